@@ -1,0 +1,1 @@
+"""APEX on MosaicML Composer."""

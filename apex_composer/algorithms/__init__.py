@@ -1,0 +1,1 @@
+"""Composer's events in, calls to the method out."""

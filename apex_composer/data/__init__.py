@@ -1,0 +1,1 @@
+"""Text to MDS shards, and shards to batches."""

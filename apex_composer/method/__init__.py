@@ -1,0 +1,1 @@
+"""APEX in plain PyTorch."""

@@ -1,0 +1,1 @@
+"""The recipe's schema and the run folder. No torch."""

@@ -1,0 +1,1 @@
+"""From a recipe to a Composer Trainer, and from its checkpoints to a plain model."""

@@ -1,1 +1,23 @@
-"""The command line."""
+"""The command line. Commands import their work when they run, so that `--help` needs no torch."""
+
+from collections.abc import Sequence
+
+import typer
+
+from apex_composer.cli import data
+from apex_composer.cli.reporting import reported
+
+app = typer.Typer(
+    help="Continued pretraining of Llama-family models with APEX, on MosaicML Composer.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (data.convert, data.inspect, data.perplexity):
+    app.command()(command)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    with reported():
+        app(arguments, prog_name="apex-composer")

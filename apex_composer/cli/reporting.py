@@ -1,0 +1,50 @@
+"""What a command prints besides its result: the log, and the one message of a bad ending."""
+
+import logging
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from apex_composer.errors import RunFailed, RunPaused, UserError
+
+
+class _Stderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        _say(prefix + record.getMessage())
+
+
+def _say(text: str) -> None:
+    # Messages quote users' file names and text, whose control characters must not drive the terminal.
+    shown = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    print(shown, file=sys.stderr, flush=True)  # sys.stderr as it is now: a progress bar replaces it
+
+
+@contextmanager
+def reported() -> Iterator[None]:
+    """Show the package's log, and end on its errors with one message and their exit status."""
+    first_rank = os.environ.get("RANK", "0") == "0"
+    log, handler = logging.getLogger("apex_composer"), _Stderr()
+    log.setLevel(logging.INFO if first_rank else logging.ERROR)
+    log.addHandler(handler)
+    try:
+        yield
+    except RunPaused as pause:
+        if first_rank:
+            _say(str(pause))
+        _yield_to_first_rank()
+        sys.exit(pause.exit_status)
+    except (UserError, RunFailed) as error:
+        _yield_to_first_rank()
+        _say(f"error: {error}")
+        sys.exit(error.exit_status)
+    finally:
+        log.removeHandler(handler)
+
+
+def _yield_to_first_rank() -> None:
+    # The launcher ends every rank once one exits. Rank 0 usually has the same news: let it tell.
+    if os.environ.get("LOCAL_RANK", "0") != "0" and "TORCH_NCCL_ASYNC_ERROR_HANDLING" in os.environ:
+        time.sleep(10)

@@ -1,0 +1,67 @@
+"""Quick, plain answers from the hub client, which retries every file for long when there is no network."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+import huggingface_hub
+from huggingface_hub import constants
+
+from apex_composer.errors import UserError
+
+_HUB_NAME = re.compile(r"(\w[\w.-]*/)?\w[\w.-]*")
+
+
+class HubUnreachable(UserError):
+    """A hub model is needed that is neither cached nor to be had."""
+
+
+def is_cached(name: str, filename: str = "config.json") -> bool:
+    return isinstance(huggingface_hub.try_to_load_from_cache(name, filename), str)
+
+
+def require_source(name_or_path: str, *files: str) -> bool:
+    """Check that a folder or hub model can supply one of `files`. True if the network is to be left alone."""
+    path = Path(name_or_path)
+    if path.is_dir():
+        if not any((path / file).is_file() for file in files):
+            inner = path / "hf"
+            hint = f"Did you mean {inner}?" if inner.is_dir() else "Give a Hugging Face model folder."
+            raise UserError(f"{name_or_path} has no {files[0]}. {hint}")
+        return True
+    if not _HUB_NAME.fullmatch(name_or_path) or path.exists():
+        raise UserError(f"{name_or_path}: no such folder. Give a model's folder or its hub name.")
+    if _reachable(name_or_path):
+        return False
+    if not any(is_cached(name_or_path, file) for file in files):
+        raise HubUnreachable(
+            f"{name_or_path} is not a folder, and there is no network to download it from "
+            f"{constants.ENDPOINT}. Copy the model's folder to this machine and give its path."
+        )
+    return True
+
+
+@cache
+def _reachable(name: str) -> bool:
+    try:
+        huggingface_hub.get_session().head(huggingface_hub.hf_hub_url(name, "config.json"), timeout=15)
+    except OSError:  # offline mode too
+        return False
+    return True
+
+
+@contextmanager
+def explained(name_or_path: str, part: str, *more: type[Exception]) -> Iterator[None]:
+    """Turn a loader's failure into one line."""
+    try:
+        yield
+    except (OSError, ValueError, *more) as error:
+        cause = str(error).strip().partition("\n")[0]
+        remedy = (
+            "Check that the folder is a whole Hugging Face model."
+            if Path(name_or_path).is_dir()
+            else "It is no folder here. Check the name; a gated model needs `hf auth login`."
+        )
+        raise UserError(f"{name_or_path}: cannot load the {part}: {cause.rstrip('.')}. {remedy}") from error

@@ -1,0 +1,159 @@
+"""Reading and writing model folders so that transformers 4 and 5 agree on them."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError
+from transformers import (
+    CONFIG_MAPPING,
+    MODEL_FOR_CAUSAL_LM_MAPPING,
+    AutoModelForCausalLM,
+    AutoTokenizer,
+    GenerationConfig,
+    PretrainedConfig,
+    PreTrainedModel,
+    PreTrainedTokenizerFast,
+)
+from transformers.modeling_utils import no_init_weights
+from transformers.models.auto.tokenization_auto import get_tokenizer_config
+
+from apex_composer.compat.huggingface_hub import explained, require_source
+from apex_composer.errors import UserError
+
+
+def load_config(name_or_path: str, overrides: Mapping[str, Any] | None = None) -> PretrainedConfig:
+    """The config of a causal language model, with `overrides` laid over it."""
+    offline = require_source(name_or_path, "config.json")
+    with explained(name_or_path, "config"):
+        values, _ = PretrainedConfig.get_config_dict(name_or_path, local_files_only=offline)
+    return config_from(values, overrides or {}, name_or_path)
+
+
+def config_from(values: Mapping[str, Any], overrides: Mapping[str, Any], name: str) -> PretrainedConfig:
+    """A config from the contents of a config.json of either major version."""
+    model_type = values.get("model_type", "")
+    if model_type not in CONFIG_MAPPING or CONFIG_MAPPING[model_type] not in MODEL_FOR_CAUSAL_LM_MAPPING:
+        raise UserError(
+            f"{name}: `{model_type}` is not a causal language model that transformers 4 knows. "
+            "Use a Llama, Mistral, Qwen2 or Qwen3 model."
+        )
+    if values.get("quantization_config"):
+        raise UserError(f"{name} is quantised, so it cannot be trained. Use the model that it was made from.")
+    kind = CONFIG_MAPPING[model_type]
+    values, overrides = _with_version_4_rope(values), _with_version_4_rope(overrides)
+    known = {*kind().to_dict(), *values, "head_dim"}
+    if unknown := sorted(set(overrides) - known):
+        raise UserError(
+            f"`model.config_overrides.{unknown[0]}` is not in the config of {name}. "
+            f"It has: {', '.join(sorted(key for key in values if not key.startswith('_')))}."
+        )
+    try:
+        return kind.from_dict({**values, **overrides})
+    except (KeyError, TypeError, ValueError) as error:
+        raise UserError(f"{name}: transformers refuses its config, overrides included: {error}") from error
+
+
+def _with_version_4_rope(values: Mapping[str, Any]) -> dict[str, Any]:
+    # Version 4 ignores version 5's `rope_parameters` without a word, and then uses a theta of 10,000.
+    values = dict(values)
+    if rope := dict(values.pop("rope_parameters", None) or {}):
+        for key in ("rope_theta", "partial_rotary_factor"):
+            if key in rope:
+                values[key] = rope.pop(key)
+        values["rope_scaling"] = None if rope.get("rope_type", "default") == "default" else rope
+    return values
+
+
+def load_tokenizer(name_or_path: str) -> PreTrainedTokenizerFast:
+    """The tokenizer of a hub model or a folder, giving the ids that it gave where it was saved."""
+    options: dict[str, Any] = {
+        "local_files_only": require_source(name_or_path, "tokenizer_config.json", "tokenizer.json")
+    }
+    with explained(name_or_path, "tokenizer"):
+        saved = get_tokenizer_config(name_or_path, **options)
+        if isinstance(extra := saved.get("extra_special_tokens"), list):
+            # Version 5's name for the list; version 4 takes a mapping under it, and crashes.
+            options |= {"extra_special_tokens": {}, "additional_special_tokens": extra}
+        if "backend" in saved or saved.get("tokenizer_class") == "TokenizersBackend":
+            # Saved by version 5. Its tokenizer.json is the whole truth, which a model's own class would edit.
+            return PreTrainedTokenizerFast.from_pretrained(name_or_path, **options)
+        return AutoTokenizer.from_pretrained(name_or_path, trust_remote_code=False, **options)
+
+
+def save_tokenizer(tokenizer: PreTrainedTokenizerFast, folder: Path) -> None:
+    """Save under the generic class, which version 5 reads as it is; a model's own class it rebuilds."""
+    tokenizer.save_pretrained(folder)
+    path = folder / "tokenizer_config.json"
+    saved = json.loads(path.read_text(encoding="utf-8"))
+    # tokenizer.json has these already, and version 5 would rebuild its post-processor from them.
+    for key in ("add_bos_token", "add_eos_token", "auto_map", "backend", "is_local", "local_files_only"):
+        saved.pop(key, None)
+    saved["tokenizer_class"] = "PreTrainedTokenizerFast"
+    saved["model_input_names"] = ["input_ids", "attention_mask"]  # `generate` refuses token_type_ids
+    path.write_text(json.dumps(saved, indent=2, ensure_ascii=False), encoding="utf-8")
+
+
+def load_model(
+    name_or_path: str,
+    dtype: torch.dtype = torch.float32,
+    config: PretrainedConfig | None = None,
+    **options: Any,
+) -> PreTrainedModel:
+    """A causal language model with every one of its weights read from `name_or_path`."""
+    config = config or load_config(name_or_path)
+    offline = require_source(name_or_path, "config.json")
+    with explained(name_or_path, "weights", SafetensorError):
+        model, report = AutoModelForCausalLM.from_pretrained(
+            name_or_path,
+            config=config,
+            dtype=dtype,
+            local_files_only=offline,
+            output_loading_info=True,
+            ignore_mismatched_sizes=True,
+            **options,
+        )
+    # transformers would draw these at random and go on.
+    if absent := [*report["missing_keys"], *report["mismatched_keys"]]:
+        raise UserError(
+            f"{name_or_path}: {len(absent)} weights that the config asks for are missing or have another "
+            f"shape, such as {absent[0]}. Check the folder and `model.config_overrides`."
+        )
+    if any(".apex_" in key for key in report["unexpected_keys"]):
+        raise UserError(
+            f"{name_or_path} was saved with APEX operators attached, which would be lost. "
+            "Call `fuse_apex(model)` before `save_pretrained`."
+        )
+    return model
+
+
+def empty_model(config: PretrainedConfig, device: str, **options: Any) -> PreTrainedModel:
+    """An fp32 model whose weights are yet to be filled in."""
+    with torch.device(device), no_init_weights():
+        model = AutoModelForCausalLM.from_config(config, dtype=torch.float32, **options)
+    model.tie_weights()  # skipped together with the initialisation
+    return model
+
+
+def load_generation_config(name_or_path: str, config: PretrainedConfig) -> GenerationConfig:
+    try:
+        offline = require_source(name_or_path, "config.json")
+        return GenerationConfig.from_pretrained(name_or_path, local_files_only=offline)
+    except OSError:
+        return GenerationConfig.from_model_config(config)
+
+
+def save_generation_config(generation: GenerationConfig, folder: Path) -> None:
+    """Save it as it came: `save_pretrained` refuses a temperature without sampling, which many models have."""
+    generation.to_json_file(folder / "generation_config.json")
+
+
+def save_model(model: PreTrainedModel, generation: GenerationConfig, folder: Path) -> None:
+    model.generation_config = GenerationConfig()
+    model.save_pretrained(folder)
+    save_generation_config(generation, folder)
+    # safetensors makes its files readable by their owner alone; config.json has the umask's mode.
+    for weights in folder.glob("*.safetensors"):
+        weights.chmod((folder / "config.json").stat().st_mode)

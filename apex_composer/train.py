@@ -1,0 +1,8 @@
+"""The launcher's entry point: `composer -n N -m apex_composer.train RECIPE [a.b=c ...]`."""
+
+import sys
+
+from apex_composer.cli import main
+
+if __name__ == "__main__":
+    main(["train", *sys.argv[1:]])

@@ -1,0 +1,81 @@
+import os
+import uuid
+from types import SimpleNamespace
+
+import pytest
+
+os.environ.setdefault("TORCHINDUCTOR_COMPILE_THREADS", "1")
+os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+
+def pytest_configure(config):
+    # The CPU tests compare bit for bit, so they stay on the CPU on any machine.
+    if config.option.markexpr != "gpu":
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    import torch
+
+    torch.set_num_threads(1)  # as in the forked ranks: the thread count decides the order of sums
+
+
+def pytest_runtest_setup(item):
+    import torch
+
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA GPU and `pytest -m gpu`")
+
+
+@pytest.fixture(scope="session")
+def model_dir(tmp_path_factory):
+    from tests.tiny import save_tiny
+
+    return save_tiny(tmp_path_factory.mktemp("model"))
+
+
+@pytest.fixture(scope="session")
+def ranks():
+    import tests.ranks
+
+    return tests.ranks
+
+
+@pytest.fixture
+def cli(capsys):
+    from apex_composer.cli import main
+
+    def call(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as ending:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=ending.value.code or 0, out=out, err=err)
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def s3_endpoint():
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    server.stop()
+
+
+@pytest.fixture
+def s3(s3_endpoint, monkeypatch):
+    """The URL of an empty bucket on a loopback server."""
+    import boto3
+
+    for name, value in {
+        "AWS_ENDPOINT_URL": s3_endpoint,
+        "S3_ENDPOINT_URL": s3_endpoint,
+        "AWS_ACCESS_KEY_ID": "test",
+        "AWS_SECRET_ACCESS_KEY": "test",
+        "AWS_DEFAULT_REGION": "us-east-1",
+    }.items():
+        monkeypatch.setenv(name, value)
+    bucket = uuid.uuid4().hex
+    boto3.Session().client("s3").create_bucket(Bucket=bucket)
+    return f"s3://{bucket}"

@@ -1,0 +1,16 @@
+"""Imported once by the fork server, so that the processes forked from it start at once."""
+
+import contextlib
+import importlib
+
+for name in (
+    "composer",
+    "streaming",
+    "pytest",
+    "tests.tiny",
+    "apex_composer.workflows.train",
+    "apex_composer.training.trainer",
+    *(f"transformers.models.{kind}.modeling_{kind}" for kind in ("llama", "mistral", "qwen2", "qwen3")),
+):
+    with contextlib.suppress(ImportError):  # the test that needs it will say so
+        importlib.import_module(name)

@@ -1,0 +1,88 @@
+"""Tiny random models, a tokenizer and text to go with them."""
+
+import random
+from functools import cache
+
+import torch
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
+from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
+
+VOCABULARY = 320
+
+# At K = 0.25 the FFN has k = 10, and a site of heads 8 or 16 rows: squares and not.
+FAMILIES = {
+    "llama": dict(model_type="llama", num_key_value_heads=4),
+    "llama-mha": dict(model_type="llama", num_key_value_heads=8, tie_word_embeddings=True),
+    "llama-biases": dict(model_type="llama", num_key_value_heads=1, attention_bias=True, mlp_bias=True),
+    "mistral": dict(model_type="mistral", num_key_value_heads=2, sliding_window=8),
+    "qwen2": dict(model_type="qwen2", num_key_value_heads=2, tie_word_embeddings=True),
+    "qwen3": dict(model_type="qwen3", num_key_value_heads=4, head_dim=8),
+}
+
+
+def made_up_text(seed, words):
+    """Sentences of a small language in which each word has few successors, so that there is much to learn."""
+    language, chance = random.Random(0), random.Random(seed)
+    syllables = [c + v for c in "bdfgklmnprstvz" for v in "aeiou"]
+    lexicon = ["".join(language.choices(syllables, k=language.randint(1, 3))) for _ in range(120)]
+    successors = {word: language.sample(lexicon, 4) for word in lexicon}
+    word, text = chance.choice(lexicon), []
+    for _ in range(words):
+        word = chance.choice(successors[word])
+        text.append(word + chance.choices([" ", ". ", ".\n\n"], [40, 4, 1])[0])
+    return "".join(text).strip()
+
+
+@cache
+def _trained_tokenizer():
+    tokenizer = Tokenizer(models.BPE())
+    tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    tokenizer.decoder = decoders.ByteLevel()
+    trainer = trainers.BpeTrainer(
+        vocab_size=VOCABULARY,
+        special_tokens=["<s>", "</s>"],
+        initial_alphabet=pre_tokenizers.ByteLevel.alphabet(),
+        show_progress=False,
+    )
+    tokenizer.train_from_iterator([made_up_text(0, 3000)], trainer)
+    tokenizer.post_processor = processors.TemplateProcessing(single="<s> $A", special_tokens=[("<s>", 0)])
+    return tokenizer.to_str()
+
+
+def tiny_tokenizer():
+    backend = Tokenizer.from_str(_trained_tokenizer())
+    return PreTrainedTokenizerFast(tokenizer_object=backend, bos_token="<s>", eos_token="</s>")
+
+
+def tiny_model(family="llama", seed=0, **changes):
+    """A two-layer model in training mode, with no weight left at a constant."""
+    shape = dict(
+        vocab_size=VOCABULARY,
+        hidden_size=32,
+        intermediate_size=40,
+        num_hidden_layers=2,
+        num_attention_heads=8,
+        max_position_embeddings=128,
+        initializer_range=0.1,
+        tie_word_embeddings=False,
+        bos_token_id=0,
+        eos_token_id=1,
+    )
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        config = AutoConfig.for_model(**{**shape, **FAMILIES[family], **changes})
+        model = AutoModelForCausalLM.from_config(config)
+        with torch.no_grad():
+            for vector in (p for p in model.parameters() if p.ndim == 1):
+                vector.add_(torch.randn_like(vector) * 0.1)
+    return model.train()
+
+
+def save_tiny(folder, family="llama", **changes):
+    tiny_model(family, **changes).save_pretrained(folder)
+    tiny_tokenizer().save_pretrained(folder)
+    return folder
+
+
+def random_ids(rows, length=16, seed=0):
+    return torch.randint(2, VOCABULARY, (rows, length), generator=torch.Generator().manual_seed(seed))

@@ -27,9 +27,9 @@ class Mixed(Shards):
 class DataConfig(Shards):
     """What a run trains on and what it measures."""
 
-    weights: dict[str, Annotated[float, Field(ge=0)]] = {}
-    mix: dict[str, Mixed] = {}
-    watch: dict[str, Shards] = {}
+    weights: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
+    mix: dict[str, Mixed] = Field(default_factory=dict)
+    watch: dict[str, Shards] = Field(default_factory=dict)
     mask_documents: bool = False
     cache_dir: str | None = None
     cache_limit: int | str | None = None

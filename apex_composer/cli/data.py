@@ -1,0 +1,122 @@
+"""The commands that make and measure data: `convert`, `inspect` and `perplexity`."""
+
+import json
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+Tokenizer = Annotated[str, Option(help="The model's hub name or folder.")]
+SeqLen = Annotated[int, Option(min=2, help="Tokens in a row.")]
+Out = Annotated[str, Option(help="A new folder, or one that the same command began.")]
+ValTokens = Annotated[
+    int | None,
+    Option(min=0, help="Tokens to hold out of each domain; 0 for none.  [default: 2%, at most 500,000]"),
+]
+Workers = Annotated[int | None, Option(min=1, help="Tokenizer threads.  [default: one a core]")]
+SkipBad = Annotated[bool, Option("--skip-bad", help="Leave out bad records and count them.")]
+TextField = Annotated[str, Option(help="The field or column with the text; a.b for a nested one.")]
+Encoding = Annotated[str | None, Option(help="The encoding of files that are not UTF-8, such as cp1252.")]
+TokenType = Annotated[
+    Literal["uint16", "int32", "uint32", "int64"] | None,
+    Option(help="The width of a token in another tool's `bytes` column."),
+]
+AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def convert(
+    inputs: Annotated[
+        list[str],
+        Argument(
+            metavar="INPUT...",
+            help="A file, folder, glob, URL, s3:// address, @list of these, or hf:NAME[:CONFIG[:SPLIT]]. "
+            "DOMAIN=INPUT names its domain.",
+        ),
+    ],
+    tokenizer: Tokenizer,
+    seq_len: SeqLen,
+    out: Out,
+    val_tokens: ValTokens = None,
+    workers: Workers = None,
+    text_field: TextField = "text",
+    domain_field: Annotated[str | None, Option(help="A field that names each record's domain.")] = None,
+    format: Annotated[
+        Literal["text", "jsonl", "json", "csv", "tsv", "parquet", "arrow"] | None,
+        Option(help="Read every file as this, whatever its extension."),
+    ] = None,
+    encoding: Encoding = None,
+    skip_bad: SkipBad = False,
+) -> None:
+    """Tokenise text into MDS shards, in OUT/train and OUT/val."""
+    from apex_composer.data import convert, progress, summary
+
+    with progress.shown("Converting", "tokens") as report:
+        convert.convert(
+            inputs,
+            tokenizer=tokenizer,
+            seq_len=seq_len,
+            out=out,
+            val_tokens=val_tokens,
+            workers=workers,
+            text_field=text_field,
+            domain_field=domain_field,
+            format=format,
+            encoding=encoding,
+            skip_bad=skip_bad,
+            progress=report,
+        )
+    print(summary.render(summary.describe(out)))
+
+
+def inspect(
+    folder: Annotated[str, Argument(metavar="DIR", help="A folder of shards, on disk or in S3.")],
+    samples: Annotated[int, Option(min=0, help="Rows to decode from each domain.")] = 2,
+    tokenizer: Annotated[
+        str | None, Option(help="Check the shards against this, and decode with it.")
+    ] = None,
+    token_encoding_type: TokenType = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show what a folder of shards holds, with decoded samples."""
+    from apex_composer.data import summary
+
+    facts = summary.describe(folder, samples=samples, tokenizer=tokenizer, dtype=token_encoding_type)
+    print(json.dumps(facts) if as_json else summary.render(facts))
+
+
+def perplexity(
+    model: Annotated[str, Argument(metavar="MODEL", help="A hub name or a folder.")],
+    data: Annotated[
+        list[str],
+        Argument(
+            metavar="DATA...", help="A folder of shards, for its held-out rows; or text, as for convert."
+        ),
+    ],
+    seq_len: Annotated[
+        int | None,
+        Option(min=2, help="Tokens in a row of text.  [default: the model's context, at most 2,048]"),
+    ] = None,
+    batch_size: Annotated[int, Option(min=1, help="Rows in a forward pass.")] = 1,
+    max_rows: Annotated[int | None, Option(min=1, help="Measure only each domain's first rows.")] = None,
+    mask_documents: Annotated[
+        bool, Option("--mask-documents", help="No attention across documents.")
+    ] = False,
+    text_field: TextField = "text",
+    encoding: Encoding = None,
+    token_encoding_type: TokenType = None,
+    as_json: AsJson = False,
+) -> None:
+    """Measure a model's loss, perplexity and bits a byte."""
+    from apex_composer.data.documents import ReadOptions
+    from apex_composer.workflows import perplexity
+
+    result = perplexity.measure(
+        model,
+        data,
+        seq_len=seq_len,
+        batch_size=batch_size,
+        max_rows=max_rows,
+        mask_documents=mask_documents,
+        options=ReadOptions(text_field, encoding=encoding),
+        dtype=token_encoding_type,
+    )
+    print(json.dumps(result) if as_json else perplexity.render(result))

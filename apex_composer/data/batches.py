@@ -1,0 +1,58 @@
+"""Rows of tokens to the tensors that a model takes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+Batch = dict[str, torch.Tensor]
+NO_LOSS = -100
+
+
+@dataclass(frozen=True)
+class Row:
+    tokens: NDArray[np.int64]
+    starts: NDArray[np.int64]
+    loss_mask: NDArray[np.uint8] | None = None
+
+
+class Rows(Protocol):
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, row: int, /) -> Row: ...
+
+
+def collate(rows: Sequence[Row], *, mask_documents: bool) -> Batch:
+    """`input_ids` and unshifted `labels`, padded on the right: (rows, longest row)."""
+    shape = len(rows), max(len(row.tokens) for row in rows)
+    ids = np.zeros(shape, np.int64)
+    labels = np.full(shape, NO_LOSS, np.int64)
+    real = np.zeros(shape, np.int64)
+    first = np.zeros(shape, np.int64)  # where each token's document starts, once accumulated
+    for index, row in enumerate(rows):
+        length = len(row.tokens)
+        ids[index, :length] = row.tokens
+        labels[index, :length] = (
+            row.tokens if row.loss_mask is None else np.where(row.loss_mask, row.tokens, NO_LOSS)
+        )
+        real[index, :length] = 1
+        if mask_documents:
+            first[index, row.starts] = row.starts
+            labels[index, row.starts] = NO_LOSS  # it would be predicted from the document before
+    batch = {"input_ids": ids, "labels": labels}
+    if mask_documents:
+        # transformers finds the documents in `position_ids`, but only if there is no `attention_mask`.
+        # Padding on the right is invisible to the tokens before it anyway.
+        batch["position_ids"] = np.arange(shape[1]) - np.maximum.accumulate(first, axis=1)
+    elif not real.all():
+        batch["attention_mask"] = real
+    return {name: torch.from_numpy(values) for name, values in batch.items()}
+
+
+def rank_shares(count: int, *, batch_size: int, rank: int, world_size: int) -> Iterator[range]:
+    """A rank's indices, batch by batch. All ranks get as many batches, so the last may be empty."""
+    for start in range(0, count, batch_size * world_size):
+        yield range(start + rank, min(count, start + batch_size * world_size), world_size)

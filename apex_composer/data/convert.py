@@ -1,0 +1,280 @@
+"""Text in any supported form to a folder of MDS shards."""
+
+import hashlib
+import json
+import math
+import shutil
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from itertools import accumulate
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from apex_composer.compat.transformers import load_tokenizer
+from apex_composer.data import manifest, storage
+from apex_composer.data.documents import ReadOptions
+from apex_composer.data.folder import open_folder
+from apex_composer.data.holdout import most_held_out
+from apex_composer.data.inputs import Inputs, Source, find_inputs
+from apex_composer.data.intake import Budget, InputChangedError, Intake
+from apex_composer.data.journal import Journal
+from apex_composer.data.manifest import Manifest
+from apex_composer.data.packing import write_joint_index
+from apex_composer.data.tokens import Encoder, usable_cores
+from apex_composer.errors import UserError
+
+SNAPSHOT_SECONDS = 5.0
+
+# Hears the finished part of the work, from 0 to 1, and the tokens so far.
+Progress = Callable[[float, int], None]
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Domain shares, which become the folder's default weights, and training tokens to draw by them."""
+
+    shares: Mapping[str, float]
+    tokens: int | None = None
+    # From a value of the domain field to the domain's name.
+    renames: Mapping[str, str] = field(default_factory=dict)
+
+
+def convert(
+    inputs: Sequence[str] | Inputs,
+    *,
+    tokenizer: str,
+    seq_len: int,
+    out: str | Path,
+    val_tokens: int | None = None,
+    workers: int | None = None,
+    text_field: str = "text",
+    domain_field: str | None = None,
+    format: str | None = None,
+    encoding: str | None = None,
+    skip_bad: bool = False,
+    draw: Draw | None = None,
+    progress: Progress | None = None,
+) -> Manifest:
+    """Writes `out/train` and `out/val`. The same call again finishes the work, or finds it done."""
+    _check_arguments(out, seq_len, val_tokens, workers, draw)
+    out = Path(out).expanduser()
+    found = inputs if isinstance(inputs, Inputs) else find_inputs(inputs, format=format, outside=out)
+    sources = found.sources
+    options = ReadOptions(text_field, domain_field, encoding)
+    budget = None
+    if draw:
+        # Small files first, so that the large ones make up for what those lack.
+        sources = sorted(sources, key=lambda source: source.file.size or 0)
+        budget = Budget(_domain_tokens(draw, sources, options, val_tokens), sources, bool(domain_field))
+    encoder = Encoder(load_tokenizer(tokenizer))
+    record = encoder.record()
+    drawn = [asdict(draw), [source.domain for source in sources]] if draw else None
+    settings = _digest([record.fingerprint, seq_len, val_tokens, asdict(options), drawn])
+
+    if finished := _finished(out, settings, _inputs_digest(sources)):
+        return finished
+    journal = Journal(out, encoder, seq_len, val_tokens)
+    existed = out.exists()
+    with _claimed(out):
+        _resume(journal, settings, sources)
+        intake = Intake(
+            sources, options, journal, budget=budget, renames=draw.renames if draw else {}, skip_bad=skip_bad
+        )
+        try:
+            intake.run(encoder, workers or usable_cores(), _ticker(intake, settings, progress))
+            _check_size(journal, seq_len, val_tokens)
+            journal.finish()
+            _check_rows(journal, seq_len)
+        except InputChangedError as error:
+            raise _other_conversion(out, f"an earlier state of {error}") from None
+        except UserError:
+            if not any(writer.train.shards for writer in journal.domains.values()):
+                _remove_unfinished(out, existed)  # little is lost, and the next try may have other settings
+            raise
+        result = Manifest(
+            seq_len=seq_len,
+            tokenizer=record,
+            domains={name: journal.domains[name].counts for name in sorted(journal.domains)},
+            files=len(sources),
+            empty_records=journal.position.empty_records,
+            bad_records=journal.position.bad_records,
+            notes=list(_notes(journal, found, val_tokens, draw)),
+            settings_digest=settings,
+            inputs_digest=_inputs_digest(sources),
+        )
+        _publish(journal, result, encoder, draw)
+    if progress:
+        progress(1.0, sum(writer.tokens for writer in journal.domains.values()))
+    return result
+
+
+def _check_arguments(
+    out: str | Path, seq_len: int, val_tokens: int | None, workers: int | None, draw: Draw | None
+) -> None:
+    limits = [("--seq-len", seq_len, 2), ("--val-tokens", val_tokens, 0), ("--workers", workers, 1)]
+    for flag, value, least in [*limits, ("--tokens", draw.tokens if draw else None, 1)]:
+        if value is not None and value < least:
+            raise UserError(f"{flag} is {value}, and must be at least {least}.")
+    if storage.is_remote(str(out)):
+        raise UserError(f"--out {out}: convert into a local folder, then copy that with `aws s3 sync`.")
+
+
+def _domain_tokens(
+    draw: Draw, sources: Sequence[Source], options: ReadOptions, val_tokens: int | None
+) -> Mapping[str, float]:
+    if draw.tokens is None:
+        return dict.fromkeys(draw.shares, math.inf)
+    present = set(draw.shares) if options.domain_field else {source.domain for source in sources}
+    shares = {name: share for name, share in draw.shares.items() if name in present}
+    tokens = {name: round(draw.tokens * share / sum(shares.values())) for name, share in shares.items()}
+    return {name: each + most_held_out(val_tokens, each) for name, each in tokens.items()}
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def _inputs_digest(sources: Sequence[Source]) -> str:
+    return _digest([[source.file.stamp, source.domain, source.format] for source in sources])
+
+
+def _finished(out: Path, settings: str, inputs: str) -> Manifest | None:
+    found = manifest.read_manifest(str(out))
+    if found and (found.settings_digest, found.inputs_digest) != (settings, inputs):
+        what = (
+            "other inputs"
+            if found.settings_digest == settings
+            else "another tokenizer, length or other settings"
+        )
+        raise UserError(f"{out} holds a conversion with {what}. Choose another --out, or delete that folder.")
+    if found:
+        open_folder(str(out), None)  # refuses one that has lost shards
+        shutil.rmtree(out / manifest.WORK_FOLDER, ignore_errors=True)
+    return found
+
+
+def _other_conversion(out: Path, what: str) -> UserError:
+    return UserError(
+        f"{out} holds an unfinished conversion of {what}. Choose another --out, or delete that folder."
+    )
+
+
+@contextmanager
+def _claimed(out: Path) -> Iterator[None]:
+    work = out / manifest.WORK_FOLDER
+    try:
+        if out.exists() and not work.exists() and (out.is_file() or any(map(_is_visible, out.iterdir()))):
+            raise UserError(f"{out} exists and is not an empty folder. Choose another --out.")
+        work.mkdir(parents=True, exist_ok=True)
+        with FileLock(work / "lock", timeout=0):
+            yield
+    except Timeout:
+        raise UserError(f"{out}: another conversion is writing there now.") from None
+    except OSError as error:
+        raise UserError(
+            f"{out}: cannot write: {error.strerror}. Put that right and run the same command."
+        ) from error
+
+
+def _is_visible(path: Path) -> bool:
+    return not path.name.startswith(".") and path.name != "lost+found"
+
+
+def _resume(journal: Journal, settings: str, sources: Sequence[Source]) -> None:
+    """Files that the snapshot has not reached may have changed: that is how a bad record is repaired."""
+    if state := journal.restore():
+        done = journal.position.source
+        if state["settings"] != settings:
+            raise _other_conversion(journal.out, "this or other text with other settings")
+        if done >= len(sources) or state["inputs"] != _inputs_digest(sources[:done]):
+            raise _other_conversion(journal.out, "other inputs")
+    journal.rewind()
+
+
+def _ticker(intake: Intake, settings: str, progress: Progress | None) -> Callable[[], None]:
+    """Saves snapshots, in at most a fiftieth of the time, and reports progress."""
+    journal, sources = intake.journal, intake.sources
+    sized = all(source.file.size is not None for source in sources) and not intake.budget
+    before = [0, *accumulate((source.file.size or 0) if sized else 1 for source in sources)]
+    next_snapshot, next_report = time.monotonic() + SNAPSHOT_SECONDS, 0.0
+
+    def tick() -> None:
+        nonlocal next_snapshot, next_report
+        now = time.monotonic()
+        if now >= next_snapshot:
+            journal.save({"settings": settings, "inputs": _inputs_digest(sources[: journal.position.source])})
+            next_snapshot = now + SNAPSHOT_SECONDS * max(1, 10 * (time.monotonic() - now))
+        if progress and now >= next_report:
+            number, offset = intake.reading
+            done = before[number] + (offset if sized else 0)
+            progress(done / max(1, before[-1]), sum(writer.tokens for writer in journal.domains.values()))
+            next_report = now + 0.2
+
+    return tick
+
+
+def _check_size(journal: Journal, seq_len: int, val_tokens: int | None) -> None:
+    total = sum(writer.tokens for writer in journal.domains.values())
+    if not total:
+        first = journal.position.first_bad
+        raise UserError(
+            f"The input holds no text.{f' Every record was bad; the first: {first}' if first else ''}"
+        )
+    if val_tokens and total >= seq_len and val_tokens >= total:
+        raise UserError(f"--val-tokens is {val_tokens:,}, but the input has only {total:,} tokens. Lower it.")
+
+
+def _check_rows(journal: Journal, seq_len: int) -> None:
+    if not any(writer.counts.train.rows for writer in journal.domains.values()):
+        most = max(writer.counts.train.tokens_dropped for writer in journal.domains.values())
+        raise UserError(
+            f"The input gives {most:,} tokens to train on, too few for one sequence of {seq_len:,}. "
+            "Add text, or lower --seq-len."
+        )
+
+
+def _notes(journal: Journal, found: Inputs, val_tokens: int | None, draw: Draw | None) -> Iterator[str]:
+    if found.left_out:
+        names = ", ".join(storage.file_name(each) for each in found.left_out[:5])
+        yield f"Left out {len(found.left_out):,} files that do not look like data, such as {names}."
+    if journal.position.bad_records:
+        yield f"Skipped {journal.position.bad_records:,} bad records. The first: {journal.position.first_bad}"
+    for name, writer in sorted(journal.domains.items()):
+        held = writer.counts.val.tokens_written
+        if not writer.counts.train.rows:
+            yield f"Domain {name} has too little text for one sequence."
+        elif val_tokens != 0 and held < (val_tokens or 1):
+            yield f"Domain {name} has too little text of its own to hold out more than {held:,} tokens."
+    for name, share in draw.shares.items() if draw else ():
+        if name not in journal.domains or not journal.domains[name].counts.train.rows:
+            yield f"Domain {name} ({share:.1%}) is missing. The other domains' shares were scaled up."
+        elif draw and (tokens := journal.domains[name].tokens) < (draw.tokens or 0) * share:
+            yield f"Domain {name} has only {tokens:,} tokens, and training will repeat them."
+
+
+def _publish(journal: Journal, result: Manifest, encoder: Encoder, draw: Draw | None) -> None:
+    trained = {name: domain for name, domain in result.domains.items() if domain.train.rows}
+    if draw:
+        total = sum(draw.shares.get(name, 0) for name in trained)
+        for name, domain in trained.items():
+            domain.share = draw.shares.get(name, 0) / total if total else None
+    writers = [journal.domains[name] for name in result.domains]
+    write_joint_index(journal.out / "train", [writer.train for writer in writers])
+    write_joint_index(journal.out / "val", [writer.val for writer in writers])
+    storage.write_whole(journal.out / manifest.TOKENIZER_FILE, encoder.backend.to_str().encode())
+    storage.write_whole(
+        journal.out / manifest.FILE, json.dumps(result.model_dump(), indent=1).encode() + b"\n"
+    )
+    shutil.rmtree(journal.work, ignore_errors=True)
+
+
+def _remove_unfinished(out: Path, keep_folder: bool) -> None:
+    for name in ("train", "val", manifest.WORK_FOLDER):
+        shutil.rmtree(out / name, ignore_errors=True)
+    if not keep_folder:
+        with suppress(OSError):
+            out.rmdir()

@@ -1,0 +1,213 @@
+"""A folder of token shards, ours or another tool's, as named sets of rows."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from apex_composer.data import storage
+from apex_composer.data.batches import Row
+from apex_composer.data.inputs import DEFAULT_DOMAIN
+from apex_composer.data.manifest import WORK_FOLDER, Manifest, TokenizerRecord, read_manifest
+from apex_composer.data.shards import Cache, ShardSet
+from apex_composer.errors import UserError
+
+_PROBE_ROWS = 16
+
+
+@dataclass(frozen=True)
+class TokenRows:
+    """A data set's samples as rows of tokens."""
+
+    shards: ShardSet
+    tokenizer: TokenizerRecord | None
+    dtype: str | None = None
+
+    def __len__(self) -> int:
+        return self.shards.rows
+
+    def __getitem__(self, row: int) -> Row:
+        return self.decode(self.shards.sample(row))
+
+    def decode(self, sample: dict[str, Any]) -> Row:
+        tokens = sample["tokens"]
+        if isinstance(tokens, bytes):
+            if len(tokens) % np.dtype(self.dtype).itemsize:
+                raise UserError(
+                    f"{self.shards.location}: its rows are not {self.dtype}. Fix `token_encoding_type`."
+                )
+            tokens = np.frombuffer(tokens, self.dtype)
+        tokens = tokens.astype(np.int64)
+        if self.tokenizer and not 0 <= tokens.min() <= tokens.max() < self.tokenizer.vocab_size:
+            raise UserError(
+                f"{self.shards.location}: token ids run from {tokens.min()} to {tokens.max()}, but "
+                f"{self.tokenizer.name} has {self.tokenizer.vocab_size}. The shards were made with another "
+                f"tokenizer{', or `token_encoding_type` is wrong' if self.dtype else ''}."
+            )
+        starts = np.frombuffer(sample["starts"], "<u4") if "starts" in sample else self._starts(tokens)
+        return Row(tokens, starts.astype(np.int64), sample.get("loss_mask"))
+
+    def _starts(self, tokens: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Other tools mark documents only by their EOS or BOS."""
+        begins = np.zeros(len(tokens), bool)
+        if self.tokenizer:
+            begins[1:] = tokens[:-1] == self.tokenizer.eos
+            if self.tokenizer.bos and self.tokenizer.bos[0] != self.tokenizer.eos:
+                begins |= tokens == self.tokenizer.bos[0]
+        return np.flatnonzero(begins)
+
+
+@dataclass(frozen=True)
+class Folder:
+    location: str
+    seq_len: int
+    train: dict[str, TokenRows]
+    val: dict[str, TokenRows]
+    manifest: Manifest | None
+    # Whether the address names a whole conversion, with its splits inside.
+    has_splits: bool
+
+    def shares(self) -> dict[str, float]:
+        """The weights that the conversion recorded, else the domains' sizes."""
+        recorded = (
+            {name: self.manifest.domains[name].share or 0 for name in self.train} if self.manifest else {}
+        )
+        return recorded if any(recorded.values()) else {name: len(rows) for name, rows in self.train.items()}
+
+    def contents(self, domain: str) -> list[Any]:
+        """Other tools' indexes seldom have hashes, so their first row is added."""
+        rows = self.train[domain]
+        first = None if self.manifest else hashlib.sha256(rows[0].tokens.astype("<i8").tobytes()).hexdigest()
+        return [rows.shards.contents(), first]
+
+    def to_measure(self) -> dict[str, TokenRows]:
+        """The held-out split, or the rows that the address names directly."""
+        if self.has_splits and not self.val:
+            raise UserError(
+                f"{self.location} has no held-out rows. To measure its training rows, name "
+                f"{storage.join(self.location, 'train')}."
+            )
+        return self.val or self.train
+
+
+def open_folder(
+    location: str, tokenizer: TokenizerRecord | None, *, dtype: str | None = None, cache: Cache | None = None
+) -> Folder:
+    """Refuses shards that `tokenizer` did not make, as far as the folder lets that be known."""
+    cache = cache or Cache()
+    if not storage.is_remote(location):
+        location = str(Path(location).expanduser())
+        if not Path(location).is_dir():
+            problem = "a file, not a folder of shards" if Path(location).exists() else "no such folder"
+            raise UserError(f"{location}: {problem}. `apex-composer convert` makes one from text.")
+    root, split = _root(location)
+    manifest = read_manifest(root)
+    if manifest is None:
+        if not storage.is_remote(root) and Path(root, WORK_FOLDER).exists():
+            raise UserError(f"{root}: the conversion is not finished. Run the same `convert` command again.")
+        return _foreign(location, tokenizer, dtype, cache)
+    if tokenizer and tokenizer.fingerprint != manifest.tokenizer.fingerprint:
+        raise UserError(
+            f"{location} was converted with another tokenizer ({manifest.tokenizer.name}) than the model's "
+            f"({tokenizer.name}). Convert the text again with --tokenizer {tokenizer.name}."
+        )
+
+    def sets(which: str) -> dict[str, TokenRows]:
+        found = {}
+        for name, domain in manifest.domains.items():
+            if rows := getattr(domain, which).rows:
+                place = storage.join(root, which, domain.folder)
+                shards = ShardSet.open(place, cache)
+                if shards is None or shards.rows != rows:
+                    raise UserError(
+                        f"{place} lacks the {rows} rows that the manifest lists. Copy the folder again."
+                    )
+                found[name] = TokenRows(shards, manifest.tokenizer)
+        return found
+
+    if split:
+        return Folder(location, manifest.seq_len, sets(split), {}, manifest, has_splits=False)
+    return Folder(location, manifest.seq_len, sets("train"), sets("val"), manifest, has_splits=True)
+
+
+def holds_shards(location: str) -> bool:
+    """Whether an address is a folder of shards, finished or not, rather than text."""
+    if location.startswith(("http://", "https://")) or not (
+        storage.is_remote(location) or Path(location).is_dir()
+    ):
+        return False
+    names = storage.subfolders(location)
+    places = [location, *(storage.join(location, name) for name in names[:8])]
+    indexes = (storage.read_if_present(storage.join(place, "index.json")) or b"" for place in places)
+    return WORK_FOLDER in names or any(b'"column_names"' in each and b'"tokens"' in each for each in indexes)
+
+
+def _root(location: str) -> tuple[str, str | None]:
+    parent, _, name = location.rstrip("/").rpartition("/")
+    if name in ("train", "val") and not parent.endswith("/") and read_manifest(location) is None:
+        return parent or ".", name
+    return location, None
+
+
+def _foreign(location: str, tokenizer: TokenizerRecord | None, dtype: str | None, cache: Cache) -> Folder:
+    """One data set; llm-foundry's `train` and `val`; or LLM-Shearing's folder for each domain."""
+
+    def sets(*names: str) -> dict[str, ShardSet]:
+        place = storage.join(location, *names)
+        if whole := ShardSet.open(place, cache):
+            return {DEFAULT_DOMAIN: whole}
+        parts = {name: ShardSet.open(storage.join(place, name), cache) for name in storage.subfolders(place)}
+        return {name: shards for name, shards in parts.items() if shards}
+
+    inside = storage.subfolders(location)
+    has_splits = "train" in inside
+    train = sets("train") if has_splits else sets()
+    val = next((sets(name) for name in ("val", "validation") if has_splits and name in inside), {})
+    if not train:
+        raise UserError(f"{location} holds no shards. `apex-composer convert` makes them from text.")
+    train_rows, val_rows = (
+        {name: _checked(shards, tokenizer, dtype) for name, shards in split.items()} for split in (train, val)
+    )
+    lengths = {rows.shards.location: _length(rows) for rows in train_rows.values()}
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{place} has {length}" for place, length in lengths.items())
+        raise UserError(f"Rows differ in length: {listed}. Name one of these folders.")
+    return Folder(location, max(lengths.values()), train_rows, val_rows, None, has_splits)
+
+
+def _checked(shards: ShardSet, tokenizer: TokenizerRecord | None, dtype: str | None) -> TokenRows:
+    place, encoding = shards.location, shards.columns.get("tokens", "")
+    if not shards.rows:
+        raise UserError(f"{place} holds no rows.")
+    if encoding.startswith("ndarray"):
+        return TokenRows(shards, tokenizer)
+    if encoding != "bytes":
+        remedy = f" Tokenise them with `apex-composer convert {place}`." if "text" in shards.columns else ""
+        raise UserError(
+            f"{place}: the shards have no `tokens` column (found {', '.join(shards.columns)}).{remedy}"
+        )
+    likely = _likely_dtype(shards)
+    if dtype is None:
+        raise UserError(
+            f"{place}: the tokens are raw bytes of unknown width. Set `token_encoding_type`: "
+            f"int64 for llm-foundry before 0.9, uint16 for LLM-Shearing. These look like {likely}."
+        )
+    # Too wide a type gives ids outside the vocabulary. Too narrow a one gives valid ids, mostly zero.
+    if np.dtype(dtype).itemsize < np.dtype(likely).itemsize:
+        raise UserError(f"{place}: `token_encoding_type` is {dtype}, but the rows look like {likely}.")
+    return TokenRows(shards, tokenizer, dtype)
+
+
+def _likely_dtype(shards: ShardSet) -> str:
+    data = b"".join(shards.sample(row)["tokens"] for row in range(min(_PROBE_ROWS, shards.first_rows[1])))
+    for dtype in ("uint64", "uint32"):
+        if len(data) % np.dtype(dtype).itemsize == 0 and np.frombuffer(data, dtype).max(initial=0) < 1 << 20:
+            return dtype.removeprefix("u")
+    return "uint16"
+
+
+def _length(rows: TokenRows) -> int:
+    return max(len(rows[row].tokens) for row in range(min(_PROBE_ROWS, rows.shards.first_rows[1])))

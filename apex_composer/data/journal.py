@@ -1,0 +1,176 @@
+"""A conversion's state, and the snapshot from which it goes on after a kill.
+
+Shards written after the last snapshot are written again, with the same bytes.
+"""
+
+import json
+import re
+import shutil
+from array import array
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from apex_composer.data import storage
+from apex_composer.data.holdout import Holdout, hash_of, wanted_tokens
+from apex_composer.data.manifest import WORK_FOLDER, Domain
+from apex_composer.data.packing import Packer
+from apex_composer.data.tokens import Encoder, Tokens
+from apex_composer.errors import UserError
+
+VERSION = 1
+MOST_DOMAINS = 256
+_SNAPSHOT = "snapshot.npz"
+
+
+class Position(BaseModel):
+    """How far the input has been taken in. `checksum` covers the records taken from the current file."""
+
+    source: int = 0
+    records: int = 0
+    checksum: int = 0
+    empty_records: int = 0
+    bad_records: int = 0
+    first_bad: str | None = None
+
+
+class DomainWriter:
+    """One domain's documents, on their way into its two splits."""
+
+    def __init__(
+        self, out: Path, counts: Domain, encoder: Encoder, seq_len: int, val_tokens: int | None
+    ) -> None:
+        self.counts = counts
+        self.encoder = encoder
+        self.val_tokens = val_tokens
+        scratch = out / WORK_FOLDER / "shard"
+        self.train = Packer(out / "train" / counts.folder, scratch, seq_len, counts.train)
+        self.val = Packer(out / "val" / counts.folder, scratch, seq_len, counts.val)
+        self.holdout = Holdout(val_tokens, seq_len)
+        # Every document's hash goes to disk, to find held-out documents that another domain has too.
+        self.log = out / WORK_FOLDER / f"{counts.folder}.hashes"
+        self.unlogged = array("Q")
+
+    @property
+    def tokens(self) -> int:
+        return self.counts.tokens_read + self.counts.documents_read * (len(self.encoder.bos) + 1)
+
+    def add(self, tokens: Tokens, text_bytes: int) -> None:
+        self.counts.documents_read += 1
+        self.counts.bytes_read += text_bytes
+        self.counts.tokens_read += len(tokens)
+        key = hash_of(tokens)
+        self.unlogged.append(key)
+        for document in self.holdout.offer(key, tokens):
+            self._pack(self.train, document)
+
+    def flush_log(self) -> None:
+        with self.log.open("ab") as file:
+            self.unlogged.tofile(file)
+        self.unlogged = array("Q")
+
+    def logged_among(self, keys: list[int]) -> Iterator[int]:
+        wanted = np.array(keys, np.uint64)
+        with self.log.open("rb") as file:
+            while block := file.read(1 << 23):
+                yield from wanted[np.isin(wanted, np.frombuffer(block, np.uint64))].tolist()
+
+    def finish(self, barred: set[int]) -> None:
+        wanted = wanted_tokens(self.val_tokens, self.tokens, self.train.seq_len)
+        for held_out, document in self.holdout.settle(wanted, self.tokens, barred, self.encoder.starts_word):
+            self._pack(self.val if held_out else self.train, document)
+        self.train.finish()
+        self.val.finish()
+
+    def _pack(self, packer: Packer, document: Tokens) -> None:
+        self.counts.tokens_added += len(self.encoder.bos) + 1
+        packer.add(self.encoder.bos, document, self.encoder.eos)
+
+
+class Journal:
+    def __init__(self, out: Path, encoder: Encoder, seq_len: int, val_tokens: int | None) -> None:
+        self.out = out
+        self.work = out / WORK_FOLDER
+        self.settings = encoder, seq_len, val_tokens
+        self.position = Position()
+        self.domains: dict[str, DomainWriter] = {}
+
+    def domain(self, name: str) -> DomainWriter:
+        if name not in self.domains:
+            if len(self.domains) == MOST_DOMAINS:
+                raise UserError(f"More than {MOST_DOMAINS} domains, such as {name!r}. Check --domain-field.")
+            # The name may come from the data, and some file systems ignore case.
+            folder = re.sub(r"[^a-z0-9_-]+", "_", name.lower())[:40]
+            while folder in {each.counts.folder for each in self.domains.values()}:
+                folder += f"-{len(self.domains)}"
+            self.domains[name] = DomainWriter(self.out, Domain(folder=folder), *self.settings)
+            self.domains[name].log.write_bytes(b"")
+        return self.domains[name]
+
+    def finish(self) -> None:
+        for writer in self.domains.values():
+            writer.flush_log()
+        for writer in self.domains.values():
+            keys = list(writer.holdout.candidates)
+            others = (other for other in self.domains.values() if other is not writer and keys)
+            writer.finish({key for other in others for key in other.logged_among(keys)})
+
+    def save(self, digests: dict[str, str]) -> None:
+        arrays: dict[str, Any] = {}
+        domains = {}
+        for number, (name, writer) in enumerate(self.domains.items()):
+            writer.flush_log()
+            waiting = writer.holdout.candidates.values()
+            domains[name] = {"counts": writer.counts.model_dump(), "shards": writer.train.shards}
+            arrays[f"{number}.tokens"] = np.frombuffer(writer.train.tokens, np.int32)
+            arrays[f"{number}.starts"] = np.frombuffer(writer.train.starts, np.int64)
+            arrays[f"{number}.waiting"] = np.concatenate(
+                [np.empty(0, np.int32), *(each.tokens for each in waiting)]
+            )
+            arrays[f"{number}.sizes"] = np.array(
+                [(len(each.tokens), each.copies) for each in waiting], np.int64
+            )
+        state = {"version": VERSION, "position": self.position.model_dump(), "domains": domains, **digests}
+        partial = self.work / f"partial.{_SNAPSHOT}"
+        np.savez(partial, state=np.frombuffer(json.dumps(state).encode(), np.uint8), **arrays)
+        storage.move_whole(partial, self.work / _SNAPSHOT)
+
+    def restore(self) -> dict[str, Any] | None:
+        """Loads the snapshot if there is one, and returns its description, with the digests saved in it."""
+        if not (self.work / _SNAPSHOT).exists():
+            return None
+        with np.load(self.work / _SNAPSHOT) as arrays:
+            state = json.loads(arrays["state"].tobytes())
+            if state["version"] != VERSION:
+                raise UserError(
+                    f"{self.out} was begun by another release. Finish it with that one, or delete it."
+                )
+            self.position = Position.model_validate(state["position"])
+            for number, (name, stored) in enumerate(state["domains"].items()):
+                writer = DomainWriter(self.out, Domain.model_validate(stored["counts"]), *self.settings)
+                writer.train.shards = stored["shards"]
+                writer.train.tokens.frombytes(arrays[f"{number}.tokens"].tobytes())
+                writer.train.starts.frombytes(arrays[f"{number}.starts"].tobytes())
+                waiting, start = arrays[f"{number}.waiting"], 0
+                for length, copies in arrays[f"{number}.sizes"].tolist():
+                    tokens, start = waiting[start : start + length].copy(), start + length
+                    writer.holdout.keep(hash_of(tokens), tokens, copies)
+                self.domains[name] = writer
+        return state
+
+    def rewind(self) -> None:
+        """Removes what was written after the snapshot."""
+        kept = set()
+        for writer in self.domains.values():
+            with writer.log.open("ab") as file:
+                file.truncate(8 * writer.counts.documents_read)
+            kept |= {writer.train.folder / shard["raw_data"]["basename"] for shard in writer.train.shards}
+        shutil.rmtree(self.out / "val", ignore_errors=True)
+        for path in sorted((self.out / "train").rglob("*"), reverse=True):
+            if path.is_file() and path not in kept:
+                path.unlink()
+            elif path.is_dir() and not any(path.iterdir()):
+                path.rmdir()

@@ -1,0 +1,86 @@
+"""`manifest.json`: what a conversion read and where every token went.
+
+It is written last, so its presence marks a finished folder. A version that adds keys keeps the number;
+one that older code would misread raises it.
+"""
+
+import json
+
+from pydantic import BaseModel, ValidationError
+
+from apex_composer.data import storage
+from apex_composer.errors import UserError
+
+FILE = "manifest.json"
+TOKENIZER_FILE = "tokenizer.json"
+WORK_FOLDER = ".unfinished"
+FORMAT = "apex-composer-shards"
+VERSION = 1
+
+
+class Split(BaseModel):
+    """A domain's training or held-out part."""
+
+    documents: int = 0
+    rows: int = 0
+    tokens_written: int = 0
+    tokens_dropped: int = 0
+
+
+class Domain(BaseModel):
+    """Over both splits, tokens read + added = tokens written + dropped."""
+
+    folder: str
+    share: float | None = None
+    documents_read: int = 0
+    bytes_read: int = 0
+    tokens_read: int = 0
+    tokens_added: int = 0
+    train: Split = Split()
+    val: Split = Split()
+
+
+class TokenizerRecord(BaseModel):
+    name: str
+    fingerprint: str
+    vocab_size: int
+    bos: list[int]
+    eos: int
+
+
+class Manifest(BaseModel):
+    format: str = FORMAT
+    version: int = VERSION
+    seq_len: int
+    tokenizer: TokenizerRecord
+    domains: dict[str, Domain]
+    files: int
+    empty_records: int
+    bad_records: int
+    notes: list[str]
+    settings_digest: str
+    inputs_digest: str
+
+
+def read_manifest(folder: str) -> Manifest | None:
+    """None where the folder has no manifest of ours."""
+    location = storage.join(folder, FILE)
+    data = storage.read_if_present(location)
+    if data is None:
+        return None
+    damaged = UserError(f"{location} is damaged. Copy the folder again, or convert into a new one.")
+    try:
+        stored = json.loads(data)
+    except ValueError:
+        raise damaged from None
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        return None
+    if isinstance(stored.get("version"), int) and stored["version"] > VERSION:
+        raise UserError(
+            f"{location} has format version {stored['version']}, and this release reads up to {VERSION}. "
+            "Upgrade apex-composer."
+        )
+    try:
+        return Manifest.model_validate(stored)
+    except ValidationError:
+        raise damaged from None

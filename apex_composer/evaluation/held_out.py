@@ -1,0 +1,93 @@
+"""The sets of rows that a model is measured on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from apex_composer.data.batches import Row, Rows
+from apex_composer.data.documents import Document, Fault, ReadOptions, read_documents
+from apex_composer.data.folder import holds_shards, open_folder
+from apex_composer.data.inputs import find_inputs
+from apex_composer.data.tokens import Encoder, Tokens, usable_cores
+from apex_composer.errors import UserError
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """`domains` make up the overall figures; `watch` sets are reported beside them. False when empty."""
+
+    domains: Mapping[str, Rows] = field(default_factory=dict)
+    watch: Mapping[str, Rows] = field(default_factory=dict)
+    mask_documents: bool = False
+    # The bytes of text that each token id stands for.
+    byte_lengths: NDArray[np.int64] | None = None
+
+    def __len__(self) -> int:
+        return len(self.domains) + len(self.watch)
+
+
+def open_held_out(
+    data: Sequence[str],
+    tokenizer: Any,
+    *,
+    seq_len: int | None,
+    default_seq_len: int,
+    max_rows: int | None = None,
+    mask_documents: bool = False,
+    options: ReadOptions | None = None,
+    dtype: str | None = None,
+) -> HeldOut:
+    """A folder's held-out shards, or text in any form that `convert` reads, cut into rows of `seq_len`."""
+    encoder = Encoder(tokenizer)
+    domains: Mapping[str, Rows]
+    if len(data) == 1 and holds_shards(data[0]):
+        folder = open_folder(data[0], encoder.record(), dtype=dtype)
+        if seq_len not in (None, folder.seq_len):
+            raise UserError(f"{folder.location} has rows of {folder.seq_len} tokens. --seq-len is for text.")
+        domains = folder.to_measure()
+    else:
+        domains = _text_rows(data, encoder, seq_len or default_seq_len, max_rows, options or ReadOptions())
+    return HeldOut(domains, {}, mask_documents, encoder.byte_lengths())
+
+
+def _text_rows(
+    data: Sequence[str], encoder: Encoder, seq_len: int, max_rows: int | None, options: ReadOptions
+) -> dict[str, list[Row]]:
+    sources = find_inputs(data).sources
+    rows = {}
+    for domain in dict.fromkeys(source.domain for source in sources):
+        records = chain.from_iterable(
+            read_documents(each, options) for each in sources if each.domain == domain
+        )
+        documents, total = [], 0
+        for record, tokens in encoder.encode_each(records, _text_of, usable_cores()):
+            if isinstance(record, Fault):
+                raise UserError(record.message)
+            if len(tokens):
+                documents.append(np.concatenate([np.array(encoder.bos, np.int32), tokens, [encoder.eos]]))
+                total += len(documents[-1])
+            if max_rows is not None and total >= max_rows * seq_len:
+                break
+        if not documents:
+            raise UserError(f"{', '.join(data)}: no text to measure.")
+        rows[domain] = _cut(documents, seq_len)
+    return rows
+
+
+def _text_of(record: Document | Fault) -> str:
+    return record.text if isinstance(record, Document) and not record.text.isspace() else ""
+
+
+def _cut(documents: list[Tokens], seq_len: int) -> list[Row]:
+    """As `convert` packs them, but the last row is kept however short."""
+    tokens = np.concatenate(documents).astype(np.int64)
+    begins = np.zeros(len(tokens), bool)
+    begins[np.cumsum([0, *map(len, documents[:-1])])] = True
+    return [
+        Row(tokens[start : start + seq_len], np.flatnonzero(begins[start : start + seq_len]))
+        for start in range(0, len(tokens), seq_len)
+    ]

@@ -1,0 +1,90 @@
+"""Held-out loss, perplexity and bits a byte, exact on any number of ranks."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch.nn.functional import cross_entropy
+
+from apex_composer.data.batches import NO_LOSS, Rows, collate, rank_shares
+from apex_composer.evaluation.held_out import HeldOut
+
+
+def evaluate(
+    model: torch.nn.Module,
+    held_out: HeldOut,
+    *,
+    batch_size: int,
+    max_rows: int | None = None,
+    on_rows: Callable[[int], None] = lambda _: None,
+) -> dict[str, Any]:
+    """`loss`, `perplexity`, `tokens` and `bits_per_byte`: overall, for `domains` and for `watch` sets.
+
+    The overall figures pool the tokens of `domains`, and are None without any. Under torch.distributed
+    every rank must call this, and all get the same result.
+    """
+    sets = [*held_out.domains.values(), *held_out.watch.values()]
+    device = next(model.parameters()).device
+    sums = torch.zeros(len(sets), 3, dtype=torch.float64, device=device)
+    modes = [(module, module.training) for module in model.modules()]
+    model.eval()
+    try:
+        with torch.no_grad():
+            for index, rows in enumerate(sets):
+                count = len(rows) if max_rows is None else min(len(rows), max_rows)
+                _add_sums(sums[index], model, rows, count, held_out, batch_size, on_rows)
+    finally:
+        for module, training in modes:
+            module.training = training
+    if dist.is_initialized() and sets:
+        dist.all_reduce(sums)
+    domains, watched = sums.cpu().split([len(held_out.domains), len(held_out.watch)])
+    return {
+        **_figures(domains.sum(0)),
+        "domains": dict(zip(held_out.domains, map(_figures, domains), strict=True)),
+        "watch": dict(zip(held_out.watch, map(_figures, watched), strict=True)),
+    }
+
+
+def _add_sums(
+    sums: torch.Tensor,
+    model: torch.nn.Module,
+    rows: Rows,
+    count: int,
+    held_out: HeldOut,
+    batch_size: int,
+    on_rows: Callable[[int], None],
+) -> None:
+    """Adds this rank's nats, predicted tokens and their bytes to `sums`."""
+    rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+    for mine in rank_shares(count, batch_size=batch_size, rank=rank, world_size=ranks):
+        # A rank with no rows left still takes part in a sharded model's forward pass.
+        batch = collate([rows[row] for row in mine or [0]], mask_documents=held_out.mask_documents)
+        targets = batch.pop("labels")[:, 1:]
+        logits = model(**{name: each.to(sums.device) for name, each in batch.items()}, use_cache=False).logits
+        if not mine:
+            continue
+        # Row by row, since a whole batch of logits in fp32 may not fit.
+        for row_logits, row_targets in zip(logits, targets.to(sums.device), strict=True):
+            losses = cross_entropy(
+                row_logits[:-1].float(), row_targets, ignore_index=NO_LOSS, reduction="none"
+            )
+            sums[0] += losses.sum(dtype=torch.float64)
+        predicted = targets[targets != NO_LOSS].numpy()
+        sums[1] += len(predicted)
+        if held_out.byte_lengths is not None:
+            sums[2] += int(held_out.byte_lengths[predicted].sum())
+        on_rows(len(mine))
+
+
+def _figures(sums: torch.Tensor) -> dict[str, Any]:
+    nats, tokens, text_bytes = sums.tolist()
+    loss = nats / tokens if tokens else None
+    return {
+        "loss": loss,
+        "perplexity": None if loss is None else math.exp(min(loss, 700)),  # exp overflows a little above
+        "tokens": int(tokens),
+        "bits_per_byte": nats / math.log(2) / text_bytes if text_bytes else None,
+    }

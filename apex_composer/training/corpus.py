@@ -1,0 +1,172 @@
+"""A recipe's `data:` section, opened: what to train on, in which shares, and what to measure."""
+
+import difflib
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from apex_composer.data.batches import NO_LOSS, Batch, collate, rank_shares
+from apex_composer.data.folder import Folder, TokenRows, open_folder
+from apex_composer.data.loader import Mixture, TrainLoader
+from apex_composer.data.shards import Cache
+from apex_composer.data.tokens import Encoder
+from apex_composer.errors import UserError
+from apex_composer.evaluation.held_out import HeldOut
+from apex_composer.runs.data_keys import DataConfig, Shards
+
+ASSESS_SHARDS = 4
+
+
+@dataclass(frozen=True)
+class Part:
+    """A domain that is trained on, and how many of an epoch's rows come from it."""
+
+    source: TokenRows
+    rows: int
+
+
+@dataclass(frozen=True)
+class Corpus:
+    seq_len: int
+    parts: Mapping[str, Part]
+    identity: str
+    held_out: HeldOut
+    mask_documents: bool
+
+    @property
+    def rows(self) -> int:
+        return sum(part.rows for part in self.parts.values())
+
+    def train_loader(self, *, global_batch_size: int, seed: int) -> TrainLoader:
+        """This rank's part of each global batch."""
+        rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+        streams = [(part.source, part.rows) for part in self.parts.values()]
+        mixture = Mixture(streams, global_batch_size=global_batch_size, seed=seed, rank=rank, ranks=ranks)
+        return TrainLoader(mixture, mask_documents=self.mask_documents)
+
+    def assess_batches(
+        self, *, rows: int, seed: int, batch_size: int, rank: int, world_size: int
+    ) -> "Sample":
+        """Rows from a few shards of each domain, since random rows would download the whole corpus."""
+        random = np.random.default_rng(seed % 2**64)
+        counts = _apportion(rows, {name: part.rows for name, part in self.parts.items()})
+        chosen: list[tuple[TokenRows, int]] = []
+        for name, part in self.parts.items():
+            edges = part.source.shards.first_rows
+            pool: list[int] = []
+            for taken, shard in enumerate(random.permutation(len(edges) - 1)):
+                if taken >= ASSESS_SHARDS and len(pool) >= counts[name]:
+                    break
+                pool += range(edges[shard], edges[shard + 1])
+            picked = random.choice(pool, min(counts[name], len(pool)), replace=False)
+            chosen += [(part.source, row) for row in sorted(picked.tolist())]
+        shares = list(rank_shares(len(chosen), batch_size=batch_size, rank=rank, world_size=world_size))
+        return Sample(chosen, shares, self.mask_documents)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Batches that are read when iterated. A rank with no rows left gets one that is all padding."""
+
+    rows: list[tuple[TokenRows, int]]
+    batches: list[range]
+    mask_documents: bool
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[Batch]:
+        for mine in self.batches:
+            picked = [self.rows[index] for index in mine or [0]]
+            batch = collate([source[row] for source, row in picked], mask_documents=self.mask_documents)
+            if not mine:
+                batch["attention_mask"] = torch.zeros_like(batch["input_ids"])
+                batch["labels"].fill_(NO_LOSS)
+            yield batch
+
+
+def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
+    """An epoch has as many rows from `path` as its weighted domains hold; `mix` comes on top."""
+    encoder = Encoder(tokenizer)
+    record, cache = encoder.record(), Cache(config.cache_dir, config.cache_bytes)
+
+    def opened(key: str, shards: Shards) -> Folder:
+        try:
+            return open_folder(shards.path, record, dtype=shards.token_encoding_type, cache=cache)
+        except UserError as error:
+            raise UserError(f"`{key}.path`: {error}") from error
+
+    main = opened("data", config)
+    weights = _weights(main, config.weights)
+    main_rows = sum(len(main.train[name]) for name, weight in weights.items() if weight)
+    epoch_rows = main_rows / (1 - sum(mixed.proportion for mixed in config.mix.values()))
+    folders = [("", main, _apportion(main_rows, weights))]
+    for name, mixed in sorted(config.mix.items()):
+        folder = opened(f"data.mix.{name}", mixed)
+        if folder.seq_len != main.seq_len:
+            raise UserError(
+                f"`data.mix.{name}`: {folder.location} has rows of {folder.seq_len} tokens, and "
+                f"{main.location} of {main.seq_len}. Convert both with the same --seq-len."
+            )
+        rows = max(1, round(epoch_rows * mixed.proportion))
+        folders.append((name, folder, _apportion(rows, _weights(folder, {}))))
+
+    parts: dict[str, Part] = {}
+    domains: dict[str, TokenRows] = {}
+    watch: dict[str, TokenRows] = {}
+    contents = []
+    for prefix, folder, counts in folders:
+        for domain in dict.fromkeys([*folder.train, *folder.val]):
+            name = _name(prefix, domain, len(folder.train), {*parts, *watch})
+            if counts.get(domain):
+                parts[name] = Part(folder.train[domain], counts[domain])
+                contents.append([folder.contents(domain), counts[domain]])
+            if domain in folder.val:
+                (domains if counts.get(domain) else watch)[name] = folder.val[domain]
+    for prefix, shards in config.watch.items():
+        sets = opened(f"data.watch.{prefix}", shards).to_measure()
+        for domain, each in sets.items():
+            watch[_name(prefix, domain, len(sets), {*parts, *watch})] = each
+
+    identity = hashlib.sha256(json.dumps([main.seq_len, contents], sort_keys=True).encode()).hexdigest()[:32]
+    held_out = HeldOut(domains, watch, config.mask_documents, encoder.byte_lengths())
+    return Corpus(main.seq_len, parts, identity, held_out, config.mask_documents)
+
+
+def _weights(folder: Folder, given: Mapping[str, float]) -> Mapping[str, float]:
+    if not folder.train:
+        raise UserError(f"{folder.location} holds no rows.")
+    if not given:
+        return folder.shares()
+    known = ", ".join(folder.train)
+    for name in given:
+        if name not in folder.train:
+            near = "".join(
+                f" Did you mean `{each}`?" for each in difflib.get_close_matches(name, folder.train, 1)
+            )
+            raise UserError(f"`data.weights.{name}`: {folder.location} has the domains {known}.{near}")
+    if missing := [name for name in folder.train if name not in given]:
+        raise UserError(f"`data.weights` lacks {', '.join(missing)}. Weigh every domain; 0 leaves one out.")
+    return {name: given[name] for name in folder.train}
+
+
+def _name(prefix: str, domain: str, siblings: int, taken: set[str]) -> str:
+    name = domain if not prefix else prefix if siblings == 1 else f"{prefix}/{domain}"
+    if name in taken:
+        raise UserError(f"`{name}` names two sets of data. Rename the one under `data.mix` or `data.watch`.")
+    return name
+
+
+def _apportion(total: int, weights: Mapping[str, float]) -> dict[str, int]:
+    """Whole numbers that add up to `total`, by largest remainders."""
+    exact = {name: total * weight / sum(weights.values()) for name, weight in weights.items()}
+    counts = {name: int(each) for name, each in exact.items()}
+    for name in sorted(exact, key=lambda each: counts[each] - exact[each])[: total - sum(counts.values())]:
+        counts[name] += 1
+    return counts

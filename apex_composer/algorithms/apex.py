@@ -1,0 +1,196 @@
+"""APEX as a Composer algorithm: events in, calls to the method's handle out."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from typing import Any
+
+from composer import Algorithm, Event, Logger, State, Time
+from composer.core import get_precision_context
+from composer.utils import FSDPConfig, reproducibility
+from torch.nn.parallel import DistributedDataParallel
+
+from apex_composer.algorithms.assessment import indexable_rows, sampled_batches
+from apex_composer.algorithms.stages import Stages, progress, reached
+from apex_composer.compat.torch import average_gloo_reduce_scatter
+from apex_composer.method.handle import ApexHandle, apply_apex, check_settings
+
+log = logging.getLogger(__name__)
+
+_TIME_MOVED = (Event.BATCH_END, Event.EPOCH_END, Event.ITERATION_END)
+_EVENTS = (Event.INIT, Event.FIT_START, Event.BEFORE_TRAIN_BATCH, *_TIME_MOVED, Event.FIT_END)
+
+
+class APEX(Algorithm):
+    """Advantageous Parameter EXpansion (arXiv 2505.24241), for a Llama, Mistral, Qwen2 or Qwen3 model.
+
+    After `fit` the operators are fused but still attached; `fuse_apex(model)` removes them.
+
+    Args:
+        k: The share of each site's units that lend, and the share that borrow.
+        stages: Cut the run into this many equal stages. The default is 3.
+        boundaries: In place of `stages`, the Composer times at which one stage ends and the next begins.
+        start: Train plainly until this time. Those batches' votes then make the first selection.
+        assess_data: This rank's batches for the pre-assessment, as the model takes them.
+        assess_rows: Without `assess_data`, how many rows of the training set to assess.
+        operator: "monarch" or "dense".
+        lr_scale: The operators' learning rate over the weights'.
+        seed: Decides the sample and each stage's D. The default is the trainer's.
+
+    Attributes:
+        records: One record for each stage that this process has ended, as `next_stage` returns them.
+    """
+
+    handle: ApexHandle
+
+    def __init__(
+        self,
+        k: float = 0.1875,
+        stages: int | None = None,
+        *,
+        boundaries: Sequence[str | Time] | None = None,
+        start: str | Time | None = None,
+        assess_data: Iterable[Any] | None = None,
+        assess_rows: int = 256,
+        operator: str = "monarch",
+        lr_scale: float = 1.0,
+        seed: int | None = None,
+    ) -> None:
+        check_settings(k, operator, lr_scale)
+        if assess_rows < 1:
+            raise ValueError(f"assess_rows is {assess_rows}, but must be at least 1.")
+        self.records: list[dict[str, Any]] = []
+        self._k, self._operator, self._lr_scale, self._seed = k, operator, lr_scale, seed
+        self._stages = Stages(stages, boundaries, start)
+        self._assess_data, self._assess_rows = assess_data, assess_rows
+        self._origin = Fraction(0)  # the share of the run that had passed at the first selection
+        self._stage_began = 0  # batches
+        self._finished = False
+
+    def match(self, event: Event, state: State) -> bool:
+        return event in _EVENTS
+
+    def apply(self, event: Event, state: State, logger: Logger) -> None:
+        if event == Event.INIT:
+            self._attach(state)
+        elif event == Event.FIT_START:
+            self._begin(state, logger)
+        elif event == Event.BEFORE_TRAIN_BATCH:
+            self.discard_batch()  # an out-of-memory retry starts again from here
+        elif event == Event.FIT_END:
+            self._finish(state, logger)
+        else:
+            self.handle.ballot.commit()
+            self._advance(state, logger)
+
+    def discard_batch(self) -> None:
+        """Forget the current batch's votes. Call it before BATCH_END when skipping a step."""
+        self.handle.ballot.discard()
+
+    def _attach(self, state: State) -> None:
+        if isinstance(state.fsdp_config, FSDPConfig) or state.tp_config is not None:
+            raise ValueError(
+                "APEX cannot fuse under FSDP1 or tensor parallelism. Use DDP, or FSDP2: "
+                "parallelism_config={'fsdp': FSDP2Config()}."
+            )
+        if state.fsdp_config is not None:
+            average_gloo_reduce_scatter()
+        self._seed = state.rank_zero_seed if self._seed is None else self._seed
+        self.handle = apply_apex(
+            state.model,
+            self._k,
+            optimizer=state.optimizers[0],
+            operator=self._operator,
+            lr_scale=self._lr_scale,
+            seed=self._seed,
+        )
+
+    def _begin(self, state: State, logger: Logger) -> None:
+        self._stages.check(state)
+        if self._finished:  # `fit` again, or a longer run from the last checkpoint
+            self._finished = False
+            self._origin = progress(state, state.timestamp)
+            self._next_stage(state)
+        elif self.handle.stage == 0 and self._stages.start is None and self.handle.expansions:
+            self._assess(state)
+
+    def _assess(self, state: State) -> None:
+        assert self._seed is not None
+        batches: Iterable[tuple[Any, bool]]
+        if self._assess_data is not None:
+            batches = ((batch, True) for batch in self._assess_data)
+        elif indexable_rows(state.train_dataloader):
+            batches = sampled_batches(state, self._assess_rows, self._seed)
+        else:
+            log.info("APEX cannot index the training set, so the first batches supply the votes.")
+            return
+        # Inside DDP, whose forward is a collective: ranks may have unequal numbers of batches.
+        model = state.model.module if isinstance(state.model, DistributedDataParallel) else state.model
+        ballot = self.handle.ballot
+        # The seed context also hands training the random state that it would have had without APEX.
+        with reproducibility.seed_context(self._seed), self.handle.assessing():
+            for batch, votes in batches:
+                with get_precision_context(state.precision, state.precision_config):
+                    model(state.device.batch_to_device(batch))
+                ballot.commit() if votes else ballot.discard()
+        self._origin, self._stage_began = progress(state, state.timestamp), state.timestamp.batch.value
+
+    def _advance(self, state: State, logger: Logger) -> None:
+        now = state.timestamp
+        if progress(state, now) >= 1:
+            self._finish(state, logger)  # now, so that the last evaluation and checkpoint have it
+        elif self.handle.stage == 0:
+            if self._has_first_votes(state):
+                self._origin = progress(state, now)
+                self._next_stage(state)
+        elif now.batch.value != self._stage_began and self._stages.crossed(state, self._origin):
+            self._record(self.handle.next_stage(state.optimizers[0]), state, logger)
+
+    def _has_first_votes(self, state: State) -> bool:
+        if self._stages.start is not None:
+            return reached(state, state.timestamp, self._stages.start)
+        return (
+            state.timestamp.sample.value >= self._assess_rows
+            or progress(state, state.timestamp) >= Fraction(1, 10)
+            or self._stages.crossed(state, self._origin)
+        )
+
+    def _next_stage(self, state: State) -> None:
+        self.handle.next_stage(state.optimizers[0])
+        self._stage_began = state.timestamp.batch.value
+
+    def _finish(self, state: State, logger: Logger) -> None:
+        if self._finished:
+            return
+        self._finished = True
+        if self.handle.stage:
+            self._record(self.handle.fuse(state.optimizers[0]), state, logger)
+        elif self.handle.expansions:
+            log.warning("The run ended before APEX started, so it was plain training.")
+
+    def _record(self, record: dict[str, Any], state: State, logger: Logger) -> None:
+        batch = state.timestamp.batch.value
+        moves = [site["moved"] for site in record["sites"].values()]
+        moved = sum(moves) / max(len(moves), 1)
+        when = {"first_batch": self._stage_began + 1, "batch": batch, "tokens": state.timestamp.token.value}
+        self.records.append({"stage": record["stage"], **when, "moved": moved, "sites": record["sites"]})
+        self._stage_began = batch
+        logger.log_metrics({"apex/stage": record["stage"], "apex/moved": moved})
+        log.info(
+            "batch %d: APEX stage %d fused, moving the weak units' weights by %.3g%%",
+            *(batch, record["stage"], 100 * moved),
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        """Plain JSON. Every rank must call it, as Composer does."""
+        return {
+            **self.handle.state_dict(),
+            "origin": str(self._origin),
+            "stage_began": self._stage_began,
+            "finished": self._finished,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.handle.load_state_dict(state)
+        self._origin, self._stage_began = Fraction(state["origin"]), state["stage_began"]
+        self._finished = state["finished"]

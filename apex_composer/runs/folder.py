@@ -1,0 +1,154 @@
+"""The run folder: its stored config, its logs and its lock."""
+
+import errno
+import fcntl
+import json
+import logging
+import os
+import shutil
+import socket
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from apex_composer.errors import UserError
+from apex_composer.runs.files import partial_path, write_text
+from apex_composer.runs.loading import RECORDS, Draft
+from apex_composer.runs.recipe import Recipe
+from apex_composer.runs.yaml_files import read_yaml, to_yaml
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+CONFIG = "config.yaml"
+LOGS = ("metrics", "evals", "stages")
+_LOCK = ".lock"
+_PACKAGES = ("apex-composer", "torch", "transformers", "mosaicml", "mosaicml-streaming")
+
+
+@dataclass(frozen=True)
+class StoredConfig:
+    recipe: Recipe
+    fingerprints: dict[str, str]
+
+
+def read_config(path: Path) -> StoredConfig:
+    return parse_config(read_yaml(path), str(path))
+
+
+def parse_config(keys: Any, path: str) -> StoredConfig:
+    versions = keys.get("versions") if isinstance(keys, dict) else None
+    if not isinstance(versions, dict) or not isinstance(versions.get("format"), int):
+        raise UserError(
+            f"{path} was not written by `train`, which needs that name. Choose another `out_dir`."
+        )
+    if versions["format"] > FORMAT_VERSION:
+        raise UserError(f"{path} is from apex-composer {versions.get('apex-composer')}. Upgrade to open it.")
+    recipe = Draft(((path, {key: keys[key] for key in keys if key not in RECORDS}),)).recipe()
+    return StoredConfig(recipe, keys.get("fingerprints", {}))
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def checkpoints(self) -> Path:
+        return self.path / "checkpoints"
+
+    @property
+    def export(self) -> Path:
+        return self.path / "hf"
+
+    @property
+    def downloads(self) -> Path:
+        """Holds a remote `load_path` until it has been read."""
+        return self.path / ".downloads"
+
+    def stored(self) -> StoredConfig | None:
+        """The config of the run in this folder. None if there is no run, or one that never trained a batch."""
+        if self.path.exists() and not self.path.is_dir():
+            raise UserError(f"`out_dir` {self.path} is a file. Choose a folder.")
+        if not (self.path / CONFIG).exists():
+            if found := sorted(entry.name for entry in self.path.glob("*") if _is_ours(entry.name)):
+                raise UserError(
+                    f"`out_dir` {self.path} has a {found[0]} but no {CONFIG}, so it is not this run's. "
+                    "Choose another `out_dir`."
+                )
+            return None
+        stored = read_config(self.path / CONFIG)
+        metrics = self.log("metrics")
+        trained = (
+            self.export.exists()
+            or any(self.checkpoints.glob("ba*"))
+            or (metrics.exists() and metrics.stat().st_size)
+        )
+        return stored if trained else None
+
+    def write_config(self, config: StoredConfig) -> None:
+        versions = {"format": FORMAT_VERSION, **{package: version(package) for package in _PACKAGES}}
+        keys = {**config.recipe.model_dump(), "versions": versions, "fingerprints": config.fingerprints}
+        write_text(self.path / CONFIG, to_yaml(keys))
+
+    def log(self, name: str) -> Path:
+        return self.path / f"{name}.jsonl"
+
+    def append(self, name: str, record: Mapping[str, Any]) -> None:
+        with self.log(name).open("a", encoding="utf-8") as file:
+            file.write(json.dumps(record, separators=(",", ":")) + "\n")
+
+    def read(self, name: str) -> list[dict[str, Any]]:
+        """A log's whole lines; a kill can tear the last."""
+        text = self.log(name).read_text(encoding="utf-8") if self.log(name).exists() else ""
+        return [json.loads(line) for line in text.split("\n")[:-1]]
+
+    def rewind_logs(self, checkpoint: Path | None) -> None:
+        """Make the logs what they were at a checkpoint, or empty, so that no batch is in them twice."""
+        for name in LOGS:
+            saved = RunFolder(checkpoint).log(name).read_text(encoding="utf-8") if checkpoint else ""
+            write_text(self.log(name), saved)
+
+    def copy_records(self, checkpoint: Path) -> None:
+        for path in (self.path / CONFIG, *map(self.log, LOGS)):
+            shutil.copyfile(path, checkpoint / path.name)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold the folder for this process. The system lets go when it dies, so no lock is ever stale."""
+        existed = self.path.exists()
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            file = (self.path / _LOCK).open("a+", encoding="utf-8")
+        except OSError as error:
+            raise UserError(
+                f"Cannot write to `out_dir` {self.path}: {error.strerror}. Choose another."
+            ) from None
+        with file:
+            try:
+                # Unlike flock, this is not inherited by loader workers, which can outlive a killed job.
+                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno in (errno.EACCES, errno.EAGAIN):
+                    file.seek(0)
+                    raise UserError(
+                        f"Another job ({file.read().strip()}) is using `out_dir` {self.path}. "
+                        "Wait for it, stop it, or choose another `out_dir`."
+                    ) from None
+                log.warning(
+                    "%s has no file locks, so a second job on this folder would go unnoticed.", self.path
+                )
+            file.truncate(0)
+            print(f"process {os.getpid()} on {socket.gethostname()}", file=file, flush=True)
+            shutil.rmtree(partial_path(self.export), ignore_errors=True)
+            try:
+                yield
+            finally:
+                if not existed and [entry.name for entry in self.path.iterdir()] == [_LOCK]:
+                    shutil.rmtree(self.path)  # a refused run leaves nothing behind
+
+
+def _is_ours(name: str) -> bool:
+    return name in ("checkpoints", "hf", "report.html", *(f"{log_name}.jsonl" for log_name in LOGS))

@@ -1,0 +1,166 @@
+"""The recipe's schema. docs/recipes.md explains each key."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
+
+from apex_composer.runs.data_keys import DataConfig
+from apex_composer.runs.section import Section
+from apex_composer.runs.times import Clock, Length, LengthOrClock, Time, parse_time
+
+Name = Annotated[str, Field(min_length=1)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Dtype = Literal["float32", "bfloat16", "float16"]
+
+
+class Model(Section):
+    name_or_path: Name
+    config_overrides: dict[str, Any] = Field(default_factory=dict)
+    attn_implementation: Literal["auto", "flash_attention_2", "sdpa", "eager"] = "auto"
+
+
+class Optimizer(Section):
+    lr: PositiveFloat = 1e-4
+    betas: Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(min_length=2, max_length=2)] = [
+        0.9,
+        0.95,
+    ]
+    eps: PositiveFloat = 1e-8
+    weight_decay: Annotated[float, Field(ge=0)] = 0.0
+    clipping_threshold: PositiveFloat | None = 1.0
+
+
+class Decay(Section):
+    name: Literal["linear", "cosine"] = "linear"
+    t_warmup: Time = "0.03dur"
+    alpha_f: Share = 0.0
+
+
+class Constant(Section):
+    name: Literal["constant"]
+    t_warmup: Time = "0.03dur"
+
+
+class WarmupStableDecay(Section):
+    name: Literal["wsd"]
+    t_warmup: Time = "0.03dur"
+    t_decay: Length = "0.1dur"
+    alpha_f: Share = 0.0
+
+
+class Piecewise(Section):
+    name: Literal["piecewise"]
+    t_warmup: Time = "0.03dur"
+    milestones: Annotated[list[Length], Field(min_length=1)]
+    alphas: list[Annotated[float, Field(ge=0)]]
+
+    @model_validator(mode="after")
+    def _paired(self) -> Self:
+        if len(self.alphas) != len(self.milestones):
+            raise ValueError("needs one of `alphas` for each of `milestones`")
+        return self
+
+
+class Apex(Section):
+    name: Literal["apex"] = "apex"
+    k: float = 0.1875
+    stages: PositiveInt | None = None
+    boundaries: list[Length] | None = None
+    start: Time | None = None
+    assess_duration: Length | None = None
+    operator: Literal["monarch", "dense"] = "monarch"
+    lr_scale: PositiveFloat = 1.0
+
+    @field_validator("k")
+    @classmethod
+    def _share(cls, k: float) -> float:
+        if not 0 <= k <= 0.5:
+            raise ValueError("must be a share from 0 to 0.5; the paper's 18.75% is 0.1875")
+        return k
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_way_to_cut(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict):
+            return keys
+        given = [key for key in ("stages", "boundaries") if keys.get(key) is not None]
+        if len(given) == 2:
+            raise ValueError("takes `stages` or `boundaries`, not both")
+        return keys if given else {**keys, "stages": 3}
+
+
+class Full(Section):
+    name: Literal["full"]
+
+
+class Loggers(Section):
+    """Each holds the arguments of Composer's logger of that name."""
+
+    wandb: dict[str, Any] | None = None
+    tensorboard: dict[str, Any] | None = None
+    mlflow: dict[str, Any] | None = None
+
+
+class Recipe(Section):
+    out_dir: Name
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    model: Model
+    data: DataConfig
+    max_seq_len: Annotated[int, Field(ge=2)] | None = None
+    max_duration: Length
+    global_train_batch_size: PositiveInt
+    device_train_microbatch_size: PositiveInt | Literal["auto"] | None = None
+    optimizer: Optimizer = Optimizer()
+    # In each union, the first variant is the default.
+    scheduler: Decay | Constant | WarmupStableDecay | Piecewise = Field(default=Decay(), discriminator="name")
+    method: Apex | Full = Field(default=Apex(), discriminator="name")
+
+    parallelism: Literal["auto", "ddp", "fsdp"] = "auto"
+    precision: Literal["auto", "fp32", "amp_bf16"] = "auto"
+    activation_checkpointing: bool = False
+    dist_timeout: PositiveFloat = 1800.0
+
+    eval_interval: Length = "0.1dur"
+    eval_subset_num_batches: PositiveInt | None = None
+    device_eval_batch_size: PositiveInt | None = None
+    progress_bar: bool = True
+    loggers: Loggers = Loggers()
+
+    save_interval: LengthOrClock = "30m"
+    save_num_checkpoints_to_keep: Annotated[int, Field(ge=-1)] = 3
+    save_folder: Name | None = None
+    export_dtype: Dtype = "float32"
+    time_limit: Clock | None = None
+
+    load_path: Name | None = None
+    load_weights_only: bool = False
+    skip_batches: list[PositiveInt] = Field(default_factory=list)
+    max_bad_steps: PositiveInt = 5
+
+    @field_validator("out_dir")
+    @classmethod
+    def _local(cls, out_dir: str) -> str:
+        if "://" in out_dir:
+            raise ValueError("must be a local folder; `save_folder` copies its checkpoints to S3")
+        return out_dir
+
+    @field_validator("max_duration")
+    @classmethod
+    def _absolute(cls, duration: str) -> str:
+        if parse_time(duration)[1] == "dur":
+            raise ValueError("must be in ba, ep, sp or tok")
+        return duration
+
+    @field_validator("save_num_checkpoints_to_keep")
+    @classmethod
+    def _some(cls, count: int) -> int:
+        if count == 0:
+            raise ValueError("must be at least 1, or -1 to keep all")
+        return count
+
+    @field_validator("save_folder")
+    @classmethod
+    def _remote(cls, folder: str | None) -> str | None:
+        if folder is not None and not folder.startswith("s3://"):
+            raise ValueError("must be an s3:// URL; local checkpoints are always in `out_dir`")
+        return folder

@@ -1,0 +1,88 @@
+"""Where a run starts from: nothing, its own newest checkpoint, or another run's."""
+
+import logging
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from apex_composer.errors import UserError
+from apex_composer.runs.changes import branch_conflicts, resume_conflicts
+from apex_composer.runs.checkpoints import Checkpoint, CheckpointStore, find_checkpoint
+from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig, parse_config
+from apex_composer.runs.loading import Draft
+from apex_composer.runs.recipe import Recipe
+from apex_composer.runs.remote import RemoteStore, fetch_checkpoint
+from apex_composer.runs.yaml_files import parse_yaml
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Start:
+    recipe: Recipe
+    checkpoint: Checkpoint | None = None
+    weights_only: bool = False
+    stored: StoredConfig | None = None  # what the data must match, if the run has begun or branches
+    own: bool = False  # whether the checkpoint is this run's
+
+    @property
+    def resumed(self) -> Checkpoint | None:
+        """The checkpoint whose optimizer state, data position and logs go on."""
+        return None if self.weights_only else self.checkpoint
+
+
+def folder_of(recipe: Recipe) -> RunFolder:
+    return RunFolder(Path(recipe.out_dir).expanduser())
+
+
+def resolve(draft: Draft, stored: StoredConfig | None, place: object) -> Recipe:
+    """The recipe, completed from the run that `place` holds, if it is that run's."""
+    if stored is None:
+        return draft.recipe()
+    recipe = draft.recipe(stored.recipe.model_dump())
+    if conflicts := resume_conflicts(stored.recipe, recipe):
+        raise UserError(
+            f"{place} holds a different run: {'; '.join(conflicts.values())}. Undo that to resume it. "
+            f"For a new run choose another place; `load_path={place}` then branches from this one."
+        )
+    return recipe
+
+
+def find_start(draft: Draft, *, fetch: bool) -> Start:
+    """With `fetch`, the caller holds the folder's lock, and checkpoints may be downloaded or set aside."""
+    folder = folder_of(draft.recipe())
+    stored = folder.stored()
+    recipe = resolve(draft, stored, folder.path)
+    newest = CheckpointStore(folder.checkpoints).newest(set_aside=fetch)
+    if fetch and recipe.save_folder:
+        remote = RemoteStore(recipe.save_folder)
+        remote.check_writable()
+        if name := remote.newest():
+            place = f"{remote.url}/{name}/{CONFIG}"
+            remote_config = parse_config(parse_yaml(remote.read(name, CONFIG), place), place)
+            theirs = resolve(draft, remote_config, remote.url)
+            if stored is None:
+                recipe, stored = theirs, remote_config
+                folder.write_config(StoredConfig(recipe, stored.fingerprints))
+            elif stored.fingerprints != remote_config.fingerprints:
+                raise UserError(f"{remote.url} holds a run on other data. Choose another `save_folder`.")
+            if newest is None or int(name[2:]) > newest.batch:
+                log.info("Downloading %s/%s", remote.url, name)
+                newest = remote.download(name, folder.checkpoints / name)
+    if newest or not recipe.load_path:
+        return Start(recipe, newest, stored=stored, own=newest is not None)
+    if recipe.load_path.startswith("s3://"):
+        if not fetch:
+            return Start(recipe, stored=stored)
+        shutil.rmtree(folder.downloads, ignore_errors=True)
+        parent = fetch_checkpoint(recipe.load_path, folder.downloads)
+    else:
+        parent = find_checkpoint(recipe.load_path)
+    config = parent.config()
+    if conflicts := branch_conflicts(config.recipe, recipe):
+        in_model = any(key.startswith("model.") for key in conflicts)
+        raise UserError(
+            f"Cannot branch from {recipe.load_path}: {'; '.join(conflicts.values())}. Undo that"
+            + ("." if in_model else ", or take its weights alone with `load_weights_only: true`.")
+        )
+    return Start(recipe, parent, recipe.load_weights_only, stored if recipe.load_weights_only else config)

@@ -1,0 +1,60 @@
+"""Lengths of training and of wall-clock time, as a recipe writes them."""
+
+import re
+from fractions import Fraction
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+
+_TIME = re.compile(r"(\d[\d_]*(?:\.\d+)?(?:e\+?\d{1,2})?)(ba|ep|sp|tok|dur)")
+_CLOCK = re.compile(r"(?:(\d+)h)?(?:(\d+)m)?(?:(\d+)s(?:ec)?)?")
+_TIME_FORMS = (
+    "a number and a unit, such as 100ba (batches), 2ep, 10e9tok, 5000sp (rows) or 0.1dur (of the run)"
+)
+
+
+def parse_time(text: str) -> tuple[Fraction, str]:
+    """'3e9tok' -> (3000000000, 'tok')."""
+    match = _TIME.fullmatch(text)
+    if not match:
+        raise ValueError(f"must be {_TIME_FORMS}")
+    value, unit = Fraction(match[1].replace("_", "")), match[2]
+    if unit in ("ba", "sp", "tok") and value.denominator != 1:
+        raise ValueError(f"must be a whole number of `{unit}`")
+    return value, unit
+
+
+def parse_clock(text: str) -> int | None:
+    """'1h30m' -> 5400 seconds; None if `text` is no wall-clock time."""
+    match = _CLOCK.fullmatch(text)
+    if not match or not text:
+        return None
+    hours, minutes, seconds = (int(part or 0) for part in match.groups())
+    return 3600 * hours + 60 * minutes + seconds
+
+
+def _time(value: Any) -> str:
+    parse_time(value if isinstance(value, str) else "")
+    return value
+
+
+def _length(value: Any) -> str:
+    if parse_time(_time(value))[0] == 0:
+        raise ValueError("must be above zero")
+    return value
+
+
+def _clock(value: Any) -> str:
+    if not isinstance(value, str) or not parse_clock(value):
+        raise ValueError("must be a wall-clock time above zero, such as 23h30m, 45m or 90s")
+    return value
+
+
+def _interval(value: Any) -> str:
+    return _clock(value) if isinstance(value, str) and parse_clock(value) is not None else _length(value)
+
+
+Time = Annotated[str, BeforeValidator(_time)]
+Length = Annotated[str, BeforeValidator(_length)]
+Clock = Annotated[str, BeforeValidator(_clock)]
+LengthOrClock = Annotated[str, BeforeValidator(_interval)]

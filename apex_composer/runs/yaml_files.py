@@ -1,0 +1,55 @@
+"""YAML as people save it. Version 1.2 reads `1e-4` as a number and refuses a key given twice."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml.constructor import DuplicateKeyError, SafeConstructor
+
+from apex_composer.errors import UserError
+
+
+class _Constructor(SafeConstructor):
+    """A folder called 2025-01-31 is text."""
+
+
+_Constructor.add_constructor("tag:yaml.org,2002:timestamp", SafeConstructor.construct_yaml_str)
+
+
+def _yaml() -> YAML:
+    yaml = YAML(typ="safe", pure=True)
+    yaml.Constructor = _Constructor
+    yaml.default_flow_style = False
+    yaml.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
+    return yaml
+
+
+def parse_yaml(text: str | bytes, place: str) -> Any:
+    try:
+        return _yaml().load(text)
+    except (YAMLError, ValueError) as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
+        if isinstance(error, DuplicateKeyError):
+            cause = f"{str(problem).partition(' with value')[0]}. Keep one of the two."
+        elif problem:
+            cause = f"not valid YAML: {problem}. Check the quotes and brackets, and indent with spaces."
+        else:
+            cause = f"not valid YAML: {str(error).splitlines()[0]}. Save it as UTF-8 text."
+        raise UserError(f"{place}{f', line {mark.line + 1}' if mark else ''}: {cause}") from None
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    try:
+        keys = parse_yaml(path.read_bytes(), str(path))
+    except OSError as error:
+        raise UserError(f"{path}: {error.strerror}. Give the path of a YAML file.") from None
+    if not isinstance(keys, dict):
+        raise UserError(f"{path}: expected lines of `key: value`, such as `out_dir: runs/first`.")
+    return keys
+
+
+def to_yaml(keys: dict[str, Any]) -> str:
+    text = io.StringIO()
+    _yaml().dump(keys, text)
+    return text.getvalue()

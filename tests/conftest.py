@@ -79,3 +79,29 @@ def s3(s3_endpoint, monkeypatch):
     bucket = uuid.uuid4().hex
     boto3.Session().client("s3").create_bucket(Bucket=bucket)
     return f"s3://{bucket}"
+
+
+@pytest.fixture(scope="session")
+def shards(tmp_path_factory, model_dir):
+    """Rows of 32 tokens: a few batches of 8 an epoch, with rows left over, and a held-out set."""
+    from apex_composer.data.convert import convert
+    from tests.tiny import made_up_text
+
+    folder = tmp_path_factory.mktemp("data")
+    (folder / "a.txt").write_text(made_up_text(1, 620))
+    convert(
+        [str(folder / "a.txt")],
+        tokenizer=str(model_dir),
+        seq_len=32,
+        out=folder / "shards",
+        val_tokens=200,
+        workers=1,
+    )
+    return folder / "shards"
+
+
+@pytest.fixture(scope="session")
+def recipes(tmp_path_factory, shards):
+    from tests.runner import Recipes
+
+    return Recipes(tmp_path_factory, shards)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import typer
 
-from apex_composer.cli import data
+from apex_composer.cli import data, training
 from apex_composer.cli.reporting import reported
 
 app = typer.Typer(
@@ -14,7 +14,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (data.convert, data.inspect, data.perplexity):
+for command in (
+    training.quickstart,
+    data.convert,
+    data.inspect,
+    training.plan,
+    training.train,
+    training.export,
+    data.perplexity,
+):
     app.command()(command)
 
 

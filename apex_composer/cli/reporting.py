@@ -46,5 +46,5 @@ def reported() -> Iterator[None]:
 
 def _yield_to_first_rank() -> None:
     # The launcher ends every rank once one exits. Rank 0 usually has the same news: let it tell.
-    if os.environ.get("LOCAL_RANK", "0") != "0" and "TORCH_NCCL_ASYNC_ERROR_HANDLING" in os.environ:
+    if os.environ.get("LOCAL_RANK", "0") != "0":
         time.sleep(10)

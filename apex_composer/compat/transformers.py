@@ -137,6 +137,14 @@ def empty_model(config: PretrainedConfig, device: str, **options: Any) -> PreTra
     return model
 
 
+def with_fast_causal_mask(inputs: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    """With no cache and no mask, transformers suspects packed rows and builds a length-squared mask, which
+    keeps SDPA from its flash kernel. A mask of ones lets it use `is_causal`."""
+    if "attention_mask" in inputs or "position_ids" in inputs:
+        return inputs
+    return {**inputs, "attention_mask": torch.ones_like(inputs["input_ids"])}
+
+
 def load_generation_config(name_or_path: str, config: PretrainedConfig) -> GenerationConfig:
     try:
         offline = require_source(name_or_path, "config.json")

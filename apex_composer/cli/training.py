@@ -1,0 +1,84 @@
+"""The commands that train, and those around them."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+RecipeArgument = Annotated[str, typer.Argument(help="A YAML file, or the name of a shipped recipe.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Argument(help="Changes to the recipe, such as optimizer.lr=3e-5.", metavar="[a.b=c ...]"),
+]
+
+
+class Dtype(StrEnum):
+    float32 = "float32"
+    bfloat16 = "bfloat16"
+    float16 = "float16"
+
+
+def quickstart(
+    out: Annotated[Path, typer.Option(help="Where the shards, the recipe and the run go.")] = Path(
+        "runs/quickstart"
+    ),
+    data: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="Your text: a file or a folder; repeat for more. The default is Python's help topics."
+        ),
+    ] = None,
+    model: Annotated[str, typer.Option(help="A hub name or a folder.")] = "HuggingFaceTB/SmolLM2-135M",
+) -> None:
+    """Continue pretraining a small model with APEX, in minutes on a CPU."""
+    from apex_composer.workflows.quickstart import quickstart
+
+    quickstart(out, data or [], model)
+
+
+def plan(
+    recipe: RecipeArgument,
+    overrides: Overrides = None,
+    gpus: Annotated[
+        int | None, typer.Option(min=0, help="GPUs in all; 0 is one CPU. The default is this machine's.")
+    ] = None,
+    mfu: Annotated[float, typer.Option(min=0.001, max=1, help="The share of peak FLOPs to assume.")] = 0.4,
+    tflops: Annotated[
+        float, typer.Option(min=0.001, help="A GPU's peak; the default is an H100's in bf16.")
+    ] = 989.0,
+    gpu_memory: Annotated[float, typer.Option(min=0.001, help="A GPU's memory in GB.")] = 80.0,
+    json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Check a recipe, and say what it will do and need, without loading weights."""
+    from apex_composer.runs.loading import read_draft
+    from apex_composer.runs.start import find_start
+
+    start = find_start(read_draft(recipe, overrides or []), fetch=False)
+
+    from apex_composer.training.plan import Assumptions, make_plan
+    from apex_composer.training.plan_text import as_json, as_text
+
+    print((as_json if json else as_text)(make_plan(start, Assumptions(gpus, mfu, tflops, gpu_memory))))
+
+
+def train(recipe: RecipeArgument, overrides: Overrides = None) -> None:
+    """Train, or resume. On several ranks: composer -n N -m apex_composer.train RECIPE [a.b=c ...]"""
+    from apex_composer.runs.loading import read_draft
+    from apex_composer.workflows.train import train
+
+    train(read_draft(recipe, overrides or []))
+
+
+def export(
+    checkpoint: Annotated[str, typer.Argument(help="A checkpoint, or a run for its newest; local or s3://.")],
+    out: Annotated[Path, typer.Option(help="A new folder for the model.")],
+    dtype: Annotated[Dtype | None, typer.Option(help="The default is the run's `export_dtype`.")] = None,
+) -> None:
+    """Turn any checkpoint into a plain Hugging Face folder.
+
+    A checkpoint holds pickles, which can run code when read: export only those that you trust.
+    """
+    from apex_composer.training.export import export
+
+    print(f"The model after batch {export(checkpoint, out, dtype).batch} is in {out}")

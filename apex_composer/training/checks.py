@@ -1,0 +1,109 @@
+"""The checks that `plan` and `train` share: what would otherwise fail an hour in."""
+
+import os
+import shutil
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from apex_composer.errors import UserError
+from apex_composer.runs.checkpoints import CheckpointStore
+from apex_composer.runs.start import Start, folder_of
+from apex_composer.runs.timeline import Timeline
+from apex_composer.training.costs import Size, measure
+from apex_composer.training.hardware import Hardware
+from apex_composer.training.methods import METHODS
+
+if TYPE_CHECKING:
+    from apex_composer.training.corpus import Corpus
+
+_ASSUMED_SEQ_LEN = 2048
+
+
+@dataclass(frozen=True)
+class Checked:
+    timeline: Timeline
+    size: Size
+    warnings: list[str]
+
+
+def check_method(start: Start, config: Any) -> None:
+    recipe = start.recipe
+    try:
+        METHODS[recipe.method.name].check(recipe.method, config)
+    except ValueError as error:
+        raise UserError(
+            f"{recipe.model.name_or_path}: {error} `method.name=full` trains other models."
+        ) from None
+
+
+def check_run(
+    start: Start, hardware: Hardware, config: Any, tokenizer: Any, corpus: "Corpus | None"
+) -> Checked:
+    """Raise what is wrong with a run, and return what is only doubtful. `plan` may lack tokenizer and data."""
+    recipe, warnings = start.recipe, []
+    hardware.check()
+    if tokenizer is not None and len(tokenizer) > config.vocab_size:
+        raise UserError(
+            f"{recipe.model.name_or_path}: its tokenizer has {len(tokenizer)} ids and its embedding only "
+            f"{config.vocab_size}. Resize the embedding and save the model again."
+        )
+    context = getattr(config, "max_position_embeddings", None) or _ASSUMED_SEQ_LEN
+    if corpus is None:
+        timeline = Timeline(recipe, recipe.max_seq_len or min(context, _ASSUMED_SEQ_LEN), None)
+        if recipe.max_seq_len is None:
+            warnings.append(
+                f"Rows of {timeline.seq_len} tokens are assumed. Give `max_seq_len` for another length."
+            )
+    else:
+        _check_corpus(start, corpus)
+        timeline = Timeline(recipe, corpus.seq_len, corpus.rows)
+    timeline.check()
+    if start.resumed and start.resumed.batch >= timeline.total and not start.own:
+        raise UserError(
+            f"`load_path` is at batch {start.resumed.batch}, and this run ends at {timeline.total}. "
+            "Raise `max_duration`: a branch counts its parent's batches."
+        )
+    if timeline.seq_len > context:
+        if not hasattr(config, "rope_theta"):
+            raise UserError(
+                f"Rows of {timeline.seq_len} tokens do not fit this model's {context} positions. Convert with --seq-len {context}."
+            )
+        warnings.append(
+            f"Rows of {timeline.seq_len} tokens are longer than the model's context of {context}. To record the "
+            "new length in the export, set `max_position_embeddings` in `model.config_overrides`."
+        )
+    if corpus is not None and not corpus.held_out:
+        warnings.append("The data has no held-out set, so nothing will show whether the model improved.")
+    size = measure(config, recipe.method)
+    _check_output(timeline, size)
+    return Checked(timeline, size, warnings)
+
+
+def _check_corpus(start: Start, corpus: "Corpus") -> None:
+    wanted = start.recipe.max_seq_len
+    if wanted not in (None, corpus.seq_len):
+        raise UserError(
+            f"`max_seq_len` is {wanted}, but the shards have rows of {corpus.seq_len} tokens. "
+            f"Change it, or convert with --seq-len {wanted}."
+        )
+    if start.stored and start.stored.fingerprints.get("data") != corpus.identity:
+        raise UserError(
+            "`data` does not hold the shards that this run has trained on, so it cannot go on where it was. "
+            "Point it at those. To switch data, use a new `out_dir` with `load_path` and `load_weights_only: true`."
+        )
+
+
+def _check_output(timeline: Timeline, size: Size) -> None:
+    folder = folder_of(timeline.recipe)
+    place = next(path for path in (folder.path.absolute(), *folder.path.absolute().parents) if path.exists())
+    if not place.is_dir() or not os.access(place, os.W_OK | os.X_OK):
+        raise UserError(
+            f"Cannot write to `out_dir` {folder.path}: {place} is not a writable folder. Choose another."
+        )
+    held = len(CheckpointStore(folder.checkpoints).listed()) * size.checkpoint_bytes
+    needed, free = size.disk_bytes(timeline) - held, shutil.disk_usage(place).free
+    if needed > free:
+        raise UserError(
+            f"`out_dir` {folder.path} needs {needed / 1e9:.3g} GB more for checkpoints and the export, and has "
+            f"{free / 1e9:.3g} GB free. Make room, lower `save_num_checkpoints_to_keep`, or choose another."
+        )

@@ -1,0 +1,97 @@
+"""What the recipe's `auto` values mean on given hardware."""
+
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+
+from apex_composer.errors import UserError
+from apex_composer.runs.recipe import Recipe
+
+
+@dataclass(frozen=True)
+class Hardware:
+    recipe: Recipe
+    ranks: int
+    gpu: bool
+
+    @property
+    def fsdp(self) -> bool:
+        chosen = self.recipe.parallelism
+        auto = self.gpu and self.ranks > 1 and self.recipe.device_train_microbatch_size != "auto"
+        return chosen == "fsdp" or (chosen == "auto" and auto)
+
+    @property
+    def bf16(self) -> bool:
+        return self.recipe.precision == "amp_bf16" or (self.recipe.precision == "auto" and self.gpu)
+
+    @property
+    def device_batch(self) -> int:
+        return self.recipe.global_train_batch_size // self.ranks
+
+    @property
+    def microbatch(self) -> int:
+        """The most rows in one forward pass."""
+        size = self.recipe.device_train_microbatch_size
+        return min(size, self.device_batch) if isinstance(size, int) else self.device_batch
+
+    @property
+    def eval_batch(self) -> int:
+        searching = self.recipe.device_train_microbatch_size == "auto"
+        return self.recipe.device_eval_batch_size or (1 if searching else self.microbatch)
+
+    def describe(self) -> str:
+        sharing = "FSDP" if self.fsdp else "DDP" if self.ranks > 1 else None
+        device = f"{self.ranks} {'GPU' if self.gpu else 'CPU rank'}{'s' if self.ranks > 1 else ''}"
+        return ", ".join(part for part in (device, sharing, "bf16" if self.bf16 else "fp32") if part)
+
+    def check(self) -> None:
+        batch, size = self.recipe.global_train_batch_size, self.recipe.device_train_microbatch_size
+        if batch % self.ranks:
+            raise UserError(
+                f"`global_train_batch_size` is {batch}, which does not divide among {self.ranks} ranks. "
+                f"Use a multiple of {self.ranks}, or a number of ranks that divides {batch}."
+            )
+        if self.device_batch % self.microbatch:
+            fitting = max(n for n in range(1, self.microbatch) if self.device_batch % n == 0)
+            raise UserError(
+                f"`device_train_microbatch_size` is {size}, which does not divide each rank's "
+                f"{self.device_batch} rows of a batch. Use {fitting}."
+            )
+        if size == "auto" and (self.fsdp or not self.gpu):
+            raise UserError(
+                "`device_train_microbatch_size: auto` needs a GPU and cannot be used with FSDP. "
+                "Give a number; `apex-composer plan` estimates the memory that it takes."
+            )
+        if self.bf16 and not self.gpu and not self.fsdp:
+            raise UserError(
+                "`precision: amp_bf16` needs a GPU or `parallelism: fsdp`, and no GPU is visible. "
+                "Use `precision: auto`."
+            )
+
+    def attention(self, config: Any) -> tuple[str, str]:
+        """The attention implementation to use on this machine, and why."""
+        wanted = self.recipe.model.attn_implementation
+        if wanted in ("sdpa", "eager"):
+            return wanted, "as the recipe asks"
+        if (obstacle := self._flash_obstacle(config)) is None:
+            return "flash_attention_2", "flash-attn is installed and fits"
+        if wanted == "auto":
+            return "sdpa", obstacle
+        raise UserError(f"`model.attn_implementation` is {wanted}, but {obstacle}. Use `auto`.")
+
+    def _flash_obstacle(self, config: Any) -> str | None:
+        if not self.gpu or torch.cuda.get_device_capability()[0] < 8:
+            return "flash-attn needs an Ampere or newer GPU"
+        if not self.bf16:
+            return "flash-attn needs bf16"
+        if (getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads) > 256:
+            return "flash-attn takes heads of up to 256 dimensions"
+        if find_spec("flash_attn") is None:
+            return "flash-attn is not installed"
+        try:
+            __import__("flash_attn")
+        except ImportError as error:  # built against another torch
+            return f"flash-attn does not import ({error})"
+        return None

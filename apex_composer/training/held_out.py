@@ -1,0 +1,62 @@
+"""Held-out loss before the first batch, at intervals and at the end."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from composer import Callback, Logger, State
+from composer.core import get_precision_context
+from transformers import PreTrainedModel
+
+from apex_composer.evaluation.perplexity import evaluate
+from apex_composer.method.shards import reshard
+from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.timeline import Timeline
+from apex_composer.training.ranks import is_first
+
+log = logging.getLogger(__name__)
+
+
+class HeldOutLoss(Callback):
+    """Composer's evaluators pad the last batch and count the padding; this counts each row once."""
+
+    def __init__(
+        self, model: PreTrainedModel, held_out: Any, batch_size: int, timeline: Timeline, folder: RunFolder
+    ) -> None:
+        self._model, self._held_out, self._batch_size, self._folder = model, held_out, batch_size, folder
+        recipe = timeline.recipe
+        self._interval, self._last = timeline.batches(recipe.eval_interval), timeline.total
+        subset = recipe.eval_subset_num_batches
+        self._max_rows = subset * recipe.global_train_batch_size if subset else None
+
+    def fit_start(self, state: State, logger: Logger) -> None:
+        if state.timestamp.batch.value == 0:
+            self._evaluate(state, logger)
+
+    def batch_end(self, state: State, logger: Logger) -> None:
+        batch = state.timestamp.batch.value
+        if batch % self._interval == 0 or batch == self._last:
+            self._evaluate(state, logger)
+
+    def _evaluate(self, state: State, logger: Logger) -> None:
+        with get_precision_context(state.precision):
+            result = evaluate(
+                self._model, self._held_out, batch_size=self._batch_size, max_rows=self._max_rows
+            )
+        reshard(self._model)
+        batch = state.timestamp.batch.value
+        sets = _named_sets(result)
+        logger.log_metrics(
+            {f"eval/{name}/{key}": s[key] for name, s in sets.items() for key in ("loss", "perplexity")}
+        )
+        log.info("batch %d: %s", batch, "; ".join(f"{name} loss {s['loss']:.4f}" for name, s in sets.items()))
+        if is_first():
+            # `tokens` means tokens trained on in every log, so the count of held-out ones takes another name.
+            counts = {"tokens": state.timestamp.token.value, "held_out_tokens": result["tokens"]}
+            self._folder.append("evals", {"batch": batch, **result, **counts})
+
+
+def _named_sets(result: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    overall = {"held-out": result} if result["tokens"] else {}
+    domains = result["domains"] if len(result["domains"]) > 1 else {}
+    return {**overall, **domains, **{f"watched {name}": figures for name, figures in result["watch"].items()}}

@@ -1,0 +1,77 @@
+"""The model as Composer trains it."""
+
+import copy
+from collections.abc import Mapping
+
+import torch
+import torch.nn.functional as F
+from composer import ComposerModel
+from torch import Tensor, nn
+from transformers import PretrainedConfig, PreTrainedModel
+
+from apex_composer.compat.transformers import empty_model, load_model, with_fast_causal_mask
+from apex_composer.data.batches import NO_LOSS
+from apex_composer.runs.recipe import Optimizer
+from apex_composer.runs.start import Start
+from apex_composer.training.export import decoder_layers, plain_model
+
+
+class CausalLM(ComposerModel):
+    """Its output is the loss alone: Composer keeps the output, and logits would outlive the next forward."""
+
+    def __init__(self, model: PreTrainedModel) -> None:
+        super().__init__()
+        self.model = model
+        # Left alone, Composer makes the whole model one FSDP unit. Tied embeddings stay together in the root.
+        layers = set(decoder_layers(model))
+        model.fsdp_wrap_fn = layers.__contains__
+
+    def forward(self, batch: Mapping[str, Tensor]) -> Tensor:
+        inputs = with_fast_causal_mask({key: value for key, value in batch.items() if key != "labels"})
+        if not torch.is_grad_enabled():  # an assessment, which reads activations and needs no logits
+            return self.model(**inputs, use_cache=False, logits_to_keep=1).logits
+        logits = self.model(**inputs, use_cache=False).logits
+        targets = F.pad(batch["labels"][:, 1:], (0, 1), value=NO_LOSS)
+        total = F.cross_entropy(logits.flatten(0, 1).float(), targets.flatten(), reduction="sum")
+        return total / (targets != NO_LOSS).sum().clamp(min=1)
+
+    def loss(self, outputs: Tensor, batch: Mapping[str, Tensor]) -> Tensor:
+        return outputs
+
+
+def count_tokens(batch: Mapping[str, Tensor]) -> dict[str, int]:
+    """Composer weighs microbatches by `loss_generating`, which makes the loss a mean over the global batch."""
+    return {
+        "total": batch["input_ids"].numel(),
+        "loss_generating": int((batch["labels"][:, 1:] != NO_LOSS).sum()),
+    }
+
+
+def build_model(start: Start, config: PretrainedConfig, attention: str, *, meta: bool) -> PreTrainedModel:
+    """With `meta`, this rank loads nothing and gets its shards from rank 0, so one host holds one copy."""
+    options = {"attn_implementation": attention}
+    if meta or start.resumed:
+        model = empty_model(copy.deepcopy(config), "meta" if meta else "cpu", **options)
+    elif start.checkpoint:
+        model = plain_model(start.checkpoint, config, **options)
+    else:
+        model = load_model(start.recipe.model.name_or_path, config=copy.deepcopy(config), **options)
+    if start.recipe.activation_checkpointing:
+        model.gradient_checkpointing_enable({"use_reentrant": False})
+    return model.train()
+
+
+def build_optimizer(model: nn.Module, settings: Optimizer) -> torch.optim.Optimizer:
+    """torch's AdamW: Composer's does not scale the decay by the rate. Norms and biases do not decay."""
+    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    groups = [
+        {"params": [p for p in trained if p.ndim >= 2], "weight_decay": settings.weight_decay},
+        {"params": [p for p in trained if p.ndim < 2], "weight_decay": 0.0},
+    ]
+    return torch.optim.AdamW(
+        [group for group in groups if group["params"]],
+        lr=settings.lr,
+        betas=(settings.betas[0], settings.betas[1]),
+        eps=settings.eps,
+        fused=True,
+    )

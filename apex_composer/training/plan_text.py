@@ -1,0 +1,63 @@
+"""A plan for people, and for programs."""
+
+import json
+from typing import Any
+
+
+def as_json(plan: dict[str, Any]) -> str:
+    return json.dumps(plan, indent=2)
+
+
+def _count(number: float) -> str:
+    scale, suffix = next((pair for pair in ((1e9, "B"), (1e6, "M")) if number >= pair[0]), (1, ""))
+    return f"{number / scale:.4g}{suffix}" if suffix else f"{number:,}"
+
+
+def _bytes(number: float) -> str:
+    return f"{number / 1e9:,.1f} GB" if number >= 1e9 else f"{number / 1e6:,.1f} MB"
+
+
+def as_text(plan: dict[str, Any]) -> str:
+    model, counts, memory, time = plan["model"], plan["parameters"], plan["memory"], plan["time"]
+    passes = "" if plan["passes"] is None else f", {plan['passes']:.3g} passes over the data"
+    parts = (
+        f"{name.replace('_', ' ')} {_bytes(size)}"
+        for name, size in memory.items()
+        if size and name != "total"
+    )
+    rows = {
+        "Model": [
+            f"{model['name']} ({model['type']}, {model['layers']} layers, {_count(counts['model'])} parameters)"
+        ],
+        "Method": [
+            f"{plan['method']}: {_count(counts['trainable'])} trainable, {_count(counts['operators'])} of them added"
+        ],
+        "Sites": [
+            f"{site['count']} x {site['kind']}: k = {site['k']} of {site['units']}" for site in plan["sites"]
+        ],
+        "Length": [
+            f"{plan['batches']:,} batches of {plan['batch_tokens']:,} tokens: {_count(plan['tokens'])} tokens{passes}"
+        ],
+        "Resumes": [f"after batch {plan['resumes_after']:,}"] if plan["resumes_after"] else [],
+        "Assessment": [f"{_count(plan['assessment_tokens'])} tokens"] if plan["assessment_tokens"] else [],
+        "Boundaries": [
+            f"after batch {b['batch']:,} ({_count(b['tokens'])} tokens)" for b in plan["boundaries"]
+        ],
+        "LR": [f"{point['lr']:.2e} at batch {point['batch']:,}" for point in plan["lr"]],
+        "Hardware": [f"{plan['hardware']['description']}, microbatches of {plan['hardware']['microbatch']}"],
+        "Memory": [f"{_bytes(memory['total'])} a device", ", ".join(parts)],
+        "Disk": [
+            f"up to {_bytes(plan['disk']['total'])}; a checkpoint is {_bytes(plan['disk']['checkpoint'])}"
+        ],
+        "Time": [
+            "give --gpus for an estimate"
+            if time["hours"] is None
+            else f"{time['hours']:.3g} hours, assuming an MFU of {time['mfu']:.0%} of {time['tflops']:g} TFLOPS a GPU"
+        ],
+        "Warning": plan["warnings"],
+    }
+    return "\n".join(
+        f"{'' if index else name:<12}{line}"
+        for name, lines in rows.items()
+        for index, line in enumerate(lines)
+    )

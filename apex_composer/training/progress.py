@@ -1,0 +1,50 @@
+"""A progress bar on a terminal; in a job's log, a line now and then."""
+
+import logging
+import math
+import time
+from collections import deque
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+
+log = logging.getLogger(__name__)
+
+_SECONDS_BETWEEN_LINES = 30
+
+
+class ProgressDisplay:
+    def __init__(self, total: int, bar: bool) -> None:
+        self._total = total
+        self._recent: deque[Mapping[str, Any]] = deque(maxlen=50)
+        self._last_line = -math.inf
+        console = Console(stderr=True)
+        columns = (BarColumn(bar_width=20), TextColumn("{task.description}", markup=False))
+        self._bar = (
+            Progress(*columns, console=console, auto_refresh=False) if bar and console.is_terminal else None
+        )
+
+    def update(self, line: Mapping[str, Any]) -> None:
+        """Show one line of metrics.jsonl."""
+        self._recent.append(line)
+        batch, seconds = line["batch"], sum(recent["seconds"] for recent in self._recent)
+        speed = sum(recent["tokens_per_second"] * recent["seconds"] for recent in self._recent) / seconds
+        left = timedelta(seconds=round((self._total - batch) * seconds / len(self._recent)))
+        loss = math.nan if line["loss"] is None else line["loss"]
+        mfu = f"  MFU {line['mfu']:.0%}" if "mfu" in line else ""
+        text = f"batch {batch}/{self._total}  loss {loss:.3f}  {speed:,.0f} tokens/s{mfu}  {left} left"
+        if self._bar is not None:
+            if not self._bar.task_ids:
+                self._bar.start()
+                self._bar.add_task(text, total=self._total)
+            self._bar.update(self._bar.task_ids[0], description=text, completed=batch, refresh=True)
+        elif batch == self._total or time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES:
+            self._last_line = time.monotonic()
+            log.info("%s", text)
+
+    def close(self) -> None:
+        if self._bar is not None and self._bar.task_ids:
+            self._bar.stop()

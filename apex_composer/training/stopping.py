@@ -1,0 +1,37 @@
+"""Reasons to save and stop: SIGTERM, Ctrl-C and the wall-clock limit."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+
+class StopRequest:
+    def __init__(self, began: float, limit: int | None) -> None:
+        self.signalled = False
+        self._deadline = math.inf if limit is None else began + limit
+
+    def seconds_left(self) -> float:
+        return self._deadline - time.monotonic()
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        # A scheduler and the launcher may both send SIGTERM; only a second Ctrl-C means "now".
+        if self.signalled and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        self.signalled = True
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """In place of Composer's handlers, which exit without saving."""
+        numbers = (
+            (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
+        )
+        previous = {number: signal.signal(number, self._handle) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)

@@ -1,0 +1,176 @@
+"""From a draft recipe to its last checkpoint, on this rank."""
+
+import logging
+import shutil
+from contextlib import ExitStack, closing
+from functools import partial
+
+from composer import DataSpec, Trainer
+from composer.devices import Device
+from composer.utils import dist
+from composer.utils.parallelism import FSDP2Config
+
+from apex_composer.compat.composer import release, without_noise
+from apex_composer.compat.torch import average_gloo_reduce_scatter
+from apex_composer.errors import UserError
+from apex_composer.runs.checkpoints import CheckpointStore
+from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig
+from apex_composer.runs.loading import Draft
+from apex_composer.runs.remote import RemoteStore
+from apex_composer.runs.start import Start, find_start, folder_of
+from apex_composer.runs.times import parse_clock
+from apex_composer.training.checks import Checked, check_method, check_run
+from apex_composer.training.corpus import Corpus, open_corpus
+from apex_composer.training.hardware import Hardware
+from apex_composer.training.held_out import HeldOutLoss
+from apex_composer.training.loggers import build_loggers
+from apex_composer.training.methods import METHODS
+from apex_composer.training.model import CausalLM, build_model, build_optimizer, count_tokens
+from apex_composer.training.progress import ProgressDisplay
+from apex_composer.training.ranks import is_first, joined, on_every_rank, on_first_rank
+from apex_composer.training.records import Records
+from apex_composer.training.saving import Saver, mirror
+from apex_composer.training.source import ModelSource, open_source
+from apex_composer.training.steps import Steps
+from apex_composer.training.stopping import StopRequest
+
+log = logging.getLogger(__name__)
+
+
+def train_to_the_end(draft: Draft, began: float, held: ExitStack) -> Start:
+    """Train what is left of the run. Rank 0 puts the folder's lock in `held`, to keep it for the export."""
+    recipe = draft.recipe()
+    folder = folder_of(recipe)
+    with without_noise(), joined(recipe.dist_timeout, even_alone=recipe.parallelism == "fsdp") as device:
+        on_first_rank(lambda: held.enter_context(folder.locked()))
+        start = on_first_rank(lambda: find_start(draft, fetch=True))
+        recipe = start.recipe
+        hardware = Hardware(recipe, dist.get_world_size(), device.name == "gpu")
+        source, corpus, checked = on_every_rank(lambda: _inspect(start, hardware))
+        for warning in checked.warnings:
+            log.warning("%s", warning)
+
+        on_first_rank(lambda: _open_folder(folder, start, corpus))
+        on_every_rank(lambda: _require_shared(folder))
+        if start.own and start.checkpoint and recipe.save_folder:
+            # A kill can fall between a checkpoint and its upload.
+            if on_first_rank(RemoteStore(recipe.save_folder).newest) != start.checkpoint.path.name:
+                mirror(recipe.save_folder, start.checkpoint, recipe.save_num_checkpoints_to_keep)
+        if not start.resumed or start.resumed.batch < checked.timeline.total:
+            stop = StopRequest(began, parse_clock(recipe.time_limit or ""))
+            _fit(start, hardware, device, source, corpus, checked, stop)
+    return start
+
+
+def _inspect(start: Start, hardware: Hardware) -> tuple[ModelSource, Corpus, Checked]:
+    source = open_source(start.recipe.model, start.checkpoint, partial(check_method, start))
+    corpus = open_corpus(start.recipe.data, source.tokenizer)
+    return source, corpus, check_run(start, hardware, source.config, source.tokenizer, corpus)
+
+
+def _open_folder(folder: RunFolder, start: Start, corpus: Corpus) -> None:
+    folder.write_config(StoredConfig(start.recipe, {"data": corpus.identity}))
+    folder.rewind_logs(start.resumed.path if start.resumed else None)
+    CheckpointStore(folder.checkpoints).tidy(start.recipe.save_num_checkpoints_to_keep)
+
+
+def _require_shared(folder: RunFolder) -> None:
+    # Listing the folder, unlike asking for the name, gets past a network file system's cached "no".
+    if CONFIG not in (entry.name for entry in folder.path.glob("*")):
+        raise UserError(
+            f"Rank {dist.get_global_rank()} cannot see `out_dir` {folder.path}. "
+            "Put it on a file system that every node shares."
+        )
+
+
+def _fit(
+    start: Start,
+    hardware: Hardware,
+    device: Device,
+    source: ModelSource,
+    corpus: Corpus,
+    checked: Checked,
+    stop: StopRequest,
+) -> None:
+    recipe, timeline, folder = start.recipe, checked.timeline, folder_of(start.recipe)
+    attention, reason = on_every_rank(lambda: hardware.attention(source.config))
+    loggers = on_every_rank(lambda: build_loggers(recipe))
+    log.info(
+        "Training %s with %s for %d batches of %d x %d tokens on %s. Attention: %s (%s).",
+        *(recipe.model.name_or_path, recipe.method.name, timeline.total, recipe.global_train_batch_size),
+        *(timeline.seq_len, hardware.describe(), attention, reason),
+    )
+    if start.checkpoint:
+        verb = (
+            "Taking the weights of"
+            if start.weights_only
+            else "Resuming from"
+            if start.own
+            else "Branching from"
+        )
+        log.info("%s %s", verb, start.checkpoint.path)
+    meta = hardware.fsdp and not is_first()
+    model = on_every_rank(lambda: build_model(start, source.config, attention, meta=meta))
+
+    algorithms = METHODS[recipe.method.name].algorithms(
+        recipe.method,
+        timeline,
+        lambda rows: corpus.assess_batches(
+            rows=rows,
+            seed=recipe.seed,
+            batch_size=hardware.eval_batch,
+            rank=dist.get_global_rank(),
+            world_size=hardware.ranks,
+        ),
+    )
+    steps = Steps(timeline)
+    display = ProgressDisplay(timeline.total, recipe.progress_bar)
+    records = Records(folder, steps, checked.size.flops_a_token(timeline.seq_len), display)
+    held_out = (
+        [HeldOutLoss(model, corpus.held_out, hardware.eval_batch, timeline, folder)]
+        if corpus.held_out
+        else []
+    )
+    stateful = {"steps": steps, **{recipe.method.name: algorithm for algorithm in algorithms}}
+    saver = Saver(model, source, stateful, timeline, folder, stop)
+
+    loader = corpus.train_loader(global_batch_size=recipe.global_train_batch_size, seed=recipe.seed)
+    with closing(loader), ExitStack() as cleanup:
+        trainer = Trainer(
+            model=CausalLM(model),
+            optimizers=build_optimizer(model, recipe.optimizer),
+            algorithms=algorithms,
+            callbacks=[steps, records, *held_out, saver],  # in this order, a checkpoint has its batch's logs
+            loggers=loggers,
+            train_dataloader=DataSpec(loader, get_num_tokens_in_batch=count_tokens),
+            spin_dataloaders=False,
+            max_duration=f"{timeline.total}ba",
+            device_train_microbatch_size=(
+                "auto" if recipe.device_train_microbatch_size == "auto" else hardware.microbatch
+            ),
+            accumulate_train_batch_on_tokens=True,
+            device=device,
+            precision="amp_bf16" if hardware.bf16 and hardware.gpu else "fp32",
+            parallelism_config=_sharding(hardware),
+            dist_timeout=recipe.dist_timeout,
+            seed=recipe.seed,
+            run_name=folder.path.resolve().name,
+            progress_bar=False,
+        )
+        cleanup.callback(release, trainer)
+        trainer.logger.log_hyperparameters(recipe.model_dump(exclude={"loggers"}))
+        if start.resumed:
+            saver.restore(trainer.state, start.resumed)
+            loader.seek(*divmod(start.resumed.batch, timeline.epoch))
+        on_first_rank(lambda: shutil.rmtree(folder.downloads, ignore_errors=True))
+        with stop.listening():
+            trainer.fit()
+
+
+def _sharding(hardware: Hardware) -> dict[str, FSDP2Config] | None:
+    if not hardware.fsdp:
+        return None
+    average_gloo_reduce_scatter()
+    # Spelt out, as Composer derives it from `precision`, which must be fp32 on a CPU.
+    policy = {"param_dtype": "bf16", "reduce_dtype": "fp32"} if hardware.bf16 else "FULL"
+    return {"fsdp": FSDP2Config(mixed_precision=policy)}

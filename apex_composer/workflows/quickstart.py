@@ -1,0 +1,72 @@
+"""The `quickstart` command: text to an APEX-trained model, with nothing to prepare."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from apex_composer.compat.huggingface_hub import HubUnreachable, require_source
+from apex_composer.errors import UserError
+from apex_composer.runs.files import write_text
+from apex_composer.runs.loading import read_draft
+from apex_composer.runs.yaml_files import read_yaml, to_yaml
+from apex_composer.workflows.train import train
+
+log = logging.getLogger(__name__)
+
+_SEQ_LEN = 128
+_HELD_OUT_TOKENS = 4096
+
+
+def quickstart(out: Path, data: Sequence[str], model: str) -> None:
+    """Every step is one that a user can repeat by hand, and each resumes."""
+    try:
+        require_source(model, "config.json")
+    except HubUnreachable:
+        raise UserError(
+            f"There is no network to download {model} from. "
+            "Copy that model's folder to this machine, and pass --model FOLDER."
+        ) from None
+    recipe, shards = out / "recipe.yaml", out / "shards"
+    keys = {
+        "extends": "cpu",
+        "out_dir": str(out),
+        "model": {"name_or_path": model},
+        "data": {"path": str(shards)},
+    }
+    if recipe.exists() and read_yaml(recipe).get("model") != keys["model"]:
+        raise UserError(f"{recipe} is for another model. Choose another --out; nothing is overwritten.")
+    if (
+        out.exists()
+        and not recipe.exists()
+        and (not out.is_dir() or any(not _ours(p) for p in out.iterdir()))
+    ):
+        raise UserError(f"{out} holds something else. Choose another --out; nothing is overwritten.")
+
+    from apex_composer.data.convert import convert
+
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        inputs = list(data) or [str(_write_help_topics(out / "python-help.txt"))]
+    except OSError as error:
+        raise UserError(f"Cannot write to {out}: {error.strerror}. Choose another --out.") from None
+    convert(inputs, tokenizer=model, seq_len=_SEQ_LEN, out=shards, val_tokens=_HELD_OUT_TOKENS, workers=1)
+    if not recipe.exists():
+        write_text(recipe, to_yaml(keys))
+    log.info("Running: apex-composer train %s", recipe)
+    train(read_draft(recipe, [f"out_dir={out}", f"data.path={shards}"]))
+
+
+def _ours(path: Path) -> bool:
+    return path.name in ("python-help.txt", "shards") or path.name.startswith(".")
+
+
+def _write_help_topics(path: Path) -> Path:
+    """The language reference that `help()` shows. Its topics quote one another, so each paragraph is kept once."""
+    from pydoc_data.topics import topics
+
+    paragraphs = (
+        paragraph for _, topic in sorted(topics.items()) for paragraph in topic.strip().split("\n\n")
+    )
+    if not path.exists():
+        write_text(path, "\n\n".join(dict.fromkeys(paragraphs)) + "\n")
+    return path

@@ -1,0 +1,256 @@
+"""What must hold for any run, through the `train` path, on one rank and on two real ones."""
+
+import shutil
+from unittest import mock
+
+import pytest
+import torch
+from torch.func import functional_call
+from torch.testing import assert_close
+from transformers import AutoModelForCausalLM
+
+from apex_composer.method.expansion import Expansion
+from apex_composer.runs.data_keys import DataConfig
+from apex_composer.training.corpus import open_corpus
+from apex_composer.training.export import export
+from tests import reference
+from tests.runner import assert_equal_to_rounding, assert_identical
+from tests.tiny import random_ids, tiny_model, tiny_tokenizer
+
+DDP, FSDP = "parallelism=ddp", "parallelism=fsdp"
+BF16 = "precision=amp_bf16"
+DROPOUT = "model.config_overrides.attention_dropout=0.1"
+
+
+def exported_logits(folder):
+    model, report = AutoModelForCausalLM.from_pretrained(folder, output_loading_info=True)
+    assert not any(report.values())
+    return model(random_ids(2)).logits.detach()
+
+
+@pytest.mark.parametrize(
+    ("family", "world", "how"),
+    [
+        ("llama", 1, DDP),
+        ("qwen2", 1, DDP),
+        ("llama-mha", 2, DDP),
+        ("mistral", 2, DDP),
+        ("qwen2", 2, FSDP),
+        ("qwen3", 2, FSDP),
+    ],
+)
+def test_the_export_of_any_checkpoint_gives_the_live_logits(recipes, tmp_path, family, world, how):
+    run = recipes.new(how, "save_interval=2ba", "max_duration=9ba", "method.lr_scale=10", family=family)
+    live = run.live_logits(world)
+    for batch in (2, 6):  # mid-stage, and on a boundary
+        export(str(run.checkpoint(batch)), tmp_path / str(batch), None)
+        assert_close(exported_logits(tmp_path / str(batch)), live[batch], atol=2e-5, rtol=1e-5)
+    assert_close(exported_logits(run.out / "hf"), live[9], atol=2e-5, rtol=1e-5)
+
+
+def first_d_factors(run):
+    """Train, noting each stage's D: the one random thing that a reference cannot know."""
+    drawn, aim = {}, Expansion.aim
+
+    def noting(expansion, strong, weak, seed, stage):
+        aim(expansion, strong, weak, seed, stage)
+        drawn[stage, expansion.site.name] = expansion.factors[0].detach().clone()
+
+    with mock.patch.object(Expansion, "aim", noting):
+        run.train()
+    return drawn
+
+
+def reference_run(family, shards, drawn):
+    """Twelve batches of APEX with three stages, or of plain training, in a loop of plain PyTorch."""
+    corpus = open_corpus(DataConfig(path=str(shards)), tiny_tokenizer())
+    loader = corpus.train_loader(global_batch_size=8, seed=0)
+    batches = [batch["input_ids"] for _ in range(3) for batch in loader][:12]
+    loader.close()
+    (sample,) = corpus.assess_batches(rows=8, seed=0, batch_size=8, rank=0, world_size=1)
+    model, voter = tiny_model(family), tiny_model(family)
+    weights, settings = dict(model.named_parameters()), {"betas": (0.9, 0.95), "eps": 1e-6, "weight_decay": 0}
+    optimizers = [torch.optim.AdamW(weights.values(), **settings)]
+    votes, losses, norms, stages = reference.count_votes(voter, sample["input_ids"], 0.25), [], [], []
+    for done, ids in enumerate(batches):
+        if done % 4 == 0:
+            operators = {
+                site: (
+                    *reference.best_and_worst(votes[site], reference.top_count(len(votes[site]), 0.25)),
+                    [d.requires_grad_(), torch.zeros_like(d, requires_grad=True)],
+                )
+                for (stage, site), d in drawn.items()
+                if stage == done // 4 + 1
+            }
+            factors = [factor for *_, pair in operators.values() for factor in pair]
+            optimizers[1:], votes = [torch.optim.AdamW(factors, **settings)] if factors else [], {}
+        expanded = reference.expanded_weights(model.config, weights, operators)
+        voter.load_state_dict(expanded, strict=False)
+        votes = reference.add_votes(votes, reference.count_votes(voter, ids, 0.25))
+        loss = functional_call(model, expanded, (ids,), {"labels": ids}).loss
+        loss.backward()
+        losses.append(loss.item())
+        norms.append(torch.nn.utils.clip_grad_norm_([*weights.values(), *factors], 1.0).item())
+        for optimizer in optimizers:
+            optimizer.param_groups[0]["lr"] = 3e-3 * min(1, (12 - done) / 11)  # after one batch of warm-up
+            optimizer.step()
+            optimizer.zero_grad()
+        if done % 4 == 3:
+            model.load_state_dict(reference.expanded_weights(model.config, weights, operators), strict=False)
+            stages.append(
+                {site: [strong, weak, votes[site]] for site, (strong, weak, _) in operators.items()}
+            )
+    return losses, norms, stages, {name: weight.detach() for name, weight in weights.items()}
+
+
+@pytest.mark.parametrize(
+    ("family", "method"), [("llama", "apex"), ("llama-mha", "apex"), ("qwen2", "apex"), ("qwen3", "full")]
+)
+def test_a_run_equals_a_plain_loop_over_the_dense_reference(recipes, family, method):
+    run = recipes.new(f"method.name={method}", family=family)
+    losses, norms, stages, weights = reference_run(family, recipes.shards, first_d_factors(run))
+
+    assert max(norms) > 1  # so clipping took part
+    assert run.column("loss") == pytest.approx(losses, rel=1e-5)
+    assert run.column("grad_norm") == pytest.approx(norms, rel=1e-4)
+    assert_close(run.weights(), weights, atol=1e-4, rtol=1e-4)
+    chosen = [{site: values[1:] for site, values in stage.items()} for stage in run.choices()]
+    assert chosen == (stages if method == "apex" else [])
+    assert all(site["moved"] > 0 for line in run.log("stages") for site in line["sites"].values())
+
+
+@pytest.mark.parametrize(("family", "world"), [("mistral", 1), ("llama-biases", 1), ("qwen2", 2)])
+def test_k_zero_gives_plain_trainings_losses(recipes, family, world):
+    plain = recipes.new(DROPOUT, "method.name=full", family=family).train(world)
+    run = recipes.new(DROPOUT, "method.k=0", family=family).train(world)
+    assert run.column("loss") == plain.column("loss")
+    assert_close(run.weights(), plain.weights(), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("family", "world", "changes"),
+    [
+        ("llama", 1, ["device_train_microbatch_size=2", "eval_interval=1ba"]),
+        ("qwen3", 1, ["activation_checkpointing=true"]),
+        ("llama", 2, [DDP]),
+        ("llama-mha", 2, [DDP, "activation_checkpointing=true", "device_train_microbatch_size=1"]),
+        ("mistral", 2, [DDP, "eval_interval=1ba", "device_eval_batch_size=3"]),
+        ("qwen2", 2, [DDP, "device_train_microbatch_size=2"]),
+        ("qwen3", 2, [DDP]),
+        ("llama", 2, [FSDP]),
+        (
+            "qwen2",
+            2,
+            [FSDP, "activation_checkpointing=true", "device_train_microbatch_size=2", "eval_interval=1ba"],
+        ),
+        ("llama-mha", 1, [FSDP]),
+    ],
+)
+def test_how_a_batch_is_computed_changes_nothing(recipes, family, world, changes):
+    run = recipes.new(*changes, family=family).train(world)
+    assert_equal_to_rounding(run, recipes.finished(family=family))
+
+
+def cut_back(run, batch, recipes, *overrides, family="llama"):
+    """A copy of a finished run, as if it had died some batches after the checkpoint at `batch`."""
+    copy = recipes.new(*run.overrides, *overrides, family=family)
+    shutil.copytree(run.out, copy.out, symlinks=True, ignore=shutil.ignore_patterns("hf"))
+    for later in (saved for saved in copy.saved() if saved > batch):
+        shutil.rmtree(copy.checkpoint(later))
+    return copy
+
+
+@pytest.mark.parametrize(
+    ("family", "world", "how"),
+    [("llama", 1, DDP), ("qwen3", 1, DDP), ("llama-mha", 2, DDP), ("mistral", 2, DDP), ("qwen2", 2, FSDP)],
+)
+def test_a_resumed_run_equals_the_uninterrupted_one(recipes, family, world, how):
+    whole = recipes.finished(how, DROPOUT, "save_interval=1ba", family=family, world=world)
+    epoch = open_corpus(DataConfig(path=str(recipes.shards)), tiny_tokenizer()).rows // 8
+    assert 4 < epoch < 8
+
+    run = whole
+    for batch in (2, 4, epoch, 11):  # mid-stage, on a boundary, at an epoch's end; each from a resumed run
+        earlier, run = run, cut_back(run, batch, recipes, family=family).train(world)
+        assert run.column("seconds")[:batch] == earlier.column("seconds")[:batch]  # so it did not start again
+        assert_identical(run, whole)
+
+
+def test_a_run_moves_between_rank_counts_and_between_fsdp_and_ddp(recipes):
+    run = recipes.finished(FSDP, "save_interval=1ba", world=2)
+    run = cut_back(run, 3, recipes, "parallelism=auto").train(1)
+    run = cut_back(run, 6, recipes, FSDP).train(2)
+    run = cut_back(run, 9, recipes, DDP).train(2)
+    assert_equal_to_rounding(run, recipes.finished())
+
+
+def _watch_fuses(run):
+    """Train, noting how each layer is held and what each fuse does to the gathered master weights."""
+    from torch.distributed.fsdp import FSDPModule
+
+    from apex_composer.method.handle import ApexHandle
+    from apex_composer.training import trainer
+
+    seen, fuse, build = {"fuses": [], "compute": set()}, ApexHandle.fuse, trainer.build_model
+
+    def building(*arguments, **options):
+        model = seen["model"] = build(*arguments, **options)
+        seen["loaded"] = not next(model.parameters()).is_meta
+        down = model.model.layers[0].mlp.down_proj
+        down.register_forward_pre_hook(lambda module, _: seen["compute"].add(module.weight.dtype))
+        return model
+
+    def fusing(handle, optimizer):
+        def gathered():
+            return {
+                name: tensor.full_tensor().cpu()
+                for name, tensor in seen["model"].state_dict().items()
+                if tensor.is_floating_point()
+            }
+
+        before = gathered()
+        record = fuse(handle, optimizer)
+        seen["fuses"].append((before, gathered(), record))
+        return record
+
+    with mock.patch.object(trainer, "build_model", building), mock.patch.object(ApexHandle, "fuse", fusing):
+        run.here()
+    layers = seen.pop("model").model.layers
+    seen["units"] = [isinstance(layer, FSDPModule) for layer in layers]
+    seen["shares"] = {
+        p.to_local().numel() / p.numel() for name, p in layers.named_parameters() if "apex" not in name
+    }
+    return seen
+
+
+def check_bf16_fsdp(recipes, ranks, world):
+    run = recipes.new(FSDP, BF16, "eval_interval=1ba", family="qwen2")
+    first, *others = ranks.run(_watch_fuses, run, world=world)
+
+    assert first["units"] == [True, True] and first["shares"] == {1 / world}
+    assert first["loaded"] and not any(other["loaded"] for other in others)
+    assert first["compute"] == {torch.bfloat16}
+    config = tiny_model("qwen2").config
+    assert len(first["fuses"]) == 4  # the assessment ends in one that has nothing to fold
+    for before, after, record in first["fuses"][1:]:
+        plain = {name: tensor for name, tensor in before.items() if "apex" not in name}
+        assert {tensor.dtype for tensor in after.values()} == {torch.float32}
+        operators = {}
+        for site, units in record["sites"].items():
+            _, layer, kind = site.split(".")
+            prefix = f"model.layers.{layer}.{reference.PROJECTIONS[kind][0]}.apex_{kind}.factors"
+            operators[site] = (units["strong"], units["weak"], [before[f"{prefix}.0"], before[f"{prefix}.1"]])
+        # Far finer than bf16 could hold.
+        assert_close(
+            {n: after[n] for n in plain},
+            reference.expanded_weights(config, plain, operators),
+            atol=1e-7,
+            rtol=1e-6,
+        )
+        assert all(reference.changed_slices(config, plain, after, record["sites"]).values())
+    assert_close(run.weights(), {name: after[name] for name in run.weights()}, atol=0, rtol=0)
+    assert run.column("loss") == pytest.approx(recipes.finished(family="qwen2").column("loss"), rel=5e-3)
+
+
+def test_under_fsdps_bf16_policy_each_layer_is_sharded_and_each_fuse_reaches_the_fp32_weights(recipes, ranks):
+    check_bf16_fsdp(recipes, ranks, 2)

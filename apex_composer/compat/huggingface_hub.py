@@ -55,9 +55,10 @@ def _reachable(name: str) -> bool:
 @contextmanager
 def explained(name_or_path: str, part: str, *more: type[Exception]) -> Iterator[None]:
     """Turn a loader's failure into one line."""
+    expected: tuple[type[Exception], ...] = (OSError, ValueError, *more)
     try:
         yield
-    except (OSError, ValueError, *more) as error:
+    except expected as error:
         cause = str(error).strip().partition("\n")[0]
         remedy = (
             "Check that the folder is a whole Hugging Face model."

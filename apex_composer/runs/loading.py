@@ -65,7 +65,7 @@ class Draft:
 _COMMAND_LINE = "command line"
 
 
-def _path(location: Sequence[str | int], keys: Any, absent: bool) -> tuple[str, ...]:
+def _path(location: Sequence[Any], keys: Any, absent: bool) -> tuple[str, ...]:
     """Pydantic's location without the names of union members, which are no keys."""
     path = []
     for step in location[:-1] if absent else location:

@@ -21,10 +21,7 @@ class Model(Section):
 
 class Optimizer(Section):
     lr: PositiveFloat = 1e-4
-    betas: Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(min_length=2, max_length=2)] = [
-        0.9,
-        0.95,
-    ]
+    betas: list[Annotated[float, Field(ge=0, lt=1)]] = Field(default=[0.9, 0.95], min_length=2, max_length=2)
     eps: PositiveFloat = 1e-8
     weight_decay: Annotated[float, Field(ge=0)] = 0.0
     clipping_threshold: PositiveFloat | None = 1.0

@@ -66,7 +66,8 @@ def check_run(
     if timeline.seq_len > context:
         if not hasattr(config, "rope_theta"):
             raise UserError(
-                f"Rows of {timeline.seq_len} tokens do not fit this model's {context} positions. Convert with --seq-len {context}."
+                f"Rows of {timeline.seq_len} tokens do not fit this model's {context} positions. "
+                f"Convert with --seq-len {context}."
             )
         warnings.append(
             f"Rows of {timeline.seq_len} tokens are longer than the model's context of {context}. To record the "

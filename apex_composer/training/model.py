@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -49,7 +50,7 @@ def count_tokens(batch: Mapping[str, Tensor]) -> dict[str, int]:
 
 def build_model(start: Start, config: PretrainedConfig, attention: str, *, meta: bool) -> PreTrainedModel:
     """With `meta`, this rank loads nothing and gets its shards from rank 0, so one host holds one copy."""
-    options = {"attn_implementation": attention}
+    options: dict[str, Any] = {"attn_implementation": attention}
     if meta or start.resumed:
         model = empty_model(copy.deepcopy(config), "meta" if meta else "cpu", **options)
     elif start.checkpoint:

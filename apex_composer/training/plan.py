@@ -31,7 +31,8 @@ class Assumptions:
 
 
 def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
-    recipe, notes = start.recipe, []
+    recipe = start.recipe
+    notes: list[str] = []
     gpus = assumed.gpus
     if gpus is None:
         # A recipe that insists on bf16 is meant for GPUs, even when it is planned on a laptop.

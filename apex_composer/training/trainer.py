@@ -52,10 +52,7 @@ def train_to_the_end(draft: Draft, began: float, held: ExitStack) -> Start:
 
         on_first_rank(lambda: _open_folder(folder, start, corpus))
         on_every_rank(lambda: _require_shared(folder))
-        if start.own and start.checkpoint and recipe.save_folder:
-            # A kill can fall between a checkpoint and its upload.
-            if on_first_rank(RemoteStore(recipe.save_folder).newest) != start.checkpoint.path.name:
-                mirror(recipe.save_folder, start.checkpoint, recipe.save_num_checkpoints_to_keep)
+        _catch_up_remote(start)
         if not start.resumed or start.resumed.batch < checked.timeline.total:
             stop = StopRequest(began, parse_clock(recipe.time_limit or ""))
             _fit(start, hardware, device, source, corpus, checked, stop)
@@ -81,6 +78,13 @@ def _require_shared(folder: RunFolder) -> None:
             f"Rank {dist.get_global_rank()} cannot see `out_dir` {folder.path}. "
             "Put it on a file system that every node shares."
         )
+
+
+def _catch_up_remote(start: Start) -> None:
+    """A kill can fall between a checkpoint and its upload."""
+    url, own = start.recipe.save_folder, start.checkpoint if start.own else None
+    if url and own and on_first_rank(RemoteStore(url).newest) != own.path.name:
+        mirror(url, own, start.recipe.save_num_checkpoints_to_keep)
 
 
 def _fit(
@@ -131,7 +135,7 @@ def _fit(
         if corpus.held_out
         else []
     )
-    stateful = {"steps": steps, **{recipe.method.name: algorithm for algorithm in algorithms}}
+    stateful = {"steps": steps, **({"method": algorithms[0]} if algorithms else {})}
     saver = Saver(model, source, stateful, timeline, folder, stop)
 
     loader = corpus.train_loader(global_batch_size=recipe.global_train_batch_size, seed=recipe.seed)

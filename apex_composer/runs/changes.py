@@ -18,6 +18,7 @@ _HARMLESS = (
     "dist_timeout",
     "eval_interval",
     "device_eval_batch_size",
+    "benchmarks",
     "progress_bar",
     "loggers",
     "save_interval",

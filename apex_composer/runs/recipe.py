@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
 
 from apex_composer.runs.data_keys import DataConfig
+from apex_composer.runs.eval_keys import Benchmarks
 from apex_composer.runs.section import Section
 from apex_composer.runs.times import Clock, Length, LengthOrClock, Time, parse_time
 
@@ -120,6 +121,7 @@ class Recipe(Section):
     eval_interval: Length = "0.1dur"
     eval_subset_num_batches: PositiveInt | None = None
     device_eval_batch_size: PositiveInt | None = None
+    benchmarks: Benchmarks | None = None
     progress_bar: bool = True
     loggers: Loggers = Loggers()
 

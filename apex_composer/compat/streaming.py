@@ -5,7 +5,8 @@ name that it finds by counting up from zero. Two jobs that start together pick t
 killed job leaves its segments behind. Our ranks share nothing but files, so none of that is needed.
 """
 
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterable, Sequence
 from types import SimpleNamespace
 from typing import Any
 from unittest import mock
@@ -13,17 +14,34 @@ from unittest import mock
 import numpy as np
 import streaming.base.dataset
 from numpy.typing import NDArray
-from streaming import Stream, StreamingDataset
+from streaming import MDSWriter, Stream, StreamingDataset
 from streaming.base.compression import decompress
 from streaming.base.format import Reader, reader_from_json
 from streaming.base.hashing import get_hash
 from streaming.base.shuffle import get_shuffle
 from streaming.base.world import World
 
-__all__ = ["IndexedStream", "UnsharedDataset", "decompress", "get_hash", "reader_from_json"]
+__all__ = ["IndexedStream", "UnsharedDataset", "decompress", "encode_shard", "get_hash", "reader_from_json"]
 
 SHUFFLE_WINDOW_ROWS = 1 << 18
 SHUFFLE_WINDOW_SHARDS = 8
+
+
+def encode_shard(
+    name: str, columns: dict[str, str], samples: Iterable[dict[str, Any]]
+) -> tuple[bytes, dict[str, Any]]:
+    """One shard's bytes and its entry for the index.
+
+    `MDSWriter` cannot go on in a folder after a kill, does not write atomically, and may sleep for a
+    second when it closes, so it only does the encoding.
+    """
+    with tempfile.TemporaryDirectory() as unused:
+        writer = MDSWriter(out=unused, columns=columns, hashes=["xxh64"], size_limit=None)
+    for sample in samples:
+        writer.write(sample)
+    data = writer.encode_joint_shard()
+    entry = {"samples": len(writer.new_samples), "raw_data": writer._hash(data, name), "zip_data": None}
+    return data, entry | writer.get_config()
 
 
 class IndexedStream(Stream):

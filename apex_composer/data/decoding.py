@@ -20,7 +20,7 @@ HEAD_BYTES = 1 << 20
 # Stands for bytes that could not be decoded, until a reader can say which line they are on. No
 # encoding yields a lone surrogate by itself.
 UNDECODABLE = "\udcff"
-codecs.register_error("apex_composer.mark", lambda error: (UNDECODABLE, error.end))  # type: ignore[attr-defined]
+codecs.register_error("apex_composer.mark", lambda error: (UNDECODABLE, error.end))
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -72,7 +72,7 @@ def _encoding(head: bytes, name: str, legacy: str | None) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    if head[:4096].count(0) > len(head[:4096]) // 200:
+    if head[:4096].count(0) > min(20, len(head) // 16):
         if legacy and b"\0" in "a".encode(legacy):
             return legacy
         raise UserError(

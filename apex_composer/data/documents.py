@@ -60,7 +60,7 @@ def read_documents(
                 file = stack.enter_context(storage.open_bytes(name))
                 unit, records = _file_records(file, source, options, stack)
             for count, (number, record) in enumerate(records):
-                if file and count % 64 == 0:
+                if file and (count % 64 == 0 or isinstance(record, str)):
                     on_position(file.tell())
                 for each in _unwrapped(record, options.text_field):
                     document = _document(each, source, options)

@@ -1,6 +1,7 @@
 """A folder of token shards, ours or another tool's, as named sets of rows."""
 
 import hashlib
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from apex_composer.data.shards import Cache, ShardSet
 from apex_composer.errors import UserError
 
 _PROBE_ROWS = 16
+_SPLIT_NAME = re.compile(r"(train|val|valid|validation|test|eval)([_-]|$)")
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class TokenRows:
 @dataclass(frozen=True)
 class Folder:
     location: str
+    root: str  # where the manifest lies
     seq_len: int
     train: dict[str, TokenRows]
     val: dict[str, TokenRows]
@@ -103,11 +106,8 @@ def open_folder(
         if not Path(location).is_dir():
             problem = "a file, not a folder of shards" if Path(location).exists() else "no such folder"
             raise UserError(f"{location}: {problem}. `apex-composer convert` makes one from text.")
-    root, split = _root(location)
-    manifest = read_manifest(root)
+    root, manifest, inner = _enclosing(location)
     if manifest is None:
-        if not storage.is_remote(root) and Path(root, WORK_FOLDER).exists():
-            raise UserError(f"{root}: the conversion is not finished. Run the same `convert` command again.")
         return _foreign(location, tokenizer, dtype, cache)
     if tokenizer and tokenizer.fingerprint != manifest.tokenizer.fingerprint:
         raise UserError(
@@ -118,7 +118,7 @@ def open_folder(
     def sets(which: str) -> dict[str, TokenRows]:
         found = {}
         for name, domain in manifest.domains.items():
-            if rows := getattr(domain, which).rows:
+            if (rows := getattr(domain, which).rows) and inner[1:] in ([], [domain.folder]):
                 place = storage.join(root, which, domain.folder)
                 shards = ShardSet.open(place, cache)
                 if shards is None or shards.rows != rows:
@@ -128,9 +128,10 @@ def open_folder(
                 found[name] = TokenRows(shards, manifest.tokenizer)
         return found
 
-    if split:
-        return Folder(location, manifest.seq_len, sets(split), {}, manifest, has_splits=False)
-    return Folder(location, manifest.seq_len, sets("train"), sets("val"), manifest, has_splits=True)
+    train, val = (sets(inner[0]), {}) if inner else (sets("train"), sets("val"))
+    if not train:
+        raise UserError(f"{location} holds no rows.")
+    return Folder(location, root, manifest.seq_len, train, val, manifest, has_splits=not inner)
 
 
 def holds_shards(location: str) -> bool:
@@ -145,11 +146,19 @@ def holds_shards(location: str) -> bool:
     return WORK_FOLDER in names or any(b'"column_names"' in each and b'"tokens"' in each for each in indexes)
 
 
-def _root(location: str) -> tuple[str, str | None]:
-    parent, _, name = location.rstrip("/").rpartition("/")
-    if name in ("train", "val") and not parent.endswith("/") and read_manifest(location) is None:
-        return parent or ".", name
-    return location, None
+def _enclosing(location: str) -> tuple[str, Manifest | None, list[str]]:
+    """The conversion that an address lies in, and the rest of the address: a split, and a domain's folder."""
+    parts = location.rstrip("/").split("/")
+    for depth in range(min(3, len(parts) + 1)):
+        outer, inner = parts[: len(parts) - depth], parts[len(parts) - depth :]
+        root = "/".join(outer) or "."
+        if (inner and inner[0] not in ("train", "val")) or root.endswith(":/"):
+            continue
+        if manifest := read_manifest(root):
+            return root, manifest, inner
+        if not storage.is_remote(root) and Path(root, WORK_FOLDER).exists():
+            raise UserError(f"{root}: the conversion is not finished. Run the same `convert` command again.")
+    return location, None, []
 
 
 def _foreign(location: str, tokenizer: TokenizerRecord | None, dtype: str | None, cache: Cache) -> Folder:
@@ -162,20 +171,30 @@ def _foreign(location: str, tokenizer: TokenizerRecord | None, dtype: str | None
         parts = {name: ShardSet.open(storage.join(place, name), cache) for name in storage.subfolders(place)}
         return {name: shards for name, shards in parts.items() if shards}
 
+    def split(*names: str) -> str | None:
+        """By its plain name, or as the only one such as `train_small`."""
+        alike = [each for each in inside if each.partition("_")[0] in names]
+        return next((name for name in names if name in inside), alike[0] if len(alike) == 1 else None)
+
     inside = storage.subfolders(location)
-    has_splits = "train" in inside
-    train = sets("train") if has_splits else sets()
-    val = next((sets(name) for name in ("val", "validation") if has_splits and name in inside), {})
+    train_name, val_name = split("train"), split("val", "validation", "valid")
+    has_splits = train_name is not None
+    train = sets(train_name) if train_name else sets()
+    val = sets(val_name) if train_name and val_name else {}
+    if splits := list(filter(_SPLIT_NAME.match, train)):
+        raise UserError(
+            f"{location} holds splits ({', '.join(splits)}), not domains. Name the one that you mean."
+        )
     if not train:
         raise UserError(f"{location} holds no shards. `apex-composer convert` makes them from text.")
     train_rows, val_rows = (
-        {name: _checked(shards, tokenizer, dtype) for name, shards in split.items()} for split in (train, val)
+        {name: _checked(shards, tokenizer, dtype) for name, shards in each.items()} for each in (train, val)
     )
     lengths = {rows.shards.location: _length(rows) for rows in train_rows.values()}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{place} has {length}" for place, length in lengths.items())
         raise UserError(f"Rows differ in length: {listed}. Name one of these folders.")
-    return Folder(location, max(lengths.values()), train_rows, val_rows, None, has_splits)
+    return Folder(location, location, max(lengths.values()), train_rows, val_rows, None, has_splits)
 
 
 def _checked(shards: ShardSet, tokenizer: TokenizerRecord | None, dtype: str | None) -> TokenRows:

@@ -45,8 +45,14 @@ def plain_text(file: TextIO) -> Records:
         if (place := part.find(UNDECODABLE)) >= 0:
             yield line + part.count("\n", 0, place), BAD_BYTES
         else:
-            yield line, part.strip("\n")
+            yield line, _without_blank_ends(part)
         line += part.count("\n")
+
+
+def _without_blank_ends(text: str) -> str:
+    start = text.rfind("\n", 0, len(text) - len(text.lstrip())) + 1
+    end = text.find("\n", len(text.rstrip()))
+    return text[start : end if end >= 0 else None]
 
 
 def json_records(file: TextIO) -> Records:
@@ -76,7 +82,10 @@ def delimited(file: TextIO, column: str) -> Records:
             yield line or "\n"
 
     csv.field_size_limit(max(csv.field_size_limit(), RECORD_CHARS))
-    rows = csv.reader(feed(), delimiter=delimiter, strict=True)
+    # The space in "a, b" is not text if the header and the first row both have it.
+    spaced = all((line or "").partition(delimiter)[2].startswith(" ") for line in top[number - 1 : number + 1])
+    needed = 1 + min(index for index, name in enumerate(names) if same_name(name, column))
+    rows = csv.reader(feed(), delimiter=delimiter, strict=True, skipinitialspace=spaced)
     while True:
         number += len(consumed)
         consumed.clear()
@@ -93,10 +102,14 @@ def delimited(file: TextIO, column: str) -> Records:
             yield number + 1, TOO_LONG
         elif any(UNDECODABLE in cell for cell in cells):
             yield number + 1, BAD_BYTES
+        elif cells == names or not any(cell.strip() for cell in cells):
+            continue
+        elif len(cells) < needed:
+            yield number + 1, Broken(f"the row ends before the `{column}` column")
         elif any(cell.strip() for cell in cells[len(names) :]):
             problem = f"{len(cells)} cells under {len(names)} columns. Quote cells that hold {delimiter!r}"
             yield number + 1, Broken(problem)
-        elif cells != names and any(cell.strip() for cell in cells):
+        else:
             yield number + 1, _unique(list(zip(names, cells, strict=False)))
 
 

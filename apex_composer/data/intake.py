@@ -77,7 +77,7 @@ class Intake:
             if self._is_met(item.source, content):
                 continue
             if isinstance(content, Fault):
-                if not (content.skippable and self.skip_bad):
+                if self._stops(content):
                     hint = " --skip-bad leaves out such records and counts them." if content.skippable else ""
                     raise UserError(content.message + hint)
                 position.bad_records += 1
@@ -88,6 +88,9 @@ class Intake:
                 self.journal.domain(content.domain).add(tokens, item.text_bytes)
             position.source, position.records, position.checksum = item[:3]
             after_record()
+
+    def _stops(self, content: Document | Fault) -> bool:
+        return isinstance(content, Fault) and not (content.skippable and self.skip_bad)
 
     def _is_met(self, source: int, content: Document | Fault | None = None) -> bool:
         domain = content.domain if isinstance(content, Document) else None
@@ -121,6 +124,8 @@ class Intake:
                     continue
                 if not self._is_met(number, content):
                     yield _Item(number, records, checksum, len(data), content)
+                    if self._stops(content):
+                        break  # the rest of an enormous line is not worth waiting for
                 elif self._is_met(number):
                     break
             if records < taken:
@@ -129,4 +134,4 @@ class Intake:
 
 def _text_of(item: _Item) -> str:
     content = item.content
-    return content.text if isinstance(content, Document) and not content.text.isspace() else ""
+    return content.text if isinstance(content, Document) else ""

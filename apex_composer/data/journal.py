@@ -46,9 +46,8 @@ class DomainWriter:
         self.counts = counts
         self.encoder = encoder
         self.val_tokens = val_tokens
-        scratch = out / WORK_FOLDER / "shard"
-        self.train = Packer(out / "train" / counts.folder, scratch, seq_len, counts.train)
-        self.val = Packer(out / "val" / counts.folder, scratch, seq_len, counts.val)
+        self.train = Packer(out / "train" / counts.folder, seq_len, counts.train)
+        self.val = Packer(out / "val" / counts.folder, seq_len, counts.val)
         self.holdout = Holdout(val_tokens, seq_len)
         # Every document's hash goes to disk, to find held-out documents that another domain has too.
         self.log = out / WORK_FOLDER / f"{counts.folder}.hashes"

@@ -6,14 +6,13 @@ the documents that begin in it). Readers also take rows shorter than the manifes
 """
 
 import json
-import shutil
 from array import array
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from streaming import MDSWriter
 
+from apex_composer.compat.streaming import encode_shard
 from apex_composer.data import storage
 from apex_composer.data.manifest import Split
 from apex_composer.data.shards import INDEX
@@ -26,9 +25,8 @@ SHARD_TOKENS = 1 << 23
 class Packer:
     """Writes one split of one domain. The shards depend on the sequence of documents alone."""
 
-    def __init__(self, folder: Path, scratch: Path, seq_len: int, counts: Split) -> None:
+    def __init__(self, folder: Path, seq_len: int, counts: Split) -> None:
         self.folder = folder
-        self.scratch = scratch
         self.seq_len = seq_len
         self.counts = counts
         self.shards: list[dict[str, Any]] = []
@@ -59,17 +57,14 @@ class Packer:
         starts = np.frombuffer(self.starts, np.int64)
         edges = np.searchsorted(starts, np.arange(rows + 1) * self.seq_len)
         offsets = (starts % self.seq_len).astype("<u4")
-
-        # A writer cannot go on in a folder after a kill, so each shard gets a writer of its own.
-        shutil.rmtree(self.scratch, ignore_errors=True)
-        with MDSWriter(out=str(self.scratch), columns=COLUMNS, hashes=["xxh64"], size_limit=None) as writer:
-            for row, first, last in zip(tokens, edges[:-1], edges[1:], strict=True):
-                writer.write({"tokens": row, "starts": offsets[first:last].tobytes()})
-        [shard] = json.loads((self.scratch / INDEX).read_bytes())["shards"]
-        written = self.scratch / shard["raw_data"]["basename"]
-        shard["raw_data"]["basename"] = name = f"shard.{len(self.shards):05}.mds"
+        samples = (
+            {"tokens": row, "starts": offsets[first:last].tobytes()}
+            for row, first, last in zip(tokens, edges[:-1], edges[1:], strict=True)
+        )
+        name = f"shard.{len(self.shards):05}.mds"
+        data, shard = encode_shard(name, COLUMNS, samples)
         self.folder.mkdir(parents=True, exist_ok=True)
-        storage.move_whole(written, self.folder / name)
+        storage.write_whole(self.folder / name, data)
 
         self.shards.append(shard)
         self.counts.rows += rows

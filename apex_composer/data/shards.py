@@ -32,18 +32,16 @@ class Cache:
             return Path(self.folder).expanduser()
         return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "apex-composer" / "shards"
 
-    def make_room(self, size: int) -> None:
-        if self.limit is None:
-            return
-        held = []
-        for path in self.root.glob("mds-*/*.cached"):
-            with suppress(FileNotFoundError):
-                held.append((path.stat().st_mtime_ns, path.stat().st_size, path))
-        excess = sum(each for _, each, _ in held) + size - self.limit
-        for _, each, path in sorted(held):
-            if excess > 0:
-                path.unlink(missing_ok=True)
-                excess -= each
+    def store(self, path: Path, data: bytes) -> None:
+        with FileLock(self.root / "cache.lock"):
+            if self.limit is not None:
+                held = sorted(self.root.glob("mds-*/*.cached"), key=lambda each: -each.stat().st_mtime_ns)
+                total = len(data)
+                for each in held:
+                    total += each.stat().st_size
+                    if total > self.limit:
+                        each.unlink()
+            storage.write_whole(path, data)
 
 
 class ShardSet:
@@ -112,9 +110,7 @@ class ShardSet:
             self.cached.mkdir(parents=True, exist_ok=True)
             with FileLock(path.with_suffix(".lock")):
                 if not path.exists():
-                    data = self._download(entry)
-                    self.cache.make_room(len(data))
-                    storage.write_whole(path, data)
+                    self.cache.store(path, self._download(entry))
         except OSError as error:
             raise UserError(
                 f"{self.cache.root}: cannot cache a shard: {error.strerror}. Set `data.cache_dir` or "

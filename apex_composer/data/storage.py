@@ -12,6 +12,7 @@ import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,9 @@ class Stored:
 def is_remote(location: str) -> bool:
     scheme = re.match(r"([A-Za-z][A-Za-z0-9+.-]+)://", location)
     if scheme and scheme[1] not in ("s3", "http", "https"):
-        raise UserError(f"{location}: only paths, s3:// and http(s):// addresses can be read.")
+        raise UserError(
+            f"{location}: give a path, an s3:// or http(s):// address, or hf:NAME for a data set."
+        )
     return scheme is not None
 
 
@@ -202,10 +205,15 @@ class _RemoteFile(io.RawIOBase):
 
 
 def _s3() -> Any:
+    return _client(os.getpid(), *(each for each in os.environ.items() if each[0].startswith(("AWS_", "S3_"))))
+
+
+@cache
+def _client(*_process_and_settings: Any) -> Any:
     import boto3
 
-    # A session for each client, because the default one is not safe in threads. `S3_ENDPOINT_URL` is
-    # how Composer and `streaming` are pointed at another store.
+    # Threads may share a client, but not the default session. `S3_ENDPOINT_URL` is how Composer and
+    # `streaming` are pointed at another store.
     return boto3.session.Session().client("s3", endpoint_url=os.environ.get("S3_ENDPOINT_URL") or None)
 
 

@@ -11,6 +11,7 @@ from apex_composer.data import storage
 from apex_composer.data.folder import Folder, open_folder
 from apex_composer.data.manifest import TOKENIZER_FILE, Domain, Split
 from apex_composer.data.tokens import Encoder
+from apex_composer.errors import UserError
 
 SAMPLE_CHARS = 240
 
@@ -29,7 +30,7 @@ def describe(
             ids = rows[row].tokens.tolist()
             text = backend.decode(ids, skip_special_tokens=False) if backend else None
             shown.append({"domain": name, "row": row, "tokens": ids, "text": text})
-    return {"path": folder.location, **facts, "samples": shown}
+    return {"path": folder.root, **facts, "samples": shown}
 
 
 def render(facts: dict[str, Any]) -> str:
@@ -53,11 +54,12 @@ def printable(text: str) -> str:
 
 
 def _stored_tokenizer(folder: Folder) -> Tokenizer | None:
-    if folder.manifest is None:
-        return None
-    root = folder.location if folder.has_splits else folder.location.rstrip("/").rpartition("/")[0] or "."
-    stored = storage.read_if_present(storage.join(root, TOKENIZER_FILE))
-    return Tokenizer.from_buffer(stored) if stored else None
+    location = storage.join(folder.root, TOKENIZER_FILE)
+    stored = storage.read_if_present(location) if folder.manifest else None
+    try:
+        return Tokenizer.from_buffer(stored) if stored else None
+    except ValueError:
+        raise UserError(f"{location} is damaged. Pass --tokenizer.") from None
 
 
 def _foreign_facts(folder: Folder) -> dict[str, Any]:

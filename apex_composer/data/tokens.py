@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import re
+from array import array
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -55,6 +56,8 @@ class Encoder:
         self.backend.no_truncation()
         self.backend.no_padding()
         # Otherwise "</s>" in a user's text would become a real EOS.
+        added = self.backend.get_added_tokens_decoder()
+        self.backend.add_special_tokens([added[each] for each in tokenizer.all_special_ids if each in added])
         self.backend.encode_special_tokens = True
         self.eos: int = tokenizer.eos_token_id
         self.vocab: dict[str, int] = self.backend.get_vocab()
@@ -76,7 +79,7 @@ class Encoder:
     def encode_each(
         self, items: Iterable[Item], text_of: Callable[[Item], str], workers: int
     ) -> Iterator[tuple[Item, Tokens]]:
-        """Each item with its text's ids, in order and without BOS or EOS, reading only a little ahead."""
+        """Each item with its text's ids, in order, reading only a little ahead. No BOS, EOS or blank text."""
         pending: deque[tuple[list[tuple[Item, bool]], Future[list[Tokens]]]] = deque()
         parts: list[Tokens] = []
         tasks = self._tasks(items, text_of)
@@ -125,7 +128,8 @@ class Encoder:
         pieces: list[tuple[str, int]] = []
         size = 0
         for item in items:
-            for piece, context_tokens, is_last in self._pieces(text_of(item)):
+            text = text_of(item)
+            for piece, context_tokens, is_last in self._pieces("" if text.isspace() else text):
                 owners.append((item, is_last))
                 pieces.append((piece, context_tokens))
                 size += len(piece)
@@ -161,7 +165,8 @@ class Encoder:
     def _encode_pieces(self, pieces: list[tuple[str, int]]) -> list[Tokens]:
         encodings = self.backend.encode_batch_fast([text for text, _ in pieces], add_special_tokens=False)
         return [
-            np.array(each.ids, np.int32)[skip:] for each, (_, skip) in zip(encodings, pieces, strict=True)
+            np.frombuffer(array("I", each.ids), np.int32)[skip:]
+            for each, (_, skip) in zip(encodings, pieces, strict=True)
         ]
 
 

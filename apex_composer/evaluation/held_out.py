@@ -64,9 +64,7 @@ def _text_rows(
             read_documents(each, options) for each in sources if each.domain == domain
         )
         documents, total = [], 0
-        for record, tokens in encoder.encode_each(records, _text_of, usable_cores()):
-            if isinstance(record, Fault):
-                raise UserError(record.message)
+        for _, tokens in encoder.encode_each(records, _text_of, usable_cores()):
             if len(tokens):
                 documents.append(np.concatenate([np.array(encoder.bos, np.int32), tokens, [encoder.eos]]))
                 total += len(documents[-1])
@@ -79,7 +77,9 @@ def _text_rows(
 
 
 def _text_of(record: Document | Fault) -> str:
-    return record.text if isinstance(record, Document) and not record.text.isspace() else ""
+    if isinstance(record, Fault):
+        raise UserError(record.message)
+    return record.text
 
 
 def _cut(documents: list[Tokens], seq_len: int) -> list[Row]:

@@ -3,6 +3,7 @@
 import difflib
 import hashlib
 import json
+import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,8 @@ from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.runs.data_keys import DataConfig, Shards
 
 ASSESS_SHARDS = 4
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -98,9 +101,16 @@ def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
 
     def opened(key: str, shards: Shards) -> Folder:
         try:
-            return open_folder(shards.path, record, dtype=shards.token_encoding_type, cache=cache)
+            folder = open_folder(shards.path, record, dtype=shards.token_encoding_type, cache=cache)
         except UserError as error:
             raise UserError(f"`{key}.path`: {error}") from error
+        if folder.manifest is None:
+            log.warning(
+                "%s does not record its tokenizer. To check it: apex-composer inspect DIR --tokenizer %s",
+                folder.location,
+                encoder.name,
+            )
+        return folder
 
     main = opened("data", config)
     weights = _weights(main, config.weights)
@@ -140,8 +150,6 @@ def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
 
 
 def _weights(folder: Folder, given: Mapping[str, float]) -> Mapping[str, float]:
-    if not folder.train:
-        raise UserError(f"{folder.location} holds no rows.")
     if not given:
         return folder.shares()
     known = ", ".join(folder.train)

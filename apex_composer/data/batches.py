@@ -17,6 +17,8 @@ class Row:
     tokens: NDArray[np.int64]
     starts: NDArray[np.int64]
     loss_mask: NDArray[np.uint8] | None = None
+    # Packed examples, which must not see each other whatever the recipe says.
+    apart: bool = False
 
 
 class Rows(Protocol):
@@ -26,7 +28,10 @@ class Rows(Protocol):
 
 
 def collate(rows: Sequence[Row], *, mask_documents: bool) -> Batch:
-    """`input_ids` and unshifted `labels`, padded on the right: (rows, longest row)."""
+    """`input_ids` and unshifted `labels`, padded on the right: (rows, longest row).
+
+    Padding is marked by `attention_mask`, or beside `position_ids` by `real_tokens`, which no model takes.
+    """
     shape = len(rows), max(len(row.tokens) for row in rows)
     ids = np.zeros(shape, np.int64)
     labels = np.full(shape, NO_LOSS, np.int64)
@@ -39,16 +44,16 @@ def collate(rows: Sequence[Row], *, mask_documents: bool) -> Batch:
             row.tokens if row.loss_mask is None else np.where(row.loss_mask, row.tokens, NO_LOSS)
         )
         real[index, :length] = 1
-        if mask_documents:
+        if mask_documents or row.apart:
             first[index, row.starts] = row.starts
             labels[index, row.starts] = NO_LOSS  # it would be predicted from the document before
     batch = {"input_ids": ids, "labels": labels}
-    if mask_documents:
+    if mask_documents or any(row.apart for row in rows):
         # transformers finds the documents in `position_ids`, but only if there is no `attention_mask`.
         # Padding on the right is invisible to the tokens before it anyway.
         batch["position_ids"] = np.arange(shape[1]) - np.maximum.accumulate(first, axis=1)
-    elif not real.all():
-        batch["attention_mask"] = real
+    if not real.all():
+        batch["real_tokens" if "position_ids" in batch else "attention_mask"] = real
     return {name: torch.from_numpy(values) for name, values in batch.items()}
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from apex_composer.data import storage
 from apex_composer.data.batches import Row
 from apex_composer.data.inputs import DEFAULT_DOMAIN
-from apex_composer.data.manifest import WORK_FOLDER, Manifest, TokenizerRecord, read_manifest
+from apex_composer.data.manifest import WORK_FOLDER, ChatRecord, Manifest, TokenizerRecord, read_manifest
 from apex_composer.data.shards import Cache, ShardSet
 from apex_composer.errors import UserError
 
@@ -27,6 +27,7 @@ class TokenRows:
     shards: ShardSet
     tokenizer: TokenizerRecord | None
     dtype: str | None = None
+    chat: ChatRecord | None = None
 
     def __len__(self) -> int:
         return self.shards.rows
@@ -50,7 +51,8 @@ class TokenRows:
                 f"tokenizer{', or `token_encoding_type` is wrong' if self.dtype else ''}."
             )
         starts = np.frombuffer(sample["starts"], "<u4") if "starts" in sample else self._starts(tokens)
-        return Row(tokens, starts.astype(np.int64), sample.get("loss_mask"))
+        packed = bool(self.chat and self.chat.packed)
+        return Row(tokens, starts.astype(np.int64), sample.get("loss_mask"), apart=packed)
 
     def _starts(self, tokens: NDArray[np.int64]) -> NDArray[np.int64]:
         """Other tools mark documents only by their EOS or BOS."""
@@ -79,6 +81,12 @@ class Folder:
             {name: self.manifest.domains[name].share or 0 for name in self.train} if self.manifest else {}
         )
         return recorded if any(recorded.values()) else {name: len(rows) for name, rows in self.train.items()}
+
+    def has_full_rows(self) -> bool:
+        """For other tools' shards, as far as their first rows show."""
+        if self.manifest:
+            return self.manifest.chat is None
+        return all(_lengths(rows) == {self.seq_len} for rows in self.train.values())
 
     def contents(self, domain: str) -> list[Any]:
         """Other tools' indexes seldom have hashes, so their first row is added."""
@@ -125,7 +133,7 @@ def open_folder(
                     raise UserError(
                         f"{place} lacks the {rows} rows that the manifest lists. Copy the folder again."
                     )
-                found[name] = TokenRows(shards, manifest.tokenizer)
+                found[name] = TokenRows(shards, manifest.tokenizer, chat=manifest.chat)
         return found
 
     train, val = (sets(inner[0]), {}) if inner else (sets("train"), sets("val"))
@@ -190,7 +198,7 @@ def _foreign(location: str, tokenizer: TokenizerRecord | None, dtype: str | None
     train_rows, val_rows = (
         {name: _checked(shards, tokenizer, dtype) for name, shards in each.items()} for each in (train, val)
     )
-    lengths = {rows.shards.location: _length(rows) for rows in train_rows.values()}
+    lengths = {rows.shards.location: max(_lengths(rows)) for rows in train_rows.values()}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{place} has {length}" for place, length in lengths.items())
         raise UserError(f"Rows differ in length: {listed}. Name one of these folders.")
@@ -228,5 +236,5 @@ def _likely_dtype(shards: ShardSet) -> str:
     return "uint16"
 
 
-def _length(rows: TokenRows) -> int:
-    return max(len(rows[row].tokens) for row in range(min(_PROBE_ROWS, rows.shards.first_rows[1])))
+def _lengths(rows: TokenRows) -> set[int]:
+    return {len(rows[row].tokens) for row in range(min(_PROBE_ROWS, rows.shards.first_rows[1]))}

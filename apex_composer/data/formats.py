@@ -83,7 +83,9 @@ def delimited(file: TextIO, column: str) -> Records:
 
     csv.field_size_limit(max(csv.field_size_limit(), RECORD_CHARS))
     # The space in "a, b" is not text if the header and the first row both have it.
-    spaced = all((line or "").partition(delimiter)[2].startswith(" ") for line in top[number - 1 : number + 1])
+    spaced = all(
+        (line or "").partition(delimiter)[2].startswith(" ") for line in top[number - 1 : number + 1]
+    )
     needed = 1 + min(index for index, name in enumerate(names) if same_name(name, column))
     rows = csv.reader(feed(), delimiter=delimiter, strict=True, skipinitialspace=spaced)
     while True:

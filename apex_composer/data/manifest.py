@@ -48,11 +48,21 @@ class TokenizerRecord(BaseModel):
     eos: int
 
 
+class ChatRecord(BaseModel):
+    """How conversations were rendered, and the token that ends an answer."""
+
+    template_name: str
+    template: str
+    end_of_turn: int
+    packed: bool
+
+
 class Manifest(BaseModel):
     format: str = FORMAT
     version: int = VERSION
     seq_len: int
     tokenizer: TokenizerRecord
+    chat: ChatRecord | None = None
     domains: dict[str, Domain]
     files: int
     empty_records: int

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from tokenizers import Tokenizer
+from tokenizers import AddedToken, Tokenizer
 
 from apex_composer.data.manifest import TokenizerRecord
 from apex_composer.errors import UserError
@@ -168,6 +168,17 @@ class Encoder:
             np.frombuffer(array("I", each.ids), np.int32)[skip:]
             for each, (_, skip) in zip(encodings, pieces, strict=True)
         ]
+
+
+def match_specials_as_written(backend: Tokenizer) -> None:
+    """Older Llama tokenizers look for "</s>" after normalising, and so find it only after a space."""
+    specials = [each for each in backend.get_added_tokens_decoder().values() if each.special]
+    backend.add_special_tokens(
+        [
+            AddedToken(each.content, lstrip=each.lstrip, rstrip=each.rstrip, normalized=False)
+            for each in specials
+        ]
+    )
 
 
 def usable_cores() -> int:

@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from torch.nn.functional import cross_entropy
 
+from apex_composer.compat.transformers import with_fast_causal_mask
 from apex_composer.data.batches import NO_LOSS, Rows, collate, rank_shares
 from apex_composer.evaluation.held_out import HeldOut
 
@@ -63,7 +64,8 @@ def _add_sums(
         # A rank with no rows left still takes part in a sharded model's forward pass.
         batch = collate([rows[row] for row in mine or [0]], mask_documents=held_out.mask_documents)
         targets = batch.pop("labels")[:, 1:]
-        logits = model(**{name: each.to(sums.device) for name, each in batch.items()}, use_cache=False).logits
+        inputs = {name: each.to(sums.device) for name, each in batch.items() if name != "real_tokens"}
+        logits = model(**with_fast_causal_mask(inputs), use_cache=False).logits
         if not mine:
             continue
         # Row by row, since a whole batch of logits in fp32 may not fit.

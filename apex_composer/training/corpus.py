@@ -15,6 +15,7 @@ import torch.distributed as dist
 from apex_composer.data.batches import NO_LOSS, Batch, collate, rank_shares
 from apex_composer.data.folder import Folder, TokenRows, open_folder
 from apex_composer.data.loader import Mixture, TrainLoader
+from apex_composer.data.manifest import ChatRecord
 from apex_composer.data.shards import Cache
 from apex_composer.data.tokens import Encoder
 from apex_composer.errors import UserError
@@ -41,6 +42,9 @@ class Corpus:
     identity: str
     held_out: HeldOut
     mask_documents: bool
+    # Whether every row has `seq_len` tokens, so that tokens can be counted from batches.
+    full_rows: bool = True
+    chat: ChatRecord | None = None
 
     @property
     def rows(self) -> int:
@@ -95,9 +99,12 @@ class Sample:
 
 
 def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
-    """An epoch has as many rows from `path` as its weighted domains hold; `mix` comes on top."""
-    encoder = Encoder(tokenizer)
-    record, cache = encoder.record(), Cache(config.cache_dir, config.cache_bytes)
+    """An epoch has as many rows from `path` as its weighted domains hold; `mix` comes on top.
+
+    With None for the tokenizer, the shards' match with it goes unchecked.
+    """
+    encoder = None if tokenizer is None else Encoder(tokenizer)
+    record, cache = encoder.record() if encoder else None, Cache(config.cache_dir, config.cache_bytes)
 
     def opened(key: str, shards: Shards) -> Folder:
         try:
@@ -108,7 +115,7 @@ def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
             log.warning(
                 "%s does not record its tokenizer. To check it: apex-composer inspect DIR --tokenizer %s",
                 folder.location,
-                encoder.name,
+                encoder.name if encoder else "MODEL",
             )
         return folder
 
@@ -145,8 +152,21 @@ def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
             watch[_name(prefix, domain, len(sets), {*parts, *watch})] = each
 
     identity = hashlib.sha256(json.dumps([main.seq_len, contents], sort_keys=True).encode()).hexdigest()[:32]
-    held_out = HeldOut(domains, watch, config.mask_documents, encoder.byte_lengths())
-    return Corpus(main.seq_len, parts, identity, held_out, config.mask_documents)
+    held_out = HeldOut(domains, watch, config.mask_documents, encoder.byte_lengths() if encoder else None)
+    full_rows = all(folder.has_full_rows() for _, folder, _ in folders)
+    return Corpus(main.seq_len, parts, identity, held_out, config.mask_documents, full_rows, _chat(parts))
+
+
+def _chat(parts: Mapping[str, Part]) -> ChatRecord | None:
+    """The export can carry one template only."""
+    records = {name: part.source.chat for name, part in parts.items() if part.source.chat}
+    if len({record.template for record in records.values()}) > 1:
+        listed = ", ".join(f"{name} with {record.template_name}" for name, record in records.items())
+        raise UserError(
+            f"`data.mix`: the chat data was rendered with different templates ({listed}). "
+            "Convert it with the same --chat-template."
+        )
+    return next(iter(records.values()), None)
 
 
 def _weights(folder: Folder, given: Mapping[str, float]) -> Mapping[str, float]:

@@ -1,8 +1,10 @@
 """Everything about a run's model but its weights: from the hub, a folder or a checkpoint."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from transformers import GenerationConfig, PretrainedConfig, PreTrainedTokenizerFast
 
@@ -13,8 +15,12 @@ from apex_composer.compat.transformers import (
     save_generation_config,
     save_tokenizer,
 )
+from apex_composer.data.tokens import match_specials_as_written
 from apex_composer.runs.checkpoints import Checkpoint
 from apex_composer.runs.recipe import Model
+
+if TYPE_CHECKING:
+    from apex_composer.training.corpus import Corpus
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,19 @@ class ModelSource:
         self.config.save_pretrained(folder)
         save_tokenizer(self.tokenizer, folder)
         save_generation_config(self.generation, folder)
+
+    def trained_on(self, corpus: "Corpus") -> "ModelSource":
+        """After chat data, prompts must be rendered as the shards were, and answers end where theirs do."""
+        if corpus.chat is None:
+            return self
+        tokenizer, generation = copy.deepcopy(self.tokenizer), copy.deepcopy(self.generation)
+        tokenizer.chat_template = corpus.chat.template
+        match_specials_as_written(tokenizer.backend_tokenizer)
+        # The tokenizer keeps its own EOS, which is part of the fingerprint that the shards are matched by.
+        before = generation.eos_token_id
+        stops = [corpus.chat.end_of_turn, *(before if isinstance(before, list) else [before])]
+        generation.eos_token_id = [each for each in dict.fromkeys(stops) if each is not None]
+        return ModelSource(self.config, tokenizer, generation)
 
 
 def open_source(

@@ -1,0 +1,75 @@
+import json
+
+import pytest
+
+from tests.data.bench import TOKENIZER, documents, foreign, jsonl, rows_in, save, shards_of, upload
+
+
+def test_convert_prints_what_inspect_shows(tmp_path, model_dir, cli):
+    path, out = save(tmp_path / "a.jsonl", jsonl(documents(40), "body")), tmp_path / "out"
+    made = cli(
+        "convert",
+        f"web={path}",
+        "--tokenizer",
+        model_dir,
+        "--seq-len",
+        16,
+        "--out",
+        out,
+        "--text-field",
+        "body",
+    )
+    assert made.code == 0 and cli("inspect", out).out.startswith(made.out)
+    facts, rows = json.loads(cli("inspect", out, "--json").out), rows_in(out / "train")
+    assert facts["domains"]["web"]["train"]["rows"] == len(rows) and f"{16 * len(rows):,}" in made.out
+    assert [each["text"] for each in facts["samples"]] == [
+        TOKENIZER.decode(rows[n]) for n in (0, len(rows) // 2)
+    ]
+
+
+def test_a_mistake_is_one_message_and_status_2(tmp_path, model_dir, cli):
+    path = save(tmp_path / "a.jsonl", jsonl(documents(3), "body"))
+    ending = cli("convert", path, "--tokenizer", model_dir, "--seq-len", 16, "--out", tmp_path / "out")
+    assert ending.code == 2 and ending.err.count("\n") == 1 and "--text-field body" in ending.err
+
+
+def test_inspect_shows_markup_and_escapes_as_text(tmp_path, model_dir, cli):
+    shown = cli(
+        "inspect", shards_of(tmp_path / "out", model_dir, 32, text=["[red]\x1b[2J\x9b\u202e" * 9])
+    ).out
+    assert "[red]" in shown and not {"\x1b", "\x9b", "\u202e"} & set(shown)
+
+
+def test_inspect_reads_s3_and_other_tools_shards(tmp_path, model_dir, cli, s3, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    ours = shards_of(tmp_path / "ours", model_dir, text=documents(5))
+    assert cli("inspect", upload(ours, f"{s3}/ours")).out == cli("inspect", ours).out.replace(
+        ours, f"{s3}/ours"
+    )
+    rows = rows_in(f"{ours}/train")
+    theirs = foreign(tmp_path / "theirs", rows, "int64")
+    shown = cli("inspect", theirs, "--token-encoding-type", "int64", "--tokenizer", model_dir, "--json")
+    assert json.loads(shown.out)["samples"][0]["text"] == TOKENIZER.decode(rows[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        (
+            "manifest.json",
+            lambda data: data.replace(b'"version": 1', b'"version": 2'),
+            "Upgrade apex-composer",
+        ),
+        ("manifest.json", lambda data: data[:50], "manifest.json is damaged"),
+        ("manifest.json", lambda data: data.replace(b'"seq_len"', b'"length"'), "manifest.json is damaged"),
+        ("train/text/index.json", lambda data: data[:50], "index.json is damaged"),
+        ("train/text/shard.00000.mds", lambda data: data[:-1], "missing or cut short"),
+        ("tokenizer.json", lambda data: data[:50], "tokenizer.json is damaged"),
+    ],
+)
+def test_a_damaged_or_newer_folder_is_refused(tmp_path, model_dir, cli, name, change, message):
+    out = tmp_path / "out"
+    shards_of(out, model_dir, text=documents(5))
+    save(out / name, change((out / name).read_bytes()))
+    ending = cli("inspect", out)
+    assert ending.code == 2 and message in ending.err

@@ -1,0 +1,135 @@
+"""A conversion's bytes depend on neither its workers nor its interruptions."""
+
+import errno
+import os
+import signal
+from itertools import count
+from pathlib import Path
+
+import pytest
+from filelock import FileLock
+
+from apex_composer.data import convert as converting
+from apex_composer.data import intake, packing, storage, tokens
+from apex_composer.data.convert import Draw, convert
+from apex_composer.data.folder import open_folder
+from apex_composer.errors import UserError
+from tests.data.bench import COMPRESSIONS, documents, files_in, jsonl, save, table
+from tests.tiny import made_up_text
+
+SMALL = [(packing, "SHARD_TOKENS", 1024), (tokens, "TASK_CHARS", 500), (tokens, "PIECE_CHARS", 400)]
+
+
+@pytest.fixture
+def job(tmp_path, model_dir, monkeypatch):
+    for module, name, value in SMALL:
+        monkeypatch.setattr(module, name, value)
+    texts = documents(30)
+    inputs = [
+        "web="
+        + save(tmp_path / "a.jsonl.gz", COMPRESSIONS[".gz"](jsonl([*texts, None, "", *texts[:9]]).encode())),
+        "book=" + save(tmp_path / "b.txt", made_up_text(7, 1500)),
+        "web=" + save(tmp_path / "c.csv", table(documents(30, seed=1))),
+    ]
+    return {"inputs": inputs, "tokenizer": str(model_dir), "seq_len": 16, "val_tokens": 300, "skip_bad": True}
+
+
+def converted(out, job, **changes):
+    convert(**{**job, **changes}, out=out)
+    return files_in(out)
+
+
+def interrupt_at_write(patch, number, interrupt):
+    """Just before the `number`th file would have come into place."""
+    calls, move = count(1), storage.move_whole
+    patch(storage, "move_whole", lambda *paths: interrupt() if next(calls) == number else move(*paths))
+
+
+def convert_until_killed(job, out, write):
+    for module, name, value in [*SMALL, (converting, "SNAPSHOT_SECONDS", 0)]:
+        setattr(module, name, value)
+    interrupt_at_write(setattr, write, lambda: os.kill(os.getpid(), signal.SIGKILL))
+    convert(**job, out=out)
+
+
+def full_disk():
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+@pytest.mark.parametrize("draw", [None, Draw({"web": 0.5, "book": 0.5}, 3000)], ids=["all", "budget"])
+def test_any_worker_count_gives_the_same_bytes(tmp_path, job, draw):
+    one, *others = (converted(tmp_path / str(n), job, workers=n, draw=draw) for n in (1, 2, 7))
+    assert len(one) > 10 and others == [one, one]
+
+
+def test_a_conversion_killed_three_times_gives_the_same_bytes(tmp_path, job, ranks):
+    out = tmp_path / "killed"
+    for write in (25, 30, 20):
+        assert ranks.Job(convert_until_killed, job, out, write, world=1).wait() == [-signal.SIGKILL]
+        with pytest.raises(UserError, match="not finished"):
+            open_folder(str(out), None)
+    assert converted(out, job, workers=1) == converted(tmp_path / "whole", job)
+
+
+@pytest.mark.parametrize("draw", [None, Draw({"web": 0.5, "book": 0.5}, 3000)], ids=["all", "budget"])
+def test_a_full_disk_at_any_write_costs_nothing_but_time(tmp_path, job, monkeypatch, draw):
+    whole = converted(tmp_path / "whole", job, draw=draw)
+    monkeypatch.setattr(converting, "SNAPSHOT_SECONDS", 0)
+    # Each attempt gets a little further, so that between them they stop all along the way, the end included.
+    for write in count(2):
+        with monkeypatch.context() as patch:
+            interrupt_at_write(patch.setattr, write, full_disk)
+            try:
+                result = converted(tmp_path / "out", job, draw=draw)
+                break
+            except UserError as error:
+                assert "No space left" in str(error)
+    assert write > 8 and result == whole
+
+
+@pytest.fixture
+def stopped(tmp_path, job, monkeypatch):
+    """A conversion that met a bad record well into its file."""
+    monkeypatch.setattr(converting, "SNAPSHOT_SECONDS", 0)
+    texts = documents(40)
+    job |= {
+        "inputs": [save(tmp_path / "d.jsonl", jsonl([*texts[:35], None, *texts[35:]]))],
+        "skip_bad": False,
+    }
+    with pytest.raises(UserError, match="line 36"):
+        convert(**job, out=tmp_path / "out")
+    return texts
+
+
+def test_after_a_repair_only_the_rest_is_tokenised(tmp_path, job, stopped, monkeypatch):
+    save(Path(job["inputs"][0]), jsonl(stopped))
+    whole = converted(tmp_path / "whole", job)
+    seen, text_of = [], intake._text_of
+    monkeypatch.setattr(intake, "_text_of", lambda item: seen.append(text_of(item)) or seen[-1])
+    assert converted(tmp_path / "out", job) == whole
+    assert seen == stopped[35:]
+
+
+def test_skipping_can_be_asked_for_after_the_stop(tmp_path, job, stopped):
+    assert converted(tmp_path / "out", job, skip_bad=True) == converted(
+        tmp_path / "whole", job, skip_bad=True
+    )
+
+
+def test_an_unfinished_conversion_refuses_other_text_and_other_settings(tmp_path, job, stopped):
+    shards = files_in(tmp_path / "out" / "train")
+    with pytest.raises(UserError, match="other settings"):
+        converted(tmp_path / "out", job, seq_len=8)
+    for texts in (["edited", *stopped[1:]], stopped[:5]):
+        save(Path(job["inputs"][0]), jsonl(texts))
+        with pytest.raises(UserError, match="an earlier state of"):
+            converted(tmp_path / "out", job)
+    assert shards and files_in(tmp_path / "out" / "train") == shards
+
+
+def test_two_conversions_cannot_share_a_folder(tmp_path, job, stopped):
+    with (
+        FileLock(tmp_path / "out" / ".unfinished" / "lock"),
+        pytest.raises(UserError, match="writing there now"),
+    ):
+        converted(tmp_path / "out", job)

@@ -1,0 +1,135 @@
+"""Held-out figures against the loss that `transformers` itself computes, row by row."""
+
+import json
+import math
+from itertools import pairwise
+
+import pytest
+import torch
+from torch.distributed.fsdp import fully_shard
+
+from apex_composer.evaluation.perplexity import evaluate
+from apex_composer.runs.data_keys import DataConfig
+from apex_composer.training.corpus import open_corpus
+from tests.data.bench import BOS, TOKENIZER, documents, jsonl, rows_in, save, shards_of, stream_of
+from tests.tiny import tiny_model
+
+
+@pytest.fixture(scope="module")
+def keys(tmp_path_factory, model_dir):
+    root = tmp_path_factory.mktemp("held_out")
+    main = shards_of(root / "main", model_dir, 32, 96, web=documents(200, 5), code=documents(8, 5, seed=1))
+    old = shards_of(root / "old", model_dir, 16, 16, text=documents(9, seed=2))
+    return {"path": main, "watch": {"old": {"path": old}}}
+
+
+def reference(model, rows):
+    """Mean loss, and the count of predicted tokens."""
+    rows = [torch.tensor([row]) for row in rows if len(row) > 1]
+    with torch.no_grad():
+        nats = sum(model.eval()(input_ids=row, labels=row).loss.item() * (row.numel() - 1) for row in rows)
+    tokens = sum(row.numel() - 1 for row in rows)
+    return nats / tokens, tokens
+
+
+def one_by_one(rows):
+    return [
+        row[start:end]
+        for row in rows
+        for start, end in pairwise([0, *(n for n, token in enumerate(row) if n and token == BOS), len(row)])
+    ]
+
+
+def assert_figures(figures, model, rows):
+    loss, tokens = reference(model, rows)
+    text_bytes = sum(len(TOKENIZER.decode(row[1:], skip_special_tokens=True)) for row in rows)  # all ASCII
+    assert figures["tokens"] == tokens
+    assert figures["loss"] == pytest.approx(loss, abs=1e-5)
+    assert figures["perplexity"] == pytest.approx(math.exp(loss), rel=1e-4)
+    assert figures["bits_per_byte"] == pytest.approx(loss * tokens / math.log(2) / text_bytes, rel=1e-5)
+
+
+def measured(keys, batch_size, sharded=False, **options):
+    model = tiny_model(attention_dropout=0.5)
+    if sharded:
+        for module in [*model.model.layers, model]:
+            fully_shard(module)
+    result = evaluate(
+        model, open_corpus(DataConfig(**keys), TOKENIZER).held_out, batch_size=batch_size, **options
+    )
+    assert all(module.training for module in model.modules())
+    return result
+
+
+def assert_all_figures(result, keys):
+    model = tiny_model()
+    assert_figures(result, model, rows_in(f"{keys['path']}/val"))
+    for name in ("web", "code"):
+        assert_figures(result["domains"][name], model, rows_in(f"{keys['path']}/val/{name}"))
+    assert_figures(result["watch"]["old"], model, rows_in(f"{keys['watch']['old']['path']}/val"))
+
+
+@pytest.mark.parametrize("batch_size", [1, 3])
+def test_each_domain_and_the_whole_equal_the_reference(keys, batch_size):
+    assert_all_figures(json.loads(json.dumps(measured(keys, batch_size))), keys)
+
+
+def test_two_sharded_ranks_are_exact_on_sets_that_do_not_divide(keys, ranks):
+    assert len(rows_in(f"{keys['path']}/val/web")) % 2 == 1
+    first, second = ranks.run(measured, keys, 1, True)
+    assert first == second
+    assert_all_figures(first, keys)
+
+
+def test_max_rows_takes_each_sets_first_rows(keys):
+    figures = measured(keys, 4, max_rows=2)["domains"]["web"]
+    assert_figures(figures, tiny_model(), rows_in(f"{keys['path']}/val/web")[:2])
+
+
+@pytest.mark.parametrize("family", ["llama", "mistral", "qwen2", "qwen3"])
+@pytest.mark.parametrize("attention", ["eager", "sdpa"])
+def test_with_masking_a_packed_rows_loss_is_that_of_its_documents_alone(keys, family, attention):
+    model = tiny_model(family)
+    model.set_attn_implementation(attention)
+    corpus = open_corpus(DataConfig(path=keys["path"], mask_documents=True), TOKENIZER)
+    batch = next(iter(corpus.train_loader(global_batch_size=4, seed=0)))
+    rows = batch["input_ids"].tolist()
+    assert len(one_by_one(rows)) > 8
+    alone, _ = reference(model, one_by_one(rows))
+    assert model(**batch, use_cache=False).loss.item() == pytest.approx(alone, abs=1e-5)
+    unmasked = model(input_ids=batch["input_ids"], labels=batch["labels"]).loss.item()
+    assert unmasked != pytest.approx(alone, abs=1e-3)
+    assert_figures(
+        evaluate(model, corpus.held_out, batch_size=3), model, one_by_one(rows_in(f"{keys['path']}/val"))
+    )
+
+
+def test_the_command_measures_a_folders_held_out_rows(keys, model_dir, cli):
+    for inside, split in [("", "val"), ("/val", "val"), ("/train/code", "train/code")]:
+        result = json.loads(cli("perplexity", model_dir, keys["path"] + inside, "--json").out)
+        assert_figures(result, tiny_model(), rows_in(f"{keys['path']}/{split}"))
+    printed = cli("perplexity", model_dir, keys["path"] + "/train/code").out
+    assert f"loss {result['loss']:.4f}  perplexity {result['perplexity']:.2f}" in printed
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_the_command_measures_text_to_its_last_token(tmp_path, model_dir, cli, masked):
+    texts = documents(4)
+    tokens = stream_of(texts)
+    assert len(tokens) % 50 > 1
+    rows = [tokens[start : start + 50] for start in range(0, len(tokens), 50)]
+    options = ["--seq-len", 50, "--batch-size", 16, "--json", *["--mask-documents"] * masked]
+    result = json.loads(cli("perplexity", model_dir, save(tmp_path / "a.jsonl", jsonl(texts)), *options).out)
+    assert_figures(result, tiny_model(), one_by_one(rows) if masked else rows)
+
+
+def test_the_command_refuses_what_it_cannot_measure(tmp_path, keys, model_dir, cli):
+    for message, arguments in {
+        "no such file": [tmp_path / "absent"],
+        "no text to measure": [save(tmp_path / "a.txt", "\n")],
+        "line 1: not valid JSON": [save(tmp_path / "a.jsonl", "{oops")],
+        "no held-out rows": [shards_of(tmp_path / "shards", model_dir, text=documents(3))],
+        "--seq-len is for text": [keys["path"], "--seq-len", 8],
+    }.items():
+        ending = cli("perplexity", model_dir, *arguments)
+        assert ending.code == 2 and message in ending.err

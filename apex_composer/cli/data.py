@@ -20,6 +20,9 @@ TokenType = Annotated[
     Literal["uint16", "int32", "uint32", "int64"] | None,
     Option(help="The width of a token in another tool's `bytes` column."),
 ]
+Pack = Annotated[
+    bool, Option("--pack", help="Chat: several conversations a row, with no attention between them.")
+]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
@@ -37,7 +40,9 @@ def convert(
     out: Out,
     val_tokens: ValTokens = None,
     workers: Workers = None,
-    text_field: TextField = "text",
+    text_field: Annotated[
+        str | None, Option(help="The field or column with the text; a.b for a nested one.  [default: text]")
+    ] = None,
     domain_field: Annotated[str | None, Option(help="A field that names each record's domain.")] = None,
     format: Annotated[
         Literal["text", "jsonl", "json", "csv", "tsv", "parquet", "arrow"] | None,
@@ -45,10 +50,37 @@ def convert(
     ] = None,
     encoding: Encoding = None,
     skip_bad: SkipBad = False,
+    chat_template: Annotated[
+        str | None,
+        Option(
+            metavar="tokenizer|tulu|FILE",
+            help="Chat: how to render it.  [default: the tokenizer's template if it has one, else Tulu's]",
+        ),
+    ] = None,
+    pack: Pack = False,
+    messages_field: Annotated[str | None, Option(help="Chat: the field with the list of messages.")] = None,
+    prompt_field: Annotated[
+        list[str] | None, Option(help="Chat: the field with the user's text. Repeat it to join several.")
+    ] = None,
+    response_field: Annotated[str | None, Option(help="Chat: the field with the answer.")] = None,
+    system_field: Annotated[str | None, Option(help="Chat: the field with the system message.")] = None,
+    role: Annotated[
+        list[str] | None, Option(metavar="NAME=ROLE", help="Chat: read a role as system, user or assistant.")
+    ] = None,
 ) -> None:
-    """Tokenise text into MDS shards, in OUT/train and OUT/val."""
+    """Tokenise text or chat into MDS shards, in OUT/train and OUT/val."""
     from apex_composer.data import convert, progress, summary
+    from apex_composer.data.conversations import ChatOptions
 
+    chat = ChatOptions(
+        template=chat_template,
+        pack=pack,
+        messages_field=messages_field,
+        prompt_fields=tuple(prompt_field or ()),
+        response_field=response_field,
+        system_field=system_field,
+        roles={name: meant for each in role or () for name, _, meant in [each.partition("=")]},
+    )
     with progress.shown("Converting", "tokens") as report:
         convert.convert(
             inputs,
@@ -58,6 +90,7 @@ def convert(
             val_tokens=val_tokens,
             workers=workers,
             text_field=text_field,
+            chat=None if chat == ChatOptions() else chat,
             domain_field=domain_field,
             format=format,
             encoding=encoding,

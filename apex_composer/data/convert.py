@@ -1,4 +1,4 @@
-"""Text in any supported form to a folder of MDS shards."""
+"""Text or chat in any supported form to a folder of MDS shards."""
 
 import hashlib
 import json
@@ -16,12 +16,15 @@ from filelock import FileLock, Timeout
 
 from apex_composer.compat.transformers import load_tokenizer
 from apex_composer.data import manifest, storage
+from apex_composer.data.chat import ChatEncoder
+from apex_composer.data.conversations import ChatOptions
 from apex_composer.data.documents import ReadOptions
 from apex_composer.data.folder import open_folder
 from apex_composer.data.holdout import most_held_out
 from apex_composer.data.inputs import Inputs, Source, find_inputs
 from apex_composer.data.intake import Budget, InputChangedError, Intake
 from apex_composer.data.journal import Journal
+from apex_composer.data.kinds import detect_chat, unused_fields
 from apex_composer.data.manifest import Manifest
 from apex_composer.data.packing import write_joint_index
 from apex_composer.data.tokens import Encoder, usable_cores
@@ -51,7 +54,8 @@ def convert(
     out: str | Path,
     val_tokens: int | None = None,
     workers: int | None = None,
-    text_field: str = "text",
+    text_field: str | None = None,
+    chat: ChatOptions | None = None,
     domain_field: str | None = None,
     format: str | None = None,
     encoding: str | None = None,
@@ -59,30 +63,46 @@ def convert(
     draw: Draw | None = None,
     progress: Progress | None = None,
 ) -> Manifest:
-    """Writes `out/train` and `out/val`. The same call again finishes the work, or finds it done."""
+    """Writes `out/train` and `out/val`. The same call again finishes the work, or finds it done.
+
+    With neither `text_field` nor `chat`, the first records show which of the two the input is.
+    """
     _check_arguments(out, seq_len, val_tokens, workers, draw)
+    if chat and text_field:
+        raise UserError("--text-field is for plain text, and does not go with the flags for chat.")
     out = Path(out).expanduser()
     found = inputs if isinstance(inputs, Inputs) else find_inputs(inputs, format=format, outside=out)
     sources = found.sources
-    options = ReadOptions(text_field, domain_field, encoding)
+    options = ReadOptions(text_field or "text", domain_field, encoding)
+    if not (chat or text_field or draw):
+        chat = detect_chat(sources, options)
     budget = None
     if draw:
         # Small files first, so that the large ones make up for what those lack.
         sources = sorted(sources, key=lambda source: source.file.size or 0)
         budget = Budget(_domain_tokens(draw, sources, options, val_tokens), sources, bool(domain_field))
-    encoder = Encoder(load_tokenizer(tokenizer))
+    chatting = ChatEncoder(load_tokenizer(tokenizer), chat) if chat else None
+    encoder = chatting or Encoder(load_tokenizer(tokenizer))
     record = encoder.record()
     drawn = [asdict(draw), [source.domain for source in sources]] if draw else None
-    settings = _digest([record.fingerprint, seq_len, val_tokens, asdict(options), drawn])
+    rendered = [chatting.template, {**asdict(chatting.options), "template": None}] if chatting else []
+    settings = _digest([record.fingerprint, seq_len, val_tokens, asdict(options), drawn, *rendered])
 
     if finished := _finished(out, settings, _inputs_digest(sources)):
         return finished
+    unused = unused_fields(sources, options, chat) if chat else []
     journal = Journal(out, encoder, seq_len, val_tokens)
     existed = out.exists()
     with _claimed(out):
         _resume(journal, settings, sources)
         intake = Intake(
-            sources, options, journal, budget=budget, renames=draw.renames if draw else {}, skip_bad=skip_bad
+            sources,
+            options,
+            journal,
+            budget=budget,
+            renames=draw.renames if draw else {},
+            skip_bad=skip_bad,
+            reader=chatting,
         )
         try:
             intake.run(encoder, workers or usable_cores(), _ticker(intake, settings, progress))
@@ -98,11 +118,12 @@ def convert(
         result = Manifest(
             seq_len=seq_len,
             tokenizer=record,
+            chat=chatting.chat_record() if chatting else None,
             domains={name: journal.domains[name].counts for name in sorted(journal.domains)},
             files=len(sources),
             empty_records=journal.position.empty_records,
             bad_records=journal.position.bad_records,
-            notes=list(_notes(journal, found, val_tokens, draw)),
+            notes=list(_notes(journal, found, val_tokens, draw, unused)),
             settings_digest=settings,
             inputs_digest=_inputs_digest(sources),
         )
@@ -219,6 +240,11 @@ def _ticker(intake: Intake, settings: str, progress: Progress | None) -> Callabl
 
 def _check_size(journal: Journal, seq_len: int, val_tokens: int | None) -> None:
     total = sum(writer.tokens for writer in journal.domains.values())
+    if not total and (dropped := sum(writer.counts.documents_dropped for writer in journal.domains.values())):
+        raise UserError(
+            f"None of the {dropped:,} conversations has an answer within its first {seq_len:,} tokens, so there "
+            "is nothing to learn. Raise --seq-len, or check the roles."
+        )
     if not total:
         first = journal.position.first_bad
         raise UserError(
@@ -237,10 +263,16 @@ def _check_rows(journal: Journal, seq_len: int) -> None:
         )
 
 
-def _notes(journal: Journal, found: Inputs, val_tokens: int | None, draw: Draw | None) -> Iterator[str]:
+def _notes(
+    journal: Journal, found: Inputs, val_tokens: int | None, draw: Draw | None, unused: list[str]
+) -> Iterator[str]:
+    if unused:
+        yield f"These fields are not used, and no row is left out for them: {', '.join(unused[:12])}."
     if found.left_out:
         names = ", ".join(storage.file_name(each) for each in found.left_out[:5])
         yield f"Left out {len(found.left_out):,} files that do not look like data, such as {names}."
+    if empty := [storage.file_name(each.file.location) for each in found.sources if each.file.size == 0]:
+        yield f"{len(empty):,} files are empty, such as {', '.join(empty[:5])}."
     if journal.position.bad_records:
         yield f"Skipped {journal.position.bad_records:,} bad records. The first: {journal.position.first_bad}"
     for name, writer in sorted(journal.domains.items()):

@@ -4,21 +4,20 @@ import io
 import json
 import shutil
 import tempfile
-from collections.abc import Callable, Generator
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Any, Protocol
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from apex_composer.data import decoding, formats, storage
+from apex_composer.data.fields import ABSENT, as_string, kind_of, lookup, names_in
 from apex_composer.data.formats import Broken, Records
 from apex_composer.data.inputs import HUB_PREFIX, Source
 from apex_composer.data.shards import Cache, ShardSet
 from apex_composer.errors import UserError
-
-_ABSENT = object()
 
 
 @dataclass(frozen=True)
@@ -46,10 +45,38 @@ class Fault:
     skippable: bool
 
 
+class Reader(Protocol):
+    """Makes a text of records that have no text field. Each has at least one of `keys`."""
+
+    keys: list[str]
+
+    def read(self, record: Any) -> str | Broken: ...
+
+
 def read_documents(
-    source: Source, options: ReadOptions, on_position: Callable[[int], None] = lambda _: None
+    source: Source,
+    options: ReadOptions,
+    on_position: Callable[[int], None] = lambda _: None,
+    reader: Reader | None = None,
 ) -> Generator[Document | Fault, None, None]:
     """`on_position` hears how many of the file's bytes have been read."""
+    with closing(read_records(source, options, reader.keys if reader else None, on_position)) as records:
+        for found in records:
+            if isinstance(found, Fault):
+                yield found
+            elif isinstance(document := _document(found[1], source, options, reader), Broken):
+                yield Fault(f"{found[0]}: {document.problem}.", not document.fatal)
+            else:
+                yield document
+
+
+def read_records(
+    source: Source,
+    options: ReadOptions,
+    keys: Sequence[str] | None,
+    on_position: Callable[[int], None] = lambda _: None,
+) -> Generator[tuple[str, Any] | Fault, None, None]:
+    """Each record with its file and line. Without `keys`, it may lack all but the fields in `options`."""
     name, unit, number = source.file.location, "line", 0
     try:
         with ExitStack() as stack:
@@ -58,16 +85,13 @@ def read_documents(
                 unit, records = "row", _hub_rows(name) if source.format == "hub" else _mds_rows(name)
             else:
                 file = stack.enter_context(storage.open_bytes(name))
-                unit, records = _file_records(file, source, options, stack)
+                unit, records = _file_records(file, source, options, keys, stack)
             for count, (number, record) in enumerate(records):
                 if file and (count % 64 == 0 or isinstance(record, str)):
                     on_position(file.tell())
-                for each in _unwrapped(record, options.text_field):
-                    document = _document(each, source, options)
-                    if isinstance(document, Broken):
-                        yield Fault(f"{name}, {unit} {number}: {document.problem}.", not document.fatal)
-                    else:
-                        yield document
+                inner = _unwrapped(record, keys or [options.text_field])
+                for index, each in enumerate(inner, 1):
+                    yield f"{name}, {unit} {number}" + (f", record {index}" if len(inner) > 1 else ""), each
     except UserError as error:
         yield Fault(str(error), skippable=False)
     except (*decoding.DAMAGED_ARCHIVE, pa.ArrowException, UnicodeError) as error:
@@ -76,7 +100,11 @@ def read_documents(
 
 
 def _file_records(
-    file: io.BufferedReader, source: Source, options: ReadOptions, stack: ExitStack
+    file: io.BufferedReader,
+    source: Source,
+    options: ReadOptions,
+    keys: Sequence[str] | None,
+    stack: ExitStack,
 ) -> tuple[str, Records]:
     name = source.file.location
     stream = decoding.decompressed(file)
@@ -91,10 +119,11 @@ def _file_records(
             shutil.copyfileobj(stream, unpacked)
             stream = unpacked
         stream.seek(0)
-        return "row", _parquet_rows(stream, options) if kind == "parquet" else _arrow_rows(stream, head)
+        fields = [] if keys else [each for each in (options.text_field, options.domain_field) if each]
+        return "row", _parquet_rows(stream, fields) if kind == "parquet" else _arrow_rows(stream, head)
     text = decoding.as_text(head, stream, name, options.encoding)
     if kind == "csv":
-        return "line", formats.delimited(text, options.text_field)
+        return "line", formats.delimited(text, keys or [options.text_field])
     return "line", formats.json_records(text) if kind == "json" else formats.plain_text(text)
 
 
@@ -105,9 +134,8 @@ def _sniffed(head: bytes) -> str:
     return "json" if start.startswith(('{"', '[{"')) else "text"
 
 
-def _parquet_rows(file: IO[bytes], options: ReadOptions) -> Records:
+def _parquet_rows(file: IO[bytes], fields: Sequence[str]) -> Records:
     table = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
-    fields = [each for each in (options.text_field, options.domain_field) if each]
     names = table.schema_arrow.names
     columns = [
         [
@@ -118,7 +146,7 @@ def _parquet_rows(file: IO[bytes], options: ReadOptions) -> Records:
         for each in fields
     ]
     # With a column missing, all are read, for the message to list them.
-    wanted = sorted({name for found in columns for name in found}) if all(columns) else None
+    wanted = sorted({name for found in columns for name in found}) if columns and all(columns) else None
     batches = table.iter_batches(batch_size=128, columns=wanted, use_threads=False)
     return enumerate((row for batch in batches for row in batch.to_pylist()), 1)
 
@@ -153,70 +181,48 @@ def _hub_rows(address: str) -> Records:
         raise UserError(f"{address}: {error}\nThe form is hf:NAME[:CONFIG[:SPLIT]].") from error
 
 
-def _unwrapped(record: Any, text_field: str) -> list[Any]:
+def _unwrapped(record: Any, keys: Sequence[str]) -> list[Any]:
     """An export such as {"data": [...]} stands for its one list of records."""
-    if isinstance(record, dict) and _lookup(record, text_field) is _ABSENT:
+
+    def is_record(value: Any) -> bool:
+        return any(lookup(value, key) is not ABSENT for key in keys)
+
+    if isinstance(record, dict) and not is_record(record):
         lists = [each for each in record.values() if isinstance(each, list) and each]
-        if len(lists) == 1 and _lookup(lists[0][0], text_field) is not _ABSENT:
+        if len(lists) == 1 and is_record(lists[0][0]):
             return lists[0]
     return [record]
 
 
-def _document(record: Any, source: Source, options: ReadOptions) -> Document | Broken:
+def _document(record: Any, source: Source, options: ReadOptions, reader: Reader | None) -> Document | Broken:
     if isinstance(record, Broken):
         return record
-    if not isinstance(record, dict | str):
-        return Broken(f"expected an object with a `{options.text_field}` field, found {_kind(record)}")
-    text = record if isinstance(record, str) else _string(record, options.text_field, "--text-field")
+    text = reader.read(record) if reader else _text(record, options.text_field)
     if isinstance(text, Broken):
         return text
     if len(text) > formats.RECORD_CHARS:
         return formats.TOO_LONG
-    if options.domain_field is None:
+    field = options.domain_field
+    if field is None:
         return Document(text, source.domain)
-    domain = _string(record if isinstance(record, dict) else {}, options.domain_field, "--domain-field")
-    if isinstance(domain, Broken):
+    if (value := lookup(record, field)) is ABSENT:
+        found = names_in(record if isinstance(record, dict) else {})
+        return Broken(f"no `{field}` field (found {found}). Pass --domain-field NAME")
+    if isinstance(domain := as_string(value, field), Broken):
         return domain
-    return Document(text, domain.strip()) if domain.strip() else Broken(f"`{options.domain_field}` is empty")
+    return Document(text, domain.strip()) if domain.strip() else Broken(f"`{field}` is empty")
 
 
-def _string(record: dict[str, Any], field: str, flag: str) -> str | Broken:
-    value = _lookup(record, field)
-    if value is _ABSENT:
-        names = ", ".join(f"`{name}`" for name in list(record)[:12]) or "no fields"
-        texts = [name for name, each in record.items() if isinstance(each, str)]
-        longest = max(texts, key=lambda name: len(record[name]), default="NAME")
-        return Broken(
-            f"no `{field}` field (found {names}). Pass {flag} {longest if 'text' in flag else 'NAME'}"
-        )
-    if isinstance(value, Broken):
-        return value
-    try:
-        if isinstance(value, bytes):
-            return value.decode()
-        if isinstance(value, str):
-            value.encode()
-            return value
-    except UnicodeError:
-        return Broken(f"`{field}` is not valid Unicode: it has stray bytes or half of a surrogate pair")
-    return Broken(f"`{field}` is {_kind(value)}, not text")
-
-
-def _lookup(record: Any, field: str) -> Any:
-    """The exact name, else one that differs in case or padding; dots lead into nested objects."""
+def _text(record: Any, field: str) -> str | Broken:
+    if isinstance(record, str):
+        return as_string(record, field)
     if not isinstance(record, dict):
-        return _ABSENT
-    if field in record:
-        return record[field]
-    alike = [name for name in record if formats.same_name(name, field)]
-    if len(alike) > 1:
-        return Broken(f"both `{alike[0]}` and `{alike[1]}` could be `{field}`. Name one exactly")
-    if alike:
-        return record[alike[0]]
-    outer, dot, inner = field.partition(".")
-    return _lookup(_lookup(record, outer), inner) if dot else _ABSENT
-
-
-def _kind(value: Any) -> str:
-    kinds = {type(None): "null", bool: "a boolean", int: "a number", float: "a number", list: "a list"}
-    return kinds.get(type(value), "an object")
+        return Broken(f"expected an object with a `{field}` field, found {kind_of(record)}")
+    if (value := lookup(record, field)) is not ABSENT:
+        return as_string(value, field)
+    texts = [name for name, each in record.items() if isinstance(each, str)]
+    longest = max(texts, key=lambda name: len(record[name]), default="NAME")
+    return Broken(
+        f"no `{field}` field (found {names_in(record)}). Pass --text-field {longest}; or, to convert chat, "
+        "--prompt-field and --response-field, or --messages-field"
+    )

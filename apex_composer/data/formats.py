@@ -3,7 +3,7 @@
 import csv
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any, TextIO
@@ -63,17 +63,20 @@ def json_records(file: TextIO) -> Records:
     return _json_lines(_lines(head, file))
 
 
-def delimited(file: TextIO, column: str) -> Records:
-    """CSV or TSV. The header is the first line that names `column`, and it shows the delimiter."""
+def delimited(file: TextIO, columns: Sequence[str]) -> Records:
+    """CSV or TSV. The header is the first line that names one of `columns`, and it shows the delimiter."""
     lines = _lines("", file)
     top = list(islice(lines, TITLE_LINES))
-    found = _header(top, column)
+    found = _header(top, columns)
     if found is None:
         if first := next((line.strip() for line in top if line and line.strip()), None):
-            problem = f"no `{column}` column in a header (the file starts {first[:80]!r}). Pass --text-field"
+            problem = (
+                f"no `{columns[0]}` column in a header (the file starts {first[:80]!r}). "
+                "Pass --text-field; or, to convert chat, --prompt-field and --response-field"
+            )
             yield 1, BAD_BYTES if UNDECODABLE in first else Broken(problem, fatal=True)
         return
-    number, delimiter, names = found
+    number, delimiter, names, column = found
     consumed: list[str | None] = []
 
     def feed() -> Iterator[str]:
@@ -82,9 +85,13 @@ def delimited(file: TextIO, column: str) -> Records:
             yield line or "\n"
 
     csv.field_size_limit(max(csv.field_size_limit(), RECORD_CHARS))
-    # The space in "a, b" is not text if the header and the first row both have it.
-    spaced = all(
-        (line or "").partition(delimiter)[2].startswith(" ") for line in top[number - 1 : number + 1]
+    # The space in "a, b" is not text if the header is written so, and the first row agrees.
+    spaced = (
+        all(re.fullmatch(r" .*\S", name) for name in names[1:])
+        and all(
+            (line or "").partition(delimiter)[2].startswith((" ", '"')) for line in top[number : number + 1]
+        )
+        and len(names) > 1
     )
     needed = 1 + min(index for index, name in enumerate(names) if same_name(name, column))
     rows = csv.reader(feed(), delimiter=delimiter, strict=True, skipinitialspace=spaced)
@@ -119,13 +126,14 @@ def same_name(found: str, wanted: str) -> bool:
     return found.strip(" \t\xa0\ufeff").casefold() == wanted.strip().casefold()
 
 
-def _header(top: list[str | None], column: str) -> tuple[int, str, list[str]] | None:
+def _header(top: list[str | None], columns: Sequence[str]) -> tuple[int, str, list[str], str] | None:
     for number, line in enumerate(top, 1):
         # With one column there is no delimiter, and a comma is text: no file uses the first of these.
         for delimiter in "\x1f\t,;|":
             names = next(csv.reader([(line or "")[:100_000]], delimiter=delimiter), [])
-            if any(same_name(name, column) for name in names):
-                return number, delimiter, names
+            for column in columns:
+                if any(same_name(name, column) for name in names):
+                    return number, delimiter, names, column
     return None
 
 
@@ -240,5 +248,6 @@ class _Window:
 
 def _not_json(error: Exception) -> str:
     if isinstance(error, json.JSONDecodeError):
-        return f"not valid JSON: {error.msg.removesuffix(' at')} at column {error.colno}"
+        near = error.doc[max(0, error.pos - 20) : error.pos + 20]
+        return f"not valid JSON: {error.msg.removesuffix(' at')} at column {error.colno}, near {near!r}"
     return "not valid JSON: nested too deeply, or a number is too long"

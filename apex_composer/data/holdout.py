@@ -88,6 +88,15 @@ class Holdout:
                 if first < last:
                     yield held_out, each.tokens[first:last]
 
+    def settle_whole(self, wanted: int, total: int, barred: set[int]) -> Iterator[tuple[bool, Tokens]]:
+        """As `settle`, for conversations: none is cut, and at least half of the domain is left to train on."""
+        held = 0
+        for key, each in sorted(self.candidates.items()):
+            size = len(each.tokens) * each.copies
+            held_out = held < wanted and key not in barred and held + size <= total // 2
+            held += size * held_out
+            yield from [(held_out, each.tokens)] * each.copies
+
     def _weight(self, tokens: Tokens) -> int:
         return min(len(tokens), -(-self.capacity // FEWEST_SOURCES))
 

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from apex_composer.data.documents import Document, Fault, ReadOptions, read_documents
+from apex_composer.data.documents import Document, Fault, Reader, ReadOptions, read_documents
 from apex_composer.data.inputs import Source
 from apex_composer.data.journal import Journal
 from apex_composer.data.tokens import Encoder
@@ -24,7 +24,7 @@ class _Item(NamedTuple):
     source: int
     records: int
     checksum: int
-    text_bytes: int
+    data: bytes
     content: Document | Fault
 
 
@@ -61,6 +61,7 @@ class Intake:
         budget: Budget | None,
         renames: Mapping[str, str],
         skip_bad: bool,
+        reader: Reader | None,
     ) -> None:
         self.sources = sources
         self.options = options
@@ -68,6 +69,7 @@ class Intake:
         self.budget = budget
         self.renames = renames
         self.skip_bad = skip_bad
+        self.reader = reader
         self.reading = journal.position.source, 0  # a file's number and an offset, for the progress bar
 
     def run(self, encoder: Encoder, workers: int, after_record: Callable[[], None]) -> None:
@@ -85,7 +87,7 @@ class Intake:
             elif not len(tokens):
                 position.empty_records += 1
             else:
-                self.journal.domain(content.domain).add(tokens, item.text_bytes)
+                self.journal.domain(content.domain).add(tokens, encoder.text_bytes(item.data))
             position.source, position.records, position.checksum = item[:3]
             after_record()
 
@@ -109,7 +111,7 @@ class Intake:
             on_position(0)
             records = checksum = 0
             for records, content in enumerate(
-                read_documents(self.sources[number], self.options, on_position), 1
+                read_documents(self.sources[number], self.options, on_position, self.reader), 1
             ):
                 data = content.text.encode() if isinstance(content, Document) else b""
                 if isinstance(content, Document):
@@ -123,7 +125,7 @@ class Intake:
                 if records <= taken:
                     continue
                 if not self._is_met(number, content):
-                    yield _Item(number, records, checksum, len(data), content)
+                    yield _Item(number, records, checksum, data, content)
                     if self._stops(content):
                         break  # the rest of an enormous line is not worth waiting for
                 elif self._is_met(number):

@@ -6,8 +6,6 @@ Shards written after the last snapshot are written again, with the same bytes.
 import json
 import re
 import shutil
-from array import array
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +13,11 @@ import numpy as np
 from pydantic import BaseModel
 
 from apex_composer.data import storage
-from apex_composer.data.holdout import Holdout, hash_of, wanted_tokens
+from apex_composer.data.chat import ChatEncoder
+from apex_composer.data.holdout import hash_of
 from apex_composer.data.manifest import WORK_FOLDER, Domain
-from apex_composer.data.packing import Packer
-from apex_composer.data.tokens import Encoder, Tokens
+from apex_composer.data.tokens import Encoder
+from apex_composer.data.writers import ChatWriter, DomainWriter
 from apex_composer.errors import UserError
 
 VERSION = 1
@@ -37,63 +36,11 @@ class Position(BaseModel):
     first_bad: str | None = None
 
 
-class DomainWriter:
-    """One domain's documents, on their way into its two splits."""
-
-    def __init__(
-        self, out: Path, counts: Domain, encoder: Encoder, seq_len: int, val_tokens: int | None
-    ) -> None:
-        self.counts = counts
-        self.encoder = encoder
-        self.val_tokens = val_tokens
-        self.train = Packer(out / "train" / counts.folder, seq_len, counts.train)
-        self.val = Packer(out / "val" / counts.folder, seq_len, counts.val)
-        self.holdout = Holdout(val_tokens, seq_len)
-        # Every document's hash goes to disk, to find held-out documents that another domain has too.
-        self.log = out / WORK_FOLDER / f"{counts.folder}.hashes"
-        self.unlogged = array("Q")
-
-    @property
-    def tokens(self) -> int:
-        return self.counts.tokens_read + self.counts.documents_read * (len(self.encoder.bos) + 1)
-
-    def add(self, tokens: Tokens, text_bytes: int) -> None:
-        self.counts.documents_read += 1
-        self.counts.bytes_read += text_bytes
-        self.counts.tokens_read += len(tokens)
-        key = hash_of(tokens)
-        self.unlogged.append(key)
-        for document in self.holdout.offer(key, tokens):
-            self._pack(self.train, document)
-
-    def flush_log(self) -> None:
-        with self.log.open("ab") as file:
-            self.unlogged.tofile(file)
-        self.unlogged = array("Q")
-
-    def logged_among(self, keys: list[int]) -> Iterator[int]:
-        wanted = np.array(keys, np.uint64)
-        with self.log.open("rb") as file:
-            while block := file.read(1 << 23):
-                yield from wanted[np.isin(wanted, np.frombuffer(block, np.uint64))].tolist()
-
-    def finish(self, barred: set[int]) -> None:
-        wanted = wanted_tokens(self.val_tokens, self.tokens, self.train.seq_len)
-        for held_out, document in self.holdout.settle(wanted, self.tokens, barred, self.encoder.starts_word):
-            self._pack(self.val if held_out else self.train, document)
-        self.train.finish()
-        self.val.finish()
-
-    def _pack(self, packer: Packer, document: Tokens) -> None:
-        self.counts.tokens_added += len(self.encoder.bos) + 1
-        packer.add(self.encoder.bos, document, self.encoder.eos)
-
-
 class Journal:
     def __init__(self, out: Path, encoder: Encoder, seq_len: int, val_tokens: int | None) -> None:
         self.out = out
         self.work = out / WORK_FOLDER
-        self.settings = encoder, seq_len, val_tokens
+        self.encoder, self.seq_len, self.val_tokens = encoder, seq_len, val_tokens
         self.position = Position()
         self.domains: dict[str, DomainWriter] = {}
 
@@ -105,9 +52,14 @@ class Journal:
             folder = re.sub(r"[^a-z0-9_-]+", "_", name.lower())[:40]
             while folder in {each.counts.folder for each in self.domains.values()}:
                 folder += f"-{len(self.domains)}"
-            self.domains[name] = DomainWriter(self.out, Domain(folder=folder), *self.settings)
+            self.domains[name] = self._writer(Domain(folder=folder))
             self.domains[name].log.write_bytes(b"")
         return self.domains[name]
+
+    def _writer(self, counts: Domain) -> DomainWriter:
+        if isinstance(self.encoder, ChatEncoder):
+            return ChatWriter(self.out, counts, self.encoder, self.seq_len, self.val_tokens)
+        return DomainWriter(self.out, counts, self.encoder, self.seq_len, self.val_tokens)
 
     def finish(self) -> None:
         for writer in self.domains.values():
@@ -149,7 +101,7 @@ class Journal:
                 )
             self.position = Position.model_validate(state["position"])
             for number, (name, stored) in enumerate(state["domains"].items()):
-                writer = DomainWriter(self.out, Domain.model_validate(stored["counts"]), *self.settings)
+                writer = self._writer(Domain.model_validate(stored["counts"]))
                 writer.train.shards = stored["shards"]
                 writer.train.tokens.frombytes(arrays[f"{number}.tokens"].tobytes())
                 writer.train.starts.frombytes(arrays[f"{number}.starts"].tobytes())
@@ -165,7 +117,7 @@ class Journal:
         kept = set()
         for writer in self.domains.values():
             with writer.log.open("ab") as file:
-                file.truncate(8 * writer.counts.documents_read)
+                file.truncate(8 * (writer.counts.documents_read - writer.counts.documents_dropped))
             kept |= {writer.train.folder / shard["raw_data"]["basename"] for shard in writer.train.shards}
         shutil.rmtree(self.out / "val", ignore_errors=True)
         for path in sorted((self.out / "train").rglob("*"), reverse=True):

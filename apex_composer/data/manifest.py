@@ -25,10 +25,11 @@ class Split(BaseModel):
     rows: int = 0
     tokens_written: int = 0
     tokens_dropped: int = 0
+    loss_tokens: int | None = None  # chat only
 
 
 class Domain(BaseModel):
-    """Over both splits, tokens read + added = tokens written + dropped."""
+    """Over both splits, tokens read + added = tokens written + dropped + cut."""
 
     folder: str
     share: float | None = None
@@ -36,6 +37,10 @@ class Domain(BaseModel):
     bytes_read: int = 0
     tokens_read: int = 0
     tokens_added: int = 0
+    # Chat only: conversations kept in part, those with nothing to learn, and the tokens lost with both.
+    documents_truncated: int = 0
+    documents_dropped: int = 0
+    tokens_cut: int = 0
     train: Split = Split()
     val: Split = Split()
 

@@ -96,6 +96,9 @@ class Encoder:
                         yield item, parts[0] if len(parts) == 1 else np.concatenate(parts)
                         parts = []
 
+    def text_bytes(self, data: bytes) -> int:
+        return len(data)
+
     def starts_word(self, token: int) -> bool:
         return (self.backend.id_to_token(token) or "").startswith(("\u0120", "\u010a", "\u2581", " "))
 
@@ -171,7 +174,10 @@ class Encoder:
 
 
 def match_specials_as_written(backend: Tokenizer) -> None:
-    """Older Llama tokenizers look for "</s>" after normalising, and so find it only after a space."""
+    """Older Llama tokenizers look for "</s>" after normalising, and so find it only after a space.
+
+    The change shows once the tokenizer has been saved and read again.
+    """
     specials = [each for each in backend.get_added_tokens_decoder().values() if each.special]
     backend.add_special_tokens(
         [

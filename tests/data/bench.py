@@ -2,10 +2,13 @@
 
 import bz2
 import csv
+import errno
 import gzip
 import io
 import json
 import lzma
+import os
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +17,7 @@ import pyarrow.parquet as pq
 import zstandard
 from streaming import LocalDataset, MDSWriter
 
+from apex_composer.data import storage
 from apex_composer.data.convert import convert
 from tests.tiny import made_up_text, tiny_tokenizer
 
@@ -144,3 +148,13 @@ def upload(folder, url):
     for name, data in files_in(folder).items():
         client.put_object(Bucket=bucket, Key=f"{prefix}/{name}", Body=data)
     return url
+
+
+def interrupt_at_write(patch, number, interrupt):
+    """Just before the `number`th file would have come into place."""
+    calls, move = count(1), storage.move_whole
+    patch(storage, "move_whole", lambda *paths: interrupt() if next(calls) == number else move(*paths))
+
+
+def full_disk():
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

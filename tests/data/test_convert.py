@@ -179,6 +179,11 @@ def test_a_domain_too_small_for_a_row_is_reported(tmp_path, model_dir):
     assert "small has too little text" in json.loads(files_in(out)["manifest.json"])["notes"][0]
 
 
+def test_an_empty_file_is_reported(tmp_path, model_dir):
+    inputs = [save(tmp_path / "a.jsonl", jsonl(documents(9))), save(tmp_path / "failed.jsonl", "")]
+    assert run(model_dir, inputs, tmp_path / "out").notes == ["1 files are empty, such as failed.jsonl."]
+
+
 def test_bad_records_stop_the_conversion_unless_they_are_to_be_skipped(tmp_path, model_dir):
     texts = documents(6)
     path = save(tmp_path / "a.jsonl", jsonl([*texts[:3], None, "", " \n", *texts[3:]]) + "{oops\n")

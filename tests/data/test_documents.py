@@ -83,6 +83,7 @@ def test_line_ends_and_nuls_inside_a_field_are_kept(tmp_path, kind):
 
 def test_spaces_after_the_delimiter_are_not_text_when_the_header_has_them_too(tmp_path):
     assert read(save(tmp_path / "a.csv", 'id, text\n1, one\n2, "two, three"\n')) == ["one", "two, three"]
+    assert read(save(tmp_path / "a.csv", 'id, text\n1,"one, two"\n2, three\n')) == ["one, two", "three"]
 
 
 def test_one_stray_nul_does_not_make_a_file_binary(tmp_path):
@@ -129,6 +130,7 @@ def test_an_unknown_encoding_is_refused():
     ("line", "problem"),
     [
         (b'{"text": "cut', "not valid JSON"),
+        (b'{"text": "a",}', """near '{"text": "a",}'"""),
         (b"[" * 100_000, "nested too deeply"),
         (b'{"text": null}', "`text` is null"),
         (b'{"text": 7}', "`text` is a number"),
@@ -142,7 +144,7 @@ def test_an_unknown_encoding_is_refused():
         (b'{"text": "\\ud83d"}', "surrogate"),
         (b'{"text": "caf\xe9"}', "--encoding"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_bad_json_line_is_named_and_reading_can_go_on(tmp_path, line, problem):
     path = save(tmp_path / "a.jsonl", b'{"text": "a"}\n\n' + line + b'\n{"text": "b"}\n')

@@ -1,6 +1,5 @@
 """A conversion's bytes depend on neither its workers nor its interruptions."""
 
-import errno
 import os
 import signal
 from itertools import count
@@ -10,11 +9,20 @@ import pytest
 from filelock import FileLock
 
 from apex_composer.data import convert as converting
-from apex_composer.data import intake, packing, storage, tokens
+from apex_composer.data import intake, packing, tokens
 from apex_composer.data.convert import Draw, convert
 from apex_composer.data.folder import open_folder
 from apex_composer.errors import UserError
-from tests.data.bench import COMPRESSIONS, documents, files_in, jsonl, save, table
+from tests.data.bench import (
+    COMPRESSIONS,
+    documents,
+    files_in,
+    full_disk,
+    interrupt_at_write,
+    jsonl,
+    save,
+    table,
+)
 from tests.tiny import made_up_text
 
 SMALL = [(packing, "SHARD_TOKENS", 1024), (tokens, "TASK_CHARS", 500), (tokens, "PIECE_CHARS", 400)]
@@ -39,21 +47,11 @@ def converted(out, job, **changes):
     return files_in(out)
 
 
-def interrupt_at_write(patch, number, interrupt):
-    """Just before the `number`th file would have come into place."""
-    calls, move = count(1), storage.move_whole
-    patch(storage, "move_whole", lambda *paths: interrupt() if next(calls) == number else move(*paths))
-
-
 def convert_until_killed(job, out, write):
     for module, name, value in [*SMALL, (converting, "SNAPSHOT_SECONDS", 0)]:
         setattr(module, name, value)
     interrupt_at_write(setattr, write, lambda: os.kill(os.getpid(), signal.SIGKILL))
     convert(**job, out=out)
-
-
-def full_disk():
-    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 @pytest.mark.parametrize("draw", [None, Draw({"web": 0.5, "book": 0.5}, 3000)], ids=["all", "budget"])

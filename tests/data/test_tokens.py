@@ -1,44 +1,16 @@
 import json
 
 import pytest
-from tokenizers import Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers, processors, trainers
+from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers, processors
 from transformers import PreTrainedTokenizerFast
 
 from apex_composer.data import tokens
 from apex_composer.data.tokens import Encoder
 from apex_composer.errors import UserError
+from tests.data.styles import STYLES
 from tests.tiny import made_up_text, tiny_tokenizer
 
 MIXED = made_up_text(1, 1500) + "\n\n    indented  12345 Grüße\n" * 40 + "你好。\n世界" * 200 + "bada" * 300
-
-
-def sentencepiece_style(prepend_in_normalizer):
-    """As Llama 2 and Mistral have it: a space goes before the text, and no pre-tokenizer splits it."""
-    backend = Tokenizer(models.BPE(byte_fallback=True))
-    backend.pre_tokenizer = pre_tokenizers.Metaspace()
-    backend.train_from_iterator(
-        [made_up_text(0, 3000)],
-        trainers.BpeTrainer(vocab_size=200, special_tokens=["<s>", "</s>"], show_progress=False),
-    )
-    config = json.loads(backend.to_str())
-    vocab = config["model"]["vocab"]
-    vocab |= {f"<0x{byte:02X}>": len(vocab) + byte for byte in range(256)}
-    backend = Tokenizer.from_str(json.dumps({**config, "pre_tokenizer": None}))
-    if prepend_in_normalizer:
-        backend.normalizer = normalizers.Sequence([normalizers.Prepend("▁"), normalizers.Replace(" ", "▁")])
-    else:
-        backend.pre_tokenizer = pre_tokenizers.Metaspace(prepend_scheme="first", split=False)
-    backend.decoder = decoders.Sequence(
-        [decoders.Replace("▁", " "), decoders.ByteFallback(), decoders.Fuse()]
-    )
-    return PreTrainedTokenizerFast(tokenizer_object=backend, bos_token="<s>", eos_token="</s>")
-
-
-STYLES = {
-    "byte-level": tiny_tokenizer,
-    "prepending": lambda: sentencepiece_style(True),
-    "metaspace": lambda: sentencepiece_style(False),
-}
 
 
 def encode(tokenizer, text, workers=2):

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from apex_composer.algorithms.apex import APEX
-    from apex_composer.method.handle import apply_apex, fuse_apex
+    from apex_composer.method.handle import apply_apex
+    from apex_composer.method.surgery import fuse_apex
 
 __all__ = ["APEX", "apply_apex", "fuse_apex"]
 
 # Imported on first use: the command line starts without torch, and the two functions need no Composer.
-_HOMES = {"APEX": "algorithms.apex", "apply_apex": "method.handle", "fuse_apex": "method.handle"}
+_HOMES = {"APEX": "algorithms.apex", "apply_apex": "method.handle", "fuse_apex": "method.surgery"}
 
 
 def __getattr__(name: str) -> Any:

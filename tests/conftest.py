@@ -1,3 +1,4 @@
+import gc
 import os
 import uuid
 from types import SimpleNamespace
@@ -16,6 +17,10 @@ def pytest_configure(config):
     import torch
 
     torch.set_num_threads(1)  # as in the forked ranks: the thread count decides the order of sums
+
+
+def pytest_collection_finish():
+    gc.freeze()  # every run ends in a collection, which would walk all that was imported
 
 
 def pytest_runtest_setup(item):

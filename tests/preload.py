@@ -1,6 +1,7 @@
 """Imported once by the fork server, so that the processes forked from it start at once."""
 
 import contextlib
+import gc
 import importlib
 
 for name in (
@@ -10,7 +11,10 @@ for name in (
     "tests.tiny",
     "apex_composer.workflows.train",
     "apex_composer.training.trainer",
+    "apex_composer.algorithms.apex",
     *(f"transformers.models.{kind}.modeling_{kind}" for kind in ("llama", "mistral", "qwen2", "qwen3")),
 ):
     with contextlib.suppress(ImportError):  # the test that needs it will say so
         importlib.import_module(name)
+
+gc.freeze()  # or each forked rank would copy, and each collection walk, all that was imported

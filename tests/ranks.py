@@ -27,6 +27,9 @@ def _rank_main(function, arguments, environment, result):
     os.environ.clear()
     os.environ.update(environment)
     torch.set_num_threads(1)
+    if hasattr(os, "SCHED_BATCH"):
+        # On a busy machine gloo's thread would displace the one whose lock it then spins on.
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     try:
         if environment["WORLD_SIZE"] != "1":
             gpu = environment.get("CUDA_VISIBLE_DEVICES") != "" and torch.cuda.is_available()

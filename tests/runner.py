@@ -1,6 +1,7 @@
 """Training runs for tests, through the same path as the `train` command."""
 
 import json
+import shutil
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 from torch.testing import assert_close
+from transformers import AutoModelForCausalLM
 
 from apex_composer.runs.loading import read_draft
 from apex_composer.workflows.train import train
@@ -58,7 +60,7 @@ class Run:
     def choices(self):
         keys = ("chosen_by", "strong", "weak", "votes")
         return [
-            {n: [site[key] for key in keys] for n, site in line["sites"].items()}
+            {n: [site[key] for key in keys] for n, site in line.get("sites", {}).items()}
             for line in self.log("stages")
         ]
 
@@ -80,6 +82,21 @@ def _live_logits(run):
     with mock.patch.object(Saver, "_save", probing):
         run.here()
     return logits
+
+
+def exported_logits(folder):
+    model, report = AutoModelForCausalLM.from_pretrained(folder, output_loading_info=True)
+    assert not any(report.values())
+    return model(random_ids(2)).logits.detach()
+
+
+def cut_back(run, batch, recipes, *overrides, family="llama"):
+    """A copy of a finished run, as if it had died some batches after the checkpoint at `batch`."""
+    copy = recipes.new(*run.overrides, *overrides, family=family)
+    shutil.copytree(run.out, copy.out, symlinks=True, ignore=shutil.ignore_patterns("hf", "report.html"))
+    for later in (saved for saved in copy.saved() if saved > batch):
+        shutil.rmtree(copy.checkpoint(later))
+    return copy
 
 
 def assert_identical(run, expected):

@@ -5,15 +5,16 @@ from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import Any
 
+import torch
 from composer import Algorithm, Event, Logger, State, Time
 from composer.core import get_precision_context
-from composer.utils import FSDPConfig, reproducibility
+from composer.utils import FSDPConfig, ensure_tuple, reproducibility
 from torch.nn.parallel import DistributedDataParallel
 
 from apex_composer.algorithms.assessment import indexable_rows, sampled_batches
 from apex_composer.algorithms.stages import Stages, progress, reached
 from apex_composer.compat.torch import average_gloo_reduce_scatter
-from apex_composer.method.handle import ApexHandle, apply_apex, check_settings
+from apex_composer.method.handle import ApexHandle, make_settings
 
 log = logging.getLogger(__name__)
 
@@ -27,15 +28,16 @@ class APEX(Algorithm):
     After `fit` the operators are fused but still attached; `fuse_apex(model)` removes them.
 
     Args:
-        k: The share of each site's units that lend, and the share that borrow.
+        k: The share of each site's units that lend, and the share that borrow. The default is 0.1875,
+            or half of a `trainable` below 0.5.
         stages: Cut the run into this many equal stages. The default is 3.
         boundaries: In place of `stages`, the Composer times at which one stage ends and the next begins.
         start: Train plainly until this time. Those batches' votes then make the first selection.
         assess_data: This rank's batches for the pre-assessment, as the model takes them.
         assess_rows: Without `assess_data`, how many rows of the training set to assess.
-        operator: "monarch" or "dense".
-        lr_scale: The operators' learning rate over the weights'.
         seed: Decides the sample and each stage's D. The default is the trainer's.
+        options: `trainable`, `operator`, `selection`, `attention`, `gains`, `reset_optimizer` and
+            `lr_scale`, as in a recipe's `method` section.
 
     Attributes:
         records: One record for each stage that this process has ended, as `next_stage` returns them.
@@ -45,22 +47,20 @@ class APEX(Algorithm):
 
     def __init__(
         self,
-        k: float = 0.1875,
+        k: float | None = None,
         stages: int | None = None,
         *,
         boundaries: Sequence[str | Time] | None = None,
         start: str | Time | None = None,
         assess_data: Iterable[Any] | None = None,
         assess_rows: int = 256,
-        operator: str = "monarch",
-        lr_scale: float = 1.0,
         seed: int | None = None,
+        **options: Any,
     ) -> None:
-        check_settings(k, operator, lr_scale)
+        self._settings, self._seed = make_settings(k, **options), seed
         if assess_rows < 1:
             raise ValueError(f"assess_rows is {assess_rows}, but must be at least 1.")
         self.records: list[dict[str, Any]] = []
-        self._k, self._operator, self._lr_scale, self._seed = k, operator, lr_scale, seed
         self._stages = Stages(stages, boundaries, start)
         self._assess_data, self._assess_rows = assess_data, assess_rows
         self._origin = Fraction(0)  # the share of the run that had passed at the first selection
@@ -96,14 +96,7 @@ class APEX(Algorithm):
         if state.fsdp_config is not None:
             average_gloo_reduce_scatter()
         self._seed = state.rank_zero_seed if self._seed is None else self._seed
-        self.handle = apply_apex(
-            state.model,
-            self._k,
-            optimizer=state.optimizers[0],
-            operator=self._operator,
-            lr_scale=self._lr_scale,
-            seed=self._seed,
-        )
+        self.handle = ApexHandle(state.model, self._settings, state.optimizers[0], self._seed)
 
     def _begin(self, state: State, logger: Logger) -> None:
         self._stages.check(state)
@@ -117,7 +110,9 @@ class APEX(Algorithm):
     def _assess(self, state: State) -> None:
         assert self._seed is not None
         batches: Iterable[tuple[Any, bool]]
-        if self._assess_data is not None:
+        if self._settings.selection == "random":
+            batches = ()
+        elif self._assess_data is not None:
             batches = ((batch, True) for batch in self._assess_data)
         elif indexable_rows(state.train_dataloader):
             batches = sampled_batches(state, self._assess_rows, self._seed)
@@ -130,8 +125,12 @@ class APEX(Algorithm):
         # The seed context also hands training the random state that it would have had without APEX.
         with reproducibility.seed_context(self._seed), self.handle.assessing():
             for batch, votes in batches:
+                batch = state.device.batch_to_device(batch)
                 with get_precision_context(state.precision, state.precision_config):
-                    model(state.device.batch_to_device(batch))
+                    outputs = model(batch)
+                    loss = model.loss(outputs, batch) if torch.is_grad_enabled() else None
+                if loss is not None:
+                    _total(loss).backward()
                 ballot.commit() if votes else ballot.discard()
         self._origin, self._stage_began = progress(state, state.timestamp), state.timestamp.batch.value
 
@@ -170,16 +169,14 @@ class APEX(Algorithm):
 
     def _record(self, record: dict[str, Any], state: State, logger: Logger) -> None:
         batch = state.timestamp.batch.value
-        moves = [site["moved"] for site in record["sites"].values()]
-        moved = sum(moves) / max(len(moves), 1)
+        moves = [site["moved"] for site in record["sites"].values() if site["moved"] is not None]
+        moved = sum(moves) / len(moves) if moves else None
         when = {"first_batch": self._stage_began + 1, "batch": batch, "tokens": state.timestamp.token.value}
         self.records.append({"stage": record["stage"], **when, "moved": moved, "sites": record["sites"]})
         self._stage_began = batch
-        logger.log_metrics({"apex/stage": record["stage"], "apex/moved": moved})
-        log.info(
-            "batch %d: APEX stage %d fused, moving the weak units' weights by %.3g%%",
-            *(batch, record["stage"], 100 * moved),
-        )
+        logger.log_metrics({"apex/stage": record["stage"], "apex/moved": moved or 0.0})
+        effect = "" if moved is None else f", moving the weak units' weights by {100 * moved:.3g}%"
+        log.info("batch %d: APEX stage %d fused%s", batch, record["stage"], effect)
 
     def state_dict(self) -> dict[str, Any]:
         """Plain JSON. Every rank must call it, as Composer does."""
@@ -194,3 +191,10 @@ class APEX(Algorithm):
         self.handle.load_state_dict(state)
         self._origin, self._stage_began = Fraction(state["origin"]), state["stage_began"]
         self._finished = state["finished"]
+
+
+def _total(loss: Any) -> torch.Tensor:
+    """Composer takes a model's loss as a tensor, as several, or as a dict that may have a `total`."""
+    if isinstance(loss, dict):
+        loss = loss.get("total", tuple(loss.values()))
+    return sum(part.mean() for part in ensure_tuple(loss))

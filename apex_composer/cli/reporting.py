@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from apex_composer.compat.peft import hide_version_warning
 from apex_composer.errors import RunFailed, RunPaused, UserError
 
 
@@ -29,6 +30,7 @@ def reported() -> Iterator[None]:
     log, handler = logging.getLogger("apex_composer"), _Stderr()
     log.setLevel(logging.INFO if first_rank else logging.ERROR)
     log.addHandler(handler)
+    hide_version_warning()
     try:
         yield
     except RunPaused as pause:

@@ -36,7 +36,9 @@ def plain_checkpoint_errors() -> Iterator[None]:
     """
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "torch.distributed is (disabled|unavailable)")
+            warnings.filterwarnings(
+                "ignore", "torch.distributed is (disabled|unavailable)|TypedStorage is deprecated"
+            )
             yield
     except CheckpointException as failure:
         for error, _ in failure.failures.values():

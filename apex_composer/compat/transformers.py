@@ -145,6 +145,24 @@ def with_fast_causal_mask(inputs: dict[str, torch.Tensor]) -> dict[str, torch.Te
     return {**inputs, "attention_mask": torch.ones_like(inputs["input_ids"])}
 
 
+def adapt_masks(model: PreTrainedModel) -> None:
+    """Let `attention_mask` say which tokens are real and nothing else, which is how APEX's votes read it.
+
+    Just before transformers reads it, it becomes what is needed there: none beside `position_ids`, where it
+    would turn document masking off, and otherwise that of `with_fast_causal_mask`.
+    """
+
+    def adapt(decoder: torch.nn.Module, args: tuple, kwargs: dict[str, Any]) -> tuple[tuple, dict[str, Any]]:
+        ids = args[0] if args else kwargs.get("input_ids")
+        if kwargs.get("position_ids") is not None:
+            return args, {**kwargs, "attention_mask": None}
+        if kwargs.get("attention_mask") is None and ids is not None:
+            return args, {**kwargs, "attention_mask": torch.ones_like(ids)}
+        return args, kwargs
+
+    model.base_model.register_forward_pre_hook(adapt, with_kwargs=True)
+
+
 def load_generation_config(name_or_path: str, config: PretrainedConfig) -> GenerationConfig:
     try:
         offline = require_source(name_or_path, "config.json")

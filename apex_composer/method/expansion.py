@@ -1,19 +1,33 @@
-"""One site's operator, with the units that it joins: attaching it, aiming it, fusing it."""
+"""One site's operator and trained slices: attaching them, aiming them at units, fusing them."""
 
 import hashlib
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from apex_composer.method.linear import COLUMNS, ROWS, ExpandedLinear, expand
+from apex_composer.method.linear import COLUMNS, ROWS, ExpandedLinear, expand, rows_of
 from apex_composer.method.operator import OPERATORS, fresh_factors
+from apex_composer.method.settings import Settings
 from apex_composer.method.shards import overwrite, whole
 from apex_composer.method.sites import Site
 
+_WITH_GAIN_ON_P = ("v_proj", "gate_proj", "up_proj")
 
-def projections(block: nn.Module, site: Site) -> list[tuple[nn.Linear, int]]:
-    """The site's projections, each with the axis of its weight that the units own."""
-    found = []
+
+class Projection(NamedTuple):
+    linear: nn.Linear
+    axis: int  # of its weight, that the units own
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Those that have a part for each unit."""
+        has_bias = self.axis == ROWS and self.linear.bias is not None
+        return {"weight": self.linear.weight, **({"bias": self.linear.bias} if has_bias else {})}
+
+
+def projections(block: nn.Module, site: Site) -> dict[str, Projection]:
+    found = {}
     for name in (*site.rows, *site.columns):
         linear, axis = block.get_submodule(name), ROWS if name in site.rows else COLUMNS
         if type(linear) is not nn.Linear or linear.weight.shape[axis] != site.units * site.width:
@@ -21,8 +35,25 @@ def projections(block: nn.Module, site: Site) -> list[tuple[nn.Linear, int]]:
                 f"{site.block}.{name} is not the plain nn.Linear that the model's config describes. "
                 "APEX cannot expand quantised, pruned or adapter-wrapped projections: merge or undo that first."
             )
-        found.append((linear, axis))
+        found[name] = Projection(linear, axis)
     return found
+
+
+def operator_shapes(site: Site, settings: Settings) -> dict[str | int, tuple[int, ...]]:
+    """The factors by number, and the gains by name."""
+    shapes: dict[str | int, tuple[int, ...]] = {}
+    if settings.expands:
+        shapes.update(enumerate(OPERATORS[settings.operator](site.size)))
+    if settings.gains:
+        shapes.update(
+            (name, (site.size,)) for name in ("weak", *site.rows) if name in ("weak", *_WITH_GAIN_ON_P)
+        )
+    return shapes
+
+
+def seeded(*place: object) -> torch.Generator:
+    digest = hashlib.sha256("/".join(map(str, place)).encode()).digest()
+    return torch.Generator().manual_seed(int.from_bytes(digest[:7]))
 
 
 class Expansion(nn.Module):
@@ -31,69 +62,116 @@ class Expansion(nn.Module):
     Its shapes never change, so a new stage rebuilds neither the optimizer nor the FSDP wrapping.
     """
 
-    strong: Tensor  # the rows (or columns) of the units in P, ascending
-    weak: Tensor  # those of N
+    index: (
+        Tensor  # the rows (or columns) of P, then of N, then of the other trained units; each part ascending
+    )
     active: Tensor  # 0 until the first selection
 
-    def __init__(self, block: nn.Module, site: Site, operator: str) -> None:
-        """Attach an idle operator to `block`."""
+    def __init__(self, block: nn.Module, site: Site, settings: Settings) -> None:
+        """Attach an idle operator to `block`, and under a budget the slices of its first units."""
         super().__init__()
-        self.site = site
-        self.projections = projections(block, site)
-        weight = self.projections[0][0].weight
-        self.factors = nn.ParameterList(weight.new_zeros(shape) for shape in OPERATORS[operator](site.size))
-        self.register_buffer("strong", torch.arange(site.size, device=weight.device))
-        self.register_buffer("weak", torch.arange(site.size, 2 * site.size, device=weight.device))
+        self.site, self.size = site, site.size if settings.expands else 0
+        owned = projections(block, site)
+        skipped = ("q_proj", "k_proj") if settings.attention == "value_output" else ()
+        self.expanded = tuple(name for name in owned if name not in skipped) if settings.expands else ()
+        self.projections = {
+            name: each for name, each in owned.items() if site.trained or name in self.expanded
+        }
+        weight = next(iter(owned.values())).linear.weight
+        shapes = operator_shapes(site, settings)
+        self.factors = nn.ParameterList(
+            weight.new_zeros(s) for key, s in shapes.items() if isinstance(key, int)
+        )
+        # Each is stored less 1: in bf16 a gain near 1 would round to 1.
+        self.gains = nn.ParameterDict(
+            {key: weight.new_zeros(s) for key, s in shapes.items() if isinstance(key, str)}
+        )
+        self.register_buffer(
+            "index", torch.arange((site.trained or 2 * site.k) * site.width, device=weight.device)
+        )
         self.register_buffer("active", torch.zeros((), dtype=torch.long, device=weight.device))
+        self.slices = nn.ParameterDict(
+            {
+                key: rows_of(tensor.detach(), axis, self.index)
+                for key, tensor, axis in self.bases()
+                if site.trained
+            }
+        )
         block.add_module(f"apex_{site.kind}", self)
-        for linear, axis in self.projections:
+        for name, (linear, axis) in self.projections.items():
             # The module stays the same object, so hooks and references to it stay good.
             linear.__class__ = ExpandedLinear
-            vars(linear)["expansion"] = (self, axis)
+            vars(linear)["expansion"] = (self, name, axis)
 
     def detach(self, block: nn.Module) -> None:
         delattr(block, f"apex_{self.site.kind}")
-        for linear, _ in self.projections:
+        for linear, _ in self.projections.values():
             del vars(linear)["expansion"]
             linear.__class__ = nn.Linear
 
-    def live_factors(self) -> list[Tensor]:
+    def bases(self) -> Iterator[tuple[str, Tensor, int]]:
+        """Each of the model's own tensors that the site changes, with its key among the slices and its axis."""
+        for name, projection in self.projections.items():
+            for part, tensor in projection.tensors().items():
+                yield f"{name}_{part}", tensor, projection.axis
+
+    def slice(self, name: str, part: str) -> Tensor | None:
+        return self.slices[f"{name}_{part}"] if self.slices else None
+
+    def operator(self, name: str) -> tuple[list[Tensor], Tensor | None]:
+        """The factors and the gains that act on a projection."""
+        if name not in self.expanded:
+            return [], None
         # An idle operator stays in the graph, times 0: DDP and checkpoints need a gradient for everything.
         *first, last = self.factors
-        return [*first, last * self.active]
+        gain = _gain(dict(self.gains), name) * self.active if self.gains else None
+        return [*first, last * self.active], gain
+
+    def trained(self) -> list[int]:
+        """P, N and the other trained units."""
+        return (self.index[:: self.site.width] // self.site.width).tolist()
 
     def units(self) -> tuple[list[int], list[int]]:
         """P and N."""
-        width = self.site.width
-        return (self.strong[::width] // width).tolist(), (self.weak[::width] // width).tolist()
+        units, k = self.trained(), self.size // self.site.width
+        return units[:k], units[k : 2 * k]
 
-    def aim(self, strong: Tensor, weak: Tensor, seed: int, stage: int) -> None:
-        """Start a stage on these units, with a new D and M at zero."""
-        for buffer, units in ((self.strong, strong), (self.weak, weak)):
-            rows = units[:, None] * self.site.width + torch.arange(self.site.width, device=units.device)
-            buffer.copy_(rows.flatten())
+    def aim(self, units: Tensor, seed: int, stage: int) -> None:
+        """After a fuse, start a stage on P, N and the rest of `units`, with a new D and M at zero."""
+        self.index.copy_((units[:, None] * self.site.width + torch.arange(self.site.width)).flatten())
         self.active.fill_(1)
-        digest = hashlib.sha256(f"{seed}/{stage}/{self.site.name}".encode()).digest()
-        generator = torch.Generator().manual_seed(int.from_bytes(digest[:7]))
-        shapes = [(factor.shape[0], factor.shape[1]) for factor in self.factors]
-        for factor, value in zip(self.factors, fresh_factors(shapes, generator), strict=True):
-            overwrite(factor, value)
+        if shapes := [(factor.shape[0], factor.shape[1]) for factor in self.factors]:
+            values = fresh_factors(shapes, seeded(seed, stage, self.site.name))
+            for factor, value in zip(self.factors, values, strict=True):
+                overwrite(factor, value)
+        for key, tensor, axis in self.bases() if self.slices else ():
+            overwrite(self.slices[key], rows_of(whole(tensor), axis, self.index))
 
     @torch.no_grad()
-    def fuse(self) -> float:
-        """Fold M into the weights, one at a time, and zero it. Returns ‖ΔW[N]‖ / ‖W[N]‖."""
-        dtype = torch.promote_types(self.factors[0].dtype, torch.float32)
+    def fuse(self) -> float | None:
+        """Fold M and the slices into the weights, one at a time, and zero M. Returns ‖ΔW[N]‖ / ‖W[N]‖."""
+        dtype = torch.promote_types(next(self.parameters()).dtype, torch.float32)
         factors = [whole(factor).to(dtype) for factor in self.factors]
-        moved = size = 0.0
-        for linear, axis in self.projections:
-            has_bias = axis == ROWS and linear.bias is not None
-            for parameter in (linear.weight, linear.bias) if has_bias else (linear.weight,):
-                before = whole(parameter).to(dtype).reshape(len(parameter), -1)
-                with torch.autocast(before.device.type, enabled=False):
-                    after = expand(before, axis, factors, self.strong, self.weak)[0].to(parameter.dtype)
-                weak_before = before.index_select(axis, self.weak)
-                moved += (after.index_select(axis, self.weak) - weak_before).square().sum().item()
-                size += weak_before.square().sum().item()
-                overwrite(parameter, after.view(parameter.shape))
-        self.factors[-1].zero_()
-        return (moved / size) ** 0.5 if size else 0.0
+        gains = {name: whole(gain).to(dtype) for name, gain in self.gains.items()}
+        weak, moved, size = slice(self.size, 2 * self.size), 0.0, 0.0
+        for key, tensor, axis in self.bases():
+            name, base = key.rpartition("_")[0], whole(tensor)
+            rows = whole(self.slices[key]) if self.slices else rows_of(base, axis, self.index)
+            if name in self.expanded:
+                before = rows.to(dtype).reshape(len(rows), -1)
+                with torch.autocast(base.device.type, enabled=False):
+                    after = expand(before, self.size, factors, _gain(gains, name) if gains else None)[0]
+                after = after.to(base.dtype)
+                moved += (after[weak] - before[weak]).square().sum().item()
+                size += before[weak].square().sum().item()
+                rows = after.view(rows.shape)
+            overwrite(tensor, base.index_copy(axis, self.index, rows.movedim(0, axis)))
+            if self.slices:
+                overwrite(self.slices[key], rows)
+        for parameter in (*list(self.factors)[-1:], *self.gains.values()):
+            parameter.zero_()
+        return ((moved / size) ** 0.5 if size else 0.0) if self.expanded else None
+
+
+def _gain(gains: dict[str, Tensor], name: str) -> Tensor:
+    return torch.cat([gains[name] if name in gains else torch.zeros_like(gains["weak"]), gains["weak"]])

@@ -1,43 +1,37 @@
-"""APEX on a model: `apply_apex`, the handle that moves it through its stages, and `fuse_apex`."""
+"""`apply_apex`, and the handle that moves a model through its stages."""
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributed.fsdp import FSDPModule, FullyShardedDataParallel
-from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from apex_composer.method.expansion import Expansion, projections
-from apex_composer.method.operator import OPERATORS
-from apex_composer.method.optimizer import add_operator_group, check_holds, forget
+from apex_composer.method import optimizer as optim
+from apex_composer.method.expansion import Expansion, seeded
+from apex_composer.method.settings import Settings, default_k
 from apex_composer.method.shards import reshard
-from apex_composer.method.sites import check_ratio, find_decoder, sites_of
-from apex_composer.method.votes import Ballot, select
+from apex_composer.method.sites import find_decoder
+from apex_composer.method.surgery import attach
+from apex_composer.method.votes import Ballot, choose
 
 STATE_VERSION = 1
-_WRAPPERS = (DistributedDataParallel, FSDPModule, FullyShardedDataParallel)
 
 
-def check_settings(k: float, operator: str, lr_scale: float) -> None:
-    check_ratio(k)
-    if operator not in OPERATORS:
-        raise ValueError(f"operator is {operator!r}, but must be one of: {', '.join(OPERATORS)}.")
-    if not lr_scale > 0:
-        raise ValueError(f"lr_scale is {lr_scale!r}, but must be above 0. For no expansion, use k=0.")
+def make_settings(k: float | None, **options: Any) -> Settings:
+    return Settings(default_k(options.get("trainable", 1.0)) if k is None else k, **options)
 
 
 def apply_apex(
     model: nn.Module,
-    k: float = 0.1875,
+    k: float | None = None,
     *,
     optimizer: Optimizer | None = None,
-    operator: str = "monarch",
-    lr_scale: float = 1.0,
     seed: int = 0,
+    **options: Any,
 ) -> "ApexHandle":
     """Attach idle APEX operators to a transformers model, in place, leaving its function unchanged.
 
@@ -45,33 +39,19 @@ def apply_apex(
 
     Args:
         model: A Llama, Mistral, Qwen2 or Qwen3 model, or a module that holds one.
-        k: The share of each site's units that lend, and the share that borrow.
+        k: The share of each site's units that lend, and the share that borrow. The default is 0.1875,
+            or half of a `trainable` below 0.5.
         optimizer: Gets a group for the operators, with no weight decay. Without it, build the
             optimizer after this call, and the operators train like any other parameter.
-        operator: "monarch" or "dense".
-        lr_scale: The operators' learning rate over the weights'. It needs `optimizer`.
         seed: Decides each stage's D. It must be the same on every rank.
+        options: `trainable`, `operator`, `selection`, `attention`, `gains`, `reset_optimizer` and
+            `lr_scale`, as in a recipe's `method` section.
     """
-    check_settings(k, operator, lr_scale)
-    if optimizer is None and lr_scale != 1:
-        raise ValueError("lr_scale needs the optimizer: call apply_apex(model, optimizer=..., lr_scale=...).")
-    if any(isinstance(module, _WRAPPERS) for module in model.modules()):
-        raise ValueError("DDP or FSDP would never sync operators added now. Call apply_apex before wrapping.")
-    if any(isinstance(module, Expansion) for module in model.modules()):
-        raise ValueError("APEX is already attached to this model. Call fuse_apex(model) first.")
-    return ApexHandle(model, k, optimizer, operator, lr_scale, seed)
-
-
-def fuse_apex(model: nn.Module) -> nn.Module:
-    """Fold the operators into the weights and remove every trace of APEX. Returns `model`."""
-    reshard(model)
-    for module in list(model.modules()):
-        for expansion in [child for child in module.children() if isinstance(child, Expansion)]:
-            expansion.fuse()
-            expansion.detach(module)
-        if (ballot := vars(module).pop("apex_ballot", None)) is not None:
-            ballot.remove()
-    return model
+    settings = make_settings(k, **options)
+    if optimizer is None and (settings.lr_scale != 1 or settings.budgeted):
+        name = "trainable" if settings.budgeted else "lr_scale"
+        raise ValueError(f"{name} needs the optimizer: call apply_apex(model, optimizer=..., {name}=...).")
+    return ApexHandle(model, settings, optimizer, seed)
 
 
 class ApexHandle:
@@ -79,37 +59,28 @@ class ApexHandle:
 
     Attributes:
         stage: The current stage, from 1. It is 0 until units are first selected.
+        k: The K in use, which a budget may have lowered.
     """
 
-    def __init__(
-        self,
-        model: nn.Module,
-        k: float,
-        optimizer: Optimizer | None,
-        operator: str,
-        lr_scale: float,
-        seed: int,
-    ) -> None:
+    def __init__(self, model: nn.Module, settings: Settings, optimizer: Optimizer | None, seed: int) -> None:
         self.stage = 0
         self._model, self._decoder = model, find_decoder(model)
-        self._settings: dict[str, Any] = {"k": k, "operator": operator}
-        self._seed = seed
-        self._chosen_by: dict[str, list[int]] = {}
-        # Every site is checked before the first is changed.
-        blocks = {site: self._decoder.get_submodule(site.block) for site in sites_of(self._decoder.config, k)}
-        sites = [
-            site
-            for site, block in blocks.items()
-            if all(linear.weight.requires_grad for linear, _ in projections(block, site))
-        ]
-        if blocks and not sites:
-            raise ValueError("Every site has a frozen projection, so APEX would do nothing. Unfreeze some.")
-        self.expansions = [Expansion(blocks[site], site, operator) for site in sites]
-        self.ballot = vars(self._decoder)["apex_ballot"] = Ballot(self._decoder, sites)
+        self._settings, self._seed = settings, seed
+        self._chosen_by: dict[str, list[float]] = {}
+        self._newcomers = False  # whether slices have changed units since the last step
+        self.expansions, self.k = attach(model, self._decoder, settings, seed)
+        sites = [expansion.site for expansion in self.expansions]
+        self.ballot = vars(self._decoder)["apex_ballot"] = Ballot(self._decoder, sites, settings.selection)
         if optimizer is not None and sites:
-            add_operator_group(
-                optimizer, self._factors(), self.expansions[0].projections[0][0].weight, lr_scale
+            weight = next(self.expansions[0].bases())[1]
+            optim.add_groups(
+                optimizer, ((p, weight) for p in self._operators()), settings.lr_scale, decay=False
             )
+            slices = (
+                (e.slices[key], base) for e in self.expansions if e.slices for key, base, _ in e.bases()
+            )
+            optim.add_groups(optimizer, slices, decay=True)
+            optim.before_each_update(optimizer, self._before_update)
 
     def assess(self, batches: Iterable[Tensor | Mapping[str, Any]]) -> None:
         """Select the first stage's units from forward passes over token ids or tokenizer outputs."""
@@ -117,48 +88,76 @@ class ApexHandle:
             for batch in batches:
                 given = batch if isinstance(batch, Mapping) else {"input_ids": batch}
                 keys = ("input_ids", "attention_mask", "position_ids")
-                self._model(
-                    **{key: given[key].to(self._device) for key in keys if key in given}, use_cache=False
-                )
+                inputs = {key: given[key].to(self._device) for key in keys if key in given}
+                if torch.is_grad_enabled():
+                    ids = inputs["input_ids"]
+                    own = ids.masked_fill(inputs.get("attention_mask", torch.ones_like(ids)) == 0, -100)
+                    labels = given.get("labels", own).to(self._device)
+                    self._model(**inputs, labels=labels, use_cache=False).loss.backward()
+                else:
+                    self._model(**inputs, use_cache=False)
 
     @contextmanager
     def assessing(self) -> Iterator[None]:
-        """Count the forward passes made inside, without dropout or gradients, then begin the first stage."""
+        """Count the passes made inside, without dropout, then begin the first stage.
+
+        Gradients are on only when the selection goes by them; then run the backward pass too.
+        """
         if self.stage:
             raise ValueError(
                 "Units are already selected. Skip `assess` on a resume; `next_stage` selects again."
             )
         modes = {module: module.training for module in self._model.modules()}
-        self._model.eval()
+        by_gradient = self._settings.selection == "gradient"
+        # transformers checkpoints a layer only in training mode, and a backward pass may need that to fit.
+        for module in modes:
+            module.training = by_gradient and modes[module] and _is_layer(module, self._decoder)
         self.ballot.clear()
         self.ballot.assessing = True
         try:
-            with torch.no_grad():
+            with torch.set_grad_enabled(by_gradient):
                 yield
         finally:
             self.ballot.assessing = False
             for module, mode in modes.items():
                 module.training = mode
+        if by_gradient:
+            self._model.zero_grad()
         self.next_stage(None)
 
     def next_stage(self, optimizer: Optimizer | None) -> dict[str, Any]:
         """Fuse, select from the ending stage's votes and start afresh. Returns the ended stage's record."""
-        record = self.fuse(optimizer)
+        record, at_random = self.fuse(optimizer), self._settings.selection == "random"
         self.stage += 1
-        if record["sites"] and not any(any(site["votes"]) for site in record["sites"].values()):
+        if record["sites"] and not at_random and not any(any(s["votes"]) for s in record["sites"].values()):
             warnings.warn(
                 "APEX got no votes, so the units stay as they were. Votes come from `assess` and from "
                 "forward passes with gradients in training mode: did you call model.train()?",
                 stacklevel=2,
             )
         for expansion in self.expansions:
-            name = expansion.site.name
-            votes = self._chosen_by[name] = record["sites"][name]["votes"]
-            kept = (torch.tensor(units) for units in expansion.units())
-            strong, weak = select(torch.tensor(votes), expansion.site.k) if any(votes) else kept
-            expansion.aim(strong, weak, self._seed, self.stage)
+            site, old = expansion.site, expansion.index.clone()
+            scores = record["sites"][site.name]["votes"]
+            if at_random:
+                scores = torch.randperm(
+                    site.units, generator=seeded(self._seed, self.stage, site.name, "P")
+                ).tolist()
+            self._chosen_by[site.name] = scores
+            expansion.aim(self._units(expansion, scores), self._seed, self.stage)
+            if optimizer is not None and expansion.slices:
+                optim.move_moments(optimizer, expansion.slices.values(), old, expansion.index)
+                self._newcomers = True
+        if optimizer is not None and self._settings.reset_optimizer and record["stage"]:
+            optim.forget(optimizer, optim.parameters_of(optimizer))
         self.ballot.clear()
         return record
+
+    def _units(self, expansion: Expansion, scores: list[float]) -> Tensor:
+        units, k = expansion.trained(), len(expansion.units()[0])
+        if not any(scores):
+            return torch.tensor(units)
+        ranked = torch.tensor(scores, dtype=torch.float64)
+        return choose(ranked, k, len(units), rest_from_top=self._settings.operator == "none")
 
     def fuse(self, optimizer: Optimizer | None) -> dict[str, Any]:
         """Fold the operators into the weights and leave them attached, at zero. Returns the stage's record."""
@@ -166,8 +165,8 @@ class ApexHandle:
             raise ValueError("fuse_apex has removed these operators. Call apply_apex again.")
         reshard(self._model)
         if optimizer is not None:
-            check_holds(optimizer, self._factors())
-            forget(optimizer, self._factors())
+            optim.check_holds(optimizer, self._operators())
+            optim.forget(optimizer, self._operators())
         votes, sites = self._votes(), {}
         for expansion in self.expansions:
             name = expansion.site.name
@@ -175,19 +174,28 @@ class ApexHandle:
             sites[name] = {
                 "strong": strong,
                 "weak": weak,
+                **({"trained": sorted(expansion.trained())} if expansion.slices else {}),
                 "moved": expansion.fuse(),
                 "chosen_by": self._chosen_by.get(name),
                 "votes": votes[name],
             }
         return {"stage": self.stage, "sites": sites}
 
+    def _before_update(self, optimizer: Optimizer) -> None:
+        optim.follow_leader(optimizer)
+        if self._newcomers:
+            slices = [p for expansion in self.expansions for p in expansion.slices.values()]
+            optim.start_newcomers(optimizer, slices)
+            self._newcomers = all(p.grad is None for p in slices)  # a skipped step starts no one
+
     def state_dict(self) -> dict[str, Any]:
         """What a resume needs besides the model's and the optimizer's state dicts. It is plain JSON."""
         return {
             "version": STATE_VERSION,
-            **self._settings,
+            "settings": self._fixed(),
             "seed": self._seed,
             "stage": self.stage,
+            "newcomers": self._newcomers,
             "votes": self._votes(),
             "chosen_by": dict(self._chosen_by),
         }
@@ -195,21 +203,36 @@ class ApexHandle:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         if state["version"] > STATE_VERSION:
             raise ValueError("This APEX state is from a newer apex-composer. Upgrade to load it.")
-        for key, value in self._settings.items():
-            if state[key] != value:
+        for key, value in state["settings"].items():
+            if self._fixed()[key] != value:
                 raise ValueError(
-                    f"The saved APEX state has {key}={state[key]!r}, not {value!r}. Use the same."
+                    f"The saved APEX state has {key}={value!r}, not {self._fixed()[key]!r}. Use the same."
                 )
+        if set(state["votes"]) != {expansion.site.name for expansion in self.expansions}:
+            raise ValueError(
+                f"The saved APEX state has other sites. Use its model, and seed={state['seed']}."
+            )
         self._seed, self.stage, self._chosen_by = state["seed"], state["stage"], dict(state["chosen_by"])
+        self._newcomers = state["newcomers"]
         self.ballot.load(state["votes"])
+
+    def _fixed(self) -> dict[str, Any]:
+        """The settings that stored state depends on."""
+        return {
+            key: v for key, v in asdict(self._settings).items() if key not in ("lr_scale", "reset_optimizer")
+        }
 
     @property
     def _device(self) -> torch.device:
         return next(self._decoder.parameters()).device
 
-    def _factors(self) -> list[Tensor]:
+    def _operators(self) -> list[Tensor]:
         # Looked up each time: FSDP replaces the parameter objects.
-        return [factor for expansion in self.expansions for factor in expansion.factors]
+        return [p for expansion in self.expansions for p in (*expansion.factors, *expansion.gains.values())]
 
-    def _votes(self) -> dict[str, list[int]]:
+    def _votes(self) -> dict[str, list[float]]:
         return {name: votes.tolist() for name, votes in self.ballot.totals(self._device).items()}
+
+
+def _is_layer(module: nn.Module, decoder: Any) -> bool:
+    return any(module is layer for layer in decoder.layers)

@@ -25,7 +25,11 @@ def _dense(size: int) -> list[Shape]:
 
 
 # The shapes of the factors of an M of a given side.
-OPERATORS: dict[str, Callable[[int], list[Shape]]] = {"monarch": _monarch, "dense": _dense}
+OPERATORS: dict[str, Callable[[int], list[Shape]]] = {
+    "monarch": _monarch,
+    "dense": _dense,
+    "none": lambda size: [],
+}
 
 
 def fresh_factors(shapes: Sequence[Shape], generator: torch.Generator) -> list[Tensor]:

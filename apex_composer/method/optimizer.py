@@ -1,45 +1,73 @@
-"""The operators' place in an optimizer that is someone else's."""
+"""The operators' and the slices' place in an optimizer that is someone else's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from apex_composer.method.shards import overwrite, whole
 
-def add_operator_group(
-    optimizer: Optimizer, factors: Sequence[Tensor], weight: Tensor, lr_scale: float
+
+def add_groups(
+    optimizer: Optimizer, pairs: Iterable[tuple[Tensor, Tensor]], lr_scale: float = 1.0, *, decay: bool
 ) -> None:
-    """Give the factors a group like `weight`'s, with no decay and a rate that follows that group's."""
+    """Put each pair's new parameter in a group like its old one's, with a rate that follows that group's."""
     groups = optimizer.param_groups
-    leader = next((i for i, group in enumerate(groups) if any(p is weight for p in group["params"])), None)
-    if leader is None:
-        raise ValueError(
-            "The optimizer does not hold this model's weights. Build it from model.parameters()."
-        )
-    # Every key is copied, since schedulers keep their own there.
-    group = {**groups[leader], "params": list(factors), "apex_leader": leader, "apex_lr_scale": lr_scale}
-    if "param_names" in group:
-        del group["param_names"]
-        group["params"] = [(f"apex.{index}", factor) for index, factor in enumerate(factors)]
-    if "weight_decay" in group:
-        group["weight_decay"] = 0.0
-    optimizer.add_param_group(group)
-    # A torch scheduler that was built earlier never sees the new group, whose rate would stay where it began.
-    optimizer.register_step_pre_hook(follow_leader)
+    places = {id(parameter): index for index, group in enumerate(groups) for parameter in group["params"]}
+    followers: dict[int, list[Tensor]] = {}
+    for new, old in pairs:
+        if id(old) not in places:
+            raise ValueError(
+                "The optimizer does not hold this model's weights. Build it from model.parameters()."
+            )
+        followers.setdefault(places[id(old)], []).append(new)
+    for leader, parameters in followers.items():
+        # Every key is copied, since schedulers keep their own there.
+        group = {**groups[leader], "params": parameters, "apex_leader": leader, "apex_lr_scale": lr_scale}
+        if group.pop("param_names", None):
+            group["params"] = [(f"apex.{len(groups)}.{index}", p) for index, p in enumerate(parameters)]
+        if "weight_decay" in group and not decay:
+            group["weight_decay"] = 0.0
+        optimizer.add_param_group(group)
     follow_leader(optimizer)
 
 
-def follow_leader(optimizer: Optimizer, *step_arguments: Any) -> None:
+def follow_leader(optimizer: Optimizer) -> None:
+    """A torch scheduler that was built earlier never sees a new group, whose rate would stay where it began."""
     for group in optimizer.param_groups:
         if "apex_leader" in group:
             group["lr"] = optimizer.param_groups[group["apex_leader"]]["lr"] * group["apex_lr_scale"]
 
 
-def check_holds(optimizer: Optimizer, factors: Sequence[Tensor]) -> None:
-    held = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
-    if not all(id(factor) in held for factor in factors):
+def before_each_update(optimizer: Optimizer, act: Callable[[Optimizer], None]) -> None:
+    """Call `act` once a step's gradients are there. Composer computes them in a closure, inside the step."""
+
+    def hook(
+        optimizer: Optimizer, args: tuple, kwargs: dict[str, Any]
+    ) -> tuple[tuple, dict[str, Any]] | None:
+        closure = args[1] if len(args) > 1 else kwargs.get("closure")
+        if closure is None:
+            act(optimizer)
+            return None
+
+        def acting(*arguments: Any, **options: Any) -> Any:
+            loss = closure(*arguments, **options)
+            act(optimizer)
+            return loss
+
+        return args[:1], {**kwargs, "closure": acting}
+
+    optimizer.register_step_pre_hook(hook)
+
+
+def parameters_of(optimizer: Optimizer) -> list[Tensor]:
+    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
+
+
+def check_holds(optimizer: Optimizer, parameters: Sequence[Tensor]) -> None:
+    if not set(map(id, parameters)) <= set(map(id, parameters_of(optimizer))):
         raise ValueError(
             "The optimizer does not hold APEX's operators, so they have not trained. "
             "Pass it to apply_apex(model, optimizer=...), or build it after that call."
@@ -47,14 +75,44 @@ def check_holds(optimizer: Optimizer, factors: Sequence[Tensor]) -> None:
 
 
 @torch.no_grad()
-def forget(optimizer: Optimizer, factors: Sequence[Tensor]) -> None:
+def forget(optimizer: Optimizer, parameters: Sequence[Tensor]) -> None:
     """Stale moments would push a fresh operator toward the last stage's units."""
-    for factor in factors:
-        factor.grad = None
+    for parameter in parameters:
+        parameter.grad = None
         # Zeroed, not dropped: a checkpoint in which a parameter has no state cannot be loaded.
-        state = optimizer.state.get(factor, {})
+        state = optimizer.state.get(parameter, {})
         for key, value in state.items():
             if isinstance(value, Tensor):
                 value.zero_()
             elif isinstance(value, int | float):
                 state[key] = type(value)(0)
+
+
+def move_moments(optimizer: Optimizer, slices: Iterable[Tensor], old: Tensor, new: Tensor) -> None:
+    """The slices held rows `old` of their weights and now hold `new`. A newcomer's moments are zero."""
+    order = old.argsort()
+    source = order[torch.searchsorted(old[order], new).clamp(max=len(old) - 1)]
+    for parameter in slices:
+        for moment in optimizer.state.get(parameter, {}).values():
+            if isinstance(moment, Tensor) and moment.shape == parameter.shape:
+                moved = whole(moment)[source]
+                moved[old[source] != new] = 0
+                overwrite(moment, moved)
+
+
+@torch.no_grad()
+def start_newcomers(optimizer: Optimizer, slices: Iterable[Tensor]) -> None:
+    """Before a step, give rows with no moments those of a history that is all this gradient.
+
+    Adam counts steps by the tensor, so they get no bias correction of their own. Left at zero, their first
+    step would be 0.45 times the usual one at β₂ = 0.95, and 3.2 times at 0.999.
+    """
+    wanted = set(map(id, slices))
+    for group in optimizer.param_groups:
+        for parameter in group["params"]:
+            state: dict[str, Any] = optimizer.state.get(parameter, {})
+            if id(parameter) in wanted and parameter.grad is not None and "exp_avg_sq" in state:
+                first, second = (1 - beta ** float(state["step"]) for beta in group["betas"])
+                grad = parameter.grad * (state["exp_avg_sq"] == 0)
+                state["exp_avg"].add_(grad, alpha=first)
+                state["exp_avg_sq"].add_(grad.square(), alpha=second)

@@ -18,10 +18,14 @@ def whole(tensor: Tensor) -> Tensor:
     return tensor.full_tensor() if isinstance(tensor, DTensor) else tensor
 
 
-@torch.no_grad()
-def overwrite(parameter: Tensor, value: Tensor) -> None:
-    """Set a parameter in place from a whole value that is the same on every rank."""
+def like(parameter: Tensor, value: Tensor) -> Tensor:
+    """A whole value that is the same on every rank, held as `parameter` is."""
     value = value.to(parameter.device, parameter.dtype)
     if isinstance(parameter, DTensor):
-        value = distribute_tensor(value, parameter.device_mesh, parameter.placements, src_data_rank=None)
-    parameter.copy_(value)
+        return distribute_tensor(value, parameter.device_mesh, parameter.placements, src_data_rank=None)
+    return value
+
+
+@torch.no_grad()
+def overwrite(parameter: Tensor, value: Tensor) -> None:
+    parameter.copy_(like(parameter, value))

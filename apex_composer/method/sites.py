@@ -17,6 +17,7 @@ class Site:
     k: int  # units in each of P and N
     rows: tuple[str, ...]  # projections whose rows belong to the units
     columns: tuple[str, ...]  # projections whose columns do
+    trained: int | None = None  # under a budget, the units that train, P and N among them
 
     @property
     def name(self) -> str:
@@ -89,3 +90,9 @@ def _unsupported(what: str) -> str:
         f"APEX does not support {what}. It needs separate Q, K and V projections and one gated FFN a layer: "
         f"use a transformers model of type {', '.join(MODEL_TYPES[:-1])} or {MODEL_TYPES[-1]}."
     )
+
+
+def find_language_model(model: nn.Module, decoder: nn.Module) -> nn.Module:
+    """The decoder with its head, if `model` has one."""
+    holders = (m for m in model.modules() if hasattr(m, "get_output_embeddings") and decoder in m.children())
+    return next(holders, decoder)

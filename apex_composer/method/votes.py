@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from apex_composer.method.energy import by_unit, energy, real_tokens, watch
 from apex_composer.method.sites import Site
 
 
@@ -27,29 +28,24 @@ def tally(energy: Tensor, k: int) -> Tensor:
     return ballots.sum(-2)
 
 
-def select(votes: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """P and N: the k best and the k worst scorers, each sorted by index."""
-    order = _ranking(votes)
-    return order[:k].sort().values, order[-k:].sort().values
-
-
-def _real_tokens(mask: Any) -> Tensor | None:
-    """(sequences, keys), true where there is no padding, from any form of `attention_mask`."""
-    if isinstance(mask, Mapping):
-        mask = next(iter(mask.values()))
-    if mask is None or mask.ndim == 2:
-        return mask if mask is None else mask.bool()
-    return (mask == 0 if mask.is_floating_point() else mask.bool()).any(2).any(1)
+def choose(scores: Tensor, k: int, trained: int, *, rest_from_top: bool = False) -> Tensor:
+    """P, N, and then the next-lowest scorers until there are `trained` units; each part sorted by index."""
+    order, rest = _ranking(scores), trained - 2 * k
+    weak = len(order) - k
+    others = order[k : k + rest] if rest_from_top else order[weak - rest : weak]
+    return torch.cat([part.sort().values for part in (order[:k], order[weak:], others)])
 
 
 class Ballot:
-    """This rank's votes in the current stage. Counting needs no host sync and no collective.
+    """This rank's scores in the current stage. Counting needs no host sync and no collective.
 
-    The counts are not buffers, which DDP would overwrite with rank 0's.
+    The scores are not buffers, which DDP would overwrite with rank 0's. They are votes on the activations'
+    energies; with `selection` "gradient", on those of their gradients; with "mean", the summed energies.
     """
 
-    def __init__(self, decoder: nn.Module, sites: Sequence[Site]) -> None:
-        self.assessing = False
+    def __init__(self, decoder: nn.Module, sites: Sequence[Site], selection: str = "votes") -> None:
+        self.assessing, self._selection = False, selection
+        self._dtype = torch.float64 if selection == "mean" else torch.long
         # The sites of one kind have one shape, so they are tallied together, as (sites, units).
         self._kinds = {
             kind: [s for s in sites if s.kind == kind] for kind in dict.fromkeys(s.kind for s in sites)
@@ -58,55 +54,57 @@ class Ballot:
         self._open = False
         self._real: Tensor | None = None
         self._energy: dict[str, Tensor] = {}
+        self._blocks = list(dict.fromkeys(site.block for site in sites))
         self._mask_position = list(inspect.signature(decoder.forward).parameters).index("attention_mask")
         self._hooks = [
-            decoder.register_forward_pre_hook(self._begin, with_kwargs=True),
+            # First, so that it sees the mask before any other hook replaces it.
+            decoder.register_forward_pre_hook(self._begin, with_kwargs=True, prepend=True),
             decoder.register_forward_hook(self._end),
+            *(watch(decoder, block, self._measure) for block in self._blocks),
         ]
-        for path in dict.fromkeys(site.block for site in sites):
-            if path.endswith("mlp"):
-                hook = decoder.get_submodule(f"{path}.act_fn").register_forward_hook(
-                    partial(self._on_channels, path)
-                )
-            else:
-                hook = decoder.get_submodule(f"{path}.o_proj").register_forward_pre_hook(
-                    partial(self._on_heads, path)
-                )
-            self._hooks.append(hook)
 
     def _begin(self, decoder: nn.Module, args: tuple, kwargs: dict) -> None:
         self._open = self.assessing or (decoder.training and torch.is_grad_enabled())
         mask = args[self._mask_position] if len(args) > self._mask_position else kwargs.get("attention_mask")
-        self._real = _real_tokens(mask) if self._open else None
+        self._real, self._energy = real_tokens(mask) if self._open else None, {}
 
-    def _on_heads(self, path: str, module: nn.Module, args: tuple) -> None:
-        self._measure(path, args[0])
-
-    def _on_channels(self, path: str, module: nn.Module, args: tuple, output: Tensor) -> None:
-        self._measure(path, output)
-
-    def _measure(self, path: str, activation: Tensor) -> None:
+    def _measure(self, block: str, activation: Tensor) -> None:
         # Closed outside the decoder's forward, which is where activation checkpointing runs a layer again.
         if not self._open:
             return
-        # In bf16, thousands of channels would collapse to a few hundred values.
-        squares = activation.detach().to(torch.float32, copy=True).square_()
-        if self._real is not None:
-            squares.masked_fill_(~self._real[:, -squares.shape[1] :, None], 0)
-        self._energy[path] = squares.sum(1)
+        if self._selection != "gradient":
+            self._energy[block] = energy(activation.detach(), self._real)
+        elif activation.requires_grad:
+            activation.register_hook(partial(self._on_gradient, block, self._real, self._energy))
+        else:
+            raise ValueError(
+                "Selection by gradient cannot see through reentrant checkpointing. Use use_reentrant=False."
+            )
+
+    def _on_gradient(
+        self, block: str, real: Tensor | None, energies: dict[str, Tensor], grad: Tensor
+    ) -> None:
+        energies[block] = energy(grad, real)
+        if len(energies) == len(self._blocks):
+            self._count(energies)
 
     def _end(self, decoder: nn.Module, args: tuple, output: Any) -> None:
-        if self._open:
-            for kind, sites in self._kinds.items():
-                energy = torch.stack([self._energy[site.block] for site in sites])
-                # A unit's features are adjacent, as are the query heads that share a KV head.
-                votes = tally(energy.unflatten(-1, (sites[0].units, -1)).sum(-1), sites[0].k)
-                self._pending[kind] = votes + self._pending[kind].to(votes.device)
+        if self._open and self._selection != "gradient":
+            self._count(self._energy)
         self._open, self._real, self._energy = False, None, {}
+
+    def _count(self, energies: Mapping[str, Tensor]) -> None:
+        for kind, sites in self._kinds.items():
+            units = by_unit(torch.stack([energies[site.block] for site in sites]), sites[0].units)
+            if self._selection == "mean":
+                scores = units.nan_to_num(0, 0).sum(-2, dtype=self._dtype)
+            else:
+                scores = tally(units, sites[0].k)
+            self._pending[kind] = scores + self._pending[kind].to(scores.device)
 
     def _zeros(self) -> dict[str, Tensor]:
         return {
-            kind: torch.zeros(len(sites), sites[0].units, dtype=torch.long, device="cpu")
+            kind: torch.zeros(len(sites), sites[0].units, dtype=self._dtype, device="cpu")
             for kind, sites in self._kinds.items()
         }
 
@@ -133,12 +131,12 @@ class Ballot:
             totals.update(zip((site.name for site in sites), votes.cpu(), strict=True))
         return totals
 
-    def load(self, totals: Mapping[str, Sequence[int]]) -> None:
+    def load(self, totals: Mapping[str, Sequence[float]]) -> None:
         """Take up stored totals. Rank 0 alone holds them, so they count once on any number of ranks."""
         self.clear()
         if not dist.is_initialized() or dist.get_rank() == 0:
             for kind, sites in self._kinds.items():
-                self._counted[kind] = torch.tensor([totals[site.name] for site in sites])
+                self._counted[kind] = torch.tensor([totals[site.name] for site in sites], dtype=self._dtype)
 
     def remove(self) -> None:
         for hook in self._hooks:

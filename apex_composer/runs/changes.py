@@ -31,7 +31,15 @@ _HARMLESS = (
 )
 
 # The optimizer state, the operators and the data position mean something only while these stay.
-_FIXED_IN_A_BRANCH = ("seed", "data", "global_train_batch_size", "method.name", "method.k", "method.operator")
+_FIXED_IN_A_BRANCH = (
+    "seed",
+    "data",
+    "global_train_batch_size",
+    *(
+        f"method.{key}"
+        for key in ("name", "trainable", "k", "operator", "selection", "attention", "gains", "alpha")
+    ),
+)
 
 
 def _under(key: str, prefixes: Iterable[str]) -> bool:

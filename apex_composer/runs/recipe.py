@@ -6,6 +6,7 @@ from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_v
 
 from apex_composer.runs.data_keys import DataConfig
 from apex_composer.runs.eval_keys import Benchmarks
+from apex_composer.runs.method_keys import Apex, MethodKeys
 from apex_composer.runs.section import Section
 from apex_composer.runs.times import Clock, Length, LengthOrClock, Time, parse_time
 
@@ -59,38 +60,6 @@ class Piecewise(Section):
         return self
 
 
-class Apex(Section):
-    name: Literal["apex"] = "apex"
-    k: float = 0.1875
-    stages: PositiveInt | None = None
-    boundaries: list[Length] | None = None
-    start: Time | None = None
-    assess_duration: Length | None = None
-    operator: Literal["monarch", "dense"] = "monarch"
-    lr_scale: PositiveFloat = 1.0
-
-    @field_validator("k")
-    @classmethod
-    def _share(cls, k: float) -> float:
-        if not 0 <= k <= 0.5:
-            raise ValueError("must be a share from 0 to 0.5; the paper's 18.75% is 0.1875")
-        return k
-
-    @model_validator(mode="before")
-    @classmethod
-    def _one_way_to_cut(cls, keys: Any) -> Any:
-        if not isinstance(keys, dict):
-            return keys
-        given = [key for key in ("stages", "boundaries") if keys.get(key) is not None]
-        if len(given) == 2:
-            raise ValueError("takes `stages` or `boundaries`, not both")
-        return keys if given else {**keys, "stages": 3}
-
-
-class Full(Section):
-    name: Literal["full"]
-
-
 class Loggers(Section):
     """Each holds the arguments of Composer's logger of that name."""
 
@@ -111,7 +80,7 @@ class Recipe(Section):
     optimizer: Optimizer = Optimizer()
     # In each union, the first variant is the default.
     scheduler: Decay | Constant | WarmupStableDecay | Piecewise = Field(default=Decay(), discriminator="name")
-    method: Apex | Full = Field(default=Apex(), discriminator="name")
+    method: MethodKeys = Field(default=Apex(), discriminator="name")
 
     parallelism: Literal["auto", "ddp", "fsdp"] = "auto"
     precision: Literal["auto", "fp32", "amp_bf16"] = "auto"

@@ -6,7 +6,8 @@ from fractions import Fraction
 from itertools import pairwise
 
 from apex_composer.errors import UserError
-from apex_composer.runs.recipe import Apex, Constant, Decay, Recipe, WarmupStableDecay
+from apex_composer.runs.method_keys import Apex, Relora, Staged
+from apex_composer.runs.recipe import Constant, Decay, Recipe, WarmupStableDecay
 from apex_composer.runs.times import parse_clock, parse_time
 
 _PAPER_ASSESSMENT_TOKENS = 30_000_000
@@ -19,6 +20,7 @@ class Timeline:
     recipe: Recipe
     seq_len: int
     rows: int | None  # in one pass over the data; None before it is converted
+    full_rows: bool = True  # false for chat rows, which end where their text does
 
     @property
     def batch_tokens(self) -> int:
@@ -40,17 +42,23 @@ class Timeline:
 
     def _exact(self, time: str) -> Fraction:
         value, unit = parse_time(time)
+        if unit == "tok" and not self.full_rows:
+            raise UserError(
+                f"`{time}`: these rows differ in length, so tokens cannot fix a batch. Use ba, ep or sp."
+            )
         if unit in ("ep", "dur"):
             return value * (self.epoch if unit == "ep" else self.total)
         return value / {"ba": 1, "sp": self.recipe.global_train_batch_size, "tok": self.batch_tokens}[unit]
 
     @property
     def stage_edges(self) -> list[int]:
-        """The batches done at APEX's start, at each boundary and at the end. Empty for plain training."""
+        """The batches done at the first stage's start, at each boundary and at the end. Empty without stages."""
         method, total = self.recipe.method, self.total
-        if not isinstance(method, Apex):
+        if not isinstance(method, Staged):
             return []
-        start = self.batches(method.start or "0ba")
+        start = self.batches(getattr(method, "start", None) or "0ba")
+        if method.stages == "epochs":
+            return [start, *(end for end in range(self.epoch, total, self.epoch) if end > start), total]
         if method.stages is None:
             return [start, *map(self.batches, method.boundaries or ()), total]
         return [
@@ -61,7 +69,9 @@ class Timeline:
     def assess_rows(self) -> int:
         """By default 1% of the run, at least a batch, and no more than the paper took."""
         method, batch = self.recipe.method, self.recipe.global_train_batch_size
-        if not isinstance(method, Apex) or method.k == 0 or self.stage_edges[0]:
+        if not isinstance(method, Apex) or (method.k, method.trainable) == (0, 1):
+            return 0
+        if method.selection == "random" or self.stage_edges[0]:
             return 0
         if method.assess_duration:
             return math.ceil(self._exact(method.assess_duration) * batch)
@@ -90,6 +100,14 @@ class Timeline:
 
     def lr(self, batch: int) -> float:
         """The rate that `batch` trains with. No batch is spent at zero, at either end."""
+        method = self.recipe.method
+        if isinstance(method, Relora) and (restarts := [e for e in self.stage_edges[1:-1] if e < batch]):
+            return self._scheduled(batch) * min(
+                1, (batch - restarts[-1]) / (self.batches(method.t_rewarm) + 1)
+            )
+        return self._scheduled(batch)
+
+    def _scheduled(self, batch: int) -> float:
         peak, done, corners = self.recipe.optimizer.lr, batch - 1, self._corners()
         if batch <= self.warmup:
             return peak * batch / self.warmup
@@ -109,13 +127,13 @@ class Timeline:
                 "Lower `global_train_batch_size`, or convert more text or with a shorter --seq-len."
             )
         run = f"the run's {self.total} batches (`max_duration: {recipe.max_duration}`)"
-        if isinstance(recipe.method, Apex):
+        if isinstance(recipe.method, Staged):
             edges, stages = self.stage_edges, recipe.method.stages
             if edges[0] >= self.total:
                 raise UserError(f"`method.start` is at batch {edges[0]}, not within {run}. Start earlier.")
-            if stages is not None and stages > self.total - edges[0]:
+            if isinstance(stages, int) and stages > self.total - edges[0]:
                 raise UserError(
-                    f"`method.stages` is {stages}, more than the {self.total - edges[0]} batches that APEX has. "
+                    f"`method.stages` is {stages}, more than the {self.total - edges[0]} batches to divide. "
                     "Use fewer stages, or raise `max_duration`."
                 )
             if any(begin >= end for begin, end in pairwise(edges)):

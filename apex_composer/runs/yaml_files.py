@@ -1,6 +1,8 @@
 """YAML as people save it. Version 1.2 reads `1e-4` as a number and refuses a key given twice."""
 
+import copy
 import io
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +27,15 @@ def _yaml() -> YAML:
     return yaml
 
 
+@lru_cache(maxsize=8)
+def _load(text: str | bytes) -> Any:
+    """A run reads its config several times, and the parser is slow."""
+    return _yaml().load(text)
+
+
 def parse_yaml(text: str | bytes, place: str) -> Any:
     try:
-        return _yaml().load(text)
+        return copy.deepcopy(_load(text))
     except (YAMLError, ValueError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
         if isinstance(error, DuplicateKeyError):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from apex_composer.errors import UserError
+from apex_composer.method.sites import MODEL_TYPES
 from apex_composer.runs.checkpoints import CheckpointStore
 from apex_composer.runs.start import Start, folder_of
 from apex_composer.runs.timeline import Timeline
@@ -28,12 +29,12 @@ class Checked:
 
 def check_method(start: Start, config: Any) -> None:
     recipe = start.recipe
-    try:
-        METHODS[recipe.method.name].check(recipe.method, config)
-    except ValueError as error:
+    if not METHODS[recipe.method.name].any_architecture and config.model_type not in MODEL_TYPES:
         raise UserError(
-            f"{recipe.model.name_or_path}: {error} `method.name=full` trains other models."
-        ) from None
+            f"{recipe.model.name_or_path}: `method.name: {recipe.method.name}` does not support `{config.model_type}` "
+            "models. It needs separate Q, K and V projections and one gated FFN a layer: use a model of type "
+            f"{', '.join(MODEL_TYPES[:-1])} or {MODEL_TYPES[-1]}. `method.name=full` trains other models."
+        )
 
 
 def check_run(
@@ -56,7 +57,7 @@ def check_run(
             )
     else:
         _check_corpus(start, corpus)
-        timeline = Timeline(recipe, corpus.seq_len, corpus.rows)
+        timeline = Timeline(recipe, corpus.seq_len, corpus.rows, corpus.full_rows)
     timeline.check()
     if start.resumed and start.resumed.batch >= timeline.total and not start.own:
         raise UserError(
@@ -75,7 +76,12 @@ def check_run(
         )
     if corpus is not None and not corpus.held_out:
         warnings.append("The data has no held-out set, so nothing will show whether the model improved.")
-    size = measure(config, recipe.method)
+    size = measure(config, recipe)
+    share, wanted = size.trainable / size.model, getattr(recipe.method, "trainable", 1)
+    if share < 1 and abs(share - wanted) > 0.05 * wanted:
+        warnings.append(
+            f"`method.trainable` is {wanted:.2%}, but the nearest that the method has is {share:.2%}."
+        )
     _check_output(timeline, size)
     return Checked(timeline, size, warnings)
 

@@ -1,14 +1,19 @@
 """What a run takes: parameters, FLOPs, memory and disk, from a model on the meta device."""
 
 import copy
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 from apex_composer.compat.transformers import empty_model
+from apex_composer.errors import UserError
+from apex_composer.method.budget import count
+from apex_composer.method.expansion import Expansion
+from apex_composer.runs.recipe import Recipe
 from apex_composer.runs.timeline import Timeline
 from apex_composer.training.export import decoder_layers
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.methods import METHODS
+from apex_composer.training.methods import attach
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,8 @@ class Size:
     layer: int  # in the largest decoder layer
     outside_layers: int
     multiplied: int  # those that each token is multiplied by: all but the embedding's lookup
+    sites: list[dict[str, Any]]  # one entry for each kind
+    note: str | None  # what the method made of its budget
 
     @property
     def _head(self) -> int:
@@ -88,16 +95,24 @@ class Size:
         return kept + norm + 3 * 4 * config.vocab_size  # log-probabilities and two gradients
 
 
-def measure(config: Any, settings: Any) -> Size:
-    """The size of a model under the recipe's `method` section."""
+def measure(config: Any, recipe: Recipe) -> Size:
+    """The size of a model under the recipe's method."""
     model = empty_model(copy.deepcopy(config), "meta")
-
-    def count(module: Any) -> int:
-        return sum(parameter.numel() for parameter in module.parameters())
-
     plain, layers = count(model), decoder_layers(model)
     outside = plain - sum(map(count, layers))
     multiplied = plain - outside + model.get_output_embeddings().weight.numel()
-    METHODS[settings.name].attach(settings, model)
-    trainable = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
-    return Size(config, plain, count(model) - plain, trainable, max(map(count, layers)), outside, multiplied)
+    try:
+        note = attach(recipe, model)
+    except ValueError as error:
+        raise UserError(f"`method`: {error}") from None
+    trainable = count([parameter for parameter in model.parameters() if parameter.requires_grad])
+    kinds = Counter(
+        (e.site.kind, e.site.units, e.size // e.site.width, e.site.trained or e.site.units)
+        for e in model.modules()
+        if isinstance(e, Expansion)
+    )
+    sites = [
+        dict(zip(("kind", "units", "k", "trained"), kind, strict=True), count=n) for kind, n in kinds.items()
+    ]
+    largest = max(map(count, layers))
+    return Size(config, plain, count(model) - plain, trainable, largest, outside, multiplied, sites, note)

@@ -16,7 +16,7 @@ from apex_composer.errors import UserError
 from apex_composer.runs.checkpoints import Checkpoint, find_checkpoint
 from apex_composer.runs.files import new_folder
 from apex_composer.runs.remote import fetch_checkpoint
-from apex_composer.training.methods import METHODS
+from apex_composer.training.methods import METHODS, attach
 from apex_composer.training.source import open_source
 from apex_composer.training.tensors import model_tensors, read_into
 
@@ -33,19 +33,18 @@ def plain_model(
     Each layer is read, merged in fp32 and cast before the next, so memory holds one model in `dtype`:
     weights that are not yet filled take up none.
     """
-    settings = checkpoint.config().recipe.method
-    method = METHODS[settings.name]
+    recipe = checkpoint.config().recipe
     model = empty_model(copy.deepcopy(config), "cpu", **options)
-    method.attach(settings, model)
+    attach(recipe, model)
     unread = model_tensors(model)
     for part in (*decoder_layers(model), model):
         own = {id(tensor) for tensor in part.state_dict(keep_vars=True).values()}
         keys = [key for key, tensor in unread.items() if id(tensor) in own]
         read_into({key: unread.pop(key) for key in keys}, checkpoint.tensors, alone=True)
-        method.merge(settings, part)
+        METHODS[recipe.method.name].merge(part)
         for parameter in part.parameters():
             parameter.data = parameter.data.to(dtype)
-    return model
+    return model.requires_grad_(True)
 
 
 def write_export(checkpoint: Checkpoint, out: Path, dtype: str) -> None:

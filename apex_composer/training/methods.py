@@ -1,14 +1,21 @@
-"""The table of training methods. One training path serves them all."""
+"""The table of training methods. One training path serves them all.
+
+Composer takes long to import, and `plan` and `export` do without it, so algorithms are imported when built.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
-from apex_composer.method.handle import apply_apex, fuse_apex
-from apex_composer.method.sites import sites_of
-from apex_composer.runs.recipe import Apex
+from apex_composer.algorithms.adapters import attach_adapters, merge_adapters
+from apex_composer.algorithms.subsets import attach_random_slices, freeze_for_hft
+from apex_composer.method.handle import ApexHandle
+from apex_composer.method.settings import Settings
+from apex_composer.method.surgery import fuse_apex
+from apex_composer.runs.method_keys import Apex
+from apex_composer.runs.recipe import Recipe
 from apex_composer.runs.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -20,39 +27,75 @@ Sampler = Callable[[int], Any]
 
 @dataclass(frozen=True)
 class Method:
-    """Each function takes the recipe's `method` section first."""
-
-    # Refuses, with a ValueError, a model config that the method cannot train.
-    check: Callable[[Any, Any], object] = lambda settings, config: None
-    # Gives a plain model the parameters that it has in training and in checkpoints.
-    attach: Callable[[Any, nn.Module], object] = lambda settings, model: None
+    # Gives a plain model the parameters that it has in training and in checkpoints, or raises a ValueError.
+    # Takes the recipe's `method` section, the model, the seed, and whether the model holds the first weights.
+    # What it returns is worth telling the user.
+    attach: Callable[[Any, nn.Module, int, bool], str | None] = lambda keys, model, seed, fresh: None
     # Undoes that for any part of the model, keeping its function.
-    merge: Callable[[Any, nn.Module], object] = lambda settings, module: None
-    algorithms: Callable[[Any, Timeline, Sampler], list["Algorithm"]] = lambda settings, timeline, sample: []
+    merge: Callable[[nn.Module], object] = lambda module: None
+    algorithm: Callable[[Any, Timeline, Sampler], "Algorithm | None"] = lambda keys, timeline, sample: None
+    algorithm_attaches: bool = False
+    any_architecture: bool = False
 
 
-def _apex_algorithms(settings: Apex, timeline: Timeline, sample: Sampler) -> list["Algorithm"]:
-    from apex_composer.algorithms.apex import APEX  # `plan` and `export` do without Composer's long import
+def _apex_options(keys: Apex) -> dict[str, Any]:
+    return {field.name: getattr(keys, field.name) for field in fields(Settings)}
+
+
+def _attach_apex(keys: Apex, model: nn.Module, seed: int, fresh: bool) -> str | None:
+    k = ApexHandle(model, Settings(**_apex_options(keys)), None, seed).k
+    return f"K is lowered from {keys.k:.2%} to {k:.2%} to fit the budget" if k != keys.k else None
+
+
+def _apex(keys: Apex, timeline: Timeline, sample: Sampler) -> "Algorithm":
+    from apex_composer.algorithms.apex import APEX
 
     start, *boundaries, _ = (f"{batch}ba" for batch in timeline.stage_edges)
-    return [
-        APEX(
-            settings.k,
-            boundaries=boundaries,
-            start=start,
-            assess_data=sample(timeline.assess_rows) if timeline.assess_rows else None,
-            operator=settings.operator,
-            lr_scale=settings.lr_scale,
-        )
-    ]
+    assess_data = sample(timeline.assess_rows) if timeline.assess_rows else None
+    return APEX(boundaries=boundaries, start=start, assess_data=assess_data, **_apex_options(keys))
+
+
+def _attach_adapters(keys: Any, model: nn.Module, seed: int, fresh: bool) -> str:
+    return f"rank {attach_adapters(model, keys.name, keys.trainable, keys.alpha, seed, fresh=fresh)}"
+
+
+def _relora(keys: Any, timeline: Timeline, sample: Sampler) -> "Algorithm":
+    from apex_composer.algorithms.relora import ReLoRA
+
+    return ReLoRA(timeline.stage_edges)
+
+
+def _attach_slices(keys: Any, model: nn.Module, seed: int, fresh: bool) -> None:
+    if keys.name == "s2ft" or keys.trainable < 1:
+        attach_random_slices(model, keys.trainable, seed, columns_only=keys.name == "s2ft")
+
+
+def _mask(keys: Any, timeline: Timeline, sample: Sampler) -> "Algorithm":
+    from apex_composer.algorithms.masking import GradientMask
+
+    return GradientMask(keys.trainable, by_size=keys.name == "gmt")
+
+
+def _regulariser(keys: Any, timeline: Timeline, sample: Sampler) -> "Algorithm":
+    from apex_composer.algorithms.regulariser import ActivationRegulariser
+
+    return ActivationRegulariser(keys.strength)
 
 
 METHODS = {
-    "full": Method(),
-    "apex": Method(
-        check=lambda settings, config: sites_of(config, settings.k),
-        attach=lambda settings, model: apply_apex(model, settings.k, operator=settings.operator),
-        merge=lambda settings, module: fuse_apex(module),
-        algorithms=_apex_algorithms,
-    ),
+    "apex": Method(_attach_apex, fuse_apex, _apex, algorithm_attaches=True),
+    "full": Method(any_architecture=True),
+    "lora": Method(_attach_adapters, merge_adapters),
+    "dora": Method(_attach_adapters, merge_adapters),
+    "pissa": Method(_attach_adapters, merge_adapters),
+    "relora": Method(_attach_adapters, merge_adapters, _relora),
+    "s2ft": Method(_attach_slices, fuse_apex),
+    "hft": Method(lambda keys, model, seed, fresh: freeze_for_hft(model, keys.trainable, seed)),
+    "rmt": Method(algorithm=_mask, any_architecture=True),
+    "gmt": Method(algorithm=_mask, any_architecture=True),
+    "act_regu": Method(_attach_slices, fuse_apex, _regulariser),
 }
+
+
+def attach(recipe: Recipe, model: nn.Module, *, fresh: bool = False) -> str | None:
+    return METHODS[recipe.method.name].attach(recipe.method, model, recipe.seed, fresh)

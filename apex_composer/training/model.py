@@ -10,11 +10,12 @@ from composer import ComposerModel
 from torch import Tensor, nn
 from transformers import PretrainedConfig, PreTrainedModel
 
-from apex_composer.compat.transformers import empty_model, load_model, with_fast_causal_mask
+from apex_composer.compat.transformers import adapt_masks, empty_model, load_model
 from apex_composer.data.batches import NO_LOSS
 from apex_composer.runs.recipe import Optimizer
 from apex_composer.runs.start import Start
 from apex_composer.training.export import decoder_layers, plain_model
+from apex_composer.training.methods import METHODS, attach
 
 
 class CausalLM(ComposerModel):
@@ -26,9 +27,13 @@ class CausalLM(ComposerModel):
         # Left alone, Composer makes the whole model one FSDP unit. Tied embeddings stay together in the root.
         layers = set(decoder_layers(model))
         model.fsdp_wrap_fn = layers.__contains__
+        adapt_masks(model)
 
     def forward(self, batch: Mapping[str, Tensor]) -> Tensor:
-        inputs = with_fast_causal_mask({key: value for key, value in batch.items() if key != "labels"})
+        inputs: dict[str, Tensor | None] = {
+            key: batch[key] for key in ("input_ids", "position_ids") if key in batch
+        }
+        inputs["attention_mask"] = _real_tokens(batch)
         if not torch.is_grad_enabled():  # an assessment, which reads activations and needs no logits
             return self.model(**inputs, use_cache=False, logits_to_keep=1).logits
         logits = self.model(**inputs, use_cache=False).logits
@@ -40,10 +45,15 @@ class CausalLM(ComposerModel):
         return outputs
 
 
+def _real_tokens(batch: Mapping[str, Tensor]) -> Tensor | None:
+    return batch.get("attention_mask", batch.get("real_tokens"))
+
+
 def count_tokens(batch: Mapping[str, Tensor]) -> dict[str, int]:
     """Composer weighs microbatches by `loss_generating`, which makes the loss a mean over the global batch."""
+    real = _real_tokens(batch)
     return {
-        "total": batch["input_ids"].numel(),
+        "total": batch["input_ids"].numel() if real is None else int(real.sum()),
         "loss_generating": int((batch["labels"][:, 1:] != NO_LOSS).sum()),
     }
 
@@ -57,6 +67,8 @@ def build_model(start: Start, config: PretrainedConfig, attention: str, *, meta:
         model = plain_model(start.checkpoint, config, **options)
     else:
         model = load_model(start.recipe.model.name_or_path, config=copy.deepcopy(config), **options)
+    if not METHODS[start.recipe.method.name].algorithm_attaches:
+        attach(start.recipe, model, fresh=not meta and not start.resumed)
     if start.recipe.activation_checkpointing:
         model.gradient_checkpointing_enable({"use_reentrant": False})
     return model.train()

@@ -9,8 +9,6 @@ import torch
 from apex_composer.compat.huggingface_hub import is_cached
 from apex_composer.compat.transformers import config_from, load_config, load_tokenizer
 from apex_composer.errors import UserError
-from apex_composer.method.sites import sites_of
-from apex_composer.runs.recipe import Apex
 from apex_composer.runs.start import Start
 from apex_composer.runs.timeline import Timeline
 from apex_composer.training.checks import check_method, check_run
@@ -66,8 +64,9 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
             "layers": config.num_hidden_layers,
         },
         "method": recipe.method.name,
-        "parameters": {"model": size.model, "operators": size.added, "trainable": size.trainable},
-        "sites": _sites(config, recipe.method),
+        "parameters": {"model": size.model, "added": size.added, "trainable": size.trainable},
+        "budget": size.note,
+        "sites": size.sites,
         "seq_len": timeline.seq_len,
         "batch_tokens": timeline.batch_tokens,
         "batches": timeline.total,
@@ -108,19 +107,6 @@ def _open_data(start: Start, place: str, built_in: bool, notes: list[str]) -> tu
             f"The tokenizer of {place} cannot be had here, so the shards' match with it is unchecked."
         )
     return tokenizer, open_corpus(start.recipe.data, tokenizer)
-
-
-def _sites(config: Any, method: Any) -> list[dict[str, Any]]:
-    sites = sites_of(config, method.k) if isinstance(method, Apex) else []
-    return [
-        {
-            "kind": site.kind,
-            "count": sum(other.kind == site.kind for other in sites),
-            "units": site.units,
-            "k": site.k,
-        }
-        for site in {site.kind: site for site in sites}.values()
-    ]
 
 
 def _landmarks(timeline: Timeline) -> list[int]:

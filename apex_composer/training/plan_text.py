@@ -30,10 +30,13 @@ def as_text(plan: dict[str, Any]) -> str:
             f"{model['name']} ({model['type']}, {model['layers']} layers, {_count(counts['model'])} parameters)"
         ],
         "Method": [
-            f"{plan['method']}: {_count(counts['trainable'])} trainable, {_count(counts['operators'])} of them added"
+            f"{plan['method']}: {_count(counts['trainable'])} trainable ({counts['trainable'] / counts['model']:.2%}), "
+            f"{_count(counts['added'])} held beside the model's own",
+            *([plan["budget"]] if plan["budget"] else []),
         ],
         "Sites": [
-            f"{site['count']} x {site['kind']}: k = {site['k']} of {site['units']}" for site in plan["sites"]
+            f"{site['count']} x {site['kind']}: k = {site['k']} of {site['units']}, {site['trained']} train"
+            for site in plan["sites"]
         ],
         "Length": [
             f"{plan['batches']:,} batches of {plan['batch_tokens']:,} tokens: {_count(plan['tokens'])} tokens{passes}"

@@ -62,6 +62,7 @@ def train_to_the_end(draft: Draft, began: float, held: ExitStack) -> Start:
 def _inspect(start: Start, hardware: Hardware) -> tuple[ModelSource, Corpus, Checked]:
     source = open_source(start.recipe.model, start.checkpoint, partial(check_method, start))
     corpus = open_corpus(start.recipe.data, source.tokenizer)
+    source = source.trained_on(corpus)
     return source, corpus, check_run(start, hardware, source.config, source.tokenizer, corpus)
 
 
@@ -104,6 +105,9 @@ def _fit(
         *(recipe.model.name_or_path, recipe.method.name, timeline.total, recipe.global_train_batch_size),
         *(timeline.seq_len, hardware.describe(), attention, reason),
     )
+    if checked.size.trainable < checked.size.model:
+        share = checked.size.trainable / checked.size.model
+        log.info("%.2f%% of the parameters train (%s).", 100 * share, checked.size.note or recipe.method.name)
     if start.checkpoint:
         verb = (
             "Taking the weights of"
@@ -116,7 +120,7 @@ def _fit(
     meta = hardware.fsdp and not is_first()
     model = on_every_rank(lambda: build_model(start, source.config, attention, meta=meta))
 
-    algorithms = METHODS[recipe.method.name].algorithms(
+    algorithm = METHODS[recipe.method.name].algorithm(
         recipe.method,
         timeline,
         lambda rows: corpus.assess_batches(
@@ -135,7 +139,7 @@ def _fit(
         if corpus.held_out
         else []
     )
-    stateful = {"steps": steps, **({"method": algorithms[0]} if algorithms else {})}
+    stateful = {"steps": steps, **({"method": algorithm} if algorithm else {})}
     saver = Saver(model, source, stateful, timeline, folder, stop)
 
     loader = corpus.train_loader(global_batch_size=recipe.global_train_batch_size, seed=recipe.seed)
@@ -143,7 +147,7 @@ def _fit(
         trainer = Trainer(
             model=CausalLM(model),
             optimizers=build_optimizer(model, recipe.optimizer),
-            algorithms=algorithms,
+            algorithms=algorithm,
             callbacks=[steps, records, *held_out, saver],  # in this order, a checkpoint has its batch's logs
             loggers=loggers,
             train_dataloader=DataSpec(loader, get_num_tokens_in_batch=count_tokens),

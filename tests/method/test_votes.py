@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from apex_composer import apply_apex
-from apex_composer.method.votes import select, tally
+from apex_composer.method.votes import choose, tally
 from tests import reference
 from tests.tiny import random_ids, tiny_model
 
@@ -15,7 +15,7 @@ def votes_after(work, model=None):
 
 
 def test_ties_go_by_index_and_leave_p_and_n_disjoint():
-    assert [units.tolist() for units in select(torch.tensor([0, 5, 0, 0, 0, 0]), 3)] == [[0, 1, 2], [3, 4, 5]]
+    assert choose(torch.tensor([0, 5, 0, 0, 0, 0]), 3, 6).tolist() == [0, 1, 2, 3, 4, 5]
     assert tally(torch.ones(2, 4), 1).tolist() == [2, 0, 0, -2]
 
 

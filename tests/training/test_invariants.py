@@ -1,31 +1,23 @@
 """What must hold for any run, through the `train` path, on one rank and on two real ones."""
 
-import shutil
 from unittest import mock
 
 import pytest
 import torch
 from torch.func import functional_call
 from torch.testing import assert_close
-from transformers import AutoModelForCausalLM
 
 from apex_composer.method.expansion import Expansion
 from apex_composer.runs.data_keys import DataConfig
 from apex_composer.training.corpus import open_corpus
 from apex_composer.training.export import export
 from tests import reference
-from tests.runner import assert_equal_to_rounding, assert_identical
-from tests.tiny import random_ids, tiny_model, tiny_tokenizer
+from tests.runner import assert_equal_to_rounding, assert_identical, cut_back, exported_logits
+from tests.tiny import tiny_model, tiny_tokenizer
 
 DDP, FSDP = "parallelism=ddp", "parallelism=fsdp"
 BF16 = "precision=amp_bf16"
 DROPOUT = "model.config_overrides.attention_dropout=0.1"
-
-
-def exported_logits(folder):
-    model, report = AutoModelForCausalLM.from_pretrained(folder, output_loading_info=True)
-    assert not any(report.values())
-    return model(random_ids(2)).logits.detach()
 
 
 @pytest.mark.parametrize(
@@ -52,8 +44,8 @@ def first_d_factors(run):
     """Train, noting each stage's D: the one random thing that a reference cannot know."""
     drawn, aim = {}, Expansion.aim
 
-    def noting(expansion, strong, weak, seed, stage):
-        aim(expansion, strong, weak, seed, stage)
+    def noting(expansion, units, seed, stage):
+        aim(expansion, units, seed, stage)
         drawn[stage, expansion.site.name] = expansion.factors[0].detach().clone()
 
     with mock.patch.object(Expansion, "aim", noting):
@@ -149,15 +141,6 @@ def test_k_zero_gives_plain_trainings_losses(recipes, family, world):
 def test_how_a_batch_is_computed_changes_nothing(recipes, family, world, changes):
     run = recipes.new(*changes, family=family).train(world)
     assert_equal_to_rounding(run, recipes.finished(family=family))
-
-
-def cut_back(run, batch, recipes, *overrides, family="llama"):
-    """A copy of a finished run, as if it had died some batches after the checkpoint at `batch`."""
-    copy = recipes.new(*run.overrides, *overrides, family=family)
-    shutil.copytree(run.out, copy.out, symlinks=True, ignore=shutil.ignore_patterns("hf"))
-    for later in (saved for saved in copy.saved() if saved > batch):
-        shutil.rmtree(copy.checkpoint(later))
-    return copy
 
 
 @pytest.mark.parametrize(

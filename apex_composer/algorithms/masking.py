@@ -1,0 +1,63 @@
+"""RMT and GMT (Li et al., 2025): every weight can train, but each step keeps only a share of the gradient."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.distributed as dist
+from composer import Event, Logger, State
+from torch import Tensor
+from torch.distributed.tensor import DTensor
+
+from apex_composer.algorithms.baseline import Baseline
+from apex_composer.method.expansion import seeded
+from apex_composer.method.shards import like
+
+
+class GradientMask(Baseline):
+    """The masks multiply, so a non-finite gradient stays one, and its step is skipped."""
+
+    events = (Event.AFTER_TRAIN_BATCH,)
+
+    def __init__(self, share: float, *, by_size: bool) -> None:
+        super().__init__()
+        self._share, self._by_size = share, by_size
+
+    def apply(self, event: Event, state: State, logger: Logger) -> None:
+        grads = [p.grad for p in state.model.parameters() if p.grad is not None]
+        if self._by_size:
+            least = kth_largest_magnitude(grads, max(1, round(self._share * sum(g.numel() for g in grads))))
+            for grad in map(_local, grads):
+                grad.mul_(grad.abs() >= least)
+            return
+        # Each rank draws whole masks, so that they are the same on any number of ranks.
+        seed = seeded(state.rank_zero_seed, state.timestamp.batch.value, "mask").initial_seed()
+        generator = torch.Generator(grads[0].device).manual_seed(seed)
+        for grad in grads:
+            grad.mul_(
+                like(grad, torch.rand(grad.shape, generator=generator, device=grad.device) < self._share)
+            )
+
+
+def _local(tensor: Tensor) -> Tensor:
+    return tensor.to_local() if isinstance(tensor, DTensor) else tensor
+
+
+def kth_largest_magnitude(tensors: Sequence[Tensor], k: int) -> float:
+    """Exact over fp32 tensors and all their shards, with no sort and no gather.
+
+    The bits of positive floats order as the floats do, so two histograms find them, 16 at a time.
+    """
+    found = 0
+    for shift in (16, 0):
+        counts = torch.zeros(1 << 16, dtype=torch.long, device=tensors[0].device)
+        for tensor in tensors:
+            bits = _local(tensor).abs().view(torch.int32).flatten()
+            digits = bits >> 16 if shift else bits[bits >> 16 == found >> 16] & 0xFFFF
+            counts += torch.bincount(digits, minlength=1 << 16)
+        if isinstance(tensors[0], DTensor):
+            dist.all_reduce(counts)
+        at_least = counts.flip(0).cumsum(0).flip(0)
+        digit = int((at_least >= k).sum()) - 1
+        k -= int(at_least[digit] - counts[digit])
+        found |= digit << shift
+    return torch.tensor(found, dtype=torch.int32).view(torch.float32).item()

@@ -1,0 +1,70 @@
+"""Baselines that train a fixed random part of the model: whole matrices (HFT), or units' slices (S²FT)."""
+
+import random
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import nn
+
+from apex_composer.method.budget import count, fill, freeze_all_but, outer_weights, unit_size
+from apex_composer.method.expansion import Expansion, seeded
+from apex_composer.method.settings import Settings
+from apex_composer.method.sites import Site, find_decoder, sites_of
+
+
+def freeze_for_hft(model: nn.Module, trainable: float, seed: int) -> None:
+    """HFT (Hui et al., 2025): the embeddings, the head, and a share of each layer's attention, FFN and norms.
+
+    What a layer cannot spend on whole matrices passes to the next, so at a half they take turns at two
+    FFN matrices and one.
+    """
+    decoder, outer, total = find_decoder(model), outer_weights(model), count(model)
+    layers = list(decoder.layers.children())  # type: ignore[union-attr]
+    share = (trainable * total - count(outer)) / sum(map(count, layers))
+    if share <= 0:
+        raise ValueError(
+            f"trainable is {trainable:g}, but HFT trains the embeddings and the head, which take "
+            f"{count(outer) / total:.2g} of this model. Raise it."
+        )
+    chance, kept, credit = random.Random(seed), list(outer), [0.0, 0.0, 0.0]
+    for layer in layers:
+        norms = [m for m in layer.modules() if type(m).__name__.endswith("Norm")]
+        matrices = (
+            [m for m in layer.get_submodule(b).children() if isinstance(m, nn.Linear)]
+            for b in ("self_attn", "mlp")
+        )
+        for category, modules in enumerate((*matrices, norms)):
+            credit[category] += share * sum(map(count, modules))
+            for module in chance.sample(modules, len(modules)):
+                if credit[category] >= count(module) / 2:
+                    credit[category] -= count(module)
+                    kept += module.parameters()
+    freeze_all_but(model, kept)
+
+
+def attach_random_slices(model: nn.Module, trainable: float, seed: int, *, columns_only: bool) -> None:
+    """Train random heads and FFN channels. S²FT (Yang et al., 2024) trains their columns of O and down alone."""
+    decoder, total = find_decoder(model), count(model)
+    sites = [
+        replace(site, rows=() if columns_only else site.rows, trained=0)
+        for site in sites_of(decoder.config, 0.5)
+    ]
+    sites = [site for site in sites if site.rows or site.columns]
+    sizes = {site.kind: unit_size(decoder, site) for site in sites}
+
+    def cost(chosen: Sequence[Site]) -> int:
+        return sum((site.trained or 0) * sizes[site.kind] for site in chosen)
+
+    most = sum(site.units * sizes[site.kind] for site in sites) / total
+    sites = fill(sites, cost, int(trainable * total))
+    if trainable > most or not sites:
+        raise ValueError(
+            f"trainable is {trainable:g}, but on this model the method's slices take from "
+            f"{sizes['ffn'] * len(decoder.layers) / total:.2g} to {most:.2g}. Choose a share between."  # type: ignore[arg-type]
+        )
+    freeze_all_but(model, [])
+    for site in sites:
+        expansion = Expansion(decoder.get_submodule(site.block), site, Settings(k=0))
+        units = torch.randperm(site.units, generator=seeded(seed, site.name))[: site.trained]
+        expansion.aim(units.sort().values, seed, 1)

@@ -1,0 +1,105 @@
+"""How a share of trainable parameters is spent: which sites there are, their k, and how many units train."""
+
+import math
+import random
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from torch import nn
+
+from apex_composer.method.expansion import operator_shapes, projections
+from apex_composer.method.settings import Settings, default_k
+from apex_composer.method.sites import Site, sites_of
+
+
+@dataclass(frozen=True)
+class Budget:
+    sites: list[Site]
+    k: float  # below the one asked for, where that did not fit
+    whole: list[nn.Parameter]  # what trains outside the sites
+
+
+def count(parameters: Sequence[nn.Parameter] | nn.Module) -> int:
+    return sum(
+        p.numel() for p in (parameters.parameters() if isinstance(parameters, nn.Module) else parameters)
+    )
+
+
+def outer_weights(model: nn.Module) -> list[nn.Parameter]:
+    """The embeddings and the head; one tensor where they are tied."""
+    ends = (model.get_input_embeddings(), model.get_output_embeddings())  # type: ignore[operator]
+    return list(dict.fromkeys(p for end in ends if end is not None for p in end.parameters()))
+
+
+def unit_size(decoder: nn.Module, site: Site) -> int:
+    """The parameters that one of the site's units owns."""
+    owned = projections(decoder.get_submodule(site.block), site).values()
+    return (
+        sum(tensor.numel() for projection in owned for tensor in projection.tensors().values()) // site.units
+    )
+
+
+def plan_budget(model: nn.Module, decoder: nn.Module, settings: Settings, seed: int) -> Budget:
+    """`model` is the transformers model whose size the share is taken of."""
+    total, config = count(model), decoder.config
+    whole = outer_weights(model) if settings.trainable >= 0.5 else []
+    allowed = int(settings.trainable * total) - count(whole)
+    sizes = {site.kind: unit_size(decoder, site) for site in sites_of(config, 0.5) if site.layer == 0}
+    layers = list(range(config.num_hidden_layers))  # type: ignore[union-attr, arg-type]
+    random.Random(seed).shuffle(layers)
+
+    def least(k: float) -> list[Site]:
+        """The sites with P and N alone training. Under one head a layer, only some layers' heads do."""
+        attending = layers[: round(k * config.num_attention_heads * len(layers))]  # type: ignore[union-attr, operator]
+        sites = (s for s in sites_of(config, k) if s.kind == "ffn" or s.layer in attending)
+        return [replace(site, trained=2 * site.k) for site in sites]
+
+    def cost(sites: Sequence[Site]) -> int:
+        added = (math.prod(shape) for site in sites for shape in operator_shapes(site, settings).values())
+        return sum(added) + sum((site.trained or 0) * sizes[site.kind] for site in sites)
+
+    wanted = settings.k or default_k(settings.trainable)
+    k = _largest(wanted, lambda k: cost(least(k)) <= allowed)
+    if k == 0:
+        floor = (cost(least(1e-9)) + count(whole)) / total
+        raise ValueError(
+            f"trainable is {settings.trainable:g}, but this model needs {floor:.2g} for "
+            f"{'its embeddings, its head and ' if whole else ''}two FFN channels a layer. "
+            f"Raise it{', or go below 0.5, where the embeddings are frozen' if whole else ''}."
+        )
+    return Budget(fill(least(k), cost, allowed), k, whole)
+
+
+def fill(sites: Sequence[Site], cost: Callable[[Sequence[Site]], int], allowed: int) -> list[Site]:
+    """Train more units until `allowed` is spent: an equal share of each site, then FFN channels, the finest."""
+
+    def widened(start: Sequence[Site], share: float, kinds: Sequence[str]) -> list[Site]:
+        return [
+            replace(s, trained=max(s.trained or 0, int(share * s.units))) if s.kind in kinds else s
+            for s in start
+        ]
+
+    for kinds in ([site.kind for site in sites], ["ffn"]):
+        share = _largest(1.0, lambda share: cost(widened(sites, share, kinds)) <= allowed)  # noqa: B023
+        sites = widened(sites, share, kinds)
+    return [site for site in sites if site.trained]
+
+
+def _largest(limit: float, fits: Callable[[float], bool]) -> float:
+    """The largest number up to `limit` that fits, or 0."""
+    if fits(limit):
+        return limit
+    low, high = 0.0, limit
+    for _ in range(24):
+        middle = (low + high) / 2
+        low, high = (middle, high) if fits(middle) else (low, middle)
+    return low
+
+
+def freeze_all_but(model: nn.Module, kept: Sequence[nn.Parameter]) -> list[str]:
+    """Returns the names of what it froze."""
+    spared = {id(parameter) for parameter in kept}
+    frozen = {name: p for name, p in model.named_parameters() if p.requires_grad and id(p) not in spared}
+    for parameter in frozen.values():
+        parameter.requires_grad_(False)
+    return list(frozen)

@@ -1,0 +1,49 @@
+"""Where a site's activations are read, and how much of each sequence's energy each feature has."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
+
+Reader = Callable[[str, Tensor], None]
+
+
+def watch(decoder: nn.Module, block: str, read: Reader) -> RemovableHandle:
+    """Call `read(block, activation)` with an FFN's act(gate(x)), or with an attention's heads' outputs."""
+    if block.endswith("mlp"):
+        return decoder.get_submodule(f"{block}.act_fn").register_forward_hook(
+            partial(_on_output, read, block)
+        )
+    return decoder.get_submodule(f"{block}.o_proj").register_forward_pre_hook(partial(_on_input, read, block))
+
+
+def _on_input(read: Reader, block: str, module: nn.Module, args: tuple) -> None:
+    read(block, args[0])
+
+
+def _on_output(read: Reader, block: str, module: nn.Module, args: tuple, output: Tensor) -> None:
+    read(block, output)
+
+
+def real_tokens(mask: Any) -> Tensor | None:
+    """(sequences, keys), true where there is no padding, from any form of `attention_mask`."""
+    if isinstance(mask, Mapping):
+        mask = next(iter(mask.values()))
+    if mask is None or mask.ndim == 2:
+        return mask if mask is None else mask.bool()
+    return (mask == 0 if mask.is_floating_point() else mask.bool()).any(2).any(1)
+
+
+def energy(activation: Tensor, real: Tensor | None) -> Tensor:
+    """Sums of squares over the real tokens: (sequences, tokens, features) -> (sequences, features)."""
+    if real is not None:
+        activation = activation.masked_fill(~real[:, -activation.shape[1] :, None], 0)
+    # In bf16, thousands of channels would collapse to a few hundred values.
+    return activation.float().square().sum(1)
+
+
+def by_unit(energies: Tensor, units: int) -> Tensor:
+    """A unit's features are adjacent, as are the query heads that share a KV head."""
+    return energies.unflatten(-1, (units, -1)).sum(-1)

@@ -1,0 +1,65 @@
+"""Putting APEX on a model, and taking it off."""
+
+from typing import Any
+
+from torch import nn
+from torch.distributed.fsdp import FSDPModule, FullyShardedDataParallel
+from torch.nn.parallel import DistributedDataParallel
+
+from apex_composer.method.budget import freeze_all_but, plan_budget
+from apex_composer.method.expansion import Expansion, projections
+from apex_composer.method.settings import Settings
+from apex_composer.method.shards import reshard
+from apex_composer.method.sites import find_language_model, sites_of
+
+_WRAPPERS = (DistributedDataParallel, FSDPModule, FullyShardedDataParallel)
+
+
+def attach(
+    model: nn.Module, decoder: nn.Module, settings: Settings, seed: int
+) -> tuple[list[Expansion], float]:
+    """Give each site an idle expansion. Returns them, and the K that the budget had room for."""
+    if any(isinstance(module, _WRAPPERS) for module in model.modules()):
+        raise ValueError("DDP or FSDP would never sync operators added now. Call apply_apex before wrapping.")
+    if any(isinstance(module, Expansion) for module in model.modules()):
+        raise ValueError("APEX is already attached to this model. Call fuse_apex(model) first.")
+    # Every site is checked before the first is changed.
+    possible = sites_of(decoder.config, 0.5 if settings.budgeted else settings.k)
+    sites, k = (
+        [
+            site
+            for site in possible
+            if all(
+                p.linear.weight.requires_grad
+                for p in projections(decoder.get_submodule(site.block), site).values()
+            )
+        ],
+        settings.k,
+    )
+    if possible and not sites:
+        raise ValueError("Every site has a frozen projection, so APEX would do nothing. Unfreeze some.")
+    if settings.budgeted:
+        if sites != possible:
+            raise ValueError(
+                "Under a budget APEX decides what is frozen. Unfreeze the layers, or drop `trainable`."
+            )
+        holder = find_language_model(model, decoder)
+        budget = plan_budget(holder, decoder, settings, seed)
+        sites, k = budget.sites, min(k, budget.k)
+        vars(holder)["apex_frozen"] = freeze_all_but(holder, budget.whole)
+    return [Expansion(decoder.get_submodule(site.block), site, settings) for site in sites], k
+
+
+def fuse_apex(model: nn.Module) -> nn.Module:
+    """Fold the operators and the slices into the weights and remove every trace of APEX. Returns `model`."""
+    reshard(model)
+    for module in list(model.modules()):
+        for expansion in [child for child in module.children() if isinstance(child, Expansion)]:
+            expansion.fuse()
+            expansion.detach(module)
+        own: dict[str, Any] = vars(module)
+        if (ballot := own.pop("apex_ballot", None)) is not None:
+            ballot.remove()
+        for name in own.pop("apex_frozen", ()):
+            module.get_parameter(name).requires_grad_(True)
+    return model

@@ -1,0 +1,23 @@
+"""NCCL, with FSDP and with DDP."""
+
+import pytest
+
+from tests.gpu.closeness import assert_close_in_bf16, assert_same_run
+from tests.training.test_invariants import BF16, DDP, FSDP, check_bf16_fsdp, cut_back
+
+
+def test_under_fsdp_each_layer_is_sharded_and_each_fuse_reaches_the_fp32_weights(two_ranks, recipes):
+    check_bf16_fsdp(recipes, two_ranks, 2)
+
+
+@pytest.mark.parametrize("how", [DDP, FSDP])
+def test_two_ranks_follow_one(two_ranks, recipes, model, how):
+    run = recipes.finished(model, how, "save_interval=2ba", *([BF16] if how == FSDP else []), world=2)
+    assert_close_in_bf16(run, recipes.finished(model))
+
+
+def test_a_sharded_run_resumes(two_ranks, recipes, model):
+    whole = recipes.finished(model, FSDP, "save_interval=2ba", BF16, world=2)
+    run = cut_back(whole, 6, recipes).train(2)
+    assert run.column("seconds")[:6] == whole.column("seconds")[:6]  # so it did not start again
+    assert_same_run(run, whole)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import typer
 
-from apex_composer.cli import data, training
+from apex_composer.cli import data, evaluation, training
 from apex_composer.cli.reporting import reported
 
 app = typer.Typer(
@@ -22,8 +22,11 @@ for command in (
     training.train,
     training.export,
     data.perplexity,
+    evaluation.evaluate,
+    evaluation.analyze,
+    evaluation.report,
 ):
-    app.command()(command)
+    app.command("eval" if command is evaluation.evaluate else None)(command)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -1,18 +1,21 @@
-"""The `train` command: train or resume, then export."""
+"""The `train` command: train or resume, then export, score and report."""
 
 import errno
 import gc
 import logging
 import os
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
-from apex_composer.errors import RunFailed
+from apex_composer.errors import RunFailed, UserError
 from apex_composer.runs.checkpoints import find_checkpoint
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.loading import Draft
+from apex_composer.runs.recipe import Recipe
 from apex_composer.runs.start import folder_of, resolve
 from apex_composer.runs.verdict import before_and_after, got_worse
+from apex_composer.workflows.benchmarks import check_benchmarks, is_scored, score_run
+from apex_composer.workflows.report import REPORT, report, report_is_current
 
 log = logging.getLogger(__name__)
 
@@ -23,12 +26,20 @@ def train(draft: Draft) -> RunFolder:
     began, first_rank = time.monotonic(), os.environ.get("RANK", "0") == "0"
     # Before the slow imports: a typo, or the folder of another run, is refused at once.
     folder = folder_of(draft.recipe())
-    resolve(draft, folder.stored(), folder.path)
+    recipe = resolve(draft, folder.stored(), folder.path)
     if folder.export.exists():
         if first_rank:
-            print(f"{folder.path} is already finished.")
-            _summarise(folder)
+            unscored = recipe.benchmarks and not is_scored(folder, recipe.benchmarks)
+            print(
+                f"{folder.path} {'is trained, and has benchmarks to run' if unscored else 'is already finished'}."
+            )
+            with ExitStack() as held:
+                if unscored:
+                    held.enter_context(folder.locked())
+                _finish(folder, recipe)
         return folder
+    if first_rank and recipe.benchmarks:
+        _check_benchmarks(recipe)
 
     from apex_composer.training.export import write_export
     from apex_composer.training.trainer import train_to_the_end
@@ -46,8 +57,41 @@ def train(draft: Draft) -> RunFolder:
         if first_rank:
             gc.collect()  # the trainer's model and optimizer are cyclic garbage by now
             write_export(find_checkpoint(folder.path), folder.export, recipe.export_dtype)
-            _summarise(folder)
+            _finish(folder, recipe)
     return folder
+
+
+def _check_benchmarks(recipe: Recipe) -> None:
+    from apex_composer.compat.transformers import load_config
+
+    config = None
+    with suppress(UserError):  # a resume needs no first model, and a fresh run will say what is wrong with it
+        config = load_config(recipe.model.name_or_path, recipe.model.config_overrides)
+    check_benchmarks(recipe, config)
+
+
+def _finish(folder: RunFolder, recipe: Recipe) -> None:
+    """Whatever is still missing once the model is safe. One step's failure does not hold up the other."""
+    _summarise(folder)
+    failures: list[Exception] = []
+    try:
+        if recipe.benchmarks and not is_scored(folder, recipe.benchmarks):
+            print(score_run(folder, recipe.benchmarks))
+    except Exception as error:
+        failures.append(error)
+    try:
+        if not report_is_current(folder):
+            report([folder.path])
+        print(f"The report is in {folder.path / REPORT}")
+    except Exception as error:
+        failures.append(error)
+    if failures:
+        causes = (
+            str(e) if isinstance(e, UserError | RunFailed) else f"{type(e).__name__}: {e}" for e in failures
+        )
+        kind = UserError if all(isinstance(error, UserError) for error in failures) else RunFailed
+        advice = f"The model is safe in {folder.export}, and the same command again does what is missing."
+        raise kind("\n".join([*causes, advice])) from failures[0]
 
 
 def _summarise(folder: RunFolder) -> None:

@@ -1,0 +1,114 @@
+"""Where lm-eval, and `datasets` beneath it, need a remedy. Importing this file needs neither."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+from apex_composer.errors import UserError
+
+
+def require_lm_eval() -> None:
+    if find_spec("lm_eval") is None:
+        raise UserError(
+            "Benchmarks need lm-eval, which is not installed. "
+            "In apex-composer's folder, run: pip install '.[eval]'"
+        )
+
+
+def task_manager(built_in: Sequence[str] | None, own: Path | None) -> Any:
+    """An index of some of lm-eval's task folders (None: all, which takes 10 s or more) and the user's."""
+    import lm_eval.tasks
+
+    root = Path(lm_eval.tasks.__file__).parent
+    folders = [root] if built_in is None else [root / name for name in built_in]
+    return lm_eval.tasks.TaskManager(include_defaults=False, include_path=[*folders, *([own] if own else [])])
+
+
+def check_task_files(folder: Path) -> None:
+    """The index passes over a file that it cannot read, so a built-in task of that name would run instead."""
+    from lm_eval.tasks._yaml_loader import load_yaml  # the only reader that knows `!function` and `include`
+
+    for path in sorted(folder.glob("**/*.yaml")):
+        try:
+            load_yaml(path, resolve_func=False)
+        except Exception as error:
+            cause = " ".join(str(error).split())
+            raise UserError(f"{path} is not an lm-eval task file: {cause}. Mend it or move it.") from None
+
+
+def without_script(path: str, name: str | None, options: dict[str, Any]) -> tuple[str | None, dict[str, Any]]:
+    """LogiQA's repository is a loading script, which `datasets` 4 refuses. The hub keeps its rows as Parquet."""
+    if path != "EleutherAI/logiqa" or options:
+        return name, options
+    files = {split: f"logiqa/{split}/*.parquet" for split in ("train", "validation", "test")}
+    return None, {"revision": "refs/convert/parquet", "data_files": files}
+
+
+@contextmanager
+def data_sets_from(load: Callable[..., Any]) -> Iterator[None]:
+    """Tasks that are built inside get their rows from `load`, which stands in for `datasets.load_dataset`.
+
+    lm-eval's own way, an override for each task, does not reach the members of a tag or tasks in Python.
+    """
+    with patch("datasets.load_dataset", load):
+        yield
+
+
+@contextmanager
+def without_retries() -> Iterator[None]:
+    """With no network, `datasets` waits out several timeouts for each data set before it tries its cache."""
+    from datasets import config
+    from huggingface_hub import constants
+
+    with patch.object(config, "HF_HUB_OFFLINE", not _reachable(constants.ENDPOINT)):
+        yield
+
+
+@cache
+def _reachable(endpoint: str) -> bool:
+    import huggingface_hub
+
+    try:
+        huggingface_hub.get_session().head(endpoint, timeout=15)
+    except OSError:  # offline mode too
+        return False
+    return True
+
+
+@contextmanager
+def contained(execute_code: bool = False) -> Iterator[None]:
+    """Keep lm-eval off standard output, and `datasets` from reporting every load, even a local one, to S3."""
+    import datasets
+
+    # Bootstrapping would fork a worker for every core, from a process that may hold a GPU.
+    variables = {"DISABLE_MULTIPROC": "1", **({"HF_ALLOW_CODE_EVAL": "1"} if execute_code else {})}
+    with ExitStack() as stack:
+        stack.enter_context(redirect_stdout(sys.stderr))
+        stack.enter_context(patch.dict(os.environ, variables))
+        stack.enter_context(patch.object(datasets.config, "HF_UPDATE_DOWNLOAD_COUNTS", False))
+        for name in ("lm_eval.api.model", "lm_eval.api.task", "lm_eval.models.huggingface"):
+            if name in sys.modules:
+                stack.enter_context(patch.object(sys.modules[name], "tqdm", _patient_bar))
+        # One warning for every long prompt, and advice on flags that this command does not have.
+        for logger in map(logging.getLogger, ("lm_eval", "datasets")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
+        if not datasets.are_progress_bars_disabled():
+            datasets.disable_progress_bars()
+            stack.callback(datasets.enable_progress_bars)
+        yield
+
+
+def _patient_bar(*arguments: Any, **options: Any) -> Any:
+    """MMLU alone would draw 171 bars. This one shows for long work only, and in a log once a minute."""
+    from tqdm import tqdm
+
+    pace = {"delay": 2} if sys.stderr.isatty() else {"delay": 60, "mininterval": 60, "maxinterval": 60}
+    return tqdm(*arguments, **{**options, **pace, "leave": False})

@@ -1,0 +1,199 @@
+"""Running prepared benchmarks on one model, a task at a time, so that an interruption costs one task."""
+
+import hashlib
+import json
+import logging
+import math
+import random
+import re
+import time
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lm_eval.evaluator import evaluate
+from lm_eval.models.huggingface import HFLM
+from lm_eval.models.utils import resolve_max_length
+
+from apex_composer.compat.lm_eval import contained
+from apex_composer.errors import RunFailed, UserError
+from apex_composer.evaluation.suites import HUMANEVAL
+from apex_composer.evaluation.tasks import Ready
+from apex_composer.runs.eval_keys import Benchmarks
+from apex_composer.runs.files import write_text
+
+log = logging.getLogger(__name__)
+
+_VERSION = 1
+_SEED = 1234  # the `lm_eval` command's, for all but Python's own generator
+_BOOTSTRAP_DRAWS = 1000  # only for metrics that are no mean, such as LAMBADA's perplexity
+_SHARE = re.compile(r"(.+_)?(acc|exact_match|em|f1)(_.+)?|pass(@|_at_)\w+")
+
+
+def check_model(name: str, config: Any, tokenizer: Any, rows: Sequence[Ready], wanted: Benchmarks) -> None:
+    """What would otherwise fail once the weights are loaded, or some hours later."""
+    if wanted.chat_template and tokenizer is not None and not tokenizer.chat_template:
+        raise UserError(
+            f"{name} has no chat template. Leave out --chat-template (`benchmarks.chat_template`)."
+        )
+    context = resolve_max_length(config, tokenizer)
+    for row in rows:
+        if (room := max(map(_answer_room, row.tasks.values()))) >= context:
+            raise UserError(
+                f"{row.benchmark.title} generates up to {room} tokens, and {name} has a context of only "
+                f"{context}. Choose other tasks."
+            )
+
+
+def _answer_room(task: Any) -> int:
+    if task.get_config("output_type") != "generate_until":
+        return 0
+    options = task.get_config("generation_kwargs") or {}
+    return options.get("max_gen_toks") or options.get("max_new_tokens") or 256
+
+
+class Scorer:
+    """`load` is called only if some task has no score in `store` under this `identity` of the weights."""
+
+    def __init__(
+        self, load: Callable[[], Any], tokenizer: Any, identity: str, store: Path, wanted: Benchmarks
+    ) -> None:
+        self._load, self._tokenizer, self._identity = load, tokenizer, identity
+        self._store, self._wanted = store, wanted
+
+    @cached_property
+    def _harness(self) -> HFLM:
+        model = self._load()
+        batch_size = self._wanted.batch_size or (8 if model.device.type == "cuda" else 1)
+        return HFLM(pretrained=model, tokenizer=self._tokenizer, batch_size=batch_size)
+
+    def score(self, row: Ready) -> dict[str, Any]:
+        began = time.monotonic()
+        with contained(self._wanted.execute_code):
+            records = {task.task_name: self._record(digest, task) for digest, task in row.tasks.items()}
+            parts = {name: record["metrics"] for name, record in records.items()}
+            metrics = _pooled(row, parts) if row.group else next(iter(parts.values()))
+        key = _headline(row, metrics)
+        metric, _, kept = key.partition(",")
+        shots = {task.get_config("num_fewshot") for task in row.tasks.values()}
+        log.info("%s: %s %.4f (%.0f s)", row.benchmark.title, metric, metrics[key], time.monotonic() - began)
+        return {
+            "name": row.benchmark.title,
+            "task": row.benchmark.task,
+            "shots": shots.pop() if len(shots) == 1 else None,
+            "metric": metric,
+            "filter": kept,
+            "value": metrics[key],
+            "stderr": metrics.get(f"{metric}_stderr,{kept}"),
+            "share": bool(_SHARE.fullmatch(metric)) and 0 <= metrics[key] <= 1,
+            "rows": metrics["sample_len"],
+            "cut_prompts": sum(record["cut_prompts"] for record in records.values()),
+            "metrics": metrics,
+            **({"tasks": parts} if row.group else {}),
+        }
+
+    def _record(self, digest: str, task: Any) -> dict[str, Any]:
+        # HumanEval's prompt is the start of a function, for the model to go on with.
+        chat = self._wanted.chat_template and task.task_name != HUMANEVAL
+        key = json.dumps([_VERSION, self._identity, digest, self._wanted.limit, chat])
+        path = self._store / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
+        try:
+            return json.loads(path.read_bytes())
+        except (FileNotFoundError, ValueError):
+            pass
+        harness = self._harness
+        try:
+            metrics = self._run(harness, task, chat)
+        except torch.OutOfMemoryError:
+            raise RunFailed(
+                f"{task.task_name} ran out of GPU memory at a batch size of {harness.batch_size}. "
+                "Lower --batch-size (`benchmarks.batch_size`); finished tasks are kept."
+            ) from None
+        except Exception as error:
+            raise RunFailed(
+                f"lm-eval failed on {task.task_name}: {type(error).__name__}: {error}. Finished tasks are kept."
+            ) from error
+        record = {"version": _VERSION, "metrics": _plain(metrics), "cut_prompts": _cut_prompts(harness, task)}
+        write_text(path, json.dumps(record))
+        return record
+
+    def _run(self, harness: HFLM, task: Any, chat: bool) -> dict[str, Any]:
+        # Afresh for each task, so that its score does not depend on which ran before it.
+        random.seed(0)
+        np.random.seed(_SEED)
+        torch.manual_seed(_SEED)
+        task.set_fewshot_seed(_SEED)
+        results = evaluate(
+            lm=harness,
+            task_dict={"tasks": {task.task_name: task}, "groups": {}},
+            limit=self._wanted.limit,
+            bootstrap_iters=_BOOTSTRAP_DRAWS,
+            log_samples=False,
+            apply_chat_template=chat,
+            fewshot_as_multiturn=chat,
+            confirm_run_unsafe_code=self._wanted.execute_code,
+        )
+        return results["results"][task.task_name]
+
+
+def _plain(metrics: dict[str, Any]) -> dict[str, Any]:
+    """Numbers as JSON has them. lm-eval writes "N/A" for a standard error that it does not have."""
+    finite = {key: v for key, v in metrics.items() if isinstance(v, Real) and math.isfinite(v)}
+    kept = {key: float(finite[key]) if key in finite else None for key in metrics if "," in key}
+    return {**kept, "sample_len": int(metrics["sample_len"])}
+
+
+def _pooled(row: Ready, parts: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    assert row.group is not None
+    # A missing standard error is one that lm-eval leaves out; a missing score must not be.
+    given = {
+        name: {key: math.nan if v is None and "_stderr," not in key else v for key, v in part.items()}
+        for name, part in parts.items()
+    }
+    return _plain(row.group.aggregate(given))
+
+
+def _headline(row: Ready, metrics: dict[str, Any]) -> str:
+    keys = [
+        key for key, value in metrics.items() if "," in key and "_stderr," not in key and value is not None
+    ]
+    rising = next(iter(row.tasks.values())).higher_is_better()
+    ranked = sorted(keys, key=lambda key: not rising.get(key.partition(",")[0]))
+    key = row.benchmark.metric or next(iter(ranked), None)
+    if key is None or key not in keys:
+        raise RunFailed(
+            f"{row.benchmark.task} gave no finite {key or 'score'}. Check the model's weights, and any task "
+            "file that redefines this task."
+        )
+    return key
+
+
+def _cut_prompts(harness: HFLM, task: Any) -> int:
+    """How many rows lost the start of their prompt to the model's context."""
+    if task.get_config("output_type") == "loglikelihood_rolling":
+        return 0
+    room = _answer_room(task)
+    longest: dict[int, str] = {}
+    for request in task.instances:
+        text = "".join(part for part in request.args if isinstance(part, str))
+        longest[request.doc_id] = max(text, longest.get(request.doc_id, ""), key=len)
+    # Scoring a given answer never feeds its last token to the model.
+    most = harness.max_length - room if room else harness.max_length + 1
+    return sum(len(harness.tok_encode(text)) > most for text in longest.values())
+
+
+def average(scores: Sequence[dict[str, Any]]) -> dict[str, Any] | None:
+    """The plain mean of the scores that are shares, with the standard error of a mean of independent ones."""
+    shares = [score for score in scores if score["share"]]
+    if not shares:
+        return None
+    errors = [score["stderr"] for score in shares]
+    return {
+        "value": sum(score["value"] for score in shares) / len(shares),
+        "stderr": None if None in errors else math.hypot(*errors) / len(shares),
+        "of": len(shares),
+    }

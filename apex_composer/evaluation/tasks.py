@@ -1,0 +1,169 @@
+"""From the names of benchmarks to lm-eval tasks with their rows, before any model loads."""
+
+import difflib
+import hashlib
+import inspect
+import json
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from lm_eval.api.group import Group
+from lm_eval.config.group import AggMetricConfig
+
+from apex_composer.compat.lm_eval import check_task_files, contained, data_sets_from, task_manager
+from apex_composer.errors import UserError
+from apex_composer.evaluation import humaneval
+from apex_composer.evaluation.suites import FOLDERS, HUMANEVAL, SUITES, Benchmark
+from apex_composer.evaluation.task_data import TaskData, Unavailable
+from apex_composer.runs.eval_keys import Benchmarks, name_and_shots
+
+log = logging.getLogger(__name__)
+
+_ALLOW = "--execute-code (`benchmarks.execute_code: true` in a recipe)"
+
+
+@dataclass(frozen=True)
+class Ready:
+    """One row of the table."""
+
+    benchmark: Benchmark
+    tasks: dict[str, Any]  # lm-eval's tasks, each under a digest of its settings and rows
+    group: Group | None  # how their scores make one
+
+
+def prepare(wanted: Benchmarks, *, download: bool = False) -> list[Ready]:
+    """Raises one UserError that names every data set that cannot be had."""
+    folder = Path(wanted.task_dir).expanduser() if wanted.task_dir else None
+    if folder and not folder.is_dir() and (folder.exists() or not download):
+        raise UserError(f"The task folder {folder} is not a folder. `eval --download` makes one.")
+    with contained(wanted.execute_code):
+        if folder:
+            check_task_files(folder)
+        chosen = _chosen(wanted)
+        manager = _manager([benchmark.task for benchmark in chosen], folder)
+        ready, missing = [], []
+        with data_sets_from(TaskData(folder, download).load):
+            for benchmark in chosen:
+                try:
+                    ready += _load(benchmark, manager, wanted.execute_code or download)
+                except Unavailable as error:
+                    missing.append(f"\n  {benchmark.title}: {error}")
+                except UserError:
+                    raise
+                except Exception as error:  # a task is a program, and can fail in any way
+                    raise UserError(
+                        f"lm-eval cannot set up {benchmark.task}: {type(error).__name__}: {error}. "
+                        "Check its task file, and that its data has the hub's columns and enough rows for the shots."
+                    ) from error
+    if missing:
+        raise UserError(
+            f"These data sets are not {f'in {folder}, ' if folder else ''}cached or to be had from the hub:"
+            f"{''.join(missing)}\nWhere there is a network, run `apex-composer eval` with the same suite or tasks "
+            "and `--task-dir DIR --download`. Copy DIR here, and give it as --task-dir or `benchmarks.task_dir`."
+        )
+    return ready
+
+
+def _chosen(wanted: Benchmarks) -> list[Benchmark]:
+    chosen = list(SUITES[wanted.suite]) if wanted.suite else []
+    return chosen + [
+        Benchmark(name, name, shots) for name, shots in map(name_and_shots, dict.fromkeys(wanted.tasks))
+    ]
+
+
+def _manager(names: list[str], folder: Path | None) -> Any:
+    def unknown(manager: Any) -> list[str]:
+        index = manager.task_index
+        return [each for each in _reached(names, index) if each not in index and each != HUMANEVAL]
+
+    manager = task_manager(FOLDERS, folder)
+    if unknown(manager):
+        manager = task_manager(None, folder)
+    for name in unknown(manager):
+        if name in names:  # the others are defined inside their group
+            near = difflib.get_close_matches(name, manager.all_tasks, n=3)
+            hint = f"Did you mean {' or '.join(near)}?" if near else "`lm_eval ls tasks` lists them."
+            raise UserError(f"lm-eval has no task, group or tag called `{name}`. {hint}")
+    return manager
+
+
+def _reached(spec: Any, index: dict[str, Any], above: tuple[str, ...] = ()) -> Iterator[str]:
+    """The names of a task, group or tag and of all that it holds, without loading any."""
+    if isinstance(spec, list):
+        for member in spec:
+            yield from _reached(member, index, above)
+    elif isinstance(spec, dict):
+        yield from _reached([spec.get("group"), spec.get("task")], index, above)
+    elif isinstance(spec, str) and spec not in above:
+        yield spec
+        if entry := index.get(spec):
+            members = sorted(entry.tags) if entry.cfg is None else entry.cfg.get("task")
+            yield from _reached(members, index, (*above, spec))
+
+
+def _load(benchmark: Benchmark, manager: Any, execute_code: bool) -> list[Ready]:
+    name, index = benchmark.task, manager.task_index
+    # Asked of the index too, since merely loading lm-eval's own code tasks runs their scorer.
+    configs = [index[each].cfg or {} for each in _reached(name, index) if each in index]
+    unsafe = name == HUMANEVAL or any(config.get("unsafe_code") for config in configs)
+    if unsafe and not execute_code and benchmark.metric:
+        log.warning("%s is left out, as it executes the model's code. %s runs it.", benchmark.title, _ALLOW)
+        return []
+    loaded = {} if unsafe and not execute_code else manager.load([_spec(name, index)])
+    if not execute_code and (
+        unsafe or any(getattr(t, "UNSAFE_CODE", False) for t in loaded["tasks"].values())
+    ):
+        raise UserError(f"{name} executes code that the model writes. Allow that with {_ALLOW}.")
+    for task in loaded["tasks"].values():
+        own = task.get_config("num_fewshot") or 0
+        task.set_config("num_fewshot", own if benchmark.shots is None else benchmark.shots)
+        task.set_fewshot_seed(0)
+        task.build_all_requests(limit=1)  # a wrong column or too few rows for the shots shows now
+    if name in loaded["groups"]:
+        return list(_rows(benchmark, loaded["groups"][name]))
+    tag = Group(name)
+    for task in loaded["tasks"].values():
+        tag.add(task)
+    if benchmark.pooled and benchmark.metric:
+        tag.aggregate_metric_list = [
+            AggMetricConfig(benchmark.metric.partition(",")[0], weight_by_size=False)
+        ]
+    return list(_rows(benchmark, loaded["tasks"].get(name, tag)))
+
+
+def _spec(name: str, index: dict[str, Any]) -> Any:
+    return humaneval.task_config() if name == HUMANEVAL and name not in index else name
+
+
+def _rows(benchmark: Benchmark, part: Any) -> Iterator[Ready]:
+    if not isinstance(part, Group):
+        yield Ready(benchmark, {_digest(part): part}, None)
+    elif part.has_aggregation:
+        yield Ready(benchmark, {_digest(task): task for task in part.get_all_tasks()}, part)
+    else:
+        for name, child in zip(part.child_names, part, strict=True):
+            yield from _rows(replace(benchmark, title=name, task=name), child)
+
+
+def _digest(task: Any) -> str:
+    """Changes with whatever could change the task's score: its settings, its rows and its examples."""
+    config = task.dump_config()
+    for places in ("metadata", "dataset_kwargs"):  # paths of this machine
+        config.pop(places, None)
+    examples = task.fewshot_docs() if task.get_config("num_fewshot") else None
+    digest = hashlib.sha256(version("lm-eval").encode())
+    for part in ([config], task.eval_docs, examples or ()):
+        for item in part:
+            digest.update(json.dumps(item, default=_described).encode())
+    return digest.hexdigest()
+
+
+def _described(value: Any) -> str:
+    try:
+        return inspect.getsource(value)
+    except (TypeError, OSError):
+        return repr(value)

@@ -1,0 +1,162 @@
+"""Line charts as coordinates for the page's SVG."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+Point = tuple[float, float]
+
+# Okabe and Ito's colours, which people with colour blindness can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+_DASHES = ("", "6 3", "2 2")
+WIDTH, HEIGHT = 520, 250
+LEFT, RIGHT, TOP, BOTTOM = 54, 504, 10, 210
+_MOST_POINTS = 2 * (RIGHT - LEFT)
+_DOTS_UP_TO = 16
+
+
+@dataclass(frozen=True)
+class Series:
+    name: str
+    points: Sequence[tuple[float, float | None]]
+    style: int = 0  # series with one style belong together, across charts too
+    flagged: Sequence[Point] = ()
+
+
+@dataclass(frozen=True)
+class Line:
+    name: str
+    colour: str
+    dashes: str
+    points: str
+    dots: list[Point]
+    flagged: list[Point]
+
+
+@dataclass(frozen=True)
+class Chart:
+    block: ClassVar[str] = "chart"
+    title: str
+    x_title: str
+    lines: list[Line]
+    x_ticks: list[tuple[float, str]]
+    y_ticks: list[tuple[float, str]]
+    marks: list[float]
+    note: str
+
+
+def thinned(points: Sequence[Point], most: int = _MOST_POINTS) -> list[Point]:
+    """The ends, and each stretch's lowest and highest point, so that no spike is lost."""
+    if len(points) <= most:
+        return list(points)
+    values, size = [y for _, y in points], math.ceil(2 * len(points) / most)
+    kept = {0, len(points) - 1}
+    for start in range(0, len(points), size):
+        stretch = values[start : start + size]
+        kept.update(start + stretch.index(extreme(stretch)) for extreme in (min, max))
+    return [points[index] for index in sorted(kept)]
+
+
+def chart(
+    title: str,
+    x_title: str,
+    series: Iterable[Series],
+    *,
+    marks: Iterable[float] = (),
+    note: str = "",
+    from_zero: bool = False,
+    log: bool | None = False,
+) -> Chart | None:
+    """None if there is nothing to draw. `log=None` takes a log scale if outliers would flatten the rest."""
+    drawn = [
+        (each, [(x, y) for x, y in each.points if y is not None and math.isfinite(y)]) for each in series
+    ]
+    drawn = [(each, thinned(points)) for each, points in drawn if points]
+    if not drawn:
+        return None
+    xs, ys = ([point[axis] for _, points in drawn for point in points] for axis in (0, 1))
+    positive = sorted(y for y in ys if y > 0)
+    if log is None:
+        log = len(positive) == len(ys) and positive[-1] > 10 * positive[len(positive) // 10]
+    log = bool(log and positive)
+    x_axis = _Axis(min(0, *xs), max(xs), LEFT, RIGHT, whole=all(x == int(x) for x in xs))
+    if log:
+        y_axis = _Axis(
+            max(positive[0], positive[-1] * 1e-12), positive[-1], BOTTOM, TOP, log=True, margin=0.04
+        )
+    else:
+        y_axis = _Axis(min(0, *ys) if from_zero else min(ys), max(ys), BOTTOM, TOP, margin=0.04)
+
+    def placed(points: Iterable[Point]) -> list[Point]:
+        return [(x_axis.place(x), y_axis.place(y)) for x, y in points]
+
+    lines = [
+        Line(
+            each.name,
+            COLOURS[each.style % len(COLOURS)],
+            _DASHES[each.style // len(COLOURS) % len(_DASHES)],
+            " ".join(f"{x:g},{y:g}" for x, y in placed(points)),
+            placed(points) if len(points) <= _DOTS_UP_TO else [],
+            placed(thinned(each.flagged, 200)),
+        )
+        for each, points in drawn
+    ]
+    inside = sorted({x_axis.place(mark) for mark in marks if 0 < mark <= max(xs)})
+    return Chart(
+        title + (" (log scale)" if log else ""), x_title, lines, x_axis.ticks(), y_axis.ticks(), inside, note
+    )
+
+
+class _Axis:
+    def __init__(
+        self,
+        low: float,
+        high: float,
+        start: int,
+        end: int,
+        *,
+        log: bool = False,
+        whole: bool = False,
+        margin: float = 0,
+    ) -> None:
+        self._log, self._whole, self._start, self._end = log, whole, start, end
+        low, high = (math.log10(low), math.log10(high)) if log else (low, high)
+        if high - low <= 1e-9 * abs(high):
+            low, high = low - 0.1 * abs(low), high + (0.1 * abs(high) or 1)
+        spare = margin * (high - low)
+        self._low, self._high = low if low == 0 and not log else low - spare, high + spare
+
+    def place(self, value: float) -> float:
+        if self._log:
+            value = max(math.log10(value), self._low) if value > 0 else self._low
+        return round(
+            self._start + (value - self._low) / (self._high - self._low) * (self._end - self._start), 1
+        )
+
+    def ticks(self) -> list[tuple[float, str]]:
+        low, high = self._low, self._high
+        if self._log and high - low >= 1:
+            powers = range(math.floor(low), min(math.ceil(high), 308), math.ceil((high - low) / 7))
+            rounds = (
+                first * 10.0**power for power in powers for first in ((1,) if high - low > 2.2 else (1, 2, 5))
+            )
+            return [(self.place(v), short(v)) for v in rounds if low <= math.log10(v) <= high]
+        if self._log:
+            low, high = 10**low, 10**high
+        unit = 10.0 ** math.floor(math.log10((high - low) / 6))
+        step = next(unit * factor for factor in (1, 2, 5, 10) if (high - low) / (unit * factor) <= 6.001)
+        step = max(step, 1) if self._whole else step
+        values = [count * step for count in range(math.ceil(low / step), math.floor(high / step) + 1)]
+        return [(self.place(value), short(value, 6)) for value in values]
+
+
+def short(value: float, digits: int = 3) -> str:
+    """1.5k, 3B, 2e-5."""
+    for size, suffix in ((1e15, None), (1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k")):
+        if abs(value) >= size * (1 - 0.5 * 10**-digits):
+            return f"{value / size:.{digits}g}{suffix}" if suffix else f"{value:.3g}"
+    if 0 < abs(value) < 1e-3:
+        mantissa, _, power = f"{value:.{digits - 1}e}".partition("e")
+        return f"{float(mantissa):g}e{int(power)}"
+    return f"{value:.{digits}g}"

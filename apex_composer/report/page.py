@@ -1,0 +1,108 @@
+"""One HTML file that needs nothing else: no script, no font, no request."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, ClassVar
+
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+
+from apex_composer.errors import UserError
+from apex_composer.report import charts, stages, studies, training
+from apex_composer.report.run import Run, read_runs
+from apex_composer.report.tables import Result, Table, benchmark_table
+from apex_composer.runs.files import write_text
+from apex_composer.runs.yaml_files import to_yaml
+
+_SIGNATURE = b'<meta name="generator" content="apex-composer'
+
+
+@dataclass(frozen=True)
+class Listing:
+    block: ClassVar[str] = "listing"
+    title: str
+    text: str
+
+
+def write_report(
+    paths: Sequence[Path], out: Path, *, title: str | None = None, tables: Sequence[Table] = ()
+) -> None:
+    """The report of one run or several, finished or not. `tables` go on top, under the summary."""
+    runs = read_runs(paths)
+    check_out(out)
+
+    def of(run: Run) -> str:
+        return f": {run.name}" if len(runs) > 1 else ""
+
+    warnings = [
+        f"{run.name}: {warning}" if len(runs) > 1 else warning
+        for run in runs
+        for warning in (*training.warnings(run), *stages.warnings(run))
+    ]
+    domains = [block for run in runs for block in training.by_domain(run, of(run))]
+    scores = [benchmark_table(*group) for group in studies.grouped(runs, "benchmarks")]
+    sections: list[tuple[str, Iterable[Any]]] = [
+        ("Training", [*training.curves(runs), *domains]),
+        *((f"Stages{of(run)}", stages.blocks(run)) for run in runs),
+        ("Benchmarks", scores),
+        *(
+            (studies.analysis_title(settings), studies.analysis_blocks(results))
+            for settings, results in studies.grouped(runs, "analyses")
+        ),
+        # A tracker's arguments can hold a key, and a report is made to be passed round.
+        ("Recipe", [Listing(run.name, to_yaml(run.recipe.model_dump(exclude={"loggers"}))) for run in runs]),
+    ]
+    title = title or (runs[0].name if len(runs) == 1 else f"{len(runs)} runs")
+    _write(out, title, [training.summary(runs), *tables], warnings, sections)
+
+
+def write_analysis(settings: Result, results: Sequence[Result], out: Path) -> None:
+    check_out(out)
+    _write(out, studies.analysis_title(settings), [], [], [("", studies.analysis_blocks(results))])
+
+
+def check_out(out: Path) -> None:
+    """An earlier page is written over; nothing else is."""
+    try:
+        if not out.exists():
+            out.parent.mkdir(parents=True, exist_ok=True)
+            return
+        if out.is_file():
+            with out.open("rb") as file:
+                if _SIGNATURE in file.read(1024):
+                    return
+    except OSError as error:
+        raise UserError(f"Cannot write {out}: {error.strerror}. Choose another --out.") from None
+    raise UserError(
+        f"{out} exists and is not a report. Move it, or choose another --out; nothing is overwritten."
+    )
+
+
+def _write(
+    out: Path, title: str, top: list[Table], warnings: list[str], sections: list[tuple[str, Iterable[Any]]]
+) -> None:
+    filled = [(heading, kept) for heading, blocks in sections if (kept := list(filter(None, blocks)))]
+    text = _template().render(title=title, top=top, warnings=warnings, sections=filled)
+    try:
+        # A file name that is not UTF-8 comes with lone surrogates.
+        write_text(out, text.encode(errors="replace").decode())
+    except OSError as error:
+        raise UserError(
+            f"Cannot write {out}: {error.strerror}. Make room, or choose another --out."
+        ) from None
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(
+        loader=PackageLoader("apex_composer.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template(
+        "page.html", globals={"frame": charts, "version": version("apex-composer")}
+    )

@@ -1,0 +1,74 @@
+"""What the report reads from a run folder."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from apex_composer.errors import UserError
+from apex_composer.report.results import KINDS, Kind, read_results
+from apex_composer.runs.folder import CONFIG, RunFolder, read_config
+from apex_composer.runs.recipe import Recipe
+
+Lines = list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Run:
+    name: str
+    recipe: Recipe
+    finished: bool
+    metrics: Lines
+    evals: Lines
+    stages: Lines
+    results: dict[Kind, Lines]
+
+    @property
+    def boundaries(self) -> list[int]:
+        """The token counts at which one stage gave way to the next."""
+        last = self.metrics[-1]["batch"] if self.finished and self.metrics else None
+        return [stage["tokens"] for stage in self.stages if stage["batch"] != last]
+
+
+def read_runs(paths: Sequence[Path]) -> list[Run]:
+    """Each is named by as much of its path as tells it from the others."""
+    given = {path.resolve(): path for path in paths}
+    for path in given.values():
+        if not (path / CONFIG).is_file():
+            problem = f"has no {CONFIG}, so it is no run" if path.exists() else "does not exist"
+            raise UserError(f"{path} {problem}. Give a run's `out_dir`.")
+    depth = 1
+    while len({path.parts[-depth:] for path in given}) < len(given):
+        depth += 1
+    return [_read(RunFolder(path), "/".join(full.parts[-depth:])) for full, path in given.items()]
+
+
+def _read(folder: RunFolder, name: str) -> Run:
+    return Run(
+        name,
+        read_config(folder.path / CONFIG).recipe,
+        folder.export.is_dir(),
+        _log(folder, "metrics"),
+        _log(folder, "evals"),
+        _log(folder, "stages"),
+        {kind: read_results(folder, kind) for kind in KINDS},
+    )
+
+
+def _log(folder: RunFolder, name: str) -> Lines:
+    path, lines = folder.log(name), []
+    # What follows the last newline is a line that the run is still writing.
+    for number, text in enumerate(path.read_bytes().split(b"\n")[:-1] if path.exists() else (), 1):
+        if not text.strip():
+            continue
+        try:
+            line = json.loads(text.decode("utf-8-sig") if number == 1 else text.decode())
+        except ValueError:
+            line = None
+        if not isinstance(line, dict) or not all(
+            isinstance(line.get(key), int) for key in ("batch", "tokens")
+        ):
+            raise UserError(f"{path}, line {number}: not a line that `train` wrote. Remove it.")
+        lines.append(line)
+    return lines

@@ -1,0 +1,189 @@
+"""The report's account of the stages: which units were chosen, how the choice changed, what each fuse did."""
+
+import base64
+import io
+import statistics
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+from PIL import Image
+
+from apex_composer.report.charts import Chart, Series, chart
+from apex_composer.report.run import Run
+from apex_composer.report.tables import NOTHING, Table
+
+Stage = Mapping[str, Any]
+
+# Rounding a weight to bf16 changes it by about 0.17% of its size, so a GPU would hardly see a smaller move.
+NEXT_TO_NOTHING = 1e-3
+KIND_NAMES = {"heads": "Heads", "query": "Query heads", "kv": "KV heads", "ffn": "FFN channels"}
+ROLES = {"trained": (150, 150, 150), "strong": (0, 114, 178), "weak": (213, 94, 0)}
+BLANK = (241, 243, 245)
+_MOST_COLUMNS = 128
+_MOST_STAGES = 6
+
+
+@dataclass(frozen=True)
+class UnitMap:
+    block: ClassVar[str] = "map"
+    title: str
+    pictures: list[tuple[str, str]]  # each stage's caption and PNG address
+    roles: dict[str, str]
+    note: str
+
+
+def _sites(stage: Stage, kind: str) -> dict[int, Mapping[str, Any]]:
+    """By layer. A site's name is layers.LAYER.KIND."""
+    named = ((name.split("."), site) for name, site in (stage.get("sites") or {}).items())
+    return {int(parts[1]): site for parts, site in named if parts[-1] == kind}
+
+
+def _kinds(run: Run) -> list[str]:
+    return [kind for kind in KIND_NAMES if any(_sites(stage, kind) for stage in run.stages)]
+
+
+def _moved(stage: Stage) -> float | None:
+    # With K = 0 there is no site, and so no operator to find fault with.
+    return stage.get("moved") if stage.get("sites") else None
+
+
+def warnings(run: Run) -> list[str]:
+    idle = [stage for stage in run.stages if (moved := _moved(stage)) is not None and moved < NEXT_TO_NOTHING]
+    if not idle:
+        return []
+    which = (
+        "every stage"
+        if len(idle) == len(run.stages) > 1
+        else "stage " + ", ".join(str(s["stage"]) for s in idle)
+    )
+    return [
+        f"The operator did next to nothing in {which}: a fuse moved the weak units' weights by at most "
+        f"{_percent(max(stage['moved'] for stage in idle))}, less than rounding them to bf16 would. What changed "
+        "there is due to ordinary training. Longer stages or a higher method.lr_scale give the operator more effect."
+    ]
+
+
+def blocks(run: Run) -> list[Table | Chart | UnitMap | None]:
+    if not run.stages:
+        return []
+    kinds = _kinds(run)
+    maps = (_unit_map(run, kind) for kind in kinds)
+    return [_stage_table(run, kinds), _overlap_table(run, kinds), _moves_by_layer(run), *maps]
+
+
+def _percent(share: float | None) -> str:
+    return NOTHING if share is None else f"{100 * share:.3g}%"
+
+
+def _mean_move(sites: Sequence[Mapping[str, Any]]) -> float | None:
+    moves = [site["moved"] for site in sites if site.get("moved") is not None]
+    return statistics.fmean(moves) if moves else None
+
+
+def _stage_table(run: Run, kinds: Sequence[str]) -> Table:
+    head = ["Stage", "Batches"]
+    rows = [[str(s["stage"]), f"{s['first_batch']:,} to {s['batch']:,}"] for s in run.stages]
+    if all(_moved(stage) is None for stage in run.stages):
+        return Table("Stages", head, rows, words=2)
+    for row, stage in zip(rows, run.stages, strict=True):
+        by_kind = (_mean_move(list(_sites(stage, kind).values())) for kind in kinds)
+        row += map(_percent, (*by_kind, _moved(stage)))
+    note = "The norm of the change that the fuse made to the weak units' weights, over their norm; mean over layers."
+    head += [*(KIND_NAMES[kind] for kind in kinds), "All sites"]
+    return Table("How far each fuse moved the weights", head, rows, [note], words=2)
+
+
+def _spaced(stages: Sequence[Stage]) -> list[Stage]:
+    count = min(len(stages), _MOST_STAGES)
+    return [stages[round(index * (len(stages) - 1) / max(count - 1, 1))] for index in range(count)]
+
+
+def _moves_by_layer(run: Run) -> Chart | None:
+    series = []
+    for style, stage in enumerate(_spaced(run.stages)):
+        layers: dict[int, list[Mapping[str, Any]]] = {}
+        for kind in KIND_NAMES:
+            for layer, site in _sites(stage, kind).items():
+                layers.setdefault(layer, []).append(site)
+        moves = ((layer, _mean_move(sites)) for layer, sites in sorted(layers.items()))
+        series.append(
+            Series(f"stage {stage['stage']}", [(x, 100 * y) for x, y in moves if y is not None], style)
+        )
+    return chart("The same by layer, in percent", "layer", series, from_zero=True)
+
+
+def jaccard(earlier: Stage, later: Stage, kind: str, role: str) -> float | None:
+    """The mean over layers of the shared units over all units of two stages' sets."""
+    before, overlaps = _sites(earlier, kind), []
+    for layer, site in _sites(later, kind).items():
+        first, second = set(before.get(layer, {}).get(role) or ()), set(site.get(role) or ())
+        if first or second:
+            overlaps.append(len(first & second) / len(first | second))
+    return statistics.fmean(overlaps) if overlaps else None
+
+
+def _overlap_table(run: Run, kinds: Sequence[str]) -> Table | None:
+    roles = [role for role in ("strong", "weak", "trained") if _has(run.stages, kinds, role)]
+    rows = []
+    for earlier, later in pairwise(run.stages):
+        for kind in kinds:
+            overlaps = [jaccard(earlier, later, kind, role) for role in roles]
+            cells = (NOTHING if overlap is None else f"{overlap:.2f}" for overlap in overlaps)
+            rows.append([f"{earlier['stage']} → {later['stage']}", KIND_NAMES[kind], *cells])
+    note = "1 means that the same units were chosen again, 0 that none was; mean over layers."
+    head = ["Stages", "Units", *(role.capitalize() for role in roles)]
+    return Table("Jaccard overlap between stages", head, rows, [note], words=2) if rows and roles else None
+
+
+def _has(stages: Sequence[Stage], kinds: Sequence[str], role: str) -> bool:
+    return any(site.get(role) for stage in stages for kind in kinds for site in _sites(stage, kind).values())
+
+
+def _unit_map(run: Run, kind: str) -> UnitMap | None:
+    stages = _spaced(run.stages)
+    roles = [role for role in ROLES if _has(stages, [kind], role)]
+    if not roles:
+        return None
+    shown = [_sites(stage, kind) for stage in stages]
+    layers = 1 + max(layer for sites in shown for layer in sites)
+    units = max(_unit_count(site) for sites in shown for site in sites.values())
+    note, order = f"A row is a layer, the first on top; a column is one of {units:,} units.", None
+    if units > _MOST_COLUMNS:
+        # By index, each column would blend unrelated units into one even tint.
+        votes = np.zeros((layers, units))
+        for layer, site in shown[0].items():
+            votes[layer] = site.get("chosen_by") or 0
+        order = np.argsort(-votes, axis=1, kind="stable")
+        note = (
+            f"A row is a layer, the first on top. Its {units:,} units run from the most votes to the fewest at the "
+            "first selection, several to a column: paler or scattered colour later on is a change of choice."
+        )
+    pictures = [
+        (f"Stage {stage['stage']}", _picture(sites, layers, units, order))
+        for stage, sites in zip(stages, shown, strict=True)
+    ]
+    if len(stages) < len(run.stages):
+        note += f" {len(stages)} of the {len(run.stages)} stages are shown."
+    colours = {role: "#{:02x}{:02x}{:02x}".format(*ROLES[role]) for role in roles}
+    return UnitMap(f"Chosen units: {KIND_NAMES[kind]}", pictures, colours, note)
+
+
+def _unit_count(site: Mapping[str, Any]) -> int:
+    return len(site.get("votes") or ()) or 1 + max(max(site.get(role) or [0]) for role in ROLES)
+
+
+def _picture(sites: Mapping[int, Mapping[str, Any]], layers: int, units: int, order: Any) -> str:
+    pixels = np.full((layers, units, 3), BLANK, np.uint8)
+    for layer, site in sites.items():
+        for role, colour in ROLES.items():
+            pixels[layer, site.get(role) or []] = colour
+    if order is not None:
+        pixels = np.take_along_axis(pixels, order[:, :, None], axis=1)
+    file = io.BytesIO()
+    Image.fromarray(pixels).resize((min(units, _MOST_COLUMNS), layers), Image.Resampling.BOX).save(
+        file, "PNG"
+    )
+    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()

@@ -1,0 +1,134 @@
+"""Tables of text, and the ones for benchmark scores and analyses."""
+
+import statistics
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+Result = Mapping[str, Any]
+NOTHING = "–"
+
+
+@dataclass(frozen=True)
+class Table:
+    block: ClassVar[str] = "table"
+    title: str
+    head: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+    words: int = 1  # how many columns hold words; the rest hold figures, and are set to the right
+
+    def as_text(self) -> str:
+        lines = [[_printable(cell) for cell in line] for line in (self.head, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        padded = (
+            "  ".join(
+                cell.ljust(widths[i]) if i < self.words else cell.rjust(widths[i])
+                for i, cell in enumerate(line)
+            )
+            for line in lines
+        )
+        return "\n".join(
+            [_printable(self.title), *(line.rstrip() for line in padded), *map(_printable, self.notes)]
+        )
+
+
+def _printable(text: str) -> str:
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def label(result: Result) -> str:
+    return result["model"] + ("" if result["batch"] is None else f" at batch {result['batch']}")
+
+
+def benchmark_table(settings: Result, results: Sequence[Result]) -> Table:
+    def key(score: Result) -> tuple[str, str, str]:
+        return score["name"], "mixed" if score["shots"] is None else str(score["shots"]), score["metric"]
+
+    columns = [{key(score): score for score in result["scores"]} for result in results]
+    keys = list(dict.fromkeys(each for column in columns for each in column))
+    rows = []
+    for each in keys:
+        scores = [column.get(each) for column in columns]
+        counts = "/".join(dict.fromkeys(f"{score['rows']:,}" for score in scores if score))
+        rows.append([each[0], each[2], each[1], counts, *map(_score, scores)])
+    averages = [result["average"] for result in results]
+    if counts := "/".join(dict.fromkeys(str(average["of"]) for average in averages if average)):
+        rows.append([f"Average of {counts}", "", "", "", *map(_score, averages)])
+
+    notes = ["Percent, with one standard error."]
+    if raw := [each[0] for each in keys if any(each in c and not c[each]["share"] for c in columns)]:
+        notes.append(f"Not a percentage, and not in the average: {', '.join(raw)}.")
+    if settings["suite"] == "instruct" and not settings["execute_code"]:
+        notes.append("HumanEval was not run, and is not in the average: it needs --execute-code.")
+    if settings["limit"]:
+        notes.append(
+            f"At most {settings['limit']:,} rows of each task: a quick look, not a result to publish."
+        )
+    for result in results:
+        if cut := [f"{s['name']} {s['cut_prompts']:,}" for s in result["scores"] if s["cut_prompts"]]:
+            notes.append(f"Prompts cut to fit the context of {label(result)}: {', '.join(cut)}.")
+    what = [f"{settings['suite']} suite"] if settings["suite"] else []
+    what += [*settings["tasks"], *(["with the chat template"] if settings["chat_template"] else [])]
+    head = ["Benchmark", "Metric", "Shots", "Rows", *map(label, results)]
+    return Table(f"Benchmarks: {', '.join(what)}", head, rows, notes, words=2)
+
+
+def _score(score: Result | None) -> str:
+    if score is None:
+        return NOTHING
+    scale, form = (100, ".1f") if score.get("share", True) else (1, ".4g")
+    error = "" if score["stderr"] is None else f" ± {scale * score['stderr']:{form}}"
+    return f"{scale * score['value']:{form}}{error}"
+
+
+def masking_table(results: Sequence[Result]) -> Table:
+    def loss(result: Result, which: str) -> str:
+        base, values = result["masking"]["none"], result["masking"][which]
+        if which == "none":
+            return f"{base:.3f}"
+        mean = statistics.fmean(values) if which == "random" else values
+        return f"{mean:.3f} ({mean - base:+.3f})"
+
+    names = {"none": "Nothing", "top": "Top 10%", "bottom": "Bottom 10%", "random": "Random 10%, mean"}
+    rows = [[name, *(loss(result, which) for result in results)] for which, name in names.items()]
+    draws = (", ".join(f"{value:.3f}" for value in result["masking"]["random"]) for result in results)
+    rows += [["Random 10%, each draw", *draws], ["Tokens", *(f"{result['tokens']:,}" for result in results)]]
+    note = "Heads and channels are masked together, in every layer, and ranked on the rows that are measured."
+    return Table("Loss after masking", ["Masked", *map(label, results)], rows, [note])
+
+
+def spread_table(results: Sequence[Result]) -> Table:
+    def mean(values: Sequence[float], form: str) -> str:
+        return f"{statistics.fmean(values):{form}}" if values else NOTHING
+
+    rows = []
+    for kind in ("heads", "channels"):
+        for name, key, form in (("spread", "spread", ".3f"), ("energy in the top 10%", "top_share", ".1%")):
+            cells = (mean([layer[key] for layer in result[kind]], form) for result in results)
+            rows.append([f"{kind.capitalize()}: {name}", *cells])
+    rows.append(["Cosine between heads", *(mean(result["head_cosine"], ".5f") for result in results)])
+    note = "Spread is the standard deviation of the units' energies over their mean; 0 is perfectly even."
+    return Table("How uneven the units are", ["Mean over layers", *map(label, results)], rows, [note])
+
+
+def layer_table(results: Sequence[Result]) -> Table:
+    """Each cell has the models' figures in their order."""
+
+    def cell(columns: Sequence[Sequence[float]], layer: int, form: str) -> str:
+        return " → ".join(f"{each[layer]:{form}}" if layer < len(each) else NOTHING for each in columns)
+
+    def spreads(kind: str) -> list[list[float]]:
+        return [[layer["spread"] for layer in result[kind]] for result in results]
+
+    columns = [
+        (spreads("heads"), ".3f"),
+        (spreads("channels"), ".3f"),
+        ([r["head_cosine"] for r in results], ".5f"),
+    ]
+    rows = [
+        [str(layer), *(cell(values, layer, form) for values, form in columns)]
+        for layer in range(max(len(result["channels"]) for result in results))
+    ]
+    title = f"By layer: {' → '.join(map(label, results))}"
+    return Table(title, ["Layer", "Spread of heads", "Spread of channels", "Cosine between heads"], rows)

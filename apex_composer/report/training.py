@@ -1,0 +1,135 @@
+"""The report's account of training: the summary, the held-out losses and the curves."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from apex_composer.report.charts import Chart, Series, chart, short
+from apex_composer.report.run import Run
+from apex_composer.report.tables import NOTHING, Table
+from apex_composer.runs.verdict import got_worse
+
+Figures = Mapping[str, Any]
+
+
+def summary(runs: Sequence[Run]) -> Table:
+    head = [
+        "Run",
+        "Model",
+        "Method",
+        "State",
+        "Batches",
+        "Tokens",
+        "Step time",
+        "Held-out perplexity",
+        "Change",
+    ]
+    rows = []
+    for run in runs:
+        last = run.metrics[-1] if run.metrics else {"batch": 0, "tokens": 0}
+        before, after = _ends(run, None)
+        rows.append(
+            [
+                run.name,
+                run.recipe.model.name_or_path,
+                run.recipe.method.name,
+                "finished" if run.finished else "unfinished",
+                f"{last['batch']:,}",
+                short(last["tokens"]),
+                _duration(sum(line.get("seconds") or 0 for line in run.metrics)),
+                " → ".join(_figure(each, "perplexity", ".2f") for each in (before, after) if each) or NOTHING,
+                _change(before, after),
+            ]
+        )
+    return Table("", head, rows, words=4)
+
+
+def warnings(run: Run) -> list[str]:
+    found = []
+    if worse := got_worse(run.evals):
+        found.append(worse[0].upper() + worse[1:].replace("`", ""))
+    for key, what in (("skipped", "Batches skipped"), ("spike", "Loss spikes")):
+        if batches := [line["batch"] for line in run.metrics if line.get(key)]:
+            listed = ", ".join(map(str, batches[:10])) + (" and more" if len(batches) > 10 else "")
+            found.append(f"{what}: {len(batches):,} (batch {listed}).")
+    return found
+
+
+def curves(runs: Sequence[Run]) -> list[Chart | None]:
+    marks = [tokens for run in runs for tokens in run.boundaries]
+
+    def logged(title: str, key: str, note: str = "", **options: Any) -> Chart | None:
+        series = [
+            Series(
+                run.name,
+                [(line["tokens"], line.get(key)) for line in run.metrics],
+                style,
+                [
+                    (line["tokens"], line["loss"])
+                    for line in run.metrics
+                    if key == "loss" and line.get("spike")
+                ],
+            )
+            for style, run in enumerate(runs)
+        ]
+        return chart(title, "tokens", series, marks=marks, note=note, **options)
+
+    held_out = [
+        Series(run.name, [(line["tokens"], line.get("perplexity")) for line in run.evals], style)
+        for style, run in enumerate(runs)
+    ]
+    return [
+        logged("Training loss", "loss", "Dashed lines mark the stage boundaries." if marks else "", log=None),
+        chart("Held-out perplexity", "tokens", held_out, marks=marks, log=None),
+        logged("Learning rate", "lr", from_zero=True),
+        logged("Gradient norm, before clipping", "grad_norm", log=None, from_zero=True),
+        logged("Tokens a second", "tokens_per_second", from_zero=True),
+    ]
+
+
+def by_domain(run: Run, title: str) -> list[Table | Chart | None]:
+    if not run.evals:
+        return []
+    sets = [(group, name) for group in ("domains", "watch") for name in run.evals[-1].get(group, {})]
+    names = [name if group == "domains" else f"{name} (watched)" for group, name in sets]
+    rows = []
+    for name, which in zip(names, sets, strict=True):
+        before, after = _ends(run, which)
+        losses = (_figure(each, "loss", ".4f") for each in (before, after))
+        perplexities = (_figure(each, "perplexity", ".2f") for each in (before, after))
+        rows.append([name, *losses, *perplexities, _change(before, after)])
+    head = ["Domain", "Loss before", "after", "Perplexity before", "after", "Change"]
+    first, last = run.evals[0]["batch"], run.evals[-1]["batch"]
+    when = f"Before is at batch {first:,}" + (f", after at batch {last:,}." if last != first else ".")
+    series = [
+        Series(name, [(line["tokens"], _pick(line, which).get("perplexity")) for line in run.evals], style)
+        for style, (name, which) in enumerate(zip(names, sets, strict=True))
+    ]
+    lines = chart(f"Perplexity by domain{title}", "tokens", series, marks=run.boundaries, log=None)
+    return [Table(f"Held-out loss by domain{title}", head, rows, [when]), lines if len(sets) > 1 else None]
+
+
+def _pick(line: Figures, which: tuple[str, str] | None) -> Figures:
+    return line if which is None else line.get(which[0], {}).get(which[1], {})
+
+
+def _ends(run: Run, which: tuple[str, str] | None) -> tuple[Figures, Figures]:
+    before = _pick(run.evals[0], which) if run.evals else {}
+    return before, _pick(run.evals[-1], which) if len(run.evals) > 1 else {}
+
+
+def _figure(figures: Figures, key: str, form: str) -> str:
+    value = figures.get(key)
+    return NOTHING if value is None else f"{value:{form if value < 1e6 else '.3g'}}"
+
+
+def _change(before: Figures, after: Figures) -> str:
+    if not before.get("perplexity") or not after.get("perplexity"):
+        return NOTHING
+    ratio = after["perplexity"] / before["perplexity"]
+    return f"{ratio - 1:+.1%}" if ratio < 10 else f"×{ratio:.3g}"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

@@ -1,0 +1,114 @@
+"""The `eval` command, and a recipe's benchmarks."""
+
+import gc
+import logging
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from apex_composer.compat.lm_eval import require_lm_eval
+from apex_composer.errors import RunFailed, UserError
+from apex_composer.report.results import FORMAT_VERSION, keep, result_path
+from apex_composer.report.tables import benchmark_table
+from apex_composer.runs.eval_keys import Benchmarks
+from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.recipe import Recipe
+from apex_composer.workflows.report import file_results
+
+if TYPE_CHECKING:
+    from apex_composer.evaluation.tasks import Ready
+    from apex_composer.workflows.models import Subject
+
+log = logging.getLogger(__name__)
+
+
+def check_benchmarks(recipe: Recipe, config: Any = None, tokenizer: Any = None) -> None:
+    """Raise a UserError if the recipe's benchmarks could not run when training ends. Loads no weights.
+
+    With the model's config, its context is checked too; with the tokenizer as well, its chat template.
+    """
+    if recipe.benchmarks is None:
+        return
+    rows = prepared(recipe.benchmarks)
+    if config is not None:
+        from apex_composer.evaluation.scoring import check_model
+
+        check_model(recipe.model.name_or_path, config, tokenizer, rows, recipe.benchmarks)
+
+
+def prepared(wanted: Benchmarks, download: bool = False) -> "list[Ready]":
+    require_lm_eval()
+    from apex_composer.evaluation.tasks import prepare
+
+    try:
+        return prepare(wanted, download=download)
+    except OSError as error:
+        raise UserError(
+            f"Cannot use {error.filename}: {error.strerror}. Choose another task folder."
+        ) from None
+
+
+def evaluate(models: Sequence[str], wanted: Benchmarks) -> dict[str, Any]:
+    """Each model's scores. A run among them keeps its own, and its report shows them."""
+    subjects, results = _score(models, wanted)
+    file_results("benchmarks", wanted.selection(), zip((s.run for s in subjects), results, strict=True))
+    return {"version": FORMAT_VERSION, "settings": wanted.selection(), "models": results}
+
+
+def as_text(outcome: dict[str, Any]) -> str:
+    return benchmark_table(outcome["settings"], outcome["models"]).as_text()
+
+
+def is_scored(run: RunFolder, wanted: Benchmarks) -> bool:
+    return result_path(run, "benchmarks", wanted.selection(), None, None).exists()
+
+
+def score_run(run: RunFolder, wanted: Benchmarks) -> str:
+    """Score a finished run's model, keep the result, and return its table."""
+    _, results = _score([str(run.path)], wanted)
+    keep(run, "benchmarks", wanted.selection(), results[0], own=True)
+    return benchmark_table(wanted.selection(), results).as_text()
+
+
+def _score(models: Sequence[str], wanted: Benchmarks) -> "tuple[list[Subject], list[dict[str, Any]]]":
+    require_lm_eval()
+    from apex_composer.workflows.models import opened
+
+    with opened(models) as subjects:
+        rows = prepared(wanted)
+
+        from apex_composer.evaluation.scoring import Scorer, average, check_model
+
+        for subject in subjects:
+            check_model(subject.name, subject.source.config, subject.source.tokenizer, rows, wanted)
+        stores = [_store(subject) for subject in subjects]
+        results = []
+        for subject, store in zip(subjects, stores, strict=True):
+            log.info("Scoring %s", subject.name)
+            scorer = Scorer(subject.load, subject.source.tokenizer, subject.identity(), store, wanted)
+            try:
+                scores = [scorer.score(row) for row in rows]
+            except OSError as error:
+                raise RunFailed(
+                    f"Cannot keep a score in {store}: {error.strerror}. Make room there."
+                ) from None
+            results.append({**subject.described(), "scores": scores, "average": average(scores)})
+            del scorer
+            gc.collect()  # one model in memory at a time
+    return subjects, results
+
+
+def _store(subject: "Subject") -> Path:
+    """Where finished tasks' scores lie. A run has its own: a cluster job's home may not outlast it."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "apex-composer" / "scores"
+    for store in (*([subject.run.path / "benchmarks" / "tasks"] if subject.run else []), cache):
+        try:
+            store.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            continue
+        if os.access(store, os.W_OK):
+            return store
+    raise UserError(
+        f"Cannot write to {cache}, where finished tasks are kept. Set XDG_CACHE_HOME to a writable folder."
+    )

@@ -1,0 +1,105 @@
+"""What a user means by a model: a hub name, a Hugging Face folder, a run or a checkpoint."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import huggingface_hub
+import torch
+
+from apex_composer.compat.transformers import load_model
+from apex_composer.errors import UserError
+from apex_composer.runs.checkpoints import INDEX, Checkpoint, CheckpointStore, find_checkpoint
+from apex_composer.runs.folder import CONFIG, RunFolder
+from apex_composer.runs.recipe import Model
+from apex_composer.training.source import ModelSource, open_source
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A model to measure, with everything but its weights at hand."""
+
+    name: str  # as it was given
+    place: str  # the folder or hub name of its weights
+    source: ModelSource
+    checkpoint: Checkpoint | None
+    run: RunFolder | None  # the run that made it, which keeps its results
+
+    def load(self) -> Any:
+        """In bf16 on a GPU that has it, else in fp32."""
+        if self.checkpoint:
+            from apex_composer.training.export import plain_model  # imports Composer, which takes seconds
+
+            model = plain_model(self.checkpoint, self.source.config, _dtype())
+            model.generation_config = self.source.generation
+        else:
+            model = load_model(self.place, _dtype())
+        return model.to("cuda" if torch.cuda.is_available() else "cpu").eval()
+
+    def identity(self) -> str:
+        """Text that changes when the weights do, found without reading them."""
+        folder = Path(self.place)
+        if not folder.is_dir():
+            # The snapshot's folder is named after the hub's commit.
+            found: Any = str(huggingface_hub.try_to_load_from_cache(self.place, "config.json"))
+        elif self.name.startswith("s3://"):
+            found = [self.name, (folder / INDEX).read_text(encoding="utf-8"), _logs(folder)]
+        else:
+            files = sorted(
+                path for path in folder.glob("**/*" if self.checkpoint else "[!.]*") if path.is_file()
+            )
+            found = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files]
+            found.append(folder.name if self.run else str(folder.resolve()))
+        return json.dumps([found, str(_dtype())])
+
+    def described(self) -> dict[str, Any]:
+        """`batch` is None for a run's finished model, and for a model that is no run's."""
+        return {"model": self.name, "batch": self.checkpoint.batch if self.checkpoint else None}
+
+
+def _logs(checkpoint: Path) -> list[dict[str, Any]]:
+    return RunFolder(checkpoint).read("metrics")[-100:]
+
+
+def _dtype() -> torch.dtype:
+    return torch.bfloat16 if torch.cuda.is_available() and torch.cuda.is_bf16_supported() else torch.float32
+
+
+@contextmanager
+def opened(names: Sequence[str]) -> Iterator[list[Subject]]:
+    """A run stands for its finished model, or until there is one for its newest checkpoint."""
+    with ExitStack() as downloads:
+        yield [_open(name, downloads) for name in dict.fromkeys(names)]
+
+
+def _open(name: str, downloads: ExitStack) -> Subject:
+    path, checkpoint = Path(name).expanduser(), None
+    place = str(path) if path.exists() else name
+    if name.startswith("s3://"):
+        from apex_composer.training.export import local_checkpoint
+
+        checkpoint = downloads.enter_context(local_checkpoint(name))
+    elif (path / "config.json").is_file():
+        pass
+    elif (path / CONFIG).is_file() and RunFolder(path).export.is_dir():
+        place = str(RunFolder(path).export)
+    elif (path / CONFIG).is_file() or (path / INDEX).is_file() or CheckpointStore(path).listed():
+        checkpoint = find_checkpoint(path)
+    elif not name.strip():
+        raise UserError("A model's name is empty. Give a hub name, a model folder, a run or a checkpoint.")
+    if checkpoint:
+        source = open_source(checkpoint.config().recipe.model, checkpoint)
+        return Subject(name, str(checkpoint.path), source, checkpoint, _run_of(checkpoint.path))
+    source = open_source(Model(name_or_path=place), None)
+    return Subject(name, place, source, None, _run_of(Path(place)) if Path(place).is_dir() else None)
+
+
+def _run_of(weights: Path) -> RunFolder | None:
+    weights = weights.resolve()
+    for run in map(RunFolder, weights.parents[:2]):
+        if (weights == run.export or weights.parent == run.checkpoints) and (run.path / CONFIG).is_file():
+            return run
+    return None

@@ -6,10 +6,10 @@ import torch
 
 def assert_close_in_bf16(run, expected):
     """Other kernels or another precision. A near tie in the votes can then fall the other way."""
-    assert run.column("loss") == pytest.approx(expected.column("loss"), rel=1e-2)
-    assert run.column("grad_norm")[0] == pytest.approx(expected.column("grad_norm")[0], rel=3e-2)
+    assert run.column("loss") == pytest.approx(expected.column("loss"), rel=3e-3)
+    assert run.column("grad_norm")[0] == pytest.approx(expected.column("grad_norm")[0], rel=2e-2)
     for got, wanted in zip(run.log("evals"), expected.log("evals"), strict=True):
-        assert got["loss"] == pytest.approx(wanted["loss"], rel=1e-2)
+        assert got["loss"] == pytest.approx(wanted["loss"], rel=3e-3)
 
 
 def assert_same_run(run, expected):

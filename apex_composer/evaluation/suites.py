@@ -14,7 +14,7 @@ class Benchmark:
 
 HUMANEVAL = "humaneval_pass10"
 
-# Plain accuracy throughout: the paper's 44 on HellaSwag is TinyLlama's `acc`, not its `acc_norm`.
+# The paper says "accuracy" and never speaks of normalising by length: hence `acc`, not `acc_norm`.
 SUITES = {
     "pretrain": (
         Benchmark("SciQ", "sciq", 0, "acc,none"),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from typing import ClassVar
 
 Point = tuple[float, float]
@@ -30,6 +31,7 @@ class Line:
     colour: str
     dashes: str
     points: str
+    range: str  # for a long series, its extremes; `points` are then its local means
     dots: list[Point]
     flagged: list[Point]
 
@@ -58,6 +60,12 @@ def thinned(points: Sequence[Point], most: int = _MOST_POINTS) -> list[Point]:
     return [points[index] for index in sorted(kept)]
 
 
+def means(points: Sequence[Point], most: int = _MOST_POINTS // 4) -> list[Point]:
+    size = math.ceil(len(points) / most)
+    stretches = (points[start : start + size] for start in range(0, len(points), size))
+    return [(fmean(x for x, _ in stretch), fmean(y for _, y in stretch)) for stretch in stretches]
+
+
 def chart(
     title: str,
     x_title: str,
@@ -69,13 +77,17 @@ def chart(
     log: bool | None = False,
 ) -> Chart | None:
     """None if there is nothing to draw. `log=None` takes a log scale if outliers would flatten the rest."""
-    drawn = [
+    finite = [
         (each, [(x, y) for x, y in each.points if y is not None and math.isfinite(y)]) for each in series
     ]
-    drawn = [(each, thinned(points)) for each, points in drawn if points]
+    drawn = [
+        (each, thinned(points), means(points) if len(points) > _MOST_POINTS else None)
+        for each, points in finite
+        if points
+    ]
     if not drawn:
         return None
-    xs, ys = ([point[axis] for _, points in drawn for point in points] for axis in (0, 1))
+    xs, ys = ([point[axis] for _, points, _ in drawn for point in points] for axis in (0, 1))
     positive = sorted(y for y in ys if y > 0)
     if log is None:
         log = len(positive) == len(ys) and positive[-1] > 10 * positive[len(positive) // 10]
@@ -91,16 +103,20 @@ def chart(
     def placed(points: Iterable[Point]) -> list[Point]:
         return [(x_axis.place(x), y_axis.place(y)) for x, y in points]
 
+    def path(points: Iterable[Point]) -> str:
+        return " ".join(f"{x:g},{y:g}" for x, y in placed(points))
+
     lines = [
         Line(
             each.name,
             COLOURS[each.style % len(COLOURS)],
             _DASHES[each.style // len(COLOURS) % len(_DASHES)],
-            " ".join(f"{x:g},{y:g}" for x, y in placed(points)),
+            path(trend or points),
+            path(points) if trend else "",
             placed(points) if len(points) <= _DOTS_UP_TO else [],
             placed(thinned(each.flagged, 200)),
         )
-        for each, points in drawn
+        for each, points, trend in drawn
     ]
     inside = sorted({x_axis.place(mark) for mark in marks if 0 < mark <= max(xs)})
     return Chart(

@@ -60,9 +60,10 @@ def warnings(run: Run) -> list[str]:
         else "stage " + ", ".join(str(s["stage"]) for s in idle)
     )
     return [
-        f"The operator did next to nothing in {which}: a fuse moved the weak units' weights by at most "
-        f"{_percent(max(stage['moved'] for stage in idle))}, less than rounding them to bf16 would. What changed "
-        "there is due to ordinary training. Longer stages or a higher method.lr_scale give the operator more effect."
+        f"The operator did next to nothing in {which}: the largest such fuse moved the weak units' weights by "
+        f"{_percent(max(stage['moved'] for stage in idle))} on average, less than rounding them to bf16 would. "
+        "Compare with method.name=full before you credit a gain to APEX. Longer stages or a higher method.lr_scale "
+        "give the operator more effect."
     ]
 
 
@@ -71,7 +72,7 @@ def blocks(run: Run) -> list[Table | Chart | UnitMap | None]:
         return []
     kinds = _kinds(run)
     maps = (_unit_map(run, kind) for kind in kinds)
-    return [_stage_table(run, kinds), _overlap_table(run, kinds), _moves_by_layer(run), *maps]
+    return [_stage_table(run, kinds), _moves_by_layer(run), _overlap_table(run, kinds), *maps]
 
 
 def _percent(share: float | None) -> str:
@@ -92,7 +93,7 @@ def _stage_table(run: Run, kinds: Sequence[str]) -> Table:
         by_kind = (_mean_move(list(_sites(stage, kind).values())) for kind in kinds)
         row += map(_percent, (*by_kind, _moved(stage)))
     note = "The norm of the change that the fuse made to the weak units' weights, over their norm; mean over layers."
-    head += [*(KIND_NAMES[kind] for kind in kinds), "All sites"]
+    head += [*(KIND_NAMES[kind] for kind in kinds), "All"]
     return Table("How far each fuse moved the weights", head, rows, [note], words=2)
 
 
@@ -112,7 +113,7 @@ def _moves_by_layer(run: Run) -> Chart | None:
         series.append(
             Series(f"stage {stage['stage']}", [(x, 100 * y) for x, y in moves if y is not None], style)
         )
-    return chart("The same by layer, in percent", "layer", series, from_zero=True)
+    return chart("Each fuse's move by layer, in percent", "layer", series, from_zero=True)
 
 
 def jaccard(earlier: Stage, later: Stage, kind: str, role: str) -> float | None:

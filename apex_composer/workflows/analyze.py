@@ -2,6 +2,7 @@
 
 import gc
 from collections.abc import Sequence
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -61,16 +62,17 @@ def analyze(
 
 def _study(subject: Subject, held_out: HeldOut, max_rows: int) -> dict[str, Any]:
     gc.collect()  # one model in memory at a time
-    total, done = PASSES * sum(min(len(rows), max_rows) for rows in held_out.domains.values()), 0
+    sets = held_out.domains.values()
+    lengths = PASSES * [len(rows[row].tokens) for rows in sets for row in range(min(len(rows), max_rows))]
+    total, done = sum(lengths), accumulate(lengths)
     model = subject.load()
-    with progress.shown("Analysing", "rows") as report:
+    with progress.shown("Analysing", "tokens") as report:
 
-        def on_rows(count: int) -> None:
-            nonlocal done
-            done += count
-            report(done / total, done)
+        def on_row(_: int) -> None:
+            tokens = next(done)
+            report(tokens / total, tokens)
 
-        return {**subject.described(), **study(model, held_out, max_rows, on_rows)}
+        return {**subject.described(), **study(model, held_out, max_rows, on_row)}
 
 
 def as_text(outcome: dict[str, Any]) -> str:

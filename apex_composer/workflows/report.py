@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from apex_composer.errors import UserError
-from apex_composer.report.page import write_report
 from apex_composer.report.results import KINDS, Kind, keep, result_files
 from apex_composer.runs.folder import RunFolder
 
@@ -16,6 +15,8 @@ REPORT = "report.html"
 
 
 def report(runs: Sequence[Path], out: Path | None = None) -> Path:
+    from apex_composer.report.page import write_report  # late, as `train` imports this file to report a typo
+
     runs = [run.expanduser() for run in runs]
     out = out or (runs[0] / REPORT if len(runs) == 1 else Path(REPORT))
     write_report(runs, out)

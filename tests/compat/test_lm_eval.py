@@ -40,7 +40,10 @@ def test_logiqa_downloads_without_its_script_and_then_runs_with_no_network(cli, 
     with contained(), pytest.raises(RuntimeError, match="scripts are no longer supported"):
         task_manager(["logiqa"], None).load(["logiqa"])
 
-    done = cli("eval", "--tasks", "logiqa", "--task-dir", tmp_path / "new", "--download")
+    problems = [SCHEMAS["openai/openai_humaneval/default"](True, 0)]
+    hub.repositories["openai/openai_humaneval", "main"] = {"test.parquet": as_parquet(problems)}
+    done = cli("eval", "--tasks", "logiqa,humaneval_pass10", "--task-dir", tmp_path / "new", "--download")
+    assert (tmp_path / "new/openai/openai_humaneval/default/test.parquet").exists(), done.err
     assert done.code == 0, done.err
     hub.close()
     moved = (tmp_path / "new").rename(tmp_path / "cluster")

@@ -241,7 +241,7 @@ class _Hub(BaseHTTPRequestHandler):
                     listing = _listing(
                         files, path.removeprefix(tree).strip("/"), "recursive=True" in self.path
                     )
-                    status, body = 200 if listing else 404, json.dumps(listing).encode()
+                    status, body = (200, json.dumps(listing).encode()) if listing else (404, body)
                 if path == f"{api}/paths-info/{name}":
                     status, body = 200, json.dumps(_listing(files, "", True)).encode()
                 if path.startswith(inside := f"/datasets/{repository}/resolve/{name}/"):

@@ -153,6 +153,9 @@ def test_a_long_run_of_a_large_model_gives_a_small_page_that_keeps_its_spikes(pa
     assert len(text) < 150_000
     points = curve(figure(text, "Training loss"))
     assert points[points[:, 1].argmax()] == pytest.approx([6_123_500, 9], rel=0.01)
+    assert np.median(
+        curve(re.sub("<polyline.*?>", "", figure(text, "Training loss"), count=1))[:, 1]
+    ) == pytest.approx(3.05, abs=0.03)
     assert points[points[:, 1].argmin()] == pytest.approx([2_000_200, 1], rel=0.01)
     assert np.array_equal(pictures(text)[0][31], [ROLES["strong"]] * 24 + [BLANK] * 80 + [ROLES["weak"]] * 24)
 

@@ -208,6 +208,13 @@ def test_any_of_lm_evals_tasks_is_found_and_a_misspelt_one_gets_a_hint(cli, mode
     assert done.code == 2 and "called `openbokqa`. Did you mean openbookqa" in done.err
 
 
+def test_a_checkpoint_in_s3_is_scored_once(scores, recipes, s3, ran):
+    run = recipes.new("max_duration=3ba", f"save_folder={s3}/run").train()
+    remote = scores(f"{s3}/run", "lambada_openai")
+    assert scores(f"{s3}/run", "lambada_openai") == remote and len(ran) == 1
+    assert scores(run.out, "lambada_openai") == remote
+
+
 def with_benchmarks(recipes, tasks, names="[piqa, lambada_openai]"):
     return recipes.new("max_duration=3ba", f"benchmarks={{tasks: {names}, task_dir: '{tasks}'}}")
 

@@ -52,7 +52,7 @@ def set_up(*, for_development: bool) -> None:
     )
     if mirror := os.environ.get("PIP_INDEX_URL") or settings.stdout.decode().strip():
         os.environ.setdefault("UV_DEFAULT_INDEX", mirror)
-    install = (BIN / "uv", "pip", "install", "--quiet", "--compile-bytecode", "--python", BIN / "python")
+    install = (BIN / "uv", "pip", "install", "--quiet", "--python", BIN / "python")
     call(*install, "--constraint", "constraints.txt", "--editable", ".[dev]" if for_development else ".")
     if for_development:
         call(*install, "--target", VENV / "transformers5", TRANSFORMERS_5, "numpy<2.2")
@@ -65,6 +65,8 @@ def main(arguments: list[str]) -> None:
         return
     set_up(for_development=arguments[0] in ("test", "lint"))
     os.environ["PATH"] = f"{BIN}{os.pathsep}{os.environ.get('PATH', '')}"
+    # uv installs no bytecode, and without any, every new process would compile torch and transformers again.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     if arguments[0] == "lint":
         for linter in LINTERS:
             call(*linter)

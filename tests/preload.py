@@ -17,4 +17,6 @@ for name in (
     with contextlib.suppress(ImportError):  # the test that needs it will say so
         importlib.import_module(name)
 
+# Composer asks a slow subprocess for this in each process that builds a Trainer, and then remembers it.
+importlib.import_module("composer.utils.collect_env").get_host_processor_name()
 gc.freeze()  # or each forked rank would copy, and each collection walk, all that was imported

@@ -13,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from apex_composer.algorithms.assessment import indexable_rows, sampled_batches
 from apex_composer.algorithms.stages import Stages, progress, reached
-from apex_composer.compat.torch import average_gloo_reduce_scatter
+from apex_composer.compat.torch import average_gloo_reduce_scatter, keep_from_ddp
 from apex_composer.method.handle import ApexHandle, make_settings
 
 log = logging.getLogger(__name__)
@@ -97,6 +97,7 @@ class APEX(Algorithm):
             average_gloo_reduce_scatter()
         self._seed = state.rank_zero_seed if self._seed is None else self._seed
         self.handle = ApexHandle(state.model, self._settings, state.optimizers[0], self._seed)
+        keep_from_ddp(state.model, (buffer for each in self.handle.expansions for buffer in each.buffers()))
 
     def _begin(self, state: State, logger: Logger) -> None:
         self._stages.check(state)

@@ -2,13 +2,13 @@
 
 import errno
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any
 
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributed.checkpoint import CheckpointException
 
 
@@ -26,6 +26,16 @@ def average_gloo_reduce_scatter() -> None:
         return original(output, input, op, group, async_op)
 
     dist.reduce_scatter_tensor = averaging
+
+
+def keep_from_ddp(model: nn.Module, buffers: Iterable[Tensor]) -> None:
+    """DDP broadcasts buffers before each forward pass, and has no public way to leave out those that agree."""
+    spared = set(map(id, buffers))
+    names = [name for name, buffer in model.named_buffers() if id(buffer) in spared]
+    vars(model)["_ddp_params_and_buffers_to_ignore"] = [
+        *getattr(model, "_ddp_params_and_buffers_to_ignore", ()),
+        *names,
+    ]
 
 
 @contextmanager

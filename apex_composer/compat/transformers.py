@@ -154,13 +154,24 @@ def adapt_masks(model: PreTrainedModel) -> None:
 
     def adapt(decoder: torch.nn.Module, args: tuple, kwargs: dict[str, Any]) -> tuple[tuple, dict[str, Any]]:
         ids = args[0] if args else kwargs.get("input_ids")
-        if kwargs.get("position_ids") is not None:
-            return args, {**kwargs, "attention_mask": None}
+        if (positions := kwargs.get("position_ids")) is not None:
+            flash = "flash" in model.config._attn_implementation
+            return args, {**kwargs, **(_document_edges(positions) if flash else {}), "attention_mask": None}
         if kwargs.get("attention_mask") is None and ids is not None:
             return args, {**kwargs, "attention_mask": torch.ones_like(ids)}
         return args, kwargs
 
     model.base_model.register_forward_pre_hook(adapt, with_kwargs=True)
+
+
+def _document_edges(positions: torch.Tensor) -> dict[str, Any]:
+    """For flash-attn, transformers finds the documents in `position_ids` only if the batch has a single row."""
+    starts = (positions.flatten() == 0).nonzero()[:, 0]
+    edges, longest = (
+        torch.nn.functional.pad(starts, (0, 1), value=positions.numel()).int(),
+        positions.shape[1],
+    )
+    return {"cu_seq_lens_q": edges, "cu_seq_lens_k": edges, "max_length_q": longest, "max_length_k": longest}
 
 
 def load_generation_config(name_or_path: str, config: PretrainedConfig) -> GenerationConfig:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
@@ -40,8 +41,13 @@ def energy(activation: Tensor, real: Tensor | None) -> Tensor:
     """Sums of squares over the real tokens: (sequences, tokens, features) -> (sequences, features)."""
     if real is not None:
         activation = activation.masked_fill(~real[:, -activation.shape[1] :, None], 0)
-    # In bf16, thousands of channels would collapse to a few hundred values.
-    return activation.float().square().sum(1)
+    # In fp32: in bf16, thousands of channels would collapse to a few hundred values.
+    if activation.device.type != "cpu" or torch.compiler.is_compiling():
+        return torch.linalg.vector_norm(
+            activation, dim=1, dtype=torch.float32
+        ).square()  # one kernel, no copy
+    # A CPU's norm along that axis is not vectorised. These pieces stay in its cache.
+    return torch.stack([piece.float().square().sum(1) for piece in activation.split(64, 1)]).sum(0)
 
 
 def by_unit(energies: Tensor, units: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
@@ -86,6 +87,7 @@ class Expansion(nn.Module):
         self.gains = nn.ParameterDict(
             {key: weight.new_zeros(s) for key, s in shapes.items() if isinstance(key, str)}
         )
+        self._gain_names = tuple(self.gains)
         self.register_buffer(
             "index", torch.arange((site.trained or 2 * site.k) * site.width, device=weight.device)
         )
@@ -116,16 +118,20 @@ class Expansion(nn.Module):
                 yield f"{name}_{part}", tensor, projection.axis
 
     def slice(self, name: str, part: str) -> Tensor | None:
-        return self.slices[f"{name}_{part}"] if self.slices else None
+        return self.slices[f"{name}_{part}"] if self.site.trained else None
 
     def operator(self, name: str) -> tuple[list[Tensor], Tensor | None]:
         """The factors and the gains that act on a projection."""
         if name not in self.expanded:
             return [], None
         # An idle operator stays in the graph, times 0: DDP and checkpoints need a gradient for everything.
-        *first, last = self.factors
-        gain = _gain(dict(self.gains), name) * self.active if self.gains else None
-        return [*first, last * self.active], gain
+        factors = [self.factors[i] for i in range(len(self.factors))]  # as torch.compile can follow
+        gain = (
+            _gain({key: self.gains[key] for key in self._gain_names}, name) * self.active
+            if self._gain_names
+            else None
+        )
+        return [*factors[:-1], factors[-1] * self.active], gain
 
     def trained(self) -> list[int]:
         """P, N and the other trained units."""
@@ -159,7 +165,7 @@ class Expansion(nn.Module):
             rows = whole(self.slices[key]) if self.slices else rows_of(base, axis, self.index)
             if name in self.expanded:
                 before = rows.to(dtype).reshape(len(rows), -1)
-                with torch.autocast(base.device.type, enabled=False):
+                with _true_fp32(base.device):
                     after = expand(before, self.size, factors, _gain(gains, name) if gains else None)[0]
                 after = after.to(base.dtype)
                 moved += (after[weak] - before[weak]).square().sum().item()
@@ -175,3 +181,14 @@ class Expansion(nn.Module):
 
 def _gain(gains: dict[str, Tensor], name: str) -> Tensor:
     return torch.cat([gains[name] if name in gains else torch.zeros_like(gains["weak"]), gains["weak"]])
+
+
+@contextmanager
+def _true_fp32(device: torch.device) -> Iterator[None]:
+    """Whatever the caller has set: Composer allows TF32, with its 10 bits, on every GPU."""
+    allowed, torch.backends.cuda.matmul.allow_tf32 = torch.backends.cuda.matmul.allow_tf32, False
+    try:
+        with torch.autocast(device.type, enabled=False):
+            yield
+    finally:
+        torch.backends.cuda.matmul.allow_tf32 = allowed

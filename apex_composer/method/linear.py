@@ -7,7 +7,7 @@ Throughout, `rows` is (units' rows, features) in the order P, N, the rest, wheth
 or columns of the weight; `index` says where each lies in it; and `size` is the number of rows in P.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -17,28 +17,70 @@ from torch import Tensor, nn
 from apex_composer.method.operator import borrow, borrow_backward
 
 ROWS, COLUMNS = 0, 1
+Place = tuple[int, Tensor, int]  # axis, index, size
 
 
 def rows_of(weight: Tensor, axis: int, index: Tensor) -> Tensor:
     return weight.index_select(axis, index).movedim(axis, 0).contiguous()
 
 
+def _as_in_weight(rows: Tensor, axis: int) -> Tensor:
+    return rows.movedim(0, axis).contiguous()
+
+
+def _change(
+    rows: Tensor, size: int, factors: Sequence[Tensor], gain: Tensor | None
+) -> tuple[Tensor, list[Tensor]]:
+    """What is added to N, or with gains to P and N; and `borrow`'s inputs. `gain` is each gain less 1."""
+    borrowed, inputs = borrow(factors, rows[:size])
+    if gain is None:
+        return borrowed, inputs
+    return gain[:, None] * rows[: 2 * size] + F.pad(borrowed, (0, 0, size, 0)), inputs
+
+
 def expand(
     rows: Tensor, size: int, factors: Sequence[Tensor], gain: Tensor | None
 ) -> tuple[Tensor, list[Tensor]]:
-    """`rows` after N has borrowed from P, and `borrow`'s inputs. `gain` is each gain minus 1, for P and N."""
+    """`rows` after N has borrowed from P, and `borrow`'s inputs."""
     if not factors:
         return rows, []
-    borrowed, inputs = borrow(factors, rows[:size])
-    expanded = rows.clone()
-    if gain is not None:
-        expanded[: 2 * size] += gain[:, None] * rows[: 2 * size]
-    expanded[size : 2 * size] += borrowed
+    (change, inputs), expanded = _change(rows, size, factors, gain), rows.clone()
+    expanded[2 * size - len(change) : 2 * size] += change
     return expanded, inputs
 
 
-def _with_rows(weight: Tensor, dtype: torch.dtype, axis: int, index: Tensor, rows: Tensor) -> Tensor:
-    return weight.to(dtype, copy=True).index_copy_(axis, index, rows.to(dtype).movedim(0, axis))
+def _edit(
+    weight: Tensor, slices: Tensor | None, gain: Tensor | None, factors: Sequence[Tensor], place: Place
+) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """Where the weight that computes differs from `weight`, its values there, and `borrow`'s inputs."""
+    axis, index, size = place
+    if slices is not None:
+        rows, inputs = expand(slices, size, factors, gain)
+        return index, _as_in_weight(rows, axis), inputs
+    change, inputs = _change(
+        rows_of(weight, axis, index[:size] if gain is None else index), size, factors, gain
+    )
+    at = index[2 * size - len(change) :]
+    return at, weight.index_select(axis, at).add_(_as_in_weight(change, axis)), inputs
+
+
+def _with_edit(
+    use: Callable[[Tensor], Tensor],
+    weight: Tensor,
+    axis: int,
+    at: Tensor,
+    values: Tensor,
+    copy_as: torch.dtype | None,
+) -> Tensor:
+    """`use` the weight with `values` standing at `at`. With no copy, those slices are written and put back."""
+    if copy_as is not None:
+        return use(weight.to(copy_as, copy=True).index_copy_(axis, at, values.to(copy_as)))
+    data = weight.data  # to autograd nothing has changed, and so it will be
+    kept = data.index_select(axis, at)
+    try:
+        return use(data.index_copy_(axis, at, values))
+    finally:
+        data.index_copy_(axis, at, kept)
 
 
 class _ExpandedProduct(torch.autograd.Function):
@@ -53,49 +95,52 @@ class _ExpandedProduct(torch.autograd.Function):
         axis: int,
         index: Tensor,
         size: int,
+        copy_as: torch.dtype | None,
         *factors: Tensor,
     ) -> Tensor:
         # Trained columns need only their own features of the input.
         kept = x.index_select(-1, index) if slices is not None and axis == COLUMNS else x
         ctx.save_for_backward(kept, weight, slices, gain, *factors)
         # Not saved with the others: DDP rewrites buffers at each forward, which autograd takes for a change.
-        ctx.axis, ctx.index, ctx.size = axis, index, size
+        ctx.axis, ctx.index, ctx.size, ctx.copy_as = axis, index, size, copy_as
         with torch.autocast(x.device.type, enabled=False):
-            rows = rows_of(weight, axis, index) if slices is None else slices
-            return F.linear(
-                x, _with_rows(weight, x.dtype, axis, index, expand(rows, size, factors, gain)[0]), bias
-            )
+            at, values, _ = _edit(weight, slices, gain, factors, (axis, index, size))
+            return _with_edit(lambda edited: F.linear(x, edited, bias), weight, axis, at, values, copy_as)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         x, weight, slices, gain, *factors = ctx.saved_tensors
         axis, index, size = ctx.axis, ctx.index, ctx.size
         flat_x, flat_grad = x.reshape(-1, x.shape[-1]), grad.reshape(-1, grad.shape[-1])
-        x_grad = weight_grad = gain_grad = None
+        x_grad = weight_grad = slices_grad = gain_grad = None
         factor_grads: list[Tensor] = []
         with torch.autocast(x.device.type, enabled=False):
-            rows = rows_of(weight, axis, index) if slices is None else slices
-            expanded, inputs = expand(rows, size, factors, gain)
+            at, values, inputs = _edit(weight, slices, gain, factors, (axis, index, size))
             if ctx.needs_input_grad[0]:
-                x_grad = grad @ _with_rows(weight, x.dtype, axis, index, expanded)
+                x_grad = _with_edit(lambda edited: grad @ edited, weight, axis, at, values, ctx.copy_as)
             if slices is None:
                 weight_grad = (flat_grad.T @ flat_x).to(weight.dtype)
-                rows_grad = rows_of(weight_grad, axis, index)
-            elif axis == ROWS:
-                rows_grad = (flat_grad.index_select(1, index).T @ flat_x).to(slices.dtype)
+                changed_grad = rows_of(weight_grad, axis, at)
             else:
-                rows_grad = (flat_x.T @ flat_grad).to(slices.dtype)
+                product = (
+                    flat_grad.index_select(1, index).T @ flat_x if axis == ROWS else flat_x.T @ flat_grad
+                )
+                slices_grad = product.to(slices.dtype)
+                changed_grad = slices_grad[: 2 * size]
             if factors:
-                strong_grad, factor_grads = borrow_backward(factors, inputs, rows_grad[size : 2 * size])
+                more, factor_grads = borrow_backward(factors, inputs, changed_grad[-size:])
                 if gain is not None:
-                    gain_grad = (rows_grad[: 2 * size] * rows[: 2 * size]).sum(1)
-                    rows_grad[: 2 * size] += gain[:, None] * rows_grad[: 2 * size]
-                rows_grad[:size] += strong_grad
-            if weight_grad is not None:
-                weight_grad.index_copy_(axis, index, rows_grad.movedim(0, axis))
+                    rows = rows_of(weight, axis, index) if slices is None else slices[: 2 * size]
+                    gain_grad = (changed_grad * rows).sum(1)
+                    more = gain[:, None] * changed_grad + F.pad(more, (0, 0, 0, size))
+                if weight_grad is not None:
+                    at = index[: len(more)]
+                    total = weight_grad.index_select(axis, at).add_(_as_in_weight(more, axis))
+                    weight_grad.index_copy_(axis, at, total)
+                elif slices_grad is not None:
+                    slices_grad[: len(more)] += more
         bias_grad = flat_grad.sum(0) if ctx.needs_input_grad[2] else None
-        slices_grad = None if slices is None else rows_grad
-        return x_grad, weight_grad, bias_grad, slices_grad, gain_grad, None, None, None, *factor_grads
+        return x_grad, weight_grad, bias_grad, slices_grad, gain_grad, None, None, None, None, *factor_grads
 
 
 class ExpandedLinear(nn.Linear):
@@ -117,7 +162,11 @@ class ExpandedLinear(nn.Linear):
                     rows = expand((bias[index] if own is None else own)[:, None], size, factors, gain)[0]
                 bias = bias.index_copy(0, index, rows[:, 0])
             bias = bias.to(dtype)
-        slices = expansion.slice(name, "weight")
+        # Only training edits the weight in place: inference may share the model between threads.
+        in_place = (
+            torch.is_grad_enabled() and dtype == self.weight.dtype and not torch.compiler.is_compiling()
+        )
+        slices, copy_as = expansion.slice(name, "weight"), None if in_place else dtype
         return _ExpandedProduct.apply(
-            input.to(dtype), self.weight, bias, slices, gain, axis, index, size, *factors
+            input.to(dtype), self.weight, bias, slices, gain, axis, index, size, copy_as, *factors
         )

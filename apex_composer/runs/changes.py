@@ -15,6 +15,7 @@ _HARMLESS = (
     "device_train_microbatch_size",
     "parallelism",
     "activation_checkpointing",
+    "compile",
     "dist_timeout",
     "eval_interval",
     "device_eval_batch_size",

@@ -85,6 +85,7 @@ class Recipe(Section):
     parallelism: Literal["auto", "ddp", "fsdp"] = "auto"
     precision: Literal["auto", "fp32", "amp_bf16"] = "auto"
     activation_checkpointing: bool = False
+    compile: bool = False
     dist_timeout: PositiveFloat = 1800.0
 
     eval_interval: Length = "0.1dur"

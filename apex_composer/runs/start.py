@@ -39,7 +39,7 @@ def resolve(draft: Draft, stored: StoredConfig | None, place: object) -> Recipe:
     """The recipe, completed from the run that `place` holds, if it is that run's."""
     if stored is None:
         return draft.recipe()
-    recipe = draft.recipe(stored.recipe.model_dump())
+    recipe = draft.recipe(stored.recipe.model_dump(exclude={"time_limit"}))  # that was one job's
     if conflicts := resume_conflicts(stored.recipe, recipe):
         raise UserError(
             f"{place} holds a different run: {'; '.join(conflicts.values())}. Undo that to resume it. "

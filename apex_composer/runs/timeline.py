@@ -1,6 +1,7 @@
 """A recipe's times as batch numbers, and its learning rate as a function of them."""
 
 import math
+import re
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
@@ -13,13 +14,17 @@ from apex_composer.runs.times import parse_clock, parse_time
 _PAPER_ASSESSMENT_TOKENS = 30_000_000
 
 
+def counts_epochs(recipe: Recipe) -> bool:
+    return bool(re.search(r'\dep"|"stages":"epochs"', recipe.model_dump_json()))
+
+
 @dataclass(frozen=True)
 class Timeline:
     """Batches count from 1, and a time that falls inside a batch is rounded up to its end."""
 
     recipe: Recipe
     seq_len: int
-    rows: int | None  # in one pass over the data; None before it is converted
+    rows: int | None  # in one pass over the data; None if it is not converted and no time needs it
     full_rows: bool = True  # false for chat rows, which end where their text does
 
     @property
@@ -29,8 +34,7 @@ class Timeline:
     @property
     def epoch(self) -> int:
         """Batches in one pass."""
-        if self.rows is None:
-            raise UserError("Times in `ep` need the shards. Convert the data first, or use `ba` or `tok`.")
+        assert self.rows is not None
         return self.rows // self.recipe.global_train_batch_size
 
     @property

@@ -9,7 +9,7 @@ from apex_composer.errors import UserError
 from apex_composer.method.sites import MODEL_TYPES
 from apex_composer.runs.checkpoints import CheckpointStore
 from apex_composer.runs.start import Start, folder_of
-from apex_composer.runs.timeline import Timeline
+from apex_composer.runs.timeline import Timeline, counts_epochs
 from apex_composer.training.costs import Size, measure
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.methods import METHODS
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from apex_composer.training.corpus import Corpus
 
 _ASSUMED_SEQ_LEN = 2048
+_ASSUMED_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,12 @@ def check_run(
         )
     context = getattr(config, "max_position_embeddings", None) or _ASSUMED_SEQ_LEN
     if corpus is None:
-        timeline = Timeline(recipe, recipe.max_seq_len or min(context, _ASSUMED_SEQ_LEN), None)
+        rows = _ASSUMED_ROWS if counts_epochs(recipe) else None
+        timeline = Timeline(recipe, recipe.max_seq_len or min(context, _ASSUMED_SEQ_LEN), rows)
+        if rows:
+            warnings.append(
+                f"An epoch of {rows:,} full rows is assumed. Every length and time scales with it."
+            )
         if recipe.max_seq_len is None:
             warnings.append(
                 f"Rows of {timeline.seq_len} tokens are assumed. Give `max_seq_len` for another length."
@@ -82,7 +88,10 @@ def check_run(
         warnings.append(
             f"`method.trainable` is {wanted:.2%}, but the nearest that the method has is {share:.2%}."
         )
-    _check_output(timeline, size)
+    if shortage := _check_output(timeline, size):
+        if corpus is not None:
+            raise UserError(shortage)
+        warnings.append(shortage)  # without the data, this may not be the machine that trains
     return Checked(timeline, size, warnings)
 
 
@@ -100,7 +109,8 @@ def _check_corpus(start: Start, corpus: "Corpus") -> None:
         )
 
 
-def _check_output(timeline: Timeline, size: Size) -> None:
+def _check_output(timeline: Timeline, size: Size) -> str | None:
+    """Refuses a folder that cannot be written, and describes one that is too small."""
     folder = folder_of(timeline.recipe)
     place = next(path for path in (folder.path.absolute(), *folder.path.absolute().parents) if path.exists())
     if not place.is_dir() or not os.access(place, os.W_OK | os.X_OK):
@@ -109,8 +119,9 @@ def _check_output(timeline: Timeline, size: Size) -> None:
         )
     held = len(CheckpointStore(folder.checkpoints).listed()) * size.checkpoint_bytes
     needed, free = size.disk_bytes(timeline) - held, shutil.disk_usage(place).free
-    if needed > free:
-        raise UserError(
-            f"`out_dir` {folder.path} needs {needed / 1e9:.3g} GB more for checkpoints and the export, and has "
-            f"{free / 1e9:.3g} GB free. Make room, lower `save_num_checkpoints_to_keep`, or choose another."
-        )
+    if needed <= free:
+        return None
+    return (
+        f"`out_dir` {folder.path} needs {needed / 1e9:.3g} GB more for checkpoints and the export, and has "
+        f"{free / 1e9:.3g} GB free. Make room, lower `save_num_checkpoints_to_keep`, or choose another."
+    )

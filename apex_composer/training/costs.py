@@ -13,6 +13,7 @@ from apex_composer.runs.recipe import Recipe
 from apex_composer.runs.timeline import Timeline
 from apex_composer.training.export import decoder_layers
 from apex_composer.training.hardware import Hardware
+from apex_composer.training.loss import chunk_rows
 from apex_composer.training.methods import attach
 
 
@@ -68,11 +69,13 @@ class Size:
             working = (
                 4 * self.trainable * (hardware.ranks > 1) + 2 * held * hardware.bf16
             )  # buckets; autocast
+        tokens = hardware.microbatch * seq_len
+        logits = min(tokens, chunk_rows(self.config.hidden_size)) * self.config.vocab_size * (compute + 4)
         return {
             "weights": 4 * held // shards,
             "gradients": 4 * self.trainable // shards,
             "optimizer": 8 * self.trainable // shards,
-            "activations": hardware.microbatch * seq_len * self._activation_bytes(hardware, compute),
+            "activations": tokens * self._activation_bytes(hardware, compute) + logits,
             "working_copies": working,
         }
 
@@ -92,7 +95,7 @@ class Size:
         kept = (
             layers * hidden * stream + layer if hardware.recipe.activation_checkpointing else layers * layer
         )
-        return kept + norm + 3 * 4 * config.vocab_size  # log-probabilities and two gradients
+        return kept + norm
 
 
 def measure(config: Any, recipe: Recipe) -> Size:

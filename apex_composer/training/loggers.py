@@ -5,6 +5,7 @@ import os
 from importlib.util import find_spec
 from typing import Any
 
+from apex_composer.compat.wandb import restore_get_url
 from apex_composer.errors import UserError
 from apex_composer.runs.recipe import Recipe
 from apex_composer.runs.start import folder_of
@@ -25,6 +26,8 @@ def _defaults(name: str, recipe: Recipe) -> dict[str, Any]:
     """Logs stay with the run, and a resumed run continues its tracker's run."""
     folder = folder_of(recipe).path.resolve()
     if name == "wandb":
+        restore_get_url()
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # it goes to a third party
         run_id = hashlib.sha256(f"{folder} {recipe.model} {recipe.method}".encode()).hexdigest()[:16]
         return {"init_kwargs": {"id": run_id, "resume": "allow", "dir": str(folder)}}
     if name == "mlflow":

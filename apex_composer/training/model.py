@@ -12,9 +12,11 @@ from transformers import PretrainedConfig, PreTrainedModel
 
 from apex_composer.compat.transformers import adapt_masks, empty_model, load_model
 from apex_composer.data.batches import NO_LOSS
+from apex_composer.method.sites import MODEL_TYPES
 from apex_composer.runs.recipe import Optimizer
 from apex_composer.runs.start import Start
 from apex_composer.training.export import decoder_layers, plain_model
+from apex_composer.training.loss import head_giving_loss
 from apex_composer.training.methods import METHODS, attach
 
 
@@ -36,9 +38,13 @@ class CausalLM(ComposerModel):
         inputs["attention_mask"] = _real_tokens(batch)
         if not torch.is_grad_enabled():  # an assessment, which reads activations and needs no logits
             return self.model(**inputs, use_cache=False, logits_to_keep=1).logits
-        logits = self.model(**inputs, use_cache=False).logits
         targets = F.pad(batch["labels"][:, 1:], (0, 1), value=NO_LOSS)
-        total = F.cross_entropy(logits.flatten(0, 1).float(), targets.flatten(), reduction="sum")
+        if self.model.config.model_type in MODEL_TYPES:
+            with head_giving_loss(self.model.lm_head, targets):
+                total = self.model(**inputs, use_cache=False).logits
+        else:  # other architectures may scale or cap their logits after the head
+            logits = self.model(**inputs, use_cache=False).logits
+            total = F.cross_entropy(logits.flatten(0, 1).float(), targets.flatten(), reduction="sum")
         return total / (targets != NO_LOSS).sum().clamp(min=1)
 
     def loss(self, outputs: Tensor, batch: Mapping[str, Tensor]) -> Tensor:

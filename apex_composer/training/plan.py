@@ -46,6 +46,8 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
     tokenizer, corpus = _open_data(start, place, built_in, notes)
     checked = check_run(start, hardware, config, tokenizer, corpus)
     timeline, size = checked.timeline, checked.size
+    if not timeline.full_rows:
+        notes.append("The rows differ in length, so the tokens, the memory and the hours are upper bounds.")
     if missing := missing_logger(recipe):
         notes.append(missing)
 

@@ -21,6 +21,7 @@ from apex_composer.runs.start import Start, find_start, folder_of
 from apex_composer.runs.times import parse_clock
 from apex_composer.training.checks import Checked, check_method, check_run
 from apex_composer.training.corpus import Corpus, open_corpus
+from apex_composer.training.export import decoder_layers
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.held_out import HeldOutLoss
 from apex_composer.training.loggers import build_loggers
@@ -167,6 +168,9 @@ def _fit(
         )
         cleanup.callback(release, trainer)
         trainer.logger.log_hyperparameters(recipe.model_dump(exclude={"loggers"}))
+        if recipe.compile:
+            for layer in decoder_layers(model):
+                layer.compile()
         if start.resumed:
             saver.restore(trainer.state, start.resumed)
             loader.seek(*divmod(start.resumed.batch, timeline.epoch))

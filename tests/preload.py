@@ -18,5 +18,5 @@ for name in (
         importlib.import_module(name)
 
 # Composer asks a slow subprocess for this in each process that builds a Trainer, and then remembers it.
-importlib.import_module("composer.utils.collect_env").get_host_processor_name()
+importlib.import_module("composer.utils.collect_env").get_cpu_model()
 gc.freeze()  # or each forked rank would copy, and each collection walk, all that was imported

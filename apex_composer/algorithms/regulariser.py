@@ -1,11 +1,14 @@
 """The paper's counter-example: a loss term that pushes each site's activations to be even."""
 
+from functools import partial
+from typing import Any
+
 import torch
 from composer import Event, Logger, State
-from torch import Tensor
+from torch import Tensor, nn
 
 from apex_composer.algorithms.baseline import Baseline
-from apex_composer.method.energy import by_unit, energy, watch
+from apex_composer.method.energy import by_unit, energy, probe, watch
 from apex_composer.method.sites import find_decoder, sites_of
 
 
@@ -21,32 +24,25 @@ class ActivationRegulariser(Baseline):
     def __init__(self, strength: float) -> None:
         super().__init__()
         self._strength = strength
-        self._terms: list[Tensor] | None = None
+        self._probes: list[Any] = []
         self._real: Tensor | None = None
 
     def apply(self, event: Event, state: State, logger: Logger) -> None:
         if event == Event.INIT:
             decoder = find_decoder(state.model)
-            self._units = {
-                site.block: site.units for site in sites_of(decoder.config, 0.5) if site.kind != "kv"
-            }
-            for block in self._units:
-                watch(decoder, block, self._measure)
+            for site in (site for site in sites_of(decoder.config, 0.5) if site.kind != "kv"):
+                self._probes.append(probe(decoder, site.block))
+                watch(self._probes[-1], partial(self._measure, site.units))
         elif event == Event.BEFORE_FORWARD:
             real = state.batch.get("attention_mask", state.batch.get("real_tokens"))
-            self._terms, self._real = [], None if real is None else real.bool()
-        else:
-            assert self._terms is not None
+            self._real = None if real is None else real.bool()
+        elif event == Event.AFTER_LOSS:
             weights = (state.batch["labels"][:, 1:] >= 0).sum(1)
-            term = (torch.stack(self._terms).mean(0) * weights).sum() / weights.sum().clamp(min=1)
+            variation = torch.stack([module.variation for module in self._probes]).mean(0)
+            term = (variation * weights).sum() / weights.sum().clamp(min=1)
             state.loss = state.loss + self._strength * (term - term.detach())
-            self._terms = None
 
-    def _measure(self, block: str, activation: Tensor) -> None:
-        if not torch.is_grad_enabled():
-            return
-        # Also worked out when activation checkpointing runs the layer again, which must save the same tensors.
-        norms = by_unit(energy(activation, self._real), self._units[block]).clamp(min=1e-20).sqrt()
-        variation = norms.std(-1, correction=0) / norms.mean(-1)
-        if self._terms is not None:
-            self._terms.append(variation)
+    def _measure(self, units: int, module: nn.Module, activation: Tensor) -> None:
+        if torch.is_grad_enabled():
+            norms = by_unit(energy(activation, self._real), units).clamp(min=1e-20).sqrt()
+            module.variation = norms.std(-1, correction=0) / norms.mean(-1)

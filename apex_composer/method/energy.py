@@ -8,24 +8,28 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-Reader = Callable[[str, Tensor], None]
+Reader = Callable[[nn.Module, Tensor], None]
 
 
-def watch(decoder: nn.Module, block: str, read: Reader) -> RemovableHandle:
-    """Call `read(block, activation)` with an FFN's act(gate(x)), or with an attention's heads' outputs."""
-    if block.endswith("mlp"):
-        return decoder.get_submodule(f"{block}.act_fn").register_forward_hook(
-            partial(_on_output, read, block)
-        )
-    return decoder.get_submodule(f"{block}.o_proj").register_forward_pre_hook(partial(_on_input, read, block))
+def probe(decoder: nn.Module, block: str) -> nn.Module:
+    """The module that gives out an FFN's act(gate(x)), or takes in the outputs of an attention's heads."""
+    return decoder.get_submodule(f"{block}.{'act_fn' if block.endswith('mlp') else 'o_proj'}")
 
 
-def _on_input(read: Reader, block: str, module: nn.Module, args: tuple) -> None:
-    read(block, args[0])
+def watch(module: nn.Module, read: Reader) -> RemovableHandle:
+    """Call `read(module, activation)`. It should leave its result on the module: torch.compile then uses one
+    graph for all layers, where a name or a shared list would make it compile each."""
+    if isinstance(module, nn.Linear):
+        return module.register_forward_pre_hook(partial(_on_input, read))
+    return module.register_forward_hook(partial(_on_output, read))
 
 
-def _on_output(read: Reader, block: str, module: nn.Module, args: tuple, output: Tensor) -> None:
-    read(block, output)
+def _on_input(read: Reader, module: nn.Module, args: tuple) -> None:
+    read(module, args[0])
+
+
+def _on_output(read: Reader, module: nn.Module, args: tuple, output: Tensor) -> None:
+    read(module, output)
 
 
 def real_tokens(mask: Any) -> Tensor | None:

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from apex_composer.method.energy import by_unit, energy, real_tokens, watch
+from apex_composer.method.energy import by_unit, energy, probe, real_tokens, watch
 from apex_composer.method.sites import Site
 
 
@@ -53,49 +53,51 @@ class Ballot:
         self.clear()
         self._open = False
         self._real: Tensor | None = None
-        self._energy: dict[str, Tensor] = {}
-        self._blocks = list(dict.fromkeys(site.block for site in sites))
+        self._gradients: dict[nn.Module, Tensor] = {}
+        self._probes = {site.block: probe(decoder, site.block) for site in sites}
         self._mask_position = list(inspect.signature(decoder.forward).parameters).index("attention_mask")
         self._hooks = [
             # First, so that it sees the mask before any other hook replaces it.
             decoder.register_forward_pre_hook(self._begin, with_kwargs=True, prepend=True),
             decoder.register_forward_hook(self._end),
-            *(watch(decoder, block, self._measure) for block in self._blocks),
+            *(watch(module, self._measure) for module in self._probes.values()),
         ]
 
     def _begin(self, decoder: nn.Module, args: tuple, kwargs: dict) -> None:
         self._open = self.assessing or (decoder.training and torch.is_grad_enabled())
         mask = args[self._mask_position] if len(args) > self._mask_position else kwargs.get("attention_mask")
-        self._real, self._energy = real_tokens(mask) if self._open else None, {}
+        self._real, self._gradients = real_tokens(mask) if self._open else None, {}
 
-    def _measure(self, block: str, activation: Tensor) -> None:
+    def _measure(self, module: nn.Module, activation: Tensor) -> None:
         # Closed outside the decoder's forward, which is where activation checkpointing runs a layer again.
         if not self._open:
             return
         if self._selection != "gradient":
-            self._energy[block] = energy(activation.detach(), self._real)
+            module.apex_energy = energy(activation.detach(), self._real)
         elif activation.requires_grad:
-            activation.register_hook(partial(self._on_gradient, block, self._real, self._energy))
+            activation.register_hook(partial(self._on_gradient, module, self._real, self._gradients))
         else:
             raise ValueError(
                 "Selection by gradient cannot see through reentrant checkpointing. Use use_reentrant=False."
             )
 
     def _on_gradient(
-        self, block: str, real: Tensor | None, energies: dict[str, Tensor], grad: Tensor
+        self, module: nn.Module, real: Tensor | None, energies: dict[nn.Module, Tensor], grad: Tensor
     ) -> None:
-        energies[block] = energy(grad, real)
-        if len(energies) == len(self._blocks):
+        energies[module] = energy(grad, real)
+        if len(energies) == len(self._probes):
             self._count(energies)
 
     def _end(self, decoder: nn.Module, args: tuple, output: Any) -> None:
         if self._open and self._selection != "gradient":
-            self._count(self._energy)
-        self._open, self._real, self._energy = False, None, {}
+            self._count({module: module.apex_energy for module in self._probes.values()})
+        self._open, self._real = False, None
 
-    def _count(self, energies: Mapping[str, Tensor]) -> None:
+    def _count(self, energies: Mapping[nn.Module, Any]) -> None:
         for kind, sites in self._kinds.items():
-            units = by_unit(torch.stack([energies[site.block] for site in sites]), sites[0].units)
+            units = by_unit(
+                torch.stack([energies[self._probes[site.block]] for site in sites]), sites[0].units
+            )
             if self._selection == "mean":
                 scores = units.nan_to_num(0, 0).sum(-2, dtype=self._dtype)
             else:
@@ -141,3 +143,5 @@ class Ballot:
     def remove(self) -> None:
         for hook in self._hooks:
             hook.remove()
+        for module in self._probes.values():
+            vars(module).pop("apex_energy", None)

@@ -62,8 +62,8 @@ def test_a_budgets_outcome_is_shown(plan, cli, recipes):
     assert (lora["budget"], lora["parameters"]["trainable"]) == ("rank 64", 159_907_840)
     assert any("An epoch of 100,000 full rows is assumed" in warning for warning in lora["warnings"])
     assert (
-        "K is lowered from 18.75%"
-        in cli("plan", recipes.new(family="qwen2").recipe, "method.trainable=0.6").out
+        "K is lowered from 25.00%"
+        in cli("plan", recipes.new(family="qwen2").recipe, "method.trainable=0.55").out
     )
     assert (
         "the nearest that the method has is 2.55%"

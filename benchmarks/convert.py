@@ -42,24 +42,30 @@ def write_corpora(texts: list[str], paths: dict[int, Path]) -> None:
                 size += file.write(json.dumps({"text": text}, ensure_ascii=False).encode() + b"\n")
 
 
-def tokenizer_alone(path: Path, tokenizer: str) -> float:
-    """Tokens a second from the library's fastest call."""
+def stopwatch() -> Callable[[int], tuple[float, float]]:
+    """Gives tokens a second, and a second of CPU time, which other jobs on the machine disturb less."""
+    wall, cpu = time.perf_counter(), time.process_time()
+    return lambda tokens: (tokens / (time.perf_counter() - wall), tokens / (time.process_time() - cpu))
+
+
+def tokenizer_alone(path: Path, tokenizer: str) -> tuple[float, float]:
+    """The speeds of the library's fastest call."""
     from apex_composer.compat.transformers import load_tokenizer
 
     os.environ["TOKENIZERS_PARALLELISM"] = "true"
     with path.open("rb") as file:
         texts = [json.loads(line)["text"] for line in file]
-    start, tokens = time.perf_counter(), 0
+    speeds, tokens = stopwatch(), 0
     backend = load_tokenizer(tokenizer).backend_tokenizer
     for first in range(0, len(texts), 1000):
         tokens += sum(
             map(len, backend.encode_batch_fast(texts[first : first + 1000], add_special_tokens=False))
         )
-    return tokens / (time.perf_counter() - start)
+    return speeds(tokens)
 
 
-def conversion(path: Path, tokenizer: str) -> tuple[float, float, float]:
-    """Tokens a second, and peak megabytes before and after."""
+def conversion(path: Path, tokenizer: str) -> tuple[float, float, float, float]:
+    """Both speeds, and peak megabytes before and after."""
     from apex_composer.data.convert import convert
 
     def peak() -> float:
@@ -67,9 +73,9 @@ def conversion(path: Path, tokenizer: str) -> tuple[float, float, float]:
             1e6 if sys.platform == "darwin" else 1e6 / 1024
         )
 
-    before, start = peak(), time.perf_counter()
+    before, speeds = peak(), stopwatch()
     manifest = convert([str(path)], tokenizer=tokenizer, seq_len=2048, out=path.with_suffix(""))
-    return manifest.domains["text"].tokens_read / (time.perf_counter() - start), before, peak()
+    return *speeds(manifest.domains["text"].tokens_read), before, peak()
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -88,15 +94,16 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         paths = {size: Path(scratch, f"{size}.jsonl") for size in sorted(arguments.megabytes)}
         in_new_process(write_corpora, arguments.texts, paths)
-        alone = in_new_process(tokenizer_alone, paths[min(paths)], arguments.tokenizer)
-        print(f"tokenizer alone: {alone:,.0f} tokens a second", flush=True)
+        alone, alone_cpu = in_new_process(tokenizer_alone, paths[min(paths)], arguments.tokenizer)
+        print(f"tokenizer alone: {alone:,.0f} tokens a second, {alone_cpu:,.0f} a CPU second", flush=True)
         speeds, peaks = [], []
         for size, path in paths.items():
-            speed, imports, peak = in_new_process(conversion, path, arguments.tokenizer)
+            speed, cpu, imports, peak = in_new_process(conversion, path, arguments.tokenizer)
             speeds.append(speed / alone)
             peaks.append(peak)
             print(
-                f"convert, {size} MB: {speed:,.0f} tokens a second ({speed / alone:.0%}); "
+                f"convert, {size} MB: {speed:,.0f} tokens a second ({speed / alone:.0%}), "
+                f"{cpu:,.0f} a CPU second ({cpu / alone_cpu:.0%}); "
                 f"peak memory {peak:,.0f} MB, of which imports {imports:,.0f}",
                 flush=True,
             )

@@ -95,7 +95,9 @@ def layout_of(record: Any, options: ChatOptions) -> Layout | None:
         return Layout(system, messages)
     if not prompts or not response:
         return None
-    if not options.prompt_fields and prompts == ["instruction"]:
+    if options.prompt_fields:
+        return Layout(system, prompts=prompts, response=response)
+    if prompts == ["instruction"]:
         prompts = [*prompts, *(name for name in _CONTEXTS if lookup(record, name) not in (ABSENT, None))]
     return Layout(system, history=first(["history"]), prompts=prompts, response=response)
 

@@ -15,7 +15,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from apex_composer.compat.transformers import load_tokenizer
-from apex_composer.data import manifest, storage
+from apex_composer.data import manifest, outcome, storage
 from apex_composer.data.chat import ChatEncoder
 from apex_composer.data.conversations import ChatOptions
 from apex_composer.data.documents import ReadOptions
@@ -106,9 +106,9 @@ def convert(
         )
         try:
             intake.run(encoder, workers or usable_cores(), _ticker(intake, settings, progress))
-            _check_size(journal, seq_len, val_tokens)
+            outcome.check_size(journal, seq_len, val_tokens)
             journal.finish()
-            _check_rows(journal, seq_len)
+            outcome.check_rows(journal, seq_len)
         except InputChangedError as error:
             raise _other_conversion(out, f"an earlier state of {error}") from None
         except UserError:
@@ -123,7 +123,10 @@ def convert(
             files=len(sources),
             empty_records=journal.position.empty_records,
             bad_records=journal.position.bad_records,
-            notes=list(_notes(journal, found, val_tokens, draw, unused)),
+            notes=[
+                *outcome.notes(journal, found, val_tokens, unused),
+                *(outcome.notes_on_shares(journal, draw.shares, draw.tokens) if draw else ()),
+            ],
             settings_digest=settings,
             inputs_digest=_inputs_digest(sources),
         )
@@ -236,56 +239,6 @@ def _ticker(intake: Intake, settings: str, progress: Progress | None) -> Callabl
             next_report = now + 0.2
 
     return tick
-
-
-def _check_size(journal: Journal, seq_len: int, val_tokens: int | None) -> None:
-    total = sum(writer.tokens for writer in journal.domains.values())
-    if not total and (dropped := sum(writer.counts.documents_dropped for writer in journal.domains.values())):
-        raise UserError(
-            f"None of the {dropped:,} conversations has an answer within its first {seq_len:,} tokens, so there "
-            "is nothing to learn. Raise --seq-len, or check the roles."
-        )
-    if not total:
-        first = journal.position.first_bad
-        raise UserError(
-            f"The input holds no text.{f' Every record was bad; the first: {first}' if first else ''}"
-        )
-    if val_tokens and total >= seq_len and val_tokens >= total:
-        raise UserError(f"--val-tokens is {val_tokens:,}, but the input has only {total:,} tokens. Lower it.")
-
-
-def _check_rows(journal: Journal, seq_len: int) -> None:
-    if not any(writer.counts.train.rows for writer in journal.domains.values()):
-        most = max(writer.counts.train.tokens_dropped for writer in journal.domains.values())
-        raise UserError(
-            f"The input gives {most:,} tokens to train on, too few for one sequence of {seq_len:,}. "
-            "Add text, or lower --seq-len."
-        )
-
-
-def _notes(
-    journal: Journal, found: Inputs, val_tokens: int | None, draw: Draw | None, unused: list[str]
-) -> Iterator[str]:
-    if unused:
-        yield f"These fields are not used, and no row is left out for them: {', '.join(unused[:12])}."
-    if found.left_out:
-        names = ", ".join(storage.file_name(each) for each in found.left_out[:5])
-        yield f"Left out {len(found.left_out):,} files that do not look like data, such as {names}."
-    if empty := [storage.file_name(each.file.location) for each in found.sources if each.file.size == 0]:
-        yield f"{len(empty):,} files are empty, such as {', '.join(empty[:5])}."
-    if journal.position.bad_records:
-        yield f"Skipped {journal.position.bad_records:,} bad records. The first: {journal.position.first_bad}"
-    for name, writer in sorted(journal.domains.items()):
-        held = writer.counts.val.tokens_written
-        if not writer.counts.train.rows:
-            yield f"Domain {name} has too little text for one sequence."
-        elif val_tokens != 0 and held < (val_tokens or 1):
-            yield f"Domain {name} has too little text of its own to hold out more than {held:,} tokens."
-    for name, share in draw.shares.items() if draw else ():
-        if name not in journal.domains or not journal.domains[name].counts.train.rows:
-            yield f"Domain {name} ({share:.1%}) is missing. The other domains' shares were scaled up."
-        elif draw and (tokens := journal.domains[name].tokens) < (draw.tokens or 0) * share:
-            yield f"Domain {name} has only {tokens:,} tokens, and training will repeat them."
 
 
 def _publish(journal: Journal, result: Manifest, encoder: Encoder, draw: Draw | None) -> None:

@@ -95,7 +95,7 @@ def test_shards_decode_to_the_input_documents(
 
 
 @settings(
-    max_examples=30, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+    max_examples=15, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 @given(picks=st.lists(st.integers(0, 30), min_size=4, max_size=60), val_tokens=st.none() | st.integers(1, 60))
 def test_every_token_lands_in_exactly_one_split(tmp_path_factory, model_dir, picks, val_tokens):

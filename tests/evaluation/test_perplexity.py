@@ -45,7 +45,7 @@ def assert_figures(figures, model, rows):
     text_bytes = sum(len(TOKENIZER.decode(row[1:], skip_special_tokens=True)) for row in rows)  # all ASCII
     assert figures["tokens"] == tokens
     assert figures["loss"] == pytest.approx(loss, abs=1e-5)
-    assert figures["perplexity"] == pytest.approx(math.exp(loss), rel=1e-4)
+    assert figures["perplexity"] == pytest.approx(math.exp(loss), rel=1e-5)
     assert figures["bits_per_byte"] == pytest.approx(loss * tokens / math.log(2) / text_bytes, rel=1e-5)
 
 
@@ -112,13 +112,14 @@ def test_the_command_measures_a_folders_held_out_rows(keys, model_dir, cli):
     assert f"loss {result['loss']:.4f}  perplexity {result['perplexity']:.2f}" in printed
 
 
+@pytest.mark.parametrize("batch_size", [1, 2, 3, 64])
 @pytest.mark.parametrize("masked", [False, True])
-def test_the_command_measures_text_to_its_last_token(tmp_path, model_dir, cli, masked):
+def test_the_command_measures_text_to_its_last_token(tmp_path, model_dir, cli, masked, batch_size):
     texts = documents(4)
     tokens = stream_of(texts)
     assert len(tokens) % 50 > 1
     rows = [tokens[start : start + 50] for start in range(0, len(tokens), 50)]
-    options = ["--seq-len", 50, "--batch-size", 16, "--json", *["--mask-documents"] * masked]
+    options = ["--seq-len", 50, "--batch-size", batch_size, "--json", *["--mask-documents"] * masked]
     result = json.loads(cli("perplexity", model_dir, save(tmp_path / "a.jsonl", jsonl(texts)), *options).out)
     assert_figures(result, tiny_model(), one_by_one(rows) if masked else rows)
 

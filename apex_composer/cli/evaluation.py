@@ -89,8 +89,11 @@ def analyze(
 ) -> None:
     """Measure how uneven a model's heads and channels are, and what masking them costs."""
     from apex_composer.data.documents import ReadOptions
+    from apex_composer.report.page import check_out, write_analysis
     from apex_composer.workflows import analyze
 
+    if out:
+        check_out(out)
     outcome = analyze.analyze(
         models,
         data,
@@ -98,9 +101,10 @@ def analyze(
         max_rows=max_rows,
         options=ReadOptions(text_field, encoding=encoding),
         dtype=token_encoding_type,
-        out=out,
     )
     print(json.dumps(outcome) if as_json else analyze.as_text(outcome))
+    if out:  # last, so that a full disk does not cost the figures
+        write_analysis(outcome["settings"], outcome["models"], out)
 
 
 def report(

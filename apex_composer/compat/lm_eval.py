@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -87,6 +88,7 @@ def contained(execute_code: bool = False) -> Iterator[None]:
     """Keep lm-eval off standard output, and `datasets` from reporting every load, even a local one, to S3."""
     import datasets
 
+    import_module("lm_eval.api.task")  # the others are imported by the time that they draw a bar
     # Bootstrapping would fork a worker for every core, from a process that may hold a GPU.
     variables = {"DISABLE_MULTIPROC": "1", **({"HF_ALLOW_CODE_EVAL": "1"} if execute_code else {})}
     with ExitStack() as stack:
@@ -110,5 +112,7 @@ def _patient_bar(*arguments: Any, **options: Any) -> Any:
     """MMLU alone would draw 171 bars. This one shows for long work only, and in a log once a minute."""
     from tqdm import tqdm
 
-    pace = {"delay": 2} if sys.stderr.isatty() else {"delay": 60, "mininterval": 60, "maxinterval": 60}
-    return tqdm(*arguments, **{**options, **pace, "leave": False})
+    in_log = {"delay": 60, "mininterval": 60, "maxinterval": 60}
+    return tqdm(
+        *arguments, **{**options, **({"delay": 2, "leave": False} if sys.stderr.isatty() else in_log)}
+    )

@@ -3,7 +3,6 @@
 import gc
 from collections.abc import Sequence
 from itertools import accumulate
-from pathlib import Path
 from typing import Any
 
 from apex_composer.data import progress
@@ -11,7 +10,6 @@ from apex_composer.data.documents import ReadOptions
 from apex_composer.errors import UserError
 from apex_composer.evaluation.activations import PASSES, studied_sites, study
 from apex_composer.evaluation.held_out import HeldOut, open_held_out
-from apex_composer.report.page import check_out, write_analysis
 from apex_composer.report.results import FORMAT_VERSION
 from apex_composer.report.tables import layer_table, masking_table, spread_table
 from apex_composer.workflows.models import Subject, opened
@@ -28,11 +26,8 @@ def analyze(
     max_rows: int = 16,
     options: ReadOptions | None = None,
     dtype: str | None = None,
-    out: Path | None = None,
 ) -> dict[str, Any]:
     """Every model and its data are checked before the first weights load."""
-    if out:
-        check_out(out)
     with opened(models) as subjects:
         sets = []
         for subject in subjects:
@@ -55,8 +50,6 @@ def analyze(
         results = [_study(subject, rows, max_rows) for subject, rows in zip(subjects, sets, strict=True)]
     settings = {"data": data, "seq_len": seq_len, "max_rows": max_rows}
     file_results("analyses", settings, zip((subject.run for subject in subjects), results, strict=True))
-    if out:
-        write_analysis(settings, results, out)
     return {"version": FORMAT_VERSION, "settings": settings, "models": results}
 
 

@@ -59,7 +59,8 @@ def test_a_cached_data_set_serves_when_the_network_is_gone(cli, hub, tmp_path): 
     done = cli("eval", parrot, "--tasks", "piqa", "--limit", 1)
     assert "100.0" in done.out, done.err
     hub.close()
-    assert "66.7 ± 33.3" in cli("eval", parrot, "--tasks", "piqa").out
+    done = cli("eval", parrot, "--tasks", "piqa")
+    assert "66.7 ± 33.3" in done.out and "%|" not in done.err
 
 
 def test_without_lm_eval_the_message_says_what_to_install(cli, model_dir, monkeypatch):

@@ -1,6 +1,7 @@
 # The paper's instruction tuning: two epochs of Tulu v2, training 52% of Llama-2-7B.
 # The other tulu recipes extend it. docs/methods.md has the overrides for each row of the paper's tables.
-#   python data_prep/tulu.py --tokenizer meta-llama/Llama-2-7b-hf --seq-len 4096 --out shards/tulu-llama2
+#   python data_prep/tulu.py hf:allenai/tulu-v2-sft-mixture \
+#       --tokenizer meta-llama/Llama-2-7b-hf --seq-len 4096 --out shards/tulu-llama2
 out_dir: runs/tulu-llama2-7b
 model:
   name_or_path: meta-llama/Llama-2-7b-hf

@@ -87,7 +87,8 @@ class Expansion(nn.Module):
         self.gains = nn.ParameterDict(
             {key: weight.new_zeros(s) for key, s in shapes.items() if isinstance(key, str)}
         )
-        self._gain_names = tuple(self.gains)
+        # What the forward pass asks, in forms that are the same in every layer: torch.compile guards on them.
+        self._gain_names, self._sliced = tuple(self.gains), bool(site.trained)
         self.register_buffer(
             "index", torch.arange((site.trained or 2 * site.k) * site.width, device=weight.device)
         )
@@ -118,7 +119,7 @@ class Expansion(nn.Module):
                 yield f"{name}_{part}", tensor, projection.axis
 
     def slice(self, name: str, part: str) -> Tensor | None:
-        return self.slices[f"{name}_{part}"] if self.site.trained else None
+        return self.slices[f"{name}_{part}"] if self._sliced else None
 
     def operator(self, name: str) -> tuple[list[Tensor], Tensor | None]:
         """The factors and the gains that act on a projection."""

@@ -79,7 +79,6 @@ def overhead(options: Any, folder: Path) -> None:
     model = random_model(folder / "model", TINYLLAMA)
     steps = contest({"apex": apex(), "plain": PLAIN}, model, 4096, options.rounds, options, folder)
     print(f"APEX step time over plain: {time_ratio(steps['apex'], steps['plain'])}")
-    print(f"APEX peak memory over plain: {steps['apex'][-1]['memory'] / steps['plain'][-1]['memory']:.3f}")
     print(f"  {check_losses(steps, 1, TOLERANCE)}")
 
 
@@ -111,15 +110,26 @@ def peers(options: Any, folder: Path) -> None:
     print(f"  {check_losses(steps, 3, TOLERANCE)}")
 
 
-def memory(options: Any, folder: Path) -> None:
+def _memory(jobs: dict[str, dict[str, Any]], model: str, length: int, options: Any, folder: Path) -> None:
     steps: dict[str, Steps] = {}
-    for name, job in _with_peers(options).items():  # one at a time: together they might not fit
-        steps |= contest({name: job}, SMOLLM2, 2048, 1, options, folder / name)
-    best = min(set(steps) - {"apex"}, key=lambda name: steps[name][-1]["memory"])
-    print(
-        f"Our APEX peak memory over plain {best}: {steps['apex'][-1]['memory'] / steps[best][-1]['memory']:.3f}"
-    )
+    # glibc then returns each freed tensor, so that a CPU's figure follows the tensors as a GPU's does.
+    with mock.patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_=str(2**20), THP_MEM_ALLOC_ENABLE="1"):
+        for name, job in jobs.items():  # one at a time: together they might not fit
+            steps |= contest({name: job}, model, length, 1, options, folder / name)
+    peaks = {name: each[-1]["memory"] for name, each in steps.items()}
+    best = min(set(steps) - {"apex"}, key=peaks.get)
+    print(f"Our APEX peak memory over {best}: {peaks['apex'] / peaks[best]:.3f}")
     print(f"  {check_losses(steps, 2, TOLERANCE)}")
+
+
+def overhead_memory(options: Any, folder: Path) -> None:
+    _memory(
+        {"apex": apex(), "plain": PLAIN}, random_model(folder / "model", TINYLLAMA), 4096, options, folder
+    )
+
+
+def peers_memory(options: Any, folder: Path) -> None:
+    _memory(_with_peers(options), SMOLLM2, 2048, options, folder)
 
 
 def budget(options: Any, folder: Path) -> None:
@@ -174,7 +184,8 @@ def growth(options: Any, folder: Path) -> None:
 
 
 MEASURES = {
-    function.__name__: function for function in (overhead, flops, peers, memory, budget, loader, growth)
+    function.__name__: function
+    for function in (overhead, overhead_memory, flops, peers, peers_memory, budget, loader, growth)
 }
 
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from transformers import (
     PreTrainedModel,
     PreTrainedTokenizerFast,
 )
+from transformers.integrations import sdpa_attention
 from transformers.modeling_utils import no_init_weights
 from transformers.models.auto.tokenization_auto import get_tokenizer_config
 
@@ -103,6 +105,7 @@ def load_model(
     **options: Any,
 ) -> PreTrainedModel:
     """A causal language model with every one of its weights read from `name_or_path`."""
+    keep_sdpa_fused()
     config = config or load_config(name_or_path)
     offline = require_source(name_or_path, "config.json")
     with explained(name_or_path, "weights", SafetensorError):
@@ -131,6 +134,7 @@ def load_model(
 
 def empty_model(config: PretrainedConfig, device: str, **options: Any) -> PreTrainedModel:
     """An fp32 model whose weights are yet to be filled in."""
+    keep_sdpa_fused()
     with torch.device(device), no_init_weights():
         model = AutoModelForCausalLM.from_config(config, dtype=torch.float32, **options)
     model.tie_weights()  # skipped together with the initialisation
@@ -143,6 +147,22 @@ def with_fast_causal_mask(inputs: dict[str, torch.Tensor]) -> dict[str, torch.Te
     if "attention_mask" in inputs or "position_ids" in inputs:
         return inputs
     return {**inputs, "attention_mask": torch.ones_like(inputs["input_ids"])}
+
+
+@cache
+def keep_sdpa_fused() -> None:
+    """With no mask, transformers hands SDPA grouped KV heads, which only CUDA's 16-bit kernels take. Anywhere
+    else torch silently falls back to a matrix of length-squared scores for each head, kept for the backward pass."""
+    original = sdpa_attention.use_gqa_in_sdpa
+
+    def where_it_is_fused(mask: torch.Tensor | None, key: torch.Tensor) -> bool:
+        return (
+            key.is_cuda
+            and (key.dtype != torch.float32 or torch.is_autocast_enabled())
+            and original(mask, key)
+        )
+
+    sdpa_attention.use_gqa_in_sdpa = where_it_is_fused
 
 
 def adapt_masks(model: PreTrainedModel) -> None:

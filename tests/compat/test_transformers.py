@@ -10,6 +10,7 @@ from unittest import mock
 import pytest
 import torch
 from tokenizers import pre_tokenizers
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.testing import assert_close
 from transformers import AutoModelForCausalLM, GPT2TokenizerFast
 
@@ -20,6 +21,7 @@ from apex_composer.compat.transformers import (
     save_tokenizer,
     with_fast_causal_mask,
 )
+from apex_composer.training.model import CausalLM
 from tests.tiny import random_ids, save_tiny, tiny_model, tiny_tokenizer
 
 VERSION_5 = Path(sys.prefix) / "transformers5"  # where run.py installs it
@@ -103,8 +105,14 @@ def test_an_empty_model_has_its_ties_and_its_rope():
     assert_close(model.model.rotary_emb.inv_freq, expected.model.rotary_emb.inv_freq)
 
 
-def test_whole_rows_reach_sdpa_without_a_dense_mask():
-    attend = torch.nn.functional.scaled_dot_product_attention
-    with mock.patch("torch.nn.functional.scaled_dot_product_attention", wraps=attend) as seen:
-        tiny_model()(**with_fast_causal_mask({"input_ids": random_ids(2)}), use_cache=False)
-    assert seen.call_args.kwargs["attn_mask"] is None and seen.call_args.kwargs["is_causal"]
+def test_whole_rows_reach_sdpas_fused_causal_kernel(model_dir):
+    attend, model = torch.nn.functional.scaled_dot_product_attention, load_model(str(model_dir))
+    with (
+        sdpa_kernel(SDPBackend.FLASH_ATTENTION),  # so that any other is an error
+        mock.patch("torch.nn.functional.scaled_dot_product_attention", wraps=attend) as seen,
+    ):
+        model(**with_fast_causal_mask({"input_ids": random_ids(2)}), use_cache=False)
+        CausalLM(model)({"input_ids": random_ids(2), "labels": random_ids(2)})
+    assert [(call.kwargs["attn_mask"], call.kwargs["is_causal"]) for call in seen.call_args_list] == [
+        (None, True)
+    ] * 4

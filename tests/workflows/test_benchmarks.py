@@ -203,6 +203,7 @@ def test_bad_input_is_refused_before_any_weights_load(cli, tasks, model_dir, mon
     assert (done.code, done.out) == (2, "") and message in done.err
 
 
+@pytest.mark.long
 def test_any_of_lm_evals_tasks_is_found_and_a_misspelt_one_gets_a_hint(cli, model_dir):
     done = cli("eval", model_dir, "--tasks", "wikitext,openbokqa")
     assert done.code == 2 and "called `openbokqa`. Did you mean openbookqa" in done.err
@@ -258,6 +259,7 @@ def test_a_finished_run_can_be_given_benchmarks(cli, recipes, tasks):
     assert "Benchmarks: piqa:1" in (run.out / "report.html").read_text()
 
 
+@pytest.mark.long
 def test_on_two_ranks_the_first_scores_and_reports(recipes, tasks):
     run = with_benchmarks(recipes, tasks, "[piqa]").train(world=2)
     assert "Benchmarks: piqa" in (run.out / "report.html").read_text()

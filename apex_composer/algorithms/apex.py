@@ -101,6 +101,7 @@ class APEX(Algorithm):
 
     def _begin(self, state: State, logger: Logger) -> None:
         self._stages.check(state)
+        self.handle.check_intact()
         if self._finished:  # `fit` again, or a longer run from the last checkpoint
             self._finished = False
             self._origin = progress(state, state.timestamp)

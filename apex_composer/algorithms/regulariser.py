@@ -26,6 +26,7 @@ class ActivationRegulariser(Baseline):
         self._strength = strength
         self._probes: list[Any] = []
         self._real: Tensor | None = None
+        self._open = False
 
     def apply(self, event: Event, state: State, logger: Logger) -> None:
         if event == Event.INIT:
@@ -35,14 +36,18 @@ class ActivationRegulariser(Baseline):
                 watch(self._probes[-1], partial(self._measure, site.units))
         elif event == Event.BEFORE_FORWARD:
             real = state.batch.get("attention_mask", state.batch.get("real_tokens"))
-            self._real = None if real is None else real.bool()
+            self._real, self._open = None if real is None else real.bool(), True
         elif event == Event.AFTER_LOSS:
             weights = (state.batch["labels"][:, 1:] >= 0).sum(1)
-            variation = torch.stack([module.variation for module in self._probes]).mean(0)
+            variation = torch.stack([vars(module).pop("variation") for module in self._probes]).mean(0)
             term = (variation * weights).sum() / weights.sum().clamp(min=1)
             state.loss = state.loss + self._strength * (term - term.detach())
+            self._open = False
 
     def _measure(self, units: int, module: nn.Module, activation: Tensor) -> None:
         if torch.is_grad_enabled():
             norms = by_unit(energy(activation, self._real), units).clamp(min=1e-20).sqrt()
-            module.variation = norms.std(-1, correction=0) / norms.mean(-1)
+            variation = norms.std(-1, correction=0) / norms.mean(-1)
+            # A layer that checkpointing runs again must do the same sums, but keeping them would keep its graph.
+            if self._open:
+                module.variation = variation

@@ -4,8 +4,14 @@ import atexit
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
+from unittest import mock
 
+import torch
 from composer import Engine, Trainer
+from composer.distributed import fsdp2
+from torch import nn
+from torch.distributed.tensor import DTensor
 
 
 @contextmanager
@@ -20,6 +26,31 @@ def without_noise() -> Iterator[None]:
         ):
             warnings.filterwarnings("ignore", message)
         yield
+
+
+@contextmanager
+def frugal_sharding() -> Iterator[None]:
+    """Around `Trainer(...)`: let go of each unit's whole parameters once FSDP has sharded them.
+
+    FSDP moves them to the device first, and Composer keeps them, to find the optimizer's again, until the last
+    unit is done. Rank 0 would hold the whole fp32 model on its GPU. The values come from a copy on the host.
+    """
+    shard = fsdp2.fully_shard
+
+    def sharding(module: nn.Module, **options: Any) -> Any:
+        originals = [p for p in module.parameters() if not isinstance(p, DTensor)]
+        result = shard(module, **options)
+        for parameter in originals:
+            parameter.data = parameter.new_empty(0)
+        return result
+
+    with mock.patch.object(fsdp2, "fully_shard", sharding):
+        yield
+
+
+def without_tf32() -> None:
+    """Composer turns it on whenever it looks for its GPU, and fp32 would then mean 10 bits."""
+    torch.backends.cuda.matmul.allow_tf32 = False
 
 
 def release(trainer: Trainer) -> None:

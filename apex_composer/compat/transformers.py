@@ -184,6 +184,13 @@ def adapt_masks(model: PreTrainedModel) -> None:
     model.base_model.register_forward_pre_hook(adapt, with_kwargs=True)
 
 
+def mend_rope_after_meta(model: PreTrainedModel) -> None:
+    """`dynamic` and `longrope` keep their first frequencies in a plain attribute, which stays on the meta device."""
+    for module in model.modules():
+        if hasattr(module, "original_inv_freq"):
+            module.original_inv_freq = module.inv_freq
+
+
 def _document_edges(positions: torch.Tensor) -> dict[str, Any]:
     """For flash-attn, transformers finds the documents in `position_ids` only if the batch has a single row."""
     starts = (positions.flatten() == 0).nonzero()[:, 0]

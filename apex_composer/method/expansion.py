@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from apex_composer.method.linear import COLUMNS, ROWS, ExpandedLinear, expand, rows_of
 from apex_composer.method.operator import OPERATORS, fresh_factors
 from apex_composer.method.settings import Settings
-from apex_composer.method.shards import overwrite, whole
+from apex_composer.method.shards import like, overwrite, whole
 from apex_composer.method.sites import Site
 
 _WITH_GAIN_ON_P = ("v_proj", "gate_proj", "up_proj")
@@ -101,6 +101,7 @@ class Expansion(nn.Module):
             }
         )
         block.add_module(f"apex_{site.kind}", self)
+        self._load_hook = block.register_load_state_dict_pre_hook(_slices_follow_loaded_weights)
         for name, (linear, axis) in self.projections.items():
             # The module stays the same object, so hooks and references to it stay good.
             linear.__class__ = ExpandedLinear
@@ -108,9 +109,18 @@ class Expansion(nn.Module):
 
     def detach(self, block: nn.Module) -> None:
         delattr(block, f"apex_{self.site.kind}")
+        self._load_hook.remove()
         for linear, _ in self.projections.values():
             del vars(linear)["expansion"]
             linear.__class__ = nn.Linear
+
+    def check_intact(self) -> None:
+        rows = self.index.tolist()
+        if len(set(rows) & set(range(self.site.units * self.site.width))) < len(rows):
+            raise ValueError(
+                "APEX's state is uninitialised, as after `to_empty`. Attach it once the weights are real; "
+                "under FSDP, real on rank 0 is enough."
+            )
 
     def bases(self) -> Iterator[tuple[str, Tensor, int]]:
         """Each of the model's own tensors that the site changes, with its key among the slices and its axis."""
@@ -178,6 +188,19 @@ class Expansion(nn.Module):
         for parameter in (*list(self.factors)[-1:], *self.gains.values()):
             parameter.zero_()
         return ((moved / size) ** 0.5 if size else 0.0) if self.expanded else None
+
+
+def _slices_follow_loaded_weights(
+    block: nn.Module, loaded: dict[str, Tensor], prefix: str, *rest: object
+) -> None:
+    """When a plain model's weights are loaded, the slices must not go on standing in for the earlier ones."""
+    for name, expansion in block.named_children():
+        if isinstance(expansion, Expansion) and expansion.slices:
+            for key, _, axis in expansion.bases():
+                own, base = f"{prefix}{name}.slices.{key}", prefix + ".".join(key.rsplit("_", 1))
+                if base in loaded and own not in loaded:
+                    rows = rows_of(whole(loaded[base]), axis, expansion.index.to(loaded[base].device))
+                    loaded[own] = like(expansion.slices[key], rows)
 
 
 def _gain(gains: dict[str, Tensor], name: str) -> Tensor:

@@ -107,6 +107,7 @@ class ApexHandle:
             raise ValueError(
                 "Units are already selected. Skip `assess` on a resume; `next_stage` selects again."
             )
+        self.check_intact()
         modes = {module: module.training for module in self._model.modules()}
         by_gradient = self._settings.selection == "gradient"
         # transformers checkpoints a layer only in training mode, and a backward pass may need that to fit.
@@ -151,6 +152,10 @@ class ApexHandle:
             optim.forget(optimizer, optim.parameters_of(optimizer))
         self.ballot.clear()
         return record
+
+    def check_intact(self) -> None:
+        for expansion in self.expansions:
+            expansion.check_intact()
 
     def _units(self, expansion: Expansion, scores: list[float]) -> Tensor:
         units, k = expansion.trained(), len(expansion.units()[0])

@@ -3,7 +3,6 @@
 import json
 import logging
 import re
-import shutil
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -117,7 +116,7 @@ class CheckpointStore:
         publish_folder(path)
 
     def tidy(self, keep: int) -> None:
-        """Point `latest` at the newest, then delete what a kill left behind and all but the newest `keep`."""
+        """Point `latest` at the newest, then delete all but the newest `keep`."""
         listed, link = self.listed(), self.path / "latest"
         # A convenience only: a resume goes by the folders' names, so a stale link misleads nothing.
         if listed and (link.is_symlink() or not link.exists()):
@@ -128,7 +127,5 @@ class CheckpointStore:
                 fresh.replace(link)
             except OSError as error:
                 log.debug("No `latest` link on this file system: %s", error)
-        for leftover in self.path.glob(".ba*.partial"):
-            shutil.rmtree(leftover, ignore_errors=True)
         for old in listed[:-keep] if keep > 0 else ():
             remove_folder(old)

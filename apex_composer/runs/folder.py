@@ -142,7 +142,9 @@ class RunFolder:
                 )
             file.truncate(0)
             print(f"process {os.getpid()} on {socket.gethostname()}", file=file, flush=True)
-            shutil.rmtree(partial_path(self.export), ignore_errors=True)
+            # What a kill left half written, before anything asks how much room there is.
+            for leftover in (partial_path(self.export), *self.checkpoints.glob(".ba*.partial")):
+                shutil.rmtree(leftover, ignore_errors=True)
             try:
                 yield
             finally:

@@ -85,4 +85,12 @@ def find_start(draft: Draft, *, fetch: bool) -> Start:
             f"Cannot branch from {recipe.load_path}: {'; '.join(conflicts.values())}. Undo that"
             + ("." if in_model else ", or take its weights alone with `load_weights_only: true`.")
         )
+    trained = sorted(
+        b for b in set(recipe.skip_batches) - set(config.recipe.skip_batches) if b <= parent.batch
+    )
+    if trained and not recipe.load_weights_only:
+        raise UserError(
+            f"`skip_batches` has {trained[0]}, which {parent.path} has already trained on. "
+            "Give `load_path` an earlier checkpoint."
+        )
     return Start(recipe, parent, recipe.load_weights_only, stored if recipe.load_weights_only else config)

@@ -18,7 +18,6 @@ T = TypeVar("T")
 def joined(timeout: float, even_alone: bool) -> Iterator[Device]:
     """This rank's device, inside the process group."""
     device, was_up = get_device(None), dist.is_initialized()
-    torch.backends.cuda.matmul.allow_tf32 = False  # Composer turns it on, and fp32 would mean 10 bits
     if device.name == "cpu" and dist.get_local_world_size() > 1 and "OMP_NUM_THREADS" not in os.environ:
         # Each rank would start a thread for every core, and they would spin waiting for one another.
         torch.set_num_threads(max(1, torch.get_num_threads() // dist.get_local_world_size()))

@@ -10,8 +10,9 @@ from composer.devices import Device
 from composer.utils import dist
 from composer.utils.parallelism import FSDP2Config
 
-from apex_composer.compat.composer import release, without_noise
+from apex_composer.compat.composer import frugal_sharding, release, without_noise, without_tf32
 from apex_composer.compat.torch import average_gloo_reduce_scatter
+from apex_composer.compat.transformers import mend_rope_after_meta
 from apex_composer.errors import UserError
 from apex_composer.runs.checkpoints import CheckpointStore
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig
@@ -144,7 +145,7 @@ def _fit(
     saver = Saver(model, source, stateful, timeline, folder, stop)
 
     loader = corpus.train_loader(global_batch_size=recipe.global_train_batch_size, seed=recipe.seed)
-    with closing(loader), ExitStack() as cleanup:
+    with closing(loader), frugal_sharding(), ExitStack() as cleanup:
         trainer = Trainer(
             model=CausalLM(model),
             optimizers=build_optimizer(model, recipe.optimizer),
@@ -167,6 +168,8 @@ def _fit(
             progress_bar=False,
         )
         cleanup.callback(release, trainer)
+        without_tf32()
+        mend_rope_after_meta(model)
         trainer.logger.log_hyperparameters(recipe.model_dump(exclude={"loggers"}))
         if recipe.compile:
             for layer in decoder_layers(model):

@@ -185,3 +185,11 @@ def test_outputs_gradients_and_the_fuse_equal_a_dense_reference(family, options)
     ours, theirs = (torch.autograd.grad(output.loss, list(own.values())) for output in (actual, expected))
     assert_close(ours, theirs, atol=1e-6, rtol=1e-4)
     assert_close(fuse_apex(model).state_dict(), {name: w.detach() for name, w in weights.items()})
+
+
+def test_plain_weights_loaded_later_reach_the_slices():
+    model, other = tiny_model("llama-biases"), tiny_model("llama-biases", seed=1)
+    _, handle = budgeted(model, 0.3)
+    model.load_state_dict(other.state_dict(), strict=False)
+    handle.assess([random_ids(2)])
+    assert_close(fuse_apex(model).state_dict(), other.state_dict(), atol=0, rtol=0)

@@ -165,3 +165,10 @@ def test_misuse_is_named():
 def test_the_method_imports_without_composer_or_transformers():
     code = "import sys; from apex_composer import apply_apex; print({'composer', 'transformers'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_state_that_was_never_initialised_is_refused():
+    model, _, handle = started()
+    handle.expansions[0].index.zero_()  # what `to_empty` leaves at best
+    with pytest.raises(ValueError, match="to_empty"):
+        handle.assess([random_ids(1)])

@@ -172,3 +172,17 @@ def test_the_regulariser_adds_the_gradient_of_the_units_variation_and_logs_the_p
 
     assert run.column("loss")[0] == pytest.approx(loss.item())
     assert_close(gradient, plain_gradient(model, loss + 2 * variation), atol=1e-6, rtol=1e-4)
+
+
+def test_the_regulariser_keeps_nothing_of_a_layer_that_checkpointing_ran_again(recipes):
+    kept = []
+    with mock.patch.object(
+        Steps,
+        "after_backward",
+        create=True,
+        new=lambda steps, state, logger: kept.append(
+            [name for name, module in state.model.named_modules() if hasattr(module, "variation")]
+        ),
+    ):
+        train(recipes, "name: act_regu", "activation_checkpointing=true", "max_duration=2ba")
+    assert kept == [[], []]

@@ -225,3 +225,12 @@ def test_a_running_job_keeps_its_folder_shares_its_shards_and_outlives_its_neigh
     job.results()
     for each in (run, neighbour):
         assert_identical(each, recipes.finished(how, DROPOUT, world=2))
+
+
+def test_a_half_written_checkpoint_is_gone_before_the_free_space_is_checked(recipes, monkeypatch):
+    run = recipes.new("max_duration=3ba")
+    leftover = run.out / "checkpoints" / ".ba000003.partial"
+    during(run, 1, lambda: signal.raise_signal(signal.SIGTERM))
+    leftover.mkdir()
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: mock.Mock(free=0 if leftover.exists() else 10**9))
+    assert run.train().saved() == [1, 3]

@@ -17,6 +17,7 @@ from tokenizers import Tokenizer, normalizers
 from apex_composer.data.conversations import BadRow, ChatOptions, Message, messages_of
 from apex_composer.data.formats import Broken
 from apex_composer.data.manifest import ChatRecord
+from apex_composer.data.storage import local_path
 from apex_composer.data.tokens import Encoder, Tokens, match_specials_as_written
 from apex_composer.errors import UserError
 
@@ -170,7 +171,7 @@ def _template(tokenizer: Any, asked: str | None, has_bos: bool) -> tuple[str, st
                 f"{tokenizer.name_or_path} has no default chat template. {_OTHER_TEMPLATE}."
             ) from None
     try:
-        return f"the template in {Path(asked).name}", Path(asked).expanduser().read_text("utf-8-sig")
+        return f"the template in {Path(asked).name}", local_path(asked).read_text("utf-8-sig")
     except (OSError, UnicodeError) as error:
         raise UserError(
             f"--chat-template {asked}: give `tokenizer`, `tulu` or a Jinja file in UTF-8 "

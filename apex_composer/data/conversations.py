@@ -155,6 +155,8 @@ def _message(turn: Any, renames: Mapping[str, str]) -> Message:
         )
     if turn.get("tool_calls") or turn.get("function_call"):
         raise BadRow("structured tool calls are not read. Write them into the message's text")
+    if turn.get("weight") == 0 and role == "assistant":
+        raise BadRow("`weight` is 0, but every answer carries loss. Remove the answer, or its `weight`")
     if not isinstance(parts := lookup(turn, what), list):
         return {"role": role, "content": _text(turn, what)}
     if any(lookup(part, "type") != "text" for part in parts):

@@ -70,7 +70,7 @@ def convert(
     _check_arguments(out, seq_len, val_tokens, workers, draw)
     if chat and text_field:
         raise UserError("--text-field is for plain text, and does not go with the flags for chat.")
-    out = Path(out).expanduser()
+    out = storage.local_path(out)
     found = inputs if isinstance(inputs, Inputs) else find_inputs(inputs, format=format, outside=out)
     sources = found.sources
     options = ReadOptions(text_field or "text", domain_field, encoding)

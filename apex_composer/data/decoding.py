@@ -7,6 +7,7 @@ import io
 import lzma
 import re
 import zlib
+from collections.abc import Callable
 from typing import IO, Any
 
 import zstandard
@@ -40,7 +41,7 @@ _NOT_TEXT = (
 def check_encoding(name: str) -> None:
     try:
         "".encode(name)
-    except LookupError:
+    except (LookupError, UnicodeError):
         raise UserError(f"--encoding {name}: no such encoding. Try cp1252, latin-1 or utf-16-le.") from None
 
 
@@ -51,9 +52,9 @@ def decompressed(file: io.BufferedReader) -> IO[bytes]:
     if head.startswith(b"\x1f\x8b"):
         opened = gzip.GzipFile(fileobj=file)
     elif head.startswith(b"\xfd7zXZ\0"):
-        opened = lzma.LZMAFile(file)  # noqa: SIM115
+        opened = io.BufferedReader(_Streams(file, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ)))
     elif re.match(rb"BZh[1-9](1AY&SY|\x17rE8P)", head):
-        opened = bz2.BZ2File(file)
+        opened = io.BufferedReader(_Streams(file, bz2.BZ2Decompressor))
     elif re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", head):
         opened = io.BufferedReader(_Zstd(file))
     return opened
@@ -72,8 +73,9 @@ def _encoding(head: bytes, name: str, legacy: str | None) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
+    wide = legacy is not None and b"\0" in "a".encode(legacy)
     if head[:4096].count(0) > min(20, len(head) // 16):
-        if legacy and b"\0" in "a".encode(legacy):
+        if legacy and wide:
             return legacy
         raise UserError(
             f"{name}, line 1: NUL bytes, so this is a binary file or UTF-16 without a byte order mark. "
@@ -81,11 +83,12 @@ def _encoding(head: bytes, name: str, legacy: str | None) -> str:
         )
     if legacy is None:
         return "utf-8"
-    # Folders mix encodings, and a legacy one would accept UTF-8 and garble it.
+    # Folders mix encodings, and a legacy one would accept UTF-8 and garble it. A wide one garbles ASCII too.
     try:
-        return legacy if codecs.getincrementaldecoder("utf-8")().decode(head).isascii() else "utf-8"
+        is_ascii = codecs.getincrementaldecoder("utf-8")().decode(head).isascii()
     except UnicodeDecodeError:
         return legacy
+    return legacy if (b"\0" in head if wide else is_ascii) else "utf-8"
 
 
 class _Rewound(io.RawIOBase):
@@ -100,6 +103,34 @@ class _Rewound(io.RawIOBase):
         data = self.head.read(len(buffer)) or self.rest.read(len(buffer))
         buffer[: len(data)] = data
         return len(data)
+
+
+class _Streams(io.RawIOBase):
+    """Python's own xz and bz2 readers end without an error at padding, or at a later stream that is damaged."""
+
+    def __init__(self, file: IO[bytes], begin: Callable[[], Any]) -> None:
+        self.file = file
+        self.begin = begin
+        self.stream = begin()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while True:
+            data = b""
+            if self.stream.eof:
+                data = self.stream.unused_data.lstrip(b"\0")
+                while not data and (more := self.file.read(1 << 16)):
+                    data = more.lstrip(b"\0")
+                if not data:
+                    return 0
+                self.stream = self.begin()
+            elif self.stream.needs_input and not (data := self.file.read(1 << 16)):
+                raise EOFError("the last stream is cut short")
+            if ready := self.stream.decompress(data, len(buffer)):
+                buffer[: len(ready)] = ready
+                return len(ready)
 
 
 class _Zstd(io.RawIOBase):

@@ -17,7 +17,8 @@ from apex_composer.data.shards import Cache, ShardSet
 from apex_composer.errors import UserError
 
 _PROBE_ROWS = 16
-_SPLIT_NAME = re.compile(r"(train|val|valid|validation|test|eval)([_-]|$)")
+_SHEARING_HELD_OUT = "eval_merge"
+_SPLIT_NAME = re.compile(r"(train|val|valid|validation|test|eval|for_prune|for_ft)([_-]|$)")
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ def open_folder(
     """Refuses shards that `tokenizer` did not make, as far as the folder lets that be known."""
     cache = cache or Cache()
     if not storage.is_remote(location):
-        location = str(Path(location).expanduser())
+        location = str(storage.local_path(location))
         if not Path(location).is_dir():
             problem = "a file, not a folder of shards" if Path(location).exists() else "no such folder"
             raise UserError(f"{location}: {problem}. `apex-composer convert` makes one from text.")
@@ -189,6 +190,9 @@ def _foreign(location: str, tokenizer: TokenizerRecord | None, dtype: str | None
     has_splits = train_name is not None
     train = sets(train_name) if train_name else sets()
     val = sets(val_name) if train_name and val_name else {}
+    # LLM-Shearing's held-out set lies beside its domains, in a folder such as `for_prune`.
+    if not val and len(train) > 1 and _SHEARING_HELD_OUT in train:
+        val = {_SHEARING_HELD_OUT: train.pop(_SHEARING_HELD_OUT)}
     if splits := list(filter(_SPLIT_NAME.match, train)):
         raise UserError(
             f"{location} holds splits ({', '.join(splits)}), not domains. Name the one that you mean."

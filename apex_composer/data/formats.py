@@ -5,7 +5,7 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import Any, TextIO
 
 from apex_composer.data.decoding import UNDECODABLE
@@ -133,8 +133,22 @@ def _header(top: list[str | None], columns: Sequence[str]) -> tuple[int, str, li
             names = next(csv.reader([(line or "")[:100_000]], delimiter=delimiter), [])
             for column in columns:
                 if any(same_name(name, column) for name in names):
-                    return number, delimiter, names, column
+                    is_data = _is_data(names, top[: number - 1], delimiter)
+                    return None if is_data else (number, delimiter, names, column)
     return None
+
+
+def _is_data(cells: list[str], before: list[str | None], delimiter: str) -> bool:
+    """A value such as `text` in a `type` column is no header: it has a table above it, and not a title."""
+
+    def shape(row: list[str]) -> tuple[int, bool]:
+        return len(row), all(cell.startswith(" ") for cell in row[1:])
+
+    lines = [(line or "")[:100_000] for line in before]
+    if sum(line.count('"') for line in lines) % 2:  # inside a quoted cell
+        return True
+    above = takewhile(any, reversed(list(csv.reader(lines, delimiter=delimiter))))
+    return len(cells) > 1 and any(shape(row) == shape(cells) and all(row[1:]) for row in above)
 
 
 def _lines(head: str, file: TextIO) -> Iterator[str | None]:

@@ -22,6 +22,8 @@ FORMATS = {
     ".arrow": "arrow",
 }
 _LITTER = re.compile(r"\..*|~\$.*|.*~|__MACOSX|__pycache__|_SUCCESS|Thumbs\.db|desktop\.ini", re.IGNORECASE)
+_TEST_WORDS = {"test", "val", "valid", "validation"}
+_SIGNED = re.compile(r"sig|token|expires", re.IGNORECASE)
 _PAPERWORK = re.compile(
     r"(readme|licen[cs]e)(\.\w+)?|(dataset_infos?|dataset_dict|state)\.json", re.IGNORECASE
 )
@@ -40,6 +42,8 @@ class Source:
 class Inputs:
     sources: list[Source] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
+    # Files of a data set's own test and validation splits that are not among the sources.
+    reserved: list[str] = field(default_factory=list)
 
 
 def find_inputs(
@@ -75,6 +79,16 @@ def find_inputs(
     return inputs
 
 
+def in_test_splits(sources: Sequence[Source]) -> set[str]:
+    """The files whose paths say `test` or `validation`, where those of others say `train`."""
+    paths = {each.file.location: each.file.location.partition("?")[0].lower() for each in sources}
+    shared = os.path.commonprefix(list(paths.values())).rfind("/") + 1  # noqa: RUF071
+    words = {location: set(re.findall("[a-z]+", path[shared:])) for location, path in paths.items()}
+    if not any("train" in each for each in words.values()):
+        return set()
+    return {location for location, each in words.items() if each & _TEST_WORDS and "train" not in each}
+
+
 def format_of(location: str) -> str | None:
     name = PurePosixPath(storage.file_name(location).lower())
     return FORMATS.get(
@@ -101,7 +115,8 @@ def _expand(place: str, domain: str, forced: str | None, outside: Path | None, f
         return
     remote = storage.is_remote(place)
     if remote and not place.startswith("s3://"):
-        stamp = place.partition("?")[0]  # a signed address changes its query from day to day
+        path, _, query = place.partition("?")
+        stamp = path if _SIGNED.search(query) else place  # a signed address changes its query from day to day
         found.sources.append(Source(Stored(place, None, stamp), domain, forced or format_of(place)))
         return
     stored, met = _in_s3(place) if remote else ({}, list(_on_disk(place, outside)))

@@ -15,6 +15,10 @@ from apex_composer.data.journal import Journal
 from apex_composer.data.tokens import Encoder
 from apex_composer.errors import UserError
 
+# Where a file's allowance ends, what has been read ahead is tokenised for nothing: some tens of megabytes
+# with many workers. SlimPajama has tens of thousands of files, and is shuffled, so the first ones serve as well as all.
+MOST_MIXED_FILES = 256
+
 
 class InputChangedError(UserError):
     """The part of the input that a snapshot covers is no longer the same."""
@@ -37,7 +41,8 @@ class Budget:
         for number, source in enumerate(sources, 1):
             seen[source.domain] += 1
             if mixed_files:
-                self.allowances.append({name: each * number / len(sources) for name, each in tokens.items()})
+                part = min(1, number / min(len(sources), MOST_MIXED_FILES))
+                self.allowances.append({name: each * part for name, each in tokens.items()})
             else:
                 part = seen[source.domain] / files[source.domain]
                 self.allowances.append({source.domain: tokens.get(source.domain, 0) * part})

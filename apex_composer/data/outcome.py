@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from apex_composer.data import storage
-from apex_composer.data.inputs import Inputs
+from apex_composer.data.inputs import Inputs, in_test_splits
 from apex_composer.data.journal import Journal
 from apex_composer.errors import UserError
 
@@ -39,6 +39,14 @@ def notes(journal: Journal, found: Inputs, val_tokens: int | None, unused: list[
     if found.left_out:
         names = ", ".join(storage.file_name(each) for each in found.left_out[:5])
         yield f"Left out {len(found.left_out):,} files that do not look like data, such as {names}."
+    if found.reserved:
+        yield f"Left out {len(found.reserved):,} files of the test and validation splits."
+    if tests := sorted(in_test_splits(found.sources)):
+        names = ", ".join(map(storage.file_name, tests[:5]))
+        yield (
+            f"{len(tests):,} files look like test or validation splits, such as {names}. They were converted "
+            "like the rest; to keep them out of training, name only the training files."
+        )
     if empty := [storage.file_name(each.file.location) for each in found.sources if each.file.size == 0]:
         yield f"{len(empty):,} files are empty, such as {', '.join(empty[:5])}."
     if journal.position.bad_records:

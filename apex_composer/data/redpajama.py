@@ -9,8 +9,9 @@ from typing import Any
 
 from apex_composer.data.convert import Draw, convert
 from apex_composer.data.documents import Document, ReadOptions, read_documents
-from apex_composer.data.inputs import DEFAULT_DOMAIN, Inputs, Source, find_inputs
+from apex_composer.data.inputs import DEFAULT_DOMAIN, Inputs, Source, find_inputs, in_test_splits
 from apex_composer.data.manifest import Manifest
+from apex_composer.data.storage import local_path
 from apex_composer.errors import UserError
 
 SHARES = {
@@ -53,12 +54,15 @@ def convert_redpajama(
     if unknown := sorted(set(without) - set(SHARES)):
         raise UserError(f"--without {unknown[0]}: the domains are {', '.join(SHARES)}.")
     shares = {name: share for name, share in SHARES.items() if name not in without}
-    found = find_inputs(inputs, outside=Path(out).expanduser())
+    found = find_inputs(inputs, outside=local_path(out))
     first = next((source for source in found.sources if source.format != "text"), found.sources[0])
     if _names_its_domain(first):
         data = [source for source in found.sources if source.format != "text"]
+        reserved = in_test_splits(data)
+        kept = _keeping(found, [source for source in data if source.file.location not in reserved])
+        kept.reserved = sorted(reserved)
         draw = Draw(shares, tokens, _SLIM_NAMES)
-        return convert(_keeping(found, data), out=out, domain_field=SLIM_FIELD, draw=draw, **options)
+        return convert(kept, out=out, domain_field=SLIM_FIELD, draw=draw, **options)
     placed = [replace(source, domain=_domain(source)) for source in found.sources if source.format != "text"]
     data = [source for source in placed if source.domain in shares]
     if not data:

@@ -29,7 +29,7 @@ class Cache:
     @property
     def root(self) -> Path:
         if self.folder:
-            return Path(self.folder).expanduser()
+            return storage.local_path(self.folder)
         return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "apex-composer" / "shards"
 
     def store(self, path: Path, data: bytes) -> None:

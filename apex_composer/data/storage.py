@@ -45,9 +45,17 @@ def join(folder: str, *names: str) -> str:
     return "/".join([folder.rstrip("/"), *names])
 
 
+def local_path(location: str | Path) -> Path:
+    """As in a shell, `~name` is an ordinary name where there is no such user."""
+    return Path(os.path.expanduser(location))  # noqa: PTH111
+
+
 def file_name(location: str) -> str:
     if location.startswith(("http://", "https://")):
-        location = urllib.parse.unquote(urllib.parse.urlsplit(location).path)
+        try:
+            location = urllib.parse.unquote(urllib.parse.urlsplit(location).path)
+        except ValueError as error:
+            raise UserError(f"{location}: not a valid address ({error}).") from None
     return location.rstrip("/").rpartition("/")[2]
 
 
@@ -238,7 +246,7 @@ def _explained(location: str) -> Iterator[None]:
         if (
             isinstance(error, FileNotFoundError | NotADirectoryError)
             or (isinstance(error, urllib.error.HTTPError) and error.code == http.HTTPStatus.NOT_FOUND)
-            or getattr(error, "response", {}).get("Error", {}).get("Code") == "NoSuchKey"
+            or (getattr(error, "response", None) or {}).get("Error", {}).get("Code") == "NoSuchKey"
         ):
             raise MissingFileError(f"{location}: no such file or folder.") from error
         raise UserError(

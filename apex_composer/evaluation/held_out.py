@@ -44,7 +44,9 @@ def open_held_out(
     """A folder's held-out shards, or text in any form that `convert` reads, cut into rows of `seq_len`."""
     encoder = Encoder(tokenizer)
     domains: Mapping[str, Rows]
-    if len(data) == 1 and holds_shards(data[0]):
+    if shards := next(filter(holds_shards, data), None):
+        if len(data) > 1:
+            raise UserError(f"{shards} is a folder of shards. Measure it in a command of its own.")
         folder = open_folder(data[0], encoder.record(), dtype=dtype)
         if seq_len not in (None, folder.seq_len):
             raise UserError(f"{folder.location} has rows of {folder.seq_len} tokens. --seq-len is for text.")

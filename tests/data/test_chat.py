@@ -233,6 +233,7 @@ def test_every_layout_in_every_format_gives_the_same_row(tmp_path, run, name, la
             "message 1: structured tool",
         ),
         ({"messages": [{"role": "user", "content": [{"type": "image"}]}]}, "message 1: `content` has a part"),
+        ({"messages": [{"role": "assistant", "content": "a", "weight": 0}]}, "message 1: `weight` is 0"),
         ({"messages": None}, "`messages` is null"),
         ({"prompt": "a", "response": 3}, "`response` is a number"),
         ({"prompt": "a", "response": "x" * 5_000_000}, "a conversation of more than"),
@@ -240,7 +241,7 @@ def test_every_layout_in_every_format_gives_the_same_row(tmp_path, run, name, la
         ({"question": "a", "answer": "b"}, "no conversation (found `question`, `answer`)"),
         ("plain text", "expected a conversation"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_bad_row_is_named_with_its_line_or_skipped_and_counted(tmp_path, run, record, message):
     path = save(tmp_path / "a.jsonl", lines_of([{"messages": as_messages(PAIR)}, record]))

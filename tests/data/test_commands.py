@@ -2,6 +2,8 @@ import json
 
 import pytest
 
+from apex_composer.runs.data_keys import DataConfig
+from apex_composer.training.corpus import open_corpus
 from tests.data.bench import TOKENIZER, documents, foreign, jsonl, rows_in, save, shards_of, upload
 
 
@@ -31,6 +33,28 @@ def test_a_mistake_is_one_message_and_status_2(tmp_path, model_dir, cli):
     path = save(tmp_path / "a.jsonl", jsonl(documents(3), "body"))
     ending = cli("convert", path, "--tokenizer", model_dir, "--seq-len", 16, "--out", tmp_path / "out")
     assert ending.code == 2 and ending.err.count("\n") == 1 and "--text-field body" in ending.err
+
+
+def test_odd_arguments_are_named(tmp_path, model_dir, cli):
+    shards = shards_of(tmp_path / "shards", model_dir, text=documents(3))
+    convert = ["convert", "--tokenizer", model_dir, "--seq-len", 16, "--out", tmp_path / "out"]
+    for message, arguments in {
+        "not a valid address": [*convert, "http://["],
+        "no such encoding": [*convert, f"{shards}-text.jsonl", "--encoding", "undefined"],
+        "~absent/shards: no such folder": ["inspect", "~absent/shards"],
+        "in a command of its own": ["perplexity", model_dir, f"{shards}-text.jsonl", shards],
+    }.items():
+        ending = cli(*arguments)
+        assert ending.code == 2 and message in ending.err
+
+
+def test_llm_shearings_held_out_set_is_measured_and_not_trained_on(tmp_path):
+    for name in ("cc", "wiki", "eval_merge"):
+        foreign(tmp_path / "for_prune" / name, [range(2, 18)] * 4, "uint16", set=name)
+    corpus = open_corpus(
+        DataConfig(path=str(tmp_path / "for_prune"), token_encoding_type="uint16"), TOKENIZER
+    )
+    assert (list(corpus.parts), list(corpus.held_out.watch)) == (["cc", "wiki"], ["eval_merge"])
 
 
 def test_inspect_shows_markup_and_escapes_as_text(tmp_path, model_dir, cli):

@@ -184,6 +184,13 @@ def test_an_empty_file_is_reported(tmp_path, model_dir):
     assert run(model_dir, inputs, tmp_path / "out").notes == ["1 files are empty, such as failed.jsonl."]
 
 
+def test_a_test_split_among_the_inputs_is_reported(tmp_path, model_dir):
+    for name in ("train-00.jsonl", "test-00.jsonl", "latest.jsonl"):
+        save(tmp_path / "in" / name, jsonl(documents(9)))
+    [note] = run(model_dir, [tmp_path / "in"], tmp_path / "out").notes
+    assert "1 files look like test or validation splits, such as test-00.jsonl." in note
+
+
 def test_bad_records_stop_the_conversion_unless_they_are_to_be_skipped(tmp_path, model_dir):
     texts = documents(6)
     path = save(tmp_path / "a.jsonl", jsonl([*texts[:3], None, "", " \n", *texts[3:]]) + "{oops\n")

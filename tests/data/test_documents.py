@@ -67,10 +67,12 @@ def test_encodings_and_line_ends_give_the_clean_documents(tmp_path, name, saved)
         ("a.csv", table(TEXTS, "|")),
         ("a.csv", "sep=;\n" + table(TEXTS, ";")),
         ("a.csv", "My corpus, second export\n,\n\n" + table(TEXTS)),
+        ("a.csv", "My corpus, second export\n" + table(TEXTS)),
+        ("a.csv", "Source,Wikipedia\n\nMy corpus,\n" + table(TEXTS)),
         ("a.csv", table(TEXTS, header=("ID", " Text "))),
         ("a.csv", table(TEXTS[:1]) + ",\n\n" + table(TEXTS[1:])),
     ],
-    ids=range(20),
+    ids=range(22),
 )
 def test_other_layouts_give_the_clean_documents(tmp_path, name, content):
     assert read(save(tmp_path / name, content)) == TEXTS
@@ -117,8 +119,10 @@ def test_an_unmarked_encoding_is_refused_until_it_is_named(tmp_path, name, encod
     assert read(path, encoding=encoding) == expected
 
 
-def test_a_named_encoding_leaves_utf8_files_alone(tmp_path):
-    assert read(save(tmp_path / "a.txt", BOOK), encoding="latin-1") == [BOOK]
+@pytest.mark.parametrize("text", [BOOK, "Plain ASCII."])
+@pytest.mark.parametrize("encoding", ["latin-1", "utf-16-le"])
+def test_a_named_encoding_leaves_utf8_files_alone(tmp_path, text, encoding):
+    assert read(save(tmp_path / "a.txt", text), encoding=encoding) == [text]
 
 
 def test_an_unknown_encoding_is_refused():
@@ -166,6 +170,8 @@ def test_a_bad_json_line_is_named_and_reading_can_go_on(tmp_path, line, problem)
         ("a.csv", b'id,text\n1,a\n2,"b\n3,c\n', "line 3: a quoted cell is not closed"),
         ("a.csv", b"id,text\n1,a\n2\n", "line 3: the row ends before the `text` column"),
         ("a.csv", b"id,body\n1,a\n", "line 1: no `text` column"),
+        ("a.csv", b"id,type,body\n1,image,\n2,text,a\n3,text,b\n", "line 1: no `text` column"),
+        ("a.csv", b'id,body\n1,"a\ntext\nb"\n', "line 1: no `text` column"),
         ("a.csv", b"text,text\na,b\n", "line 2: `text` is given twice"),
         ("a.parquet", parquet(["a", None]), "row 2: `text` is null"),
         ("a.parquet", parquet(["a"], "body"), "row 1: no `text` field (found `id`, `body`)"),
@@ -175,7 +181,7 @@ def test_a_bad_json_line_is_named_and_reading_can_go_on(tmp_path, line, problem)
         ("a.txt", bytes(range(256)) * 4 + b"\0" * 20, "binary file"),
         ("a.jsonl", b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
     ],
-    ids=range(18),
+    ids=range(20),
 )
 def test_a_broken_file_is_named_with_the_place(tmp_path, name, content, message):
     path = save(tmp_path / name, content)
@@ -189,6 +195,20 @@ def test_a_truncated_archive_is_never_taken_for_a_short_one(tmp_path, suffix, lo
     whole = COMPRESSIONS[suffix](FORMATS["jsonl"](documents(20)))
     fault = read(save(tmp_path / f"a.jsonl{suffix}", whole[:-lost]))[-1]
     assert "cut short" in fault.message and not fault.skippable
+
+
+@pytest.mark.parametrize("suffix", [suffix for suffix in COMPRESSIONS if suffix])
+def test_a_damaged_later_stream_is_never_taken_for_the_end(tmp_path, suffix):
+    whole = COMPRESSIONS[suffix](FORMATS["jsonl"](TEXTS))
+    fault = read(save(tmp_path / f"a.jsonl{suffix}", whole + b"?" + whole[1:]))[-1]
+    assert "damaged" in fault.message and not fault.skippable
+
+
+@pytest.mark.parametrize("suffix", [".gz", ".xz", ".bz2"])
+def test_padding_between_streams_is_passed_over(tmp_path, suffix):
+    texts = [*TEXTS, "long " * 500_000]
+    padded = COMPRESSIONS[suffix](FORMATS["jsonl"](texts)) + bytes(70_000)
+    assert read(save(tmp_path / f"a.jsonl{suffix}", padded * 2)) == texts * 2
 
 
 @pytest.mark.parametrize("kind", ["jsonl", "json", "csv"])

@@ -7,6 +7,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 from streaming import MDSWriter
 
+from apex_composer.data import storage
 from apex_composer.data.documents import Document, ReadOptions, read_documents
 from apex_composer.data.inputs import find_inputs
 from apex_composer.errors import UserError
@@ -81,7 +82,7 @@ def test_shards_kept_beside_their_text_are_not_input(tmp_path, model_dir):
     assert read(tmp_path) == TEXTS
 
 
-@pytest.mark.parametrize("name", ["absent.txt", "absent/*.txt", "@absent.txt"])
+@pytest.mark.parametrize("name", ["absent.txt", "absent/*.txt", "@absent.txt", "~absent/a.txt"])
 def test_a_missing_input_is_named(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(UserError, match=r"absent.*no such file"):
@@ -143,3 +144,22 @@ def test_a_download_that_keeps_failing_is_a_fault_and_not_a_short_file(server):
     [fault] = read(f"{server.url}/a.txt")
     assert "stopped at byte 5 of 10" in fault.message and not fault.skippable
     assert "no such file" in read(f"{server.url}/absent.txt")[0].message
+
+
+def test_a_query_tells_addresses_apart_unless_it_is_a_signature(server):
+    def stamps(*queries):
+        return {find_inputs([f"{server.url}/get?{each}"]).sources[0].file.stamp for each in queries}
+
+    assert len(stamps("id=1", "id=2")) == 2
+    assert len(stamps("X-Amz-Date=1&X-Amz-Signature=a", "X-Amz-Date=2&X-Amz-Signature=b")) == 1
+
+
+def test_an_s3_timeout_is_one_message(monkeypatch):
+    from botocore.exceptions import ReadTimeoutError
+
+    def time_out():
+        raise ReadTimeoutError(endpoint_url="store")
+
+    monkeypatch.setattr(storage, "_s3", time_out)
+    with pytest.raises(UserError, match="cannot be read: Read timeout"):
+        read("s3://bucket/a.jsonl")

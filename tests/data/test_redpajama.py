@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import zstandard
 
+from apex_composer.data import intake
 from apex_composer.data.redpajama import convert_redpajama
 from apex_composer.errors import UserError
 from apex_composer.runs.data_keys import DataConfig
@@ -93,6 +94,27 @@ def test_a_budget_draws_on_every_file_and_reads_no_further(tmp_path, model_dir):
     parts = [text.split()[2] for text in texts_in(tmp_path / "out" / "train")]
     assert parts.count("1") == 2 and min(parts.count("0"), parts.count("2")) > 20
     assert manifest.domains["c4"].train.tokens_written == pytest.approx(2000, abs=30)
+
+
+def test_slimpajamas_test_and_validation_splits_are_not_trained_on(tmp_path, model_dir):
+    write(tmp_path / "in", SLIM, 30, ["c4"])
+    row = json.dumps({"text": "unseen", "meta": {"redpajama_set_name": "RedPajamaC4"}})
+    for path in ("test/chunk1/example_holdout_0.jsonl", "validation/chunk1/example_holdout_0.jsonl"):
+        save(tmp_path / "in" / path, row)
+    manifest = run(tmp_path, model_dir)
+    assert manifest.domains["c4"].documents_read == 30
+    assert "Left out 2 files of the test and validation splits." in manifest.notes
+
+
+@pytest.mark.parametrize(("tokens", "files"), [(200, 1), (1500, 2)])
+def test_of_very_many_mixed_files_only_the_needed_ones_are_drawn_on(
+    tmp_path, model_dir, monkeypatch, tokens, files
+):
+    monkeypatch.setattr(intake, "MOST_MIXED_FILES", 1)
+    write(tmp_path / "in", SLIM, 180, ["c4"])
+    manifest = run(tmp_path, model_dir, tokens=tokens, val_tokens=0, without=set(FULL) - {"c4"})
+    assert manifest.domains["c4"].train.tokens_written == pytest.approx(tokens, abs=30)
+    assert len({text.split()[2] for text in texts_in(tmp_path / "out" / "train")}) == files
 
 
 def test_a_file_of_no_known_domain_is_refused(tmp_path_factory, model_dir):

@@ -58,8 +58,11 @@ def plan(
 
     from apex_composer.training.plan import Assumptions, make_plan
     from apex_composer.training.plan_text import as_json, as_text
+    from apex_composer.workflows.benchmarks import check_benchmarks
 
-    print((as_json if json else as_text)(make_plan(start, Assumptions(gpus, mfu, tflops, gpu_memory))))
+    planned = make_plan(start, Assumptions(gpus, mfu, tflops, gpu_memory))
+    check_benchmarks(start.recipe)
+    print((as_json if json else as_text)(planned))
 
 
 def train(recipe: RecipeArgument, overrides: Overrides = None) -> None:

@@ -153,4 +153,11 @@ class RunFolder:
 
 
 def _is_ours(name: str) -> bool:
-    return name in ("checkpoints", "hf", "report.html", *(f"{log_name}.jsonl" for log_name in LOGS))
+    return name in (
+        "checkpoints",
+        "hf",
+        "report.html",
+        "benchmarks",
+        "analyses",
+        *(f"{log_name}.jsonl" for log_name in LOGS),
+    )

@@ -2,8 +2,10 @@
 
 import logging
 import shutil
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import partial
+from typing import Any
 
 from composer import DataSpec, Trainer
 from composer.devices import Device
@@ -17,6 +19,7 @@ from apex_composer.errors import UserError
 from apex_composer.runs.checkpoints import CheckpointStore
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig
 from apex_composer.runs.loading import Draft
+from apex_composer.runs.recipe import Recipe
 from apex_composer.runs.remote import RemoteStore
 from apex_composer.runs.start import Start, find_start, folder_of
 from apex_composer.runs.times import parse_clock
@@ -39,8 +42,13 @@ from apex_composer.training.stopping import StopRequest
 log = logging.getLogger(__name__)
 
 
-def train_to_the_end(draft: Draft, began: float, held: ExitStack) -> Start:
-    """Train what is left of the run. Rank 0 puts the folder's lock in `held`, to keep it for the export."""
+def train_to_the_end(
+    draft: Draft, began: float, held: ExitStack, check_more: Callable[[Recipe, Any, Any], None]
+) -> Start:
+    """Train what is left of the run. Rank 0 puts the folder's lock in `held`, to keep it for the export.
+
+    `check_more` gets the recipe, the config and the tokenizer on rank 0, before anything is written.
+    """
     recipe = draft.recipe()
     folder = folder_of(recipe)
     with without_noise(), joined(recipe.dist_timeout, even_alone=recipe.parallelism == "fsdp") as device:
@@ -49,6 +57,7 @@ def train_to_the_end(draft: Draft, began: float, held: ExitStack) -> Start:
         recipe = start.recipe
         hardware = Hardware(recipe, dist.get_world_size(), device.name == "gpu")
         source, corpus, checked = on_every_rank(lambda: _inspect(start, hardware))
+        on_first_rank(lambda: check_more(recipe, source.config, source.tokenizer))
         for warning in checked.warnings:
             log.warning("%s", warning)
 

@@ -5,7 +5,7 @@ import gc
 import logging
 import os
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 from apex_composer.errors import RunFailed, UserError
 from apex_composer.runs.checkpoints import find_checkpoint
@@ -38,15 +38,13 @@ def train(draft: Draft) -> RunFolder:
                     held.enter_context(folder.locked())
                 _finish(folder, recipe)
         return folder
-    if first_rank and recipe.benchmarks:
-        _check_benchmarks(recipe)
 
     from apex_composer.training.export import write_export
     from apex_composer.training.trainer import train_to_the_end
 
     with ExitStack() as held:
         try:
-            recipe = train_to_the_end(draft, began, held).recipe
+            recipe = train_to_the_end(draft, began, held, check_benchmarks).recipe
         except OSError as error:
             if error.errno not in _DISK_ERRORS:
                 raise
@@ -59,15 +57,6 @@ def train(draft: Draft) -> RunFolder:
             write_export(find_checkpoint(folder.path), folder.export, recipe.export_dtype)
             _finish(folder, recipe)
     return folder
-
-
-def _check_benchmarks(recipe: Recipe) -> None:
-    from apex_composer.compat.transformers import load_config
-
-    config = None
-    with suppress(UserError):  # a resume needs no first model, and a fresh run will say what is wrong with it
-        config = load_config(recipe.model.name_or_path, recipe.model.config_overrides)
-    check_benchmarks(recipe, config)
 
 
 def _finish(folder: RunFolder, recipe: Recipe) -> None:

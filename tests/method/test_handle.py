@@ -168,7 +168,7 @@ def test_the_method_imports_without_composer_or_transformers():
 
 
 def test_state_that_was_never_initialised_is_refused():
-    model, _, handle = started()
+    *_, handle = started()
     handle.expansions[0].index.zero_()  # what `to_empty` leaves at best
     with pytest.raises(ValueError, match="to_empty"):
         handle.assess([random_ids(1)])

@@ -171,7 +171,8 @@ def _hub_rows(address: str) -> Records:
     try:
         import datasets
     except ImportError:
-        raise UserError(f"{address}: hub data sets need `pip install 'apex-composer[datasets]'`.") from None
+        raise UserError(f"{address}: hub data sets need `pip install datasets`.") from None
+    datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = False  # it would report to a host that nobody named
     name, config, split = [*address.removeprefix(HUB_PREFIX).split(":", 2), "", ""][:3]
     try:
         yield from enumerate(

@@ -20,6 +20,7 @@ from apex_composer.evaluation import humaneval
 from apex_composer.evaluation.suites import FOLDERS, HUMANEVAL, SUITES, Benchmark
 from apex_composer.evaluation.task_data import TaskData, Unavailable
 from apex_composer.runs.eval_keys import Benchmarks, name_and_shots
+from apex_composer.runs.files import user_path
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +38,7 @@ class Ready:
 
 def prepare(wanted: Benchmarks, *, download: bool = False) -> list[Ready]:
     """Raises one UserError that names every data set that cannot be had."""
-    folder = Path(wanted.task_dir).expanduser() if wanted.task_dir else None
+    folder = user_path(wanted.task_dir) if wanted.task_dir else None
     if folder and not folder.is_dir() and (folder.exists() or not download):
         raise UserError(f"The task folder {folder} is not a folder. `eval --download` makes one.")
     with contained(wanted.execute_code):

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from apex_composer.errors import UserError
-from apex_composer.runs.files import partial_path, publish_folder, remove_folder
+from apex_composer.runs.files import partial_path, publish_folder, remove_folder, user_path
 from apex_composer.runs.folder import CONFIG, StoredConfig, read_config
 
 log = logging.getLogger(__name__)
@@ -66,7 +66,7 @@ def open_checkpoint(path: Path) -> Checkpoint:
 
 def find_checkpoint(given: str | Path) -> Checkpoint:
     """The checkpoint that a user means by a checkpoint, a folder of them, or a run."""
-    path = Path(given).expanduser()
+    path = user_path(given)
     if (path / INDEX).exists() or (path / "tensors").is_dir():
         return open_checkpoint(path)
     if newest := CheckpointStore(path / "checkpoints" if (path / "checkpoints").is_dir() else path).newest():

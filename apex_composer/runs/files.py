@@ -7,6 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 
+def user_path(given: str | Path) -> Path:
+    """With `~` expanded. `Path.expanduser` raises for a user that does not exist; here that is a plain name."""
+    return Path(os.path.expanduser(given))  # noqa: PTH111
+
+
 def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:

@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from apex_composer.errors import UserError
+from apex_composer.runs.files import user_path
 from apex_composer.runs.recipe import Recipe
 from apex_composer.runs.schema import Keys, advice_for_unknown, merged, names, variants
 from apex_composer.runs.yaml_files import parse_yaml, read_yaml
@@ -89,7 +90,7 @@ def shipped_recipes() -> dict[str, Path]:
 
 
 def _locate(name: str, beside: Path) -> Path:
-    path, shipped = beside / Path(name).expanduser(), shipped_recipes()
+    path, shipped = beside / user_path(name), shipped_recipes()
     if name in shipped and not path.is_file():
         return shipped[name]
     if not path.exists():

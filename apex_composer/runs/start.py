@@ -3,11 +3,11 @@
 import logging
 import shutil
 from dataclasses import dataclass
-from pathlib import Path
 
 from apex_composer.errors import UserError
 from apex_composer.runs.changes import branch_conflicts, resume_conflicts
 from apex_composer.runs.checkpoints import Checkpoint, CheckpointStore, find_checkpoint
+from apex_composer.runs.files import user_path
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig, parse_config
 from apex_composer.runs.loading import Draft
 from apex_composer.runs.recipe import Recipe
@@ -32,7 +32,7 @@ class Start:
 
 
 def folder_of(recipe: Recipe) -> RunFolder:
-    return RunFolder(Path(recipe.out_dir).expanduser())
+    return RunFolder(user_path(recipe.out_dir))
 
 
 def resolve(draft: Draft, stored: StoredConfig | None, place: object) -> Recipe:

@@ -9,6 +9,7 @@ import torch
 from apex_composer.compat.huggingface_hub import is_cached
 from apex_composer.compat.transformers import config_from, load_config, load_tokenizer
 from apex_composer.errors import UserError
+from apex_composer.runs.files import user_path
 from apex_composer.runs.start import Start
 from apex_composer.runs.timeline import Timeline
 from apex_composer.training.checks import check_method, check_run
@@ -94,7 +95,7 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
 
 def _open_data(start: Start, place: str, built_in: bool, notes: list[str]) -> tuple[Any, "Corpus | None"]:
     path = start.recipe.data.path
-    if "://" not in path and not Path(path).expanduser().exists():
+    if "://" not in path and not user_path(path).exists():
         notes.append(f"{path} does not exist yet, so the data is unchecked. Plan again after `convert`.")
         return None, None
     from apex_composer.training.corpus import open_corpus

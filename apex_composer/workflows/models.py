@@ -13,6 +13,7 @@ import torch
 from apex_composer.compat.transformers import load_model
 from apex_composer.errors import UserError
 from apex_composer.runs.checkpoints import INDEX, Checkpoint, CheckpointStore, find_checkpoint
+from apex_composer.runs.files import user_path
 from apex_composer.runs.folder import CONFIG, RunFolder
 from apex_composer.runs.recipe import Model
 from apex_composer.training.source import ModelSource, open_source
@@ -76,7 +77,7 @@ def opened(names: Sequence[str]) -> Iterator[list[Subject]]:
 
 
 def _open(name: str, downloads: ExitStack) -> Subject:
-    path, checkpoint = Path(name).expanduser(), None
+    path, checkpoint = user_path(name), None
     place = str(path) if path.exists() else name
     if name.startswith("s3://"):
         from apex_composer.training.export import local_checkpoint

@@ -7,6 +7,7 @@ from typing import Any
 
 from apex_composer.errors import UserError
 from apex_composer.report.results import KINDS, Kind, keep, result_files
+from apex_composer.runs.files import user_path
 from apex_composer.runs.folder import RunFolder
 
 log = logging.getLogger(__name__)
@@ -17,7 +18,7 @@ REPORT = "report.html"
 def report(runs: Sequence[Path], out: Path | None = None) -> Path:
     from apex_composer.report.page import write_report  # late, as `train` imports this file to report a typo
 
-    runs = [run.expanduser() for run in runs]
+    runs = [user_path(run) for run in runs]
     out = out or (runs[0] / REPORT if len(runs) == 1 else Path(REPORT))
     write_report(runs, out)
     return out

@@ -66,6 +66,7 @@ def test_a_bad_recipe_is_refused_and_leaves_nothing(cli, recipes, command, overr
 def test_missing_files_are_named(cli, recipes, tmp_path):
     assert_refused(cli("train", tmp_path / "none.yaml"), "none.yaml: no such recipe")
     assert_refused(cli("train", recipes.new().recipe, f"data.path={tmp_path}/none"), "`data.path`", "none")
+    assert_refused(cli("train", "~nobody-here/a.yaml"), "~nobody-here/a.yaml: no such recipe")
     assert_refused(cli("export", tmp_path, "--out", tmp_path / "out"), "holds no whole checkpoint")
 
 

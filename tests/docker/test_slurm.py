@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -266,3 +267,12 @@ def test_two_nodes_paused_by_the_clock_and_then_pre_empted_end_as_an_uninterrupt
     assert cluster.start(run.recipe, *keys).outcome() == (0, False), cluster.log
     assert run.column("seconds")[: len(seconds)] == seconds  # so no batch was trained twice
     assert_identical(run, recipes.finished(*keys, world=2))
+
+
+@pytest.mark.skipif(not shutil.which("shellcheck"), reason="needs shellcheck")
+def test_the_shell_scripts_pass_shellcheck():
+    scripts = ["docker/install.sh", "docker/train.sbatch", ".ci/run"]
+    root = Path(__file__).parents[2]
+    assert (
+        subprocess.run(["shellcheck", *(s for s in scripts if (root / s).exists())], cwd=root).returncode == 0
+    )

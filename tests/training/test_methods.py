@@ -41,7 +41,7 @@ VARIANTS = {
         "trainable: 0.8, attention: value_output, gains: true, reset_optimizer: true",
     ),
 }
-COMMON = ("max_duration=6ba", "optimizer.lr=5e-3", "save_interval=100ba")
+COMMON = ("max_duration=6ba", "optimizer.lr=5e-3", "optimizer.eps=1e-5", "save_interval=100ba")
 SHARDED = ("parallelism=fsdp", "activation_checkpointing=true", "device_train_microbatch_size=2")
 
 

@@ -67,7 +67,7 @@ def check_losses(steps: dict[str, Steps], count: int, tolerance: float) -> str:
     )
     if not gap <= tolerance:
         sys.exit(f"The losses differ: { {name: [s['loss'] for s in each] for name, each in steps.items()} }")
-    return f"the first {count} losses agree to {gap:.0e}"
+    return f"the losses of {count} step(s) agree to {gap:.0e}"
 
 
 def median_seconds(steps: Steps) -> float:

@@ -12,6 +12,7 @@ import os
 import platform
 import tempfile
 import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from pydoc_data.topics import topics
@@ -27,6 +28,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, PreTrainedTokenizerFast
 
 from apex_composer import apply_apex
+from apex_composer.compat.transformers import keep_sdpa_fused
 from apex_composer.runs.loading import Draft, read_draft
 from apex_composer.training.costs import measure
 from apex_composer.training.known_models import KNOWN_MODELS
@@ -80,6 +82,32 @@ def overhead(options: Any, folder: Path) -> None:
     steps = contest({"apex": apex(), "plain": PLAIN}, model, 4096, options.rounds, options, folder)
     print(f"APEX step time over plain: {time_ratio(steps['apex'], steps['plain'])}")
     print(f"  {check_losses(steps, 1, TOLERANCE)}")
+
+
+def overhead_profile(options: Any, folder: Path) -> None:
+    """The same cost with less noise: the big products are the same work with APEX, so only the rest is compared."""
+    shape = AutoConfig.for_model(**{**TINYLLAMA, "num_hidden_layers": 1, "vocab_size": 512})
+    device, spent = "cuda" if GPU else "cpu", {0.0: Counter(), 0.1875: Counter()}
+    keep_sdpa_fused()
+    ids, built = torch.randint(512, (options.rows, 4096), device=device), {}
+    for k in spent:
+        built[k] = AutoModelForCausalLM.from_config(shape).to(device)
+        apply_apex(built[k], k)
+    for turn in range(3):  # the first warms up
+        for k, model in built.items():
+            with torch.profiler.profile() as profile:
+                with torch.autocast(device, torch.bfloat16, enabled=GPU):
+                    loss = model(ids, labels=ids).loss
+                loss.backward()
+            for event in profile.key_averages() if turn else ():
+                if event.device_type == torch.autograd.DeviceType.CPU:
+                    spent[k][event.key] += event.self_device_time_total if GPU else event.self_cpu_time_total
+    plain, total = spent[0.0], spent[0.0].total()
+    same = [key for key in plain if key == "aten::mm" or "attention" in key.lower()]
+    added = {key: (spent[0.1875][key] - plain[key]) / total for key in {*plain, *spent[0.1875]} - set(same)}
+    print(f"APEX adds {sum(added.values()):.2%} of a plain forward and backward pass, most of it in")
+    for key in sorted(added, key=added.get, reverse=True)[:6]:
+        print(f"  {key}: {added[key]:.2%}")
 
 
 def flops(options: Any, folder: Path) -> None:
@@ -185,7 +213,17 @@ def growth(options: Any, folder: Path) -> None:
 
 MEASURES = {
     function.__name__: function
-    for function in (overhead, overhead_memory, flops, peers, peers_memory, budget, loader, growth)
+    for function in (
+        overhead,
+        overhead_profile,
+        overhead_memory,
+        flops,
+        peers,
+        peers_memory,
+        budget,
+        loader,
+        growth,
+    )
 }
 
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -61,9 +62,10 @@ def task_config() -> dict[str, Any]:
 
 
 def score(problem: Mapping[str, str], results: Sequence[Sequence[str]]) -> dict[str, float]:
+    # A SentencePiece tokenizer drops the first space of a continuation that it decodes alone.
+    bodies = (re.sub(r"^ {3}(?=\S)", "    ", body) for body in results[0])
     programs = [
-        f"{problem['prompt']}{body}\n{problem['test']}\ncheck({problem['entry_point']})\n"
-        for body in results[0]
+        f"{problem['prompt']}{body}\n{problem['test']}\ncheck({problem['entry_point']})\n" for body in bodies
     ]
     distinct = list(dict.fromkeys(programs))
     with ThreadPoolExecutor(usable_cores()) as pool:

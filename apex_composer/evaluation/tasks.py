@@ -7,6 +7,7 @@ import json
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -66,7 +67,10 @@ def prepare(wanted: Benchmarks, *, download: bool = False) -> list[Ready]:
             f"{''.join(missing)}\nWhere there is a network, run `apex-composer eval` with the same suite or tasks "
             "and `--task-dir DIR --download`. Copy DIR here, and give it as --task-dir or `benchmarks.task_dir`."
         )
-    return ready
+    # A task that two names lead to counts once in the average.
+    return [
+        row for index, row in enumerate(ready) if all(set(row.tasks) != set(r.tasks) for r in ready[:index])
+    ]
 
 
 def _chosen(wanted: Benchmarks) -> list[Benchmark]:
@@ -120,8 +124,8 @@ def _load(benchmark: Benchmark, manager: Any, execute_code: bool) -> list[Ready]
     ):
         raise UserError(f"{name} executes code that the model writes. Allow that with {_ALLOW}.")
     for task in loaded["tasks"].values():
-        own = task.get_config("num_fewshot") or 0
-        task.set_config("num_fewshot", own if benchmark.shots is None else benchmark.shots)
+        own = task.get_config("num_fewshot")  # as in lm-eval, a task that says 0 has its shots in its prompt
+        task.set_config("num_fewshot", (own or 0) if benchmark.shots is None or own == 0 else benchmark.shots)
         task.set_fewshot_seed(0)
         task.build_all_requests(limit=1)  # a wrong column or too few rows for the shots shows now
     if name in loaded["groups"]:
@@ -152,7 +156,7 @@ def _rows(benchmark: Benchmark, part: Any) -> Iterator[Ready]:
 
 def _digest(task: Any) -> str:
     """Changes with whatever could change the task's score: its settings, its rows and its examples."""
-    config = task.dump_config()
+    config = task.config.to_dict(keep_callable=True)
     for places in ("metadata", "dataset_kwargs"):  # paths of this machine
         config.pop(places, None)
     examples = task.fewshot_docs() if task.get_config("num_fewshot") else None
@@ -163,8 +167,10 @@ def _digest(task: Any) -> str:
     return digest.hexdigest()
 
 
-def _described(value: Any) -> str:
-    try:
-        return inspect.getsource(value)
+def _described(value: Any) -> Any:
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    try:  # its whole file too, for the functions that it calls
+        return [inspect.getsource(value), Path(inspect.getfile(value)).read_text(encoding="utf-8")]
     except (TypeError, OSError):
         return repr(value)

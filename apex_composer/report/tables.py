@@ -70,6 +70,7 @@ def benchmark_table(settings: Result, results: Sequence[Result]) -> Table:
             notes.append(f"Prompts cut to fit the context of {label(result)}: {', '.join(cut)}.")
     what = [f"{settings['suite']} suite"] if settings["suite"] else []
     what += [*settings["tasks"], *(["with the chat template"] if settings["chat_template"] else [])]
+    what += [f"from {settings['task_dir']}"] if settings.get("task_dir") else []
     head = ["Benchmark", "Metric", "Shots", "Rows", *map(label, results)]
     return Table(f"Benchmarks: {', '.join(what)}", head, rows, notes, words=2)
 

@@ -33,4 +33,4 @@ class Benchmarks(Section):
 
     def selection(self) -> dict[str, Any]:
         """The keys that decide what a table of scores holds."""
-        return self.model_dump(exclude={"task_dir", "batch_size"})
+        return self.model_dump(exclude={"batch_size"})

@@ -48,7 +48,9 @@ def analyze(
                 )
             )
         results = [_study(subject, rows, max_rows) for subject, rows in zip(subjects, sets, strict=True)]
+    read = options or ReadOptions()
     settings = {"data": data, "seq_len": seq_len, "max_rows": max_rows}
+    settings |= {"text_field": read.text_field, "encoding": read.encoding}
     file_results("analyses", settings, zip((subject.run for subject in subjects), results, strict=True))
     return {"version": FORMAT_VERSION, "settings": settings, "models": results}
 

@@ -42,3 +42,9 @@ def test_a_program_sees_neither_the_working_folder_nor_the_environment(tmp_path,
     monkeypatch.setenv("HF_TOKEN", "made-up")
     assert humaneval.passes("import os; open('litter', 'w').close(); assert 'HF_TOKEN' not in os.environ")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_body_that_lost_its_first_space_in_decoding_still_passes():
+    prompt, test = 'def one():\n    """One."""\n', "def check(f):\n    assert f() == 1"
+    problem = {"prompt": prompt, "test": test, "entry_point": "one"}
+    assert humaneval.score(problem, [["   x = 1\n    return x"] * 20]) == {"pass@10": 1}

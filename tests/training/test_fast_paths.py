@@ -42,6 +42,13 @@ def test_the_chunked_loss_equals_that_of_transformers(family, frozen_head):
     assert wrapped({"input_ids": ids, "labels": torch.full_like(ids, -100)}) == 0
 
 
+def test_under_fsdp_the_chunked_loss_trains_as_whole_logits_do(recipes):
+    changes = ("global_train_batch_size=20", "max_duration=3ba")  # a chunk and a part on each rank
+    with mock.patch("apex_composer.training.model.MODEL_TYPES", ()):
+        whole = recipes.new(*changes, family="qwen2").train()
+    assert_equal_to_rounding(recipes.new(*changes, "parallelism=fsdp", family="qwen2").train(2), whole)
+
+
 class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()

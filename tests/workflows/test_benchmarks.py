@@ -263,3 +263,20 @@ def test_a_finished_run_can_be_given_benchmarks(cli, recipes, tasks):
 def test_on_two_ranks_the_first_scores_and_reports(recipes, tasks):
     run = with_benchmarks(recipes, tasks, "[piqa]").train(world=2)
     assert "Benchmarks: piqa" in (run.out / "report.html").read_text()
+
+
+def test_a_task_named_twice_counts_once(scores, model_dir):
+    assert [score["name"] for score in scores(model_dir, "choose,finish,choose:0")] == ["choose", "finish"]
+
+
+def test_a_change_in_a_function_that_a_task_calls_is_scored_again(scores, tasks, model_dir, ran):
+    keys = json.loads((tasks / "choose.yaml").read_text()) | {"task": "coded", "tag": "other"}
+    del keys["doc_to_text"]
+    lines = [f"{key}: {json.dumps(value)}" for key, value in keys.items()]
+    (tasks / "coded.yaml").write_text("\n".join([*lines, "doc_to_text: !function prompts.text"]))
+    for ending in ("?", "?", "!!"):
+        (tasks / "prompts.py").write_text(
+            f"def end():\n    return {ending!r}\ndef text(row):\n    return row['goal'] + end()\n"
+        )
+        scores(model_dir, "coded")
+    assert ran == ["coded", "coded"]

@@ -199,4 +199,4 @@ def _total(loss: Any) -> torch.Tensor:
     """Composer takes a model's loss as a tensor, as several, or as a dict that may have a `total`."""
     if isinstance(loss, dict):
         loss = loss.get("total", tuple(loss.values()))
-    return sum(part.mean() for part in ensure_tuple(loss))
+    return torch.stack([part.mean() for part in ensure_tuple(loss)]).sum()

@@ -3,6 +3,7 @@
 import random
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import nn
@@ -20,7 +21,7 @@ def freeze_for_hft(model: nn.Module, trainable: float, seed: int) -> None:
     FFN matrices and one.
     """
     decoder, outer, total = find_decoder(model), outer_weights(model), count(model)
-    layers = list(decoder.layers.children())  # type: ignore[union-attr]
+    layers = list(decoder.layers.children())
     share = (trainable * total - count(outer)) / sum(map(count, layers))
     if share <= 0:
         raise ValueError(
@@ -34,7 +35,8 @@ def freeze_for_hft(model: nn.Module, trainable: float, seed: int) -> None:
             [m for m in layer.get_submodule(b).children() if isinstance(m, nn.Linear)]
             for b in ("self_attn", "mlp")
         )
-        for category, modules in enumerate((*matrices, norms)):
+        categories: list[list[Any]] = [*matrices, norms]
+        for category, modules in enumerate(categories):
             credit[category] += share * sum(map(count, modules))
             for module in chance.sample(modules, len(modules)):
                 if credit[category] >= count(module) / 2:
@@ -61,7 +63,7 @@ def attach_random_slices(model: nn.Module, trainable: float, seed: int, *, colum
     if trainable > most or not sites:
         raise ValueError(
             f"trainable is {trainable:g}, but on this model the method's slices take from "
-            f"{sizes['ffn'] * len(decoder.layers) / total:.2g} to {most:.2g}. Choose a share between."  # type: ignore[arg-type]
+            f"{sizes['ffn'] * len(decoder.layers) / total:.2g} to {most:.2g}. Choose a share between."
         )
     freeze_all_but(model, [])
     for site in sites:

@@ -4,6 +4,7 @@ import math
 import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from torch import nn
 
@@ -25,9 +26,9 @@ def count(parameters: Sequence[nn.Parameter] | nn.Module) -> int:
     )
 
 
-def outer_weights(model: nn.Module) -> list[nn.Parameter]:
+def outer_weights(model: Any) -> list[nn.Parameter]:
     """The embeddings and the head; one tensor where they are tied."""
-    ends = (model.get_input_embeddings(), model.get_output_embeddings())  # type: ignore[operator]
+    ends = (model.get_input_embeddings(), model.get_output_embeddings())
     return list(dict.fromkeys(p for end in ends if end is not None for p in end.parameters()))
 
 
@@ -39,18 +40,18 @@ def unit_size(decoder: nn.Module, site: Site) -> int:
     )
 
 
-def plan_budget(model: nn.Module, decoder: nn.Module, settings: Settings, seed: int) -> Budget:
+def plan_budget(model: nn.Module, decoder: Any, settings: Settings, seed: int) -> Budget:
     """`model` is the transformers model whose size the share is taken of."""
     total, config = count(model), decoder.config
     whole = outer_weights(model) if settings.trainable >= 0.5 else []
     allowed = int(settings.trainable * total) - count(whole)
     sizes = {site.kind: unit_size(decoder, site) for site in sites_of(config, 0.5) if site.layer == 0}
-    layers = list(range(config.num_hidden_layers))  # type: ignore[union-attr, arg-type]
+    layers = list(range(config.num_hidden_layers))
     random.Random(seed).shuffle(layers)
 
     def least(k: float) -> list[Site]:
         """The sites with P and N alone training. Under one head a layer, only some layers' heads do."""
-        attending = layers[: round(k * config.num_attention_heads * len(layers))]  # type: ignore[union-attr, operator]
+        attending = layers[: round(k * config.num_attention_heads * len(layers))]
         sites = (s for s in sites_of(config, k) if s.kind == "ffn" or s.layer in attending)
         return [replace(site, trained=2 * site.k) for site in sites]
 

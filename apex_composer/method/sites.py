@@ -66,7 +66,7 @@ def sites_of(config: Any, ratio: float) -> list[Site]:
     ]
 
 
-def find_decoder(model: nn.Module) -> nn.Module:
+def find_decoder(model: nn.Module) -> Any:
     """The stack of decoder layers that trains, however `model` wraps it."""
     configured = [
         module for module in model.modules() if hasattr(getattr(module, "config", None), "model_type")

@@ -15,7 +15,7 @@ from tests.method.test_handle import step
 from tests.method.test_invariants import plain_weights
 from tests.tiny import random_ids, tiny_model
 
-SMOLLM2 = dict(  # noqa: C408
+SMOLLM2 = dict(
     model_type="llama",
     num_hidden_layers=30,
     hidden_size=576,

@@ -30,6 +30,14 @@ def pytest_runtest_setup(item):
         pytest.skip("needs a CUDA GPU and `pytest -m gpu`")
 
 
+@pytest.fixture(autouse=True)
+def no_rank_left_behind():
+    """FSDP in one process makes Composer set these, and later tests would take themselves for a rank."""
+    yield
+    for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE", "NODE_RANK"):
+        os.environ.pop(name, None)
+
+
 @pytest.fixture(scope="session")
 def model_dir(tmp_path_factory):
     from tests.tiny import save_tiny

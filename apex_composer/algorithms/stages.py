@@ -80,13 +80,6 @@ class Stages:
                 raise ValueError(
                     f"APEX: {time} is not before the run's end at {end}. Move it, or train longer."
                 )
-        if end.unit == TimeUnit.EPOCH and not state.dataloader_len:
-            shares = [Fraction(str(time.value)) for time in self._times() if time.unit == TimeUnit.DURATION]
-            if any((share * end.value).denominator != 1 for share in (*shares, Fraction(1, self.parts))):
-                raise ValueError(
-                    f"APEX cannot divide {end} inside an epoch, since the loader has no length. "
-                    "Give `boundaries` in batches or tokens, or the duration in those."
-                )
         if total is not None and self.parts > total:
             raise ValueError(
                 f"APEX: {self.parts} stages do not fit in {total} batches. Use fewer, or train longer."

@@ -91,6 +91,9 @@ class Size:
         ffn = (
             4 * (getattr(config, "intermediate_size", None) or 4 * hidden) * compute
         )  # gate, its activation, up, product
+        if any(site["trained"] < site["units"] for site in self.sites):
+            # Frozen norms need no normalised copy, and slices of `down` only their own part of the product.
+            norm, ffn = norm - hidden * stream, ffn * 3 // 4
         layer, layers = 2 * norm + attention + ffn, config.num_hidden_layers
         kept = (
             layers * hidden * stream + layer if hardware.recipe.activation_checkpointing else layers * layer

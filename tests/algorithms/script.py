@@ -34,7 +34,12 @@ class Watch(Callback):
 
     def after_train_batch(self, state, logger):
         self.norms.append(sum(whole(p.grad).square().sum() for p in state.model.parameters()).sqrt().item())
-        self.rates.append([group["lr"] for group in state.optimizers[0].param_groups])
+
+    def fit_start(self, state, logger):
+        def note(optimizer, *arguments):
+            self.rates.append([group["lr"] for group in optimizer.param_groups])
+
+        state.optimizers[0].register_step_post_hook(note)
 
     def batch_end(self, state, logger):
         self.losses.append(state.total_loss_dict["loss/train/total"])

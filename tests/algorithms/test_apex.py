@@ -74,7 +74,6 @@ def test_epoch_boundaries_work_for_a_loader_without_a_length():
         ({"boundaries": ["5ba", "2ba"]}, {}, "must rise"),
         ({"boundaries": ["3Btok"]}, {}, "must be a Composer time"),
         ({"boundaries": ["2ba"], "stages": 2}, {}, "not both"),
-        ({}, {"stream": True, "max_duration": "1ep", "schedulers": None}, "loader has no length"),
         ({"stages": 0}, {}, "whole number from 1"),
         ({"operator": "lora"}, {}, "monarch, dense"),
         ({}, {"parallelism_config": {"fsdp": {}}}, "FSDP1"),

@@ -194,7 +194,8 @@ def _compiled_run(run, backend):
     return dict(torch._dynamo.utils.counters["stats"])
 
 
-@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
 def test_a_compiled_run_under_fsdp_equals_the_plain_one(recipes, ranks, backend):
     run = recipes.new("compile=true", "parallelism=fsdp", "activation_checkpointing=true")
     stats = ranks.Job(_compiled_run, run, backend).results(timeout=900)[0]

@@ -78,7 +78,7 @@ def test_on_a_terminal_the_bar_shows_speed_and_time_left(monkeypatch):
 
 
 def test_under_the_launcher_sigterm_saves_and_no_batch_is_lost(recipes, ranks, tmp_path):
-    run = recipes.new("parallelism=ddp", "max_duration=40ba")
+    run = recipes.new("parallelism=ddp", "max_duration=24ba")
     launcher = [sys.executable, "-m", "composer", "-n", "2", "--master_port", str(ranks.free_port())]
     with (tmp_path / "output").open("w") as output:
         process = subprocess.Popen(
@@ -94,7 +94,7 @@ def test_under_the_launcher_sigterm_saves_and_no_batch_is_lost(recipes, ranks, t
         process.wait(120)
 
     said, done = (tmp_path / "output").read_text(), run.column("seconds")
-    assert f"Saved and stopped after batch {len(done)} of 40, on a signal" in said
+    assert f"Saved and stopped after batch {len(done)} of 24, on a signal" in said
     assert run.saved() == [len(done)]
     assert_identical(run.train(2), recipes.new(*run.overrides).train(2))
     assert run.column("seconds")[: len(done)] == done

@@ -8,6 +8,7 @@ from composer import Event, Logger, State
 from torch import Tensor, nn
 
 from apex_composer.algorithms.baseline import Baseline
+from apex_composer.data.batches import real_tokens_of
 from apex_composer.method.energy import by_unit, energy, probe, watch
 from apex_composer.method.sites import find_decoder, sites_of
 
@@ -35,7 +36,7 @@ class ActivationRegulariser(Baseline):
                 self._probes.append(probe(decoder, site.block))
                 watch(self._probes[-1], partial(self._measure, site.units))
         elif event == Event.BEFORE_FORWARD:
-            real = state.batch.get("attention_mask", state.batch.get("real_tokens"))
+            real = real_tokens_of(state.batch)
             self._real, self._open = None if real is None else real.bool(), True
         elif event == Event.AFTER_LOSS:
             weights = (state.batch["labels"][:, 1:] >= 0).sum(1)

@@ -1,6 +1,6 @@
 """Rows of tokens to the tensors that a model takes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -55,6 +55,11 @@ def collate(rows: Sequence[Row], *, mask_documents: bool) -> Batch:
     if not real.all():
         batch["real_tokens" if "position_ids" in batch else "attention_mask"] = real
     return {name: torch.from_numpy(values) for name, values in batch.items()}
+
+
+def real_tokens_of(batch: Mapping[str, torch.Tensor]) -> torch.Tensor | None:
+    """1 where there is no padding, under whichever key `collate` put it; None if there is none."""
+    return batch.get("attention_mask", batch.get("real_tokens"))
 
 
 def rank_shares(count: int, *, batch_size: int, rank: int, world_size: int) -> Iterator[range]:

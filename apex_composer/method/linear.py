@@ -20,6 +20,11 @@ ROWS, COLUMNS = 0, 1
 Place = tuple[int, Tensor, int]  # axis, index, size
 
 
+def compute_dtype(x: Tensor) -> torch.dtype:
+    """What a product with `x` runs in. A custom autograd function has to make autocast's cast itself."""
+    return torch.get_autocast_dtype(x.device.type) if torch.is_autocast_enabled(x.device.type) else x.dtype
+
+
 def rows_of(weight: Tensor, axis: int, index: Tensor) -> Tensor:
     return weight.index_select(axis, index).movedim(axis, 0).contiguous()
 
@@ -154,7 +159,7 @@ class ExpandedLinear(nn.Linear):
         index, size, (factors, gain) = expansion.index, expansion.size, expansion.operator(name)
         bias: Tensor | None = self.bias
         device = input.device.type
-        dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else input.dtype
+        dtype = compute_dtype(input)
         if bias is not None:
             if axis == ROWS:
                 own = expansion.slice(name, "bias")

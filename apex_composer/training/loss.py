@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from apex_composer.data.batches import NO_LOSS
+from apex_composer.method.linear import compute_dtype
 
 
 def chunk_rows(hidden_size: int) -> int:
@@ -57,9 +58,9 @@ def head_giving_loss(head: nn.Linear, targets: Tensor) -> Iterator[None]:
     """Meanwhile the head returns the summed loss in place of logits. FSDP has its weight whole only there."""
 
     def forward(hidden: Tensor) -> Tensor:
-        device = hidden.device.type
-        dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else hidden.dtype
-        return _SummedLoss.apply(hidden.flatten(0, 1).to(dtype), head.weight, targets.flatten())
+        return _SummedLoss.apply(
+            hidden.flatten(0, 1).to(compute_dtype(hidden)), head.weight, targets.flatten()
+        )
 
     vars(head)["forward"] = forward
     try:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from transformers import PretrainedConfig, PreTrainedModel
 
 from apex_composer.compat.transformers import adapt_masks, empty_model, load_model
-from apex_composer.data.batches import NO_LOSS
+from apex_composer.data.batches import NO_LOSS, real_tokens_of
 from apex_composer.method.sites import MODEL_TYPES
 from apex_composer.runs.recipe import Optimizer
 from apex_composer.runs.start import Start
@@ -35,7 +35,7 @@ class CausalLM(ComposerModel):
         inputs: dict[str, Tensor | None] = {
             key: batch[key] for key in ("input_ids", "position_ids") if key in batch
         }
-        inputs["attention_mask"] = _real_tokens(batch)
+        inputs["attention_mask"] = real_tokens_of(batch)
         if not torch.is_grad_enabled():  # an assessment, which reads activations and needs no logits
             return self.model(**inputs, use_cache=False, logits_to_keep=1).logits
         targets = F.pad(batch["labels"][:, 1:], (0, 1), value=NO_LOSS)
@@ -51,13 +51,9 @@ class CausalLM(ComposerModel):
         return outputs
 
 
-def _real_tokens(batch: Mapping[str, Tensor]) -> Tensor | None:
-    return batch.get("attention_mask", batch.get("real_tokens"))
-
-
 def count_tokens(batch: Mapping[str, Tensor]) -> dict[str, int]:
     """Composer weighs microbatches by `loss_generating`, which makes the loss a mean over the global batch."""
-    real = _real_tokens(batch)
+    real = real_tokens_of(batch)
     return {
         "total": batch["input_ids"].numel() if real is None else int(real.sum()),
         "loss_generating": int((batch["labels"][:, 1:] != NO_LOSS).sum()),

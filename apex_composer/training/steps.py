@@ -1,6 +1,5 @@
 """Around each optimizer step: its rate, its random state, clipping, and refusing a bad step."""
 
-import hashlib
 import logging
 import math
 from typing import Any
@@ -11,6 +10,7 @@ from composer.utils import dist
 from torch.nn.utils import clip_grads_with_norm_, get_total_norm
 
 from apex_composer.errors import RunFailed
+from apex_composer.method.expansion import seeded
 from apex_composer.method.optimizer import follow_leader
 from apex_composer.method.shards import whole
 from apex_composer.runs.timeline import Timeline
@@ -37,8 +37,8 @@ class Steps(Callback):
 
     def before_train_batch(self, state: State, logger: Logger) -> None:
         # Dropout then depends on the batch's number alone, and a resume has no random state to restore.
-        place = f"{self._recipe.seed}/{state.timestamp.batch.value}/{dist.get_global_rank()}"
-        torch.manual_seed(int.from_bytes(hashlib.sha256(place.encode()).digest()[:7]))
+        place = (self._recipe.seed, state.timestamp.batch.value, dist.get_global_rank())
+        torch.manual_seed(seeded(*place).initial_seed())
         self._losses = state.device.tensor_to_device(torch.zeros(()))
 
     def after_loss(self, state: State, logger: Logger) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import typer
 
-from apex_composer.cli import data, evaluation, training
+from apex_composer.cli import comparison, data, evaluation, training
 from apex_composer.cli.reporting import reported
 
 app = typer.Typer(
@@ -25,6 +25,7 @@ for command in (
     evaluation.evaluate,
     evaluation.analyze,
     evaluation.report,
+    comparison.compare,
 ):
     app.command("eval" if command is evaluation.evaluate else None)(command)
 

@@ -75,6 +75,7 @@ def chart(
     note: str = "",
     from_zero: bool = False,
     log: bool | None = False,
+    x_log: bool = False,
 ) -> Chart | None:
     """None if there is nothing to draw. `log=None` takes a log scale if outliers would flatten the rest."""
     finite = [
@@ -92,7 +93,10 @@ def chart(
     if log is None:
         log = len(positive) == len(ys) and positive[-1] > 10 * positive[len(positive) // 10]
     log = bool(log and positive)
-    x_axis = _Axis(min(0, *xs), max(xs), LEFT, RIGHT, whole=all(x == int(x) for x in xs))
+    if x_log:
+        x_axis = _Axis(min(xs), max(xs), LEFT, RIGHT, log=True, margin=0.04)
+    else:
+        x_axis = _Axis(min(0, *xs), max(xs), LEFT, RIGHT, whole=all(x == int(x) for x in xs))
     if log:
         y_axis = _Axis(
             max(positive[0], positive[-1] * 1e-12), positive[-1], BOTTOM, TOP, log=True, margin=0.04
@@ -119,8 +123,10 @@ def chart(
         for each, points, trend in drawn
     ]
     inside = sorted({x_axis.place(mark) for mark in marks if 0 < mark <= max(xs)})
+    few = x_log and len(set(xs)) <= 8
+    x_ticks = [(x_axis.place(x), short(x)) for x in sorted(set(xs))] if few else x_axis.ticks()
     return Chart(
-        title + (" (log scale)" if log else ""), x_title, lines, x_axis.ticks(), y_axis.ticks(), inside, note
+        title + (" (log scale)" if log else ""), x_title, lines, x_ticks, y_axis.ticks(), inside, note
     )
 
 

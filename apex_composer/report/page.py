@@ -18,6 +18,8 @@ from apex_composer.runs.yaml_files import to_yaml
 
 _SIGNATURE = b'<meta name="generator" content="apex-composer'
 
+Section = tuple[str, Iterable[Any]]  # a heading and its blocks
+
 
 @dataclass(frozen=True)
 class Listing:
@@ -27,24 +29,32 @@ class Listing:
 
 
 def write_report(
-    paths: Sequence[Path], out: Path, *, title: str | None = None, tables: Sequence[Table] = ()
+    paths: Sequence[Path],
+    out: Path,
+    *,
+    title: str | None = None,
+    tables: Sequence[Table] = (),
+    warnings: Sequence[str] = (),
+    sections: Sequence[Section] = (),
 ) -> None:
-    """The report of one run or several, finished or not. `tables` go on top, under the summary."""
+    """The report of one run or several, finished or not. With `tables`, they and the rest come before the runs."""
     runs = read_runs(paths)
     check_out(out)
 
     def of(run: Run) -> str:
         return f": {run.name}" if len(runs) > 1 else ""
 
-    warnings = [
+    doubts = [
         f"{run.name}: {warning}" if len(runs) > 1 else warning
         for run in runs
         for warning in (*training.warnings(run), *stages.warnings(run))
     ]
     domains = [block for run in runs for block in training.by_domain(run, of(run))]
     scores = [benchmark_table(*group) for group in studies.grouped(runs, "benchmarks")]
-    sections: list[tuple[str, Iterable[Any]]] = [
-        ("Training", [*training.curves(runs), *domains]),
+    summary = training.summary(runs)
+    parts: list[Section] = [
+        *sections,
+        ("Training", [summary if tables else None, *training.curves(runs), *domains]),
         *((f"Stages{of(run)}", stages.blocks(run)) for run in runs),
         ("Benchmarks", scores),
         *(
@@ -55,7 +65,7 @@ def write_report(
         ("Recipe", [Listing(run.name, to_yaml(run.recipe.model_dump(exclude={"loggers"}))) for run in runs]),
     ]
     title = title or (runs[0].name if len(runs) == 1 else f"{len(runs)} runs")
-    _write(out, title, [training.summary(runs), *tables], warnings, sections)
+    _write(out, title, list(tables) or [summary], [*warnings, *doubts], parts)
 
 
 def write_analysis(settings: Result, results: Sequence[Result], out: Path) -> None:
@@ -80,9 +90,7 @@ def check_out(out: Path) -> None:
     )
 
 
-def _write(
-    out: Path, title: str, top: list[Table], warnings: list[str], sections: list[tuple[str, Iterable[Any]]]
-) -> None:
+def _write(out: Path, title: str, top: list[Table], warnings: list[str], sections: list[Section]) -> None:
     filled = [(heading, kept) for heading, blocks in sections if (kept := list(filter(None, blocks)))]
     text = _template().render(title=title, top=top, warnings=warnings, sections=filled)
     try:

@@ -48,7 +48,7 @@ def _read(folder: RunFolder, name: str) -> Run:
     return Run(
         name,
         read_config(folder.path / CONFIG).recipe,
-        folder.export.is_dir(),
+        folder.finished,
         _log(folder, "metrics"),
         _log(folder, "evals"),
         _log(folder, "stages"),

@@ -10,7 +10,7 @@ from typing import Any
 
 from apex_composer.errors import UserError
 from apex_composer.runs.files import partial_path, publish_folder, remove_folder, user_path
-from apex_composer.runs.folder import CONFIG, StoredConfig, read_config
+from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig, read_config
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +71,10 @@ def find_checkpoint(given: str | Path) -> Checkpoint:
         return open_checkpoint(path)
     if newest := CheckpointStore(path / "checkpoints" if (path / "checkpoints").is_dir() else path).newest():
         return newest
+    if RunFolder(path).finished and not RunFolder(path).export.exists():
+        raise UserError(
+            f"{given} ran with `keep_weights: false`. Train it again, without that, in another folder."
+        )
     others = ", ".join(entry.name for entry in CheckpointStore(path.parent).listed())
     raise UserError(
         f"{given} {'holds no whole checkpoint' if path.exists() else 'does not exist'}. "

@@ -8,6 +8,8 @@ from apex_composer.runs.section import Section
 
 # What these hold is either never trained on or covered by the corpus's identity.
 HARMLESS = frozenset({"path", "mix", "watch", "cache_dir", "cache_limit"})
+# The watched set that `reserve` makes of each domain is this, a slash and the domain.
+RESERVED = "reserved"
 
 
 class Shards(Section):
@@ -30,6 +32,7 @@ class DataConfig(Shards):
     weights: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
     mix: dict[str, Mixed] = Field(default_factory=dict)
     watch: dict[str, Shards] = Field(default_factory=dict)
+    reserve: float = Field(default=0.0, ge=0, lt=1)
     mask_documents: bool = False
     cache_dir: str | None = None
     cache_limit: int | str | None = None

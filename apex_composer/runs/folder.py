@@ -26,6 +26,7 @@ FORMAT_VERSION = 1
 CONFIG = "config.yaml"
 LOGS = ("metrics", "evals", "stages")
 _LOCK = ".lock"
+_NO_WEIGHTS = "finished.txt"
 _PACKAGES = ("apex-composer", "torch", "transformers", "mosaicml", "mosaicml-streaming")
 
 
@@ -64,6 +65,17 @@ class RunFolder:
         return self.path / "hf"
 
     @property
+    def finished(self) -> bool:
+        return self.export.exists() or (self.path / _NO_WEIGHTS).exists()
+
+    def finish_without_weights(self) -> None:
+        write_text(self.path / _NO_WEIGHTS, "This run finished with `keep_weights: false`.\n")
+        self.drop_checkpoints()
+
+    def drop_checkpoints(self) -> None:
+        shutil.rmtree(self.checkpoints, ignore_errors=True)
+
+    @property
     def downloads(self) -> Path:
         """Holds a remote `load_path` until it has been read."""
         return self.path / ".downloads"
@@ -82,7 +94,7 @@ class RunFolder:
         stored = read_config(self.path / CONFIG)
         metrics = self.log("metrics")
         trained = (
-            self.export.exists()
+            self.finished
             or any(self.checkpoints.glob("ba*"))
             or (metrics.exists() and metrics.stat().st_size)
         )
@@ -159,5 +171,6 @@ def _is_ours(name: str) -> bool:
         "report.html",
         "benchmarks",
         "analyses",
+        _NO_WEIGHTS,
         *(f"{log_name}.jsonl" for log_name in LOGS),
     )

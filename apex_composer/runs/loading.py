@@ -114,7 +114,7 @@ def _file_layers(path: Path, extending: tuple[Path, ...] = ()) -> list[tuple[str
 _TEXT_KEYS = ("out_dir", "model.name_or_path", "data.path", "load_path")
 
 
-def _override_layer(override: str) -> tuple[str, Keys]:
+def override_layer(override: str) -> tuple[str, Keys]:
     key, equals, text = override.partition("=")
     if not equals or not all(key.split(".")):
         raise UserError(f"`{override}` is not an override. Write key=value, such as optimizer.lr=1e-4.")
@@ -126,4 +126,4 @@ def _override_layer(override: str) -> tuple[str, Keys]:
 
 def read_draft(recipe: str | Path, overrides: Sequence[str] = ()) -> Draft:
     """A recipe file, or the name of a shipped one, with what it extends and `a.b=c` overrides."""
-    return Draft((*_file_layers(_locate(str(recipe), Path())), *map(_override_layer, overrides)))
+    return Draft((*_file_layers(_locate(str(recipe), Path())), *map(override_layer, overrides)))

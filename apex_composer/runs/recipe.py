@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import Field, PositiveFloat, PositiveInt, ValidationInfo, field_validator, model_validator
 
 from apex_composer.runs.data_keys import DataConfig
 from apex_composer.runs.eval_keys import Benchmarks
@@ -99,6 +99,7 @@ class Recipe(Section):
     save_num_checkpoints_to_keep: Annotated[int, Field(ge=-1)] = 3
     save_folder: Name | None = None
     export_dtype: Dtype = "float32"
+    keep_weights: bool = True
     time_limit: Clock | None = None
 
     load_path: Name | None = None
@@ -126,6 +127,13 @@ class Recipe(Section):
         if count == 0:
             raise ValueError("must be at least 1, or -1 to keep all")
         return count
+
+    @field_validator("keep_weights")
+    @classmethod
+    def _nothing_needs_them(cls, keep: bool, info: ValidationInfo) -> bool:
+        if not keep and (needs := [key for key in ("benchmarks", "save_folder") if info.data.get(key)]):
+            raise ValueError(f"`{needs[0]}` needs the weights. Remove one of the two")
+        return keep
 
     @field_validator("save_folder")
     @classmethod

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from apex_composer.data.batches import NO_LOSS, Batch, collate, rank_shares
+from apex_composer.data.batches import NO_LOSS, Batch, Row, Rows, collate, rank_shares
 from apex_composer.data.folder import Folder, TokenRows, open_folder
 from apex_composer.data.loader import Mixture, TrainLoader
 from apex_composer.data.manifest import ChatRecord
@@ -20,7 +20,7 @@ from apex_composer.data.shards import Cache
 from apex_composer.data.tokens import Encoder
 from apex_composer.errors import UserError
 from apex_composer.evaluation.held_out import HeldOut
-from apex_composer.runs.data_keys import DataConfig, Shards
+from apex_composer.runs.data_keys import RESERVED, DataConfig, Shards
 
 ASSESS_SHARDS = 4
 
@@ -33,6 +33,20 @@ class Part:
 
     source: TokenRows
     rows: int
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Some of a set's rows. Neighbours stay together, since they come from the same documents."""
+
+    whole: Rows
+    rows: range
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, row: int) -> Row:
+        return self.whole[self.rows[row]]
 
 
 @dataclass(frozen=True)
@@ -135,8 +149,8 @@ def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
         folders.append((name, folder, _apportion(rows, _weights(folder, {}))))
 
     parts: dict[str, Part] = {}
-    domains: dict[str, TokenRows] = {}
-    watch: dict[str, TokenRows] = {}
+    domains: dict[str, Rows] = {}
+    watch: dict[str, Rows] = {}
     contents = []
     for prefix, folder, counts in folders:
         for domain in dict.fromkeys([*folder.train, *folder.val]):
@@ -146,6 +160,16 @@ def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
                 contents.append([folder.contents(domain), counts[domain]])
             if domain in folder.val:
                 (domains if counts.get(domain) else watch)[name] = folder.val[domain]
+    if config.reserve:
+        if RESERVED in (*config.watch, *config.mix):
+            raise UserError(
+                f"`data.reserve` needs the name `{RESERVED}`. Rename the set under `data` that has it."
+            )
+        for name, whole in domains.items():
+            cut = max(1, int(len(whole) * (1 - config.reserve)))
+            domains[name] = Stretch(whole, range(cut))
+            if cut < len(whole):
+                watch[f"{RESERVED}/{name}"] = Stretch(whole, range(cut, len(whole)))
     for prefix, shards in config.watch.items():
         sets = opened(f"data.watch.{prefix}", shards).to_measure()
         for domain, each in sets.items():

@@ -81,7 +81,7 @@ class Saver(Callback):
         overdue, signalled, out_of_time = map(bool, flags.tolist())
         last = batch == self._timeline.total
         scheduled = self._every_batches is not None and batch % self._every_batches == 0
-        if last or scheduled or overdue or signalled or out_of_time:
+        if self._recipe.keep_weights if last else (scheduled or overdue or signalled or out_of_time):
             self._save(state)
             self._saved_at = time.monotonic()
             self._longest_save = max(self._longest_save, self._saved_at - now)

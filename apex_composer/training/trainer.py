@@ -22,7 +22,6 @@ from apex_composer.runs.loading import Draft
 from apex_composer.runs.recipe import Recipe
 from apex_composer.runs.remote import RemoteStore
 from apex_composer.runs.start import Start, find_start, folder_of
-from apex_composer.runs.times import parse_clock
 from apex_composer.training.checks import Checked, check_method, check_run
 from apex_composer.training.corpus import Corpus, open_corpus
 from apex_composer.training.export import decoder_layers
@@ -43,7 +42,7 @@ log = logging.getLogger(__name__)
 
 
 def train_to_the_end(
-    draft: Draft, began: float, held: ExitStack, check_more: Callable[[Recipe, Any, Any], None]
+    draft: Draft, stop: StopRequest, held: ExitStack, check_more: Callable[[Recipe, Any, Any], None]
 ) -> Start:
     """Train what is left of the run. Rank 0 puts the folder's lock in `held`, to keep it for the export.
 
@@ -65,7 +64,6 @@ def train_to_the_end(
         on_every_rank(lambda: _require_shared(folder))
         _catch_up_remote(start)
         if not start.resumed or start.resumed.batch < checked.timeline.total:
-            stop = StopRequest(began, parse_clock(recipe.time_limit or ""))
             _fit(start, hardware, device, source, corpus, checked, stop)
     return start
 

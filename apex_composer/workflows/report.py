@@ -26,7 +26,8 @@ def report(runs: Sequence[Path], out: Path | None = None) -> Path:
 
 def report_is_current(run: RunFolder) -> bool:
     page = run.path / REPORT
-    sources = [run.export, *(path for kind in KINDS for path in result_files(run, kind))]
+    ending = run.export if run.export.exists() else run.log("metrics")
+    sources = [ending, *(path for kind in KINDS for path in result_files(run, kind))]
     return page.exists() and all(path.stat().st_mtime_ns <= page.stat().st_mtime_ns for path in sources)
 
 

@@ -13,7 +13,9 @@ from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.loading import Draft
 from apex_composer.runs.recipe import Recipe
 from apex_composer.runs.start import folder_of, resolve
+from apex_composer.runs.times import parse_clock
 from apex_composer.runs.verdict import before_and_after, got_worse
+from apex_composer.training.stopping import StopRequest
 from apex_composer.workflows.benchmarks import check_benchmarks, is_scored, score_run
 from apex_composer.workflows.report import REPORT, report, report_is_current
 
@@ -22,12 +24,13 @@ log = logging.getLogger(__name__)
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 
-def train(draft: Draft) -> RunFolder:
+def train(draft: Draft, stop: StopRequest | None = None) -> RunFolder:
+    """A job of several runs passes its own `stop`, in place of each run's `time_limit`."""
     began, first_rank = time.monotonic(), os.environ.get("RANK", "0") == "0"
     # Before the slow imports: a typo, or the folder of another run, is refused at once.
     folder = folder_of(draft.recipe())
     recipe = resolve(draft, folder.stored(), folder.path)
-    if folder.export.exists():
+    if folder.finished:
         if first_rank:
             unscored = recipe.benchmarks and not is_scored(folder, recipe.benchmarks)
             print(
@@ -42,9 +45,10 @@ def train(draft: Draft) -> RunFolder:
     from apex_composer.training.export import write_export
     from apex_composer.training.trainer import train_to_the_end
 
+    stop = stop or StopRequest(began, parse_clock(recipe.time_limit or ""))
     with ExitStack() as held:
         try:
-            recipe = train_to_the_end(draft, began, held, check_benchmarks).recipe
+            recipe = train_to_the_end(draft, stop, held, check_benchmarks).recipe
         except OSError as error:
             if error.errno not in _DISK_ERRORS:
                 raise
@@ -54,7 +58,10 @@ def train(draft: Draft) -> RunFolder:
             ) from None
         if first_rank:
             gc.collect()  # the trainer's model and optimizer are cyclic garbage by now
-            write_export(find_checkpoint(folder.path), folder.export, recipe.export_dtype)
+            if recipe.keep_weights:
+                write_export(find_checkpoint(folder.path), folder.export, recipe.export_dtype)
+            else:
+                folder.finish_without_weights()
             _finish(folder, recipe)
     return folder
 
@@ -79,12 +86,14 @@ def _finish(folder: RunFolder, recipe: Recipe) -> None:
             str(e) if isinstance(e, UserError | RunFailed) else f"{type(e).__name__}: {e}" for e in failures
         )
         kind = UserError if all(isinstance(error, UserError) for error in failures) else RunFailed
-        advice = f"The model is safe in {folder.export}, and the same command again does what is missing."
+        safe = f"The model is safe in {folder.export}" if recipe.keep_weights else "The run is finished"
+        advice = f"{safe}, and the same command again does what is missing."
         raise kind("\n".join([*causes, advice])) from failures[0]
 
 
 def _summarise(folder: RunFolder) -> None:
     evals = folder.read("evals")
-    print(*before_and_after(evals), f"The model is in {folder.export}", sep="\n")
+    model = f"The model is in {folder.export}" if folder.export.exists() else "The weights were not kept."
+    print(*before_and_after(evals), model, sep="\n")
     if warning := got_worse(evals):
         log.warning("%s", warning)

@@ -1,0 +1,80 @@
+"""The command that says whether a method helps."""
+
+import json
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from apex_composer.cli.data import AsJson
+from apex_composer.cli.training import Overrides, RecipeArgument
+
+log = logging.getLogger(__name__)
+
+
+def compare(
+    recipe: RecipeArgument,
+    overrides: Overrides = None,
+    method: Annotated[
+        list[str] | None,
+        Option(
+            metavar="'NAME [key=value ...]'",
+            help="Repeat for each method, the baseline first.  [default: full, and the recipe's]",
+        ),
+    ] = None,
+    lr: Annotated[
+        list[str] | None,
+        Option(metavar="RATE,...", help="The grid.  [default: the recipe's rate, half of it and twice it]"),
+    ] = None,
+    seeds: Annotated[str, Option(metavar="N | SEED,...", help="How many, or which.")] = "3",
+    budget: Annotated[
+        list[str] | None,
+        Option(
+            metavar="TIME,...", help="Each run's length, such as 50e6tok or 0.01dur.  [default: the recipe's]"
+        ),
+    ] = None,
+    shortlist: Annotated[
+        bool, Option("--shortlist", help="After the first seed, try only the rates that won for some method.")
+    ] = False,
+    confidence: Annotated[
+        float, Option(min=0.5, max=0.9999, help="Of all of a table's intervals together.")
+    ] = 0.95,
+    out: Annotated[Path | None, Option(help="[default: the recipe's `out_dir`, with -compare added]")] = None,
+    ranks: Annotated[
+        int | None, Option(min=1, help="Of each run.  [default: this machine's GPUs, or 1]")
+    ] = None,
+    commands: Annotated[
+        bool, Option("--commands", help="Train nothing: print a command for each run that is missing.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Tune methods equally on the same batches, and say whether they differ. The same command resumes."""
+    from apex_composer.runs.loading import read_draft
+    from apex_composer.workflows.compare import open_comparison
+    from apex_composer.workflows.report import REPORT
+
+    comparison = open_comparison(
+        read_draft(recipe, overrides or []),
+        methods=method or [],
+        rates=",".join(lr) if lr else None,
+        seeds=seeds,
+        budgets=",".join(budget) if budget else None,
+        shortlist=shortlist,
+        out=out,
+        ranks=ranks,
+        elsewhere=commands,
+    )
+    if commands:
+        lines = comparison.commands()
+        print(json.dumps(lines) + "\n" if as_json else "".join(f"{line}\n" for line in lines), end="")
+        return
+
+    from apex_composer.report.comparison import as_text
+
+    comparison.train()
+    found = comparison.report(confidence)
+    print(json.dumps(found) if as_json else as_text(found))
+    for warning in found["warnings"]:
+        log.warning("%s", warning)
+    log.info("The report is in %s", comparison.folder.path / REPORT)

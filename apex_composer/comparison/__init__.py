@@ -1,0 +1,1 @@
+"""What `compare` runs, and what it may conclude from the runs. No torch."""

@@ -1,0 +1,66 @@
+"""A comparison's folder: a recipe and a run folder for each cell, and the findings."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from apex_composer.comparison.findings import FORMAT_VERSION
+from apex_composer.comparison.grid import Cell
+from apex_composer.errors import UserError
+from apex_composer.runs.files import partial_path, write_text
+from apex_composer.runs.recipe import Recipe
+from apex_composer.runs.yaml_files import to_yaml
+
+
+@dataclass(frozen=True)
+class ComparisonFolder:
+    path: Path
+
+    @property
+    def findings(self) -> Path:
+        return self.path / "comparison.json"
+
+    def run(self, name: str) -> Path:
+        return self.path / "runs" / name
+
+    def check(self) -> None:
+        with self._writing():
+            if not self.path.exists() or set(self.path.iterdir()) <= {partial_path(self.findings)}:
+                return
+            try:
+                stored = json.loads(self.findings.read_bytes())["version"]
+            except (FileNotFoundError, ValueError, LookupError, TypeError):
+                stored = None
+        if not isinstance(stored, int):
+            raise UserError(
+                f"{self.path} holds something else. Choose another --out; nothing is overwritten."
+            )
+        if stored > FORMAT_VERSION:
+            raise UserError(f"{self.path} is from a newer apex-composer. Upgrade to open it.")
+
+    def write_recipe(self, cell: Cell, recipe: Recipe) -> Path:
+        """With every key written out, so that editing the user's recipe does not touch jobs in a queue."""
+        path = self.path / "recipes" / f"{cell.name}.yaml"
+        if not self.findings.exists():
+            self.write_findings({"version": FORMAT_VERSION})
+        with self._writing():
+            path.parent.mkdir(exist_ok=True)
+            write_text(path, to_yaml(recipe.model_dump()))
+        return path
+
+    def write_findings(self, findings: Mapping[str, Any]) -> None:
+        with self._writing():
+            self.path.mkdir(parents=True, exist_ok=True)
+            write_text(self.findings, json.dumps(findings, allow_nan=False) + "\n")
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise UserError(
+                f"Cannot write to {self.path}: {error.strerror}. Make room, or choose another --out."
+            ) from None

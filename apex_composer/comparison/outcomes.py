@@ -1,0 +1,94 @@
+"""What a run of the comparison came to, read from its folder."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from apex_composer.errors import UserError
+from apex_composer.runs.changes import resume_conflicts
+from apex_composer.runs.data_keys import RESERVED
+from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.recipe import Recipe
+
+# Ranks, bf16 and PiSSA's decomposition each change the first loss by far less.
+_SAME_START = 0.01
+
+
+@dataclass(frozen=True)
+class Losses:
+    tuning: float  # chooses the rate
+    test: float  # is reported
+    watch: Mapping[str, float]
+
+
+DIVERGED = Losses(math.inf, math.inf, {})
+
+
+@dataclass(frozen=True)
+class Outcome:
+    before: Losses
+    after: Losses
+    tokens: int
+    seconds: float
+    moved: float | None = None  # by a fuse, on average
+    data: str | None = None  # the training data's fingerprint
+
+
+def read_outcome(recipe: Recipe) -> Outcome | None:
+    """None while the run has batches to go. A run that has diverged is over, with infinite losses."""
+    folder = RunFolder(Path(recipe.out_dir))
+    if (stored := folder.stored()) is None:
+        return None
+    # Unlike a resume, this takes no key from the stored run: its neighbours in the grid would not get it.
+    if conflicts := resume_conflicts(stored.recipe, recipe):
+        raise UserError(
+            f"{folder.path} is from another recipe: {'; '.join(conflicts.values())}. "
+            "Undo that to go on with this comparison, or choose another --out."
+        )
+    try:
+        metrics, evals, stages = map(folder.read, ("metrics", "evals", "stages"))
+        if not folder.finished and not _diverged(metrics, stored.recipe.max_bad_steps):
+            return None
+        moves = [stage["moved"] for stage in stages if stage.get("moved") is not None]
+        return Outcome(
+            _losses(evals[0]),
+            _losses(evals[-1]) if folder.finished else DIVERGED,
+            metrics[-1]["tokens"],
+            sum(line["seconds"] for line in metrics),
+            sum(moves) / len(moves) if moves else None,
+            stored.fingerprints.get("data"),
+        )
+    except (ValueError, LookupError, TypeError):
+        raise UserError(
+            f"The logs in {folder.path} are damaged. Delete that folder, and it runs again."
+        ) from None
+
+
+def _diverged(metrics: list[dict[str, Any]], most_bad_steps: int) -> bool:
+    steps = [line.get("skipped") for line in metrics if line.get("skipped") != "skip_batches"]
+    return len(steps) >= most_bad_steps and all(steps[-most_bad_steps:])
+
+
+def _losses(line: Mapping[str, Any]) -> Losses:
+    sets = {name: each for name, each in line["watch"].items() if each["tokens"]}
+    reserved = [sets.pop(name) for name in list(sets) if name.startswith(f"{RESERVED}/")]
+    test = sum(each["loss"] * each["tokens"] for each in reserved) / sum(each["tokens"] for each in reserved)
+    if not math.isfinite(line["loss"] + test):
+        return DIVERGED
+    return Losses(line["loss"], test, {name: each["loss"] for name, each in sets.items()})
+
+
+def check_alike(outcomes: Mapping[Path, Outcome]) -> None:
+    """A recipe names its model and data by path, and what lies there can change between two runs."""
+    for path, outcome in outcomes.items():
+        first_path, first = next(iter(outcomes.items()))
+        ours, theirs = outcome.before, first.before
+        pairs = [(ours.tuning, theirs.tuning), (ours.test, theirs.test)]
+        pairs += [(loss, theirs.watch[name]) for name, loss in ours.watch.items() if name in theirs.watch]
+        if outcome.data != first.data or not all(math.isclose(*pair, rel_tol=_SAME_START) for pair in pairs):
+            raise UserError(
+                f"{path} and {first_path} did not start from the same model and data. "
+                "Delete the runs that are out of date, or choose another --out."
+            )

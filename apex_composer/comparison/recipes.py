@@ -1,0 +1,74 @@
+"""Each run's recipe: the user's, with one cell's method, rate and seed, made as long as its budget."""
+
+import math
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from apex_composer.comparison.grid import Cell, Contender
+from apex_composer.errors import UserError
+from apex_composer.runs.loading import Draft, override_layer
+from apex_composer.runs.recipe import Piecewise, Recipe
+from apex_composer.runs.timeline import Timeline
+from apex_composer.runs.times import parse_time
+
+# Every time that marks a place in the run, by its section.
+_TIMES = {
+    "scheduler": ("t_warmup", "t_decay", "milestones"),
+    "method": ("boundaries", "start", "assess_duration", "t_rewarm"),
+    None: ("eval_interval",),
+}
+
+
+def method_recipe(draft: Draft, contender: Contender) -> Recipe:
+    """At the user's own length, rate and seed."""
+    place = f"--method `{contender.label}`"
+    given = [(place, override_layer(f"method.{each}")[1]) for each in contender.options]
+    own = draft.recipe()
+    if own.load_path and not own.load_weights_only:
+        raise UserError(
+            "`load_path` fixes the seed and the method, which a comparison varies. Add `load_weights_only: true`."
+        )
+    common = {
+        "data": {"reserve": own.data.reserve or 0.5},
+        "keep_weights": False,
+        "save_num_checkpoints_to_keep": 1,
+        "save_folder": None,
+        "benchmarks": None,
+        "skip_batches": [],  # under another seed they would be other rows
+    }
+    return Draft(
+        (*draft.layers, (place, {"method": {"name": contender.name}}), *given, ("compare", common))
+    ).recipe()
+
+
+def cell_recipe(whole: Timeline, cell: Cell, out_dir: Path) -> Recipe:
+    """`whole` is the timeline of the cell's `method_recipe`. Its warm-up, decay and stages keep their shares."""
+    keys = whole.recipe.model_dump()
+
+    def scaled(time: Any) -> Any:
+        if isinstance(time, list):
+            return list(map(scaled, time))
+        if time is None or parse_time(time)[1] == "dur" or cell.batches == whole.total:
+            return time
+        return f"{math.ceil(Fraction(whole.batches(time) * cell.batches, whole.total))}ba"
+
+    for name, times in _TIMES.items():
+        section = keys[name] if name else keys
+        section.update({key: scaled(section[key]) for key in times if key in section})
+    keys.update(out_dir=str(out_dir), seed=cell.seed, max_duration=f"{cell.batches}ba")
+    keys["optimizer"]["lr"] = cell.rate
+    return Draft((("--seeds", keys),)).recipe()  # all else has been checked
+
+
+def check_schedule(whole: Timeline) -> list[str]:
+    """A run that stops at a high rate ranks low rates too well."""
+    schedule = whole.recipe.scheduler
+    if isinstance(schedule, Piecewise) and whole.batches(schedule.milestones[-1]) > whole.total:
+        raise UserError(
+            f"`scheduler.milestones` go on after `max_duration: {whole.recipe.max_duration}`, so no run would finish "
+            "its schedule. Leave `max_duration` at the real run's, and shorten the runs with --budget."
+        )
+    if schedule.name == "constant":
+        return ["The schedule is constant, so the runs end without a decay. That favours low rates."]
+    return []

@@ -1,0 +1,48 @@
+"""One run of a longer job: its command, and running it on this machine."""
+
+import gc
+import math
+import shlex
+import subprocess
+import sys
+from contextlib import redirect_stdout, suppress
+from pathlib import Path
+
+from apex_composer.errors import RunFailed, RunPaused, UserError
+from apex_composer.runs.loading import read_draft
+from apex_composer.training.stopping import StopRequest
+from apex_composer.workflows.train import train
+
+
+def _launcher(recipe: Path, ranks: int) -> list[str]:
+    return ["composer", "-n", str(ranks), "-m", "apex_composer.train", _argument(recipe)]
+
+
+def _argument(path: Path) -> str:
+    return f"./{path}" if str(path).startswith("-") else str(path)
+
+
+def command(recipe: Path, ranks: int) -> str:
+    return shlex.join(
+        _launcher(recipe, ranks) if ranks > 1 else ["apex-composer", "train", _argument(recipe)]
+    )
+
+
+def launch(recipe: Path, ranks: int, stop: StopRequest) -> None:
+    """Train, and end as `train` does. What it prints goes to stderr. One rank stays here and saves the imports."""
+    if ranks == 1:
+        gc.collect()  # a run that diverged has left its model behind
+        with redirect_stdout(sys.stderr):
+            train(read_draft(recipe), stop)
+        return
+    left = stop.seconds_left()
+    limit = [f"time_limit={max(1, int(left))}s"] if math.isfinite(left) else []
+    with subprocess.Popen([sys.executable, "-m", *_launcher(recipe, ranks), *limit], stdout=2) as process:
+        while process.poll() is None and not stop.signalled:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(0.5)
+        process.terminate()  # the launcher passes it on, and the ranks save
+    if process.returncode:
+        endings = {kind.exit_status: kind for kind in (UserError, RunPaused)}
+        kind = RunPaused if stop.signalled else endings.get(process.returncode, RunFailed)
+        raise kind(f"`{command(recipe, ranks)}` ended with status {process.returncode}; its output is above.")

@@ -1,0 +1,282 @@
+"""`compare` from its command line, on real runs of a tiny model."""
+
+import json
+import shlex
+import shutil
+import signal
+from types import SimpleNamespace
+from unittest import mock
+
+import pytest
+import torch
+from transformers import AutoModelForCausalLM
+
+from apex_composer.cli import main
+from apex_composer.data.folder import open_folder
+from apex_composer.runs.loading import read_draft
+from apex_composer.runs.timeline import Timeline
+from apex_composer.training.steps import Steps
+from tests.report.made_up import figure, rows
+from tests.runner import Run
+from tests.tiny import save_tiny
+
+# K = 0 is plain training under another name. A twentieth of the weights must learn less than all of them.
+TWIN, WEAK = "apex k=0", "lora trainable=0.05"
+METHODS = ("--method", "full", "--method", TWIN, "--method", WEAK)
+PAIR = ("--lr", "3e-3", "--seeds", "1", "--budget", "4ba")
+
+
+def call(*arguments):
+    with pytest.raises(SystemExit) as ending:
+        main(list(map(str, arguments)))
+    return ending.value.code
+
+
+def run_at(out, name):
+    return Run(out / "recipes" / f"{name}.yaml", out / "runs" / name)
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture(scope="module")
+def planted(recipes):
+    """Shared: read it, do not change it."""
+    run = recipes.new()
+    watch = f"data.watch.<b>old.path={recipes.shards}/train"
+    arguments = [
+        "compare",
+        run.recipe,
+        watch,
+        "eval_interval=1dur",
+        *METHODS,
+        "--lr",
+        "1e-3,1e-2",
+        "--shortlist",
+    ]
+    assert call(*arguments) == 0
+    out = run.out.with_name("out-compare")
+    return SimpleNamespace(
+        arguments=arguments, out=out, found=json.loads((out / "comparison.json").read_text())
+    )
+
+
+def test_a_planted_difference_is_found_and_a_twin_is_not_called_different(planted):
+    verdicts = {result["method"]: result["verdict"] for result in planted.found["results"]}
+    assert verdicts == {"full": None, TWIN: "no difference shown", WEAK: "worse"}
+    assert planted.found["results"][2]["watch"]["<b>old"]["verdict"] == "worse"
+    assert len(planted.found["runs"]) == 6 + 6 and "add a higher rate" in planted.found["warnings"][0]
+
+
+def test_methods_share_a_seeds_batches_and_seeds_do_not(planted):
+    first = {seed: [] for seed in range(3)}
+    for run in planted.found["runs"]:
+        first[run["seed"]].append(run_at(planted.out, run["name"]).column("loss")[0])
+    assert all(losses == pytest.approx(losses[:1] * len(losses), rel=1e-6) for losses in first.values())
+    assert len({round(losses[0], 4) for losses in first.values()}) == 3
+
+
+def test_the_losses_are_those_of_an_ordinary_run_on_each_half_of_the_held_out_rows(planted, recipes):
+    model = AutoModelForCausalLM.from_pretrained(
+        recipes.new("method.name=full", "optimizer.lr=1e-2").train().out / "hf"
+    )
+    (held_out,) = open_folder(str(recipes.shards), None).val.values()
+    ids = torch.stack([torch.from_numpy(held_out[row].tokens) for row in range(len(held_out))])
+    halves = [model(half, labels=half).loss.item() for half in ids.tensor_split([len(ids) // 2])]
+    (run,) = [run for run in planted.found["runs"] if run["name"] == "full_12ba_lr0.01_seed0"]
+    assert [run["tuning_loss"], run["loss"]] == pytest.approx(halves, rel=1e-5)
+
+
+def test_again_it_trains_nothing_and_prints_what_the_page_shows(planted, cli):
+    before = files(planted.out)
+    result = cli(*planted.arguments)
+    assert result.code == 0 and files(planted.out) == before
+    page = (planted.out / "report.html").read_text()
+    printed = [line.split() for line in result.out.splitlines()]
+    table = rows(figure(page, "Result"))
+    assert len(table) == 4 and all(" ".join(row).split() in printed for row in table)
+    assert "the edge of the grid" in page and "the edge of the grid" in result.err and "<b>" not in page
+    assert json.loads(cli(*planted.arguments, "--json").out) == planted.found
+    assert cli(*planted.arguments, "--commands").out == ""
+
+
+def test_no_weights_are_left(planted, cli):
+    assert max(map(len, files(planted.out / "runs").values())) < 100_000
+    assert not list(planted.out.glob("runs/*/checkpoints")) and not list(planted.out.glob("runs/*/hf"))
+    run = next((planted.out / "runs").iterdir())
+    assert "keep_weights: false" in cli("export", run, "--out", planted.out / "hf").err
+    assert "already finished" in cli("train", run / "config.yaml").out
+
+
+def test_a_changed_recipe_or_model_is_not_mixed_with_the_runs_there(planted, cli, recipes, tmp_path):
+    before = files(planted.out)
+    result = cli(*planted.arguments, "optimizer.weight_decay=0.1")
+    assert result.code == 2 and "`optimizer.weight_decay` was 0.0 and is now 0.1" in result.err
+    assert files(planted.out) == before
+
+    arguments = ["compare", recipes.new().recipe, f"model.name_or_path={save_tiny(tmp_path)}", *PAIR]
+    first, second = cli(*arguments, "--commands").out.splitlines()
+    assert cli(*shlex.split(first)[1:]).code == 0
+    save_tiny(tmp_path, initializer_range=0.3)
+    assert cli(*shlex.split(second)[1:]).code == 0
+    assert "did not start from the same model" in cli(*arguments).err
+
+
+def test_printed_commands_a_signal_and_a_resume_give_an_unbroken_comparisons_figures(planted, cli, tmp_path):
+    out = tmp_path / "it's $(here)"
+    arguments = [*planted.arguments, "--seeds", "1", "--out", out]
+    shutil.copytree(planted.out, out, ignore=shutil.ignore_patterns("*lr0.01_*"))
+    commands = [shlex.split(line) for line in cli(*arguments, "--commands").out.splitlines()]
+    assert [command[:2] for command in commands] == [["apex-composer", "train"]] * 3
+    assert cli(*commands[2][1:]).code == 0
+
+    def signalled_in(batch):
+        def start(steps, state, logger, start=Steps.batch_start):
+            if state.timestamp.batch.value + 1 == batch:
+                signal.raise_signal(signal.SIGTERM)
+            start(steps, state, logger)
+
+        with mock.patch.object(Steps, "batch_start", start):
+            return cli(*arguments)
+
+    result = signalled_in(5)
+    assert result.code == 75 and "2 runs to go" in result.err
+    stopped = run_at(out, "full_12ba_lr0.01_seed0")
+    seconds = stopped.column("seconds")
+    assert "1 runs to go" in signalled_in(12).err  # in a run's last batch, it still stops the comparison
+    assert len(seconds) == 5 and stopped.column("seconds")[:5] == seconds
+
+    def losses(found):
+        return {run["name"]: run["loss"] for run in found["runs"] if run["seed"] == 0}
+
+    assert losses(json.loads(cli(*arguments, "--json").out)) == losses(planted.found)
+
+
+def test_a_rate_that_diverges_loses_and_is_not_run_again(cli, recipes):
+    run = recipes.new("save_interval=1ba", "max_bad_steps=2")
+    arguments = [
+        "compare",
+        run.recipe,
+        *run.overrides,
+        "--lr",
+        "3e-3,1e30",
+        "--seeds",
+        "1",
+        "--budget",
+        "5ba",
+    ]
+    result = cli(*arguments, "--json")
+    found, out = json.loads(result.out), run.out.with_name("out-compare")
+    assert result.err.count("diverged. The comparison goes on") == 2
+    assert [each["rates"] for each in found["results"]] == [[3e-3]] * 2
+    assert not list(out.glob("runs/*/checkpoints")) and cli(*arguments, "--commands").out == ""
+
+
+def test_a_budget_shrinks_the_whole_schedule(cli, recipes):
+    overrides = (
+        "max_duration=1000ba",
+        "scheduler={name: piecewise, t_warmup: 25600tok, milestones: [500ba, 8000sp], alphas: [0.4, 0.05]}",
+        "method.boundaries=[300ba, 0.6dur]",
+    )
+    result = cli(
+        "compare", recipes.new().recipe, *overrides, "--budget", "0.1dur", "--ranks", "8", "--commands"
+    )
+    commands = [shlex.split(line) for line in result.out.splitlines()]
+    assert len(commands) == 2 * 3 * 3 and commands[3][:5] == [
+        "composer",
+        "-n",
+        "8",
+        "-m",
+        "apex_composer.train",
+    ]
+    assert "1,800 batches in all, 1.8 times" in result.err
+    short = Timeline(read_draft(commands[3][5]).recipe(), 32, None)
+    assert short.stage_edges == [0, 30, 60, 100]
+    assert [short.lr(batch) / 3e-3 for batch in (5, 10, 51, 101)] == pytest.approx([0.5, 1, 0.4, 0.05])
+
+
+def test_a_method_can_have_a_grid_of_its_own(cli, recipes):
+    methods = ("--method", "full", "--method", "lora trainable=0.05 lr=1e-2,2e-2")
+    result = cli(
+        "compare",
+        recipes.new().recipe,
+        *methods,
+        "--lr",
+        "1e-3,2e-3",
+        "--seeds",
+        "4,9",
+        "--commands",
+        "--json",
+    )
+    runs = [read_draft(shlex.split(line)[2]).recipe() for line in json.loads(result.out)]
+    tried = {("full", 1e-3), ("full", 2e-3), ("lora", 1e-2), ("lora", 2e-2)}
+    assert {(r.method.name, r.optimizer.lr, r.seed) for r in runs} == {
+        (*each, s) for each in tried for s in (4, 9)
+    }
+
+
+def test_a_time_limit_is_the_whole_comparisons(cli, recipes):
+    result = cli("compare", recipes.new().recipe, "time_limit=1s", "--budget", "30ba")
+    assert result.code == 75 and "The same command resumes the comparison" in result.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--method", "full"], "needs two methods"),
+        (["--method", "full,full"], "given twice"),
+        (["--method", "full,apx"], "--method `apx`: `method.name` is"),
+        (["--method", "full", "--method", "apex stage=2"], "Did you mean `method.stages`?"),
+        (["--method", "full,apex k=0.1"], "not one name followed by its options"),
+        (["--method", "full", "--method", "apex lr=1e-3"], "tuned equally hard"),
+        (
+            ["--method", "full", "--method", "lora trainable=0.00001"],
+            "`lora trainable=0.00001` at 12 batches",
+        ),
+        (["--lr", "fast"], "not a list of rates"),
+        (["--lr", "0,nan"], "not a list of rates"),
+        (["--seeds", "0"], "Give a count"),
+        (["--seeds", "1,1"], "distinct seeds"),
+        (["--seeds", "1,-1"], "--seeds: `seed` is -1"),
+        (["--budget", "10M"], "--budget is `10M`, but must be a number and a unit"),
+        (["--budget", "2ba,12ba"], "`apex` at 2 batches: `method.stages` is 3"),
+        (["--ranks", "3"], "does not divide among 3 ranks"),
+        (["--confidence", "95"], "--confidence"),
+        (["load_path=elsewhere"], "load_weights_only"),
+        (["data.path={shards}/train"], "too few held-out rows"),
+        (
+            ["scheduler={{name: piecewise, milestones: [50ba], alphas: [0.1]}}"],
+            "shorten the runs with --budget",
+        ),
+        (["--out", "{shards}"], "holds something else"),
+        (["--out", "{shards}/manifest.json"], "Choose another --out"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_is_written(cli, recipes, arguments, message):
+    run, shards = recipes.new(), files(recipes.shards)
+    result = cli("compare", run.recipe, *(each.format(shards=recipes.shards) for each in arguments))
+    assert result.code == 2 and message.lower() in result.err.lower(), result.err
+    assert list(run.recipe.parent.iterdir()) == [run.recipe] and files(recipes.shards) == shards
+
+
+@pytest.mark.long
+def test_several_ranks_give_one_ranks_figures(planted, cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    arguments = [
+        *planted.arguments[:4],
+        "--method",
+        "full",
+        "--method",
+        WEAK,
+        "--lr",
+        "1e-2,1e30",
+        "--seeds",
+        "1",
+    ]
+    found = json.loads(cli(*arguments, "--ranks", "2", "--out", tmp_path, "--json").out)
+    alone = {run["name"]: run["loss"] for run in planted.found["runs"]}
+    assert [run["loss"] for run in found["runs"]] == pytest.approx(
+        [alone.get(r["name"]) for r in found["runs"]], rel=1e-4
+    )
+    assert [run["loss"] is None for run in found["runs"]] == [False, False, True, True]

@@ -4,6 +4,7 @@ Each run was stopped after batch 3 of 6. `expected.safetensors` has what the rel
 logits of the model at that batch, and the losses and the last logits of the run going on.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -43,3 +44,17 @@ def test_a_stored_run_exports_resumes_and_reports(cli, tmp_path, monkeypatch, na
     assert_close(torch.tensor(run.column("loss")), expected["losses"], atol=1e-4, rtol=1e-4)
     assert_close(logits(run.out / "hf", expected["ids"]), expected["finished"], atol=1e-3, rtol=1e-3)
     assert (run.out / "report.html").exists()
+
+
+def test_a_stored_comparison_gives_its_findings_again_without_training(cli, tmp_path, monkeypatch):
+    shutil.copytree(STORED / "v1", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    stored = json.loads(Path("comparison/comparison.json").read_text())
+    assert cli("export", "apex", "--out", "model").code == 0
+
+    grid = ("--lr", "1e-2", "--seeds", "2", "--out", "comparison")
+    result = cli("compare", "apex/config.yaml", *grid, "--json")
+    found = json.loads(result.out)
+    assert "All 4 runs are over" in result.err
+    assert [{key: run[key] for key in stored["runs"][0]} for run in found["runs"]] == stored["runs"]
+    assert found["results"][1]["difference"] == pytest.approx(stored["results"][1]["difference"])

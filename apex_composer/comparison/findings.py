@@ -40,6 +40,9 @@ def findings(grid: Grid, outcomes: Outcomes, confidence: float) -> dict[str, Any
             },
         }
         results.append(result)
+    sharing = (
+        grid.contenders[1:] if len(grid.lengths) > 1 and _longest_is_best(grid, chosen, outcomes) else ()
+    )
     return {
         "version": FORMAT_VERSION,
         "baseline": grid.contenders[0].label,
@@ -47,9 +50,7 @@ def findings(grid: Grid, outcomes: Outcomes, confidence: float) -> dict[str, Any
         "confidence": confidence,
         "before": {"loss": _number(before.test), "watch": {n: _number(before.watch[n]) for n in watched}},
         "results": results,
-        "data_shares": [_data_share(grid, chosen, outcomes, each, confidence) for each in grid.contenders[1:]]
-        if len(grid.lengths) > 1
-        else [],
+        "data_shares": [_data_share(grid, chosen, outcomes, each, confidence) for each in sharing],
         "runs": [_run(cell, outcomes[cell]) for cell in cells],
         "warnings": list(_warnings(grid, chosen, outcomes)),
     }
@@ -89,6 +90,12 @@ def _measured(
     return figures
 
 
+def _longest_is_best(grid: Grid, chosen: Kept, outcomes: Outcomes) -> bool:
+    """Otherwise the baseline itself would seem to need only a part of its data."""
+    losses = [[outcomes[cell].after.test for cell in chosen[n, grid.contenders[0]]] for n in grid.lengths]
+    return all(last < min(earlier, default=math.inf) for *earlier, last in zip(*losses, strict=True))
+
+
 def _data_share(
     grid: Grid, chosen: Kept, outcomes: Outcomes, contender: Contender, confidence: float
 ) -> dict[str, Any]:
@@ -105,6 +112,7 @@ def _data_share(
     return {
         "method": contender.label,
         "share": {key: None if value is None else math.exp(min(value, 700)) for key, value in bounds.items()},
+        "verdict": None if bounds["mean"] is None else verdict(bounds),
         "seeds_below": shares.count(0),
         "seeds_above": shares.count(math.inf),
     }
@@ -131,6 +139,8 @@ def _warnings(grid: Grid, chosen: Kept, outcomes: Outcomes) -> Iterator[str]:
         yield "Each method had one rate, so a difference may be the rate's. Give --lr several."
     if len(grid.seeds) == 1:
         yield "One seed gives no interval. Use --seeds 3 or more."
+    if len(grid.lengths) > 1 and not _longest_is_best(grid, chosen, outcomes):
+        yield "The baseline does not do best at the longest budget in every seed, so no share of the data is given."
     for (batches, contender), cells in chosen.items():
         who = f"`{contender.label}`" + (f" at {batches:,} batches" if len(grid.lengths) > 1 else "")
         ended = [cell for cell in cells if math.isfinite(outcomes[cell].after.test)]

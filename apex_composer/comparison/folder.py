@@ -9,8 +9,10 @@ from typing import Any
 
 from apex_composer.comparison.findings import FORMAT_VERSION
 from apex_composer.comparison.grid import Cell
+from apex_composer.comparison.recipes import changes
 from apex_composer.errors import UserError
 from apex_composer.runs.files import partial_path, write_text
+from apex_composer.runs.loading import read_draft
 from apex_composer.runs.recipe import Recipe
 from apex_composer.runs.yaml_files import to_yaml
 
@@ -44,6 +46,11 @@ class ComparisonFolder:
     def write_recipe(self, cell: Cell, recipe: Recipe) -> Path:
         """With every key written out, so that editing the user's recipe does not touch jobs in a queue."""
         path = self.path / "recipes" / f"{cell.name}.yaml"
+        if path.exists() and (changed := changes(read_draft(path).recipe(), recipe)):
+            raise UserError(
+                f"{path} is from another recipe: {'; '.join(changed)}. A job may be waiting for it. "
+                f"If none is, delete {path.parent}; or choose another --out."
+            )
         if not self.findings.exists():
             self.write_findings({"version": FORMAT_VERSION})
         with self._writing():

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from apex_composer.comparison.recipes import changes
 from apex_composer.errors import UserError
-from apex_composer.runs.changes import resume_conflicts
 from apex_composer.runs.data_keys import RESERVED
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe import Recipe
 
-# Ranks, bf16 and PiSSA's decomposition each change the first loss by far less.
-_SAME_START = 0.01
+# How far two runs' first losses may differ: by rounding, on other hardware too. PiSSA rounds a split weight.
+_ROUNDING, _PISSAS_ROUNDING = 5e-4, 1e-2
 
 
 @dataclass(frozen=True)
@@ -33,18 +33,23 @@ class Outcome:
     tokens: int
     seconds: float
     moved: float | None = None  # by a fuse, on average
-    data: str | None = None  # the training data's fingerprint
+    rounding: float = _ROUNDING  # of `before`
 
 
-def read_outcome(recipe: Recipe) -> Outcome | None:
-    """None while the run has batches to go. A run that has diverged is over, with infinite losses."""
+def read_outcome(recipe: Recipe, data: str) -> Outcome | None:
+    """None while the run has batches to go. A run that has diverged is over, with infinite losses.
+
+    `data` is the fingerprint of the training data that the recipe names.
+    """
     folder = RunFolder(Path(recipe.out_dir))
     if (stored := folder.stored()) is None:
         return None
-    # Unlike a resume, this takes no key from the stored run: its neighbours in the grid would not get it.
-    if conflicts := resume_conflicts(stored.recipe, recipe):
+    changed = changes(stored.recipe, recipe)
+    if stored.fingerprints.get("data") != data:
+        changed.append("`data` holds other shards")
+    if changed:
         raise UserError(
-            f"{folder.path} is from another recipe: {'; '.join(conflicts.values())}. "
+            f"{folder.path} is from another recipe: {'; '.join(changed)}. "
             "Undo that to go on with this comparison, or choose another --out."
         )
     try:
@@ -58,7 +63,7 @@ def read_outcome(recipe: Recipe) -> Outcome | None:
             metrics[-1]["tokens"],
             sum(line["seconds"] for line in metrics),
             sum(moves) / len(moves) if moves else None,
-            stored.fingerprints.get("data"),
+            _PISSAS_ROUNDING if recipe.method.name == "pissa" else _ROUNDING,
         )
     except (ValueError, LookupError, TypeError):
         raise UserError(
@@ -87,7 +92,7 @@ def check_alike(outcomes: Mapping[Path, Outcome]) -> None:
         ours, theirs = outcome.before, first.before
         pairs = [(ours.tuning, theirs.tuning), (ours.test, theirs.test)]
         pairs += [(loss, theirs.watch[name]) for name, loss in ours.watch.items() if name in theirs.watch]
-        if outcome.data != first.data or not all(math.isclose(*pair, rel_tol=_SAME_START) for pair in pairs):
+        if not all(math.isclose(*pair, rel_tol=max(outcome.rounding, first.rounding)) for pair in pairs):
             raise UserError(
                 f"{path} and {first_path} did not start from the same model and data. "
                 "Delete the runs that are out of date, or choose another --out."

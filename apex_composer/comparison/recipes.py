@@ -7,6 +7,7 @@ from typing import Any
 
 from apex_composer.comparison.grid import Cell, Contender
 from apex_composer.errors import UserError
+from apex_composer.runs.changes import resume_conflicts
 from apex_composer.runs.loading import Draft, override_layer
 from apex_composer.runs.recipe import Piecewise, Recipe
 from apex_composer.runs.timeline import Timeline
@@ -16,7 +17,6 @@ from apex_composer.runs.times import parse_time
 _TIMES = {
     "scheduler": ("t_warmup", "t_decay", "milestones"),
     "method": ("boundaries", "start", "assess_duration", "t_rewarm"),
-    None: ("eval_interval",),
 }
 
 
@@ -53,12 +53,23 @@ def cell_recipe(whole: Timeline, cell: Cell, out_dir: Path) -> Recipe:
             return time
         return f"{math.ceil(Fraction(whole.batches(time) * cell.batches, whole.total))}ba"
 
+    if keys["method"].get("stages") == "epochs" and cell.batches != whole.total:
+        keys["method"].update(stages=None, boundaries=[f"{edge}ba" for edge in whole.stage_edges[1:-1]])
     for name, times in _TIMES.items():
-        section = keys[name] if name else keys
-        section.update({key: scaled(section[key]) for key in times if key in section})
+        keys[name].update({key: scaled(keys[name][key]) for key in times if key in keys[name]})
+    # The findings need only the first and the last evaluation, and a short run would spend its time on the rest.
+    share = max(Fraction(whole.batches(whole.recipe.eval_interval), whole.total), Fraction(1, 4))
+    keys["eval_interval"] = f"{math.ceil(share * cell.batches)}ba"
     keys.update(out_dir=str(out_dir), seed=cell.seed, max_duration=f"{cell.batches}ba")
     keys["optimizer"]["lr"] = cell.rate
     return Draft((("--seeds", keys),)).recipe()  # all else has been checked
+
+
+def changes(earlier: Recipe, now: Recipe) -> list[str]:
+    """Unlike a resume, this takes no key from the earlier recipe, which the grid's other runs would not get."""
+    # A finished run has no weights left to measure on another set.
+    watched = (name for name, shards in now.data.watch.items() if earlier.data.watch.get(name) != shards)
+    return [*resume_conflicts(earlier, now).values(), *(f"`data.watch.{name}` is new" for name in watched)]
 
 
 def check_schedule(whole: Timeline) -> list[str]:

@@ -7,7 +7,7 @@ interval over seeds cannot see it: two equal methods that drew different rates w
 from collections.abc import Iterable, Mapping, Sequence
 
 from apex_composer.comparison.grid import Cell, Contender, Grid
-from apex_composer.comparison.outcomes import Outcome
+from apex_composer.comparison.outcomes import DIVERGED, Outcome
 
 Outcomes = Mapping[Cell, Outcome]
 
@@ -15,28 +15,25 @@ Outcomes = Mapping[Cell, Outcome]
 def wanted(grid: Grid, outcomes: Outcomes) -> list[Cell]:
     """Every run that is known to be needed, done or not. With a shortlist, more follow from the first seed's."""
     cells, every = [], range(len(grid.contenders[0].rates))
+
+    def winners(tried: Sequence[Cell]) -> list[Cell]:
+        over = tried and all(cell in outcomes for cell in tried)
+        return [best(tried, outcomes, contender) for contender in grid.contenders] if over else []
+
     for batches in grid.lengths:
-        first = _cells(grid, batches, grid.seeds[:1], every)
-        places: Sequence[int] = every
-        if grid.shortlist:
-            # Every method gets all the winners, so that none is tuned harder than another.
-            winners = (
-                [best(first, outcomes, each) for each in grid.contenders]
-                if set(first) <= set(outcomes)
-                else []
-            )
-            places = sorted({cell.contender.rates.index(cell.rate) for cell in winners})
-        cells += [*first, *_cells(grid, batches, grid.seeds[1:], places)]
+        first = _cells(grid, batches, grid.seeds[0], every)
+        # Every method gets all the winners, so that none is tuned harder than another.
+        shortlist = sorted({cell.contender.rates.index(cell.rate) for cell in winners(first)})
+        cells += first
+        for seed in grid.seeds[1:]:
+            few = _cells(grid, batches, seed, shortlist)
+            enough = grid.shortlist and all(outcomes[cell].after != DIVERGED for cell in winners(few))
+            cells += few if enough else _cells(grid, batches, seed, every)
     return cells
 
 
-def _cells(grid: Grid, batches: int, seeds: Sequence[int], places: Sequence[int]) -> list[Cell]:
-    return [
-        Cell(contender, batches, contender.rates[place], seed)
-        for seed in seeds
-        for place in places
-        for contender in grid.contenders
-    ]
+def _cells(grid: Grid, batches: int, seed: int, places: Sequence[int]) -> list[Cell]:
+    return [Cell(each, batches, each.rates[place], seed) for place in places for each in grid.contenders]
 
 
 def best(cells: Iterable[Cell], outcomes: Outcomes, contender: Contender) -> Cell:

@@ -95,6 +95,9 @@ def _main(found: Result) -> Table:
         "Time is that of a run's steps.",
         _interval_note(found),
     ]
+    shares = {label: keys.get("trainable", 1) for label, keys in found.get("methods", {}).items()}
+    if budgets := [f"{label} {share:.1%}" for label, share in shares.items() if share < 1]:
+        notes.append(f"Parameter budgets: {', '.join(budgets)}.")
     return Table("Result", head, rows, notes)
 
 
@@ -136,12 +139,12 @@ def _shares(found: Result) -> list[Table]:
         ]
         mean = "; ".join(beyond) or (NOTHING if share["mean"] is None else _percent(share["mean"]))
         ends = NOTHING if share["low"] is None else f"{_percent(share['low'])} to {_percent(share['high'])}"
-        rows.append([each["method"], mean, ends])
+        rows.append([each["method"], mean, ends, each["verdict"] or NOTHING])
     note = (
         f"The share of {short(last['tokens'])} tokens in which a method reaches the loss that {found['baseline']} has "
         "after all of them. It is interpolated between the budgets, and above 100% extrapolated."
     )
-    return [Table("Data needed", ["Method", "Share", "Interval"], rows, [note])] if rows else []
+    return [Table("Data needed", ["Method", "Share", "Interval", "Verdict"], rows, [note])] if rows else []
 
 
 def _percent(share: float) -> str:

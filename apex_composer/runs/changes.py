@@ -26,6 +26,7 @@ _HARMLESS = (
     "save_num_checkpoints_to_keep",
     "save_folder",
     "export_dtype",
+    "keep_weights",
     "time_limit",
     "max_bad_steps",
     *(f"data.{key}" for key in data_keys.HARMLESS),

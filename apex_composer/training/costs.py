@@ -52,7 +52,7 @@ class Size:
         recipe, keep = timeline.recipe, timeline.recipe.save_num_checkpoints_to_keep
         saves = timeline.saves
         kept = (saves or 1) if keep < 0 else min(keep, saves or keep)
-        export = self.model * (4 if recipe.export_dtype == "float32" else 2)
+        export = self.model * (4 if recipe.export_dtype == "float32" else 2) if recipe.keep_weights else 0
         replaces = saves is None or saves > kept
         return kept * self.checkpoint_bytes + max(export, self.checkpoint_bytes if replaces else 0)
 

@@ -25,7 +25,7 @@ from apex_composer.runs.start import find_start, folder_of
 from apex_composer.runs.timeline import Timeline
 from apex_composer.runs.times import parse_clock
 from apex_composer.training.stopping import StopRequest
-from apex_composer.workflows.launch import command, launch
+from apex_composer.workflows.launch import command, launch, prepare
 from apex_composer.workflows.report import REPORT
 
 log = logging.getLogger(__name__)
@@ -36,6 +36,7 @@ class Comparison:
     grid: Grid
     folder: ComparisonFolder
     timelines: dict[Contender, Timeline]  # of the user's whole run, under each method
+    data: str  # the fingerprint of the corpus as it is now
     ranks: int
     stop: StopRequest
     warnings: list[str]
@@ -55,10 +56,10 @@ class Comparison:
         return [cell for cell in wanted(self.grid, self.outcomes) if cell not in self.outcomes]
 
     def _collect(self, cell: Cell) -> None:
-        if outcome := read_outcome(self.recipe(cell)):
+        if outcome := read_outcome(self.recipe(cell), self.data):
             self.outcomes[cell] = outcome
             run = RunFolder(self.folder.run(cell.name))
-            if run.checkpoints.exists():  # it diverged, or was killed as it tidied up
+            if run.checkpoints.exists() and not run.export.exists():  # it diverged, or died as it tidied up
                 with run.locked():
                     run.drop_checkpoints()
 
@@ -70,7 +71,9 @@ class Comparison:
         return [command(self.folder.write_recipe(cell, self.recipe(cell)), self.ranks) for cell in missing]
 
     def train(self) -> None:
-        self._announce(self.missing())
+        self._announce(missing := self.missing())
+        if missing:
+            prepare(self.ranks)
         with self.stop.listening():
             while missing := self.missing():
                 try:
@@ -88,11 +91,11 @@ class Comparison:
         try:
             launch(self.folder.write_recipe(cell, recipe), self.ranks, self.stop)
         except RunFailed:
-            if read_outcome(recipe) is None:
+            if read_outcome(recipe, self.data) is None:
                 raise
             if not folder_of(recipe).finished:
                 log.warning("%s diverged. The comparison goes on without that rate.", cell.name)
-        if read_outcome(recipe) is None:
+        if read_outcome(recipe, self.data) is None:
             raise RunPaused
 
     def _announce(self, missing: Sequence[Cell]) -> None:
@@ -113,6 +116,7 @@ class Comparison:
 
         found = findings(self.grid, self.outcomes, confidence)
         found["warnings"] += self.warnings
+        found["methods"] = {c.label: whole.recipe.method.model_dump() for c, whole in self.timelines.items()}
         self.folder.write_findings(found)
         shown = [each["runs"][0] for each in found["results"] if each["batches"] == self.grid.lengths[-1]]
         write_comparison(found, list(map(self.folder.run, shown)), self.folder.path / REPORT)
@@ -157,6 +161,10 @@ def open_comparison(
     first = recipes[contenders[0]]
     fresh = start_of(first.model_copy(update={"out_dir": str(folder.run("none"))}))
     source = open_source(first.model, fresh.checkpoint, partial(check_method, fresh))
+    if fresh.checkpoint:  # a run that is still training would give each of ours another checkpoint
+        found = fresh.checkpoint.path
+        pinned = str(found) if user_path(first.load_path or "").is_absolute() else os.path.relpath(found)
+        recipes = {each: recipe.model_copy(update={"load_path": pinned}) for each, recipe in recipes.items()}
     corpus = open_corpus(first.data, source.tokenizer)
     if not any(name.startswith(f"{RESERVED}/") for name in corpus.held_out.watch):
         raise UserError(
@@ -170,7 +178,13 @@ def open_comparison(
         whole.check()
     stop = StopRequest(began, parse_clock(own.time_limit or ""))
     comparison = Comparison(
-        grid, folder, timelines, ranks or torch.cuda.device_count() or 1, stop, check_schedule(whole)
+        grid,
+        folder,
+        timelines,
+        corpus.identity,
+        ranks or torch.cuda.device_count() or 1,
+        stop,
+        check_schedule(whole),
     )
     if folder.path.exists():
         check_out(folder.path / REPORT)

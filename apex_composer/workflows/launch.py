@@ -2,12 +2,16 @@
 
 import gc
 import math
+import os
 import shlex
-import subprocess
+import signal
 import sys
-from contextlib import redirect_stdout, suppress
+import time
+from contextlib import redirect_stdout
+from importlib import import_module
 from pathlib import Path
 
+from apex_composer.compat.composer_launcher import start_launcher
 from apex_composer.errors import RunFailed, RunPaused, UserError
 from apex_composer.runs.loading import read_draft
 from apex_composer.training.stopping import StopRequest
@@ -28,6 +32,12 @@ def command(recipe: Path, ranks: int) -> str:
     )
 
 
+def prepare(ranks: int) -> None:
+    """Before listening for signals: importing Composer installs handlers that exit at once."""
+    if ranks == 1:
+        import_module("apex_composer.training.trainer")
+
+
 def launch(recipe: Path, ranks: int, stop: StopRequest) -> None:
     """Train, and end as `train` does. What it prints goes to stderr. One rank stays here and saves the imports."""
     if ranks == 1:
@@ -37,11 +47,13 @@ def launch(recipe: Path, ranks: int, stop: StopRequest) -> None:
         return
     left = stop.seconds_left()
     limit = [f"time_limit={max(1, int(left))}s"] if math.isfinite(left) else []
-    with subprocess.Popen([sys.executable, "-m", *_launcher(recipe, ranks), *limit], stdout=2) as process:
-        while process.poll() is None and not stop.signalled:
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(0.5)
-        process.terminate()  # the launcher passes it on, and the ranks save
+    with start_launcher([*_launcher(recipe, ranks)[1:], *limit]) as process:
+        try:
+            while process.poll() is None and not stop.signalled:
+                time.sleep(0.2)
+        finally:
+            if process.returncode is None:
+                os.killpg(process.pid, signal.SIGTERM)  # the ranks save, and the launcher ends with them
     if process.returncode:
         endings = {kind.exit_status: kind for kind in (UserError, RunPaused)}
         kind = RunPaused if stop.signalled else endings.get(process.returncode, RunFailed)

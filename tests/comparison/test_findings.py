@@ -115,6 +115,24 @@ def test_a_shortlist_gives_every_method_every_winner():
     assert len(found["runs"]) == 12 + 12
 
 
+def test_a_seed_whose_shortlist_diverges_gets_the_whole_grid():
+    def after(cell):
+        return (
+            DIVERGED
+            if (cell.contender.name, cell.seed, cell.rate) == ("m0", 1, 2e-3)
+            else same(bowl(cell, 2.2e-3))
+        )
+
+    found = found_from(make_grid(shortlist=True), after)
+    assert [result["rates"] for result in found["results"]] == [[2e-3, 4e-3, 2e-3], [2e-3] * 3]
+    assert len(found["runs"]) == 8 + 8 + 2
+
+
+def test_a_baseline_that_overfits_gives_no_data_share():
+    found = found_from(make_grid(lengths=(50, 100)), lambda cell: same(bowl(cell) + cell.batches / 1000))
+    assert not found["data_shares"] and "no share of the data is given" in found["warnings"][0]
+
+
 def test_one_seed_and_one_rate_give_no_verdict_and_say_why():
     found = found_from(make_grid(seeds=1, rates=(1e-3,)), lambda c: same(3 - (c.contender.name == "m1")))
     assert found["results"][1]["verdict"] == "needs more seeds" and len(found["warnings"]) == 2
@@ -124,8 +142,11 @@ def test_one_seed_and_one_rate_give_no_verdict_and_say_why():
 @pytest.mark.parametrize("failing", ["m0", "m1"])
 def test_a_method_that_always_diverges_gets_no_figure(failing):
     grid = make_grid(lengths=(50, 100))
-    found = found_from(grid, lambda c: DIVERGED if c.contender.name == failing else same(bowl(c)))
-    assert found["results"][-1]["verdict"] == "diverged" and found["data_shares"][0]["share"]["mean"] is None
+    found = found_from(
+        grid, lambda c: DIVERGED if c.contender.name == failing else same(bowl(c) - c.batches / 1000)
+    )
+    assert found["results"][-1]["verdict"] == "diverged"
+    assert all(each["share"]["mean"] is None for each in found["data_shares"])
     assert f"`{failing}` at 100 batches diverged at every rate in 3 of 3 seeds" in found["warnings"][-1]
     assert "nan" not in as_text(found) and "inf" not in as_text(found)
 

@@ -4,9 +4,12 @@ import json
 import shlex
 import shutil
 import signal
+import sys
+import time
 from types import SimpleNamespace
 from unittest import mock
 
+import psutil
 import pytest
 import torch
 from transformers import AutoModelForCausalLM
@@ -109,14 +112,25 @@ def test_no_weights_are_left(planted, cli):
     assert "already finished" in cli("train", run / "config.yaml").out
 
 
-def test_a_changed_recipe_or_model_is_not_mixed_with_the_runs_there(planted, cli, recipes, tmp_path):
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("optimizer.weight_decay=0.1", "`optimizer.weight_decay` was 0.0 and is now 0.1"),
+        ("data.mix.more={{path: {shards}, proportion: 0.2}}", "`data` holds other shards"),
+        ("data.watch.late.path={shards}", "`data.watch.late` is new"),
+        ("data.watch.<b>old.path={shards}", "`data.watch.<b>old` is new"),
+    ],
+)
+def test_a_changed_recipe_does_not_get_the_earlier_ones_result(planted, cli, recipes, change, message):
     before = files(planted.out)
-    result = cli(*planted.arguments, "optimizer.weight_decay=0.1")
-    assert result.code == 2 and "`optimizer.weight_decay` was 0.0 and is now 0.1" in result.err
-    assert files(planted.out) == before
+    result = cli(*planted.arguments, change.format(shards=recipes.shards))
+    assert result.code == 2 and message in result.err and files(planted.out) == before
 
+
+def test_queued_jobs_keep_their_recipes_and_a_changed_model_is_noticed(cli, recipes, tmp_path):
     arguments = ["compare", recipes.new().recipe, f"model.name_or_path={save_tiny(tmp_path)}", *PAIR]
     first, second = cli(*arguments, "--commands").out.splitlines()
+    assert "A job may be waiting" in cli(*arguments, "optimizer.eps=1e-3", "--commands").err
     assert cli(*shlex.split(first)[1:]).code == 0
     save_tiny(tmp_path, initializer_range=0.3)
     assert cli(*shlex.split(second)[1:]).code == 0
@@ -196,6 +210,20 @@ def test_a_budget_shrinks_the_whole_schedule(cli, recipes):
     assert [short.lr(batch) / 3e-3 for batch in (5, 10, 51, 101)] == pytest.approx([0.5, 1, 0.4, 0.05])
 
 
+def test_a_stage_an_epoch_shrinks_too_and_a_run_to_load_is_pinned(cli, recipes):
+    parent = recipes.finished()
+    overrides = (
+        "max_duration=40ep",
+        "method.stages=epochs",
+        f"load_path={parent.out}",
+        "load_weights_only=true",
+    )
+    result = cli("compare", recipes.new().recipe, *overrides, "--budget", "80ba", "--commands")
+    recipe = read_draft(shlex.split(result.out.splitlines()[1])[2]).recipe()
+    assert Timeline(recipe, 32, None).stage_edges == list(range(0, 81, 2))
+    assert recipe.load_path == str(parent.checkpoint(12))
+
+
 def test_a_method_can_have_a_grid_of_its_own(cli, recipes):
     methods = ("--method", "full", "--method", "lora trainable=0.05 lr=1e-2,2e-2")
     result = cli(
@@ -261,6 +289,21 @@ def test_bad_input_is_refused_before_anything_is_written(cli, recipes, arguments
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("ranks", ["1", "2"])
+def test_a_signal_to_every_process_saves_the_run_and_exits_75(recipes, ranks):
+    run = recipes.new()
+    arguments = ["compare", run.recipe, "--budget", "5000ba", "--lr", "1e-3", "--ranks", ranks]
+    job = psutil.Popen([sys.executable, "-m", "apex_composer", *arguments])
+    first = run_at(run.out.with_name("out-compare"), "full_5000ba_lr0.001_seed0")
+    metrics = first.out / "metrics.jsonl"
+    while job.poll() is None and not (metrics.exists() and metrics.stat().st_size):
+        time.sleep(0.05)
+    for process in [job, *job.children(recursive=True)]:  # as Slurm does
+        process.terminate()
+    assert job.wait(120) == 75 and first.saved() == [len(first.column("batch"))]
+
+
+@pytest.mark.long
 def test_several_ranks_give_one_ranks_figures(planted, cli, tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     arguments = [
@@ -274,7 +317,7 @@ def test_several_ranks_give_one_ranks_figures(planted, cli, tmp_path, monkeypatc
         "--seeds",
         "1",
     ]
-    found = json.loads(cli(*arguments, "--ranks", "2", "--out", tmp_path, "--json").out)
+    found = json.loads(cli(*arguments, "--ranks", "2", "--out", tmp_path / "a$HOME", "--json").out)
     alone = {run["name"]: run["loss"] for run in planted.found["runs"]}
     assert [run["loss"] for run in found["runs"]] == pytest.approx(
         [alone.get(r["name"]) for r in found["runs"]], rel=1e-4

@@ -17,6 +17,8 @@ RANDOM_SEEDS = (0, 1, 2)
 PASSES = 3 + len(RANDOM_SEEDS)
 _CURVE_POINTS = 101
 
+OnRows = Callable[[int], None]
+
 
 def studied_sites(config: Any) -> list[Site]:
     """The query heads and the FFN channels of each layer, with a tenth of them as `k`."""
@@ -45,15 +47,15 @@ def _hooked(model: nn.Module, edit: Callable[[Site, Tensor], Tensor | None]) -> 
         yield
 
 
-def study(
-    model: nn.Module, held_out: HeldOut, max_rows: int, on_rows: Callable[[int], None] = lambda _: None
-) -> dict[str, Any]:
-    """Makes `PASSES` passes over the rows."""
+def _measure(model: nn.Module, held_out: HeldOut, max_rows: int, on_rows: OnRows) -> dict[str, Any]:
+    # One row at a time: no padding is counted as activation.
+    return evaluate(model, held_out, batch_size=1, max_rows=max_rows, on_rows=on_rows)
 
-    def measure() -> dict[str, Any]:
-        # One row at a time: no padding is counted as activation.
-        return evaluate(model, held_out, batch_size=1, max_rows=max_rows, on_rows=on_rows)
 
+def energies(
+    model: nn.Module, held_out: HeldOut, max_rows: int, on_rows: OnRows = lambda _: None
+) -> tuple[dict[str, Any], dict[Site, Tensor]]:
+    """The loss, and each unit's mean energy a token, from one pass."""
     sums: dict[Site, Tensor] = {}
     seen: dict[Site, int] = {}
 
@@ -62,16 +64,24 @@ def study(
         seen[site] = activation.shape[1] + seen.get(site, 0)
 
     with _hooked(model, add):
-        plain = measure()
+        plain = _measure(model, held_out, max_rows, on_rows)
     if not plain["tokens"]:
         raise UserError("The data has no token to predict. Give a longer text.")
     energy = {site: total.cpu() / seen[site] for site, total in sums.items()}
     if not all(each.isfinite().all() for each in energy.values()):
         raise UserError("The model's activations are not finite, so its weights are damaged. Use another.")
+    return plain, energy
+
+
+def study(
+    model: nn.Module, held_out: HeldOut, max_rows: int, on_rows: OnRows = lambda _: None
+) -> dict[str, Any]:
+    """Makes `PASSES` passes over the rows."""
+    plain, energy = energies(model, held_out, max_rows, on_rows)
 
     def masked_loss(choose: Callable[[Site], Tensor]) -> float:
         with _masking(model, {site: choose(site) for site in energy}):
-            return measure()["loss"]
+            return _measure(model, held_out, max_rows, on_rows)["loss"]
 
     def at_random(seed: int) -> float:
         generator = torch.Generator().manual_seed(seed)

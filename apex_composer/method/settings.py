@@ -1,4 +1,4 @@
-"""APEX's settings. The defaults are the paper's method; docs/method.md explains the others."""
+"""APEX's settings. The defaults are the paper's method; docs/methods.md explains the others."""
 
 from dataclasses import dataclass
 

@@ -23,9 +23,12 @@ def write_comparison(found: Result, runs: Sequence[Path], out: Path) -> None:
         runs,
         out,
         title=f"Compared with {found['baseline']}",
-        tables=[_main(found), *_shares(found), *_forgetting(found)],
+        tables=[_main(found)],
         warnings=[warning.replace("`", "") for warning in found["warnings"]],
-        sections=[("Tuning", [*_charts(found), *_tuning(found)])],
+        sections=[
+            ("", [*_forgetting(found), *_shares(found)]),
+            ("Tuning", [*_charts(found), *_tuning(found)]),
+        ],
     )
 
 

@@ -21,7 +21,7 @@ from apex_composer.runs.files import user_path
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.loading import Draft
 from apex_composer.runs.recipe import Recipe
-from apex_composer.runs.start import find_start, folder_of
+from apex_composer.runs.start import Start, find_start, folder_of
 from apex_composer.runs.timeline import Timeline
 from apex_composer.runs.times import parse_clock
 from apex_composer.training.stopping import StopRequest
@@ -150,21 +150,14 @@ def open_comparison(
     import torch
 
     from apex_composer.report.page import check_out
-    from apex_composer.training.checks import check_method, check_run
+    from apex_composer.training.checks import check_method
     from apex_composer.training.corpus import open_corpus
-    from apex_composer.training.hardware import Hardware
     from apex_composer.training.source import open_source
 
-    def start_of(recipe: Recipe) -> Any:
-        return find_start(Draft((("compare", recipe.model_dump()),)), fetch=False)
-
     first = recipes[contenders[0]]
-    fresh = start_of(first.model_copy(update={"out_dir": str(folder.run("none"))}))
+    fresh = _start_of(first.model_copy(update={"out_dir": str(folder.run("none"))}))
     source = open_source(first.model, fresh.checkpoint, partial(check_method, fresh))
-    if fresh.checkpoint:  # a run that is still training would give each of ours another checkpoint
-        found = fresh.checkpoint.path
-        pinned = str(found) if user_path(first.load_path or "").is_absolute() else os.path.relpath(found)
-        recipes = {each: recipe.model_copy(update={"load_path": pinned}) for each, recipe in recipes.items()}
+    recipes = {contender: _pinned(recipe, fresh) for contender, recipe in recipes.items()}
     corpus = open_corpus(first.data, source.tokenizer)
     if not any(name.startswith(f"{RESERVED}/") for name in corpus.held_out.watch):
         raise UserError(
@@ -188,17 +181,38 @@ def open_comparison(
     )
     if folder.path.exists():
         check_out(folder.path / REPORT)
+    _check_missing(comparison, source, corpus, gpu=elsewhere or torch.cuda.is_available())
+    return comparison
+
+
+def _start_of(recipe: Recipe) -> Start:
+    return find_start(Draft((("compare", recipe.model_dump()),)), fetch=False)
+
+
+def _pinned(recipe: Recipe, start: Start) -> Recipe:
+    """A `load_path` run that is still training would give each of ours another checkpoint."""
+    if not (start.checkpoint and recipe.load_path):
+        return recipe
+    found = start.checkpoint.path
+    path = str(found) if user_path(recipe.load_path).is_absolute() else os.path.relpath(found)
+    return recipe.model_copy(update={"load_path": path})
+
+
+def _check_missing(comparison: Comparison, source: Any, corpus: Any, *, gpu: bool) -> None:
+    from apex_composer.training.checks import check_method, check_run
+    from apex_composer.training.hardware import Hardware
+
     doubts: list[str] = []
-    missing = comparison.missing()
     # The rate and the seed make no difference to the checks.
-    for cell in {(cell.contender, cell.batches): cell for cell in missing}.values():
-        start = start_of(comparison.recipe(cell))
-        hardware = Hardware(start.recipe, comparison.ranks, elsewhere or torch.cuda.is_available())
+    for cell in {(cell.contender, cell.batches): cell for cell in comparison.missing()}.values():
+        start = _start_of(comparison.recipe(cell))
+        hardware = Hardware(start.recipe, comparison.ranks, gpu)
         try:
             check_method(start, source.config)
-            doubts += check_run(start, hardware, source.config, source.tokenizer, corpus).warnings
+            checked = check_run(start, hardware, source.config, source.tokenizer, corpus)
         except UserError as error:
-            raise UserError(f"`{cell.contender.label}` at {cell.batches} batches: {error}") from None
-    for doubt in dict.fromkeys([*comparison.warnings, *doubts] if missing else []):
+            hint = " In a comparison, --budget sets `max_duration`." if "`max_duration" in str(error) else ""
+            raise UserError(f"`{cell.contender.label}` at {cell.batches} batches: {error}{hint}") from None
+        doubts += [*comparison.warnings, *checked.warnings]
+    for doubt in dict.fromkeys(doubts):
         log.warning("%s", doubt)
-    return comparison

@@ -29,14 +29,16 @@ compare options german --budget 128ba --seeds 1 --lr 4e-3 --method full --method
     --method={"$authors","$authors reset_optimizer=true"} \
     --method='apex lr_scale='{3,10,30,100} \
     --method='apex lr_scale=10 '{k=0.0625,k=0.5,stages=1,stages=8,gains=true,operator=dense}
-compare main german --lr 2e-3,4e-3,8e-3 --shortlist --method full --method apex \
+compare tuning german --seeds 1 --lr 2e-3,4e-3,8e-3 --method full --method apex \
     --method "$authors reset_optimizer=true" --method 'apex selection=random' --method "$tuned"
+compare main german --lr 4e-3 --method full --method apex \
+    --method "$authors reset_optimizer=true lr=8e-3" --method 'apex selection=random' --method "$tuned"
 compare budgets german --budget 128ba,512ba --lr 4e-3 --method full --method apex --method "$tuned"
-compare smollm2 smollm2 --lr 5e-5,1.5e-4,4.5e-4 --shortlist --method full --method "$tuned"
+compare smollm2 smollm2 --lr 1.7e-5,5e-5,1.5e-4 --shortlist --method full --method "$tuned"
 
 compare low-rate german --budget 128ba --lr 2.5e-4 --method full --method apex --method 'apex lr_scale=30'
 compare fine-grid german --budget 128ba --seeds 1,2,3 --lr 4e-3,5.6e-3 --method full --method "$tuned"
-compare long german --budget 1024ba --seeds 1 --lr 4e-3 --method full --method "$tuned"
+compare long german --budget 1024ba --seeds 1 --lr 4e-3
 
 keep plain method.name=full
 keep apex

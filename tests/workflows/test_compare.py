@@ -21,7 +21,7 @@ from apex_composer.runs.timeline import Timeline
 from apex_composer.training.steps import Steps
 from tests.report.made_up import figure, rows
 from tests.runner import Run
-from tests.tiny import save_tiny
+from tests.tiny import made_up_text, save_tiny
 
 # K = 0 is plain training under another name. A twentieth of the weights must learn less than all of them.
 TWIN, WEAK = "apex k=0", "lora trainable=0.05"
@@ -244,6 +244,24 @@ def test_a_method_can_have_a_grid_of_its_own(cli, recipes):
     }
 
 
+def test_chat_rows_in_several_domains_are_pooled_by_their_answers_tokens(cli, recipes, tmp_path):
+    for domain, count in (("sums", 60), ("words", 40)):
+        chats = ({"prompt": f"{domain} {n}", "response": made_up_text(n, 1 + n % 5)} for n in range(count))
+        (tmp_path / f"{domain}.jsonl").write_text("".join(json.dumps(chat) + "\n" for chat in chats))
+    inputs = [f"{path.stem}={path}" for path in tmp_path.glob("*.jsonl")]
+    options = ("--tokenizer", recipes.model("llama"), "--seq-len", 96, "--val-tokens", 300)
+    assert cli("convert", *inputs, *options, "--out", tmp_path / "shards").code == 0
+
+    arguments = [recipes.new().recipe, f"data.path={tmp_path / 'shards'}", *PAIR, "--out", tmp_path / "out"]
+    found = json.loads(cli("compare", *arguments, "--json").out)
+    before = run_at(tmp_path / "out", found["runs"][0]["name"]).log("evals")[0]
+    assert set(before["watch"]) == {"reserved/sums", "reserved/words"} and not found["before"]["watch"]
+    whole = json.loads(cli("perplexity", recipes.model("llama"), tmp_path / "shards", "--json").out)
+    tuning, test = before["held_out_tokens"], whole["tokens"] - before["held_out_tokens"]
+    pooled = (before["loss"] * tuning + found["before"]["loss"] * test) / whole["tokens"]
+    assert pooled == pytest.approx(whole["loss"], rel=1e-6)
+
+
 def test_a_time_limit_is_the_whole_comparisons(cli, recipes):
     result = cli("compare", recipes.new().recipe, "time_limit=1s", "--budget", "30ba")
     assert result.code == 75 and "The same command resumes the comparison" in result.err
@@ -271,6 +289,8 @@ def test_a_time_limit_is_the_whole_comparisons(cli, recipes):
         (["--budget", "2ba,12ba"], "`apex` at 2 batches: `method.stages` is 3"),
         (["--ranks", "3"], "does not divide among 3 ranks"),
         (["--confidence", "95"], "--confidence"),
+        (["data.watch.reserved.path={shards}"], "needs the name `reserved`"),
+        (["keep_weights=false", "save_folder=s3://b/c"], "`save_folder` needs the weights"),
         (["load_path=elsewhere"], "load_weights_only"),
         (["data.path={shards}/train"], "too few held-out rows"),
         (
@@ -306,20 +326,8 @@ def test_a_signal_to_every_process_saves_the_run_and_exits_75(recipes, ranks):
 @pytest.mark.long
 def test_several_ranks_give_one_ranks_figures(planted, cli, tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    arguments = [
-        *planted.arguments[:4],
-        "--method",
-        "full",
-        "--method",
-        WEAK,
-        "--lr",
-        "1e-2,1e30",
-        "--seeds",
-        "1",
-    ]
-    found = json.loads(cli(*arguments, "--ranks", "2", "--out", tmp_path / "a$HOME", "--json").out)
-    alone = {run["name"]: run["loss"] for run in planted.found["runs"]}
-    assert [run["loss"] for run in found["runs"]] == pytest.approx(
-        [alone.get(r["name"]) for r in found["runs"]], rel=1e-4
-    )
-    assert [run["loss"] is None for run in found["runs"]] == [False, False, True, True]
+    grid = ("--method", "full", "--method", WEAK, "--lr", "1e-2,1e30", "--seeds", "1")
+    result = cli(*planted.arguments[:4], *grid, "--ranks", "2", "--out", tmp_path / "a$HOME", "--json")
+    runs, alone = json.loads(result.out)["runs"], {run["name"]: run["loss"] for run in planted.found["runs"]}
+    assert [run["loss"] for run in runs[:2]] == pytest.approx([alone[run["name"]] for run in runs[:2]])
+    assert [run["loss"] for run in runs[2:]] == [None, None]

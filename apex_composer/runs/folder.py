@@ -26,7 +26,7 @@ FORMAT_VERSION = 1
 CONFIG = "config.yaml"
 LOGS = ("metrics", "evals", "stages")
 _LOCK = ".lock"
-_NO_WEIGHTS = "finished.txt"
+_NO_WEIGHTS = "weights-not-kept.txt"
 _PACKAGES = ("apex-composer", "torch", "transformers", "mosaicml", "mosaicml-streaming")
 
 

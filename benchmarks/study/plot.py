@@ -22,8 +22,9 @@ NAMES = {
 }
 GROUPS = {
     "main": "Small Llama, tuned rate",
-    "smollm2": "SmolLM2-135M, tuned rate",
     "low-rate": "Small Llama, a rate 16 times too low",
+    "smollm2": "SmolLM2-135M, coarse grid",
+    "smollm2-fine-grid": "SmolLM2-135M, finer grid",
 }
 
 

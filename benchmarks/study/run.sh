@@ -38,7 +38,7 @@ compare smollm2 smollm2 --lr 1.7e-5,5e-5,1.5e-4 --shortlist --method full --meth
 
 compare low-rate german --budget 128ba --lr 2.5e-4 --method full --method apex --method 'apex lr_scale=30'
 compare fine-grid german --budget 128ba --seeds 1,2,3 --lr 4e-3,5.6e-3 --method full --method "$tuned"
-compare long german --budget 1024ba --seeds 1 --lr 4e-3
+compare smollm2-fine-grid smollm2 --lr 5e-5,8.7e-5 --method full --method "$tuned"
 
 keep plain method.name=full
 keep apex

@@ -1,4 +1,4 @@
-"""A finished grid's findings, as the JSON that docs/compare.md describes."""
+"""A finished grid's findings, as the JSON that docs/formats.md describes."""
 
 import math
 from collections import Counter
@@ -24,8 +24,8 @@ def findings(grid: Grid, outcomes: Outcomes, confidence: float) -> dict[str, Any
     results = []
     for (batches, contender), own in chosen.items():
         runs = [outcomes[cell] for cell in own]
-        paired = [outcomes[cell] for cell in chosen[batches, grid.contenders[0]]]
-        is_baseline = contender == grid.contenders[0]
+        baseline = grid.contenders[0]
+        paired = None if contender == baseline else [outcomes[cell] for cell in chosen[batches, baseline]]
         result = {
             "method": contender.label,
             "batches": batches,
@@ -33,10 +33,9 @@ def findings(grid: Grid, outcomes: Outcomes, confidence: float) -> dict[str, Any
             "runs": [cell.name for cell in own],
             "rates": [cell.rate for cell in own],
             "seconds": fmean(run.seconds for run in runs),
-            **_measured(runs, None if is_baseline else paired, None, confidence, among),
+            **_measured(runs, paired, None, confidence, among),
             "watch": {
-                name: _measured(runs, None if is_baseline else paired, name, confidence, among * len(watched))
-                for name in watched
+                name: _measured(runs, paired, name, confidence, among * len(watched)) for name in watched
             },
         }
         results.append(result)

@@ -51,7 +51,7 @@ def read_contenders(methods: Sequence[str], rates: str | None, recipe: Recipe) -
     lr = recipe.optimizer.lr
     common = _rates(f"{lr / 2},{lr},{lr * 2}" if rates is None else rates, "--lr")
     own = "apex" if recipe.method.name == "full" else recipe.method.name
-    texts = [each for text in methods for each in ([text] if "=" in text else text.replace(",", " ").split())]
+    texts = [each for text in methods for each in ([text] if "=" in text else _listed(text))]
     contenders = tuple(_contender(text, common) for text in (texts if methods else ["full", own]))
     if len(contenders) < 2:
         raise UserError("A comparison needs two methods, the baseline first: --method full --method apex.")

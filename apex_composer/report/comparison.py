@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
 
@@ -165,10 +165,9 @@ def _curves(found: Result, batches: int) -> dict[str, dict[float, float | None]]
     return {method: {rate: _mean(each) for rate, each in rates.items()} for method, rates in losses.items()}
 
 
-def _mean(losses: Iterable[float | None]) -> float | None:
-    return (
-        None if math.inf == (mean := fmean(math.inf if loss is None else loss for loss in losses)) else mean
-    )
+def _mean(losses: Sequence[float | None]) -> float | None:
+    ended = [loss for loss in losses if loss is not None]
+    return fmean(ended) if len(ended) == len(losses) else None
 
 
 def _budgets(found: Result) -> dict[int, str]:

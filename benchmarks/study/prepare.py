@@ -1,92 +1,127 @@
-"""Make the study's untrained Llama, its tokenizer, and the shards for it and for SmolLM2.
+"""Make the study's texts, models and shards.
 
-    python prepare.py --english PATH... --german FOLDER
+    python prepare.py --german FOLDER --web FILE... --english PATH... --gsm8k FOLDER
 
 It writes into the current folder, and skips what is there. docs/study.md names the texts.
 """
 
 import argparse
+import json
+import random
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-import torch
-from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
-from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
+from cut_vocabulary import cut_model
 
 from apex_composer.cli.reporting import reported
+from apex_composer.compat.transformers import load_tokenizer
+from apex_composer.data.conversations import ChatOptions
 from apex_composer.data.convert import convert
-from apex_composer.data.documents import Document, ReadOptions, read_documents
-from apex_composer.data.inputs import find_inputs
-from apex_composer.runs.files import new_folder
+from apex_composer.data.tokens import Encoder
+from apex_composer.evaluation.passages import cut
+from apex_composer.workflows.extend_vocab import extend_vocab
 
-VOCABULARY = 4096
+SMALL, LARGER, SMOLLM2 = "EleutherAI/pythia-14m", "EleutherAI/pythia-70m", "HuggingFaceTB/SmolLM2-135M"
+KEPT_TOKENS = 6144
+NEW_TOKENS = (512, 2048)
 SEQ_LEN = 128
-UNSEEN_NOVELS = 4
-SMOLLM2 = "HuggingFaceTB/SmolLM2-135M"
+HELD_OUT_NOVELS = 4
+DOCUMENT_CHARACTERS = 4000
 
 
-def train_tokenizer(inputs: list[str]) -> PreTrainedTokenizerFast:
-    """On the English alone, as a real model's tokenizer is made before anyone continues it."""
-    records = (
-        each for source in find_inputs(inputs).sources for each in read_documents(source, ReadOptions())
-    )
-    tokenizer = Tokenizer(models.BPE())
-    tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
-    tokenizer.decoder = decoders.ByteLevel()
-    trainer = trainers.BpeTrainer(
-        vocab_size=VOCABULARY,
-        special_tokens=["</s>"],
-        initial_alphabet=pre_tokenizers.ByteLevel.alphabet(),
-        show_progress=False,
-    )
-    tokenizer.train_from_iterator((each.text for each in records if isinstance(each, Document)), trainer)
-    return PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token="</s>")
+def documents(novel: Path) -> Iterator[str]:
+    """A novel in runs of whole paragraphs, so that a model meets the starts of documents as in a real corpus."""
+    document = ""
+    for paragraph in novel.read_text(encoding="utf-8").splitlines(keepends=True):
+        document += paragraph
+        if len(document) >= DOCUMENT_CHARACTERS and not paragraph.strip():
+            yield document.strip()
+            document = ""
 
 
-def untrained_llama() -> LlamaForCausalLM:
-    """TinyLlama in small: grouped-query attention, an untied head, and an FFN 2.75 times as wide as the model."""
-    torch.manual_seed(0)
-    config = LlamaConfig(
-        vocab_size=VOCABULARY,
-        hidden_size=128,
-        intermediate_size=352,
-        num_hidden_layers=6,
-        num_attention_heads=8,
-        num_key_value_heads=4,
-        max_position_embeddings=SEQ_LEN,
-        bos_token_id=None,
-        eos_token_id=0,
-    )
-    return LlamaForCausalLM(config)
+def records(path: Path) -> list[dict[str, str]]:
+    with path.open(encoding="utf-8") as lines:
+        return list(map(json.loads, lines))
+
+
+def write_texts(name: str, texts: Iterable[str]) -> str:
+    path = Path("texts", f"{name}.jsonl")
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("".join(json.dumps({"text": text}) + "\n" for text in texts), encoding="utf-8")
+    return str(path)
+
+
+def write_held_out(name: str, tuning: Sequence[str], report: Sequence[str], model: str, rows: int) -> None:
+    """A text for `compare --held-out`: as many passages that tune as that report, from different documents."""
+    readers = [(Encoder(load_tokenizer(model)), SEQ_LEN)]
+    halves = ([each for text in half for each in cut(text, readers)] for half in (tuning, report))
+    write_texts(name, (each for half in halves for each in random.Random(0).sample(half, rows)))
+
+
+def shards(name: str, inputs: Sequence[str], tokenizer: str, val_tokens: int = 512) -> None:
+    out = Path("shards", name)
+    convert(inputs, tokenizer=tokenizer, seq_len=SEQ_LEN, out=out, val_tokens=val_tokens, workers=1)
+
+
+def cut_once(model: str, texts: Sequence[str], name: str) -> str:
+    if not (out := Path("models", name)).exists():
+        cut_model(model, texts, KEPT_TOKENS, out)
+    return str(out)
+
+
+def prepare_german(trained: Sequence[Path], held_out: Sequence[Path]) -> None:
+    texts = [document for novel in trained for document in documents(novel)]
+    corpus = write_texts("german", texts)
+    for name, model in (("14m", SMALL), ("70m", LARGER)):
+        base = cut_once(model, texts, name)
+        for count in NEW_TOKENS:
+            if not Path(extended := f"{base}+{count}").exists():
+                extend_vocab(base, [corpus], tokens=count, out=extended, max_chars=10**7, llama_cpp=False)
+    # The two models have one tokenizer, and so share their shards.
+    for suffix in ("", *(f"+{count}" for count in NEW_TOKENS)):
+        shards(f"german{suffix}", [corpus], f"models/14m{suffix}")
+    tuning, report = ([each for novel in held_out[start::2] for each in documents(novel)] for start in (0, 1))
+    write_held_out("german-held-out", tuning, report, "models/14m", rows=128)
+    write_held_out("german-held-out-short", tuning, report, "models/14m", rows=32)
+
+
+def prepare_web(files: Sequence[Path]) -> None:
+    texts = sorted({record["text"] for file in files for record in records(file)})
+    random.Random(0).shuffle(texts)
+    tenth = len(texts) // 10
+    shards("web", [write_texts("web", texts[2 * tenth :])], SMALL)
+    write_held_out("web-held-out", texts[:tenth], texts[tenth : 2 * tenth], SMALL, rows=64)
+
+
+def prepare_gsm8k(folder: Path) -> None:
+    texts = [f"{row['question']}\n{row['answer']}" for row in records(folder / "train.jsonl")]
+    model = cut_once(SMALL, texts, "14m-gsm8k")
+    chat = ChatOptions(prompt_fields=("question",), response_field="answer", pack=True)
+    for split, val_tokens in (("train", 32768), ("test", 16384)):
+        inputs, out = [str(folder / f"{split}.jsonl")], Path("shards", f"gsm8k-{split}")
+        convert(inputs, tokenizer=model, seq_len=384, out=out, val_tokens=val_tokens, workers=1, chat=chat)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--english", nargs="+", required=True, help="inputs, as for `apex-composer convert`")
     parser.add_argument("--german", type=Path, required=True, help="a folder with a .txt file for each novel")
+    parser.add_argument("--web", type=Path, nargs="+", required=True, help="JSON Lines with the field `text`")
+    parser.add_argument("--english", nargs="+", required=True, help="inputs, as for `apex-composer convert`")
+    parser.add_argument("--gsm8k", type=Path, required=True, help="a folder with train.jsonl and test.jsonl")
     arguments = parser.parse_args()
-    novels = sorted(map(str, arguments.german.glob("*.txt")))
-    if len(novels) < 2 * UNSEEN_NOVELS:
+    novels = sorted(arguments.german.glob("*.txt"))
+    if len(novels) < 2 * HELD_OUT_NOVELS:
         parser.error(
-            f"{arguments.german} has {len(novels)} .txt files. Give at least {2 * UNSEEN_NOVELS} novels."
+            f"{arguments.german} has {len(novels)} .txt files. Give at least {2 * HELD_OUT_NOVELS} novels."
         )
-    unseen = novels[:: len(novels) // UNSEEN_NOVELS][:UNSEEN_NOVELS]
-    texts = {"english": arguments.english, "german": [n for n in novels if n not in unseen], "unseen": unseen}
-
-    if not Path("untrained").exists():
-        tokenizer = train_tokenizer(arguments.english)
-        with new_folder(Path("untrained")) as folder:
-            untrained_llama().save_pretrained(folder)
-            tokenizer.save_pretrained(folder)
-    held_out = {
-        "small": ("untrained", {"english": 8192, "german": 32768, "unseen": 16384}),
-        "smollm2": (SMOLLM2, {"english": 1024, "german": 6144}),
-    }
-    for name, (tokenizer_name, sizes) in held_out.items():
-        for text, size in sizes.items():
-            out = Path("shards", name, text)
-            convert(
-                texts[text], tokenizer=tokenizer_name, seq_len=SEQ_LEN, out=out, val_tokens=size, workers=1
-            )
+    held_out = novels[:: len(novels) // HELD_OUT_NOVELS][:HELD_OUT_NOVELS]
+    trained = [novel for novel in novels if novel not in held_out]
+    shards("smollm2/german", list(map(str, trained)), SMOLLM2, val_tokens=6144)
+    shards("smollm2/english", arguments.english, SMOLLM2, val_tokens=1024)
+    prepare_german(trained, held_out)
+    prepare_web(arguments.web)
+    prepare_gsm8k(arguments.gsm8k)
 
 
 if __name__ == "__main__":

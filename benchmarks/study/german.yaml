@@ -1,13 +1,8 @@
-# The study's main part: the pretrained small Llama, continued on the German.
+# A new language: pythia-14m with a cut vocabulary, continued on German novels.
 out_dir: german
-model: {name_or_path: pretrained/hf}
-data:
-  path: shards/small/german
-  watch:
-    english: {path: shards/small/english}  # what it forgets
-    unseen: {path: shards/small/unseen}    # novels that nothing is trained or tuned on
-max_duration: 512ba
+model: {name_or_path: models/14m}
+data: {path: shards/german}
+max_duration: 256ba
 global_train_batch_size: 16
-method: {name: apex, k: 0.1875, stages: 3}
+method: {name: full}
 eval_interval: 1dur
-save_interval: 5m

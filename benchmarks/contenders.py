@@ -24,7 +24,7 @@ LR, BETAS, ENDLESS = 1e-5, (0.9, 0.95), 1_000_000
 
 def draft(job: dict[str, Any], out: Path) -> Any:
     """Our recipe for a job. Whatever bears on speed is left at its default."""
-    from apex_composer.runs.loading import Draft
+    from apex_composer.runs.recipe.loading import Draft
 
     keys = {
         "out_dir": str(out),
@@ -44,7 +44,7 @@ def draft(job: dict[str, Any], out: Path) -> Any:
 
 def ours(job: dict[str, Any], out: Path, turns: Turns) -> None:
     import apex_composer.training.trainer  # noqa: F401 (`train` would import it only once the turn has begun)
-    from apex_composer.training.progress import ProgressDisplay
+    from apex_composer.training.callbacks.progress import ProgressDisplay
     from apex_composer.workflows.train import train
 
     ProgressDisplay.update = lambda display, line: turns.step_done(line["loss"])

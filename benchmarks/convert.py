@@ -26,8 +26,8 @@ MOST_MEMORY = 1.3
 
 
 def write_corpora(texts: list[str], paths: dict[int, Path]) -> None:
-    from apex_composer.data.documents import Document, ReadOptions, read_documents
-    from apex_composer.data.inputs import find_inputs
+    from apex_composer.data.read.documents import Document, ReadOptions, read_documents
+    from apex_composer.data.read.inputs import find_inputs
 
     records = (
         each for source in find_inputs(texts).sources for each in read_documents(source, ReadOptions())
@@ -66,7 +66,7 @@ def tokenizer_alone(path: Path, tokenizer: str) -> tuple[float, float]:
 
 def conversion(path: Path, tokenizer: str) -> tuple[float, float, float, float]:
     """Both speeds, and peak megabytes before and after."""
-    from apex_composer.data.convert import convert
+    from apex_composer.data.convert.pipeline import convert
 
     def peak() -> float:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (

@@ -15,7 +15,7 @@ from transformers import AttentionInterface
 from workload import TINYLLAMA_NAME, TOY, plan, random_model
 
 from apex_composer import apply_apex
-from apex_composer.runs.loading import Draft
+from apex_composer.runs.recipe.loading import Draft
 
 K, MICROBATCHES = 0.1875, 2
 # A profile does not record the shapes in a list of tensors, nor the Python that runs in the optimizer's hooks.

@@ -12,9 +12,9 @@ from workload import TEXT, TOY, write_model
 
 def _toy_run(folder: Path, length: int, rows: int, batches: int, idle: bool) -> tuple[float, float, int]:
     """A whole run's seconds, its batches' tokens a second, and the peak memory."""
-    from apex_composer.data.convert import convert
-    from apex_composer.runs.loading import Draft
-    from apex_composer.training.model import CausalLM
+    from apex_composer.data.convert.pipeline import convert
+    from apex_composer.runs.recipe.loading import Draft
+    from apex_composer.training.model.composer_model import CausalLM
     from apex_composer.workflows.train import train
 
     model = write_model(folder / "model", TOY)

@@ -10,7 +10,7 @@ from typing import Any
 
 from race import Job
 
-from apex_composer.training.known_models import KNOWN_MODELS
+from apex_composer.planning.known_models import KNOWN_MODELS
 
 TINYLLAMA_NAME = "TinyLlama/TinyLlama-1.1B-intermediate-step-1431k-3T"
 TINYLLAMA = {**KNOWN_MODELS[TINYLLAMA_NAME], "max_position_embeddings": 4096}
@@ -67,7 +67,7 @@ def write_shards(folder: Path, ids: list[int], rows: int) -> str:
 
 def plan(draft: Any, gpus: int) -> dict[str, Any]:
     """What `apex-composer plan` says of a recipe. The assumptions bear only on figures that go unread here."""
+    from apex_composer.planning.plan import Assumptions, make_plan
     from apex_composer.runs.start import find_start
-    from apex_composer.training.plan import Assumptions, make_plan
 
     return make_plan(find_start(draft, fetch=False), Assumptions(gpus, mfu=0.5, tflops=989, gpu_memory=80))

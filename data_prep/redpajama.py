@@ -40,8 +40,9 @@ def redpajama(
     skip_bad: SkipBad = False,
 ) -> None:
     """Convert RedPajama or SlimPajama. Training on the folder follows the published domain shares."""
-    from apex_composer.data import progress, summary
-    from apex_composer.data.redpajama import convert_redpajama
+    from apex_composer.data.convert.redpajama import convert_redpajama
+    from apex_composer.data.load import summary
+    from apex_composer.data.read import progress
 
     with progress.shown("Converting", "tokens") as report:
         convert_redpajama(

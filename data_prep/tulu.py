@@ -28,8 +28,10 @@ def tulu(
     skip_bad: SkipBad = False,
 ) -> None:
     """Convert Tulu v2. Loss falls on the assistant's text and the EOS after it."""
-    from apex_composer.data import convert, progress, summary
-    from apex_composer.data.conversations import ChatOptions
+    from apex_composer.data.convert import pipeline as convert
+    from apex_composer.data.load import summary
+    from apex_composer.data.read import progress
+    from apex_composer.data.read.conversations import ChatOptions
 
     with progress.shown("Converting", "tokens") as report:
         convert.convert(

@@ -102,7 +102,7 @@ def s3(s3_endpoint, monkeypatch):
 @pytest.fixture(scope="session")
 def shards(tmp_path_factory, model_dir):
     """Rows of 32 tokens: a few batches of 8 an epoch, with rows left over, and a held-out set."""
-    from apex_composer.data.convert import convert
+    from apex_composer.data.convert.pipeline import convert
     from tests.tiny import made_up_text
 
     folder = tmp_path_factory.mktemp("data")

@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 from torch.testing import assert_close
 from transformers import AutoModelForCausalLM
 
-from apex_composer.runs.loading import read_draft
+from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.workflows.train import train
 from tests import ranks
 from tests.tiny import random_ids, save_tiny
@@ -66,7 +66,7 @@ class Run:
 
 
 def _live_logits(run):
-    from apex_composer.training.saving import Saver
+    from apex_composer.training.checkpoints.saving import Saver
 
     logits, save = {}, Saver._save
 

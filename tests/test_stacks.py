@@ -11,10 +11,10 @@ from unittest import mock
 import pytest
 import torch
 
-from apex_composer.data.convert import convert
+from apex_composer.data.convert.pipeline import convert
 from apex_composer.errors import RunPaused, UserError
-from apex_composer.training.steps import Steps
-from apex_composer.training.tensors import read_into
+from apex_composer.training.callbacks.steps import Steps
+from apex_composer.training.checkpoints.tensors import read_into
 from tests import ranks
 from tests.runner import Run, assert_equal_to_rounding, exported_logits
 from tests.stacks import PINNED, ROOT, other_python

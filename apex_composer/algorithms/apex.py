@@ -18,7 +18,7 @@ from apex_composer.algorithms.course import Course, Record, metrics_of
 from apex_composer.algorithms.stages import Clock, Stages
 from apex_composer.algorithms.stages import Time as PlainTime
 from apex_composer.compat.composer import open_older_sharded_checkpoints
-from apex_composer.compat.torch import average_over_gloo, keep_from_ddp
+from apex_composer.compat.torch.distributed import average_over_gloo, keep_from_ddp
 from apex_composer.method.handle import ApexHandle, make_settings
 
 _TIME_MOVED = (Event.BATCH_END, Event.EPOCH_END, Event.ITERATION_END)

@@ -73,8 +73,8 @@ def compare(
     as_json: AsJson = False,
 ) -> None:
     """Tune methods equally on the same batches, and say whether they differ. The same command resumes."""
-    from apex_composer.runs.loading import read_draft
-    from apex_composer.workflows.compare_setup import open_comparison
+    from apex_composer.runs.recipe.loading import read_draft
+    from apex_composer.workflows.compare.setup import open_comparison
     from apex_composer.workflows.report import REPORT
 
     comparison = open_comparison(

@@ -74,8 +74,10 @@ def convert(
     role: Roles = None,
 ) -> None:
     """Tokenise text or chat into MDS shards, in OUT/train and OUT/val."""
-    from apex_composer.data import convert, progress, summary
-    from apex_composer.data.conversations import ChatOptions
+    from apex_composer.data.convert import pipeline as convert
+    from apex_composer.data.load import summary
+    from apex_composer.data.read import progress
+    from apex_composer.data.read.conversations import ChatOptions
 
     chat = ChatOptions(
         template=chat_template,
@@ -115,7 +117,7 @@ def inspect(
     as_json: AsJson = False,
 ) -> None:
     """Show what a folder of shards holds, with decoded samples."""
-    from apex_composer.data import summary
+    from apex_composer.data.load import summary
 
     facts = summary.describe(folder, samples=samples, tokenizer=tokenizer, dtype=token_encoding_type)
     print(json.dumps(facts) if as_json else summary.render(facts))
@@ -144,7 +146,7 @@ def perplexity(
     as_json: AsJson = False,
 ) -> None:
     """Measure a model's loss, perplexity and bits a byte."""
-    from apex_composer.data.documents import ReadOptions
+    from apex_composer.data.read.documents import ReadOptions
     from apex_composer.workflows import perplexity
 
     result = perplexity.measure(

@@ -50,7 +50,7 @@ def evaluate(
     if not models and not download:
         raise UserError("Give a MODEL: a hub name, a model folder, a run or a checkpoint.")
 
-    from apex_composer.runs.eval_keys import Benchmarks
+    from apex_composer.runs.recipe.eval_keys import Benchmarks
     from apex_composer.workflows import benchmarks
 
     wanted = Benchmarks(
@@ -88,7 +88,7 @@ def analyze(
     as_json: AsJson = False,
 ) -> None:
     """Measure how uneven a model's heads and channels are, and what masking them costs."""
-    from apex_composer.data.documents import ReadOptions
+    from apex_composer.data.read.documents import ReadOptions
     from apex_composer.report.page import check_out, write_analysis
     from apex_composer.workflows import analyze
 

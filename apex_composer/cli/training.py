@@ -52,13 +52,13 @@ def plan(
     json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Check a recipe, and say what it will do and need, without loading weights."""
-    from apex_composer.runs.loading import read_draft
+    from apex_composer.runs.recipe.loading import read_draft
     from apex_composer.runs.start import find_start
 
     start = find_start(read_draft(recipe, overrides or []), fetch=False)
 
-    from apex_composer.training.plan import Assumptions, make_plan
-    from apex_composer.training.plan_text import as_json, as_text
+    from apex_composer.planning.plan import Assumptions, make_plan
+    from apex_composer.planning.plan_text import as_json, as_text
     from apex_composer.workflows.benchmarks import check_benchmarks
 
     planned = make_plan(start, Assumptions(gpus, mfu, tflops, gpu_memory, gpus_per_node))
@@ -68,7 +68,7 @@ def plan(
 
 def train(recipe: RecipeArgument, overrides: Overrides = None) -> None:
     """Train, or resume. On several ranks: composer -n N -m apex_composer.train RECIPE [a.b=c ...]"""
-    from apex_composer.runs.loading import read_draft
+    from apex_composer.runs.recipe.loading import read_draft
     from apex_composer.workflows.train import train
 
     train(read_draft(recipe, overrides or []))
@@ -83,6 +83,6 @@ def export(
 
     A checkpoint holds pickles, which can run code when read: export only those that you trust.
     """
-    from apex_composer.training.export import export
+    from apex_composer.export.model_folder import export
 
     print(f"The model after batch {export(checkpoint, out, dtype).batch} is in {out}")

@@ -46,7 +46,7 @@ def extend_vocab(
     as_json: AsJson = False,
 ) -> None:
     """Add tokens learnt from your text to a model, so that such text takes fewer."""
-    from apex_composer.data.conversations import ChatOptions
+    from apex_composer.data.read.conversations import ChatOptions
     from apex_composer.workflows import extend_vocab
 
     chat = ChatOptions(

@@ -9,8 +9,8 @@ from apex_composer.comparison.grid import Contender, listed
 from apex_composer.comparison.rates import rounded
 from apex_composer.comparison.recipes import whole_recipe
 from apex_composer.errors import UserError
-from apex_composer.runs.loading import Draft, override_layer
-from apex_composer.runs.recipe import Recipe
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.loading import Draft, override_layer
 
 # The keys that are the same for all of a comparison's methods, each with the way to set it.
 _SHARED = {"seed": "Use --seeds", "out_dir": "Use --out", "time_limit": "Give it outside --variant"}

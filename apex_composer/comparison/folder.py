@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from apex_composer.comparison.findings import FORMAT_VERSION
 from apex_composer.comparison.grid import Cell
 from apex_composer.comparison.recipes import changes
+from apex_composer.comparison.verdicts.findings import FORMAT_VERSION
 from apex_composer.errors import UserError
-from apex_composer.runs.files import partial_path, write_text
-from apex_composer.runs.loading import read_draft
-from apex_composer.runs.recipe import Recipe
-from apex_composer.runs.yaml_files import to_yaml
+from apex_composer.files.atomic import partial_path, write_text
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.runs.recipe.yaml_files import to_yaml
 
 # The rates that a new comparison may add for each method, unless --refine says otherwise.
 _REFINE = 4

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from urllib.parse import quote
 
 from apex_composer.errors import UserError
-from apex_composer.runs.recipe import Recipe
-from apex_composer.runs.times import parse_time
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.times import parse_time
 
 _LONGEST_NAME = 120
 

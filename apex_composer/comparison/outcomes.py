@@ -11,7 +11,7 @@ from apex_composer.comparison.recipes import changes
 from apex_composer.comparison.yardstick import DIVERGED, Losses, Yardstick
 from apex_composer.errors import UserError
 from apex_composer.runs.folder import RunFolder
-from apex_composer.runs.recipe import Recipe
+from apex_composer.runs.recipe.keys import Recipe
 
 # How far two runs' first losses may differ: by rounding, on other hardware too. PiSSA rounds a split weight.
 _ROUNDING, _PISSAS_ROUNDING = 5e-4, 1e-2

@@ -8,11 +8,11 @@ from typing import Any
 
 from apex_composer.comparison.grid import Cell, Contender
 from apex_composer.errors import UserError
-from apex_composer.runs.changes import resume_conflicts
-from apex_composer.runs.loading import Draft, override_layer
-from apex_composer.runs.recipe import Piecewise, Recipe
-from apex_composer.runs.timeline import Timeline
-from apex_composer.runs.times import parse_time
+from apex_composer.runs.recipe.changes import resume_conflicts
+from apex_composer.runs.recipe.keys import Piecewise, Recipe
+from apex_composer.runs.recipe.loading import Draft, override_layer
+from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.runs.recipe.times import parse_time
 
 # Every time that marks a place in the run, by its section.
 _TIMES = {

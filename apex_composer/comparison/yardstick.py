@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from apex_composer.runs.data_keys import RESERVED
 from apex_composer.runs.pooling import weighted_mean
+from apex_composer.runs.recipe.data_keys import RESERVED
 
 # The text of --held-out is the watched sets TEXT/HALF/DOMAIN.
 TEXT = "held-out"

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from apex_composer.data.batches import Row, Rows
-from apex_composer.data.documents import Document, Fault, ReadOptions, read_documents
-from apex_composer.data.folder import holds_shards, open_folder
-from apex_composer.data.inputs import find_inputs
-from apex_composer.data.tokens import Encoder, Tokens, usable_cores
+from apex_composer.data.read.documents import Document, Fault, ReadOptions, read_documents
+from apex_composer.data.read.inputs import find_inputs
+from apex_composer.data.shards.folder import holds_shards, open_folder
+from apex_composer.data.shards.rows import Row, Rows
+from apex_composer.data.tokenize.text import Encoder, Tokens, usable_cores
 from apex_composer.errors import UserError
 
 

@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from apex_composer.data.tokens import usable_cores
+from apex_composer.data.tokenize.text import usable_cores
 from apex_composer.evaluation.suites import HUMANEVAL
 
 SAMPLES = 20

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from apex_composer.data import manifest
-from apex_composer.data.documents import Fault, ReadOptions, read_documents
-from apex_composer.data.inputs import find_inputs
-from apex_composer.data.packing import ChatPacker
-from apex_composer.data.tokens import Encoder
+from apex_composer.data.convert.packing import ChatPacker
+from apex_composer.data.read.documents import Fault, ReadOptions, read_documents
+from apex_composer.data.read.inputs import find_inputs
+from apex_composer.data.shards import manifest
+from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
-from apex_composer.runs.files import new_folder
+from apex_composer.files.atomic import new_folder
 
 # A tokenizer, and the length of the rows that its model trains on.
 Reader = tuple[Encoder, int]

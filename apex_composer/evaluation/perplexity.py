@@ -10,7 +10,8 @@ import torch.distributed as dist
 from torch.nn.functional import cross_entropy
 
 from apex_composer.compat.transformers import with_fast_causal_mask
-from apex_composer.data.batches import NO_LOSS, Batch, Rows, collate, rank_shares
+from apex_composer.data.load.batches import NO_LOSS, Batch, collate, rank_shares
+from apex_composer.data.shards.rows import Rows
 from apex_composer.evaluation.held_out import HeldOut
 
 

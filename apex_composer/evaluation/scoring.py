@@ -23,8 +23,8 @@ from apex_composer.compat.lm_eval import contained
 from apex_composer.errors import RunFailed, UserError
 from apex_composer.evaluation.suites import HUMANEVAL
 from apex_composer.evaluation.tasks import Ready
-from apex_composer.runs.eval_keys import Benchmarks
-from apex_composer.runs.files import write_text
+from apex_composer.files.atomic import write_text
+from apex_composer.runs.recipe.eval_keys import Benchmarks
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from apex_composer.compat.lm_eval import without_retries, without_script
 from apex_composer.errors import UserError
-from apex_composer.runs.files import new_folder
+from apex_composer.files.atomic import new_folder
 
 _FILE_FORMATS = ("json", "csv", "parquet", "arrow", "text")
 

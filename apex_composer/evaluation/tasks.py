@@ -20,8 +20,8 @@ from apex_composer.errors import UserError
 from apex_composer.evaluation import humaneval
 from apex_composer.evaluation.suites import FOLDERS, HUMANEVAL, SUITES, Benchmark
 from apex_composer.evaluation.task_data import TaskData, Unavailable
-from apex_composer.runs.eval_keys import Benchmarks, name_and_shots
-from apex_composer.runs.files import user_path
+from apex_composer.files.atomic import user_path
+from apex_composer.runs.recipe.eval_keys import Benchmarks, name_and_shots
 
 log = logging.getLogger(__name__)
 

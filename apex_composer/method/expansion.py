@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributed.tensor import DTensor
 
+from apex_composer.method.mechanics.rows import Batch, Member, Part, exact_products
+from apex_composer.method.mechanics.shards import gathered, overwrite, sharded_like
 from apex_composer.method.operator import OPERATORS, N, P, draw_factors, expansion, expansion_within
-from apex_composer.method.rows import Batch, Member, Part, exact_products
 from apex_composer.method.settings import Settings
-from apex_composer.method.shards import gathered, overwrite, sharded_like
 from apex_composer.method.sites import GATE, KEY, OUTPUT_GATE, QUERY, ROWS, UP, VALUE, Site, Span
 from apex_composer.method.slices import SlicedLinear, rows_of, write_rows
 

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from apex_composer.method import optimizer as optim
 from apex_composer.method.expansion import Expansion, seeded
-from apex_composer.method.hooks import StepHooks
 from apex_composer.method.layout.decoder import find_decoder, layers_of
+from apex_composer.method.mechanics import optimizer as optim
+from apex_composer.method.mechanics.hooks import StepHooks
+from apex_composer.method.mechanics.shards import reshard
 from apex_composer.method.settings import Settings, default_k
-from apex_composer.method.shards import reshard
 from apex_composer.method.surgery import attach
 from apex_composer.method.votes import Ballot, choose
 

@@ -16,10 +16,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from apex_composer.method.expansion import Expansion
+from apex_composer.method.mechanics.rounding import Unfolded, fold_in_16_bits
+from apex_composer.method.mechanics.rows import Batch, Member, Part, Write, exact_products, read_in_turn
+from apex_composer.method.mechanics.shards import sharded_like, sum_over_ranks
 from apex_composer.method.operator import BySet, N, P, chain_rule, expansion, expansion_within
-from apex_composer.method.rounding import Unfolded, fold_in_16_bits
-from apex_composer.method.rows import Batch, Member, Part, Write, exact_products, read_in_turn
-from apex_composer.method.shards import sharded_like, sum_over_ranks
 
 # The most numbers in one set of a batch's rows. A GPU wants few, large kernels, and a CPU its memory reused.
 _GPU_BATCH, _CPU_BATCH = 2**26, 2**22

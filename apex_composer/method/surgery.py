@@ -10,8 +10,8 @@ from apex_composer.method.budget import freeze_all_but, plan_budget
 from apex_composer.method.expansion import Expansion, projections
 from apex_composer.method.layout.decoder import find_language_model
 from apex_composer.method.layout.describe import sites_of
+from apex_composer.method.mechanics.shards import reshard
 from apex_composer.method.settings import Settings
-from apex_composer.method.shards import reshard
 
 _WRAPPERS = (DistributedDataParallel, FSDPModule, FullyShardedDataParallel)
 

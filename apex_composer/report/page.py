@@ -10,11 +10,11 @@ from typing import Any, ClassVar
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from apex_composer.errors import UserError
+from apex_composer.files.atomic import write_text
 from apex_composer.report import charts, stages, studies, training
 from apex_composer.report.run import Run, read_runs
 from apex_composer.report.tables import Result, Table, benchmark_table
-from apex_composer.runs.files import write_text
-from apex_composer.runs.yaml_files import to_yaml
+from apex_composer.runs.recipe.yaml_files import to_yaml
 
 _SIGNATURE = b'<meta name="generator" content="apex-composer'
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from apex_composer.runs.files import write_text
+from apex_composer.files.atomic import write_text
 from apex_composer.runs.folder import RunFolder
 
 log = logging.getLogger(__name__)

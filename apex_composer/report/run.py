@@ -10,7 +10,7 @@ from apex_composer.errors import UserError
 from apex_composer.report.results import KINDS, Kind, read_results
 from apex_composer.runs.folder import CONFIG, RunFolder, read_config
 from apex_composer.runs.pooling import pooled
-from apex_composer.runs.recipe import Recipe
+from apex_composer.runs.recipe.keys import Recipe
 
 Lines = list[dict[str, Any]]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from apex_composer.errors import UserError
-from apex_composer.runs.files import partial_path, publish_folder, remove_folder, user_path
+from apex_composer.files.atomic import partial_path, publish_folder, remove_folder, user_path
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig, read_config
 
 log = logging.getLogger(__name__)

@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import Any
 
 from apex_composer.errors import UserError
-from apex_composer.runs.files import partial_path, write_text
-from apex_composer.runs.loading import RECORDS, Draft
-from apex_composer.runs.recipe import Recipe
-from apex_composer.runs.yaml_files import read_yaml, to_yaml
+from apex_composer.files.atomic import partial_path, write_text
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.loading import RECORDS, Draft
+from apex_composer.runs.recipe.yaml_files import read_yaml, to_yaml
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from apex_composer.errors import UserError
+from apex_composer.files.atomic import new_folder
 from apex_composer.runs.checkpoints import INDEX, NAME, Checkpoint, DamagedCheckpoint, open_checkpoint
-from apex_composer.runs.files import new_folder
 
 
 class RemoteStore:

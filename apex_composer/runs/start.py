@@ -5,14 +5,14 @@ import shutil
 from dataclasses import dataclass
 
 from apex_composer.errors import UserError
-from apex_composer.runs.changes import branch_conflicts, resume_conflicts
+from apex_composer.files.atomic import user_path
 from apex_composer.runs.checkpoints import Checkpoint, CheckpointStore, find_checkpoint
-from apex_composer.runs.files import user_path
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig, parse_config
-from apex_composer.runs.loading import Draft
-from apex_composer.runs.recipe import Recipe
+from apex_composer.runs.recipe.changes import branch_conflicts, resume_conflicts
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.loading import Draft
+from apex_composer.runs.recipe.yaml_files import parse_yaml
 from apex_composer.runs.remote import RemoteStore, fetch_checkpoint
-from apex_composer.runs.yaml_files import parse_yaml
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from apex_composer.runs.data_keys import RESERVED
+from apex_composer.runs.recipe.data_keys import RESERVED
 
 Figures = Mapping[str, Any]
 Evals = Sequence[Figures]

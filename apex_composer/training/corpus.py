@@ -12,15 +12,16 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from apex_composer.data.batches import NO_LOSS, Row, Rows, collate, rank_shares
-from apex_composer.data.folder import Folder, TokenRows, open_folder
-from apex_composer.data.loader import Mixture, TrainLoader
-from apex_composer.data.manifest import ChatRecord
-from apex_composer.data.shards import Cache
-from apex_composer.data.tokens import Encoder
+from apex_composer.data.load.batches import NO_LOSS, collate, rank_shares
+from apex_composer.data.load.loader import Mixture, TrainLoader
+from apex_composer.data.shards.folder import Folder, TokenRows, open_folder
+from apex_composer.data.shards.manifest import ChatRecord
+from apex_composer.data.shards.mds import Cache
+from apex_composer.data.shards.rows import Row, Rows
+from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from apex_composer.evaluation.held_out import HeldOut
-from apex_composer.runs.data_keys import RESERVED, DataConfig, Shards
+from apex_composer.runs.recipe.data_keys import RESERVED, DataConfig, Shards
 from apex_composer.training.microbatches import Layout, with_documents
 
 ASSESS_SHARDS = 4

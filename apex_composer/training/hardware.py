@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from apex_composer.errors import UserError
-from apex_composer.runs.recipe import Recipe
+from apex_composer.runs.recipe.keys import Recipe
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
-from apex_composer.algorithms.adapters import attach_adapters, merge_adapters
-from apex_composer.algorithms.subsets import attach_random_slices, freeze_for_hft
+from apex_composer.algorithms.baselines.adapters import attach_adapters, merge_adapters
+from apex_composer.algorithms.baselines.subsets import attach_random_slices, freeze_for_hft
 from apex_composer.method.handle import ApexHandle
 from apex_composer.method.settings import Settings
 from apex_composer.method.surgery import fuse_apex
-from apex_composer.runs.method_keys import Apex
-from apex_composer.runs.recipe import Recipe
-from apex_composer.runs.timeline import Timeline
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.method_keys import Apex
+from apex_composer.runs.recipe.timeline import Timeline
 
 if TYPE_CHECKING:
     from composer import Algorithm
@@ -60,7 +60,7 @@ def _attach_adapters(keys: Any, model: nn.Module, seed: int, fresh: bool) -> str
 
 
 def _relora(keys: Any, timeline: Timeline, sample: Sampler) -> "Algorithm":
-    from apex_composer.algorithms.relora import ReLoRA
+    from apex_composer.algorithms.baselines.relora import ReLoRA
 
     return ReLoRA(timeline.stage_edges)
 
@@ -71,13 +71,13 @@ def _attach_slices(keys: Any, model: nn.Module, seed: int, fresh: bool) -> None:
 
 
 def _mask(keys: Any, timeline: Timeline, sample: Sampler) -> "Algorithm":
-    from apex_composer.algorithms.masking import GradientMask
+    from apex_composer.algorithms.baselines.masking import GradientMask
 
     return GradientMask(keys.trainable, by_size=keys.name == "gmt")
 
 
 def _regulariser(keys: Any, timeline: Timeline, sample: Sampler) -> "Algorithm":
-    from apex_composer.algorithms.regulariser import ActivationRegulariser
+    from apex_composer.algorithms.baselines.regulariser import ActivationRegulariser
 
     return ActivationRegulariser(keys.strength)
 

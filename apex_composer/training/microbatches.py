@@ -9,8 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from apex_composer.data.batches import NO_LOSS, Batch, real_tokens_of
-from apex_composer.training.documents import Documents
+from apex_composer.data.load.batches import NO_LOSS, Batch, real_tokens_of
+from apex_composer.training.attention.documents import Documents
 
 _LENGTH_STEP = 16  # float8 products take tokens so many at a time
 _FILLERS = {"labels": NO_LOSS, "position_ids": 1}  # a position of 0 would begin a document

@@ -10,7 +10,7 @@ from apex_composer.method.budget import outer_weights
 from apex_composer.method.expansion import Expansion
 from apex_composer.method.layout.decoder import decoder_layers
 from apex_composer.optimizers.matrix import RULES, MatrixOptimizer, in_rounds
-from apex_composer.runs.recipe import Optimizer
+from apex_composer.runs.recipe.keys import Optimizer
 
 RATE_SCALE = "rate_scale"  # the key of a group whose rate is a multiple of the schedule's
 

@@ -15,33 +15,33 @@ from composer.utils import dist
 from apex_composer.compat.composer import release, without_noise, without_tf32
 from apex_composer.compat.transformers import mend_rope_after_meta
 from apex_composer.errors import UserError
+from apex_composer.planning.checks import Checked, check_method, check_run
 from apex_composer.runs.checkpoints import CheckpointStore
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig
-from apex_composer.runs.loading import Draft
-from apex_composer.runs.recipe import Recipe
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.loading import Draft
 from apex_composer.runs.remote import RemoteStore
 from apex_composer.runs.start import Start, find_start, folder_of
-from apex_composer.training.attention_choice import choose_attention
-from apex_composer.training.checks import Checked, check_method, check_run
-from apex_composer.training.compilation import compile_layers, compiler
+from apex_composer.training.attention.choice import choose_attention
+from apex_composer.training.attention.leaks import LeakWarning
+from apex_composer.training.callbacks.held_out import HeldOutLoss
+from apex_composer.training.callbacks.loggers import build_loggers
+from apex_composer.training.callbacks.progress import ProgressDisplay
+from apex_composer.training.callbacks.records import Records
+from apex_composer.training.callbacks.steps import Steps
+from apex_composer.training.callbacks.stopping import StopRequest
+from apex_composer.training.checkpoints.saving import Saver, mirror
 from apex_composer.training.corpus import Corpus, open_corpus
-from apex_composer.training.float8 import use_float8
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.held_out import HeldOutLoss
-from apex_composer.training.leaks import LeakWarning
-from apex_composer.training.loggers import build_loggers
 from apex_composer.training.methods import METHODS
 from apex_composer.training.microbatches import count_tokens
-from apex_composer.training.model import CausalLM, build_model
+from apex_composer.training.model.compilation import compile_layers, compiler
+from apex_composer.training.model.composer_model import CausalLM, build_model
+from apex_composer.training.model.float8 import use_float8
+from apex_composer.training.model.placement import Placement
+from apex_composer.training.model.source import ModelSource, open_source
 from apex_composer.training.optimizer import build_optimizer
-from apex_composer.training.placement import Placement
-from apex_composer.training.progress import ProgressDisplay
 from apex_composer.training.ranks import is_first, joined, node_resources, on_every_rank, on_first_rank
-from apex_composer.training.records import Records
-from apex_composer.training.saving import Saver, mirror
-from apex_composer.training.source import ModelSource, open_source
-from apex_composer.training.steps import Steps
-from apex_composer.training.stopping import StopRequest
 
 log = logging.getLogger(__name__)
 

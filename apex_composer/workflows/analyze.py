@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
-from apex_composer.data import progress
-from apex_composer.data.documents import ReadOptions
+from apex_composer.data.read import progress
+from apex_composer.data.read.documents import ReadOptions
 from apex_composer.errors import UserError
 from apex_composer.evaluation.activations import PASSES, studied_sites, study
 from apex_composer.evaluation.held_out import HeldOut, open_held_out

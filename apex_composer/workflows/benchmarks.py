@@ -11,9 +11,9 @@ from apex_composer.compat.lm_eval import require_lm_eval
 from apex_composer.errors import RunFailed, UserError
 from apex_composer.report.results import FORMAT_VERSION, keep, result_path
 from apex_composer.report.tables import benchmark_table
-from apex_composer.runs.eval_keys import Benchmarks
 from apex_composer.runs.folder import RunFolder
-from apex_composer.runs.recipe import Recipe
+from apex_composer.runs.recipe.eval_keys import Benchmarks
+from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.workflows.report import file_results
 
 if TYPE_CHECKING:

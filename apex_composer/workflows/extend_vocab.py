@@ -21,19 +21,19 @@ from apex_composer.compat.transformers import (
     save_tokenizer,
 )
 from apex_composer.compat.transformers.stored import DAMAGED, StoredWeights
-from apex_composer.data import storage
-from apex_composer.data.conversations import ChatOptions
-from apex_composer.data.documents import ReadOptions
-from apex_composer.data.inputs import find_inputs
-from apex_composer.data.kinds import detect_chat
-from apex_composer.data.summary import printable
-from apex_composer.data.tokens import Encoder, largest_id
-from apex_composer.data.vocabulary import merges
-from apex_composer.data.vocabulary.pieces import pieces_in, with_pieces
-from apex_composer.data.vocabulary.rows import add_rows, require_rows
-from apex_composer.data.vocabulary.sample import Sample, draw_sample
+from apex_composer.data.load.summary import printable
+from apex_composer.data.read.conversations import ChatOptions
+from apex_composer.data.read.documents import ReadOptions
+from apex_composer.data.read.inputs import find_inputs
+from apex_composer.data.read.kinds import detect_chat
+from apex_composer.data.tokenize.text import Encoder, largest_id
+from apex_composer.data.tokenize.vocabulary import merges
+from apex_composer.data.tokenize.vocabulary.pieces import pieces_in, with_pieces
+from apex_composer.data.tokenize.vocabulary.rows import add_rows, require_rows
+from apex_composer.data.tokenize.vocabulary.sample import Sample, draw_sample
 from apex_composer.errors import UserError
-from apex_composer.runs.files import new_folder, user_path
+from apex_composer.files import storage
+from apex_composer.files.atomic import new_folder, user_path
 
 log = logging.getLogger(__name__)
 

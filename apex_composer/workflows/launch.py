@@ -13,8 +13,8 @@ from pathlib import Path
 
 from apex_composer.compat.composer_launcher import start_launcher
 from apex_composer.errors import RunFailed, RunPaused, UserError
-from apex_composer.runs.loading import read_draft
-from apex_composer.training.stopping import StopRequest
+from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.workflows.train import train
 
 

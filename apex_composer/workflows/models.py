@@ -12,11 +12,11 @@ import torch
 
 from apex_composer.compat.transformers import load_model
 from apex_composer.errors import UserError
+from apex_composer.files.atomic import user_path
 from apex_composer.runs.checkpoints import INDEX, Checkpoint, CheckpointStore, find_checkpoint
-from apex_composer.runs.files import user_path
 from apex_composer.runs.folder import CONFIG, RunFolder
-from apex_composer.runs.recipe import Model
-from apex_composer.training.source import ModelSource, open_source
+from apex_composer.runs.recipe.keys import Model
+from apex_composer.training.model.source import ModelSource, open_source
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Subject:
     def load(self) -> Any:
         """In bf16 on a GPU that has it, else in fp32."""
         if self.checkpoint:
-            from apex_composer.training.export import plain_model  # imports Composer, which takes seconds
+            from apex_composer.export.model_folder import plain_model  # imports Composer, which takes seconds
 
             model = plain_model(self.checkpoint, self.source.config, _dtype())
             model.generation_config = self.source.generation
@@ -80,7 +80,7 @@ def _open(name: str, downloads: ExitStack) -> Subject:
     path, checkpoint = user_path(name), None
     place = str(path) if path.exists() else name
     if name.startswith("s3://"):
-        from apex_composer.training.export import local_checkpoint
+        from apex_composer.export.model_folder import local_checkpoint
 
         checkpoint = downloads.enter_context(local_checkpoint(name))
     elif (path / "config.json").is_file():

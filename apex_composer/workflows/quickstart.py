@@ -6,9 +6,9 @@ from pathlib import Path
 
 from apex_composer.compat.huggingface_hub import HubUnreachable, require_source
 from apex_composer.errors import UserError
-from apex_composer.runs.files import write_text
-from apex_composer.runs.loading import read_draft
-from apex_composer.runs.yaml_files import read_yaml, to_yaml
+from apex_composer.files.atomic import write_text
+from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.runs.recipe.yaml_files import read_yaml, to_yaml
 from apex_composer.workflows.train import train
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ def quickstart(out: Path, data: Sequence[str], model: str) -> None:
     ):
         raise UserError(f"{out} holds something else. Choose another --out; nothing is overwritten.")
 
-    from apex_composer.data.convert import convert
+    from apex_composer.data.convert.pipeline import convert
 
     try:
         out.mkdir(parents=True, exist_ok=True)

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from apex_composer.errors import UserError
+from apex_composer.files.atomic import user_path
 from apex_composer.report.results import KINDS, Kind, keep, result_files
-from apex_composer.runs.files import user_path
 from apex_composer.runs.folder import RunFolder
 
 log = logging.getLogger(__name__)

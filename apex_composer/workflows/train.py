@@ -11,12 +11,12 @@ from typing import Any
 from apex_composer.errors import RunFailed, UserError
 from apex_composer.runs.checkpoints import find_checkpoint
 from apex_composer.runs.folder import RunFolder
-from apex_composer.runs.loading import Draft
-from apex_composer.runs.recipe import Recipe
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.loading import Draft
+from apex_composer.runs.recipe.times import parse_clock
 from apex_composer.runs.start import folder_of, resolve
-from apex_composer.runs.times import parse_clock
 from apex_composer.runs.verdict import before_and_after, got_worse
-from apex_composer.training.stopping import StopRequest
+from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.workflows.benchmarks import check_benchmarks, is_scored, score_run
 from apex_composer.workflows.report import REPORT, report, report_is_current
 
@@ -43,7 +43,7 @@ def train(draft: Draft, stop: StopRequest | None = None) -> RunFolder:
                 _finish(folder, recipe)
         return folder
 
-    from apex_composer.training.export import write_export
+    from apex_composer.export.model_folder import write_export
     from apex_composer.training.trainer import train_to_the_end
 
     stop = stop or StopRequest(began, parse_clock(recipe.time_limit or ""))
@@ -69,7 +69,7 @@ def train(draft: Draft, stop: StopRequest | None = None) -> RunFolder:
 
 def _check_more(recipe: Recipe, config: Any, tokenizer: Any) -> None:
     """What is checked before anything is written, beyond the checks that hold on any machine."""
-    from apex_composer.training.float8 import check_machine_for_float8
+    from apex_composer.training.model.float8 import check_machine_for_float8
 
     if recipe.precision == "fp8":
         check_machine_for_float8()

@@ -9,7 +9,7 @@ import torch
 from tokenizers import Tokenizer
 from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedTokenizerFast
 
-from apex_composer.runs.files import new_folder
+from apex_composer.files.atomic import new_folder
 
 
 def cut_tokenizer(tokenizer: Tokenizer, texts: Sequence[str], size: int) -> Tokenizer:

@@ -15,9 +15,9 @@ from cut_vocabulary import cut_model
 
 from apex_composer.cli.reporting import reported
 from apex_composer.compat.transformers import load_tokenizer
-from apex_composer.data.conversations import ChatOptions
-from apex_composer.data.convert import convert
-from apex_composer.data.tokens import Encoder
+from apex_composer.data.convert.pipeline import convert
+from apex_composer.data.read.conversations import ChatOptions
+from apex_composer.data.tokenize.text import Encoder
 from apex_composer.evaluation.passages import cut
 from apex_composer.workflows.extend_vocab import extend_vocab
 

@@ -14,7 +14,7 @@ from safetensors.torch import load_file
 from torch.testing import assert_close
 from transformers import AutoConfig
 
-from apex_composer.training.progress import ProgressDisplay
+from apex_composer.training.callbacks.progress import ProgressDisplay
 from tests.runner import assert_identical
 from tests.stacks import PINNED
 

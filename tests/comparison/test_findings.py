@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from apex_composer.comparison.findings import findings
 from apex_composer.comparison.grid import Cell, Contender, Grid
 from apex_composer.comparison.intervals import tokens_for
 from apex_composer.comparison.outcomes import Outcome
 from apex_composer.comparison.tuning import wanted
+from apex_composer.comparison.verdicts.findings import findings
 from apex_composer.comparison.yardstick import DIVERGED, Losses
 from apex_composer.report.comparison import as_text
 

@@ -1,7 +1,8 @@
 import weakref
 from unittest import mock
 
-from apex_composer.training import export, trainer
+from apex_composer.export import model_folder as export
+from apex_composer.training import trainer
 from tests.runner import assert_equal_to_rounding
 
 

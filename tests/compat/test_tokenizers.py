@@ -7,7 +7,7 @@ import sentencepiece
 from tokenizers import Tokenizer
 
 from apex_composer.compat.transformers import load_tokenizer, save_tokenizer
-from apex_composer.data.tokens import Encoder
+from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from tests.compat.tokenizer_folders import TEXT, sentencepiece_model, write_tokenizer
 from tests.tiny import made_up_text

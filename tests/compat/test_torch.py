@@ -2,7 +2,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from apex_composer.compat.torch import average_over_gloo
+from apex_composer.compat.torch.distributed import average_over_gloo
 
 pytestmark = pytest.mark.pinned
 

@@ -23,7 +23,7 @@ from apex_composer.compat.transformers import (
     with_fast_causal_mask,
 )
 from apex_composer.errors import UserError
-from apex_composer.training.model import CausalLM
+from apex_composer.training.model.composer_model import CausalLM
 from tests.compat.families import FAMILIES, MULTIMODAL, SHAPE, YARN, logits_of, model_of, multimodal_model
 from tests.runner import assert_identical, cut_back, exported_logits
 from tests.stacks import PINNED

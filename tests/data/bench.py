@@ -17,8 +17,8 @@ import pyarrow.parquet as pq
 import zstandard
 from streaming import LocalDataset, MDSWriter
 
-from apex_composer.data import storage
-from apex_composer.data.convert import convert
+from apex_composer.data.convert.pipeline import convert
+from apex_composer.files import storage
 from tests.tiny import made_up_text, tiny_tokenizer
 
 BOS, EOS = 0, 1

@@ -4,8 +4,8 @@ import json
 
 from streaming import LocalDataset
 
-from apex_composer.data.conversations import ChatOptions
-from apex_composer.data.convert import convert
+from apex_composer.data.convert.pipeline import convert
+from apex_composer.data.read.conversations import ChatOptions
 from tests.data.bench import save
 from tests.tiny import made_up_text
 

@@ -13,9 +13,9 @@ import pyarrow.parquet as pq
 import pytest
 from streaming import LocalDataset
 
-from apex_composer.data import convert as converting
-from apex_composer.data import packing
-from apex_composer.data.conversations import ChatOptions
+from apex_composer.data.convert import packing
+from apex_composer.data.convert import pipeline as converting
+from apex_composer.data.read.conversations import ChatOptions
 from apex_composer.errors import UserError
 from tests.data.bench import EOS, TOKENIZER, files_in, full_disk, interrupt_at_write, save
 from tests.data.chats import (

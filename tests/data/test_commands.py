@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from apex_composer.runs.data_keys import DataConfig
+from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.training.corpus import open_corpus
 from tests.data.bench import TOKENIZER, documents, foreign, jsonl, rows_in, save, shards_of, upload
 

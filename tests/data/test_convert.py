@@ -11,8 +11,8 @@ from streaming import LocalDataset
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
-from apex_composer.data import packing
-from apex_composer.data.convert import convert
+from apex_composer.data.convert import packing
+from apex_composer.data.convert.pipeline import convert
 from apex_composer.errors import UserError
 from tests.data.bench import (
     BOS,

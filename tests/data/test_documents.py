@@ -6,9 +6,9 @@ import json
 
 import pytest
 
-from apex_composer.data import formats
-from apex_composer.data.documents import Document, Fault, ReadOptions, read_documents
-from apex_composer.data.inputs import find_inputs
+from apex_composer.data.read import formats
+from apex_composer.data.read.documents import Document, Fault, ReadOptions, read_documents
+from apex_composer.data.read.inputs import find_inputs
 from apex_composer.errors import UserError
 from tests.data.bench import COMPRESSIONS, FORMATS, documents, jsonl, parquet, save, table
 

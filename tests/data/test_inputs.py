@@ -7,10 +7,10 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 from streaming import MDSWriter
 
-from apex_composer.data import storage
-from apex_composer.data.documents import Document, ReadOptions, read_documents
-from apex_composer.data.inputs import find_inputs
+from apex_composer.data.read.documents import Document, ReadOptions, read_documents
+from apex_composer.data.read.inputs import find_inputs
 from apex_composer.errors import UserError
+from apex_composer.files import storage
 from tests.data.bench import documents, jsonl, parquet, save, shards_of, upload
 
 TEXTS = documents(30)

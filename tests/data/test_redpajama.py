@@ -5,10 +5,10 @@ from pathlib import Path
 import pytest
 import zstandard
 
-from apex_composer.data import intake
-from apex_composer.data.redpajama import convert_redpajama
+from apex_composer.data.convert import intake
+from apex_composer.data.convert.redpajama import convert_redpajama
 from apex_composer.errors import UserError
-from apex_composer.runs.data_keys import DataConfig
+from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.training.corpus import open_corpus
 from tests.data.bench import TOKENIZER, jsonl, save, texts_in
 

@@ -8,10 +8,11 @@ from pathlib import Path
 import pytest
 from filelock import FileLock
 
-from apex_composer.data import convert as converting
-from apex_composer.data import intake, packing, tokens
-from apex_composer.data.convert import Draw, convert
-from apex_composer.data.folder import open_folder
+from apex_composer.data.convert import intake, packing
+from apex_composer.data.convert import pipeline as converting
+from apex_composer.data.convert.pipeline import Draw, convert
+from apex_composer.data.shards.folder import open_folder
+from apex_composer.data.tokenize import text as tokens
 from apex_composer.errors import UserError
 from tests.data.bench import (
     COMPRESSIONS,

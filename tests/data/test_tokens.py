@@ -4,8 +4,8 @@ import pytest
 from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers, processors
 from transformers import PreTrainedTokenizerFast
 
-from apex_composer.data import tokens
-from apex_composer.data.tokens import Encoder
+from apex_composer.data.tokenize import text as tokens
+from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from tests.data.styles import STYLES
 from tests.tiny import made_up_text, tiny_tokenizer

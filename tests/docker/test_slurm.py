@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 from apex_composer.errors import RunFailed, RunPaused, UserError
-from apex_composer.runs.loading import read_draft
-from apex_composer.runs.times import parse_clock
+from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.runs.recipe.times import parse_clock
 from tests.ranks import free_port
 
 SCRIPT = Path(__file__).parents[2] / "docker" / "train.sbatch"

@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.nn.functional import cosine_similarity, silu
 
-from apex_composer.data.batches import Row
+from apex_composer.data.shards.rows import Row
 from apex_composer.evaluation.activations import study
 from apex_composer.evaluation.held_out import HeldOut
 from tests.tiny import FAMILIES, random_ids, tiny_model

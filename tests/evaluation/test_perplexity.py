@@ -11,7 +11,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 from apex_composer.compat.transformers import keeps_documents_apart
 from apex_composer.evaluation.perplexity import evaluate
-from apex_composer.runs.data_keys import DataConfig
+from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.training.corpus import open_corpus
 from tests.data.bench import BOS, TOKENIZER, documents, jsonl, rows_in, save, shards_of, stream_of
 from tests.tiny import tiny_model

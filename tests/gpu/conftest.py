@@ -34,7 +34,7 @@ def two_ranks(device, ranks, monkeypatch):
 @pytest.fixture(scope="module")
 def recipes(device, tmp_path_factory, model_dir):
     """As elsewhere, with several documents in each row, and with finished runs kept apart by device."""
-    from apex_composer.data.convert import convert
+    from apex_composer.data.convert.pipeline import convert
     from tests.runner import Recipes
     from tests.tiny import made_up_text
 

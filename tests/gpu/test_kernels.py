@@ -3,14 +3,14 @@
 import pytest
 import torch
 
-from apex_composer.compat.compiler import compiler_settings
-from apex_composer.training import attention_kernels as kernels
-from apex_composer.training.attention import Attention
-from apex_composer.training.attention_trial import Trial
-from apex_composer.training.compilation import compile_layers
-from apex_composer.training.model import CausalLM
+from apex_composer.compat.torch.compiler import compiler_settings
+from apex_composer.training.attention import kernels
+from apex_composer.training.attention.interface import Attention
+from apex_composer.training.attention.trial import Trial
+from apex_composer.training.model.compilation import compile_layers
+from apex_composer.training.model.composer_model import CausalLM
 from tests.tiny import tiny_model
-from tests.training.test_attention import batch_of, loss_alone
+from tests.training.speed.test_attention import batch_of, loss_alone
 
 LENGTH = 256
 FOR_ROWS = kernels.SDPA, kernels.SDPA_FLASH, kernels.CUDNN, kernels.CUDNN_REPEATED, kernels.FLASH_ATTN

@@ -11,7 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from transformers import AutoModelForCausalLM
 
 from apex_composer.training.microbatches import Layout
-from apex_composer.training.model import CausalLM
+from apex_composer.training.model.composer_model import CausalLM
 from tests.gpu.closeness import assert_close_in_bf16, assert_same_run
 from tests.gpu.microbatches import within_microbatches
 from tests.runner import cut_back

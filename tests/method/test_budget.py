@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from apex_composer import apply_apex, fuse_apex
-from apex_composer.training.known_models import KNOWN_MODELS
+from apex_composer.planning.known_models import KNOWN_MODELS
 from tests import reference
 from tests.method.test_handle import step
 from tests.method.test_invariants import plain_weights

@@ -11,7 +11,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 from torch.testing import assert_close
 
-from apex_composer.method.shards import gathered
+from apex_composer.method.mechanics.shards import gathered
 from apex_composer.optimizers import matrix, soap
 from apex_composer.optimizers.matrix import RULES, MatrixOptimizer
 

@@ -6,7 +6,7 @@ import math
 import re
 
 from apex_composer.runs.folder import RunFolder, StoredConfig
-from apex_composer.runs.recipe import Recipe
+from apex_composer.runs.recipe.keys import Recipe
 
 
 def metric(batch, **changes):

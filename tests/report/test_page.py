@@ -12,8 +12,8 @@ from PIL import Image
 from apex_composer.report.page import write_report
 from apex_composer.report.results import keep
 from apex_composer.report.stages import BLANK, ROLES
-from apex_composer.runs.eval_keys import Benchmarks
 from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.recipe.eval_keys import Benchmarks
 from tests.report.made_up import figure, held_out, metric, rows, site, stage, write_run
 
 

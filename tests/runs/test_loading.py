@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from apex_composer.errors import UserError
-from apex_composer.runs.loading import read_draft
-from apex_composer.runs.recipe import Recipe
-from apex_composer.runs.schema import dotted_keys
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.runs.recipe.merging import dotted_keys
 
 TEXT = """\
 out_dir: runs/früh

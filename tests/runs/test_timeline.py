@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 from apex_composer.errors import UserError
-from apex_composer.runs.loading import read_draft
-from apex_composer.runs.timeline import Timeline
+from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.runs.recipe.timeline import Timeline
 
 
 def timeline(*overrides):

@@ -11,8 +11,8 @@ from torch.testing import assert_close
 
 from apex_composer.errors import RunFailed
 from apex_composer.runs.checkpoints import open_checkpoint
-from apex_composer.training.model import CausalLM
-from apex_composer.training.records import is_spike
+from apex_composer.training.callbacks.records import is_spike
+from apex_composer.training.model.composer_model import CausalLM
 
 
 def spoil(kind, loss):

@@ -8,8 +8,8 @@ import torch
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.testing import assert_close
 
-from apex_composer.algorithms.masking import kth_largest_magnitude
-from apex_composer.training.steps import Steps
+from apex_composer.algorithms.baselines.masking import kth_largest_magnitude
+from apex_composer.training.callbacks.steps import Steps
 from tests.tiny import tiny_model
 
 Q = "model.layers.0.self_attn.q_proj"

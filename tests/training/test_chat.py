@@ -8,9 +8,9 @@ import torch
 from transformers import AutoTokenizer, GenerationConfig
 
 from apex_composer.errors import UserError
-from apex_composer.runs.data_keys import DataConfig
+from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.training.corpus import open_corpus
-from apex_composer.training.source import ModelSource
+from apex_composer.training.model.source import ModelSource
 from tests.data.bench import TOKENIZER, documents, shards_of
 from tests.data.chats import as_messages, chat_shards, conversations, expected_row, stored_rows, tulu_turn
 from tests.data.styles import early_llama

@@ -11,9 +11,9 @@ import torch
 from pydantic import ValidationError
 from streaming import MDSWriter
 
-from apex_composer.data import packing
+from apex_composer.data.convert import packing
 from apex_composer.errors import UserError
-from apex_composer.runs.data_keys import DataConfig
+from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.training.corpus import open_corpus
 from tests.data.bench import (
     TOKENIZER,

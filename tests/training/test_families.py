@@ -8,17 +8,17 @@ from torch.testing import assert_close
 from transformers import AutoModelForCausalLM
 
 from apex_composer import apply_apex
-from apex_composer.runs.data_keys import DataConfig
-from apex_composer.training.attention import Attention
+from apex_composer.export.model_folder import export
+from apex_composer.runs.recipe.data_keys import DataConfig
+from apex_composer.training.attention.interface import Attention
 from apex_composer.training.corpus import open_corpus
-from apex_composer.training.export import export
-from apex_composer.training.logits import finish_of
-from apex_composer.training.model import CausalLM
+from apex_composer.training.model.composer_model import CausalLM
+from apex_composer.training.model.logits import finish_of
 from tests import reference
 from tests.data.bench import documents, shards_of
 from tests.runner import assert_identical, cut_back, exported_logits
 from tests.tiny import OTHER_FAMILIES, made_up_text, random_ids, save_tiny, tiny_model, tiny_tokenizer
-from tests.training.test_fast_paths import Operations, loss_and_gradients
+from tests.training.speed.test_fast_paths import Operations, loss_and_gradients
 from tests.training.test_methods import COMMON, SHARDED, assert_alike
 
 METHODS = {

@@ -7,10 +7,10 @@ import torch
 from torch.func import functional_call
 from torch.testing import assert_close
 
+from apex_composer.export.model_folder import export
 from apex_composer.method.expansion import Expansion
-from apex_composer.runs.data_keys import DataConfig
+from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.training.corpus import open_corpus
-from apex_composer.training.export import export
 from tests import reference
 from tests.runner import assert_equal_to_rounding, assert_identical, cut_back, exported_logits
 from tests.tiny import tiny_model, tiny_tokenizer
@@ -174,7 +174,7 @@ def _watch_folds(run):
     """Train, noting how each layer is held and what each step's fold does to the gathered master weights."""
     from torch.distributed.fsdp import FSDPModule
 
-    from apex_composer.method.shards import gathered
+    from apex_composer.method.mechanics.shards import gathered
     from apex_composer.method.step import OperatorStep
     from apex_composer.training import trainer
 

@@ -8,8 +8,8 @@ from unittest import mock
 import pytest
 
 from apex_composer.errors import UserError
-from apex_composer.training import records
-from tests.training.test_kills import during
+from apex_composer.training.callbacks import records
+from tests.training.checkpoints.test_kills import during
 
 
 def _interrupted_run(run):

@@ -4,9 +4,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from apex_composer.runs.recipe import Recipe
-from apex_composer.runs.schema import names, variants
-from apex_composer.training.export import export
+from apex_composer.export.model_folder import export
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.merging import names, variants
 from apex_composer.training.methods import METHODS
 from tests.runner import assert_identical, cut_back, exported_logits
 

@@ -10,7 +10,7 @@ from safetensors.torch import load_file
 from torch.testing import assert_close
 
 from apex_composer.errors import UserError
-from apex_composer.training import tensors
+from apex_composer.training.checkpoints import tensors
 from tests.runner import assert_equal_to_rounding, assert_identical, cut_back
 
 FSDP, LONG = "parallelism=fsdp", pytest.mark.long

@@ -5,11 +5,11 @@ from unittest import mock
 import pytest
 from torch.testing import assert_close
 
+from apex_composer.export.model_folder import export
 from apex_composer.method.handle import ApexHandle
-from apex_composer.runs.data_keys import DataConfig
-from apex_composer.runs.loading import read_draft
+from apex_composer.runs.recipe.data_keys import DataConfig
+from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training.corpus import open_corpus
-from apex_composer.training.export import export
 from tests import reference
 from tests.runner import assert_identical, cut_back, exported_logits
 from tests.tiny import tiny_model, tiny_tokenizer

@@ -11,9 +11,9 @@ from tokenizers import Tokenizer, models
 from torch.testing import assert_close
 from transformers import AutoModelForCausalLM, AutoTokenizer, PhiConfig, PreTrainedTokenizerFast
 
-from apex_composer.data.documents import ReadOptions
-from apex_composer.data.inputs import find_inputs
-from apex_composer.data.vocabulary.sample import draw_sample
+from apex_composer.data.read.documents import ReadOptions
+from apex_composer.data.read.inputs import find_inputs
+from apex_composer.data.tokenize.vocabulary.sample import draw_sample
 from tests.tiny import VOCABULARY, random_ids, save_tiny, tiny_model, tiny_tokenizer
 from tests.vocabulary.folders import KINDS, foreign_text, save_base
 

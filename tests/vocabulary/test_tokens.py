@@ -15,7 +15,7 @@ from tokenizers import Tokenizer, models, pre_tokenizers
 
 from apex_composer.compat.llama_cpp import PROBE
 from apex_composer.compat.transformers import load_tokenizer
-from apex_composer.data.vocabulary.merges import learn_tokens, with_tokens
+from apex_composer.data.tokenize.vocabulary.merges import learn_tokens, with_tokens
 from tests.stacks import other_python
 from tests.tiny import made_up_text, tiny_tokenizer
 from tests.vocabulary.folders import KINDS, UNREACHABLE, foreign_text

@@ -15,10 +15,10 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from apex_composer.cli import main
-from apex_composer.data.folder import open_folder
-from apex_composer.runs.loading import read_draft
-from apex_composer.runs.timeline import Timeline
-from apex_composer.training.steps import Steps
+from apex_composer.data.shards.folder import open_folder
+from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.training.callbacks.steps import Steps
 from tests.report.made_up import figure, rows
 from tests.runner import Run
 from tests.tiny import made_up_text, save_tiny

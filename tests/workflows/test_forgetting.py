@@ -9,8 +9,8 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
-from apex_composer.data.convert import convert
-from apex_composer.data.folder import open_folder
+from apex_composer.data.convert.pipeline import convert
+from apex_composer.data.shards.folder import open_folder
 from tests.report.made_up import rows
 from tests.runner import cut_back
 from tests.tiny import made_up_text, tiny_tokenizer

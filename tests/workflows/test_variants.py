@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoModelForCausalLM, PreTrainedTokenizerFast
 
-from apex_composer.data.convert import convert
-from apex_composer.data.folder import open_folder
-from apex_composer.data.tokens import Encoder
+from apex_composer.data.convert.pipeline import convert
+from apex_composer.data.shards.folder import open_folder
+from apex_composer.data.tokenize.text import Encoder
 from apex_composer.evaluation.passages import cut
-from apex_composer.runs.loading import read_draft
-from apex_composer.runs.timeline import Timeline
+from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.runs.recipe.timeline import Timeline
 from tests.report.made_up import figure
 from tests.tiny import made_up_text, tiny_model, tiny_tokenizer
 

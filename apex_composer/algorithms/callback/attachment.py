@@ -12,10 +12,10 @@ from transformers import PreTrainedModel
 
 from apex_composer.algorithms.callback.passes import watch_for_packing
 from apex_composer.algorithms.callback.refusals import check_model
-from apex_composer.method import optimizer as optim
 from apex_composer.method.handle import ApexHandle
+from apex_composer.method.mechanics import optimizer as optim
+from apex_composer.method.mechanics.shards import reshard
 from apex_composer.method.settings import Settings
-from apex_composer.method.shards import reshard
 from apex_composer.method.surgery import fuse_apex
 
 

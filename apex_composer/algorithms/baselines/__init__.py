@@ -1,0 +1,1 @@
+"""The methods that APEX is compared with."""

@@ -1,0 +1,117 @@
+"""LoRA, DoRA and PiSSA through peft, on every projection of the decoder layers; and ReLoRA's restarts."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import nn
+from torch.optim import Optimizer
+from transformers.pytorch_utils import Conv1D
+
+from apex_composer.method.budget import count
+from apex_composer.method.expansion import seeded
+from apex_composer.method.layout.decoder import EXPERTS, RECURRENT, decoder_layers, other_kind
+from apex_composer.method.mechanics.optimizer import reset_moments
+from apex_composer.method.mechanics.shards import gathered, overwrite, reshard
+
+ADAPTER = "default"
+_PRUNED_SHARE = 0.99
+
+
+def adaptable(model: Any) -> dict[str, Any]:
+    """The decoder layers' projections, by name. GPT-2's are Conv1D, which is nn.Linear with its weight transposed.
+
+    Experts are left out, as each sees few tokens. So are a recurrent block's inner projections, whose
+    weights its fused kernel reads without calling them.
+    """
+    chosen, hidden = set(), model.get_input_embeddings().weight.shape[1]
+    for block in (block for layer in decoder_layers(model) for block in layer.children()):
+        kind = other_kind(block)
+        for name, module in block.named_modules() if kind != EXPERTS else ():
+            inner = kind == RECURRENT and (name == "out_proj" or getattr(module, "in_features", 0) != hidden)
+            if isinstance(module, nn.Linear | Conv1D) and not inner:
+                chosen.add(module)
+    if not chosen:
+        raise ValueError("The model's layers have no linear projection to adapt. Use `method.name: full`.")
+    return {name: module for name, module in model.named_modules() if module in chosen}
+
+
+def rank_for(model: nn.Module, linears: Sequence[Any], trainable: float, kind: str) -> int:
+    """The largest rank within the budget."""
+    total = count(model)
+    a_rank = sum(sum(linear.weight.shape) for linear in linears)
+    magnitudes = sum(m.weight.shape[isinstance(m, Conv1D)] for m in linears) if kind == "dora" else 0
+    rank = int((trainable * total - magnitudes) // a_rank)
+    if rank < 1:
+        raise ValueError(
+            f"trainable is {trainable:g}, but rank 1 takes {(a_rank + magnitudes) / total:.2g}. Raise it."
+        )
+    if kind == "pissa" and rank > (most := min(min(linear.weight.shape) for linear in linears)):
+        raise ValueError(
+            f"trainable is {trainable:g}, or rank {rank}, but a projection has only {most} singular values. Lower it."
+        )
+    return rank
+
+
+def attach_adapters(
+    model: nn.Module, kind: str, trainable: float, alpha: float | None, seed: int, *, fresh: bool
+) -> int:
+    """Returns the rank. Unless `fresh`, the values are about to be loaded, so PiSSA needs no decomposition."""
+    from peft import LoraConfig, inject_adapter_in_model
+
+    linears = adaptable(model)
+    rank = rank_for(model, list(linears.values()), trainable, kind)
+    config = LoraConfig(
+        r=rank,
+        lora_alpha=alpha or rank,  # type: ignore[arg-type]
+        target_modules=list(linears),
+        fan_in_fan_out=any(isinstance(linear, Conv1D) for linear in linears.values()),
+        use_dora=kind == "dora",
+        # The randomised decomposition: the full one takes hours for a 7B model on a CPU.
+        init_lora_weights="pissa_niter_16" if kind == "pissa" and fresh else True,  # type: ignore[arg-type]
+    )
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        inject_adapter_in_model(config, model, ADAPTER)
+    return rank
+
+
+def _adapters(model: nn.Module) -> dict[str, Any]:
+    from peft.tuners.lora import LoraLayer
+
+    return {name: module for name, module in model.named_modules() if isinstance(module, LoraLayer)}
+
+
+def merge_adapters(model: nn.Module) -> None:
+    for name, adapter in _adapters(model).items():
+        adapter.merge()
+        model.set_submodule(name, adapter.get_base_layer())
+
+
+@torch.no_grad()
+def restart_adapters(model: nn.Module, optimizer: Optimizer, seed: int, stage: int) -> None:
+    """ReLoRA's boundary: merge, draw a new A, zero B, and prune the moments. A layer at a time, sharded or not."""
+    reshard(model)
+    for index, adapter in enumerate(_adapters(model).values()):
+        a, b, base = (
+            adapter.lora_A[ADAPTER].weight,
+            adapter.lora_B[ADAPTER].weight,
+            adapter.get_base_layer().weight,
+        )
+        learnt = adapter.scaling[ADAPTER] * gathered(b) @ gathered(a)
+        overwrite(base, gathered(base) + (learnt.T if adapter.fan_in_fan_out else learnt))
+        # peft's own initialisation.
+        overwrite(
+            a, (torch.rand(a.shape, generator=seeded(seed, stage, index)) * 2 - 1) / math.sqrt(a.shape[1])
+        )
+        b.zero_()
+        for parameter in (a, b):
+            if "exp_avg" not in (state := optimizer.state.get(parameter, {})):
+                reset_moments(optimizer, [parameter])  # the pruning is defined for Adam's moments alone
+                continue
+            # One mask for both: a first moment left without its second would make a huge step.
+            size = gathered(state["exp_avg"]).abs()
+            kept = size > size.flatten().kthvalue(max(1, int(_PRUNED_SHARE * size.numel()))).values
+            for moment in (state["exp_avg"], state["exp_avg_sq"]):
+                overwrite(moment, gathered(moment) * kept)

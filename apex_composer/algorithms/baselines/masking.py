@@ -1,0 +1,60 @@
+"""RMT and GMT (Li et al., 2025): every weight can train, but each step keeps only a share of the gradient."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.distributed as dist
+from composer import Event, Logger, State
+from torch import Tensor
+
+from apex_composer.algorithms.baselines.base import Baseline
+from apex_composer.method.expansion import seeded
+from apex_composer.method.mechanics.shards import local, sharded_like, sharding_of
+
+
+class GradientMask(Baseline):
+    """The masks multiply, so a non-finite gradient stays one, and its step is skipped."""
+
+    events = (Event.AFTER_TRAIN_BATCH,)
+
+    def __init__(self, share: float, *, by_size: bool) -> None:
+        super().__init__()
+        self._share, self._by_size = share, by_size
+
+    def apply(self, event: Event, state: State, logger: Logger) -> None:
+        grads = [p.grad for p in state.model.parameters() if p.grad is not None]
+        if self._by_size:
+            least = kth_largest_magnitude(grads, max(1, round(self._share * sum(g.numel() for g in grads))))
+            for grad in map(local, grads):
+                grad.mul_(grad.abs() >= least)
+            return
+        # Each rank draws whole masks, so that they are the same on any number of ranks.
+        seed = seeded(state.rank_zero_seed, state.timestamp.batch.value, "mask").initial_seed()
+        generator = torch.Generator(grads[0].device).manual_seed(seed)
+        for grad in grads:
+            grad.mul_(
+                sharded_like(
+                    grad, torch.rand(grad.shape, generator=generator, device=grad.device) < self._share
+                )
+            )
+
+
+def kth_largest_magnitude(tensors: Sequence[Tensor], k: int) -> float:
+    """Exact over fp32 tensors and all their shards, with no sort and no gather.
+
+    The bits of positive floats order as the floats do, so two histograms find them, 16 at a time.
+    """
+    found = 0
+    for shift in (16, 0):
+        counts = torch.zeros(1 << 16, dtype=torch.long, device=tensors[0].device)
+        for tensor in tensors:
+            bits = local(tensor).abs().view(torch.int32).flatten()
+            digits = bits >> 16 if shift else bits[bits >> 16 == found >> 16] & 0xFFFF
+            counts += torch.bincount(digits, minlength=1 << 16)
+        if sharding := sharding_of(tensors[0]):
+            dist.all_reduce(counts, group=sharding[1])
+        at_least = counts.flip(0).cumsum(0).flip(0)
+        digit = int((at_least >= k).sum()) - 1
+        k -= int(at_least[digit] - counts[digit])
+        found |= digit << shift
+    return torch.tensor(found, dtype=torch.int32).view(torch.float32).item()

@@ -1,0 +1,207 @@
+"""A finished grid's findings, as the JSON that docs/formats.md describes."""
+
+import math
+from collections.abc import Sequence
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from apex_composer.comparison.grid import Cell, Contender, Grid
+from apex_composer.comparison.intervals import CALLS, UNTUNED, Interval, interval, tokens_for, verdict
+from apex_composer.comparison.outcomes import Outcome
+from apex_composer.comparison.rates import slack
+from apex_composer.comparison.tuning import Outcomes, Search, wanted
+from apex_composer.comparison.verdicts.warnings import about_a_method, about_the_grid
+from apex_composer.comparison.verdicts.winner import choose_winner
+from apex_composer.comparison.yardstick import DIVERGED
+
+FORMAT_VERSION = 2
+
+_GROUPS = ("domains", "watch")
+
+
+def findings(grid: Grid, outcomes: Outcomes) -> dict[str, Any]:
+    cells, searches = wanted(grid, outcomes), [Search(grid, batches, outcomes) for batches in grid.lengths]
+    results = [_result(search, contender) for search in searches for contender in grid.contenders]
+    warnings, sharing = list(about_the_grid(grid)), len(searches) > 1 and _longest_is_best(searches)
+    if len(searches) > 1 and not sharing:
+        warnings.append(
+            "The baseline does not do best at the longest budget in every seed, so no share of the data is given."
+        )
+    warnings += [text for search in searches for c in grid.contenders for text in about_a_method(search, c)]
+    return {
+        "version": FORMAT_VERSION,
+        "baseline": grid.baseline.label,
+        "seeds": list(grid.seeds),
+        "confidence": grid.confidence,
+        "refine": grid.refine,
+        "before": {
+            "loss": _number(outcomes[cells[0]].before.test),
+            **{
+                group: {name: each["before"] for name, each in results[0][group].items()} for group in _GROUPS
+            },
+        },
+        "results": results,
+        "data_shares": [_data_share(searches, each) for each in grid.contenders[1:] if sharing],
+        "winner": choose_winner(searches[-1]),
+        "hours": sum(outcomes[cell].hours for cell in cells),
+        "gpu": any(outcomes[cell].gpu for cell in cells),
+        "runs": [_run(cell, outcomes[cell]) for cell in cells],
+        "warnings": warnings,
+    }
+
+
+def _number(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None
+
+
+def _result(search: Search, contender: Contender) -> dict[str, Any]:
+    grid, own = search.grid, search.kept(contender)
+    runs, baseline = ([search.outcomes[cell] for cell in search.kept(c)] for c in (contender, grid.baseline))
+    paired = [] if contender == grid.baseline else baseline
+    difference, said = search.judge(contender, search.kept(grid.baseline)) if paired else (None, None)
+    among = grid.among * len(baseline[0].before.sets)
+    return {
+        "method": contender.label,
+        "batches": search.batches,
+        "tokens": _tokens(search, contender),
+        "runs": [cell.name for cell in own],
+        "rates": [cell.rate for cell in own],
+        "curve": [[rate, _number(loss)] for rate, loss in search.curve(contender).items()],
+        "slack": _number(slack(search.curve(contender))),
+        "seconds": fmean(run.seconds for run in runs),
+        "hours": fmean(run.hours for run in runs),
+        "time_ratio": search.time_ratio(contender),
+        "loss": _number(fmean(run.after.test for run in runs)),
+        "difference": difference,
+        "verdict": said,
+        "at_equal_time": _at_equal_time(search, contender),
+        "progress": _progress(runs, baseline),
+        **{
+            group: {
+                name: _measured(runs, paired, name, grid.confidence, among)
+                for name in getattr(runs[0].before, group)
+                if all(name in run.before.sets for run in runs)
+            }
+            for group in _GROUPS
+        },
+    }
+
+
+def _tokens(search: Search, contender: Contender) -> int:
+    """The seeds' mean. They differ for chat rows, and a run that diverged has fewer."""
+    most: dict[int, int] = {}
+    for cell in search.cells:
+        if cell.contender == contender:
+            most[cell.seed] = max(most.get(cell.seed, 0), search.outcomes[cell].tokens)
+    return round(fmean(most.values()))
+
+
+def _measured(
+    runs: Sequence[Outcome], baseline: Sequence[Outcome], name: str, confidence: float, among: int
+) -> dict[str, Any]:
+    """On a domain or a watched set. There is a difference only if the baseline was measured on the same rows."""
+
+    def loss(run: Outcome) -> float:
+        return run.after.sets.get(name, math.inf)
+
+    figures: dict[str, Any] = {
+        "before": _number(runs[0].before.sets[name]),
+        "loss": _number(fmean(map(loss, runs))),
+    }
+    rows = runs[0].rows.get(name)
+    if not baseline or not all(name in run.before.sets and run.rows.get(name) == rows for run in baseline):
+        return {**figures, "difference": None, "verdict": "other text" if baseline else None}
+    difference = interval([loss(a) - loss(b) for a, b in zip(runs, baseline, strict=True)], confidence, among)
+    return {**figures, "difference": difference, "verdict": verdict(difference)}
+
+
+def _at_equal_time(search: Search, contender: Contender) -> dict[str, Any] | None:
+    if not (longer := search.at_equal_time(contender)):
+        return None
+    difference, said = search.judge(contender, longer)
+    return {
+        "batches": longer[0].batches,
+        "runs": [cell.name for cell in longer],
+        "loss": _number(fmean(search.outcomes[cell].after.test for cell in longer)),
+        "difference": difference,
+        "verdict": said,
+    }
+
+
+def _progress(runs: Sequence[Outcome], baseline: Sequence[Outcome]) -> list[list[float | None]]:
+    """The mean difference from the baseline at each of its evaluations, by the share of the run that is done."""
+    if any(run.after == DIVERGED or not run.progress for run in (*runs, *baseline)):
+        return []
+
+    def mean_at(share: float, group: Sequence[Outcome]) -> float:
+        return fmean(np.interp(share, list(run.progress), list(run.progress.values())) for run in group)
+
+    return [
+        [share, _number(mean_at(share, runs) - mean_at(share, baseline))] for share in baseline[0].progress
+    ]
+
+
+def _curves(searches: Sequence[Search], contender: Contender) -> list[tuple[float, ...]]:
+    """Each seed's best loss at each budget."""
+    losses = ([each.outcomes[cell].after.test for cell in each.kept(contender)] for each in searches)
+    return list(zip(*losses, strict=True))
+
+
+def _longest_is_best(searches: Sequence[Search]) -> bool:
+    """Otherwise the baseline itself would seem to need only a part of its data."""
+    return all(last < min(earlier) for *earlier, last in _curves(searches, searches[0].grid.baseline))
+
+
+def _data_share(searches: Sequence[Search], contender: Contender) -> dict[str, Any]:
+    """The part of the longest budget in which a method reaches the baseline's loss after all of it."""
+    last, grid = searches[-1], searches[-1].grid
+    parts = [batches / last.batches for batches in grid.lengths]
+    shares = [
+        tokens_for(list(zip(parts, ours, strict=True)), theirs[-1])
+        for ours, theirs in zip(_curves(searches, contender), _curves(searches, grid.baseline), strict=True)
+    ]
+
+    def bounds(factor: float) -> Interval:
+        logs = [math.log(share * factor) if share > 0 else math.nan for share in shares]
+        return interval(logs, grid.confidence, len(grid.contenders) - 1)
+
+    def called(logs: Interval) -> str | None:
+        said = None if logs["mean"] is None else verdict(logs)
+        if said not in CALLS:
+            return said
+        loser = grid.baseline if said == "better" else contender
+        lead, at_the_end = last.judge(contender, last.kept(grid.baseline))
+        return UNTUNED if at_the_end == UNTUNED or slack(last.curve(loser)) > abs(lead["mean"] or 0) else said
+
+    def shown(logs: Interval) -> Interval:
+        return {key: None if value is None else math.exp(min(value, 700)) for key, value in logs.items()}
+
+    data, hours = bounds(contender.work), bounds(last.time_ratio(contender) or math.nan)
+    return {
+        "method": contender.label,
+        "share": shown(data),
+        "verdict": called(data),
+        "hours": shown(hours),
+        "hours_verdict": called(hours),
+        "seeds_below": shares.count(0),
+        "seeds_above": shares.count(math.inf),
+    }
+
+
+def _run(cell: Cell, outcome: Outcome) -> dict[str, Any]:
+    return {
+        "name": cell.name,
+        "method": cell.contender.label,
+        "batches": cell.batches,
+        "lr": cell.rate,
+        "seed": cell.seed,
+        "tuning_loss": _number(outcome.after.tuning),
+        "loss": _number(outcome.after.test),
+        "domains": {name: _number(loss) for name, loss in outcome.after.domains.items()},
+        "watch": {name: _number(loss) for name, loss in outcome.after.watch.items()},
+        "seconds": outcome.seconds,
+        "hours": outcome.hours,
+        "moved": _number(outcome.moved),
+    }

@@ -1,0 +1,1 @@
+"""Remedies for torch, and the uses of its private APIs."""

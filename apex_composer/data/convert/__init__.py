@@ -1,0 +1,1 @@
+"""The conversion of input files to shards, which resumes after a kill."""

@@ -1,0 +1,112 @@
+"""Chooses a domain's held-out documents in one pass: those with the lowest hashes.
+
+The corpus's size is not known in advance, so the lowest so far wait in memory, and a document goes to
+training when lower ones have pushed it out. The bar only ever falls, so all copies of a document end
+on the same side.
+"""
+
+import hashlib
+import heapq
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from apex_composer.data.tokenize.text import Tokens
+
+DEFAULT_SHARE = 0.02
+DEFAULT_MOST_TOKENS = 500_000
+# A document up to this long is held out whole, unless it is more than a tenth of its domain.
+WHOLE_TOKENS = 16_384
+# Longer ones each give a part, so that a few books are not judged by one of them.
+FEWEST_SOURCES = 4
+
+
+def hash_of(tokens: Tokens) -> int:
+    return int.from_bytes(hashlib.blake2b(tokens.data, digest_size=8).digest(), "little")
+
+
+def most_held_out(asked: int | None, total: int) -> int:
+    return asked if asked is not None else min(DEFAULT_MOST_TOKENS, max(1, int(total * DEFAULT_SHARE)))
+
+
+def wanted_tokens(asked: int | None, total: int, seq_len: int) -> int:
+    """Whole rows, and never more than half of the domain."""
+    return min(-(-most_held_out(asked, total) // seq_len), total // seq_len // 2) * seq_len
+
+
+@dataclass
+class Candidate:
+    tokens: Tokens
+    copies: int = 1
+
+
+class Holdout:
+    def __init__(self, asked: int | None, seq_len: int) -> None:
+        self.capacity = -(-(DEFAULT_MOST_TOKENS if asked is None else asked) // seq_len) * seq_len
+        self.candidates: dict[int, Candidate] = {}
+        self.highest_first: list[int] = []
+        self.filled = 0
+
+    def keep(self, key: int, tokens: Tokens, copies: int = 1) -> None:
+        if key in self.candidates:
+            self.candidates[key].copies += copies
+        else:
+            self.candidates[key] = Candidate(tokens, copies)
+            heapq.heappush(self.highest_first, -key)
+            self.filled += self._weight(tokens)
+
+    def offer(self, key: int, tokens: Tokens) -> Iterator[Tokens]:
+        """Takes a document, and yields those that are now certain to be training data."""
+        self.keep(key, tokens)
+        while self.candidates:
+            highest = self.candidates[-self.highest_first[0]]
+            if self.filled - self._weight(highest.tokens) < self.capacity:
+                return
+            del self.candidates[-heapq.heappop(self.highest_first)]
+            self.filled -= self._weight(highest.tokens)
+            for _ in range(highest.copies):
+                yield highest.tokens
+
+    def settle(
+        self, wanted: int, total: int, barred: set[int], starts_word: Callable[[int], bool]
+    ) -> Iterator[tuple[bool, Tokens]]:
+        """Yields (held out?, document) for all that still waits. `barred` documents go to training."""
+        sizes = [len(each.tokens) * each.copies for key, each in self.candidates.items() if key not in barred]
+        part = max(1, -(-wanted // FEWEST_SOURCES))
+        while part < wanted and sum(min(size, part) for size in sizes) < wanted:
+            part *= 2
+        for key, each in sorted(self.candidates.items()):
+            length = len(each.tokens)
+            if wanted <= 0 or key in barred:
+                start = end = 0
+            elif length * each.copies <= max(part, min(WHOLE_TOKENS, total // 10)):
+                start, end = 0, length
+            else:
+                start, end = _middle(each.tokens, -(-min(part, wanted) // each.copies), starts_word)
+            wanted -= (end - start) * each.copies
+            spans = [(False, 0, start), (True, start, end), (False, end, length)]
+            for held_out, first, last in spans * each.copies:
+                if first < last:
+                    yield held_out, each.tokens[first:last]
+
+    def settle_whole(self, wanted: int, total: int, barred: set[int]) -> Iterator[tuple[bool, Tokens]]:
+        """As `settle`, for conversations: none is cut, and at least half of the domain is left to train on."""
+        held = 0
+        for key, each in sorted(self.candidates.items()):
+            size = len(each.tokens) * each.copies
+            held_out = held < wanted and key not in barred and held + size <= total // 2
+            held += size * held_out
+            yield from [(held_out, each.tokens)] * each.copies
+
+    def _weight(self, tokens: Tokens) -> int:
+        return min(len(tokens), -(-self.capacity // FEWEST_SOURCES))
+
+
+def _middle(tokens: Tokens, size: int, starts_word: Callable[[int], bool]) -> tuple[int, int]:
+    """The ends of a book are front matter and licences, which other books share."""
+
+    def between_words(place: int) -> int:
+        nearby = range(place, min(place + 16, len(tokens)))
+        return next((each for each in nearby if starts_word(int(tokens[each]))), place)
+
+    start = between_words((len(tokens) - size) // 2)
+    return start, min(len(tokens), between_words(start + size))

@@ -1,0 +1,67 @@
+"""What a conversion came to: results that are refused, and those that the user should hear of."""
+
+from collections.abc import Iterator, Mapping
+
+from apex_composer.data.convert.journal import Journal
+from apex_composer.data.read.inputs import Inputs, in_test_splits
+from apex_composer.errors import UserError
+from apex_composer.files import storage
+
+
+def check_size(journal: Journal, seq_len: int, val_tokens: int | None) -> None:
+    total = sum(writer.tokens for writer in journal.domains.values())
+    if not total and (dropped := sum(writer.counts.documents_dropped for writer in journal.domains.values())):
+        raise UserError(
+            f"None of the {dropped:,} conversations has an answer within its first {seq_len:,} tokens, so there "
+            "is nothing to learn. Raise --seq-len, or check the roles."
+        )
+    if not total:
+        first = journal.position.first_bad
+        raise UserError(
+            f"The input holds no text.{f' Every record was bad; the first: {first}' if first else ''}"
+        )
+    if val_tokens and total >= seq_len and val_tokens >= total:
+        raise UserError(f"--val-tokens is {val_tokens:,}, but the input has only {total:,} tokens. Lower it.")
+
+
+def check_rows(journal: Journal, seq_len: int) -> None:
+    if not any(writer.counts.train.rows for writer in journal.domains.values()):
+        most = max(writer.counts.train.tokens_dropped for writer in journal.domains.values())
+        raise UserError(
+            f"The input gives {most:,} tokens to train on, too few for one sequence of {seq_len:,}. "
+            "Add text, or lower --seq-len."
+        )
+
+
+def notes(journal: Journal, found: Inputs, val_tokens: int | None, unused: list[str]) -> Iterator[str]:
+    if unused:
+        yield f"These fields are not used, and no row is left out for them: {', '.join(unused[:12])}."
+    if found.left_out:
+        names = ", ".join(storage.file_name(each) for each in found.left_out[:5])
+        yield f"Left out {len(found.left_out):,} files that do not look like data, such as {names}."
+    if found.reserved:
+        yield f"Left out {len(found.reserved):,} files of the test and validation splits."
+    if tests := sorted(in_test_splits(found.sources)):
+        names = ", ".join(map(storage.file_name, tests[:5]))
+        yield (
+            f"{len(tests):,} files look like test or validation splits, such as {names}. They were converted "
+            "like the rest; to keep them out of training, name only the training files."
+        )
+    if empty := [storage.file_name(each.file.location) for each in found.sources if each.file.size == 0]:
+        yield f"{len(empty):,} files are empty, such as {', '.join(empty[:5])}."
+    if journal.position.bad_records:
+        yield f"Skipped {journal.position.bad_records:,} bad records. The first: {journal.position.first_bad}"
+    for name, writer in sorted(journal.domains.items()):
+        held = writer.counts.val.tokens_written
+        if not writer.counts.train.rows:
+            yield f"Domain {name} has too little text for one sequence."
+        elif val_tokens != 0 and held < (val_tokens or 1):
+            yield f"Domain {name} has too little text of its own to hold out more than {held:,} tokens."
+
+
+def notes_on_shares(journal: Journal, shares: Mapping[str, float], asked: int | None) -> Iterator[str]:
+    for name, share in shares.items():
+        if name not in journal.domains or not journal.domains[name].counts.train.rows:
+            yield f"Domain {name} ({share:.1%}) is missing. The other domains' shares were scaled up."
+        elif (tokens := journal.domains[name].tokens) < (asked or 0) * share:
+            yield f"Domain {name} has only {tokens:,} tokens, and training will repeat them."

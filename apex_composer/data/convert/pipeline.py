@@ -1,0 +1,267 @@
+"""Text or chat in any supported form to a folder of MDS shards."""
+
+import hashlib
+import json
+import math
+import shutil
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from itertools import accumulate
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from apex_composer.compat.transformers import load_tokenizer
+from apex_composer.data.convert import outcome
+from apex_composer.data.convert.holdout import most_held_out
+from apex_composer.data.convert.intake import Budget, InputChangedError, Intake
+from apex_composer.data.convert.journal import Journal
+from apex_composer.data.convert.packing import write_joint_index
+from apex_composer.data.read.conversations import ChatOptions
+from apex_composer.data.read.documents import ReadOptions
+from apex_composer.data.read.inputs import Inputs, Source, find_inputs
+from apex_composer.data.read.kinds import detect_chat, unused_fields
+from apex_composer.data.shards import manifest
+from apex_composer.data.shards.folder import open_folder
+from apex_composer.data.shards.manifest import Manifest
+from apex_composer.data.tokenize.chat import ChatEncoder
+from apex_composer.data.tokenize.text import Encoder, usable_cores
+from apex_composer.errors import UserError
+from apex_composer.files import storage
+
+SNAPSHOT_SECONDS = 5.0
+
+# Hears the finished part of the work, from 0 to 1, and the tokens so far.
+Progress = Callable[[float, int], None]
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Domain shares, which become the folder's default weights, and training tokens to draw by them."""
+
+    shares: Mapping[str, float]
+    tokens: int | None = None
+    # From a value of the domain field to the domain's name.
+    renames: Mapping[str, str] = field(default_factory=dict)
+
+
+def convert(
+    inputs: Sequence[str] | Inputs,
+    *,
+    tokenizer: str,
+    seq_len: int,
+    out: str | Path,
+    val_tokens: int | None = None,
+    workers: int | None = None,
+    text_field: str | None = None,
+    chat: ChatOptions | None = None,
+    domain_field: str | None = None,
+    format: str | None = None,
+    encoding: str | None = None,
+    skip_bad: bool = False,
+    draw: Draw | None = None,
+    progress: Progress | None = None,
+) -> Manifest:
+    """Writes `out/train` and `out/val`. The same call again finishes the work, or finds it done.
+
+    With neither `text_field` nor `chat`, the first records show which of the two the input is.
+    """
+    _check_arguments(out, seq_len, val_tokens, workers, draw)
+    if chat and text_field:
+        raise UserError("--text-field is for plain text, and does not go with the flags for chat.")
+    out = storage.local_path(out)
+    found = inputs if isinstance(inputs, Inputs) else find_inputs(inputs, format=format, outside=out)
+    sources = found.sources
+    options = ReadOptions(text_field or "text", domain_field, encoding)
+    if not (chat or text_field or draw):
+        chat = detect_chat(sources, options)
+    budget = None
+    if draw:
+        # Small files first, so that the large ones make up for what those lack.
+        sources = sorted(sources, key=lambda source: source.file.size or 0)
+        budget = Budget(_domain_tokens(draw, sources, options, val_tokens), sources, bool(domain_field))
+    chatting = ChatEncoder(load_tokenizer(tokenizer), chat) if chat else None
+    encoder = chatting or Encoder(load_tokenizer(tokenizer))
+    record = encoder.record()
+    drawn = [asdict(draw), [source.domain for source in sources]] if draw else None
+    rendered = [chatting.template, {**asdict(chatting.options), "template": None}] if chatting else []
+    settings = _digest([record.fingerprint, seq_len, val_tokens, asdict(options), drawn, *rendered])
+
+    if finished := _finished(out, settings, _inputs_digest(sources)):
+        return finished
+    unused = unused_fields(sources, options, chat) if chat else []
+    journal = Journal(out, encoder, seq_len, val_tokens)
+    existed = out.exists()
+    with _claimed(out):
+        _resume(journal, settings, sources)
+        intake = Intake(
+            sources,
+            options,
+            journal,
+            budget=budget,
+            renames=draw.renames if draw else {},
+            skip_bad=skip_bad,
+            reader=chatting,
+        )
+        try:
+            intake.run(encoder, workers or usable_cores(), _ticker(intake, settings, progress))
+            outcome.check_size(journal, seq_len, val_tokens)
+            journal.finish()
+            outcome.check_rows(journal, seq_len)
+        except InputChangedError as error:
+            raise _other_conversion(out, f"an earlier state of {error}") from None
+        except UserError:
+            if not any(writer.train.shards for writer in journal.domains.values()):
+                _remove_unfinished(out, existed)  # little is lost, and the next try may have other settings
+            raise
+        result = Manifest(
+            seq_len=seq_len,
+            tokenizer=record,
+            chat=chatting.chat_record() if chatting else None,
+            domains={name: journal.domains[name].counts for name in sorted(journal.domains)},
+            files=len(sources),
+            empty_records=journal.position.empty_records,
+            bad_records=journal.position.bad_records,
+            notes=[
+                *outcome.notes(journal, found, val_tokens, unused),
+                *(outcome.notes_on_shares(journal, draw.shares, draw.tokens) if draw else ()),
+            ],
+            settings_digest=settings,
+            inputs_digest=_inputs_digest(sources),
+        )
+        _publish(journal, result, encoder, draw)
+    if progress:
+        progress(1.0, sum(writer.tokens for writer in journal.domains.values()))
+    return result
+
+
+def _check_arguments(
+    out: str | Path, seq_len: int, val_tokens: int | None, workers: int | None, draw: Draw | None
+) -> None:
+    limits = [("--seq-len", seq_len, 2), ("--val-tokens", val_tokens, 0), ("--workers", workers, 1)]
+    for flag, value, least in [*limits, ("--tokens", draw.tokens if draw else None, 1)]:
+        if value is not None and value < least:
+            raise UserError(f"{flag} is {value}, and must be at least {least}.")
+    if storage.is_remote(str(out)):
+        raise UserError(f"--out {out}: convert into a local folder, then copy that with `aws s3 sync`.")
+
+
+def _domain_tokens(
+    draw: Draw, sources: Sequence[Source], options: ReadOptions, val_tokens: int | None
+) -> Mapping[str, float]:
+    if draw.tokens is None:
+        return dict.fromkeys(draw.shares, math.inf)
+    present = set(draw.shares) if options.domain_field else {source.domain for source in sources}
+    shares = {name: share for name, share in draw.shares.items() if name in present}
+    tokens = {name: round(draw.tokens * share / sum(shares.values())) for name, share in shares.items()}
+    return {name: each + most_held_out(val_tokens, each) for name, each in tokens.items()}
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def _inputs_digest(sources: Sequence[Source]) -> str:
+    return _digest([[source.file.stamp, source.domain, source.format] for source in sources])
+
+
+def _finished(out: Path, settings: str, inputs: str) -> Manifest | None:
+    found = manifest.read_manifest(str(out))
+    if found and (found.settings_digest, found.inputs_digest) != (settings, inputs):
+        what = (
+            "other inputs"
+            if found.settings_digest == settings
+            else "another tokenizer, length or other settings"
+        )
+        raise UserError(f"{out} holds a conversion with {what}. Choose another --out, or delete that folder.")
+    if found:
+        open_folder(str(out), None)  # refuses one that has lost shards
+        shutil.rmtree(out / manifest.WORK_FOLDER, ignore_errors=True)
+    return found
+
+
+def _other_conversion(out: Path, what: str) -> UserError:
+    return UserError(
+        f"{out} holds an unfinished conversion of {what}. Choose another --out, or delete that folder."
+    )
+
+
+@contextmanager
+def _claimed(out: Path) -> Iterator[None]:
+    work = out / manifest.WORK_FOLDER
+    try:
+        if out.exists() and not work.exists() and (out.is_file() or any(map(_is_visible, out.iterdir()))):
+            raise UserError(f"{out} exists and is not an empty folder. Choose another --out.")
+        work.mkdir(parents=True, exist_ok=True)
+        with FileLock(work / "lock", timeout=0):
+            yield
+    except Timeout:
+        raise UserError(f"{out}: another conversion is writing there now.") from None
+    except OSError as error:
+        raise UserError(
+            f"{out}: cannot write: {error.strerror}. Put that right and run the same command."
+        ) from error
+
+
+def _is_visible(path: Path) -> bool:
+    return not path.name.startswith(".") and path.name != "lost+found"
+
+
+def _resume(journal: Journal, settings: str, sources: Sequence[Source]) -> None:
+    """Files that the snapshot has not reached may have changed: that is how a bad record is repaired."""
+    if state := journal.restore():
+        done = journal.position.source
+        if state["settings"] != settings:
+            raise _other_conversion(journal.out, "this or other text with other settings")
+        if done >= len(sources) or state["inputs"] != _inputs_digest(sources[:done]):
+            raise _other_conversion(journal.out, "other inputs")
+    journal.rewind()
+
+
+def _ticker(intake: Intake, settings: str, progress: Progress | None) -> Callable[[], None]:
+    """Saves snapshots, in at most a fiftieth of the time, and reports progress."""
+    journal, sources = intake.journal, intake.sources
+    sized = all(source.file.size is not None for source in sources) and not intake.budget
+    before = [0, *accumulate((source.file.size or 0) if sized else 1 for source in sources)]
+    next_snapshot, next_report = time.monotonic() + SNAPSHOT_SECONDS, 0.0
+
+    def tick() -> None:
+        nonlocal next_snapshot, next_report
+        now = time.monotonic()
+        if now >= next_snapshot:
+            journal.save({"settings": settings, "inputs": _inputs_digest(sources[: journal.position.source])})
+            next_snapshot = now + SNAPSHOT_SECONDS * max(1, 10 * (time.monotonic() - now))
+        if progress and now >= next_report:
+            number, offset = intake.reading
+            done = before[number] + (offset if sized else 0)
+            progress(done / max(1, before[-1]), sum(writer.tokens for writer in journal.domains.values()))
+            next_report = now + 0.2
+
+    return tick
+
+
+def _publish(journal: Journal, result: Manifest, encoder: Encoder, draw: Draw | None) -> None:
+    trained = {name: domain for name, domain in result.domains.items() if domain.train.rows}
+    if draw:
+        total = sum(draw.shares.get(name, 0) for name in trained)
+        for name, domain in trained.items():
+            domain.share = draw.shares.get(name, 0) / total if total else None
+    writers = [journal.domains[name] for name in result.domains]
+    write_joint_index(journal.out / "train", [writer.train for writer in writers])
+    write_joint_index(journal.out / "val", [writer.val for writer in writers])
+    storage.write_whole(journal.out / manifest.TOKENIZER_FILE, encoder.backend.to_str().encode())
+    storage.write_whole(
+        journal.out / manifest.FILE, json.dumps(result.model_dump(), indent=1).encode() + b"\n"
+    )
+    shutil.rmtree(journal.work, ignore_errors=True)
+
+
+def _remove_unfinished(out: Path, keep_folder: bool) -> None:
+    for name in ("train", "val", manifest.WORK_FOLDER):
+        shutil.rmtree(out / name, ignore_errors=True)
+    if not keep_folder:
+        with suppress(OSError):
+            out.rmdir()

@@ -1,0 +1,102 @@
+"""A domain's documents, counted and sent to the training or the held-out side."""
+
+from array import array
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from apex_composer.data.convert.holdout import Holdout, hash_of, most_held_out, wanted_tokens
+from apex_composer.data.convert.packing import ChatPacker, Packer
+from apex_composer.data.shards.manifest import WORK_FOLDER, Domain
+from apex_composer.data.tokenize.chat import ChatEncoder
+from apex_composer.data.tokenize.text import Encoder, Tokens
+
+
+class DomainWriter:
+    """One domain's documents, on their way into its two splits."""
+
+    def __init__(
+        self, out: Path, counts: Domain, encoder: Encoder, seq_len: int, val_tokens: int | None
+    ) -> None:
+        self.counts = counts
+        self.encoder = encoder
+        self.val_tokens = val_tokens
+        self.train = Packer(out / "train" / counts.folder, seq_len, counts.train)
+        self.val = Packer(out / "val" / counts.folder, seq_len, counts.val)
+        self.holdout = Holdout(val_tokens, seq_len)
+        # Every document's hash goes to disk, to find held-out documents that another domain has too.
+        self.log = out / WORK_FOLDER / f"{counts.folder}.hashes"
+        self.unlogged = array("Q")
+
+    @property
+    def tokens(self) -> int:
+        return self.counts.tokens_read + self.counts.documents_read * (len(self.encoder.bos) + 1)
+
+    def add(self, tokens: Tokens, text_bytes: int) -> None:
+        self.counts.documents_read += 1
+        self.counts.bytes_read += text_bytes
+        self.counts.tokens_read += len(tokens)
+        self._offer(tokens)
+
+    def _offer(self, tokens: Tokens) -> None:
+        key = hash_of(tokens)
+        self.unlogged.append(key)
+        for document in self.holdout.offer(key, tokens):
+            self._pack(self.train, document)
+
+    def flush_log(self) -> None:
+        with self.log.open("ab") as file:
+            self.unlogged.tofile(file)
+        self.unlogged = array("Q")
+
+    def logged_among(self, keys: list[int]) -> Iterator[int]:
+        wanted = np.array(keys, np.uint64)
+        with self.log.open("rb") as file:
+            while block := file.read(1 << 23):
+                yield from wanted[np.isin(wanted, np.frombuffer(block, np.uint64))].tolist()
+
+    def finish(self, barred: set[int]) -> None:
+        for held_out, document in self._settle(barred):
+            self._pack(self.val if held_out else self.train, document)
+        self.train.finish()
+        self.val.finish()
+
+    def _settle(self, barred: set[int]) -> Iterator[tuple[bool, Tokens]]:
+        wanted = wanted_tokens(self.val_tokens, self.tokens, self.train.seq_len)
+        return self.holdout.settle(wanted, self.tokens, barred, self.encoder.starts_word)
+
+    def _pack(self, packer: Packer, document: Tokens) -> None:
+        self.counts.tokens_added += len(self.encoder.bos) + 1
+        packer.add(document, self.encoder.bos, [self.encoder.eos])
+
+
+class ChatWriter(DomainWriter):
+    """Conversations have their special tokens from the template, and lose what does not fit one row."""
+
+    def __init__(
+        self, out: Path, counts: Domain, encoder: ChatEncoder, seq_len: int, val_tokens: int | None
+    ) -> None:
+        super().__init__(out, counts, encoder, seq_len, val_tokens)
+        self.train = ChatPacker(self.train.folder, seq_len, counts.train, encoder.options.pack)
+        self.val = ChatPacker(self.val.folder, seq_len, counts.val, encoder.options.pack)
+
+    @property
+    def tokens(self) -> int:
+        return self.counts.tokens_read - self.counts.tokens_cut
+
+    def _offer(self, tokens: Tokens) -> None:
+        kept = tokens[: self.train.seq_len].copy()  # a view would keep the whole in memory
+        if kept.min() >= 0:
+            self.counts.documents_dropped += 1
+            self.counts.tokens_cut += len(tokens)
+            return
+        self.counts.documents_truncated += len(kept) < len(tokens)
+        self.counts.tokens_cut += len(tokens) - len(kept)
+        super()._offer(kept)
+
+    def _settle(self, barred: set[int]) -> Iterator[tuple[bool, Tokens]]:
+        return self.holdout.settle_whole(most_held_out(self.val_tokens, self.tokens), self.tokens, barred)
+
+    def _pack(self, packer: Packer, document: Tokens) -> None:
+        packer.add(document)

@@ -1,0 +1,52 @@
+"""Rows of tokens to the tensors that a model takes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import torch
+
+from apex_composer.data.shards.rows import Row
+
+Batch = dict[str, torch.Tensor]
+NO_LOSS = -100
+
+
+def collate(rows: Sequence[Row], *, mask_documents: bool) -> Batch:
+    """`input_ids` and unshifted `labels`, padded on the right: (rows, longest row).
+
+    Padding is marked by `attention_mask`, or beside `position_ids` by `real_tokens`, which no model takes.
+    """
+    shape = len(rows), max(len(row.tokens) for row in rows)
+    ids = np.zeros(shape, np.int64)
+    labels = np.full(shape, NO_LOSS, np.int64)
+    real = np.zeros(shape, np.int64)
+    first = np.zeros(shape, np.int64)  # where each token's document starts, once accumulated
+    for index, row in enumerate(rows):
+        length = len(row.tokens)
+        ids[index, :length] = row.tokens
+        labels[index, :length] = (
+            row.tokens if row.loss_mask is None else np.where(row.loss_mask, row.tokens, NO_LOSS)
+        )
+        real[index, :length] = 1
+        if mask_documents or row.apart:
+            first[index, row.starts] = row.starts
+            labels[index, row.starts] = NO_LOSS  # it would be predicted from the document before
+    batch = {"input_ids": ids, "labels": labels}
+    if mask_documents or any(row.apart for row in rows):
+        # transformers finds the documents in `position_ids`, but only if there is no `attention_mask`.
+        # Padding on the right is invisible to the tokens before it anyway.
+        batch["position_ids"] = np.arange(shape[1]) - np.maximum.accumulate(first, axis=1)
+    if not real.all():
+        batch["real_tokens" if "position_ids" in batch else "attention_mask"] = real
+    return {name: torch.from_numpy(values) for name, values in batch.items()}
+
+
+def real_tokens_of(batch: Mapping[str, torch.Tensor]) -> torch.Tensor | None:
+    """1 where there is no padding, under whichever key `collate` put it; None if there is none."""
+    return batch.get("attention_mask", batch.get("real_tokens"))
+
+
+def rank_shares(count: int, *, batch_size: int, rank: int, world_size: int) -> Iterator[range]:
+    """A rank's indices, batch by batch. All ranks get as many batches, so the last may be empty."""
+    for start in range(0, count, batch_size * world_size):
+        yield range(start + rank, min(count, start + batch_size * world_size), world_size)

@@ -1,0 +1,159 @@
+"""What a folder of shards holds, for `convert` and `inspect` to print."""
+
+import json
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import Any
+
+from tokenizers import Tokenizer
+
+from apex_composer.compat.transformers import load_tokenizer
+from apex_composer.data.read.fields import lookup
+from apex_composer.data.shards.folder import Folder, open_folder
+from apex_composer.data.shards.manifest import TOKENIZER_FILE, Domain, Split
+from apex_composer.data.shards.rows import Row
+from apex_composer.data.tokenize.text import Encoder
+from apex_composer.errors import UserError
+from apex_composer.files import storage
+
+SAMPLE_CHARS = 240
+SAMPLE_SPANS = 8
+
+# A heading, and the keys of a domain's counts that add up to its cell.
+_FOREIGN_COLUMNS = {"train tokens": ["train.tokens_written"], "held out": ["val.tokens_written"]}
+_TEXT_COLUMNS = {
+    "documents": ["documents_read"],
+    "bytes": ["bytes_read"],
+    "tokens read": ["tokens_read"],
+    "BOS/EOS": ["tokens_added"],
+    "dropped": ["train.tokens_dropped", "val.tokens_dropped"],
+    **_FOREIGN_COLUMNS,
+}
+_CHAT_COLUMNS = {
+    "conversations": ["documents_read"],
+    "truncated": ["documents_truncated"],
+    "dropped": ["documents_dropped"],
+    "tokens cut": ["tokens_cut"],
+    "train rows": ["train.rows"],
+    "train tokens": ["train.tokens_written"],
+    "with loss": ["train.loss_tokens"],
+    "held out": ["val.tokens_written"],
+}
+
+
+def describe(
+    location: str, *, samples: int = 0, tokenizer: str | None = None, dtype: str | None = None
+) -> dict:
+    """The manifest, or as much of one as another tool's shards give, with `samples` rows a domain."""
+    encoder = Encoder(load_tokenizer(tokenizer)) if tokenizer else None
+    folder = open_folder(location, encoder.record() if encoder else None, dtype=dtype)
+    facts = folder.manifest.model_dump() if folder.manifest else _foreign_facts(folder)
+    backend = encoder.backend if encoder else _stored_tokenizer(folder) if samples else None
+    shown = []
+    for name, rows in folder.train.items():
+        for row in sorted({len(rows) * each // samples for each in range(min(samples, len(rows)))}):
+            shown.append({"domain": name, "row": row, **_sample(rows[row], backend)})
+    return {"path": folder.root, **facts, "samples": shown}
+
+
+def render(facts: dict[str, Any]) -> str:
+    tokenizer = facts["tokenizer"]
+    made_by = f"{tokenizer['name']} (fingerprint {tokenizer['fingerprint'][:12]})" if tokenizer else "unknown"
+    chat = facts.get("chat")
+    lines = [
+        f"{facts['path']}: rows of {'up to ' * bool(chat)}{facts['seq_len']:,} tokens; tokenizer {made_by}"
+    ]
+    if chat:
+        packing = (
+            "packed, with no attention between conversations" if chat["packed"] else "one conversation a row"
+        )
+        lines.append(f"Chat, rendered with {chat['template_name']}; {packing}.")
+    columns = _CHAT_COLUMNS if chat else _TEXT_COLUMNS if tokenizer else _FOREIGN_COLUMNS
+    lines += ["", *_table(_counts(facts["domains"], columns))]
+    notes = [f"Skipped {count:,} empty records." for count in [facts.get("empty_records")] if count]
+    if dropped := sum(domain.get("documents_dropped", 0) for domain in facts["domains"].values()):
+        notes.append(
+            f"Dropped {dropped:,} conversations with no answer in their first {facts['seq_len']:,} tokens."
+        )
+    if notes := notes + facts["notes"]:
+        lines += ["", *notes]
+    for sample in facts["samples"]:
+        lines += ["", f"{sample['domain']}, row {sample['row']:,}:"]
+        spans = sample.get("spans", [])
+        lines += [
+            f"  {'LOSS   ' if each['loss'] else 'no loss'}  {_quoted(each)}" for each in spans[:SAMPLE_SPANS]
+        ]
+        lines += ["  ..."] * (len(spans) > SAMPLE_SPANS) if spans else [f"  {_quoted(sample)}"]
+    return "\n".join(map(printable, lines))
+
+
+def printable(text: str) -> str:
+    """Names and samples come from the data, whose control characters must not drive the terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def _sample(row: Row, backend: Tokenizer | None) -> dict[str, Any]:
+    def decoded(ids: list[int]) -> dict[str, Any]:
+        return {"tokens": ids, "text": backend.decode(ids, skip_special_tokens=False) if backend else None}
+
+    ids = row.tokens.tolist()
+    if row.loss_mask is None:
+        return decoded(ids)
+    runs = groupby(zip(ids, row.loss_mask, strict=True), lambda pair: bool(pair[1]))
+    spans = [{"loss": loss, **decoded([token for token, _ in run])} for loss, run in runs]
+    return {**decoded(ids), "spans": spans}
+
+
+def _quoted(sample: dict[str, Any]) -> str:
+    """Both ends of a long text, since the special tokens are there."""
+    text, half = sample["text"] or " ".join(map(str, sample["tokens"])), SAMPLE_CHARS // 2
+    parts = [text] if len(text) <= SAMPLE_CHARS else [text[:half], text[-half:]]
+    return " ... ".join(json.dumps(part, ensure_ascii=False) for part in parts)
+
+
+def _stored_tokenizer(folder: Folder) -> Tokenizer | None:
+    location = storage.join(folder.root, TOKENIZER_FILE)
+    stored = storage.read_if_present(location) if folder.manifest else None
+    try:
+        return Tokenizer.from_buffer(stored) if stored else None
+    except ValueError:
+        raise UserError(f"{location} is damaged. Pass --tokenizer.") from None
+
+
+def _foreign_facts(folder: Folder) -> dict[str, Any]:
+    def split(rows: int) -> Split:
+        return Split(rows=rows, tokens_written=rows * folder.seq_len)
+
+    domains = {
+        name: Domain(folder=name, train=split(len(rows)), val=split(len(folder.val.get(name, ()))))
+        for name, rows in folder.train.items()
+    }
+    kept: Any = {split: {"rows", "tokens_written"} for split in ("train", "val")}
+    return {
+        "seq_len": folder.seq_len,
+        "tokenizer": None,
+        "domains": {name: domain.model_dump(include=kept) for name, domain in domains.items()},
+        "notes": [
+            "Another tool made these shards, so they have no manifest. --tokenizer decodes the samples."
+        ],
+    }
+
+
+def _counts(domains: dict[str, Any], columns: dict[str, list[str]]) -> Iterator[list[str]]:
+    yield ["domain", "share", *columns]
+    rows = sum(domain["train"]["rows"] for domain in domains.values())
+    for name, domain in domains.items():
+        share = domain["train"]["rows"] / rows if domain.get("share") is None else domain["share"]
+        counts = (sum(lookup(domain, key) for key in keys) for keys in columns.values())
+        yield [name, f"{share:.1%}", *(f"{count:,}" for count in counts)]
+
+
+def _table(rows: Iterator[Sequence[str]]) -> list[str]:
+    cells = list(rows)
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(
+            [row[0].ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=True))]
+        )
+        for row in cells
+    ]

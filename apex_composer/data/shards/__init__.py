@@ -1,0 +1,1 @@
+"""The stored format of converted data: MDS shards and their manifest."""

@@ -1,0 +1,250 @@
+"""A folder of token shards, ours or another tool's, as named sets of rows."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from apex_composer.data.shards.manifest import (
+    DEFAULT_DOMAIN,
+    WORK_FOLDER,
+    ChatRecord,
+    Manifest,
+    TokenizerRecord,
+    read_manifest,
+)
+from apex_composer.data.shards.mds import Cache, ShardSet
+from apex_composer.data.shards.rows import Row
+from apex_composer.errors import UserError
+from apex_composer.files import storage
+
+_PROBE_ROWS = 16
+_SHEARING_HELD_OUT = "eval_merge"
+_SPLIT_NAME = re.compile(r"(train|val|valid|validation|test|eval|for_prune|for_ft)([_-]|$)")
+
+
+@dataclass(frozen=True)
+class TokenRows:
+    """A data set's samples as rows of tokens."""
+
+    shards: ShardSet
+    tokenizer: TokenizerRecord | None
+    dtype: str | None = None
+    chat: ChatRecord | None = None
+
+    def __len__(self) -> int:
+        return self.shards.rows
+
+    def __getitem__(self, row: int) -> Row:
+        return self.decode(self.shards.sample(row))
+
+    def decode(self, sample: dict[str, Any]) -> Row:
+        tokens = sample["tokens"]
+        if isinstance(tokens, bytes):
+            if len(tokens) % np.dtype(self.dtype).itemsize:
+                raise UserError(
+                    f"{self.shards.location}: its rows are not {self.dtype}. Fix `token_encoding_type`."
+                )
+            tokens = np.frombuffer(tokens, self.dtype)
+        tokens = tokens.astype(np.int64)
+        if self.tokenizer and not 0 <= tokens.min() <= tokens.max() < self.tokenizer.vocab_size:
+            raise UserError(
+                f"{self.shards.location}: token ids run from {tokens.min()} to {tokens.max()}, but "
+                f"{self.tokenizer.name} has {self.tokenizer.vocab_size}. The shards were made with another "
+                f"tokenizer{', or `token_encoding_type` is wrong' if self.dtype else ''}."
+            )
+        starts = np.frombuffer(sample["starts"], "<u4") if "starts" in sample else self._starts(tokens)
+        packed = bool(self.chat and self.chat.packed)
+        return Row(tokens, starts.astype(np.int64), sample.get("loss_mask"), apart=packed)
+
+    def _starts(self, tokens: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Other tools mark documents only by their EOS or BOS."""
+        begins = np.zeros(len(tokens), bool)
+        if self.tokenizer:
+            begins[1:] = tokens[:-1] == self.tokenizer.eos
+            if self.tokenizer.bos and self.tokenizer.bos[0] != self.tokenizer.eos:
+                begins |= tokens == self.tokenizer.bos[0]
+        return np.flatnonzero(begins)
+
+
+@dataclass(frozen=True)
+class Folder:
+    location: str
+    root: str  # where the manifest lies
+    seq_len: int
+    train: dict[str, TokenRows]
+    val: dict[str, TokenRows]
+    manifest: Manifest | None
+    # Whether the address names a whole conversion, with its splits inside.
+    has_splits: bool
+
+    def shares(self) -> dict[str, float]:
+        """The weights that the conversion recorded, else the domains' sizes."""
+        recorded = (
+            {name: self.manifest.domains[name].share or 0 for name in self.train} if self.manifest else {}
+        )
+        return recorded if any(recorded.values()) else {name: len(rows) for name, rows in self.train.items()}
+
+    def has_full_rows(self) -> bool:
+        """For other tools' shards, as far as their first rows show."""
+        if self.manifest:
+            return self.manifest.chat is None
+        return all(_lengths(rows) == {self.seq_len} for rows in self.train.values())
+
+    def contents(self, domain: str) -> list[Any]:
+        """Other tools' indexes seldom have hashes, so their first row is added."""
+        rows = self.train[domain]
+        first = None if self.manifest else hashlib.sha256(rows[0].tokens.astype("<i8").tobytes()).hexdigest()
+        return [rows.shards.contents(), first]
+
+    def to_measure(self) -> dict[str, TokenRows]:
+        """The held-out split, or the rows that the address names directly."""
+        if self.has_splits and not self.val:
+            raise UserError(
+                f"{self.location} has no held-out rows. To measure its training rows, name "
+                f"{storage.join(self.location, 'train')}."
+            )
+        return self.val or self.train
+
+
+def open_folder(
+    location: str, tokenizer: TokenizerRecord | None, *, dtype: str | None = None, cache: Cache | None = None
+) -> Folder:
+    """Refuses shards that `tokenizer` did not make, as far as the folder lets that be known."""
+    cache = cache or Cache()
+    if not storage.is_remote(location):
+        location = str(storage.local_path(location))
+        if not Path(location).is_dir():
+            problem = "a file, not a folder of shards" if Path(location).exists() else "no such folder"
+            raise UserError(f"{location}: {problem}. `apex-composer convert` makes one from text.")
+    root, manifest, inner = _enclosing(location)
+    if manifest is None:
+        return _foreign(location, tokenizer, dtype, cache)
+    if tokenizer and tokenizer.fingerprint != manifest.tokenizer.fingerprint:
+        raise UserError(
+            f"{location} was converted with another tokenizer ({manifest.tokenizer.name}) than the model's "
+            f"({tokenizer.name}). Convert the text again with --tokenizer {tokenizer.name}."
+        )
+
+    def sets(which: str) -> dict[str, TokenRows]:
+        found = {}
+        for name, domain in manifest.domains.items():
+            if (rows := getattr(domain, which).rows) and inner[1:] in ([], [domain.folder]):
+                place = storage.join(root, which, domain.folder)
+                shards = ShardSet.open(place, cache)
+                if shards is None or shards.rows != rows:
+                    raise UserError(
+                        f"{place} lacks the {rows} rows that the manifest lists. Copy the folder again."
+                    )
+                found[name] = TokenRows(shards, manifest.tokenizer, chat=manifest.chat)
+        return found
+
+    train, val = (sets(inner[0]), {}) if inner else (sets("train"), sets("val"))
+    if not train:
+        raise UserError(f"{location} holds no rows.")
+    return Folder(location, root, manifest.seq_len, train, val, manifest, has_splits=not inner)
+
+
+def holds_shards(location: str) -> bool:
+    """Whether an address is a folder of shards, finished or not, rather than text."""
+    if location.startswith(("http://", "https://")) or not (
+        storage.is_remote(location) or Path(location).is_dir()
+    ):
+        return False
+    names = storage.subfolders(location)
+    places = [location, *(storage.join(location, name) for name in names[:8])]
+    indexes = (storage.read_if_present(storage.join(place, "index.json")) or b"" for place in places)
+    return WORK_FOLDER in names or any(b'"column_names"' in each and b'"tokens"' in each for each in indexes)
+
+
+def _enclosing(location: str) -> tuple[str, Manifest | None, list[str]]:
+    """The conversion that an address lies in, and the rest of the address: a split, and a domain's folder."""
+    parts = location.rstrip("/").split("/")
+    for depth in range(min(3, len(parts) + 1)):
+        outer, inner = parts[: len(parts) - depth], parts[len(parts) - depth :]
+        root = "/".join(outer) or "."
+        if (inner and inner[0] not in ("train", "val")) or root.endswith(":/"):
+            continue
+        if manifest := read_manifest(root):
+            return root, manifest, inner
+        if not storage.is_remote(root) and Path(root, WORK_FOLDER).exists():
+            raise UserError(f"{root}: the conversion is not finished. Run the same `convert` command again.")
+    return location, None, []
+
+
+def _foreign(location: str, tokenizer: TokenizerRecord | None, dtype: str | None, cache: Cache) -> Folder:
+    """One data set; llm-foundry's `train` and `val`; or LLM-Shearing's folder for each domain."""
+
+    def sets(*names: str) -> dict[str, ShardSet]:
+        place = storage.join(location, *names)
+        if whole := ShardSet.open(place, cache):
+            return {DEFAULT_DOMAIN: whole}
+        parts = {name: ShardSet.open(storage.join(place, name), cache) for name in storage.subfolders(place)}
+        return {name: shards for name, shards in parts.items() if shards}
+
+    def split(*names: str) -> str | None:
+        """By its plain name, or as the only one such as `train_small`."""
+        alike = [each for each in inside if each.partition("_")[0] in names]
+        return next((name for name in names if name in inside), alike[0] if len(alike) == 1 else None)
+
+    inside = storage.subfolders(location)
+    train_name, val_name = split("train"), split("val", "validation", "valid")
+    has_splits = train_name is not None
+    train = sets(train_name) if train_name else sets()
+    val = sets(val_name) if train_name and val_name else {}
+    # LLM-Shearing's held-out set lies beside its domains, in a folder such as `for_prune`.
+    if not val and len(train) > 1 and _SHEARING_HELD_OUT in train:
+        val = {_SHEARING_HELD_OUT: train.pop(_SHEARING_HELD_OUT)}
+    if splits := list(filter(_SPLIT_NAME.match, train)):
+        raise UserError(
+            f"{location} holds splits ({', '.join(splits)}), not domains. Name the one that you mean."
+        )
+    if not train:
+        raise UserError(f"{location} holds no shards. `apex-composer convert` makes them from text.")
+    train_rows, val_rows = (
+        {name: _checked(shards, tokenizer, dtype) for name, shards in each.items()} for each in (train, val)
+    )
+    lengths = {rows.shards.location: max(_lengths(rows)) for rows in train_rows.values()}
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{place} has {length}" for place, length in lengths.items())
+        raise UserError(f"Rows differ in length: {listed}. Name one of these folders.")
+    return Folder(location, location, max(lengths.values()), train_rows, val_rows, None, has_splits)
+
+
+def _checked(shards: ShardSet, tokenizer: TokenizerRecord | None, dtype: str | None) -> TokenRows:
+    place, encoding = shards.location, shards.columns.get("tokens", "")
+    if not shards.rows:
+        raise UserError(f"{place} holds no rows.")
+    if encoding.startswith("ndarray"):
+        return TokenRows(shards, tokenizer)
+    if encoding != "bytes":
+        remedy = f" Tokenise them with `apex-composer convert {place}`." if "text" in shards.columns else ""
+        raise UserError(
+            f"{place}: the shards have no `tokens` column (found {', '.join(shards.columns)}).{remedy}"
+        )
+    likely = _likely_dtype(shards)
+    if dtype is None:
+        raise UserError(
+            f"{place}: the tokens are raw bytes of unknown width. Set `token_encoding_type`: "
+            f"int64 for llm-foundry before 0.9, uint16 for LLM-Shearing. These look like {likely}."
+        )
+    # Too wide a type gives ids outside the vocabulary. Too narrow a one gives valid ids, mostly zero.
+    if np.dtype(dtype).itemsize < np.dtype(likely).itemsize:
+        raise UserError(f"{place}: `token_encoding_type` is {dtype}, but the rows look like {likely}.")
+    return TokenRows(shards, tokenizer, dtype)
+
+
+def _likely_dtype(shards: ShardSet) -> str:
+    data = b"".join(shards.sample(row)["tokens"] for row in range(min(_PROBE_ROWS, shards.first_rows[1])))
+    for dtype in ("uint64", "uint32"):
+        if len(data) % np.dtype(dtype).itemsize == 0 and np.frombuffer(data, dtype).max(initial=0) < 1 << 20:
+            return dtype.removeprefix("u")
+    return "uint16"
+
+
+def _lengths(rows: TokenRows) -> set[int]:
+    return {len(rows[row].tokens) for row in range(min(_PROBE_ROWS, rows.shards.first_rows[1]))}

@@ -1,0 +1,102 @@
+"""`manifest.json`: what a conversion read and where every token went.
+
+It is written last, so its presence marks a finished folder. A version that adds keys keeps the number;
+one that older code would misread raises it.
+"""
+
+import json
+
+from pydantic import BaseModel, ValidationError
+
+from apex_composer.errors import UserError
+from apex_composer.files import storage
+
+FILE = "manifest.json"
+TOKENIZER_FILE = "tokenizer.json"
+WORK_FOLDER = ".unfinished"
+FORMAT = "apex-composer-shards"
+VERSION = 1
+DEFAULT_DOMAIN = "text"
+
+
+class Split(BaseModel):
+    """A domain's training or held-out part."""
+
+    documents: int = 0
+    rows: int = 0
+    tokens_written: int = 0
+    tokens_dropped: int = 0
+    loss_tokens: int | None = None  # chat only
+
+
+class Domain(BaseModel):
+    """Over both splits, tokens read + added = tokens written + dropped + cut."""
+
+    folder: str
+    share: float | None = None
+    documents_read: int = 0
+    bytes_read: int = 0
+    tokens_read: int = 0
+    tokens_added: int = 0
+    # Chat only: conversations kept in part, those with nothing to learn, and the tokens lost with both.
+    documents_truncated: int = 0
+    documents_dropped: int = 0
+    tokens_cut: int = 0
+    train: Split = Split()
+    val: Split = Split()
+
+
+class TokenizerRecord(BaseModel):
+    name: str
+    fingerprint: str
+    vocab_size: int
+    bos: list[int]
+    eos: int
+
+
+class ChatRecord(BaseModel):
+    """How conversations were rendered, and the token that ends an answer."""
+
+    template_name: str
+    template: str
+    end_of_turn: int
+    packed: bool
+
+
+class Manifest(BaseModel):
+    format: str = FORMAT
+    version: int = VERSION
+    seq_len: int
+    tokenizer: TokenizerRecord
+    chat: ChatRecord | None = None
+    domains: dict[str, Domain]
+    files: int
+    empty_records: int
+    bad_records: int
+    notes: list[str]
+    settings_digest: str
+    inputs_digest: str
+
+
+def read_manifest(folder: str) -> Manifest | None:
+    """None where the folder has no manifest of ours."""
+    location = storage.join(folder, FILE)
+    data = storage.read_if_present(location)
+    if data is None:
+        return None
+    damaged = UserError(f"{location} is damaged. Copy the folder again, or convert into a new one.")
+    try:
+        stored = json.loads(data)
+    except ValueError:
+        raise damaged from None
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        return None
+    if isinstance(stored.get("version"), int) and stored["version"] > VERSION:
+        raise UserError(
+            f"{location} has format version {stored['version']}, and this release reads up to {VERSION}. "
+            "Upgrade apex-composer."
+        )
+    try:
+        return Manifest.model_validate(stored)
+    except ValidationError:
+        raise damaged from None

@@ -1,0 +1,1 @@
+"""From text and conversations to tokens, and adding tokens to a vocabulary."""

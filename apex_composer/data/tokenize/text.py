@@ -1,0 +1,215 @@
+"""A tokenizer as conversion uses it: text to ids, a fingerprint, and each token's size in bytes."""
+
+import hashlib
+import json
+import os
+import re
+from array import array
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import chain, islice
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from tokenizers import AddedToken, Tokenizer
+
+from apex_composer.data.shards.manifest import TokenizerRecord
+from apex_composer.errors import UserError
+
+Tokens = NDArray[np.int32]
+Item = TypeVar("Item")
+
+# The tokenizer needs about a hundred times a text's size in memory, so long texts go in pieces.
+PIECE_CHARS = 1 << 16
+TASK_CHARS = 1 << 18
+TASK_ITEMS = 4096
+_CONTEXT_CHARS = 128
+_LIKELY_CUT = re.compile(r"(?<=[^\W\d])(?= [^\W\d])|(?<=\S\n)(?=\S)")
+
+# Part of the stored format: a change would make every existing folder look like another tokenizer's.
+_PROBES = (
+    "The quick brown fox doesn't jump; it's 1234567890.25, or 3 + 4.",
+    " leading space,  two spaces\tand a tab\n\n\nthree newlines \r\n",
+    "def f(x_1):\n        return {'A': x_1 ** 2}  # CamelCase",
+    "Gr\u00fc\u00dfe, e\u0301, \ufb01, \u041f\u0440\u0438\u0432\u0435\u0442, \u4f60\u597d\u3002\U0001f642",
+    "a  12 b\n\n34\n 5.67 x86_64 \u00b2\u00bd",
+)
+
+
+class Encoder:
+    """Wraps a `transformers` tokenizer, and leaves it unchanged."""
+
+    def __init__(self, tokenizer: Any) -> None:
+        self.name = str(tokenizer.name_or_path)
+        if not tokenizer.is_fast:
+            raise UserError(f"{self.name}: this tokenizer has no fast form. Use one with a tokenizer.json.")
+        if tokenizer.eos_token_id is None:
+            raise UserError(
+                f"{self.name}: the tokenizer has no EOS token to end documents with. "
+                "Set `eos_token` in its tokenizer_config.json."
+            )
+        self.backend = Tokenizer.from_str(tokenizer.backend_tokenizer.to_str())
+        # A tokenizer.json keeps the truncation that it was last used with.
+        self.backend.no_truncation()
+        self.backend.no_padding()
+        # Otherwise "</s>" in a user's text would become a real EOS.
+        added = self.backend.get_added_tokens_decoder()
+        self.backend.add_special_tokens([added[each] for each in tokenizer.all_special_ids if each in added])
+        self.backend.encode_special_tokens = True
+        self.eos: int = tokenizer.eos_token_id
+        self.vocab: dict[str, int] = self.backend.get_vocab()
+        self.vocab_size = max(self.vocab.values()) + 1
+        marked = self.backend.encode("a")
+        self.bos: list[int] = marked.ids[: [*marked.special_tokens_mask, 0].index(0)]
+
+    def record(self) -> TokenizerRecord:
+        """The fingerprint covers vocabulary and behaviour, since saving a tokenizer rewrites its bytes."""
+        described = [sorted(self.vocab.items()), [self._ids(text) for text in _PROBES], self.bos, self.eos]
+        return TokenizerRecord(
+            name=self.name,
+            fingerprint=hashlib.sha256(json.dumps(described).encode()).hexdigest()[:32],
+            vocab_size=self.vocab_size,
+            bos=self.bos,
+            eos=self.eos,
+        )
+
+    def encode_each(
+        self, items: Iterable[Item], text_of: Callable[[Item], str], workers: int
+    ) -> Iterator[tuple[Item, Tokens]]:
+        """Each item with its text's ids, in order, reading only a little ahead. No BOS, EOS or blank text."""
+        pending: deque[tuple[list[tuple[Item, bool]], Future[list[Tokens]]]] = deque()
+        parts: list[Tokens] = []
+        tasks = self._tasks(items, text_of)
+        with _own_threads(workers) as pool:
+            while True:
+                for owners, pieces in islice(tasks, 2 * workers + 1 - len(pending)):
+                    pending.append((owners, pool.submit(self._encode_pieces, pieces)))
+                if not pending:
+                    return
+                owners, future = pending.popleft()
+                for (item, is_last), ids in zip(owners, future.result(), strict=True):
+                    parts.append(ids)
+                    if is_last:
+                        yield item, parts[0] if len(parts) == 1 else np.concatenate(parts)
+                        parts = []
+
+    def text_bytes(self, data: bytes) -> int:
+        return len(data)
+
+    def starts_word(self, token: int) -> bool:
+        return (self.backend.id_to_token(token) or "").startswith(("\u0120", "\u010a", "\u2581", " "))
+
+    def byte_lengths(self) -> NDArray[np.int64] | None:
+        """UTF-8 bytes that each id stands for, 0 for special ones; None if the vocabulary does not say."""
+        config = json.loads(self.backend.to_str())
+        steps = json.dumps([config["normalizer"], config["pre_tokenizer"], config["decoder"]])
+        byte_level = '"ByteLevel"' in steps
+        if not byte_level and "\\u2581" not in steps:
+            return None
+        lengths = np.zeros(self.vocab_size, np.int64)
+        for token, index in self.vocab.items():
+            if byte_level:
+                lengths[index] = len(token)
+            elif re.fullmatch("<0x[0-9A-F]{2}>", token):
+                lengths[index] = 1
+            else:
+                lengths[index] = len(token.replace("\u2581", " ").encode())
+        for index, added in self.backend.get_added_tokens_decoder().items():
+            lengths[index] = 0 if added.special else len(added.content.encode())
+        return lengths
+
+    def _ids(self, text: str) -> list[int]:
+        return self.backend.encode(text, add_special_tokens=False).ids
+
+    def _tasks(
+        self, items: Iterable[Item], text_of: Callable[[Item], str]
+    ) -> Iterator[tuple[list[tuple[Item, bool]], list[tuple[str, int]]]]:
+        owners: list[tuple[Item, bool]] = []
+        pieces: list[tuple[str, int]] = []
+        size = 0
+        for item in items:
+            text = text_of(item)
+            for piece, context_tokens, is_last in self._pieces("" if text.isspace() else text):
+                owners.append((item, is_last))
+                pieces.append((piece, context_tokens))
+                size += len(piece)
+                if size >= TASK_CHARS or len(pieces) >= TASK_ITEMS:
+                    yield owners, pieces
+                    owners, pieces, size = [], [], 0
+        if owners:
+            yield owners, pieces
+
+    def _pieces(self, text: str) -> Iterator[tuple[str, int, bool]]:
+        """Pieces whose ids join up to those of the whole text.
+
+        Each starts with a little of the one before, whose ids are then left out, because many
+        tokenizers treat the start of a text specially.
+        """
+        start = context_tokens = 0
+        while len(text) - start > 2 * PIECE_CHARS:
+            cut, next_start, next_context = self._cut(text, start + PIECE_CHARS)
+            yield text[start:cut], context_tokens, False
+            start, context_tokens = next_start, next_context
+        yield text[start:], context_tokens, True
+
+    def _cut(self, text: str, near: int) -> tuple[int, int, int]:
+        """A place that no token spans, where its context starts, and the context's length in tokens."""
+        likely = (match.start() for match in _LIKELY_CUT.finditer(text, near, near + PIECE_CHARS // 2))
+        for cut in chain(islice(likely, 16), range(near, near + _CONTEXT_CHARS)):
+            start = cut - _CONTEXT_CHARS
+            before = self._ids(text[start:cut])
+            if self._ids(text[start : cut + _CONTEXT_CHARS])[: len(before)] == before:
+                return cut, start, len(before)
+        return near, near, 0
+
+    def _encode_pieces(self, pieces: list[tuple[str, int]]) -> list[Tokens]:
+        encodings = self.backend.encode_batch_fast([text for text, _ in pieces], add_special_tokens=False)
+        return [
+            np.frombuffer(array("I", each.ids), np.int32)[skip:]
+            for each, (_, skip) in zip(encodings, pieces, strict=True)
+        ]
+
+
+def match_specials_as_written(backend: Tokenizer) -> None:
+    """Older Llama tokenizers look for "</s>" after normalising, and so find it only after a space.
+
+    The change shows once the tokenizer has been saved and read again.
+    """
+    specials = [each for each in backend.get_added_tokens_decoder().values() if each.special]
+    backend.add_special_tokens(
+        [
+            AddedToken(each.content, lstrip=each.lstrip, rstrip=each.rstrip, normalized=False)
+            for each in specials
+        ]
+    )
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def _own_threads(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """The tokenizer releases the GIL. Its own pool is turned off, since that cannot be resized."""
+    before = os.environ.get("TOKENIZERS_PARALLELISM")
+    os.environ["TOKENIZERS_PARALLELISM"] = "false"
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+        if before is None:
+            os.environ.pop("TOKENIZERS_PARALLELISM", None)
+        else:
+            os.environ["TOKENIZERS_PARALLELISM"] = before
+
+
+def largest_id(tokenizer: Any) -> int:
+    """The largest id that shards can hold. No text gives a special token such as Gemma 3's for images."""
+    written = f"{tokenizer.chat_template} {tokenizer.bos_token} {tokenizer.eos_token}"
+    added = tokenizer.added_tokens_decoder.items()
+    unused = {number for number, token in added if token.special and token.content not in written}
+    return max(set(tokenizer.get_vocab().values()) - unused)

@@ -1,0 +1,146 @@
+"""The checks that `plan` and `train` share: what would otherwise fail an hour in."""
+
+import copy
+import os
+import shutil
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from apex_composer.compat.transformers import empty_model
+from apex_composer.data.tokenize.text import largest_id
+from apex_composer.errors import UserError
+from apex_composer.method.layout.decoder import find_decoder
+from apex_composer.method.layout.describe import sites_of
+from apex_composer.planning.costs import Size, measure
+from apex_composer.runs.checkpoints import CheckpointStore
+from apex_composer.runs.recipe.timeline import Timeline, counts_epochs
+from apex_composer.runs.start import Start, folder_of
+from apex_composer.training.hardware import Hardware
+from apex_composer.training.methods import METHODS
+from apex_composer.training.model.float8 import check_float8
+
+if TYPE_CHECKING:
+    from apex_composer.training.corpus import Corpus
+
+_ASSUMED_SEQ_LEN = 2048
+_ASSUMED_ROWS = 100_000
+
+
+@dataclass(frozen=True)
+class Checked:
+    timeline: Timeline
+    size: Size
+    warnings: list[str]
+
+
+def check_method(start: Start, config: Any) -> None:
+    recipe = start.recipe
+    if not METHODS[recipe.method.name].needs_sites:
+        return
+    try:
+        sites_of(find_decoder(empty_model(copy.deepcopy(config), "meta")), 0.5)
+    except ValueError as error:
+        raise UserError(
+            f"{recipe.model.name_or_path}: `method.name: {recipe.method.name}` cannot train it. {error} "
+            "Use `method.name=full` or `method.name=lora`."
+        ) from None
+
+
+def check_run(
+    start: Start, hardware: Hardware, config: Any, tokenizer: Any, corpus: "Corpus | None"
+) -> Checked:
+    """Raise what is wrong with a run, and return what is only doubtful. `plan` may lack tokenizer and data."""
+    recipe, warnings = start.recipe, []
+    hardware.check()
+    if hardware.fp8:
+        check_float8(hardware, config)
+    if tokenizer is not None and largest_id(tokenizer) >= config.vocab_size:
+        raise UserError(
+            f"{recipe.model.name_or_path}: its tokenizer has {len(tokenizer)} ids and its embedding only "
+            f"{config.vocab_size}. Resize the embedding and save the model again."
+        )
+    context = getattr(config, "max_position_embeddings", None) or _ASSUMED_SEQ_LEN
+    if corpus is None:
+        rows = _ASSUMED_ROWS if counts_epochs(recipe) else None
+        timeline = Timeline(recipe, recipe.max_seq_len or min(context, _ASSUMED_SEQ_LEN), rows)
+        if rows:
+            warnings.append(
+                f"An epoch of {rows:,} full rows is assumed. Every length and time scales with it."
+            )
+        if recipe.max_seq_len is None:
+            warnings.append(
+                f"Rows of {timeline.seq_len} tokens are assumed. Give `max_seq_len` for another length."
+            )
+    else:
+        _check_corpus(start, corpus)
+        timeline = Timeline(recipe, corpus.seq_len, corpus.rows, corpus.full_rows)
+    timeline.check()
+    if start.resumed and start.resumed.batch >= timeline.total and not start.own:
+        raise UserError(
+            f"`load_path` is at batch {start.resumed.batch}, and this run ends at {timeline.total}. "
+            "Raise `max_duration`: a branch counts its parent's batches."
+        )
+    if timeline.seq_len > context:
+        if not any(hasattr(config, key) for key in ("rope_theta", "rope_parameters")):
+            raise UserError(
+                f"Rows of {timeline.seq_len} tokens do not fit this model's {context} positions. "
+                f"Convert with --seq-len {context}."
+            )
+        warnings.append(
+            f"Rows of {timeline.seq_len} tokens are longer than the model's context of {context}. To record the "
+            "new length in the export, set `max_position_embeddings` in `model.config_overrides`."
+        )
+    if corpus is not None and not corpus.held_out:
+        warnings.append("The data has no held-out set, so nothing will show whether the model improved.")
+    size = measure(config, recipe)
+    if corpus is not None and corpus.layout.documents and size.recurrent:
+        warnings.append(
+            "This model has recurrent layers, which no mask reaches, so a document may still see those before "
+            "it in its row. Where that matters, give each conversation a row of its own."
+        )
+    if recipe.optimizer.embedding_lr_scale != 1 and not size.embeddings_train:
+        warnings.append(
+            "`optimizer.embedding_lr_scale` changes nothing, as this method freezes the embeddings."
+        )
+    share, wanted = size.trainable / size.model, getattr(recipe.method, "trainable", 1)
+    if share < 1 and abs(share - wanted) > 0.05 * wanted:
+        warnings.append(
+            f"`method.trainable` is {wanted:.2%}, but the nearest that the method has is {share:.2%}."
+        )
+    if shortage := _check_output(timeline, size):
+        if corpus is not None:
+            raise UserError(shortage)
+        warnings.append(shortage)  # without the data, this may not be the machine that trains
+    return Checked(timeline, size, warnings)
+
+
+def _check_corpus(start: Start, corpus: "Corpus") -> None:
+    wanted = start.recipe.max_seq_len
+    if wanted not in (None, corpus.seq_len):
+        raise UserError(
+            f"`max_seq_len` is {wanted}, but the shards have rows of {corpus.seq_len} tokens. "
+            f"Change it, or convert with --seq-len {wanted}."
+        )
+    if start.stored and start.stored.fingerprints.get("data") != corpus.identity:
+        raise UserError(
+            "`data` does not hold the shards that this run has trained on, so it cannot go on where it was. "
+            "Point it at those. To switch data, use a new `out_dir` with `load_path` and `load_weights_only: true`."
+        )
+
+
+def _check_output(timeline: Timeline, size: Size) -> str | None:
+    """Refuses a folder that cannot be written, and describes one that is too small."""
+    folder = folder_of(timeline.recipe)
+    place = next(path for path in (folder.path.absolute(), *folder.path.absolute().parents) if path.exists())
+    if not place.is_dir() or not os.access(place, os.W_OK | os.X_OK):
+        raise UserError(
+            f"Cannot write to `out_dir` {folder.path}: {place} is not a writable folder. Choose another."
+        )
+    held = len(CheckpointStore(folder.checkpoints).listed()) * size.checkpoint_bytes
+    needed, free = size.disk_bytes(timeline) - held, shutil.disk_usage(place).free
+    if needed <= free:
+        return None
+    return (
+        f"`out_dir` {folder.path} needs {needed / 1e9:.3g} GB more for checkpoints and the export, and has "
+        f"{free / 1e9:.3g} GB free. Make room, lower `save_num_checkpoints_to_keep`, or choose another."
+    )

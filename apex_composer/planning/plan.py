@@ -1,0 +1,130 @@
+"""What a recipe will do and need, worked out on the meta device."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from apex_composer.compat.huggingface_hub import is_cached
+from apex_composer.compat.transformers import config_from, load_config, load_tokenizer
+from apex_composer.errors import UserError
+from apex_composer.files.atomic import user_path
+from apex_composer.planning.checks import check_method, check_run
+from apex_composer.planning.known_models import KNOWN_MODELS
+from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.runs.start import Start
+from apex_composer.training.callbacks.loggers import missing_logger
+from apex_composer.training.hardware import Hardware
+
+if TYPE_CHECKING:
+    from apex_composer.training.corpus import Corpus
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    gpus: int | None  # None: those of this machine
+    mfu: float
+    tflops: float
+    gpu_memory: float  # GB
+    node_gpus: int = 8
+
+
+def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
+    recipe = start.recipe
+    notes: list[str] = []
+    gpus = assumed.gpus
+    if gpus is None:
+        # A recipe that insists on bf16 is meant for GPUs, even when it is planned on a laptop.
+        gpus = torch.cuda.device_count() or (
+            8 if recipe.precision in ("amp_bf16", "fp8") and recipe.global_train_batch_size % 8 == 0 else 0
+        )
+    ranks = max(gpus, 1)
+    if recipe.parallelism == "hsdp" and ranks % min(ranks, assumed.node_gpus):
+        raise UserError(
+            f"{gpus} GPUs do not fill nodes of {assumed.node_gpus}, which `parallelism: hsdp` needs. "
+            "Change --gpus or --gpus-per-node."
+        )
+    hardware = Hardware(recipe, ranks, gpus > 0, min(ranks, assumed.node_gpus), assumed.gpu_memory * 1e9)
+    place = str(start.checkpoint.model) if start.checkpoint else recipe.model.name_or_path
+    built_in = place in KNOWN_MODELS and not is_cached(place) and not Path(place).exists()
+    overrides = recipe.model.config_overrides
+    config = (
+        config_from(KNOWN_MODELS[place], overrides, place)
+        if built_in
+        else load_config(place, overrides, download_weights=False)
+    )
+    check_method(start, config)
+    tokenizer, corpus = _open_data(start, place, built_in, notes)
+    checked = check_run(start, hardware, config, tokenizer, corpus)
+    timeline, size = checked.timeline, checked.size
+    if not timeline.full_rows:
+        notes.append("The rows differ in length, so the tokens, the memory and the hours are upper bounds.")
+    if missing := missing_logger(recipe):
+        notes.append(missing)
+
+    memory = size.memory(hardware, timeline.seq_len)
+    if gpus and sum(memory.values()) > 0.9 * assumed.gpu_memory * 1e9:
+        notes.append(
+            f"{sum(memory.values()) / 1e9:.0f} GB is too much, or too close, for a GPU of {assumed.gpu_memory:g} GB. "
+            "Lower `device_train_microbatch_size`, set `activation_checkpointing: true`, or shard over more GPUs."
+        )
+    tokens = timeline.total * timeline.batch_tokens
+    flops = size.flops_a_token(timeline.seq_len)
+    return {
+        "model": {
+            "name": recipe.model.name_or_path,
+            "type": config.model_type,
+            "layers": config.num_hidden_layers,
+        },
+        "method": recipe.method.name,
+        "parameters": {"model": size.model, "added": size.added, "trainable": size.trainable},
+        "budget": size.note,
+        "sites": size.sites,
+        "left_out": size.left_out,
+        "seq_len": timeline.seq_len,
+        "batch_tokens": timeline.batch_tokens,
+        "batches": timeline.total,
+        "tokens": tokens,
+        "passes": None if corpus is None else timeline.total / timeline.epoch,
+        "resumes_after": start.resumed.batch if start.resumed else None,
+        "assessment_tokens": min(timeline.assess_rows, timeline.rows or timeline.assess_rows)
+        * timeline.seq_len,
+        "boundaries": [{"batch": b, "tokens": b * timeline.batch_tokens} for b in timeline.stage_edges[1:-1]],
+        "lr": [{"batch": batch, "lr": timeline.lr(batch)} for batch in _landmarks(timeline)],
+        "hardware": {"gpus": gpus, "description": hardware.describe(), "microbatch": hardware.microbatch},
+        "kept_between_microbatches": size.kept_between_microbatches(hardware, timeline.seq_len)._asdict(),
+        "memory": {**memory, "total": sum(memory.values())},
+        "disk": {"checkpoint": size.checkpoint_bytes, "total": size.disk_bytes(timeline)},
+        "time": {
+            "flops_a_token": flops,
+            "mfu": assumed.mfu,
+            "tflops": assumed.tflops,
+            "hours": tokens * flops / (gpus * assumed.tflops * 1e12 * assumed.mfu) / 3600 if gpus else None,
+        },
+        "warnings": [*notes, *checked.warnings],
+    }
+
+
+def _open_data(start: Start, place: str, built_in: bool, notes: list[str]) -> tuple[Any, "Corpus | None"]:
+    path = start.recipe.data.path
+    if "://" not in path and not user_path(path).exists():
+        notes.append(f"{path} does not exist yet, so the data is unchecked. Plan again after `convert`.")
+        return None, None
+    from apex_composer.training.corpus import open_corpus
+
+    try:
+        tokenizer = load_tokenizer(place)
+    except UserError:
+        if not built_in:
+            raise
+        tokenizer = None
+        notes.append(
+            f"The tokenizer of {place} cannot be had here, so the shards' match with it is unchecked."
+        )
+    return tokenizer, open_corpus(start.recipe.data, tokenizer)
+
+
+def _landmarks(timeline: Timeline) -> list[int]:
+    quarters = (timeline.total * quarter // 4 for quarter in range(1, 5))
+    return sorted({max(batch, 1) for batch in (1, timeline.warmup, *timeline.stage_edges, *quarters)})

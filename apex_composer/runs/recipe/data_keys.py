@@ -1,0 +1,69 @@
+"""The `data:` section of a recipe."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import ByteSize, Field, TypeAdapter, ValidationError, field_validator, model_validator
+
+from apex_composer.runs.recipe.section import Section
+
+# What these hold is either never trained on or covered by the corpus's identity.
+HARMLESS = frozenset({"path", "mix", "watch", "cache_dir", "cache_limit"})
+# The watched set that `reserve` makes of each domain is this, a slash and the domain.
+RESERVED = "reserved"
+
+
+class Shards(Section):
+    """A folder of shards, on disk or in S3."""
+
+    path: str = Field(min_length=1)
+    # For other tools' shards, whose `bytes` column does not say how wide a token is.
+    token_encoding_type: Literal["uint16", "int32", "uint32", "int64"] | None = None
+
+
+class Mixed(Shards):
+    """A further folder, and its share of the rows that training sees."""
+
+    proportion: float = Field(gt=0, lt=1)
+
+
+class DataConfig(Shards):
+    """What a run trains on and what it measures."""
+
+    weights: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
+    mix: dict[str, Mixed] = Field(default_factory=dict)
+    watch: dict[str, Shards] = Field(default_factory=dict)
+    reserve: float = Field(default=0.0, ge=0, lt=1)
+    mask_documents: bool = False
+    cache_dir: str | None = None
+    cache_limit: int | str | None = None
+
+    @property
+    def cache_bytes(self) -> int | None:
+        return None if self.cache_limit is None else _size(self.cache_limit)
+
+    @field_validator("weights")
+    @classmethod
+    def _some_weight(cls, weights: dict[str, float]) -> dict[str, float]:
+        if weights and not any(weights.values()):
+            raise ValueError("every weight is 0, which leaves nothing to train on")
+        return weights
+
+    @field_validator("cache_limit")
+    @classmethod
+    def _is_a_size(cls, limit: int | str | None) -> int | str | None:
+        if limit is not None:
+            _size(limit)
+        return limit
+
+    @model_validator(mode="after")
+    def _room_for_the_main_folder(self) -> Self:
+        if sum(mixed.proportion for mixed in self.mix.values()) > 1 - 1e-9:
+            raise ValueError("the proportions under `mix` must add up to less than 1; `path` gets the rest")
+        return self
+
+
+def _size(limit: int | str) -> int:
+    try:
+        return int(TypeAdapter(ByteSize).validate_python(str(limit)))
+    except ValidationError:
+        raise ValueError(f"{limit!r} is not a size such as 200GB") from None

@@ -1,0 +1,36 @@
+"""The `benchmarks:` section of a recipe, which the `eval` command's options also fill."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PositiveInt, model_validator
+
+from apex_composer.runs.recipe.section import Section
+
+
+def name_and_shots(task: str) -> tuple[str, int | None]:
+    """`arc_challenge:25` is that task with 25 shots; a bare name keeps the task's own number."""
+    match = re.fullmatch(r"(.+):(\d+)", task, re.ASCII)
+    return (match[1], int(match[2])) if match else (task, None)
+
+
+class Benchmarks(Section):
+    """What to run through lm-eval when training ends."""
+
+    suite: Literal["pretrain", "instruct"] | None = None
+    tasks: list[Annotated[str, Field(min_length=1)]] = Field(default_factory=list)
+    limit: PositiveInt | None = None
+    chat_template: bool = False
+    execute_code: bool = False
+    task_dir: Annotated[str, Field(min_length=1)] | None = None
+    batch_size: PositiveInt | None = None
+
+    @model_validator(mode="after")
+    def _something_to_run(self) -> Self:
+        if self.suite is None and not self.tasks:
+            raise ValueError("needs a `suite` or some `tasks`; `benchmarks: null` runs none")
+        return self
+
+    def selection(self) -> dict[str, Any]:
+        """The keys that decide what a table of scores holds."""
+        return self.model_dump(exclude={"batch_size"})

@@ -1,0 +1,145 @@
+"""The recipe's schema. docs/recipes.md explains each key."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PositiveFloat, PositiveInt, ValidationInfo, field_validator, model_validator
+
+from apex_composer.runs.recipe.data_keys import DataConfig
+from apex_composer.runs.recipe.eval_keys import Benchmarks
+from apex_composer.runs.recipe.method_keys import Apex, MethodKeys
+from apex_composer.runs.recipe.section import Section
+from apex_composer.runs.recipe.times import Clock, Length, LengthOrClock, Time, parse_time
+
+Name = Annotated[str, Field(min_length=1)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Dtype = Literal["float32", "bfloat16", "float16"]
+
+
+class Model(Section):
+    name_or_path: Name
+    config_overrides: dict[str, Any] = Field(default_factory=dict)
+    attn_implementation: Literal["auto", "flash_attention_2", "sdpa", "eager"] = "auto"
+
+
+class Optimizer(Section):
+    name: Literal["adamw", "muon", "soap"] = "adamw"
+    lr: PositiveFloat = 1e-4
+    embedding_lr_scale: PositiveFloat = 1.0
+    betas: list[Annotated[float, Field(ge=0, lt=1)]] = Field(default=[0.9, 0.95], min_length=2, max_length=2)
+    eps: PositiveFloat = 1e-8
+    weight_decay: Annotated[float, Field(ge=0)] = 0.0
+    clipping_threshold: PositiveFloat | None = 1.0
+
+
+class Decay(Section):
+    name: Literal["linear", "cosine"] = "linear"
+    t_warmup: Time = "0.03dur"
+    alpha_f: Share = 0.0
+
+
+class Constant(Section):
+    name: Literal["constant"]
+    t_warmup: Time = "0.03dur"
+
+
+class WarmupStableDecay(Section):
+    name: Literal["wsd"]
+    t_warmup: Time = "0.03dur"
+    t_decay: Length = "0.1dur"
+    alpha_f: Share = 0.0
+
+
+class Piecewise(Section):
+    name: Literal["piecewise"]
+    t_warmup: Time = "0.03dur"
+    milestones: Annotated[list[Length], Field(min_length=1)]
+    alphas: list[Annotated[float, Field(ge=0)]]
+
+    @model_validator(mode="after")
+    def _paired(self) -> Self:
+        if len(self.alphas) != len(self.milestones):
+            raise ValueError("needs one of `alphas` for each of `milestones`")
+        return self
+
+
+class Loggers(Section):
+    """Each holds the arguments of Composer's logger of that name."""
+
+    wandb: dict[str, Any] | None = None
+    tensorboard: dict[str, Any] | None = None
+    mlflow: dict[str, Any] | None = None
+
+
+class Recipe(Section):
+    out_dir: Name
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    model: Model
+    data: DataConfig
+    max_seq_len: Annotated[int, Field(ge=2)] | None = None
+    max_duration: Length
+    global_train_batch_size: PositiveInt
+    device_train_microbatch_size: PositiveInt | Literal["auto"] | None = None
+    optimizer: Optimizer = Optimizer()
+    # In each union, the first variant is the default.
+    scheduler: Decay | Constant | WarmupStableDecay | Piecewise = Field(default=Decay(), discriminator="name")
+    method: MethodKeys = Field(default=Apex(), discriminator="name")
+
+    parallelism: Literal["auto", "ddp", "fsdp", "hsdp"] = "auto"
+    precision: Literal["auto", "fp32", "amp_bf16", "fp8"] = "auto"
+    activation_checkpointing: bool = False
+    compile: bool | Literal["auto"] = "auto"
+    dist_timeout: PositiveFloat = 1800.0
+
+    eval_interval: Length = "0.1dur"
+    eval_subset_num_batches: PositiveInt | None = None
+    device_eval_batch_size: PositiveInt | None = None
+    benchmarks: Benchmarks | None = None
+    progress_bar: bool = True
+    loggers: Loggers = Loggers()
+
+    save_interval: LengthOrClock = "30m"
+    save_num_checkpoints_to_keep: Annotated[int, Field(ge=-1)] = 3
+    save_folder: Name | None = None
+    export_dtype: Dtype = "float32"
+    keep_weights: bool = True
+    time_limit: Clock | None = None
+
+    load_path: Name | None = None
+    load_weights_only: bool = False
+    skip_batches: list[PositiveInt] = Field(default_factory=list)
+    max_bad_steps: PositiveInt = 5
+
+    @field_validator("out_dir")
+    @classmethod
+    def _local(cls, out_dir: str) -> str:
+        if "://" in out_dir:
+            raise ValueError("must be a local folder; `save_folder` copies its checkpoints to S3")
+        return out_dir
+
+    @field_validator("max_duration")
+    @classmethod
+    def _absolute(cls, duration: str) -> str:
+        if parse_time(duration)[1] == "dur":
+            raise ValueError("must be in ba, ep, sp or tok")
+        return duration
+
+    @field_validator("save_num_checkpoints_to_keep")
+    @classmethod
+    def _some(cls, count: int) -> int:
+        if count == 0:
+            raise ValueError("must be at least 1, or -1 to keep all")
+        return count
+
+    @field_validator("keep_weights")
+    @classmethod
+    def _nothing_needs_them(cls, keep: bool, info: ValidationInfo) -> bool:
+        if not keep and (needs := [key for key in ("benchmarks", "save_folder") if info.data.get(key)]):
+            raise ValueError(f"`{needs[0]}` needs the weights. Remove one of the two")
+        return keep
+
+    @field_validator("save_folder")
+    @classmethod
+    def _remote(cls, folder: str | None) -> str | None:
+        if folder is not None and not folder.startswith("s3://"):
+            raise ValueError("must be an s3:// URL; local checkpoints are always in `out_dir`")
+        return folder

@@ -1,0 +1,129 @@
+"""From files and overrides to a checked recipe, with errors that say where a key came from."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from apex_composer.errors import UserError
+from apex_composer.files.atomic import user_path
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.merging import Keys, advice_for_unknown, merged, names, variants
+from apex_composer.runs.recipe.yaml_files import parse_yaml, read_yaml
+
+# What a run folder's config.yaml has besides its recipe. Ignored here, so that it serves as a recipe too.
+RECORDS = ("versions", "fingerprints")
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A recipe's keys as they were given, layer on layer, each with the place that it came from."""
+
+    layers: tuple[tuple[str, Keys], ...]
+
+    def recipe(self, stored: Keys | None = None) -> Recipe:
+        """The checked recipe. Keys that no layer gives come from `stored`, or else from the defaults."""
+        keys: Keys = {}
+        for _, layer in self.layers:
+            keys = merged(keys, layer, Recipe)
+        keys = merged(stored or {}, keys, Recipe, whole_values=True)
+        for key, value in keys.items():
+            if len(options := variants(Recipe, key)) > 1 and isinstance(value, dict):
+                keys[key] = {"name": names(options[0])[0], **value}
+        try:
+            return Recipe.model_validate(keys)
+        except ValidationError as error:
+            # A misspelt key is also a missing one; the misspelling is the news.
+            problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+            raise UserError(self._explain(problems[0], keys)) from None
+
+    def _explain(self, problem: Mapping[str, Any], keys: Keys) -> str:
+        kind, given = problem["type"], problem["input"]
+        path = _path(problem["loc"], keys, absent=kind == "missing")
+        if kind == "union_tag_invalid":
+            path, given = (*path, "name"), given["name"]
+        key = ".".join(path)
+        places = [place for place, layer in self.layers if _has(layer, path)]
+        place = places[-1] if places else next(p for p, _ in reversed(self.layers) if p != _COMMAND_LINE)
+        if kind == "extra_forbidden":
+            return f"{place}: unknown key `{key}`. {advice_for_unknown(path, keys, Recipe)}"
+        if kind == "missing":
+            return f"{place}: `{key}` is missing. Add it to the recipe."
+        if kind == "union_tag_invalid":
+            rule = f"must be one of {problem['ctx']['expected_tags']}"
+        elif kind in ("model_type", "model_attributes_type", "dict_type"):
+            rule = "must hold keys of its own, as in `{key: value}`"
+        else:
+            rule = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        if kind == "value_error" and isinstance(given, dict):
+            return f"{place}: `{key}` {rule.rstrip('.')}."
+        return f"{place}: `{key}` is {json.dumps(given, ensure_ascii=False, default=str)}, but {rule.rstrip('.')}."
+
+
+_COMMAND_LINE = "command line"
+
+
+def _path(location: Sequence[Any], keys: Any, absent: bool) -> tuple[str, ...]:
+    """Pydantic's location without the names of union members, which are no keys."""
+    path = []
+    for step in location[:-1] if absent else location:
+        if (isinstance(keys, dict) and step in keys) or (isinstance(keys, list) and isinstance(step, int)):
+            path.append(str(step))
+            keys = keys[step]
+    return (*path, str(location[-1])) if absent else tuple(path)
+
+
+def _has(keys: Any, path: Sequence[str]) -> bool:
+    if not path or not isinstance(keys, dict):
+        return not path or isinstance(keys, list)
+    return path[0] in keys and _has(keys[path[0]], path[1:])
+
+
+def shipped_recipes() -> dict[str, Path]:
+    """The recipes that come with the package, by name. A wheel has them inside, a checkout beside it."""
+    package = Path(__file__).parents[2]
+    folder = package / "yamls" if (package / "yamls").is_dir() else package.parent / "yamls"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def _locate(name: str, beside: Path) -> Path:
+    path, shipped = beside / user_path(name), shipped_recipes()
+    if name in shipped and not path.is_file():
+        return shipped[name]
+    if not path.exists():
+        raise UserError(f"{path}: no such recipe. Give a YAML file, or one of: {', '.join(shipped)}.")
+    return path
+
+
+def _file_layers(path: Path, extending: tuple[Path, ...] = ()) -> list[tuple[str, Keys]]:
+    if path.resolve() in extending:
+        raise UserError(f"{path} extends itself, directly or through another recipe. Remove an `extends`.")
+    keys = {key: value for key, value in read_yaml(path).items() if key not in RECORDS}
+    base = keys.pop("extends", None)
+    if base is None:
+        return [(str(path), keys)]
+    if not isinstance(base, str):
+        raise UserError(f"{path}: `extends` must be the path or the name of one recipe.")
+    return [*_file_layers(_locate(base, path.parent), (*extending, path.resolve())), (str(path), keys)]
+
+
+# Their values are taken as typed: `out_dir=2025` and `data.path=a#b` are paths, not YAML.
+_TEXT_KEYS = ("out_dir", "model.name_or_path", "data.path", "load_path")
+
+
+def override_layer(override: str) -> tuple[str, Keys]:
+    key, equals, text = override.partition("=")
+    if not equals or not all(key.split(".")):
+        raise UserError(f"`{override}` is not an override. Write key=value, such as optimizer.lr=1e-4.")
+    value: Any = text if key in _TEXT_KEYS and text != "null" else parse_yaml(text, f"`{override}`")
+    for part in reversed(key.split(".")):
+        value = {part: value}
+    return _COMMAND_LINE, value
+
+
+def read_draft(recipe: str | Path, overrides: Sequence[str] = ()) -> Draft:
+    """A recipe file, or the name of a shipped one, with what it extends and `a.b=c` overrides."""
+    return Draft((*_file_layers(_locate(str(recipe), Path())), *map(override_layer, overrides)))

@@ -1,0 +1,100 @@
+"""Walking a recipe's raw keys along its schema: merging layers, and naming what is unknown."""
+
+import difflib
+from collections.abc import Iterator
+from typing import Any, get_args, get_origin
+
+from apex_composer.runs.recipe.section import Section
+
+Keys = dict[str, Any]
+
+# Two ways to say one thing: a later layer's choice displaces the earlier one's.
+_RIVALS = {"stages": "boundaries", "boundaries": "stages"}
+
+
+def variants(section: type[Section], key: str) -> list[type[Section]]:
+    """The sections that `key` can hold; none if it holds a plain value."""
+    field = section.model_fields.get(key)
+    if field is None or get_origin(field.annotation) in (list, dict):
+        return []
+    options = get_args(field.annotation) or (field.annotation,)
+    return [option for option in options if isinstance(option, type) and issubclass(option, Section)]
+
+
+def names(section: type[Section]) -> tuple[str, ...]:
+    field = section.model_fields.get("name")
+    return get_args(field.annotation) if field else ()
+
+
+def variant(section: type[Section], key: str, keys: Any) -> type[Section] | None:
+    """The section that these keys choose by their `name`."""
+    options = variants(section, key)
+    if not options or not isinstance(keys, dict):
+        return None
+    if len(options) == 1 or "name" not in keys:
+        return options[0]
+    return next((option for option in options if keys["name"] in names(option)), None)
+
+
+def merged(base: Keys, top: Keys, section: type[Section] | None, *, whole_values: bool = False) -> Keys:
+    """`top` laid over `base`. With `whole_values`, a mapping that is no section replaces the earlier one."""
+    result = dict(base)
+    for key, value in top.items():
+        below = result.get(key)
+        if isinstance(value, dict) and isinstance(below, dict):
+            inner = variant(section, key, {**below, **value}) if section else None
+            if section and inner and (outgoing := variant(section, key, below)) not in (None, inner):
+                # `method.name=full` on an APEX recipe: the keys that only the earlier variant has go with it.
+                dropped = set(outgoing.model_fields) - set(inner.model_fields)
+                below = {name: kept for name, kept in below.items() if name not in dropped}
+            if inner or not whole_values:
+                value = merged(below, value, inner, whole_values=whole_values)
+        if section and value is not None and key in _RIVALS and _RIVALS[key] not in top:
+            result.pop(_RIVALS[key], None)
+        result[key] = value
+    return result
+
+
+def flattened(keys: Keys, section: type[Section], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each plain value under its dotted key."""
+    for key, value in keys.items():
+        if inner := variant(section, key, value):
+            yield from flattened(value, inner, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def dotted_keys(section: type[Section], prefix: str = "") -> Iterator[str]:
+    for key in section.model_fields:
+        yield prefix + key
+        for inner in variants(section, key):
+            yield from dotted_keys(inner, f"{prefix}{key}.")
+
+
+def advice_for_unknown(path: tuple[str, ...], keys: Keys, root: type[Section]) -> str:
+    """What to write in place of the unknown key at `path`."""
+    section, prefix, unknown = root, "", path[-1]
+    parents = iter(path[:-1])
+    for parent in parents:
+        if get_origin(annotation := section.model_fields[parent].annotation) is dict:  # sections by name
+            name = next(parents)
+            keys, section, prefix = keys[parent][name], get_args(annotation)[1], f"{prefix}{parent}.{name}."
+            continue
+        keys, options = keys[parent], variants(section, parent)
+        inner = variant(section, parent, keys)
+        if inner is None:
+            return "Remove it."
+        section, prefix = inner, f"{prefix}{parent}."
+        if owner := next((option for option in options if unknown in option.model_fields), None):
+            return f"It belongs to `{prefix}name: {names(owner)[0]}`. Remove it, or change the name."
+    siblings = list(section.model_fields)
+    if "." in unknown:
+        return "In a file, indent the inner key under the outer; dots are for the command line."
+    spellings = (unknown, "".join(word[:1] for word in unknown.split("_")))  # learning_rate -> lr
+    nearest = (
+        [prefix + key for key in siblings if key in spellings]
+        or [prefix + key for key in difflib.get_close_matches(unknown.lower(), siblings, cutoff=0.75)]
+        or [key for key in dotted_keys(root) if key.rpartition(".")[2] in spellings]
+        or [prefix + key for key in difflib.get_close_matches(unknown.lower(), siblings, cutoff=0)]
+    )
+    return f"Did you mean `{nearest[0]}`?"

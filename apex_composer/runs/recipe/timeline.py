@@ -1,0 +1,157 @@
+"""A recipe's times as batch numbers, and its learning rate as a function of them."""
+
+import math
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import pairwise
+
+from apex_composer.errors import UserError
+from apex_composer.runs.recipe.keys import Constant, Decay, Recipe, WarmupStableDecay
+from apex_composer.runs.recipe.method_keys import Apex, Relora, Staged
+from apex_composer.runs.recipe.times import parse_clock, parse_time
+
+_PAPER_ASSESSMENT_TOKENS = 30_000_000
+
+
+def counts_epochs(recipe: Recipe) -> bool:
+    return bool(re.search(r'\dep"|"stages":"epochs"', recipe.model_dump_json()))
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Batches count from 1, and a time that falls inside a batch is rounded up to its end."""
+
+    recipe: Recipe
+    seq_len: int
+    rows: int | None  # in one pass over the data; None if it is not converted and no time needs it
+    full_rows: bool = True  # false for chat rows, which end where their text does
+
+    @property
+    def batch_tokens(self) -> int:
+        return self.recipe.global_train_batch_size * self.seq_len
+
+    @property
+    def epoch(self) -> int:
+        """Batches in one pass."""
+        assert self.rows is not None
+        return self.rows // self.recipe.global_train_batch_size
+
+    @property
+    def total(self) -> int:
+        return self.batches(self.recipe.max_duration)
+
+    def batches(self, time: str) -> int:
+        return math.ceil(self._exact(time))
+
+    def _exact(self, time: str) -> Fraction:
+        value, unit = parse_time(time)
+        if unit == "tok" and not self.full_rows:
+            raise UserError(
+                f"`{time}`: these rows differ in length, so tokens cannot fix a batch. Use ba, ep or sp."
+            )
+        if unit in ("ep", "dur"):
+            return value * (self.epoch if unit == "ep" else self.total)
+        return value / {"ba": 1, "sp": self.recipe.global_train_batch_size, "tok": self.batch_tokens}[unit]
+
+    @property
+    def stage_edges(self) -> list[int]:
+        """The batches done at the first stage's start, at each boundary and at the end. Empty without stages."""
+        method, total = self.recipe.method, self.total
+        if not isinstance(method, Staged):
+            return []
+        start = self.batches(getattr(method, "start", None) or "0ba")
+        if method.stages == "epochs":
+            return [start, *(end for end in range(self.epoch, total, self.epoch) if end > start), total]
+        if method.stages is None:
+            return [start, *map(self.batches, method.boundaries or ()), total]
+        return [
+            start + math.ceil(Fraction((total - start) * i, method.stages)) for i in range(method.stages + 1)
+        ]
+
+    @property
+    def assess_rows(self) -> int:
+        """By default 1% of the run, at least a batch, and no more than the paper took."""
+        method, batch = self.recipe.method, self.recipe.global_train_batch_size
+        if not isinstance(method, Apex) or (method.k, method.trainable) == (0, 1):
+            return 0
+        if method.selection == "random" or self.stage_edges[0]:
+            return 0
+        if method.assess_duration:
+            return math.ceil(self._exact(method.assess_duration) * batch)
+        return max(batch, min(self.total * batch // 100, _PAPER_ASSESSMENT_TOKENS // self.seq_len))
+
+    @property
+    def saves(self) -> int | None:
+        """How many checkpoints an uninterrupted run writes; None if that depends on the clock."""
+        interval = self.recipe.save_interval
+        return None if parse_clock(interval) else math.ceil(self.total / self.batches(interval))
+
+    @property
+    def warmup(self) -> int:
+        return self.batches(self.recipe.scheduler.t_warmup)
+
+    def _corners(self) -> list[tuple[int, float]]:
+        """(batches done, share of the peak rate), from the end of the warm-up on."""
+        schedule, peak = self.recipe.scheduler, (self.warmup, 1.0)
+        if isinstance(schedule, Constant):
+            return [peak]
+        if isinstance(schedule, Decay):
+            return [peak, (self.total, schedule.alpha_f)]
+        if isinstance(schedule, WarmupStableDecay):
+            return [peak, (self.total - self.batches(schedule.t_decay), 1.0), (self.total, schedule.alpha_f)]
+        return [peak, *zip(map(self.batches, schedule.milestones), schedule.alphas, strict=True)]
+
+    def lr(self, batch: int) -> float:
+        """The rate that `batch` trains with. No batch is spent at zero, at either end."""
+        method = self.recipe.method
+        rewarm = method.t_rewarm if isinstance(method, Relora) else getattr(method, "rewarm", None)
+        if rewarm and (restarts := [edge for edge in self.stage_edges[1:-1] if edge < batch]):
+            return self._scheduled(batch) * min(1, (batch - restarts[-1]) / (self.batches(rewarm) + 1))
+        return self._scheduled(batch)
+
+    def _scheduled(self, batch: int) -> float:
+        peak, done, corners = self.recipe.optimizer.lr, batch - 1, self._corners()
+        if batch <= self.warmup:
+            return peak * batch / self.warmup
+        for (begin, high), (end, low) in pairwise(corners):
+            if done < end:
+                way = (done - begin) / (end - begin)
+                if self.recipe.scheduler.name == "cosine":
+                    way = (1 - math.cos(math.pi * way)) / 2
+                return peak * (high + (low - high) * way)
+        return peak * corners[-1][1]
+
+    def check(self) -> None:
+        recipe = self.recipe
+        if self.rows is not None and self.epoch == 0:
+            raise UserError(
+                f"The training data has {self.rows} rows, less than one batch of {recipe.global_train_batch_size}. "
+                "Lower `global_train_batch_size`, or convert more text or with a shorter --seq-len."
+            )
+        run = f"the run's {self.total} batches (`max_duration: {recipe.max_duration}`)"
+        if isinstance(recipe.method, Staged):
+            edges, stages = self.stage_edges, recipe.method.stages
+            if edges[0] >= self.total:
+                raise UserError(f"`method.start` is at batch {edges[0]}, not within {run}. Start earlier.")
+            if isinstance(stages, int) and stages > self.total - edges[0]:
+                raise UserError(
+                    f"`method.stages` is {stages}, more than the {self.total - edges[0]} batches to divide. "
+                    "Use fewer stages, or raise `max_duration`."
+                )
+            if any(begin >= end for begin, end in pairwise(edges)):
+                raise UserError(
+                    f"`method.boundaries` fall after batches {edges[1:-1]}, which leaves a stage empty. They must "
+                    f"rise, and lie within {run}. Move them, or give `method.stages` instead."
+                )
+        if self.warmup > self.total:
+            raise UserError(f"`scheduler.t_warmup` is {self.warmup} batches, more than {run}. Shorten it.")
+        corners = [batch for batch, _ in self._corners()]
+        if corners != sorted(corners):
+            key = "t_decay" if isinstance(recipe.scheduler, WarmupStableDecay) else "milestones"
+            raise UserError(
+                f"`scheduler.{key}` puts the schedule's corners at batches {corners}. "
+                f"They must rise from the end of the warm-up: change it or `scheduler.t_warmup`."
+            )
+        if late := [batch for batch in recipe.skip_batches if batch > self.total]:
+            raise UserError(f"`skip_batches` has {late[0]}, which is not among {run}. Remove it.")

@@ -1,0 +1,1 @@
+"""The attention kernels of training, and the choice among them."""

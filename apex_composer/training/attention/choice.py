@@ -1,0 +1,133 @@
+"""Which attention a run uses: the fastest that works on every rank."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+from composer.utils import dist
+
+from apex_composer.compat.transformers.families import supports
+from apex_composer.errors import UserError
+from apex_composer.training.attention import kernels
+from apex_composer.training.attention.interface import TUNED_FAMILIES, Attention
+from apex_composer.training.attention.kernels import Kernel
+from apex_composer.training.attention.trial import Outcome, Trial
+from apex_composer.training.hardware import Hardware
+from apex_composer.training.microbatches import Layout
+
+_TRIAL_TOKENS = 16_384  # enough to fill a GPU
+_FLASH_ATTN = "flash_attention_2"
+
+
+@dataclass(frozen=True)
+class Choice:
+    implementation: str  # what transformers takes as `attn_implementation`
+    description: str  # for the log: what was chosen, and why
+
+
+def choose_attention(
+    hardware: Hardware, config: Any, layout: Layout, device: torch.device, *, compiling: bool
+) -> Choice:
+    """Try the kernels that the recipe allows, at the run's shapes. Every rank must call it, and all agree."""
+    wanted = hardware.recipe.model.attn_implementation
+    ours = config.model_type in TUNED_FAMILIES and not getattr(config, "use_bidirectional_attention", False)
+    if wanted == "sdpa" and not ours and not supports(config, "sdpa"):
+        raise UserError(
+            f"`model.attn_implementation` is sdpa, which transformers lacks for `{config.model_type}`. Use `auto`."
+        )
+    if wanted == "eager" or (wanted == "sdpa" and not ours):
+        return Choice(wanted, f"{wanted} (as the recipe asks)")
+    if not (hardware.gpu and hardware.bf16):
+        obstacle = f"flash-attn needs {'bf16' if hardware.gpu else 'a GPU'}, as cuDNN does"
+        _refuse_if_asked_for(wanted, obstacle)
+        reason = "as the recipe asks" if wanted == "sdpa" else obstacle
+        return (
+            Choice(Attention(layout.seq_len).register(), f"sdpa ({reason})") if ours else _own(config, reason)
+        )
+    rows = min(hardware.microbatch, max(1, _TRIAL_TOKENS // layout.seq_len))
+    trial = Trial(config, device, rows, layout.seq_len)
+    if ours:
+        return _among_kernels(wanted, trial, layout, compiling)
+    kernel, reason = None, f"transformers has no flash-attn for `{config.model_type}`"
+    if supports(config, "flash_attn"):
+        kernel, reason = fastest([kernels.FLASH_ATTN], trial)
+    if kernel is None:
+        _refuse_if_asked_for(wanted, reason)
+    return Choice(_FLASH_ATTN, f"{_FLASH_ATTN} ({reason})") if kernel else _own(config, reason)
+
+
+def _own(config: Any, reason: str) -> Choice:
+    name = "sdpa" if supports(config, "sdpa") else "eager"
+    return Choice(name, f"{name} ({reason})")
+
+
+def _among_kernels(wanted: str, trial: Trial, layout: Layout, compiling: bool) -> Choice:
+    """Choose for whole rows and for documents, but try only what the run's training will use."""
+    config, attention, notes = trial.config, Attention(layout.seq_len), []
+    window = getattr(config, "sliding_window", None) or layout.seq_len
+    kinds = getattr(config, "layer_types", None) or ["sliding_attention"]
+    windowed = [kind == "sliding_attention" and window < layout.seq_len for kind in kinds]
+
+    def choose(torchs: list[Kernel], flash_attn: Kernel, otherwise: Kernel, trial: Trial) -> Kernel:
+        allowed = {"auto": [*torchs, flash_attn], "sdpa": torchs, _FLASH_ATTN: [flash_attn]}[wanted]
+        kernel, reason = fastest(allowed, trial, compiling=compiling, varying=layout.padded)
+        if kernel is None:
+            _refuse_if_asked_for(wanted, reason)
+        notes.append(f"{(kernel or otherwise).name} ({reason})")
+        return kernel or otherwise
+
+    if not layout.documents and not all(windowed):
+        torchs = [kernels.SDPA_FLASH]
+        if not layout.padded:  # cuDNN would build a plan for each new length
+            heads = config.num_attention_heads
+            grouped = getattr(config, "num_key_value_heads", heads) < heads
+            torchs += [kernels.CUDNN, kernels.CUDNN_REPEATED] if grouped else [kernels.CUDNN]
+        attention = replace(attention, for_rows=choose(torchs, kernels.FLASH_ATTN, kernels.SDPA, trial))
+    if layout.documents or any(windowed):
+        trial = replace(trial, documents=layout.documents, window=window if any(windowed) else None)
+        kernel = choose([kernels.TORCH_VARLEN], kernels.FLASH_ATTN_VARLEN, kernels.ONE_BY_ONE, trial)
+        attention = replace(attention, for_documents=kernel)
+    return Choice(attention.register(), " and, for sliding windows, ".join(notes))
+
+
+def fastest(
+    candidates: Sequence[Kernel], trial: Trial, *, compiling: bool = False, varying: bool = False
+) -> tuple[Kernel | None, str]:
+    """The fastest kernel that is right on every rank, or None; and what became of each, for the log."""
+    outcomes = {kernel: _worst(_absent(kernel) or trial.measure(kernel)) for kernel in candidates}
+
+    def cost(kernel: Kernel) -> float:
+        # The first keeps its place unless it is clearly beaten, so that noise does not change a resumed run's.
+        seconds = outcomes[kernel].seconds
+        return seconds if kernel is candidates[0] else 1.05 * seconds + 0.0002
+
+    working = sorted((kernel for kernel in candidates if not outcomes[kernel].failure), key=cost)
+    notes = {k: each.failure or f"{1000 * each.seconds:.2f} ms" for k, each in outcomes.items()}
+    # If none can be compiled, the fastest runs between the layers' graphs.
+    chosen = replace(working[0], run=torch.compiler.disable(working[0].run)) if working else None
+    for kernel in working:
+        failure = compiling and _worst(trial.check_compiled(kernel, varying=varying)).failure
+        if not failure:
+            chosen = kernel
+            break
+        notes[kernel] += f", but not when compiled: {failure}"
+    return chosen, "; ".join(f"{kernel.name}: {note}" for kernel, note in notes.items())
+
+
+def _absent(kernel: Kernel) -> Outcome | None:
+    missing = kernel in (kernels.FLASH_ATTN, kernels.FLASH_ATTN_VARLEN) and find_spec("flash_attn") is None
+    return Outcome(failure="not installed") if missing else None
+
+
+def _worst(outcome: Outcome) -> Outcome:
+    """The slowest rank's outcome. A failure counts as infinitely slow."""
+    return max(dist.all_gather_object(outcome), key=lambda each: each.seconds)
+
+
+def _refuse_if_asked_for(wanted: str, obstacle: str) -> None:
+    if wanted == _FLASH_ATTN:
+        raise UserError(
+            f"`model.attn_implementation` is {wanted}, which cannot run here ({obstacle}). Use `auto`."
+        )

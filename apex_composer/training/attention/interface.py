@@ -1,0 +1,77 @@
+"""The attention of training, through transformers' `AttentionInterface`."""
+
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+from transformers import AttentionInterface
+
+from apex_composer.method.slices import compute_dtype
+from apex_composer.training.attention.documents import Documents
+from apex_composer.training.attention.kernels import ONE_BY_ONE, SDPA, Kernel, Options
+
+PREFIX = "apex_composer"
+
+# The families that are tested with this attention and with the compiler. Any other keeps transformers' own
+# attention, since it may cap its scores, add a bias to them, or have a window that only its mask shows.
+TUNED_FAMILIES = (
+    *("llama", "mistral", "qwen2", "qwen3"),
+    *("gemma3_text", "gpt_neox", "granite", "ministral3", "olmo2", "phi3", "smollm3"),
+)
+
+
+@dataclass(frozen=True)
+class Attention:
+    """A kernel for whole rows and one for documents and sliding windows, for a run with rows of `seq_len`.
+
+    transformers builds no mask for an attention that it does not know, and so never waits for the device to
+    see whether it could do without one. The model must be given rows padded on the right, and no cache.
+    """
+
+    seq_len: int
+    for_rows: Kernel = SDPA
+    for_documents: Kernel = ONE_BY_ONE
+
+    def register(self) -> str:
+        """Make it known to transformers, and return the name to give as `attn_implementation`."""
+        # A checksum, since transformers takes a name with "flash" in it for flash-attn.
+        kernels = zlib.crc32(f"{self.for_rows.name}, {self.for_documents.name}".encode())
+        name = f"{PREFIX}_{kernels}_{self.seq_len}"
+        AttentionInterface.register(name, self.attend)
+        return name
+
+    def attend(
+        self,
+        module: nn.Module,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        attention_mask: None,
+        *,
+        scaling: float,
+        dropout: float = 0.0,
+        sliding_window: int | None = None,
+        documents: Documents | None = None,
+        **unused: Any,
+    ) -> tuple[Tensor, None]:
+        """(rows, heads, length, head size) to (rows, length, heads, head size), as transformers calls it."""
+        length = query.shape[2]
+        if key.shape[2] != length:
+            raise ValueError("The attention for training takes no cache. Generate with the exported model.")
+        # By `seq_len` first, so that the run's short and long batches take one path and need one graph.
+        if sliding_window is not None and sliding_window >= self.seq_len and sliding_window >= length:
+            sliding_window = None
+        if documents is not None or sliding_window is not None:
+            kernel = self.for_documents
+        else:
+            kernel = self.for_rows if self.for_rows.any_length or length == self.seq_len else SDPA
+        return run_kernel(
+            kernel, query, key, value, Options(scaling, dropout, documents, sliding_window)
+        ), None
+
+
+def run_kernel(kernel: Kernel, query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
+    """Run it in the dtype that products run in. Under autocast, RoPE leaves the queries and keys in fp32."""
+    dtype = compute_dtype(value)
+    return kernel.run(query.to(dtype), key.to(dtype), value.to(dtype), options)

@@ -1,0 +1,157 @@
+"""Ways to compute causal attention with no length-squared mask.
+
+Each takes queries, keys and values of shape (rows, heads, length, head size), where the keys and values may have
+fewer heads, and returns (rows, length, heads, head size). Padding is on the right, where causal attention hides
+it from every real token, so none of them needs to know of it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from apex_composer.compat.torch.attention import flash_varlen
+from apex_composer.training.attention.documents import Documents
+
+_QUERY_BLOCK = 512
+
+
+class Options(NamedTuple):
+    """What a layer asks of attention. Kernels for whole rows read only the scale and the dropout."""
+
+    scale: float
+    dropout: float = 0.0
+    documents: Documents | None = None
+    window: int | None = None  # how many tokens one sees, itself included
+
+
+@dataclass(frozen=True)
+class Kernel:
+    name: str
+    run: Callable[[Tensor, Tensor, Tensor, Options], Tensor]
+    any_length: bool = True  # false if each new length costs it a plan
+
+
+def _repeated(query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The same, with a KV head for each query head. Given fewer, most of SDPA's kernels refuse."""
+    groups = query.shape[1] // key.shape[1]
+    key, value = (each[:, :, None].expand(-1, -1, groups, -1, -1).flatten(1, 2) for each in (key, value))
+    return query, key, value
+
+
+def _causal(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
+    # SDPA takes a plain bool, which the compiler makes of varying sizes only in a branch.
+    grouped = True if key.shape[1] != query.shape[1] else False  # noqa: SIM210
+    return F.scaled_dot_product_attention(
+        query, key, value, dropout_p=options.dropout, is_causal=True, scale=options.scale, enable_gqa=grouped
+    ).transpose(1, 2)
+
+
+def _sdpa(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
+    return _causal(*_repeated(query, key, value), options)
+
+
+def _sdpa_flash(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
+    with sdpa_kernel(SDPBackend.FLASH_ATTENTION):
+        return _causal(query, key, value, options)
+
+
+def _cudnn(query: Tensor, key: Tensor, value: Tensor, options: Options, *, repeat: bool = False) -> Tensor:
+    if repeat:
+        query, key, value = _repeated(query, key, value)
+    if torch.compiler.is_compiling():
+        # cuDNN lays its output out as the queries are, and the compiler expects a contiguous one.
+        query, key, value = query.contiguous(), key.contiguous(), value.contiguous()
+    with sdpa_kernel(SDPBackend.CUDNN_ATTENTION):
+        return _causal(query, key, value, options)
+
+
+def _flash_attn(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
+    from flash_attn import flash_attn_func
+
+    query, key, value = query.transpose(1, 2), key.transpose(1, 2), value.transpose(1, 2)
+    return flash_attn_func(query, key, value, options.dropout, softmax_scale=options.scale, causal=True)
+
+
+def _end_to_end(
+    query: Tensor, key: Tensor, value: Tensor, documents: Documents | None
+) -> tuple[Tensor, Tensor, Tensor, Tensor, int]:
+    """The three as (tokens, heads, head size), with the documents' edges and the longest one's length."""
+    rows, _, length, _ = query.shape
+    if documents is None:
+        edges, longest = torch.arange(rows + 1, dtype=torch.int32, device=query.device) * length, length
+    else:
+        edges, longest = documents.edges, documents.longest
+    query, key, value = (each.transpose(1, 2).flatten(0, 1).contiguous() for each in (query, key, value))
+    return query, key, value, edges, longest
+
+
+def _torch_varlen(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
+    inputs = _end_to_end(query, key, value, options.documents)
+    output = flash_varlen(*inputs, window=options.window, scale=options.scale, dropout=options.dropout)
+    return output.view(query.transpose(1, 2).shape)
+
+
+def _flash_attn_varlen(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
+    from flash_attn import flash_attn_varlen_func
+
+    *inputs, edges, longest = _end_to_end(query, key, value, options.documents)
+    output = flash_attn_varlen_func(
+        *(*inputs, edges, edges, longest, longest, options.dropout),
+        softmax_scale=options.scale,
+        causal=True,
+        window_size=(-1, -1) if options.window is None else (options.window - 1, 0),
+    )
+    return output.view(query.transpose(1, 2).shape)
+
+
+@torch.compiler.disable  # its loop differs in every batch
+def _one_by_one(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
+    rows, _, length, _ = query.shape
+    lengths = [length] * rows if options.documents is None else options.documents.lengths
+    pieces = (each.transpose(1, 2).flatten(0, 1).split(lengths) for each in _repeated(query, key, value))
+    outputs = []
+    for piece in zip(*pieces, strict=True):
+        query, key, value = (each.transpose(0, 1)[None] for each in piece)
+        outputs.append(_one_document(query, key, value, options)[0])
+    return torch.cat(outputs).unflatten(0, (rows, length))
+
+
+def _one_document(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
+    """Under a window, each block of queries gets the keys that it can see, and a mask of just that size."""
+    length, window = query.shape[2], options.window
+    if window is None or window >= length:
+        return _causal(query, key, value, options)
+    at, blocks = torch.arange(length, device=query.device), []
+    for start in range(0, length, _QUERY_BLOCK):
+        asking, seen = (
+            slice(start, start + _QUERY_BLOCK),
+            slice(max(0, start - window + 1), start + _QUERY_BLOCK),
+        )
+        distance = at[asking, None] - at[seen]
+        inputs = (
+            query[:, :, asking],
+            key[:, :, seen],
+            value[:, :, seen],
+            (distance >= 0) & (distance < window),
+        )
+        blocks.append(F.scaled_dot_product_attention(*inputs, options.dropout, scale=options.scale))
+    return torch.cat(blocks, 2).transpose(1, 2)
+
+
+# For whole rows. SDPA works everywhere.
+SDPA = Kernel("sdpa", _sdpa)
+SDPA_FLASH = Kernel("SDPA's flash kernel", _sdpa_flash)
+CUDNN = Kernel("cuDNN", _cudnn, any_length=False)
+CUDNN_REPEATED = Kernel("cuDNN with repeated KV heads", partial(_cudnn, repeat=True), any_length=False)
+FLASH_ATTN = Kernel("flash-attn", _flash_attn)
+
+# For documents and sliding windows. ONE_BY_ONE works everywhere.
+ONE_BY_ONE = Kernel("sdpa on one document at a time", _one_by_one)
+TORCH_VARLEN = Kernel("torch's varlen flash kernel", _torch_varlen)
+FLASH_ATTN_VARLEN = Kernel("flash-attn's varlen kernel", _flash_attn_varlen)

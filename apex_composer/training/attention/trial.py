@@ -1,0 +1,107 @@
+"""Trying an attention kernel on this machine before a run depends on it."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from apex_composer.training.attention.documents import Documents
+from apex_composer.training.attention.interface import run_kernel
+from apex_composer.training.attention.kernels import ONE_BY_ONE, Kernel, Options
+from apex_composer.training.model.compilation import compiled, in_brief
+
+_TOLERANCE = 0.05  # of the norm; bf16 rounding gives under 0.01, and a wrong mask or scale far more
+_TIMED_PASSES = 5
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A kernel's seconds for a forward and a backward pass, or why it cannot be used."""
+
+    seconds: float = math.inf
+    failure: str | None = None
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Random bf16 inputs of a run's shapes, and what plain SDPA makes of them in fp32."""
+
+    config: Any
+    device: torch.device
+    rows: int
+    length: int
+    documents: bool = False
+    window: int | None = None
+
+    def measure(self, kernel: Kernel) -> Outcome:
+        """Check the kernel's output and gradients, and time it."""
+        return self._attempt(lambda *inputs: run_kernel(kernel, *inputs), _TIMED_PASSES)
+
+    def check_compiled(self, kernel: Kernel, *, varying: bool) -> Outcome:
+        """Check it inside a compiled function, where a kernel that works alone can still fail."""
+        function = compiled(lambda *inputs: run_kernel(kernel, *inputs), varying=varying, whole=True)
+        return self._attempt(function, 0)
+
+    def _attempt(self, attend: Callable[..., Tensor], passes: int) -> Outcome:
+        # A missing kernel, a broken import and a compiler's fault each raise an error of another class.
+        try:
+            with warnings.catch_warnings(action="ignore"):  # SDPA warns of each kernel that it passes over
+                pairs = zip(self._pass(attend, torch.bfloat16), self._expected, strict=True)
+                error = (
+                    torch.stack([(got - wanted).norm() / wanted.norm() for got, wanted in pairs]).max().item()
+                )
+                if not error < _TOLERANCE:
+                    return Outcome(failure=f"its results are off by {error:.0%}")
+                return Outcome(min((self._seconds(attend) for _ in range(passes)), default=0.0))
+        except Exception as error:
+            return Outcome(failure=in_brief(error))
+
+    def _seconds(self, attend: Callable[..., Tensor]) -> float:
+        began = time.perf_counter()
+        self._pass(attend, torch.bfloat16)
+        torch.get_device_module(self.device).synchronize()
+        return time.perf_counter() - began
+
+    def _pass(self, attend: Callable[..., Tensor], dtype: torch.dtype) -> list[Tensor]:
+        """The output, and the gradients of the queries, keys and values."""
+        *inputs, output_grad = (each.to(dtype) for each in self._inputs)
+        inputs = [each.transpose(1, 2).detach().requires_grad_() for each in inputs]
+        output = attend(*inputs, self._options)
+        return [output.detach(), *torch.autograd.grad(output, inputs, output_grad)]
+
+    @cached_property
+    def _expected(self) -> list[Tensor]:
+        return self._pass(ONE_BY_ONE.run, torch.float32)
+
+    @cached_property
+    def _inputs(self) -> list[Tensor]:
+        """Queries, keys, values and the output's gradient, laid out as projections leave them."""
+        heads = self.config.num_attention_heads
+        kv_heads = getattr(self.config, "num_key_value_heads", None) or heads
+        generator = torch.Generator(self.device).manual_seed(0)
+        shapes = [(self.rows, self.length, n, self._head_size) for n in (heads, kv_heads, kv_heads, heads)]
+        return [torch.randn(shape, generator=generator, device=self.device).bfloat16() for shape in shapes]
+
+    @cached_property
+    def _options(self) -> Options:
+        documents = None
+        if self.documents:
+            # Documents of unequal lengths: a half, a third and a sixth of each row.
+            starts = torch.tensor([0, self.length // 2, 5 * self.length // 6])
+            at = torch.arange(self.length)
+            positions = at - starts[torch.bucketize(at, starts, right=True) - 1]
+            documents = Documents.of(positions.repeat(self.rows, 1)).to(self.device)
+        # Sharp scores and a narrow window, so that a kernel which looks at the wrong tokens is far off.
+        window = self.window and min(self.window, max(2, self.length // 4))
+        return Options(2 / math.sqrt(self._head_size), 0.0, documents, window)
+
+    @property
+    def _head_size(self) -> int:
+        config = self.config
+        return getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads

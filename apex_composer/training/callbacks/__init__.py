@@ -1,0 +1,1 @@
+"""What happens at Composer's events, with one concern in each file."""

@@ -1,0 +1,80 @@
+"""Held-out loss before the first batch, at intervals and at the end."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from composer import Callback, Logger, State
+from composer.core import get_precision_context
+from torch import Tensor
+from transformers import PreTrainedModel
+
+from apex_composer.data.load.batches import Batch
+from apex_composer.evaluation.perplexity import evaluate
+from apex_composer.method.mechanics.shards import reshard
+from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.pooling import pooled
+from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.training.microbatches import with_documents
+from apex_composer.training.model.composer_model import logits_of
+from apex_composer.training.ranks import is_first
+
+log = logging.getLogger(__name__)
+
+
+class HeldOutLoss(Callback):
+    """Composer's evaluators pad the last batch and count the padding; this counts each row once."""
+
+    def __init__(
+        self, model: PreTrainedModel, held_out: Any, batch_size: int, timeline: Timeline, folder: RunFolder
+    ) -> None:
+        self._model, self._held_out, self._batch_size, self._folder = model, held_out, batch_size, folder
+        recipe = timeline.recipe
+        self._interval, self._last = timeline.batches(recipe.eval_interval), timeline.total
+        subset = recipe.eval_subset_num_batches
+        self._max_rows = subset * recipe.global_train_batch_size if subset else None
+
+    def fit_start(self, state: State, logger: Logger) -> None:
+        earlier = self._folder.read("evals") if is_first() else []
+        # A run that began by pooling its domains by their held-out tokens goes on so: a curve has one meaning.
+        self._by_shares = not earlier or "shares" in earlier[0]
+        if state.timestamp.batch.value == 0:
+            self._evaluate(state, logger)
+
+    def batch_end(self, state: State, logger: Logger) -> None:
+        batch = state.timestamp.batch.value
+        if batch % self._interval == 0 or batch == self._last:
+            self._evaluate(state, logger)
+
+    def _evaluate(self, state: State, logger: Logger) -> None:
+        def as_in_training(batch: Batch) -> Tensor:
+            return logits_of(self._model, state.device.batch_to_device(with_documents(batch)))
+
+        with get_precision_context(state.precision):
+            result = evaluate(
+                self._model,
+                self._held_out,
+                batch_size=self._batch_size,
+                max_rows=self._max_rows,
+                logits_of=as_in_training,
+            )
+        reshard(self._model)
+        if self._by_shares:
+            shares = dict(self._held_out.shares)
+            result |= {**pooled(result["domains"], shares), "shares": shares}
+        batch = state.timestamp.batch.value
+        sets = _named_sets(result)
+        logger.log_metrics(
+            {f"eval/{name}/{key}": s[key] for name, s in sets.items() for key in ("loss", "perplexity")}
+        )
+        log.info("batch %d: %s", batch, "; ".join(f"{name} loss {s['loss']:.4f}" for name, s in sets.items()))
+        if is_first():
+            # `tokens` means tokens trained on in every log, so the count of held-out ones takes another name.
+            counts = {"tokens": state.timestamp.token.value, "held_out_tokens": result["tokens"]}
+            self._folder.append("evals", {"batch": batch, **result, **counts})
+
+
+def _named_sets(result: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    overall = {"held-out": result} if result["tokens"] else {}
+    domains = result["domains"] if len(result["domains"]) > 1 else {}
+    return {**overall, **domains, **{f"watched {name}": figures for name, figures in result["watch"].items()}}

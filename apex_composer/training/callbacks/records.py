@@ -1,0 +1,86 @@
+"""metrics.jsonl and stages.jsonl, and the warning about a loss spike."""
+
+import logging
+import math
+import statistics
+import time
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+from composer import Callback, Logger, State
+from composer.callbacks.speed_monitor import get_gpu_flops_available
+from composer.utils import dist
+
+from apex_composer.runs.folder import RunFolder
+from apex_composer.training.callbacks.progress import ProgressDisplay
+from apex_composer.training.callbacks.steps import Steps
+from apex_composer.training.ranks import is_first
+
+log = logging.getLogger(__name__)
+
+_SPIKE_WINDOW = 100
+
+
+def is_spike(loss: float, recent: Sequence[float]) -> bool:
+    """Six robust standard deviations, and a tenth, above the median of at least 20 recent losses."""
+    if len(recent) < 20:
+        return False
+    median = statistics.median(recent)
+    deviation = 1.4826 * statistics.median(abs(value - median) for value in recent)
+    return loss > median + max(6 * deviation, 0.1 * median)
+
+
+class Records(Callback):
+    def __init__(
+        self, folder: RunFolder, steps: Steps, flops_a_token: float, display: ProgressDisplay
+    ) -> None:
+        self._folder, self._steps, self._flops_a_token, self._display = folder, steps, flops_a_token, display
+
+    def fit_start(self, state: State, logger: Logger) -> None:
+        self._peak_flops = get_gpu_flops_available(state) * dist.get_world_size()
+        earlier = self._folder.read("metrics") if is_first() else []
+        self._recent = deque(
+            (line["loss"] for line in earlier if "skipped" not in line), maxlen=_SPIKE_WINDOW
+        )
+
+    def before_dataloader(self, state: State, logger: Logger) -> None:
+        self._began = time.perf_counter()
+
+    def batch_end(self, state: State, logger: Logger) -> None:
+        seconds = time.perf_counter() - self._began
+        speed = (state.timestamp.token.value - state.previous_timestamp.token.value) / seconds
+        loss, steps = state.total_loss_dict["loss/train/total"], self._steps
+        figures = {
+            "lr": steps.lr,
+            "grad_norm": steps.grad_norm,
+            "seconds": seconds,
+            "tokens_per_second": speed,
+        }
+        if self._peak_flops:
+            figures["mfu"] = speed * self._flops_a_token / self._peak_flops
+        logger.log_metrics({f"train/{key}": value for key, value in figures.items()})
+        line: dict[str, Any] = {"batch": state.timestamp.batch.value, "tokens": state.timestamp.token.value}
+        line |= {
+            key: value if math.isfinite(value) else None for key, value in {"loss": loss, **figures}.items()
+        }
+        line["gpus" if state.device.name == "gpu" else "cpus"] = dist.get_world_size()
+        if steps.skipped:
+            line["skipped"] = steps.skipped
+        else:
+            if is_spike(loss, self._recent):
+                line["spike"] = True
+                usual = statistics.median(self._recent)
+                log.warning("batch %d: loss spike, %.3f against a usual %.3f.", line["batch"], loss, usual)
+            self._recent.append(loss)
+        stages = [record for algorithm in state.algorithms for record in algorithm.records]
+        for algorithm in state.algorithms:
+            algorithm.records.clear()
+        if is_first():
+            self._folder.append("metrics", line)
+            for record in stages:
+                self._folder.append("stages", record)
+            self._display.update(line)
+
+    def close(self, state: State, logger: Logger) -> None:
+        self._display.close()

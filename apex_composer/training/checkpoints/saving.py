@@ -1,0 +1,227 @@
+"""Writing checkpoints, on schedule or on the way out, and going on from one.
+
+Training waits only while a checkpoint's contents are copied to the host; a thread then writes and uploads them.
+Composer's own saver writes in place, forgets older checkpoints across restarts, and has one format for
+DDP and another for FSDP.
+"""
+
+import copy
+import logging
+import shutil
+import time
+from collections import Counter
+from typing import Any
+
+import torch
+from composer import Callback, Logger, State, Timestamp
+from composer.utils import dist
+from torch.distributed.checkpoint import CheckpointException
+from transformers import PreTrainedModel
+
+from apex_composer.compat.torch.checkpoint import hide_save_warnings
+from apex_composer.compat.torch.distributed import plain_checkpoint_errors
+from apex_composer.errors import RunFailed, RunPaused, UserError
+from apex_composer.files.atomic import begin_folder, partial_path
+from apex_composer.runs.checkpoints import Checkpoint, CheckpointStore, checkpoint_name
+from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.runs.recipe.times import parse_clock
+from apex_composer.runs.remote import RemoteStore
+from apex_composer.training.callbacks.stopping import StopRequest
+from apex_composer.training.checkpoints.background import Background
+from apex_composer.training.checkpoints.host_memory import free_host_memory, held_memory, peak_memory
+from apex_composer.training.checkpoints.share import Share
+from apex_composer.training.checkpoints.tensors import checkpoint_tensors, kept_alone, load_tensors
+from apex_composer.training.model.source import ModelSource
+from apex_composer.training.ranks import is_first, on_every_rank
+
+log = logging.getLogger(__name__)
+
+_USABLE_MEMORY = 0.8  # of what is free; the rest is for the loader and for pages on their way to the disk
+
+
+class Saver(Callback):
+    """Saves on schedule, at the end, and before pausing the run on a signal or at its time limit.
+
+    `stateful` has the objects whose JSON state a checkpoint keeps, under names that are part of its format.
+    """
+
+    def __init__(
+        self,
+        model: PreTrainedModel,
+        source: ModelSource,
+        stateful: dict[str, Any],
+        timeline: Timeline,
+        folder: RunFolder,
+        stop: StopRequest,
+    ) -> None:
+        self._model, self._source, self._stateful = model, source, stateful
+        self._timeline, self._folder, self._stop = timeline, folder, stop
+        self._recipe = timeline.recipe
+        self._every_seconds = parse_clock(self._recipe.save_interval)
+        self._every_batches = None if self._every_seconds else timeline.batches(self._recipe.save_interval)
+        self._longest_save = self._longest_batch = 0.0
+        self._training_peak = 0
+        self._open = self._leaving = self._told_of_memory = False
+
+    def restore(self, state: State, checkpoint: Checkpoint) -> None:
+        load_tensors(self._model, state.optimizers[0], checkpoint.tensors)
+        for name, holder in self._stateful.items():
+            holder.load_state_dict(checkpoint.progress["state"][name])
+        # A checkpoint on an epoch's last batch is the next epoch's start.
+        epoch, batch_in_epoch = divmod(checkpoint.batch, self._timeline.epoch)
+        size = self._recipe.global_train_batch_size
+        state.timestamp = Timestamp(
+            epoch=epoch,
+            epoch_in_iteration=epoch,
+            batch=checkpoint.batch,
+            batch_in_epoch=batch_in_epoch,
+            sample=checkpoint.batch * size,
+            sample_in_epoch=batch_in_epoch * size,
+            token=checkpoint.progress["tokens"],
+        )
+
+    def fit_start(self, state: State, logger: Logger) -> None:
+        hide_save_warnings()
+        self._background = Background(self._recipe.dist_timeout)
+        self._open = True
+        self._saved_at = self._save_began = self._batch_began = time.monotonic()
+
+    def batch_checkpoint(self, state: State, logger: Logger) -> None:
+        batch, now = state.timestamp.batch.value, time.monotonic()
+        self._longest_batch = max(self._longest_batch, now - self._batch_began)
+        scheduled = self._every_batches is not None and batch % self._every_batches == 0
+        overdue = self._every_seconds is not None and now - self._saved_at >= self._every_seconds
+        out_of_time = self._stop.seconds_left() < self._seconds_to_go_on(now, saving=scheduled or overdue)
+        # Signals, clocks and threads differ between ranks; all must save, or stop, at the same batch.
+        flags = state.device.tensor_to_device(
+            torch.tensor(
+                [overdue, self._stop.signalled, out_of_time, self._background.failed], dtype=torch.int
+            )
+        )
+        dist.all_reduce(flags, reduce_operation="MAX")
+        overdue, signalled, out_of_time, failed = map(bool, flags.tolist())
+        if failed:
+            self._wait()
+        last = batch == self._timeline.total
+        self._leaving = last or signalled or out_of_time
+        if self._recipe.keep_weights if last else (scheduled or overdue or self._leaving):
+            self._save(state)
+            self._saved_at = time.monotonic()
+        if self._leaving:
+            self._wait()
+            dist.barrier()  # no rank closes the background's group while another still reads from it
+            if not last:
+                raise RunPaused(
+                    f"Saved and stopped after batch {batch} of {self._timeline.total}, "
+                    f"{'on a signal' if signalled else 'at `time_limit`'}. The same command resumes the run."
+                )
+        self._batch_began = time.monotonic()
+
+    def close(self, state: State, logger: Logger) -> None:
+        """If the run has failed with a save in flight, finish that save, since the run will resume from it."""
+        if not self._open:
+            return
+        self._open = False
+        try:
+            if not self._stop.at_once:
+                # When one rank fails, the launcher sends the others SIGTERM.
+                with self._stop.listening():
+                    self._wait()
+        except (Exception, CheckpointException) as failure:
+            log.warning("The save that was in flight failed too: %s", failure)
+        finally:
+            self._background.give_up()
+            self._background.close()
+
+    def _seconds_to_go_on(self, now: float, *, saving: bool) -> float:
+        """The time for one more batch and a last save, after any save that is in flight or about to begin."""
+        in_flight = self._background.busy
+        save = max(self._longest_save, now - self._save_began if in_flight else 0)
+        return self._longest_batch + (in_flight + saving + 1) * save
+
+    def _wait(self) -> None:
+        with plain_checkpoint_errors():
+            self._background.wait()
+
+    def _save(self, state: State) -> None:
+        """Take all that the checkpoint holds as it stands now, and leave the writing to the background."""
+        self._wait()  # first, so that the host never holds two copies
+        self._save_began, background = time.monotonic(), self._background
+        batch = state.timestamp.batch.value
+        progress = {
+            "batch": batch,
+            "tokens": state.timestamp.token.value,
+            "state": copy.deepcopy({name: holder.state_dict() for name, holder in self._stateful.items()}),
+        }
+        checkpoint = Checkpoint(self._folder.checkpoints / checkpoint_name(batch), progress)
+        records: dict[str, bytes] = {}
+        background.on_every_rank(lambda: records.update(self._folder.records() if is_first() else {}))
+        trained = self._model, state.optimizers[0]
+        share = Share(checkpoint_tensors(*trained), background.check, kept_alone(*trained))
+        room = self._has_room(share, on_cpu=state.device.name == "cpu")
+        beside_training = room and background.threaded and not self._leaving
+        if beside_training:
+            share.copy_to_host()
+        background.start(lambda: self._write(checkpoint, share, records, frugal=not room))
+        if not beside_training:
+            self._wait()
+
+    def _has_room(self, share: Share, *, on_cpu: bool) -> bool:
+        """Whether every node has the memory for a copy of all its ranks' shares."""
+        self._training_peak = self._training_peak or peak_memory()  # from before any copy was made
+        # On a CPU, the next batch's activations and gradients will lie beside the copy.
+        growth = max(self._training_peak - held_memory(), 0) if on_cpu else 0
+        ranks = self._background.gather((dist.get_node_rank(), share.nbytes + growth, free_host_memory()))
+        needs: Counter[int] = Counter()
+        for node, need, _ in ranks:
+            needs[node] += need
+        short = [(needs[node], free) for node, _, free in ranks if needs[node] > _USABLE_MEMORY * free]
+        if short and not self._told_of_memory and not self._leaving:
+            self._told_of_memory = True
+            log.warning(
+                "Training waits for this save: doing it in the background needs %.3g GB of free host memory, "
+                "and a node has %.3g GB. Give the job more memory to avoid the wait.",
+                *(short[0][0] / _USABLE_MEMORY / 1e9, short[0][1] / 1e9),
+            )
+        return not short
+
+    def _write(
+        self, checkpoint: Checkpoint, share: Share, records: dict[str, bytes], *, frugal: bool
+    ) -> None:
+        """The background's part of a save. It reads nothing that training changes."""
+        path, partial, background = checkpoint.path, partial_path(checkpoint.path), self._background
+        store, keep = CheckpointStore(path.parent), self._recipe.save_num_checkpoints_to_keep
+
+        def finish() -> None:
+            self._source.save(partial / "model")
+            for name, content in records.items():
+                (partial / name).write_bytes(content)
+            store.publish(path, checkpoint.progress)
+            store.tidy(keep)
+
+        try:
+            background.on_every_rank(lambda: begin_folder(path) if is_first() else None)
+            share.write(partial / "tensors", background.group, frugal=frugal)
+            background.on_every_rank(lambda: finish() if is_first() else None)
+        except BaseException:
+            if is_first():
+                shutil.rmtree(partial, ignore_errors=True)
+            raise
+        log.info("batch %d: saved %s", checkpoint.batch, path)
+        if self._recipe.save_folder:
+            mirror(self._recipe.save_folder, checkpoint, keep, background)
+        self._longest_save = max(self._longest_save, time.monotonic() - self._save_began)
+
+
+def mirror(url: str, checkpoint: Checkpoint, keep: int, background: Background | None = None) -> None:
+    """Copy a checkpoint to S3, each rank its share. A job of the background must pass that along."""
+    remote = RemoteStore(url, background.check if background else None)
+    together = background.on_every_rank if background else on_every_rank
+    try:
+        together(lambda: remote.upload_part(checkpoint.path, dist.get_global_rank(), dist.get_world_size()))
+        together(lambda: remote.complete(checkpoint.path, keep) if is_first() else None)
+    except UserError as error:
+        raise RunFailed(
+            f"{checkpoint.path} is saved, but its upload failed. {error} The same command then resumes the run."
+        ) from None

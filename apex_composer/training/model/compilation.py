@@ -1,0 +1,104 @@
+"""Compiling the decoder layers, and finding out first whether this machine can."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from composer.utils import dist
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from apex_composer.compat.torch.compiler import compiler_settings
+from apex_composer.errors import UserError
+from apex_composer.method.layout.decoder import decoder_layers
+from apex_composer.training.attention.interface import TUNED_FAMILIES
+from apex_composer.training.hardware import Hardware
+
+log = logging.getLogger(__name__)
+
+_REMEDY = "torch.compile needs a C++ compiler, and on a GPU also Triton and Python's headers"
+
+
+def compiled(
+    function: Callable[..., Any], *, varying: bool = False, whole: bool = False
+) -> Callable[..., Any]:
+    """The function, compiled at its first call: for any sizes if `varying`, and as one graph if `whole`."""
+    return torch.compile(function, dynamic=True if varying else None, fullgraph=whole)
+
+
+@contextmanager
+def compiler(hardware: Hardware, config: Any, device: torch.device) -> Iterator[bool]:
+    """Say whether the run compiles, and meanwhile hold the compiler's settings. All ranks enter, and agree."""
+    asked = hardware.recipe.compile is True
+    if not hardware.compile:
+        yield False
+    elif not asked and config.model_type not in TUNED_FAMILIES:
+        log.info(
+            "Training uncompiled, as `%s` is untested with the compiler. `compile: true` tries it.",
+            config.model_type,
+        )
+        yield False
+    elif obstacle := next(filter(None, dist.all_gather_object(_obstacle(device))), None):
+        if asked:
+            raise UserError(
+                f"`compile` is true, but nothing compiles here ({obstacle}). {_REMEDY}. "
+                "Install what is missing, or use `compile: false`."
+            )
+        log.warning(
+            "Training uncompiled, which is slower: nothing compiles here (%s). %s.", obstacle, _REMEDY
+        )
+        yield False
+    else:
+        with compiler_settings(forgiving=not asked):
+            yield True
+
+
+def _obstacle(device: torch.device) -> str | None:
+    """Why a tiny function does not compile on this rank, or None if it does."""
+
+    def doubled(values: Tensor) -> Tensor:
+        return values * (2 if torch.compiler.is_compiling() else 1)
+
+    try:
+        with compiler_settings(forgiving=False):
+            result = compiled(doubled, whole=True)(torch.ones(8, device=device))
+        return None if result.tolist() == [2] * 8 else "the compiler is turned off"
+    except Exception as error:  # each part of the tool chain has errors of its own
+        return in_brief(error)
+
+
+def in_brief(error: Exception) -> str:
+    """The first line of an error, without the line that the compiler puts before it."""
+    lines = [line for line in str(error).splitlines() if line.strip() and not line.endswith("raised:")]
+    return lines[0].strip().rstrip(".")[:200] if lines else type(error).__name__
+
+
+def compile_layers(model: nn.Module, *, varying: bool) -> None:
+    """Compile each decoder layer's training pass, for any length if `varying`. The layers share their graphs.
+
+    FSDP's hooks and activation checkpointing stay outside the graphs. Evaluations and assessments run
+    uncompiled: they are short, and each of their shapes and modes would cost a graph.
+    """
+    for layer in decoder_layers(model):
+        vars(layer)["forward"] = _compiled_in_training(layer, varying)
+
+
+def _compiled_in_training(layer: nn.Module, varying: bool) -> Callable[..., Any]:
+    plain, fast = layer.forward, compiled(layer.forward, varying=varying)
+    # An assessment by gradient leaves the layer itself in training mode, for the sake of checkpointing.
+    inner = next(layer.children())
+
+    # Recent transformers checkpoints inside `forward`, where the compiler would meet it and give up on the layer.
+    if checkpointed := getattr(layer, "gradient_checkpointing", False):
+        vars(layer)["gradient_checkpointing"] = False
+
+    def forward(*args: Any, **kwargs: Any) -> Any:
+        run = fast if inner.training and torch.is_grad_enabled() else plain
+        if checkpointed and layer.training and torch.is_grad_enabled():
+            return checkpoint(partial(run, **kwargs), *args, use_reentrant=False)
+        return run(*args, **kwargs)
+
+    return forward

@@ -1,0 +1,110 @@
+"""The model as Composer trains it."""
+
+import copy
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from composer import ComposerModel
+from torch import Tensor
+from transformers import PretrainedConfig, PreTrainedModel
+
+from apex_composer.compat.transformers import attention_of, decoder_given, empty_model, load_model
+from apex_composer.data.load.batches import NO_LOSS, real_tokens_of
+from apex_composer.export.model_folder import plain_model
+from apex_composer.method.layout.decoder import decoder_layers
+from apex_composer.runs.start import Start
+from apex_composer.training.attention.documents import Documents
+from apex_composer.training.attention.interface import PREFIX
+from apex_composer.training.methods import METHODS, attach
+from apex_composer.training.model.logits import finish_of
+from apex_composer.training.model.loss import HeadLoss
+
+
+class CausalLM(ComposerModel):
+    """Its output is the loss alone: Composer keeps the output, and logits would outlive the next forward."""
+
+    def __init__(self, model: PreTrainedModel, *, fused_loss: bool = False) -> None:
+        super().__init__()
+        self.model = model
+        finish = finish_of(model)
+        self._head_loss = None if finish is None else HeadLoss(finish, fused=fused_loss)
+        skips_logits = "logits_to_keep" in inspect.signature(model.forward).parameters
+        self._when_assessing = {"logits_to_keep": 1} if skips_logits else {}
+        # Left alone, Composer makes the whole model one FSDP unit. Tied embeddings stay together in the root.
+        layers = set(decoder_layers(model))
+        model.fsdp_wrap_fn = layers.__contains__
+
+    def forward(self, batch: Mapping[str, Any]) -> Tensor:
+        if not torch.is_grad_enabled():  # an assessment, which reads activations and needs no logits
+            return logits_of(self.model, batch, **self._when_assessing)
+        targets = F.pad(batch["labels"][:, 1:], (0, 1), value=NO_LOSS)
+        if self._head_loss:
+            with self._head_loss.given_by(self.model, targets):
+                output = _run(self.model, batch)
+            total = output.logits
+        else:
+            output = _run(self.model, batch)
+            total = F.cross_entropy(output.logits.flatten(0, 1).float(), targets.flatten(), reduction="sum")
+        loss = total / (targets != NO_LOSS).sum().clamp(min=1)
+        # A mixture of experts gives its balancing loss if its config has `output_router_logits`.
+        if isinstance(balance := getattr(output, "aux_loss", None), Tensor):
+            loss = loss + getattr(self.model.config, "router_aux_loss_coef", 0) * balance
+        return loss
+
+    def loss(self, outputs: Tensor, batch: Mapping[str, Tensor]) -> Tensor:
+        return outputs
+
+
+def logits_of(model: PreTrainedModel, batch: Mapping[str, Any], **options: Any) -> Tensor:
+    """Run the model on a batch that is on its device. Its `attention_mask` says which tokens are real."""
+    return _run(model, batch, **options).logits
+
+
+def _run(model: PreTrainedModel, batch: Mapping[str, Any], **options: Any) -> Any:
+    inputs = {key: batch[key] for key in ("input_ids", "position_ids") if key in batch}
+    with decoder_given(model, _for_attention(attention_of(model), batch)):
+        return model(**inputs, attention_mask=real_tokens_of(batch), use_cache=False, **options)
+
+
+def _for_attention(implementation: str, batch: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments that make an attention causal within each document. None needs to be told of padding."""
+    ids, ours = batch["input_ids"], implementation.startswith(PREFIX)
+    flash_attn = implementation == "flash_attention_2"
+    if "position_ids" not in batch:
+        # Given no mask, transformers' own attentions would search the positions for documents.
+        return {"attention_mask": None if ours else torch.ones_like(ids)}
+    if not ours and not flash_attn:
+        return {"attention_mask": None}  # any mask would keep transformers from masking the documents
+    documents = (batch.get("documents") or Documents.of(batch["position_ids"].cpu())).to(ids.device)
+    if ours:
+        return {"attention_mask": None, "documents": documents}
+    # For flash-attn, transformers finds the documents by itself only if the batch has a single row.
+    edges = dict.fromkeys(("cu_seq_lens_q", "cu_seq_lens_k"), documents.edges)
+    return {
+        "attention_mask": None,
+        **edges,
+        **dict.fromkeys(("max_length_q", "max_length_k"), documents.longest),
+    }
+
+
+def build_model(start: Start, config: PretrainedConfig, attention: str, *, meta: bool) -> PreTrainedModel:
+    """With `meta`, this rank loads nothing and gets its shards from rank 0, so one host holds one copy."""
+    options: dict[str, Any] = {"attn_implementation": attention}
+    if meta or start.resumed:
+        model = empty_model(copy.deepcopy(config), "meta" if meta else "cpu", **options)
+    elif start.checkpoint:
+        model = plain_model(start.checkpoint, config, **options)
+    else:
+        model = load_model(start.recipe.model.name_or_path, config=copy.deepcopy(config), **options)
+    if not METHODS[start.recipe.method.name].algorithm_attaches:
+        attach(start.recipe, model, fresh=not meta and not start.resumed)
+    if start.recipe.activation_checkpointing:
+        # Recent transformers has a new name for it, and warns of the old one.
+        enable = (
+            getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable
+        )
+        enable({"use_reentrant": False})
+    return model.train()

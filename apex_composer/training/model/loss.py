@@ -1,0 +1,132 @@
+"""The head and the cross-entropy as one step, a chunk of tokens at a time, so that all logits never exist at once."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from apex_composer.compat.torch.compiler import let_vary
+from apex_composer.data.load.batches import NO_LOSS
+from apex_composer.method.slices import compute_dtype
+from apex_composer.training.model.logits import Finish
+
+
+def chunk_rows(hidden_size: int, fused: bool = False) -> int:
+    """The number of tokens whose logits exist at once.
+
+    Each chunk also passes over the head's gradient, so smaller ones would save less than they cost. The fused
+    loss makes no fp32 copy of its logits, and so can afford more.
+    """
+    return max(hidden_size // 2, 256) * (4 if fused else 1)
+
+
+def _in_steps(logits: Tensor, targets: Tensor, finish: Finish) -> Tensor:
+    """Return the summed loss of the head's (tokens, vocabulary) output, and overwrite that with its gradient."""
+    counted, wanted = targets[:, None] != NO_LOSS, targets[:, None].clamp(min=0)
+    work = finish(logits.float())  # one buffer: in turn the logits, their exponentials and the gradient
+    slope = None if finish == Finish() else finish.slope(work)
+    work -= work.amax(1, keepdim=True)
+    picked = work.gather(1, wanted)
+    sums = work.exp_().sum(1, keepdim=True)
+    work.mul_(counted / sums).scatter_add_(1, wanted, -counted.float())
+    logits.copy_(work if slope is None else work.mul_(slope))
+    return ((sums.log() - picked) * counted).sum()
+
+
+def _at_once(logits: Tensor, targets: Tensor, finish: Finish) -> Tensor:
+    """The same for the compiler, which keeps fp32 in registers. A gather or a scatter would split its kernel."""
+    wanted = torch.arange(logits.shape[1], device=logits.device) == targets[:, None]
+    counted, exact = targets != NO_LOSS, finish(logits.float())
+    normaliser, picked = exact.logsumexp(1), torch.where(wanted, exact, 0).sum(1)
+    losses = (normaliser - picked) * counted
+    logits.copy_(
+        ((exact - normaliser[:, None]).exp() - wanted.float()) * counted[:, None] * finish.slope(exact)
+    )
+    return losses.sum()
+
+
+class _SummedLoss(torch.autograd.Function):
+    """The gradients are worked out while each chunk's logits are at hand, so nothing is computed twice."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        hidden: Tensor,
+        weight: Tensor,
+        bias: Tensor | None,
+        targets: Tensor,
+        finish: Finish,
+        fused: Any,
+    ) -> Tensor:
+        ctx.hidden_dtype, dtype = hidden.dtype, compute_dtype(hidden)
+        hidden, head, rows = hidden.to(dtype), weight.to(dtype), chunk_rows(hidden.shape[1], bool(fused))
+        total = hidden.new_zeros((), dtype=torch.float32)
+        hidden_grad = torch.empty_like(hidden)
+        weight_grad = torch.zeros_like(weight, dtype=torch.float32) if ctx.needs_input_grad[1] else None
+        bias_grad = weight.new_zeros(len(weight), dtype=torch.float32) if ctx.needs_input_grad[2] else None
+        with torch.autocast(hidden.device.type, enabled=False):
+            for chunk, wanted, chunk_grad in zip(
+                *(t.split(rows) for t in (hidden, targets, hidden_grad)), strict=True
+            ):
+                work = chunk @ head.T  # the logits, and then their gradient
+                if bias is not None:
+                    work += bias
+                if fused and len(chunk) > 1:  # a single token would get a graph of its own
+                    total += fused(let_vary(work), let_vary(wanted.clone()), finish)
+                else:
+                    total += _in_steps(work, wanted, finish)
+                torch.mm(work, head, out=chunk_grad)
+                if weight_grad is not None and work.dtype == weight_grad.dtype:
+                    weight_grad.addmm_(work.T, chunk)
+                elif weight_grad is not None:
+                    weight_grad += work.T @ chunk
+                if bias_grad is not None:
+                    bias_grad += work.sum(0, dtype=torch.float32)
+                del work
+        ctx.grads = hidden_grad, weight_grad, bias_grad
+        return total
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (hidden_grad, *of_head), ctx.grads = ctx.grads, None
+        # Given a dimension, `grad` makes the product fp32. As a scalar it would be rounded to bf16 first.
+        scaled = torch.mul(
+            hidden_grad, grad.view(1), out=torch.empty_like(hidden_grad, dtype=ctx.hidden_dtype)
+        )
+        return scaled, *(None if each is None else each.mul_(grad) for each in of_head), None, None, None
+
+
+class HeadLoss:
+    """Makes a model give its summed loss. If `fused`, the work between the head's products is compiled."""
+
+    def __init__(self, finish: Finish, *, fused: bool) -> None:
+        self._finish, self._fused = finish, torch.compile(_at_once) if fused else None
+
+    @contextmanager
+    def given_by(self, model: Any, targets: Tensor) -> Iterator[None]:
+        """Meanwhile the model's output has the loss in place of `logits`.
+
+        The head works it out, since FSDP has its weight whole only there. It hands the model one number for
+        each row to scale or cap in vain.
+        """
+        head, losses = model.get_output_embeddings(), []
+
+        def forward(hidden: Tensor) -> Tensor:
+            inputs = hidden.flatten(0, 1), head.weight, head.bias, targets.flatten()
+            losses.append(_SummedLoss.apply(*inputs, self._finish, self._fused))
+            return hidden.new_zeros(len(hidden), 1, 1)
+
+        def with_the_loss(model: nn.Module, args: tuple, output: Any) -> None:
+            output.logits = losses.pop()
+
+        vars(head)["forward"] = forward
+        try:
+            # Before FSDP's hook, which begins its backward pass from the tensors that it finds in the output.
+            with model.register_forward_hook(with_the_loss, prepend=True):
+                yield
+        finally:
+            del vars(head)["forward"]

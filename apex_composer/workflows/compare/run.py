@@ -1,0 +1,170 @@
+"""The `compare` command: train the runs that are missing, and report."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from apex_composer.comparison.folder import ComparisonFolder
+from apex_composer.comparison.grid import Cell, Contender, Grid
+from apex_composer.comparison.outcomes import Footing, Outcome, check_alike, read_outcome
+from apex_composer.comparison.recipes import cell_recipe, real_recipe
+from apex_composer.comparison.tuning import most_batches, wanted
+from apex_composer.comparison.verdicts.findings import findings
+from apex_composer.comparison.yardstick import DIVERGED
+from apex_composer.errors import RunFailed, RunPaused
+from apex_composer.report.tables import device_hours
+from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.loading import Draft
+from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.runs.start import folder_of
+from apex_composer.training.callbacks.stopping import StopRequest
+from apex_composer.workflows.launch import command, launch, prepare
+from apex_composer.workflows.report import REPORT
+
+if TYPE_CHECKING:
+    from apex_composer.workflows.compare.text import CommonText
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Comparison:
+    draft: Draft
+    grid: Grid
+    folder: ComparisonFolder
+    timelines: dict[Contender, Timeline]  # of the user's whole run, under each method
+    footings: dict[Contender, Footing]
+    text: "CommonText"
+    ranks: int
+    stop: StopRequest
+    warnings: list[str]
+    outcomes: dict[Cell, Outcome] = field(default_factory=dict)
+
+    def recipe(self, cell: Cell) -> Recipe:
+        return cell_recipe(self.timelines[cell.contender], cell, self.folder.run(cell.name))
+
+    def missing(self) -> list[Cell]:
+        """Reads the runs that are over, and returns the others."""
+        seen = set(self.outcomes)
+        while fresh := [cell for cell in wanted(self.grid, self.outcomes) if cell not in seen]:
+            seen.update(fresh)
+            for cell in fresh:
+                self._collect(cell)
+        check_alike({self.folder.run(cell.name): outcome for cell, outcome in self.outcomes.items()})
+        return [cell for cell in wanted(self.grid, self.outcomes) if cell not in self.outcomes]
+
+    def _outcome(self, cell: Cell) -> Outcome | None:
+        return read_outcome(self.recipe(cell), self.footings[cell.contender], self.text.yardstick)
+
+    def _collect(self, cell: Cell) -> None:
+        if outcome := self._outcome(cell):
+            self.outcomes[cell] = outcome
+            run = RunFolder(self.folder.run(cell.name))
+            if run.checkpoints.exists() and not run.export.exists():  # it diverged, or died as it tidied up
+                with run.locked():
+                    run.drop_checkpoints()
+
+    def _begin(self) -> list[Cell]:
+        """Say what the missing runs cost, and return them."""
+        if missing := self.missing():
+            for cell in missing:
+                self.folder.check_recipe(cell, self.recipe(cell))
+            self._announce(missing)
+            self.folder.begin(self.grid.refine)
+        else:
+            log.info("All %d runs are over.", len(self.outcomes))
+        return missing
+
+    def _write_recipe(self, cell: Cell) -> Path:
+        with self.folder.writing():
+            self.text.write(cell.contender)
+        return self.folder.write_recipe(cell, self.recipe(cell))
+
+    def commands(self) -> list[str]:
+        if not (missing := self._begin()):
+            log.info("The same command without --commands gives the result.")
+        return [command(self._write_recipe(cell), self.ranks) for cell in missing]
+
+    def train(self) -> None:
+        if self._begin():
+            prepare(self.ranks)
+        with self.stop.listening():
+            while missing := self.missing():
+                try:
+                    self._train(missing)
+                except RunPaused:
+                    raise RunPaused(
+                        f"Stopped with {len(missing)} runs to go. The same command resumes the comparison."
+                    ) from None
+
+    def _train(self, missing: Sequence[Cell]) -> None:
+        if self.stop.signalled or self.stop.seconds_left() <= 0:
+            raise RunPaused
+        cell, over = missing[0], len(self.outcomes)
+        left = self._hours(_work(missing), " (about {} for those to go)")
+        log.info("Run %d of %d: %s%s", over + 1, over + len(missing), cell.name, left)
+        try:
+            launch(self._write_recipe(cell), self.ranks, self.stop)
+        except RunFailed:
+            if self._outcome(cell) is None:
+                raise
+            if not folder_of(self.recipe(cell)).finished:
+                log.warning("%s diverged. The comparison goes on without that rate.", cell.name)
+        if self._outcome(cell) is None:
+            raise RunPaused
+
+    def _hours(self, batches: float, form: str) -> str:
+        """What that many of the baseline's batches cost, going by the finished runs. Empty before the first."""
+        runs = {cell: run for cell, run in self.outcomes.items() if run.after != DIVERGED}
+        if not runs:
+            return ""
+        hours = batches * sum(run.hours for run in runs.values()) / _work(list(runs))
+        return form.format(device_hours(hours, any(run.gpu for run in runs.values())))
+
+    def _announce(self, missing: Sequence[Cell]) -> None:
+        grid, real = self.grid, self.timelines[self.grid.baseline].total
+        log.info(
+            "%d runs are over. The %d to go have %s batches in all, %.3g times the recipe's own run%s.",
+            *(len(self.outcomes), len(missing), f"{sum(cell.length for cell in missing):,}"),
+            *(_work(missing) / real, self._hours(_work(missing), ", or about {}")),
+        )
+        if grid.shortlist and grid.seeds[1:] and any(cell.seed == grid.seeds[0] for cell in missing):
+            log.info("The other seeds' runs follow from the first seed's, and are not counted yet.")
+        if grid.refine:
+            runs, batches = most_batches(grid)
+            log.info(
+                "With --refine %d, the tuning comes to at most %d runs, %.3g times the recipe's own run%s. "
+                "A method that wins but is slower adds a run of the baseline for each seed, as long as its own.",
+                *(grid.refine, runs, batches / real, self._hours(batches, ", or about {}")),
+            )
+
+    def report(self) -> dict[str, Any]:
+        from apex_composer.report.comparison import write_comparison
+
+        found, yardstick = findings(self.grid, self.outcomes), self.text.yardstick
+        found["warnings"] += self.warnings
+        found |= {"unit": yardstick.unit, "shares": dict(yardstick.shares)}
+        found["methods"] = {c.label: whole.recipe.method.model_dump() for c, whole in self.timelines.items()}
+        self.folder.write_winner(found["winner"] and self._real_run(found))
+        self.folder.write_findings(found)
+        shown = [each["runs"][0] for each in found["results"] if each["batches"] == self.grid.lengths[-1]]
+        write_comparison(found, list(map(self.folder.run, shown)), self.folder.path / REPORT)
+        return found
+
+    def _real_run(self, found: dict[str, Any]) -> Recipe:
+        """The winner's recipe. Its place, length and cost are added to the findings."""
+        winner = found["winner"]
+        contender = next(each for each in self.grid.contenders if each.label == winner["method"])
+        batches = contender.length(self.timelines[self.grid.baseline].total)
+        cells = [c for c, run in self.outcomes.items() if c.contender == contender and run.after != DIVERGED]
+        hours = sum(self.outcomes[cell].steady_hours for cell in cells) / sum(cell.length for cell in cells)
+        winner |= {"recipe": str(self.folder.winner), "batches": batches, "hours": hours * batches}
+        return real_recipe(self.draft, contender, self.timelines[contender], batches, winner["lr"])
+
+
+def _work(cells: Sequence[Cell]) -> float:
+    """The runs' FLOPs, counted in the baseline's batches."""
+    return sum(cell.batches * cell.contender.work for cell in cells)

@@ -1,0 +1,178 @@
+"""From the flags of `compare` to a comparison whose every run has been checked."""
+
+import logging
+import os
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from apex_composer.comparison.contenders import read_contenders
+from apex_composer.comparison.folder import ComparisonFolder
+from apex_composer.comparison.grid import Contender, Grid, read_budgets, read_seeds
+from apex_composer.comparison.outcomes import Footing
+from apex_composer.comparison.recipes import check_schedule, method_recipe
+from apex_composer.errors import UserError
+from apex_composer.files.atomic import user_path
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.loading import Draft
+from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.runs.recipe.times import parse_clock
+from apex_composer.runs.start import Start, find_start, folder_of
+from apex_composer.training.callbacks.stopping import StopRequest
+from apex_composer.workflows.compare.run import Comparison
+from apex_composer.workflows.report import REPORT
+
+if TYPE_CHECKING:
+    from apex_composer.workflows.compare.text import Opened
+
+log = logging.getLogger(__name__)
+
+
+def open_comparison(
+    draft: Draft,
+    *,
+    methods: Sequence[str],
+    variants: Sequence[str],
+    rates: str | None,
+    seeds: str,
+    budgets: str | None,
+    shortlist: bool,
+    refine: int | None,
+    confidence: float,
+    held_out: Sequence[str],
+    out: Path | None,
+    ranks: int | None,
+    elsewhere: bool,
+) -> Comparison:
+    """Every method is checked at every length before anything is written. `elsewhere`, GPUs are assumed."""
+    began, own = time.monotonic(), draft.recipe()
+    if os.environ.get("WORLD_SIZE", "1") != "1":
+        raise UserError(
+            "`compare` starts its own ranks. Run it without a launcher, with --ranks or --commands."
+        )
+    contenders = read_contenders(methods, variants, rates, draft)
+    recipes = {contender: method_recipe(draft, contender) for contender in contenders}
+    seed_list, times = read_seeds(seeds, own), read_budgets(budgets, recipes[contenders[0]])
+    folder = ComparisonFolder(user_path(out or f"{folder_of(own).path}-compare"))
+    folder.check()
+
+    import torch
+
+    from apex_composer.report.page import check_out
+    from apex_composer.workflows.compare.text import common_text
+
+    opened = _at_equal_compute(_open_all(recipes, folder))
+    text = common_text(opened, held_out, folder.path)
+    timelines = {c: _timeline(each, text.watched_by(c, each.recipe)) for c, each in opened.items()}
+    whole = next(iter(timelines.values()))
+    lengths = tuple(sorted(set(map(whole.batches, times))))
+    refine = folder.allowance() if refine is None else refine
+    ranks = ranks or torch.cuda.device_count() or 1
+    comparison = Comparison(
+        draft,
+        Grid(tuple(opened), seed_list, lengths, shortlist, refine, confidence),
+        folder,
+        timelines,
+        {c: Footing(each.corpus.identity, each.measured(), ranks) for c, each in opened.items()},
+        text,
+        ranks,
+        StopRequest(began, parse_clock(own.time_limit or "")),
+        list(dict.fromkeys(doubt for each in timelines.values() for doubt in check_schedule(each))),
+    )
+    if folder.path.exists():
+        check_out(folder.path / REPORT)
+    _check_missing(comparison, opened, gpu=elsewhere or torch.cuda.is_available())
+    return comparison
+
+
+def _open_all(recipes: Mapping[Contender, Recipe], folder: ComparisonFolder) -> dict[Contender, "Opened"]:
+    """Methods with the same model and data share what is opened."""
+    from apex_composer.data.tokenize.text import Encoder
+    from apex_composer.planning.checks import check_method
+    from apex_composer.training.corpus import open_corpus
+    from apex_composer.training.model.source import open_source
+    from apex_composer.workflows.compare.text import Opened
+
+    opened: dict[Contender, Opened] = {}
+    shared: dict[str, Opened] = {}
+    for contender, recipe in recipes.items():
+        try:
+            fresh = _start_of(recipe.model_copy(update={"out_dir": str(folder.run("none"))}))
+            if (key := recipe.model_dump_json(include={"model", "data", "load_path"})) not in shared:
+                source = open_source(recipe.model, fresh.checkpoint, partial(check_method, fresh))
+                corpus, encoder = open_corpus(recipe.data, source.tokenizer), Encoder(source.tokenizer)
+                shared[key] = Opened(recipe, source, corpus, encoder, encoder.record().fingerprint)
+            opened[contender] = replace(shared[key], recipe=_pinned(recipe, fresh))
+            if not (timeline := _timeline(opened[contender], recipe)).epoch:
+                timeline.check()
+        except UserError as error:
+            raise UserError(f"{contender.place}: {error}" if contender.keys else str(error)) from None
+    return opened
+
+
+def _timeline(opened: "Opened", recipe: Recipe) -> Timeline:
+    return Timeline(recipe, opened.corpus.seq_len, opened.corpus.rows, opened.corpus.full_rows)
+
+
+def _at_equal_compute(opened: Mapping[Contender, "Opened"]) -> dict[Contender, "Opened"]:
+    """Give each method as many batches as cost the baseline's FLOPs, unless it sets its own `max_duration`."""
+    from apex_composer.planning.costs import measure
+    from apex_composer.runs.recipe.method_keys import Full
+
+    def flops_a_batch(each: "Opened") -> int:
+        if all(other.source is each.source and other.corpus is each.corpus for other in opened.values()):
+            return each.recipe.global_train_batch_size  # only the ratios matter
+        size = measure(each.source.config, each.recipe.model_copy(update={"method": Full(name="full")}))
+        return size.flops_a_token(each.corpus.seq_len) * _timeline(each, each.recipe).batch_tokens
+
+    baseline, paced = next(iter(opened.values())), {}
+    flops, total = flops_a_batch(baseline), _timeline(baseline, baseline.recipe).total
+    for contender, each in opened.items():
+        cost = flops_a_batch(each) / flops
+        if any(key.startswith("max_duration=") for key in contender.keys):
+            pace = _timeline(each, each.recipe).total / total
+            paced[replace(contender, pace=pace, work=pace * cost)] = each
+        else:
+            paced[replace(contender, pace=1 / cost)] = each
+    return paced
+
+
+def _start_of(recipe: Recipe) -> Start:
+    return find_start(Draft((("compare", recipe.model_dump()),)), fetch=False)
+
+
+def _pinned(recipe: Recipe, start: Start) -> Recipe:
+    """A `load_path` run that is still training would give each of ours another checkpoint."""
+    if not (start.checkpoint and recipe.load_path):
+        return recipe
+    found = start.checkpoint.path
+    path = str(found) if user_path(recipe.load_path).is_absolute() else os.path.relpath(found)
+    return recipe.model_copy(update={"load_path": path})
+
+
+def _check_missing(comparison: Comparison, opened: Mapping[Contender, "Opened"], *, gpu: bool) -> None:
+    from apex_composer.planning.checks import check_method, check_run
+    from apex_composer.training.hardware import Hardware
+
+    doubts: list[str] = []
+    # The rate and the seed make no difference to the checks.
+    for cell in {(cell.contender, cell.batches): cell for cell in comparison.missing()}.values():
+        start, each = _start_of(comparison.recipe(cell)), opened[cell.contender]
+        hardware = Hardware(start.recipe, comparison.ranks, gpu)
+        try:
+            check_method(start, each.source.config)
+            checked = check_run(start, hardware, each.source.config, each.source.tokenizer, each.corpus)
+        except UserError as error:
+            hint = " In a comparison, --budget sets `max_duration`." if "`max_duration" in str(error) else ""
+            raise UserError(f"`{cell.contender.label}` at {cell.length} batches: {error}{hint}") from None
+        doubts += [*comparison.warnings, *checked.warnings]
+        if abs(cell.length / (cell.batches * cell.contender.pace) - 1) > 0.02:
+            doubts.append(
+                f"`{cell.contender.label}` gets {cell.length} batches where {cell.batches * cell.contender.pace:.1f} "
+                "would be its due. A longer --budget makes the rounding matter less."
+            )
+    for doubt in dict.fromkeys(doubts):
+        log.warning("%s", doubt)

@@ -1,0 +1,149 @@
+"""`plan`, against arithmetic done by hand and against real runs."""
+
+import gc
+import json
+import socket
+
+import pytest
+import torch
+from torch.utils.flop_counter import FlopCounterMode
+
+from apex_composer.planning.costs import measure
+from apex_composer.runs.recipe.loading import read_draft, shipped_recipes
+from tests.tiny import random_ids, save_tiny, tiny_model
+
+
+@pytest.fixture
+def plan(cli, monkeypatch, tmp_path):
+    def no_network(*arguments, **options):
+        raise OSError("no network")
+
+    monkeypatch.setattr(socket, "getaddrinfo", no_network)
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        result = cli("plan", *arguments, "--json")
+        assert result.code == 0, result.err
+        return json.loads(result.out)
+
+    return call
+
+
+def test_the_papers_run_is_planned_with_no_network_and_no_data(plan):
+    planned = plan("tinyllama-apex", "--gpus", 16, "--mfu", 0.5)
+
+    assert planned["parameters"]["model"] == 1_100_048_384
+    # Operators of 6 x 64, 1 x 64 and 1,056 rows have blocks of side 20, 8 and 33.
+    assert planned["parameters"]["added"] == 22 * 2 * (20**3 + 8**3 + 33**3)
+    assert [(s["kind"], s["count"], s["units"], s["k"]) for s in planned["sites"]] == [
+        ("query", 22, 32, 6),
+        ("kv", 22, 4, 1),
+        ("ffn", 22, 5632, 1056),
+    ]
+    assert (planned["batches"], [b["batch"] for b in planned["boundaries"]]) == (38147, [11445, 22889])
+    assert planned["assessment_tokens"] == pytest.approx(30e6, rel=1e-3)
+    rates = {point["batch"]: point["lr"] for point in planned["lr"]}
+    assert [rates[b] for b in (1145, 11445, 22889, 38147)] == pytest.approx(
+        [1e-4, 4e-5, 1e-5, 5e-6], rel=1e-3
+    )
+    flops = 6 * (1_100_048_384 - 32000 * 2048) + 12 * 22 * 2048 * 4096
+    assert planned["time"]["hours"] == pytest.approx(1e10 * flops / (16 * 989e12 * 0.5) / 3600, rel=1e-3)
+    assert planned["warnings"][0].startswith("shards/redpajama does not exist yet, so the data is unchecked")
+
+
+def test_doubts_are_warnings(plan):
+    changes = ("model.config_overrides.max_position_embeddings=2048", "device_train_microbatch_size=64")
+    warnings = " ".join(plan("tinyllama-full", *changes, "--gpus", 1)["warnings"])
+    assert "longer than the model's context of 2048" in warnings
+    assert "activation_checkpointing: true" in warnings
+
+
+def test_a_budgets_outcome_is_shown(plan, cli, recipes):
+    lora = plan("tulu-llama2-7b", "method={name: lora, trainable: 0.024}")
+    assert (lora["budget"], lora["parameters"]["trainable"]) == ("rank 64", 159_907_840)
+    assert any("An epoch of 100,000 full rows is assumed" in warning for warning in lora["warnings"])
+    assert (
+        "K is lowered from 25.00%"
+        in cli("plan", recipes.new(family="qwen2").recipe, "method.trainable=0.55").out
+    )
+    assert (
+        "the nearest that the method has is 2.55%"
+        in plan(recipes.new().recipe, "method={name: lora, trainable: 0.04}")["warnings"][0]
+    )
+
+
+def test_a_plan_foretells_its_run(plan, cli, recipes):
+    run, planned = recipes.finished(), plan(recipes.new().recipe)
+
+    assert planned["tokens"] == run.column("tokens")[-1]
+    assert [b["batch"] for b in planned["boundaries"]] == [line["batch"] for line in run.log("stages")[:-1]]
+    assert all(point["lr"] == run.column("lr")[point["batch"] - 1] for point in planned["lr"])
+    assert planned["parameters"]["model"] == sum(weight.numel() for weight in run.weights().values())
+    rows = sum(
+        s["samples"]
+        for i in recipes.shards.glob("train/index.json")
+        for s in json.loads(i.read_text())["shards"]
+    )
+    assert planned["passes"] == 12 / (rows // 8)
+    assert "after batch 8 (2,048 tokens)" in cli("plan", recipes.new().recipe).out
+
+
+def test_the_flops_are_those_that_torch_counts(recipes):
+    model = tiny_model("qwen3", attn_implementation="eager")
+    with FlopCounterMode(display=False) as counter:
+        model(random_ids(2, 64)).logits.sum().backward()
+    size = measure(model.config, read_draft(recipes.new().recipe).recipe())
+    assert size.flops_a_token(64) == pytest.approx(counter.get_total_flops() / 128, rel=0.01)
+
+
+def peak_tensor_bytes(work):
+    """The most that torch's CPU allocator holds during `work`, by the profiler's record of each allocation."""
+    gc.disable()  # the profiler would miss what a collection frees in another thread
+    try:
+        with torch.profiler.profile(profile_memory=True) as profile:
+            work()
+    finally:
+        gc.enable()
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+    sizes = torch.tensor([event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())])
+    return sizes.cumsum(0).max().item()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        ["device_train_microbatch_size=1"],
+        ["device_train_microbatch_size=20"],
+        ["device_train_microbatch_size=20", "activation_checkpointing=true"],
+        ["device_train_microbatch_size=20", "method.trainable=0.1"],
+    ],
+    ids=["mostly weights", "mostly activations", "checkpointed", "budget"],
+)
+def test_the_memory_and_disk_estimates_are_within_a_fifth_of_a_run(plan, recipes, tmp_path, changes):
+    shape = {"hidden_size": 192, "intermediate_size": 512, "num_hidden_layers": 4}
+    model = save_tiny(tmp_path / "model", **shape)
+    batch = f"global_train_batch_size={2 * int(changes[0].split('=')[1])}"
+    run = recipes.new(f"model.name_or_path={model}", "max_duration=2ba", "method.stages=1", batch, *changes)
+    run = run.changed("eval_subset_num_batches=1")
+    planned = plan(run.recipe, *run.overrides)
+
+    assert planned["memory"]["total"] == pytest.approx(peak_tensor_bytes(run.train), rel=0.2)
+    written = sum(path.stat().st_size for path in run.out.rglob("*") if path.is_file())
+    assert planned["disk"]["total"] == pytest.approx(written, rel=0.2)
+
+
+@pytest.mark.parametrize("name", shipped_recipes())
+def test_every_shipped_recipe_passes_plan_and_trains_a_tiny_model(plan, recipes, tmp_path, name):
+    recipe = read_draft(name).recipe()
+    tiny = [f"model.name_or_path={recipes.model('qwen2')}"]
+    planned = plan(name, *(tiny if name == "cpu" else []))  # SmolLM2's config needs the network
+    assert planned["parameters"]["trainable"] > 0
+
+    tiny += [f"data.path={recipes.shards}", "max_seq_len=32", "global_train_batch_size=8", "max_duration=4ba"]
+    if getattr(recipe.method, "boundaries", None):
+        tiny += ["method.boundaries=[1ba, 2ba]", "method.assess_duration=1ba"]
+    if recipe.scheduler.name == "piecewise":
+        tiny += ["scheduler.milestones=[2ba, 3ba, 4ba]"]
+    run = recipes.new()
+    run = type(run)(name, run.out, (*tiny, f"out_dir={run.out}")).train()
+    assert len(run.column("loss")) == 4 and run.log("evals")[-1]["loss"] < run.log("evals")[0]["loss"]

@@ -1,0 +1,319 @@
+"""Training's attention against transformers' eager one, and how its kernels are tried and chosen."""
+
+import os
+import sys
+from dataclasses import replace
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from apex_composer.compat.torch.compiler import compiler_settings
+from apex_composer.data.load.batches import collate
+from apex_composer.data.shards.rows import Row
+from apex_composer.errors import UserError
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.training.attention import kernels
+from apex_composer.training.attention.choice import choose_attention, fastest
+from apex_composer.training.attention.interface import TUNED_FAMILIES, Attention
+from apex_composer.training.attention.kernels import Kernel
+from apex_composer.training.attention.trial import Outcome, Trial
+from apex_composer.training.hardware import Hardware
+from apex_composer.training.microbatches import Layout
+from apex_composer.training.model.composer_model import CausalLM, logits_of
+from tests.gpu.varlen import varlen_on_cpu
+from tests.tiny import OTHER_FAMILIES, random_ids, tiny_model
+
+CPU = torch.device("cpu")
+MODELS = {
+    "llama": ("llama", {}),
+    "mistral": ("mistral", {}),
+    "qwen3, one layer of two windowed": (
+        "qwen3",
+        {"use_sliding_window": True, "sliding_window": 5, "max_window_layers": 1},
+    ),
+    **{name: (name, {}) for name, keys in OTHER_FAMILIES.items() if keys["model_type"] in TUNED_FAMILIES},
+}
+# The lengths of each row's documents.
+ROWS = {"whole": [[40], [40]], "padded": [[40], [13]], "packed": [[9, 1, 30], [20, 3]]}
+
+
+def batch_of(rows):
+    """A microbatch, and each of its documents alone."""
+    tokens = [random_ids(1, sum(lengths), seed)[0] for seed, lengths in enumerate(rows)]
+    packed, seq_len = any(len(lengths) > 1 for lengths in rows), max(map(sum, rows))
+    pairs = list(zip(tokens, rows, strict=True))
+    batch = collate([Row(ids.numpy(), np.cumsum([0, *n[:-1]])) for ids, n in pairs], mask_documents=packed)
+    [microbatch] = Layout(seq_len, documents=packed).split(batch, len(rows))
+    return microbatch, [document for ids, lengths in pairs for document in ids.split(lengths)]
+
+
+def loss_alone(model, documents):
+    """By transformers' eager attention, one document at a time."""
+    model.set_attn_implementation("eager")
+    nats = sum(model(ids[None], labels=ids[None]).loss * (len(ids) - 1) for ids in documents if len(ids) > 1)
+    return nats / sum(len(ids) - 1 for ids in documents)
+
+
+def with_gradients(model, loss):
+    return loss, torch.autograd.grad(loss, list(model.parameters()))
+
+
+@pytest.mark.parametrize("kernel", [kernels.ONE_BY_ONE, kernels.TORCH_VARLEN], ids=lambda each: each.name)
+@pytest.mark.parametrize("rows", ROWS)
+@pytest.mark.parametrize("name", MODELS)
+def test_loss_and_gradients_are_those_of_each_document_alone(name, rows, kernel):
+    model, (batch, documents) = tiny_model(MODELS[name][0], **MODELS[name][1]), batch_of(ROWS[rows])
+    expected = with_gradients(model, loss_alone(model, documents))
+    model.set_attn_implementation(Attention(40, for_documents=kernel).register())
+    with varlen_on_cpu(), mock.patch.object(kernels, "_QUERY_BLOCK", 12):
+        assert_close(with_gradients(model, CausalLM(model)(batch)), expected, atol=2e-6, rtol=1e-5)
+
+
+@pytest.mark.parametrize("rows", ROWS)
+@pytest.mark.parametrize(
+    ("implementation", "changes"),
+    [
+        ("eager", {}),
+        ("sdpa", {"model_type": "gpt2", "resid_pdrop": 0, "embd_pdrop": 0, "attn_pdrop": 0}),
+        (
+            "sdpa",
+            {"model_type": "starcoder2", "sliding_window": 6},
+        ),
+        ("eager", {"model_type": "gemma2", "head_dim": 4, "attn_logit_softcapping": 0.1}),
+    ],
+)
+def test_transformers_own_attentions_keep_their_results(implementation, changes, rows):
+    model, (batch, documents) = tiny_model(**changes), batch_of(ROWS[rows])
+    expected = loss_alone(model, documents)
+    model.set_attn_implementation(implementation)
+    assert_close(CausalLM(model)(batch), expected)
+
+
+def test_a_window_as_long_as_the_training_rows_still_holds_for_a_longer_held_out_row():
+    model, (batch, documents) = tiny_model("mistral"), batch_of([[20]])
+    expected = loss_alone(model, documents)
+    model.set_attn_implementation(Attention(seq_len=8).register())
+    assert_close(CausalLM(model)(batch), expected)
+
+
+class Squares(TorchDispatchMode):
+    """Notes whether any tensor has two sides of at least `side`."""
+
+    def __init__(self, side):
+        super().__init__()
+        self.side, self.found = side, False
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **(kwargs or {}))
+        shapes = [each.shape for each in tree_leaves(result) if isinstance(each, torch.Tensor)]
+        self.found |= any(sum(size >= self.side for size in shape) > 1 for shape in shapes)
+        return result
+
+
+@pytest.mark.parametrize(
+    ("family", "rows"),
+    [("llama", [[700, 400], [1100]]), ("llama", [[1100], [90]]), ("mistral", [[1100]])],
+    ids=["packed", "padded", "windowed"],
+)
+def test_no_length_squared_tensor_is_made(family, rows):
+    def has_square(implementation):
+        model = tiny_model(family, num_hidden_layers=1)
+        model.set_attn_implementation(implementation)
+        with Squares(600) as seen:
+            CausalLM(model)(batch_of(rows)[0]).backward()
+        return seen.found
+
+    assert has_square("eager") and not has_square(Attention(1100).register())
+
+
+def test_a_kernel_that_plans_for_each_length_gets_only_the_runs_length():
+    lengths = []
+
+    def noting(query, *others):
+        lengths.append(query.shape[2])
+        return kernels.SDPA.run(query, *others)
+
+    model = tiny_model(num_hidden_layers=1)
+    model.set_attn_implementation(Attention(16, replace(kernels.CUDNN, run=noting)).register())
+    for length in (16, 9, 16, 30):
+        logits_of(model, {"input_ids": random_ids(1, length)})
+    assert lengths == [16, 16]
+
+
+def test_generating_with_a_cache_is_refused():
+    model = tiny_model()
+    model.set_attn_implementation(Attention(16).register())
+    with pytest.raises(ValueError, match="no cache"):
+        model.generate(random_ids(1), min_new_tokens=2, max_new_tokens=2)
+
+
+def trial(**options):
+    return Trial(tiny_model(head_dim=16).config, CPU, rows=2, length=64, **options)
+
+
+def _altered(**changes):
+    return lambda q, k, v, options: kernels.ONE_BY_ONE.run(q, k, v, options._replace(**changes))
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        _altered(documents=None),
+        _altered(window=None),
+        _altered(scale=0.25),
+        lambda q, k, v, options: kernels.ONE_BY_ONE.run(q, k.roll(1, 1), v.roll(1, 1), options),
+        lambda q, k, v, options: kernels.ONE_BY_ONE.run(q, k.detach() + 0 * k, v, options),
+        lambda q, k, v, options: kernels.ONE_BY_ONE.run(q, k, v * torch.nan, options),
+    ],
+    ids=["no documents", "no window", "default scale", "other heads", "no gradient", "nan"],
+)
+def test_a_trial_finds_a_kernel_that_runs_but_is_wrong(run):
+    each = trial(documents=True, window=60)
+    assert each.measure(kernels.ONE_BY_ONE).failure is None
+    assert "results are off" in each.measure(Kernel("wrong", run)).failure
+
+
+def test_a_trial_leaves_the_global_generator_alone():
+    each, before = trial(), torch.get_rng_state()
+    assert each.measure(kernels.SDPA).failure is None
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+def _choice_of_this_rank():
+    """`early` is the fastest but fails on rank 1, and `uneven` is fast on rank 0 alone."""
+    rank = int(os.environ["RANK"])
+    seconds = {"early": 0.1, "uneven": [0.2, 0.9][rank], "even": 0.5}
+
+    def failing(*inputs):
+        if rank == 1:
+            raise RuntimeError("no kernel image is available")
+        return kernels.SDPA.run(*inputs)
+
+    class Clocked(Trial):
+        def measure(self, kernel):
+            outcome = super().measure(kernel)
+            return outcome if outcome.failure else Outcome(seconds[kernel.name])
+
+    candidates = [Kernel(name, failing if name == "early" else kernels.SDPA.run) for name in seconds]
+    kernel, reason = fastest(candidates, Clocked(tiny_model().config, CPU, 1, 16))
+    return kernel.name, reason
+
+
+def test_all_ranks_take_the_kernel_whose_slowest_rank_is_fastest(ranks):
+    expected = "even", "early: no kernel image is available; uneven: 900.00 ms; even: 500.00 ms"
+    assert ranks.run(_choice_of_this_rank) == [expected, expected]
+
+
+def test_a_kernel_that_does_not_compile_gives_way_or_runs_between_the_graphs():
+    stubborn, compile = kernels.ONE_BY_ONE, torch.compile
+    with mock.patch("torch.compile", lambda f, **options: compile(f, backend="eager", **options)):
+        assert fastest([stubborn, kernels.SDPA], trial(), compiling=True)[0] is kernels.SDPA
+        alone, reason = fastest([stubborn], trial(), compiling=True)
+    assert "not when compiled" in reason and trial().measure(alone).failure is None
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("varying", [False, True])
+def test_a_kernel_that_sdpa_is_told_to_use_compiles_as_one_graph(varying):
+    each = Trial(tiny_model("llama-mha").config, CPU, rows=2, length=64)  # a CPU's takes no grouped heads
+    with compiler_settings(forgiving=False):
+        assert each.check_compiled(kernels.SDPA_FLASH, varying=varying).failure is None
+
+
+def chosen(layout, wanted="auto", family="llama", **changes):
+    """The choice on a GPU for which no library has a kernel, as is really so of this CPU."""
+    recipe = Recipe(
+        out_dir="out",
+        model={"name_or_path": "model", "attn_implementation": wanted},
+        data={"path": "shards"},
+        max_duration="1ba",
+        global_train_batch_size=2,
+    )
+    config = tiny_model(family, **changes).config
+    return choose_attention(Hardware(recipe, 1, gpu=True), config, layout, CPU, compiling=False)
+
+
+@pytest.fixture
+def flash_attn_without_a_kernel(tmp_path, monkeypatch):
+    (tmp_path / "flash_attn.py").write_text(
+        "def flash_attn_func(*a, **k): raise RuntimeError('CUDA error: no kernel image is available')\n"
+        "flash_attn_varlen_func = flash_attn_func"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "flash_attn", raising=False)
+    yield
+    sys.modules.pop("flash_attn", None)
+
+
+@pytest.mark.parametrize("changes", [{}, {"model_type": "starcoder2"}])
+@pytest.mark.parametrize("rows", ["whole", "packed"])
+def test_a_gpu_for_which_flash_attn_has_no_kernel_still_trains(flash_attn_without_a_kernel, rows, changes):
+    layout = Layout(40, documents=rows == "packed")
+    choice = chosen(layout, **changes)
+    assert choice.description.lower().startswith("sdpa") and "no kernel image" in choice.description
+    model, (batch, documents) = tiny_model(**changes), batch_of(ROWS[rows])
+    expected = loss_alone(model, documents)
+    model.set_attn_implementation(choice.implementation)
+    assert_close(CausalLM(model)(batch), expected)
+    with pytest.raises(UserError, match=r"no kernel image.*Use `auto`"):
+        chosen(layout, "flash_attention_2", **changes)
+
+
+@pytest.mark.parametrize("rows", ROWS)
+@pytest.mark.parametrize("family", ["llama", "mistral"])
+def test_flash_attn_is_called_in_the_layout_that_it_documents(family, rows):
+    def flash_attn_varlen_func(
+        q, k, v, cu_q, cu_k, max_q, max_k, dropout_p, softmax_scale, causal, window_size
+    ):
+        options = {"scale": softmax_scale, "window_size_left": None if window_size[0] < 0 else window_size[0]}
+        assert causal and cu_q is cu_k
+        return torch.ops.aten._flash_attention_forward(
+            q, k, v, cu_q, cu_k, max_q, max_k, 0, True, False, **options
+        )[0]
+
+    def flash_attn_func(q, k, v, dropout_p, softmax_scale, causal):
+        inputs = (each.transpose(1, 2) for each in (q, k, v))
+        attend = torch.nn.functional.scaled_dot_product_attention
+        return attend(*inputs, is_causal=causal, scale=softmax_scale, enable_gqa=True).transpose(1, 2)
+
+    library = SimpleNamespace(flash_attn_func=flash_attn_func, flash_attn_varlen_func=flash_attn_varlen_func)
+    model, (batch, documents) = tiny_model(family), batch_of(ROWS[rows])
+    expected = loss_alone(model, documents)
+    model.set_attn_implementation(Attention(40, kernels.FLASH_ATTN, kernels.FLASH_ATTN_VARLEN).register())
+    with varlen_on_cpu(), pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "flash_attn", library)
+        assert_close(CausalLM(model)(batch), expected)
+
+
+def test_only_the_kernels_that_suit_the_run_are_tried():
+    assert chosen(Layout(40), family="llama-mha").description.startswith("SDPA's flash kernel (")
+    assert "cuDNN" in chosen(Layout(40)).description
+    assert "cuDNN" not in chosen(Layout(40, padded=True)).description
+    assert "flash-attn" not in chosen(Layout(40), "sdpa").description
+    assert chosen(Layout(40), "eager").implementation == "eager"
+    assert "varlen" not in chosen(Layout(8), family="mistral").description
+    with varlen_on_cpu():
+        for choice in (chosen(Layout(40), family="mistral"), chosen(Layout(40, documents=True))):
+            assert choice.description.startswith("torch's varlen flash kernel (")
+
+
+def test_a_family_without_sdpa_gets_eager_attention_or_a_refusal():
+    assert chosen(Layout(40), model_type="mamba").implementation == "eager"
+    with pytest.raises(UserError, match=r"lacks for `mamba`\. Use `auto`"):
+        chosen(Layout(40), "sdpa", model_type="mamba")
+
+
+def test_without_a_gpu_flash_attn_is_refused(recipes):
+    with pytest.raises(UserError, match=r"flash-attn needs a GPU.*Use `auto`"):
+        recipes.new("model.attn_implementation=flash_attention_2").train()
+
+
+def test_the_choice_reaches_no_saved_config(recipes):
+    configs = list(recipes.finished().out.rglob("config.json"))
+    assert len(configs) == 2 and not any("attn_impl" in path.read_text() for path in configs)

@@ -1,1 +1,1 @@
-"""A trainer's events in, calls to the method out: for Composer, and for transformers' `Trainer`."""
+"""APEX for Composer and for transformers' `Trainer`, and the baselines. They turn events into calls to `method`."""

@@ -1,6 +1,5 @@
-"""APEX as a Composer algorithm: events in, calls to the method's handle out."""
+"""APEX as a Composer algorithm, which turns Composer's events into calls to an `ApexHandle`."""
 
-from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from functools import partial
 from typing import Any
@@ -13,61 +12,45 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from apex_composer.algorithms.assessment import Assessment
-from apex_composer.algorithms.course import Course, Record, metrics_of
-from apex_composer.algorithms.stages import Clock, Stages
-from apex_composer.algorithms.stages import Time as PlainTime
+from apex_composer.algorithms.arguments import ApexArguments
+from apex_composer.algorithms.driver import Record, StageDriver, metrics_of
 from apex_composer.compat.composer import open_older_sharded_checkpoints
 from apex_composer.compat.torch.distributed import average_over_gloo, keep_from_ddp
-from apex_composer.method.handle import ApexHandle, make_settings
+from apex_composer.method.handle import ApexHandle
+from apex_composer.method.stages import Clock
+from apex_composer.method.stages import Time as PlainTime
 
 _TIME_MOVED = (Event.BATCH_END, Event.EPOCH_END, Event.ITERATION_END)
 _IN_A_STEP = (Event.BEFORE_TRAIN_BATCH, Event.AFTER_TRAIN_BATCH)
 _EVENTS = (Event.INIT, Event.FIT_START, *_IN_A_STEP, *_TIME_MOVED, Event.FIT_END)
 
 
-class APEX(Algorithm):
-    """Advantageous Parameter EXpansion (arXiv 2505.24241), for a transformers decoder.
+def _parse_time(value: str | Time, name: str) -> PlainTime:
+    try:
+        time = Time.from_input(value)
+    except (RuntimeError, TypeError, ValueError):
+        raise ValueError(
+            f"{name} is {value!r}, but must be a Composer time such as '100ba', '1ep', '3e9tok' or '0.5dur'."
+        ) from None
+    return PlainTime(Fraction(str(time.value)), time.unit.value)
 
-    After `fit` the operators are fused but still attached; `fuse_apex(model)` removes them.
 
-    Args:
-        k: The share of each site's units that lend, and the share that borrow. The default is 0.1875,
-            or half of a `trainable` below 0.5.
-        stages: Cut the run into this many equal stages. The default is 3.
-        boundaries: In place of `stages`, the Composer times at which one stage ends and the next begins.
-        start: Train plainly until this time. Those batches' votes then make the first selection.
-        assess_data: This rank's batches for the pre-assessment, as the model takes them.
-        assess_rows: Without `assess_data`, how many rows of the training set to assess.
-        seed: Decides the sample and each stage's D. The default is the trainer's.
-        rewarm: After each boundary, the rate rises from near zero over this time.
-        options: `trainable`, `operator`, `selection`, `attention`, `gains`, `reset_optimizer`, `d_init` and
-            `lr_scale`, as in a recipe's `method` section.
+class APEX(ApexArguments, Algorithm):
+    """Train a transformers decoder with Advantageous Parameter EXpansion (arXiv 2505.24241), under Composer.
+
+    Pass it as `Trainer(..., algorithms=[APEX(k=0.1875, stages=3)])`. It works on one device and under DDP or FSDP2.
+    After `fit` the operators are fused but still attached, and `fuse_apex(model)` removes them.
+
+    `__init__` describes the arguments. Times are Composer's, and `assess_data` holds batches as the model takes them.
 
     Attributes:
-        records: One record for each stage that this process has ended, as `next_stage` returns them.
+        handle: The model's `ApexHandle`, once the Trainer is built.
+        records: One record for each stage that this process has ended, as `ApexHandle.next_stage` returns them.
     """
 
     handle: ApexHandle
-
-    def __init__(
-        self,
-        k: float | None = None,
-        stages: int | None = None,
-        *,
-        boundaries: Sequence[str | Time] | None = None,
-        start: str | Time | None = None,
-        assess_data: Iterable[Any] | None = None,
-        assess_rows: int = 256,
-        seed: int | None = None,
-        rewarm: str | Time | None = None,
-        **options: Any,
-    ) -> None:
-        self._settings, self._seed = make_settings(k, **options), seed
-        self._assessment = Assessment(assess_data, assess_rows, self._settings.selection != "random")
-        self._stages = Stages(stages, boundaries, start, rewarm, _parse_time)
-        self.records: list[Record] = []
-        self._attached_early = False
+    _parse_time = staticmethod(_parse_time)
+    _attached_early = False
 
     def match(self, event: Event, state: State) -> bool:
         return event in _EVENTS
@@ -82,23 +65,23 @@ class APEX(Algorithm):
         elif event == Event.AFTER_TRAIN_BATCH:
             self.handle.hooks.apply_chain_rule()
         elif event == Event.FIT_END:
-            self._record(self._course.finish(_clock(state), state.optimizers[0]), logger)
+            self._record(self._driver.finish(_clock(state), state.optimizers[0]), logger)
         else:
-            self._record(self._course.advance(_clock(state), state.optimizers[0]), logger)
+            self._record(self._driver.advance(_clock(state), state.optimizers[0]), logger)
 
     def discard_batch(self) -> None:
         """Forget the current batch's votes. Call it before BATCH_END when skipping a step."""
         self.handle.ballot.discard()
 
     def attach_early(self, model: nn.Module, optimizer: Optimizer, seed: int) -> None:
-        """Attach now and not in the Trainer's constructor, for a caller that must know what is frozen."""
+        """Attach now, before the Trainer is built, for a caller that must know which parameters are frozen."""
         self._attach(model, optimizer, seed)
         self._attached_early = True
 
     def _attach(self, model: nn.Module, optimizer: Optimizer, seed: int) -> None:
         self._seed = seed if self._seed is None else self._seed
         self.handle = ApexHandle(model, self._settings, optimizer, self._seed)
-        self._course = Course(self.handle, self._stages, self._assessment.rows)
+        self._driver = StageDriver(self.handle, self._stages, self._assessment.rows)
 
     def _init(self, state: State) -> None:
         if isinstance(state.fsdp_config, FSDPConfig) or state.tp_config is not None:
@@ -119,8 +102,8 @@ class APEX(Algorithm):
         state.algorithms = sorted(state.algorithms, key=lambda algorithm: algorithm is self)
 
     def _begin(self, state: State) -> None:
-        self._course.begin(_clock(state), state.optimizers[0])
-        if self._course.awaits_assessment:
+        self._driver.begin(_clock(state), state.optimizers[0])
+        if self._driver.awaits_assessment:
             self._assess(state)
 
     def _assess(self, state: State) -> None:
@@ -141,7 +124,7 @@ class APEX(Algorithm):
                 if loss is not None:
                     _total(loss).backward()
                 ballot.commit() if votes else ballot.discard()
-        self._course.stages_begin_now(_clock(state))
+        self._driver.stages_begin_now(_clock(state))
 
     def _record(self, record: Record | None, logger: Logger) -> None:
         if record is not None:
@@ -149,21 +132,11 @@ class APEX(Algorithm):
             logger.log_metrics(metrics_of(record))
 
     def state_dict(self) -> dict[str, Any]:
-        """Plain JSON. Every rank must call it, as Composer does."""
-        return self._course.state_dict()
+        """Return APEX's state as plain JSON. Every rank must call it, as Composer does."""
+        return self._driver.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._course.load_state_dict(state)
-
-
-def _parse_time(value: str | Time, name: str) -> PlainTime:
-    try:
-        time = Time.from_input(value)
-    except (RuntimeError, TypeError, ValueError):
-        raise ValueError(
-            f"{name} is {value!r}, but must be a Composer time such as '100ba', '1ep', '3e9tok' or '0.5dur'."
-        ) from None
-    return PlainTime(Fraction(str(time.value)), time.unit.value)
+        self._driver.load_state_dict(state)
 
 
 def _clock(state: State) -> Clock:
@@ -184,7 +157,7 @@ def _clock(state: State) -> Clock:
 
 
 def _total(loss: Any) -> torch.Tensor:
-    """Composer takes a model's loss as a tensor, as several, or as a dict that may have a `total`."""
+    """Reduce a model's loss to one number. Composer allows a tensor, several, or a dict that may have a `total`."""
     if isinstance(loss, dict):
         loss = loss.get("total", tuple(loss.values()))
     return torch.stack([part.mean() for part in ensure_tuple(loss)]).sum()

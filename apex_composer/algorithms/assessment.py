@@ -6,15 +6,16 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import torch.distributed as dist
 from torch.utils.data import DataLoader, Dataset, IterableDataset
+
+from apex_composer.method.mechanics.shards import rank_and_count
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """The batches that the user gave, or else the size of a sample of the training set."""
+    """The source of the pre-assessment's batches: the user's `data`, or else a sample of `rows` training rows."""
 
     data: Iterable[Any] | None
     rows: int
@@ -25,7 +26,7 @@ class Assessment:
             raise ValueError(f"assess_rows is {self.rows}, but must be at least 1.")
 
     def batches(self, loader: Any, size: int, seed: int) -> Iterable[tuple[Any, bool]] | None:
-        """This rank's batches, each with whether it votes, or None if there is no way to draw them."""
+        """Return this rank's batches, each with whether it votes, or None if there is no way to draw them."""
         if not self.needs_votes:
             return ()
         if self.data is not None:
@@ -49,14 +50,14 @@ def indexable_rows(loader: Any) -> int:
 
 
 def _sampled_batches(loader: Any, rows: int, size: int, seed: int) -> Iterator[tuple[Any, bool]]:
-    """This rank's batches of a seeded sample, each with whether it votes.
+    """Yield this rank's batches of a seeded sample, each with whether it votes.
 
     The sample is the same on any number of ranks. FSDP needs as many forward passes on each, so a rank
     that runs out repeats a row, which does not vote.
     """
     available = indexable_rows(loader)
     sample = random.Random(seed).sample(range(available), min(rows, available))
-    rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+    rank, ranks = rank_and_count()
     for first in range(0, len(sample), size * ranks):
         own = sample[first : first + size * ranks][rank::ranks]
         yield loader.collate_fn([loader.dataset[index] for index in own or sample[:1]]), bool(own)

@@ -1,4 +1,4 @@
-"""The moments of transformers' `Trainer` for which its callbacks get no event.
+"""Hooks into transformers' `Trainer` at the points for which its callbacks get no event.
 
 `on_train_begin` comes after the model is wrapped, the optimizer built and a checkpoint loaded into both, which is
 too late to add parameters. No event names a checkpoint's folder, and none gives the `Trainer` itself. So these
@@ -18,7 +18,7 @@ from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
 
 
 def trainer_being_built(args: Any) -> Any:
-    """From inside `on_init_end`, the `Trainer` with these `args` whose constructor made the call, or None."""
+    """Find on the stack the `Trainer` with these `args` whose constructor is calling `on_init_end`, or None."""
     frame = inspect.currentframe()
     while frame is not None:
         owner = frame.f_locals.get("self")
@@ -44,9 +44,8 @@ def after_model_init(trainer: Any, hook: Callable[[Any], None]) -> None:
 def after_optimizer_creation(trainer: Any, hook: Callable[[], None]) -> None:
     """`hook` runs once or more in each `train`, also if the user gave the optimizer, and before its state is loaded."""
     _after(trainer, "create_optimizer", lambda result: hook())
-    if hasattr(
-        trainer, "create_optimizer_and_scheduler"
-    ):  # version 4 calls this, and a subclass may override it
+    # transformers 4 calls this one, and a subclass may override it.
+    if hasattr(trainer, "create_optimizer_and_scheduler"):
         _after(trainer, "create_optimizer_and_scheduler", lambda result: hook())
 
 

@@ -1,4 +1,4 @@
-"""How a share of trainable parameters is spent: which sites there are, their k, and how many units train."""
+"""Spending a budget of trainable parameters (Section 4.1): which sites are expanded, and how many units train."""
 
 import math
 import random
@@ -10,7 +10,7 @@ from torch import nn
 
 from apex_composer.method.expansion import operator_shapes, tensors_of
 from apex_composer.method.layout.describe import sites_of
-from apex_composer.method.settings import Settings, default_k
+from apex_composer.method.settings import LARGE_BUDGET, LARGEST_K, Settings, default_k
 from apex_composer.method.sites import Site
 
 
@@ -18,40 +18,39 @@ from apex_composer.method.sites import Site
 class Budget:
     sites: list[Site]
     k: float  # below the one asked for, where that did not fit
-    whole: list[nn.Parameter]  # what trains outside the sites
+    outer: list[nn.Parameter]  # the embeddings and the head, where they train
 
 
 def count(parameters: Sequence[nn.Parameter] | nn.Module) -> int:
-    return sum(
-        p.numel() for p in (parameters.parameters() if isinstance(parameters, nn.Module) else parameters)
-    )
+    tensors = parameters.parameters() if isinstance(parameters, nn.Module) else parameters
+    return sum(p.numel() for p in tensors)
 
 
 def outer_weights(model: Any) -> list[nn.Parameter]:
-    """The embeddings and the head; one tensor where they are tied."""
+    """Return the parameters of the embeddings and the head. Tied ones appear once."""
     ends = (model.get_input_embeddings(), model.get_output_embeddings())
     return list(dict.fromkeys(p for end in ends if end is not None for p in end.parameters()))
 
 
 def unit_size(decoder: nn.Module, site: Site) -> int:
-    """The parameters that one of the site's units owns."""
+    """Count the parameters that one of the site's units owns."""
     block = decoder.get_submodule(site.block)
     rows = (tensor.numel() // span.side for span in site.spans for tensor in tensors_of(block, span).values())
     return site.width * sum(rows)
 
 
 def plan_budget(model: nn.Module, decoder: Any, settings: Settings, seed: int) -> Budget:
-    """`model` is the transformers model whose size the share is taken of."""
-    total, possible = count(model), sites_of(decoder, 0.5)
-    whole = outer_weights(model) if settings.trainable >= 0.5 else []
-    allowed = int(settings.trainable * total) - count(whole)
+    """Choose K and each site's number of trained units, so that `settings.trainable` of `model` trains."""
+    total, possible = count(model), sites_of(decoder, LARGEST_K)
+    outer = outer_weights(model) if settings.trainable >= LARGE_BUDGET else []
+    allowed = int(settings.trainable * total) - count(outer)
     sizes = {site.name: unit_size(decoder, site) for site in possible}
     heads = {site.layer: site.units for site in possible if site.kind in ("heads", "query")}
     layers, has_ffn = list(heads), any(site.kind == "ffn" for site in possible)
     random.Random(seed).shuffle(layers)
 
-    def least(k: float) -> list[Site]:
-        """The sites with P and N alone training. Under one head a layer, only some layers' heads do."""
+    def minimal_sites(k: float) -> list[Site]:
+        """Return the sites with P and N alone training. If K is under one head a layer, some layers get none."""
         attending = layers[: max(round(k * max(heads.values(), default=0) * len(layers)), not has_ffn)]
         sites = (s for s in sites_of(decoder, k) if s.kind == "ffn" or s.layer in attending)
         return [replace(site, trained=2 * site.k) for site in sites]
@@ -61,20 +60,20 @@ def plan_budget(model: nn.Module, decoder: Any, settings: Settings, seed: int) -
         return sum(added) + sum((site.trained or 0) * sizes[site.name] for site in sites)
 
     wanted = settings.k or default_k(settings.trainable)
-    k = _largest(wanted, lambda k: cost(least(k)) <= allowed)
+    k = _largest(wanted, lambda k: cost(minimal_sites(k)) <= allowed)
     if k == 0:
-        floor = (cost(least(1e-9)) + count(whole)) / total
+        needed = (cost(minimal_sites(1e-9)) + count(outer)) / total
         raise ValueError(
-            f"trainable is {settings.trainable:g}, but this model needs {floor:.2g} for "
-            f"{'its embeddings, its head and ' if whole else ''}"
+            f"trainable is {settings.trainable:g}, but this model needs {needed:.2g} for "
+            f"{'its embeddings, its head and ' if outer else ''}"
             f"{'two FFN channels a layer' if has_ffn else 'two heads'}. "
-            f"Raise it{', or go below 0.5, where the embeddings are frozen' if whole else ''}."
+            f"Raise it{', or go below 0.5, where the embeddings are frozen' if outer else ''}."
         )
-    return Budget(fill(least(k), cost, allowed), k, whole)
+    return Budget(spend_remainder(minimal_sites(k), cost, allowed), k, outer)
 
 
-def fill(sites: Sequence[Site], cost: Callable[[Sequence[Site]], int], allowed: int) -> list[Site]:
-    """Train more units until `allowed` is spent: an equal share of each site, then FFN channels, the finest."""
+def spend_remainder(sites: Sequence[Site], cost: Callable[[Sequence[Site]], int], allowed: int) -> list[Site]:
+    """Train more units until `allowed` is spent: an equal share of each site, then FFN channels, which are smallest."""
 
     def widened(start: Sequence[Site], share: float, kinds: Sequence[str]) -> list[Site]:
         return [
@@ -89,7 +88,7 @@ def fill(sites: Sequence[Site], cost: Callable[[Sequence[Site]], int], allowed: 
 
 
 def _largest(limit: float, fits: Callable[[float], bool]) -> float:
-    """The largest number up to `limit` that fits, or 0."""
+    """Find by bisection the largest number up to `limit` that `fits`, or 0."""
     if fits(limit):
         return limit
     low, high = 0.0, limit

@@ -1,4 +1,4 @@
-"""Where a site's activations are read, and how much of each sequence's energy each feature has."""
+"""Reading a site's activations, and measuring their energy, which is their squared norm over a sequence."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -10,12 +10,12 @@ from torch.utils.hooks import RemovableHandle
 
 from apex_composer.method.sites import Site
 
-Reader = Callable[[nn.Module, Tensor], None]
-_CPU_PIECE = 2**18
+Reader = Callable[[nn.Module, Tensor], Tensor | None]
+_CPU_PIECE = 2**18  # on a CPU, an activation with more numbers is squared in pieces
 
 
 def probe(decoder: nn.Module, site: Site) -> nn.Module:
-    """The module that gives out an FFN's act(gate(x)), or takes in the outputs of an attention's heads.
+    """Return the module whose output is an FFN's f(X·W_G) (Eq. 2), or whose input is the heads' outputs (Eq. 1).
 
     Where an FFN calls no module for its activation, as with Liger's fused kernel, its last projection's input serves.
     """
@@ -27,23 +27,23 @@ def probe(decoder: nn.Module, site: Site) -> nn.Module:
 
 
 def watch(module: nn.Module, read: Reader) -> RemovableHandle:
-    """Call `read(module, activation)`. It should leave its result on the module: torch.compile then uses one
-    graph for all layers, where a name or a shared list would make it compile each."""
+    """Call `read(module, activation)` in each pass through a `probe`. A tensor that it returns replaces the activation.
+
+    `read` should leave its measurements on the module. torch.compile then uses one graph for all layers, where a
+    name or a shared list would make it compile each.
+    """
+    hook = partial(_on_activation, read)
     if isinstance(module, nn.Linear):
-        return module.register_forward_pre_hook(partial(_on_input, read))
-    return module.register_forward_hook(partial(_on_output, read))
+        return module.register_forward_pre_hook(hook)
+    return module.register_forward_hook(hook)
 
 
-def _on_input(read: Reader, module: nn.Module, args: tuple) -> None:
-    read(module, args[0])
-
-
-def _on_output(read: Reader, module: nn.Module, args: tuple, output: Tensor) -> None:
-    read(module, output)
+def _on_activation(read: Reader, module: nn.Module, args: tuple, output: Tensor | None = None) -> Any:
+    return read(module, args[0] if output is None else output)
 
 
 def real_tokens(mask: Any) -> Tensor | None:
-    """(sequences, keys), true where there is no padding, from any form of `attention_mask`."""
+    """Turn any form of `attention_mask` into (sequences, tokens), true where there is no padding."""
     if isinstance(mask, Mapping):
         mask = next(iter(mask.values()))
     if mask is None or mask.ndim == 2:
@@ -51,11 +51,23 @@ def real_tokens(mask: Any) -> Tensor | None:
     return (mask == 0 if mask.is_floating_point() else mask.bool()).any(2).any(1)
 
 
-def energy(activation: Tensor, real: Tensor | None) -> Tensor:
-    """The squared norms of the activations in Eq. 1 and 2: (sequences, tokens, features) -> (sequences, features).
+class Packing(NamedTuple):
+    """How several sequences share a batch's rows."""
 
-    Only real tokens count. The sums are in fp32: in bf16, thousands of channels would share a few hundred values.
+    owners: Tensor  # (rows, tokens): the number of each token's sequence, or `sequences` for padding
+    sequences: int
+
+
+def energy(activation: Tensor, real: Tensor | None = None, packing: Packing | None = None) -> Tensor:
+    """Sum each feature's squares over each sequence: (rows, tokens, features) -> (sequences, features).
+
+    `by_unit` makes these the squares of the paper's A (Eq. 3 and 6). A row is one sequence unless `packing` divides it,
+    and only `real` tokens count. The sums are in fp32: in bf16, thousands of channels would share a few hundred values.
     """
+    if packing is not None and packing.owners.shape == activation.shape[:2]:
+        squares = activation.flatten(0, 1).float().square()
+        sums = squares.new_zeros(packing.sequences + 1, squares.shape[1])
+        return sums.index_add_(0, packing.owners.flatten().to(sums.device), squares)[:-1]
     if real is not None:
         activation = activation.masked_fill(~real[:, -activation.shape[1] :, None], 0)
     if activation.device.type != "cpu" or torch.compiler.is_compiling():
@@ -68,20 +80,6 @@ def energy(activation: Tensor, real: Tensor | None) -> Tensor:
     return squares.sum(1)
 
 
-class Packing(NamedTuple):
-    """How several sequences share a batch's rows."""
-
-    owners: Tensor  # (rows, tokens): the number of each token's sequence, or `sequences` for padding
-    sequences: int
-
-
-def packed_energy(activation: Tensor, packing: Packing) -> Tensor:
-    """`energy`, for rows that hold several sequences: (rows, tokens, features) -> (sequences, features)."""
-    squares = activation.flatten(0, 1).float().square()
-    sums = squares.new_zeros(packing.sequences + 1, squares.shape[1])
-    return sums.index_add_(0, packing.owners.flatten().to(sums.device), squares)[:-1]
-
-
 def by_unit(energies: Tensor, units: int) -> Tensor:
-    """Sum the features' energies by unit. A unit's features are adjacent, as are a KV head's query heads."""
+    """Sum each unit's features, which are adjacent (as are a KV head's queries): (..., features) -> (..., units)."""
     return energies.unflatten(-1, (units, -1)).sum(-1)

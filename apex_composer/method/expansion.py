@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributed.tensor import DTensor
 
-from apex_composer.method.mechanics.rows import Batch, Member, Part, exact_products
+from apex_composer.method.mechanics.rows import Part, SiteBatch, SiteParts, exact_products
 from apex_composer.method.mechanics.shards import gathered, overwrite, sharded_like
 from apex_composer.method.operator import OPERATORS, N, P, draw_factors, expansion, expansion_within
 from apex_composer.method.settings import Settings
@@ -22,14 +22,14 @@ _WITH_GAIN_ON_P = (VALUE, GATE, UP)
 
 
 def tensors_of(block: nn.Module, span: Span) -> dict[str, Tensor]:
-    """The span's weight, and the bias if it has one entry for each of the weight's rows that the units own."""
+    """Return the projection's weight, and its bias if the units own rows, since a bias has an entry for each row."""
     linear = getattr(block, span.module)
     has_bias = span.axis == ROWS and linear.bias is not None
     return {"weight": linear.weight, **({"bias": linear.bias} if has_bias else {})}
 
 
 def projections(decoder: nn.Module, site: Site, *, sliced: bool = False) -> list[nn.Linear]:
-    """The projection of each span. A subclass of `nn.Linear`, such as a float8 one, cannot be `sliced`."""
+    """Return each span's nn.Linear, or raise an error if APEX cannot expand it or, if `sliced`, train a part of it."""
     found = []
     for span in site.spans:
         path = f"{site.block}.{span.module}"
@@ -56,7 +56,7 @@ def projections(decoder: nn.Module, site: Site, *, sliced: bool = False) -> list
 
 
 def operator_shapes(site: Site, settings: Settings) -> dict[str | int, tuple[int, ...]]:
-    """The shapes of the site's factors by number, and of its gains by name."""
+    """Return the shapes of the site's factors by number, and of its gains by name."""
     shapes: dict[str | int, tuple[int, ...]] = {}
     if settings.expands:
         shapes.update(enumerate(OPERATORS[settings.operator](site.size)))
@@ -67,13 +67,13 @@ def operator_shapes(site: Site, settings: Settings) -> dict[str | int, tuple[int
 
 
 def seeded(*place: object) -> torch.Generator:
-    """A generator that depends on its arguments alone, such as a seed, a stage and a site's name."""
+    """Return a random generator that depends on the arguments alone, such as a seed, a stage and a site's name."""
     digest = hashlib.sha256("/".join(map(str, place)).encode()).digest()
     return torch.Generator().manual_seed(int.from_bytes(digest[:7]))
 
 
 class Expansion(nn.Module):
-    """A child of the attention or FFN module, so that the model's state dict and its optimizer include it.
+    """One site's operator γ, with its sets P and N. As a child of the attention or FFN, it is saved and trained.
 
     It has no forward pass. Its shapes never change, so a new stage rebuilds neither the optimizer nor FSDP.
     """
@@ -104,12 +104,12 @@ class Expansion(nn.Module):
         self.slices = nn.ParameterDict(
             {
                 key: rows_of(base.detach(), span.axis, span.place(self.index))
-                for key, base, span in self.bases()
+                for key, base, span in self.owned_tensors()
                 if site.trained
             }
         )
         block.add_module(f"apex_{site.kind}", self)
-        self._loaded_whole = False
+        self._loaded_completely = False
         self._hooks = [
             block.register_state_dict_pre_hook(self._write_slices_back),
             block.register_load_state_dict_pre_hook(self._before_load),
@@ -122,7 +122,7 @@ class Expansion(nn.Module):
             linear.sliced_by = (*getattr(linear, "sliced_by", ()), (self, span))
 
     def detach(self) -> None:
-        """Leave the block as it was before. Fuse first."""
+        """Remove this module and its hooks from the block. Call `fuse` first."""
         delattr(self._block[0], f"apex_{self.site.kind}")
         for hook in self._hooks:
             hook.remove()
@@ -138,52 +138,52 @@ class Expansion(nn.Module):
         rows = self.index.tolist()
         return len(set(rows) & set(range(self.site.units * self.site.width))) == len(rows)
 
-    def bases(self) -> Iterator[tuple[str, Tensor, Span]]:
-        """Each of the model's own tensors that the site changes, with its key among the slices and its span."""
+    def owned_tensors(self) -> Iterator[tuple[str, Tensor, Span]]:
+        """Yield (key in `slices`, tensor, span) for each of the model's weights and biases that the site changes."""
         # Looked up each time: FSDP replaces the parameter objects, and float8 the modules.
         for span in self._spans:
             for part, tensor in tensors_of(self._block[0], span).items():
                 yield f"{span.role}_{part}", tensor, span
 
     def operator_parameters(self) -> list[Tensor]:
-        """The factors and the gains, found in a way that torch.compile can follow."""
+        """Return the factors and the gains, in a way that torch.compile can trace."""
         factors = [self.factors[number] for number in range(len(self.factors))]
         return factors + [self.gains[name] for name in self._gain_names]
 
     def parts(self) -> list[Part]:
-        """The tensors that hold W̃: the model's own, or under a budget the slices."""
+        """Return the tensors that hold W̃. They are the model's own, or under a budget the slices."""
         found = []
-        for key, base, span in self.bases():
+        for key, base, span in self.owned_tensors():
             if span in self._expanded:
                 gain = self.gains[span.role] if span.role in self._gain_names else None
-                whole = Part(base, span.axis, gain, span.place)
-                found.append(Part(self.slices[key], ROWS, gain) if self.slices else whole)
+                in_model = Part(base, span.axis, gain, span.place)
+                found.append(Part(self.slices[key], ROWS, gain) if self.slices else in_model)
         return found
 
-    def member(self, parts: list[Part]) -> Member:
-        """Some of `parts`, with all else that the operator needs to act on them."""
+    def with_operator(self, parts: list[Part]) -> SiteParts:
+        """Bundle some of this site's `parts` with its operator and its rows of P and N."""
         index = torch.arange(2 * self.size, device=self.index.device) if self.slices else self.index
         gain = self.gains[_GAIN_ON_N] if self.gains else None
-        return Member(parts, index.chunk(2), list(self.factors), gain, self.active)
+        return SiteParts(parts, index.chunk(2), list(self.factors), gain, self.active)
 
     def trained(self) -> list[int]:
-        """P, N and the other trained units."""
+        """Return the numbers of P's units, then of N's, then of the others that a budget trains."""
         return (self.index[:: self.site.width] // self.site.width).tolist()
 
     def units(self) -> tuple[list[int], list[int]]:
-        """The advantageous units P, and the disadvantageous units N."""
+        """Return the numbers of the advantageous units P, and those of the disadvantageous units N."""
         units, k = self.trained(), self.size // self.site.width
         return units[:k], units[k : 2 * k]
 
     def select_units(self, units: Tensor, seed: int, stage: int) -> None:
-        """After a fuse, begin a stage on `units`, which are P, N and the rest, with a new D and M at zero."""
+        """Begin a stage on `units`, as `votes.choose` orders them, with a new D and M at zero. Call `fuse` first."""
         self.index.copy_((units[:, None] * self.site.width + torch.arange(self.site.width)).flatten())
         self.active.fill_(FOLDED)
         if shapes := [(factor.shape[0], factor.shape[1]) for factor in self.factors]:
             values = draw_factors(shapes, self._d_init, seeded(seed, stage, self.site.name))
             for factor, value in zip(self.factors, values, strict=True):
                 overwrite(factor, value)
-        for key, tensor, span in self.bases() if self.slices else ():
+        for key, tensor, span in self.owned_tensors() if self.slices else ():
             overwrite(self.slices[key], rows_of(gathered(tensor), span.axis, span.place(self.index)))
 
     @torch.no_grad()
@@ -193,7 +193,7 @@ class Expansion(nn.Module):
         The parameters hold W̃ already, so it is enough to zero M and to write any slices into the model.
         """
         self.fold_stored_weights()
-        moved = self._share_moved() if self._expanded else None
+        moved = self._relative_change() if self._expanded else None
         for parameter in (*list(self.factors)[-1:], *self.gains.values()):
             parameter.zero_()
         self.write_slices()
@@ -201,16 +201,16 @@ class Expansion(nn.Module):
 
     def write_slices(self) -> None:
         """Write the trained slices into the model's own weights. Under FSDP2 every rank must call it."""
-        for key, base, span in self.bases() if self.slices else ():
+        for key, base, span in self.owned_tensors() if self.slices else ():
             rows = gathered(self.slices[key])
             overwrite(base, write_rows(gathered(base), span.axis, span.place(self.index), rows))
 
-    def _gathered_batches(self) -> Iterator[tuple[Tensor, Batch]]:
-        """Each tensor that holds W̃, with a batch over all of its values. This is for rare events, being slow."""
+    def _gathered_batches(self) -> Iterator[tuple[Tensor, SiteBatch]]:
+        """Yield each tensor that holds W̃, with a batch of its unsharded values. It is too slow for every step."""
         for part in self.parts():
-            yield part.tensor, Batch([self.member([part._replace(tensor=gathered(part.tensor))])])
+            yield part.tensor, SiteBatch([self.with_operator([part._replace(tensor=gathered(part.tensor))])])
 
-    def _share_moved(self) -> float:
+    def _relative_change(self) -> float:
         moved = size = 0.0
         for _, batch in self._gathered_batches():
             expanded = batch.read((P, N))
@@ -222,7 +222,7 @@ class Expansion(nn.Module):
 
     @torch.no_grad()
     def fold_stored_weights(self) -> None:
-        """If the parameters hold W, as loaded from version 1 of APEX's state, turn them into W̃."""
+        """Turn the parameters into W̃ if they hold W, as they do when loaded from version 1 of APEX's state."""
         if self.active.is_meta or self.active != UNFOLDED:
             return
         for tensor, batch in self._gathered_batches():
@@ -235,30 +235,31 @@ class Expansion(nn.Module):
 
     @torch.no_grad()
     def _write_slices_back(self, *hook_arguments: object) -> None:
-        """Before a state dict is made, so that its plain weights are the whole model.
+        """Write the slices into the weights before a state dict is made, so that its plain weights are the model.
 
         Sharded weights are left as they are: they would need a collective, and one rank may be asking alone.
         """
         if self.slices and not self.index.is_meta and self.is_intact():
-            for key, base, span in self.bases():
+            for key, base, span in self.owned_tensors():
                 if not isinstance(base, DTensor):
                     write_rows(base.data, span.axis, span.place(self.index), self.slices[key])
 
     def _before_load(self, block: nn.Module, loaded: dict[str, Tensor], prefix: str, *rest: object) -> None:
         own = f"{prefix}apex_{self.site.kind}."
-        bases = {
-            key: (f"{prefix}{span.module}.{key.rpartition('_')[2]}", span) for key, _, span in self.bases()
+        names = {
+            key: (f"{prefix}{span.module}.{key.rpartition('_')[2]}", span)
+            for key, _, span in self.owned_tensors()
         }
         # When a plain model's weights are loaded, the slices must not go on standing in for the earlier ones.
-        for key, (base, span) in bases.items() if self.slices else ():
+        for key, (base, span) in names.items() if self.slices else ():
             if base in loaded and f"{own}slices.{key}" not in loaded:
                 index = span.place(self.index.to(loaded[base].device))
                 rows = rows_of(gathered(loaded[base]), span.axis, index)
                 loaded[f"{own}slices.{key}"] = sharded_like(self.slices[key], rows)
-        needed = [*(own + key for key in self.state_dict()), *(base for base, _ in bases.values())]
-        self._loaded_whole = all(key in loaded for key in needed)
+        needed = [*(own + key for key in self.state_dict()), *(base for base, _ in names.values())]
+        self._loaded_completely = all(key in loaded for key in needed)
 
     def _after_load(self, *hook_arguments: object) -> None:
         # A checkpoint that comes a file at a time is folded later, by the handle or the first forward pass.
-        if self._loaded_whole:
+        if self._loaded_completely:
             self.fold_stored_weights()

@@ -1,4 +1,4 @@
-"""`apply_apex`, and the handle that moves a model through its stages."""
+"""`apply_apex`, and the handle that moves a model through the stages of Algorithm 1."""
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,15 +15,12 @@ from apex_composer.method.layout.decoder import find_decoder, layers_of
 from apex_composer.method.mechanics import optimizer as optim
 from apex_composer.method.mechanics.hooks import StepHooks
 from apex_composer.method.mechanics.shards import reshard
-from apex_composer.method.settings import Settings, default_k
+from apex_composer.method.settings import Settings, make_settings
+from apex_composer.method.stages import rewarm_factor
 from apex_composer.method.surgery import attach
 from apex_composer.method.votes import Ballot, choose
 
 STATE_VERSION = 2
-
-
-def make_settings(k: float | None, **options: Any) -> Settings:
-    return Settings(default_k(options.get("trainable", 1.0)) if k is None else k, **options)
 
 
 def apply_apex(
@@ -35,39 +32,48 @@ def apply_apex(
     rewarm_steps: int = 0,
     **options: Any,
 ) -> "ApexHandle":
-    """Attach idle APEX operators to a transformers model, in place, leaving its function unchanged.
+    """Attach APEX's operators to a transformers model, in place, without changing what it computes.
 
-    Call it before wrapping the model in DDP or FSDP2. Sites with a frozen weight are left alone. The operators
-    act in hooks round the `step` of a `torch.optim.Optimizer`, and the model's parameters hold the expanded weights.
+    Call it before wrapping the model in DDP or FSDP2. Then call the handle's `assess` once, train as usual, call its
+    `next_stage` at each boundary, and finish with `fuse_apex(model)`. The operators act in hooks on the `step` of a
+    `torch.optim.Optimizer`. An attention or FFN with a frozen weight is left alone.
 
     Args:
         model: A causal language model from transformers, or a module that holds one.
-        k: The share of each site's units that lend, and the share that borrow. The default is 0.1875,
-            or half of a `trainable` below 0.5.
-        optimizer: Gets a group for the operators, with no weight decay. Without it, build the
+        k: The paper's K: the share of the heads or channels that lend, and the share that borrow.
+            The default is 0.1875, or half of a `trainable` below 0.5.
+        optimizer: It gets a parameter group for the operators, with no weight decay. Without it, build the
             optimizer after this call, and the operators train like any other parameter.
-        seed: Decides each stage's D. It must be the same on every rank.
-        rewarm_steps: After each boundary, the rate rises from near zero over this many steps.
-        options: `trainable`, `operator`, `selection`, `attention`, `gains`, `reset_optimizer`, `d_init` and
-            `lr_scale`, as in a recipe's `method` section.
+        seed: The seed of each stage's random factor D. It must be the same on every rank.
+        rewarm_steps: The number of steps over which the learning rate rises from near zero after each boundary.
+        options: As in a recipe's `method` section. The first of each list is the default, and the paper's method.
+            `trainable` is the share of the parameters that train, and `lr_scale` multiplies the operators' rate.
+            `operator` is the form of M: "monarch", "dense" or "none".
+            `selection` ranks the units: by "votes", by "mean" energy, by votes on the "gradient", or at "random".
+            `attention` is "all", or "value_output" to expand V and O alone.
+            `d_init` bounds D's first values: "1/sqrt(d)" or "1/d".
+            `gains=True` learns a scale for each row, and `reset_optimizer=True` clears all moments at a boundary.
     """
     settings = make_settings(k, **options)
     if isinstance(rewarm_steps, bool) or not isinstance(rewarm_steps, int) or rewarm_steps < 0:
         raise ValueError(f"rewarm_steps is {rewarm_steps!r}, but must be a whole number from 0.")
-    needing = {
-        "trainable": settings.budgeted,
-        "lr_scale": settings.lr_scale != 1,
-        "rewarm_steps": rewarm_steps,
-    }
-    if optimizer is None and (name := next((name for name, used in needing.items() if used), None)):
+    used = {"trainable": settings.budgeted, "lr_scale": settings.lr_scale != 1, "rewarm_steps": rewarm_steps}
+    if optimizer is None and (name := next(filter(used.get, used), None)):
         raise ValueError(f"{name} needs the optimizer: call apply_apex(model, optimizer=..., {name}=...).")
     handle = ApexHandle(model, settings, optimizer, seed)
     handle.rewarm_steps = rewarm_steps
     return handle
 
 
+def labels_of(batch: Mapping[str, Any]) -> Tensor:
+    """Return the batch's labels, or else its token ids with the padding ignored."""
+    ids = batch["input_ids"]
+    padding = batch.get("attention_mask", torch.ones_like(ids)) == 0
+    return batch.get("labels", ids.masked_fill(padding.to(ids.device), -100))
+
+
 class ApexHandle:
-    """What `apply_apex` returns. With several ranks, all of them make each call.
+    """Moves a model from stage to stage. `apply_apex` returns it. With several ranks, all must make each call.
 
     Attributes:
         stage: The current stage, from 1. It is 0 until units are first selected.
@@ -85,34 +91,42 @@ class ApexHandle:
         self.ballot = vars(self._decoder)["apex_ballot"] = Ballot(self._decoder, sites, settings.selection)
         self.hooks = vars(self._decoder)["apex_hooks"] = StepHooks(model, self._decoder, self.expansions)
         if optimizer is not None and sites:
-            weight = next(self.expansions[0].bases())[1]
-            optim.add_groups(
-                optimizer, ((p, weight) for p in self._operators()), settings.lr_scale, decay=False
-            )
-            slices = (
-                (e.slices[key], base) for e in self.expansions if e.slices for key, base, _ in e.bases()
-            )
-            optim.add_groups(optimizer, slices, decay=True)
-            self.hooks.watch(optimizer)
+            self.join_optimizer(optimizer)
+
+    def join_optimizer(self, optimizer: Optimizer) -> bool:
+        """Give the operators and any new slices parameter groups in `optimizer`, and hook its step.
+
+        Return whether it lacks the sliced weights, as one does that was built after a budget froze them.
+        """
+        held = set(map(id, optim.parameters_of(optimizer)))
+        slices = [
+            (e.slices[key], base) for e in self.expansions if e.slices for key, base, _ in e.owned_tensors()
+        ]
+        lacks_weights = any(id(base) not in held for _, base in slices)
+        leader = slices[0][0] if lacks_weights else next(self.expansions[0].owned_tensors())[1]
+        optim.add_groups(
+            optimizer, ((p, leader) for p in self.operators()), self._settings.lr_scale, decay=False
+        )
+        optim.add_groups(optimizer, (pair for pair in slices if id(pair[0]) not in held), decay=True)
+        self.hooks.hook_optimizer(optimizer)
+        return lacks_weights
 
     def assess(self, batches: Iterable[Tensor | Mapping[str, Any]]) -> None:
-        """Select the first stage's units from forward passes over token ids or tokenizer outputs."""
+        """Run Algorithm 1's pre-assessment on batches of token ids or tokenizer outputs, and begin the first stage."""
         with self.assessing():
             for batch in batches:
                 given = batch if isinstance(batch, Mapping) else {"input_ids": batch}
                 keys = ("input_ids", "attention_mask", "position_ids")
                 inputs = {key: given[key].to(self._device) for key in keys if key in given}
                 if torch.is_grad_enabled():
-                    ids = inputs["input_ids"]
-                    own = ids.masked_fill(inputs.get("attention_mask", torch.ones_like(ids)) == 0, -100)
-                    labels = given.get("labels", own).to(self._device)
+                    labels = labels_of(given).to(self._device)
                     self._model(**inputs, labels=labels, use_cache=False).loss.backward()
                 else:
                     self._model(**inputs, use_cache=False)
 
     @contextmanager
     def assessing(self) -> Iterator[None]:
-        """Count the passes made inside, without dropout, then begin the first stage.
+        """Count the votes of the passes made inside this context, without dropout, and then begin the first stage.
 
         Gradients are on only when the selection goes by them; then run the backward pass too.
         """
@@ -140,7 +154,10 @@ class ApexHandle:
         self.next_stage(None)
 
     def next_stage(self, optimizer: Optimizer | None) -> dict[str, Any]:
-        """Fuse, select from the ending stage's votes and start afresh. Returns the ended stage's record."""
+        """Fuse the operators (Eq. 16), select P and N from the ending stage's votes, and draw new operators.
+
+        Return the ended stage's record: its number under `stage`, and each site's units and votes under `sites`.
+        """
         record, at_random = self.fuse(optimizer), self._settings.selection == "random"
         self.stage += 1
         if record["sites"] and not at_random and not any(any(s["votes"]) for s in record["sites"].values()):
@@ -153,20 +170,18 @@ class ApexHandle:
             site, old = expansion.site, expansion.index.clone()
             scores = record["sites"][site.name]["votes"]
             if at_random:
-                scores = torch.randperm(
-                    site.units, generator=seeded(self._seed, self.stage, site.name, "P")
-                ).tolist()
+                generator = seeded(self._seed, self.stage, site.name, "P")
+                scores = torch.randperm(site.units, generator=generator).tolist()
             self._chosen_by[site.name] = scores
-            expansion.select_units(self._units(expansion, scores), self._seed, self.stage)
+            expansion.select_units(self._choose_units(expansion, scores), self._seed, self.stage)
             if optimizer is not None and expansion.slices:
                 optim.move_moments(optimizer, expansion.slices.values(), old, expansion.index)
-                self.hooks.newcomers = True
+                self.hooks.has_new_rows = True
         if optimizer is not None and self._settings.reset_optimizer and record["stage"]:
             optim.reset_moments(optimizer, optim.parameters_of(optimizer))
         if record["stage"]:
-            self.hooks.rewarming = [
-                step / (self.rewarm_steps + 1) for step in range(1, self.rewarm_steps + 1)
-            ]
+            steps = self.rewarm_steps
+            self.hooks.rewarming = [rewarm_factor(step, steps) for step in range(1, steps + 1)]
         self.ballot.clear()
         return record
 
@@ -177,7 +192,7 @@ class ApexHandle:
                 "under FSDP, real on rank 0 is enough."
             )
 
-    def _units(self, expansion: Expansion, scores: list[float]) -> Tensor:
+    def _choose_units(self, expansion: Expansion, scores: list[float]) -> Tensor:
         units, k = expansion.trained(), len(expansion.units()[0])
         if not any(scores):
             return torch.tensor(units)
@@ -185,15 +200,15 @@ class ApexHandle:
         return choose(ranked, k, len(units), rest_from_top=self._settings.operator == "none")
 
     def fuse(self, optimizer: Optimizer | None) -> dict[str, Any]:
-        """Fuse the operators into the weights and leave them attached, at zero. Returns the stage's record."""
+        """Fuse the operators into the weights (Eq. 16), leave them attached at zero, and return the stage's record."""
         if "apex_ballot" not in vars(self._decoder):
             raise ValueError("fuse_apex has removed these operators. Call apply_apex again.")
         reshard(self._model)
         self.hooks.end_step()
         self.hooks.warn_if_never_stepped()
         if optimizer is not None:
-            optim.check_holds(optimizer, self._operators())
-            optim.reset_moments(optimizer, self._operators())
+            optim.check_holds(optimizer, self.operators())
+            optim.reset_moments(optimizer, self.operators())
         votes, sites = self._votes(), {}
         for expansion in self.expansions:
             name = expansion.site.name
@@ -209,38 +224,37 @@ class ApexHandle:
         return {"stage": self.stage, "sites": sites}
 
     def state_dict(self) -> dict[str, Any]:
-        """What a resume needs besides the model's and the optimizer's state dicts. It is plain JSON."""
+        """Return, as plain JSON, what a resume needs besides the model's and the optimizer's state dicts."""
         return {
             "version": STATE_VERSION,
-            "settings": self._fixed(),
+            "settings": self._stored_settings(),
             "seed": self._seed,
             "stage": self.stage,
-            "newcomers": self.hooks.newcomers,
+            "newcomers": self.hooks.has_new_rows,
             "rewarming": list(self.hooks.rewarming),
             "votes": self._votes(),
             "chosen_by": dict(self._chosen_by),
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Continue from a `state_dict` that was saved with the same settings. Load the model's weights first."""
         if state["version"] > STATE_VERSION:
             raise ValueError("This APEX state is from a newer apex-composer. Upgrade to load it.")
         for key, value in state["settings"].items():
-            if self._fixed()[key] != value:
-                raise ValueError(
-                    f"The saved APEX state has {key}={value!r}, not {self._fixed()[key]!r}. Use the same."
-                )
+            if (own := self._stored_settings()[key]) != value:
+                raise ValueError(f"The saved APEX state has {key}={value!r}, not {own!r}. Use the same.")
         if set(state["votes"]) != {expansion.site.name for expansion in self.expansions}:
             raise ValueError(
                 f"The saved APEX state has other sites. Use its model, and seed={state['seed']}."
             )
         self._seed, self.stage, self._chosen_by = state["seed"], state["stage"], dict(state["chosen_by"])
-        self.hooks.newcomers, self.hooks.rewarming = state["newcomers"], list(state.get("rewarming", ()))
+        self.hooks.has_new_rows, self.hooks.rewarming = state["newcomers"], list(state.get("rewarming", ()))
         self.ballot.load(state["votes"])
         reshard(self._model)
         self.hooks.fold_stored_weights()
 
-    def _fixed(self) -> dict[str, Any]:
-        """The settings that stored state depends on."""
+    def _stored_settings(self) -> dict[str, Any]:
+        """Return the settings that must not change when stored state is loaded."""
         free = ("lr_scale", "reset_optimizer", "d_init")
         return {key: value for key, value in asdict(self._settings).items() if key not in free}
 
@@ -248,7 +262,7 @@ class ApexHandle:
     def _device(self) -> torch.device:
         return next(self._decoder.parameters()).device
 
-    def _operators(self) -> list[Tensor]:
+    def operators(self) -> list[Tensor]:
         # Looked up each time: FSDP replaces the parameter objects.
         return [p for expansion in self.expansions for p in expansion.operator_parameters()]
 

@@ -1,8 +1,8 @@
-"""The mathematics of the expansion operator, for many tensors at once.
+"""The mathematics of the expansion operator (Section 3.2), as pure functions of many weight tensors at once.
 
-Every argument has one entry for each tensor along its first axis. The rows of P or of N are
-(tensors, rows, features), padded with zeros to as many rows as a factor has. A factor of `blocks` dense blocks
-of side `side` is (tensors, blocks * side, side).
+Every argument has one entry for each weight tensor along its first axis. The rows of P or of N are
+(tensors, rows, features), padded with zeros to as many rows as a factor has. The paper's d is the side of a
+Monarch factor's d dense blocks, and the factor is (tensors, d * d, d).
 """
 
 import math
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 P, N = 0, 1  # the advantageous and the disadvantageous set
-BySet = dict[int, Tensor]
+BySet = dict[int, Tensor]  # a tensor for P, for N or for both
 Shape = tuple[int, int]
 
 
@@ -22,26 +22,26 @@ def _monarch(size: int) -> list[Shape]:
     return [(side * side, side)] * 2
 
 
-# The shapes of the factors of an M of a given side: D and R, or M itself.
+# For each kind of operator, from M's side to the shapes of its factors: D and R, M itself, or none.
 OPERATORS: dict[str, Callable[[int], list[Shape]]] = {
     "monarch": _monarch,
     "dense": lambda size: [(size, size)],
     "none": lambda size: [],
 }
 
-# D is uniform between plus and minus 1 over this function of its blocks' side. The authors' code has `1/d`.
+# D's entries are uniform in ±1 / divisor(d). The authors' code has `1/d`.
 D_DIVISORS: dict[str, Callable[[int], float]] = {"1/sqrt(d)": math.sqrt, "1/d": float}
 
 
 class Operator(NamedTuple):
-    """The factors of M, and the optional gains of the authors' code, each less 1: (tensors, rows, 1)."""
+    """The factors of M, and the optional gains of the authors' code, stored as gain − 1: (tensors, rows, 1)."""
 
     factors: list[Tensor]
     gains: BySet
 
 
 def draw_factors(shapes: Sequence[Shape], d_init: str, generator: torch.Generator) -> list[Tensor]:
-    """A new stage's factors (Eq. 15). D is random and R is zero, so M is zero and the function is unchanged."""
+    """Draw a new stage's factors (Eq. 15). D is random and R is zero, so M is zero and the model is unchanged."""
     drawn = [
         (torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu") * 2 - 1)
         / D_DIVISORS[d_init](shape[1])
@@ -51,7 +51,7 @@ def draw_factors(shapes: Sequence[Shape], d_init: str, generator: torch.Generato
 
 
 def expansion(operator: Operator, weights: BySet) -> BySet:
-    """What the operator adds to the weights: W̃[N] − W[N] = Mᵀ·W[P] (Eq. 14).
+    """Return what the operator adds to the weights, W̃[N] − W[N] = Mᵀ·W[P] (Eq. 14), given W.
 
     With gains g it adds g·W to both sets besides. Without them, it needs no W[N] and changes no W[P].
     """
@@ -59,18 +59,18 @@ def expansion(operator: Operator, weights: BySet) -> BySet:
 
 
 def expansion_within(operator: Operator, expanded: BySet) -> BySet:
-    """The same as `expansion`, found from W̃ in place of W."""
+    """Return the same as `expansion`, given W̃ in place of W. Without gains, W̃[P] is W[P]."""
     if not operator.gains:
         return expansion(operator, expanded)
-    return _with_gains(operator, *_unexpanded(operator, expanded))
+    return _with_gains(operator, *_original_weights(operator, expanded))
 
 
 def chain_rule(operator: Operator, expanded: BySet, gradients: BySet) -> tuple[BySet, Operator]:
-    """From W̃ and its gradient G̃, what to add to G̃ to make it W's gradient, and the operator's gradient.
+    """Backpropagate G̃, the gradient of W̃, through Eq. 14. Return what W's gradient adds to G̃, and the operator's.
 
-    These are G[P] = G̃[P] + M·G̃[N] and ∂M = W[P]·G̃[N]ᵀ (Eq. 24), the latter taken by M's factors.
+    These are G[P] − G̃[P] = M·G̃[N], and ∂M = W[P]·G̃[N]ᵀ (Eq. 24), which is returned as the gradients of M's factors.
     """
-    weights = _unexpanded(operator, expanded)[0] if operator.gains else expanded
+    weights = _original_weights(operator, expanded)[0] if operator.gains else expanded
     lent, factors = borrow_backward(operator.factors, weights[P], gradients[N])
     additions = {each: gain * gradients[each] for each, gain in operator.gains.items()}
     additions[P] = additions[P] + lent if operator.gains else lent
@@ -84,15 +84,15 @@ def _with_gains(operator: Operator, weights: BySet, borrowed: Tensor) -> BySet:
     return {P: operator.gains[P] * weights[P], N: operator.gains[N] * weights[N] + borrowed}
 
 
-def _unexpanded(operator: Operator, expanded: BySet) -> tuple[BySet, Tensor]:
-    """W and Mᵀ·W[P], where there are gains. P comes first, since N borrowed from it before its gain."""
+def _original_weights(operator: Operator, expanded: BySet) -> tuple[BySet, Tensor]:
+    """Recover W and Mᵀ·W[P] from W̃ where there are gains. N borrowed from P before P's gain, so P comes first."""
     advantageous = expanded[P] / (1 + operator.gains[P])
     borrowed = borrow(operator.factors, advantageous)
     return {P: advantageous, N: (expanded[N] - borrowed) / (1 + operator.gains[N])}, borrowed
 
 
 def borrow(factors: Sequence[Tensor], advantageous: Tensor) -> Tensor:
-    """Mᵀ·W[P], without forming M = D·R (Eq. 15).
+    """Return Mᵀ·W[P], the rows that N borrows from P, without forming the Monarch matrix M = D·R (Eq. 15).
 
     See the d² rows as a d by d grid. D mixes the rows within each of the grid's columns, and R then mixes
     those within each of its rows. Nothing is copied if `advantageous` lies in memory as (rows, tensors, features).
@@ -107,7 +107,7 @@ def borrow(factors: Sequence[Tensor], advantageous: Tensor) -> Tensor:
 def borrow_backward(
     factors: Sequence[Tensor], advantageous: Tensor, gradient: Tensor
 ) -> tuple[Tensor, list[Tensor]]:
-    """From the gradient of `borrow`'s result, the gradients of the advantageous rows and of the factors."""
+    """Given the gradient of `borrow`'s result, return the gradients of W[P] and of M's factors."""
     if len(factors) == 1:
         return factors[0] @ gradient, [advantageous @ gradient.mT]
     d, r = factors

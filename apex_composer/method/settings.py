@@ -1,54 +1,39 @@
-"""APEX's settings. The defaults are the paper's method; docs/methods.md explains the others."""
+"""APEX's settings, with their defaults and their checks. Recipes use these too, so this file imports no torch."""
 
 from dataclasses import dataclass
-
-from apex_composer.method.operator import D_DIVISORS, OPERATORS
-from apex_composer.method.sites import check_ratio
+from typing import Any, Literal, get_args
 
 PAPERS_K = 0.1875
-_CHOICES = {
-    "operator": tuple(OPERATORS),
-    "selection": ("votes", "mean", "gradient", "random"),
-    "attention": ("all", "value_output"),
-    "d_init": tuple(D_DIVISORS),
-}
+LARGEST_K = 0.5  # P and N then hold every unit between them
+LARGE_BUDGET = 0.5  # from this `trainable` on, the embeddings and the head train, and K is the paper's
 
-
-def default_k(trainable: float) -> float:
-    return PAPERS_K if trainable >= 0.5 else trainable / 2
+OperatorKind = Literal["monarch", "dense", "none"]
+Selection = Literal["votes", "mean", "gradient", "random"]
+ExpandedAttention = Literal["all", "value_output"]
+DInit = Literal["1/sqrt(d)", "1/d"]
+_CHOICES = {"operator": OperatorKind, "selection": Selection, "attention": ExpandedAttention, "d_init": DInit}
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The options that `handle.apply_apex` describes. The defaults are the paper's method."""
+
     k: float = PAPERS_K
     trainable: float = 1.0
-    operator: str = "monarch"
-    selection: str = "votes"
-    attention: str = "all"
+    operator: OperatorKind = "monarch"
+    selection: Selection = "votes"
+    attention: ExpandedAttention = "all"
     gains: bool = False
     reset_optimizer: bool = False
     lr_scale: float = 1.0
-    d_init: str = "1/sqrt(d)"
+    d_init: DInit = "1/sqrt(d)"
 
     def __post_init__(self) -> None:
-        if not 0 < self.trainable <= 1:
-            raise ValueError(f"trainable is {self.trainable!r}, but must be a share above 0 and up to 1.")
-        check_ratio(self.k)
-        for name, choices in _CHOICES.items():
-            if getattr(self, name) not in choices:
-                raise ValueError(
-                    f"{name} is {getattr(self, name)!r}, but must be one of: {', '.join(choices)}."
-                )
-        if not self.lr_scale > 0:
-            raise ValueError(
-                f"lr_scale is {self.lr_scale!r}, but must be above 0. For no expansion, use k=0."
-            )
-        if self.operator == "none" and not self.budgeted:
-            raise ValueError(
-                "With no operator and every weight trainable, APEX is plain training. Set `trainable`."
-            )
-        if self.gains and not self.expands:
-            raise ValueError("The gains are part of the operator, and there is none. Turn `gains` off.")
+        for name in ("trainable", "k", *_CHOICES, "lr_scale"):
+            if rule := broken_rule(name, value := getattr(self, name)):
+                raise ValueError(f"{name} is {value!r}, but {rule}.")
+        if conflict := conflict_in(self):
+            raise ValueError(f"APEX {conflict}.")
 
     @property
     def budgeted(self) -> bool:
@@ -57,3 +42,34 @@ class Settings:
     @property
     def expands(self) -> bool:
         return self.k > 0 and self.operator != "none"
+
+
+def default_k(trainable: float) -> float:
+    return PAPERS_K if trainable >= LARGE_BUDGET else trainable / 2
+
+
+def make_settings(k: float | None, **options: Any) -> Settings:
+    return Settings(default_k(options.get("trainable", Settings.trainable)) if k is None else k, **options)
+
+
+def broken_rule(name: str, value: Any) -> str | None:
+    """Return the rule that a setting's value breaks, as a clause that begins with "must", or None."""
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if name == "k" and not (is_number and 0 <= value <= LARGEST_K):
+        return "must be a share from 0 to 0.5, so that no unit both lends and borrows; the paper's 18.75% is 0.1875"
+    if name == "trainable" and not 0 < value <= 1:
+        return "must be a share above 0 and up to 1; 2.4% is 0.024"
+    if name == "lr_scale" and not value > 0:
+        return "must be above 0. For no expansion, set `k` to 0"
+    if name in _CHOICES and value not in get_args(_CHOICES[name]):
+        return f"must be one of: {', '.join(get_args(_CHOICES[name]))}"
+    return None
+
+
+def conflict_in(keys: Any) -> str | None:
+    """Return a clause on why `Settings`, or a recipe's keys of the same names, contradict each other, or None."""
+    if keys.operator == "none" and keys.trainable == 1:
+        return "has no operator and trains every weight, which is plain training. Set `trainable`"
+    if keys.gains and (keys.operator == "none" or keys.k == 0):
+        return "has `gains`, which are part of the operator, and no operator. Turn `gains` off"
+    return None

@@ -16,8 +16,8 @@ OUTPUT_GATE = "q_gate"  # in gated attention, what multiplies a head's output
 class Span(NamedTuple):
     """The rows, or the columns, that a site's units own in one projection.
 
-    They are all of a separate projection. In a fused one they begin at `start`, and where the projection is
-    interleaved they come in runs of `run` rows, one run every `stride` rows.
+    In a separate projection they are all of its rows. In a fused one, such as QKV, they begin at `start`; if it is
+    also interleaved, they come in runs of `run` rows, one run every `stride` rows.
     """
 
     role: str
@@ -32,7 +32,7 @@ class Span(NamedTuple):
         return COLUMNS if self.role in (OUTPUT, DOWN) else ROWS
 
     def place(self, index: Tensor) -> Tensor:
-        """Where the site's rows `index`, which are counted unit by unit, lie in the projection."""
+        """Convert row numbers that are counted within the span, unit by unit, to the projection's own."""
         if self.stride != self.run:
             index = index + index // self.run * (self.stride - self.run)
         return index + self.start if self.start else index
@@ -40,12 +40,12 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Site:
-    """One operator expands a site's Q, K, V and O (Eq. 9 and 10), or its up, gate and down (Eq. 11 to 13)."""
+    """Units that share one operator: in Q, K, V and O (Eq. 9 and 10), or in up, gate and down (Eq. 11 to 13)."""
 
     layer: int
     kind: str  # "heads", "query", "kv" or "ffn"
     units: int
-    width: int  # rows of a span that one unit owns
+    width: int  # how many rows of a span one unit owns: a head's size, or 1
     block: str  # the path, from the decoder, of the module that holds the projections
     spans: tuple[Span, ...]
     last: str  # the block's projection that takes in the units' outputs
@@ -59,13 +59,5 @@ class Site:
 
     @property
     def size(self) -> int:
-        """The side of the operator M."""
+        """The side of the operator M, which is the number of rows that P owns, and that N owns."""
         return self.k * self.width
-
-
-def check_ratio(ratio: float) -> None:
-    if isinstance(ratio, bool) or not isinstance(ratio, int | float) or not 0 <= ratio <= 0.5:
-        raise ValueError(
-            f"k is {ratio!r}, but must be a share from 0 to 0.5, since the strongest and the weakest units "
-            "cannot overlap. The paper's 18.75% is k=0.1875."
-        )

@@ -14,17 +14,17 @@ from apex_composer.method.sites import COLUMNS, ROWS, Span
 
 
 def compute_dtype(x: Tensor) -> torch.dtype:
-    """What a product with `x` runs in. A custom autograd function has to make autocast's cast itself."""
+    """Return the dtype that a product with `x` runs in. A custom autograd function must make autocast's cast itself."""
     return torch.get_autocast_dtype(x.device.type) if torch.is_autocast_enabled(x.device.type) else x.dtype
 
 
 def rows_of(weight: Tensor, axis: int, index: Tensor) -> Tensor:
-    """The rows or the columns of a weight at `index`, as rows."""
+    """Copy out a weight's rows or columns at `index`, as (len(index), features)."""
     return weight.index_select(axis, index).movedim(axis, 0).contiguous()
 
 
 def write_rows(weight: Tensor, axis: int, index: Tensor, rows: Tensor) -> Tensor:
-    """The reverse of `rows_of`, in place. Returns the weight."""
+    """Write what `rows_of` returns back into the weight, in place, and return the weight."""
     return weight.index_copy_(axis, index, rows.movedim(0, axis).to(weight.dtype).contiguous())
 
 
@@ -35,7 +35,7 @@ def _with_slices(weight: Tensor, axis: int, index: Tensor, slices: Tensor, dtype
 
 
 class _SlicedProduct(torch.autograd.Function):
-    """The backward pass puts the slices in again: keeping the result would hold a copy of the model."""
+    """`F.linear` with the slices put into the weight. Backward does that again, as keeping it would copy the model."""
 
     @staticmethod
     def forward(
@@ -62,7 +62,7 @@ class _SlicedProduct(torch.autograd.Function):
 
 
 class SlicedLinear(nn.Linear):
-    """What a projection with trained slices becomes. Its parameters and their names stay as they were."""
+    """The class that an nn.Linear takes while it has trained slices. Its parameters and their names do not change."""
 
     # Each span that trains, with its site's `Expansion`. A fused projection has several.
     sliced_by: tuple[tuple[Any, Span], ...]

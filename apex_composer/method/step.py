@@ -1,4 +1,4 @@
-"""What the operator does round one optimizer step.
+"""What the operator does before and after each optimizer step.
 
 Between steps the parameters hold W̃, and the backward pass leaves its gradient G̃. The optimizer must see what
 it would if the expansion were part of the forward pass:
@@ -17,7 +17,14 @@ from torch import Tensor
 
 from apex_composer.method.expansion import Expansion
 from apex_composer.method.mechanics.rounding import Unfolded, fold_in_16_bits
-from apex_composer.method.mechanics.rows import Batch, Member, Part, Write, exact_products, read_in_turn
+from apex_composer.method.mechanics.rows import (
+    Part,
+    SiteBatch,
+    SiteParts,
+    Write,
+    exact_products,
+    read_across_ranks,
+)
 from apex_composer.method.mechanics.shards import sharded_like, sum_over_ranks
 from apex_composer.method.operator import BySet, N, P, chain_rule, expansion, expansion_within
 
@@ -26,47 +33,43 @@ _GPU_BATCH, _CPU_BATCH = 2**26, 2**22
 
 
 class OperatorStep:
-    """The three phases, for all of a model's sites. With several ranks, all of them make each call."""
+    """Runs those three phases for all of a model's sites. With several ranks, every rank must make each call."""
 
     def __init__(self, expansions: Sequence[Expansion]) -> None:
         self._expansions = [expansion for expansion in expansions if expansion.size]
-        self._batches: list[Batch] = []
+        self._batches: list[SiteBatch] = []
         # The batches that hold W, each with what 16-bit parameters need to be folded again.
-        self._unfolded: dict[Batch, Unfolded | None] = {}
+        self._unfolded: dict[SiteBatch, Unfolded | None] = {}
         self._writes: deque[Write] = deque()  # so that an interruption leaves no batch half changed
         self.is_unfolded = False
 
     def __reduce__(self) -> tuple:
-        """A copy starts between steps."""
+        """Leave a step in progress out of a copy or a pickle."""
         return OperatorStep, ([],), {"_expansions": self._expansions}
 
     def parameters(self) -> list[Tensor]:
-        """Every tensor whose update changes W̃."""
+        """Return every tensor whose update changes W̃."""
         return [*self.weights(), *self.operator_parameters()]
 
     def weights(self) -> list[Tensor]:
         return [part.tensor for expansion in self._expansions for part in expansion.parts()]
 
     def frozen_weights(self) -> list[Tensor]:
-        """Those that get no gradient, though their operator trains and needs it."""
-        return [
-            part.tensor
-            for expansion in self._expansions
-            for part in expansion.parts()
-            if not part.tensor.requires_grad and any(p.requires_grad for p in expansion.operator_parameters())
-        ]
+        """Return the frozen weights whose operator trains, and so needs their gradient."""
+        training = (e for e in self._expansions if any(p.requires_grad for p in e.operator_parameters()))
+        return [part.tensor for e in training for part in e.parts() if not part.tensor.requires_grad]
 
     def operator_parameters(self) -> list[Tensor]:
         return [p for expansion in self._expansions for p in expansion.operator_parameters()]
 
     @torch.no_grad()
     def apply_chain_rule(self) -> None:
-        """Turn the gradients of W̃ into those of W, and add the operators' to what they have."""
+        """Turn the gradients of W̃ into those of W, and accumulate the operators' gradients (Eq. 24)."""
         self._batches = self._make_batches()
         if all(part.tensor.grad is None for batch in self._batches for part in batch.parts):
             return
 
-        def read(batch: Batch) -> tuple[BySet, BySet]:
+        def read(batch: SiteBatch) -> tuple[BySet, BySet]:
             weights, gradients = ((P, N), (P, N)) if batch.has_gains else ((P,), (N,))
             return batch.read(weights), batch.read(gradients, gradients=True)
 
@@ -74,7 +77,7 @@ class OperatorStep:
         in_parts = any(batch.feature_ranks is not None for batch in self._batches)
         found = []
         with exact_products(self._device):
-            for batch, (expanded, gradients) in read_in_turn(self._batches, read, self._most_elements):
+            for batch, (expanded, gradients) in read_across_ranks(self._batches, read, self._most_elements):
                 additions, of_operator = chain_rule(batch.operator(), expanded, gradients)
                 for write in batch.additions(additions, gradients=True):
                     write()
@@ -90,12 +93,12 @@ class OperatorStep:
 
     @torch.no_grad()
     def unfold(self) -> None:
-        """W[N] = W̃[N] − Mᵀ·W[P], so that weight decay and its kin act on W. Does nothing if that is done."""
+        """Set the parameters to W[N] = W̃[N] − Mᵀ·W[P], so that weight decay acts on W. A second call does nothing."""
         if self.is_unfolded or not self._expansions:
             return
         self.is_unfolded, self._batches = True, self._batches or self._make_batches()
         with exact_products(self._device):
-            for batch, (expanded,) in read_in_turn(self._batches, _read_weights, self._most_elements):
+            for batch, (expanded,) in read_across_ranks(self._batches, _read_weights, self._most_elements):
                 operator, kept = batch.operator(), None
                 added = expansion_within(operator, expanded)
                 if batch.dtype == batch.stored_dtype:
@@ -104,22 +107,24 @@ class OperatorStep:
                     former = {each: expanded[each].to(batch.stored_dtype) for each in added}
                     kept = Unfolded(former, added, operator.gains)
                     weights = {each: expanded[each] - added[each] for each in added}
-                    writes = _replacing(batch, expanded, weights)
+                    writes = _replacements(batch, expanded, weights)
                 self._unfolded[batch] = kept
                 self._write(writes)
 
     @torch.no_grad()
     def fold(self) -> None:
-        """W̃[N] = W[N] + Mᵀ·W[P] (Eq. 14). Does nothing unless the weights are unfolded, wholly or in part."""
+        """Set the parameters to W̃[N] = W[N] + Mᵀ·W[P] (Eq. 14), wherever `unfold` has left W in them."""
         if not self.is_unfolded:
             return
         self._write([])
         with exact_products(self._device):
-            for batch, (weights,) in read_in_turn(list(self._unfolded), _read_weights, self._most_elements):
+            for batch, (weights,) in read_across_ranks(
+                list(self._unfolded), _read_weights, self._most_elements
+            ):
                 if (kept := self._unfolded[batch]) is None:
                     writes = batch.additions(expansion(batch.operator(), weights))
                 else:
-                    writes = _replacing(batch, weights, fold_in_16_bits(batch.operator(), weights, kept))
+                    writes = _replacements(batch, weights, fold_in_16_bits(batch.operator(), weights, kept))
                 del self._unfolded[batch]
                 self._write(writes)
         self.is_unfolded = False
@@ -137,8 +142,8 @@ class OperatorStep:
     def _most_elements(self) -> int:
         return _CPU_BATCH if self._device.type == "cpu" else _GPU_BATCH
 
-    def _make_batches(self) -> list[Batch]:
-        alike: dict[tuple, list[Member]] = {}
+    def _make_batches(self) -> list[SiteBatch]:
+        alike: dict[tuple, list[SiteParts]] = {}
         for site in self._expansions:
             by_layout: dict[tuple, list[Part]] = {}
             for part in site.parts():
@@ -146,24 +151,24 @@ class OperatorStep:
                 layout = (part.tensor.ndim, part.features, part.tensor.dtype, part.tensor.device, *sharing)
                 by_layout.setdefault(layout, []).append(part)
             for layout, parts in by_layout.items():
-                alike.setdefault((layout, len(parts), site.size), []).append(site.member(parts))
+                alike.setdefault((layout, len(parts), site.size), []).append(site.with_operator(parts))
         batches = []
         for members in alike.values():
-            count = max(1, self._most_elements // max(1, Batch(members[:1]).elements))
-            batches += [Batch(members[first : first + count]) for first in range(0, len(members), count)]
+            count = max(1, self._most_elements // max(1, SiteBatch(members[:1]).elements))
+            batches += [SiteBatch(members[first : first + count]) for first in range(0, len(members), count)]
         return batches
 
 
-def _share_of_the_sum(batch: Batch) -> float:
-    """One over the number of ranks that compute the same part. Summing over all keeps HSDP's replicas equal."""
+def _share_of_the_sum(batch: SiteBatch) -> float:
+    """Return 1 over the number of ranks that compute the same term. Summing over all keeps HSDP's replicas equal."""
     parts = 1 if batch.feature_ranks is None else dist.get_world_size(batch.feature_ranks)
     return parts / dist.get_world_size()
 
 
-def _read_weights(batch: Batch) -> tuple[BySet]:
+def _read_weights(batch: SiteBatch) -> tuple[BySet]:
     return (batch.read((P, N) if batch.has_gains or batch.dtype != batch.stored_dtype else (P,)),)
 
 
-def _replacing(batch: Batch, old: BySet, new: BySet) -> list[Write]:
-    """The writes that put `new` in place of `old`, through zero: adding the difference would round twice."""
+def _replacements(batch: SiteBatch, old: BySet, new: BySet) -> list[Write]:
+    """Return writes that subtract `old` and then add `new`. Adding their difference would round twice."""
     return batch.additions({each: old[each] for each in new}, sign=-1) + batch.additions(new)

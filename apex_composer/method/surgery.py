@@ -11,7 +11,7 @@ from apex_composer.method.expansion import Expansion, projections
 from apex_composer.method.layout.decoder import find_language_model
 from apex_composer.method.layout.describe import sites_of
 from apex_composer.method.mechanics.shards import reshard
-from apex_composer.method.settings import Settings
+from apex_composer.method.settings import LARGEST_K, Settings
 
 _WRAPPERS = (DistributedDataParallel, FSDPModule, FullyShardedDataParallel)
 
@@ -19,13 +19,13 @@ _WRAPPERS = (DistributedDataParallel, FSDPModule, FullyShardedDataParallel)
 def attach(
     model: nn.Module, decoder: nn.Module, settings: Settings, seed: int
 ) -> tuple[list[Expansion], float]:
-    """Give each site an idle expansion. Returns them, and the K that the budget had room for."""
+    """Give each site an idle `Expansion`. Return them and the K in use, which a budget may have lowered."""
     if any(isinstance(module, _WRAPPERS) for module in model.modules()):
         raise ValueError("DDP or FSDP would never sync operators added now. Call apply_apex before wrapping.")
     if any(isinstance(module, Expansion) for module in model.modules()):
         raise ValueError("APEX is already attached to this model. Call fuse_apex(model) first.")
     # Every site is checked before the first is changed.
-    possible, k = sites_of(decoder, 0.5 if settings.budgeted else settings.k), settings.k
+    possible, k = sites_of(decoder, LARGEST_K if settings.budgeted else settings.k), settings.k
     sites = [
         site
         for site in possible
@@ -41,12 +41,16 @@ def attach(
         holder = find_language_model(model, decoder)
         budget = plan_budget(holder, decoder, settings, seed)
         sites, k = budget.sites, min(k, budget.k)
-        vars(holder)["apex_frozen"] = freeze_all_but(holder, budget.whole)
+        vars(holder)["apex_frozen"] = freeze_all_but(holder, budget.outer)
     return [Expansion(decoder.get_submodule(site.block), site, settings) for site in sites], k
 
 
 def fuse_apex(model: nn.Module) -> nn.Module:
-    """Fuse the operators and the slices into the weights, and remove every trace of APEX. Returns `model`."""
+    """Fuse APEX's operators into the weights (Eq. 16) and remove them, in place, and return `model`.
+
+    The model computes what it did before, and has its original modules and state dict keys again. What a budget
+    froze is unfrozen. A model without APEX is left as it is. Under FSDP2 every rank must make the call.
+    """
     reshard(model)
     for module in list(model.modules()):  # the decoder comes before its layers, so a failed step ends first
         own: dict[str, Any] = vars(module)

@@ -1,4 +1,4 @@
-"""The advantage assessment: Top-K and Min-K votes, cast by forward hooks, and the selection by them."""
+"""The advantage assessment (Section 3.1): forward hooks cast Top-K and Min-K votes, which select P and N."""
 
 import inspect
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from apex_composer.method.energy import Packing, by_unit, energy, packed_energy, probe, real_tokens, watch
+from apex_composer.method.energy import Packing, by_unit, energy, probe, real_tokens, watch
+from apex_composer.method.mechanics.shards import rank_and_count
 from apex_composer.method.sites import Site
 
 
@@ -19,9 +20,9 @@ def _ranking(scores: Tensor) -> Tensor:
 
 
 def tally(energy: Tensor, k: int) -> Tensor:
-    """Each unit's score, s = Σ 𝕀[in the Top-K] − Σ 𝕀[in the Min-K] (Eq. 3 and 6).
+    """Score each unit by s = Σ 𝕀[in the Top-K] − Σ 𝕀[in the Min-K] (Eq. 3 and 6).
 
-    (..., sequences, units) -> (..., units).
+    The sums are over sequences: (..., sequences, units) -> (..., units).
     """
     order = _ranking(energy)
     # A row of padding has no energy at all, and an overflow no order: neither votes.
@@ -32,9 +33,10 @@ def tally(energy: Tensor, k: int) -> Tensor:
 
 
 def choose(scores: Tensor, k: int, trained: int, *, rest_from_top: bool = False) -> Tensor:
-    """The advantageous units, P = Top-K(s), and the disadvantageous ones, N = Min-K(s) (Eq. 4, 5, 7 and 8).
+    """Select P = Top-K(s) and N = Min-K(s) (Eq. 4, 5, 7 and 8): scores (units,) -> unit numbers (trained,).
 
-    The next-lowest scorers follow them until there are `trained` units. Each part is sorted by index.
+    The result is P, then N, then the other units that a budget trains, each part sorted by number. Those others are
+    the next-lowest scorers, or with `rest_from_top` the next-highest.
     """
     order, rest = _ranking(scores), trained - 2 * k
     lowest = len(order) - k
@@ -42,14 +44,8 @@ def choose(scores: Tensor, k: int, trained: int, *, rest_from_top: bool = False)
     return torch.cat([part.sort().values for part in (order[:k], order[lowest:], others)])
 
 
-def _energy(activation: Tensor, real: Tensor | None, packing: Packing | None) -> Tensor:
-    if packing is not None and packing.owners.shape == activation.shape[:2]:
-        return packed_energy(activation, packing)
-    return energy(activation, real)
-
-
 class Ballot:
-    """This rank's scores in the current stage. Counting needs no host sync and no collective.
+    """Hooks a decoder, and adds up this rank's `tally` of each pass in a stage, with no host sync or collective.
 
     The scores are not buffers, which DDP would overwrite with rank 0's. They are votes on the activations'
     energies; with `selection` "gradient", on those of their gradients; with "mean", the summed energies.
@@ -67,7 +63,7 @@ class Ballot:
             features = getattr(decoder.get_submodule(site.block), site.last).in_features
             self._kinds.setdefault(f"{site.kind} {site.units} {features}", []).append(site)
         self.clear()
-        self._open = False
+        self._counting = False
         self._real: Tensor | None = None
         self.packing: Packing | None = None
         self._gradients: dict[nn.Module, Tensor] = {}
@@ -82,14 +78,14 @@ class Ballot:
         ]
 
     def _begin(self, decoder: nn.Module, args: tuple, kwargs: dict) -> None:
-        self._open = self.assessing or (decoder.training and torch.is_grad_enabled())
+        self._counting = self.assessing or (decoder.training and torch.is_grad_enabled())
         mask = args[self._mask_position] if len(args) > self._mask_position else kwargs.get("attention_mask")
-        self._real, self._gradients = real_tokens(mask) if self._open else None, {}
-        if self._open and not torch.compiler.is_compiling():
+        self._real, self._gradients = real_tokens(mask) if self._counting else None, {}
+        if self._counting and not torch.compiler.is_compiling():
             self._follow_swapped_modules(decoder)
 
     def _follow_swapped_modules(self, decoder: nn.Module) -> None:
-        """A conversion to float8 puts new projections, without our hooks, in place of the old."""
+        """Hook the new projections that a conversion to float8 has put in place of the old."""
         for block, watched in self._probes.items():
             found = probe(decoder, self._blocks[block])
             if isinstance(found, nn.Linear) and found is not watched:
@@ -97,20 +93,20 @@ class Ballot:
                 self._hooks.append(watch(found, self._measure))
 
     def _measure(self, module: nn.Module, activation: Tensor) -> None:
-        # Activation checkpointing runs a layer again, after the ballot has closed. A compiled layer must then
-        # save the same tensors as before, so its graph may not depend on whether the ballot is open.
+        # Activation checkpointing runs a layer again, after counting has ended. A compiled layer must then
+        # save the same tensors as before, so its graph may not depend on whether votes are being counted.
         if self._selection == "gradient":
             self._await_gradient(module, activation)
-        elif (torch.compiler.is_compiling() and torch.is_grad_enabled()) or self._open:
+        elif (torch.compiler.is_compiling() and torch.is_grad_enabled()) or self._counting:
             real, (rows, tokens, _) = self._real, activation.shape
             if real is not None and (real.shape[0] != rows or real.shape[1] < tokens):
                 real = None  # a later pass's mask, so this is a second run, whose energies are not counted
             with torch.no_grad():
-                module.apex_energy = _energy(activation, real, self.packing)
+                module.apex_energy = energy(activation, real, self.packing)
 
     @torch.compiler.disable
     def _await_gradient(self, module: nn.Module, activation: Tensor) -> None:
-        if not self._open:
+        if not self._counting:
             return
         if not activation.requires_grad:
             raise ValueError(
@@ -128,47 +124,45 @@ class Ballot:
         energies: dict[nn.Module, Tensor],
         grad: Tensor,
     ) -> None:
-        energies[module] = _energy(grad, real, packing)
+        energies[module] = energy(grad, real, packing)
         if len(energies) == len(self._probes):
             self._count(energies)
 
     def _end(self, decoder: nn.Module, args: tuple, output: Any) -> None:
-        if self._open and self._selection != "gradient":
+        if self._counting and self._selection != "gradient":
             self._count({module: module.apex_energy for module in self._probes.values()})
-        self._open = False
+        self._counting = False
 
     def _count(self, energies: Mapping[nn.Module, Any]) -> None:
         for kind, sites in self._kinds.items():
-            units = by_unit(
-                torch.stack([energies[self._probes[site.block]] for site in sites]), sites[0].units
-            )
+            features = torch.stack([energies[self._probes[site.block]] for site in sites])
+            units = by_unit(features, sites[0].units)
             if self._selection == "mean":
                 scores = units.nan_to_num(0, 0).sum(-2, dtype=self._dtype)
             else:
                 scores = tally(units, sites[0].k)
             self._pending[kind] = scores + self._pending[kind].to(scores.device)
 
-    def _zeros(self) -> dict[str, Tensor]:
-        return {
+    def clear(self) -> None:
+        self._counted = {
             kind: torch.zeros(len(sites), sites[0].units, dtype=self._dtype, device="cpu")
             for kind, sites in self._kinds.items()
         }
-
-    def clear(self) -> None:
-        self._counted, self._pending = self._zeros(), self._zeros()
+        self._pending = {kind: torch.zeros_like(votes) for kind, votes in self._counted.items()}
 
     def discard(self) -> None:
         """Forget the votes since the last `commit`: their batch is run again or skipped."""
         self._pending = {kind: torch.zeros_like(votes) for kind, votes in self._pending.items()}
 
     def commit(self) -> None:
+        """Keep the votes since the last `commit`, so that `discard` no longer drops them."""
         self._counted = {
             kind: votes + self._counted[kind].to(votes.device) for kind, votes in self._pending.items()
         }
         self.discard()
 
     def totals(self, device: torch.device) -> dict[str, Tensor]:
-        """Each site's votes, summed over the ranks on `device`. Every rank must call it."""
+        """Return each site's scores, (units,), summed over the ranks on `device`. Every rank must call it."""
         totals: dict[str, Tensor] = {}
         for kind, sites in self._kinds.items():
             votes = self._counted[kind].to(device) + self._pending[kind].to(device)
@@ -178,9 +172,9 @@ class Ballot:
         return totals
 
     def load(self, totals: Mapping[str, Sequence[float]]) -> None:
-        """Take up stored totals. Rank 0 alone holds them, so they count once on any number of ranks."""
+        """Continue from stored totals. Rank 0 alone holds them, so they count once on any number of ranks."""
         self.clear()
-        if not dist.is_initialized() or dist.get_rank() == 0:
+        if rank_and_count()[0] == 0:
             for kind, sites in self._kinds.items():
                 self._counted[kind] = torch.tensor([totals[site.name] for site in sites], dtype=self._dtype)
 

@@ -1,26 +1,26 @@
 """The optimizer that applies Muon or SOAP to some groups of parameters, and AdamW to the others."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.adamw import adamw
 
+from apex_composer.method.mechanics.shards import local, rank_and_count
 from apex_composer.optimizers import muon, soap
-from apex_composer.optimizers.exchange import collect, hand_back, local, rank_and_count
+from apex_composer.optimizers.exchange import gather_matrix, scatter_updates
 
 State = dict[str, Any]
-Sized = TypeVar("Sized", bound=Tensor)
 
 
 class Rule(NamedTuple):
-    """A matrix's state is of one of two kinds: sharded as its weight is, or whole on the rank that works on it."""
+    """How a matrix's gradient becomes its update, in two steps: one on each rank's shard, one on the whole matrix."""
 
     direction: Callable[[State, Tensor], Tensor]  # from the gradient, on every rank
     update: Callable[[State, Tensor, dict[str, Any]], Tensor]  # from the whole direction, on one rank
-    sharded_copies: int  # of the weight, in the state that `direction` keeps
+    sharded_copies: int  # how many tensors of the weight's size `direction` keeps
     whole_state: Callable[[Sequence[int]], dict[str, tuple[int, ...]]]  # the shapes of what `update` keeps
 
 
@@ -30,14 +30,14 @@ RULES = {
 }
 
 
-def in_rounds(matrices: Iterable[Sized], ranks: int) -> list[list[Sized]]:
-    """Rank i works on the i-th matrix of each round. A round's matrices are of about one size, so none waits long."""
+def in_rounds(matrices: Iterable[Tensor], ranks: int) -> list[list[Tensor]]:
+    """Group matrices into rounds of one for each rank. A round's are of about one size, so no rank waits long."""
     ordered = sorted(matrices, key=lambda matrix: -matrix.numel())
     return [ordered[first : first + ranks] for first in range(0, len(ordered), ranks)]
 
 
 class MatrixOptimizer(Optimizer):
-    """The groups that have `matrices: True` follow the rule. Under DDP or FSDP2, one rank works on each matrix.
+    """Updates the groups that have `matrices: True` by a rule of `RULES`, one rank to a matrix, and others by AdamW.
 
     Every rank must call `step`, with gradients for the same parameters.
     """
@@ -45,15 +45,8 @@ class MatrixOptimizer(Optimizer):
     def __init__(
         self, groups: Iterable[dict[str, Any]], rule: str, lr: float, betas: tuple[float, float], eps: float
     ) -> None:
-        defaults = {
-            "lr": lr,
-            "betas": betas,
-            "eps": eps,
-            "weight_decay": 0.0,
-            "matrices": False,
-            "fused": True,
-        }
-        super().__init__(groups, defaults)
+        adamw_options = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": 0.0}
+        super().__init__(groups, adamw_options | {"matrices": False, "fused": True})
         self._rule = RULES[rule]
 
     @property
@@ -66,7 +59,7 @@ class MatrixOptimizer(Optimizer):
         return {p: group for group in groups for p in group["params"] if p.requires_grad}
 
     def keepers(self) -> dict[Tensor, int]:
-        """The matrices whose state lies whole on one rank, each with that rank."""
+        """Return the matrices whose state is not sharded, each with the one rank that keeps it."""
         rounds = [] if self.state_follows_rows else in_rounds(self._matrices(), rank_and_count()[1])
         return {matrix: rank for matrices in rounds for rank, matrix in enumerate(matrices)}
 
@@ -88,10 +81,10 @@ class MatrixOptimizer(Optimizer):
             None if p.grad is None else self._rule.direction(self.state[p], p.grad) for p in matrices
         ]
         update = None
-        if (whole := collect(directions)) is not None:
+        if (direction := gather_matrix(directions)) is not None:
             mine = matrices[rank_and_count()[0]]
-            update = self._rule.update(self.state[mine], whole, groups[mine])
-        for worker, shard in hand_back(directions, update).items():
+            update = self._rule.update(self.state[mine], direction, groups[mine])
+        for worker, shard in scatter_updates(directions, update).items():
             rate, decay = (groups[matrices[worker]][key] for key in ("lr", "weight_decay"))
             weight = local(matrices[worker])
             (weight.mul_(1 - rate * decay) if decay else weight).sub_(shard, alpha=rate)
@@ -107,10 +100,6 @@ class MatrixOptimizer(Optimizer):
             [self.state[p][key] for p in parameters] for key in ("exp_avg", "exp_avg_sq", "step")
         )
         options = {key: group[key] for key in ("lr", "weight_decay", "eps", "fused")}
-        options |= {
-            "beta1": group["betas"][0],
-            "beta2": group["betas"][1],
-            "amsgrad": False,
-            "maximize": False,
-        }
+        beta1, beta2 = group["betas"]
+        options |= {"beta1": beta1, "beta2": beta2, "amsgrad": False, "maximize": False}
         adamw(parameters, [p.grad for p in parameters], first, second, [], steps, **options)

@@ -11,14 +11,14 @@ _COEFFICIENTS, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5  # its authors' Newton
 
 
 def with_momentum(state: dict[str, Any], gradient: Tensor) -> Tensor:
-    """Nesterov's momentum. It goes number by number, so it is sharded as the weight is."""
+    """Return the gradient with Nesterov's momentum. It is elementwise, so its state is sharded as the weight is."""
     if "momentum" not in state:
         state["momentum"] = torch.zeros_like(gradient)
     return gradient.lerp(state["momentum"].lerp_(gradient, 1 - MOMENTUM), MOMENTUM)
 
 
 def update(state: dict[str, Any], direction: Tensor, group: dict[str, Any]) -> Tensor:
-    """The update for a whole matrix, scaled to the usual size of AdamW's, so that one rate serves both."""
+    """Return the update for a whole matrix, scaled to the usual size of AdamW's, so that one rate serves both."""
     # Most CPUs multiply bf16 far more slowly than fp32.
     dtype = group.get("products_in") or (torch.float32 if direction.is_cpu else torch.bfloat16)
     return _orthogonalised(direction.to(dtype)).to(direction.dtype) * (0.2 * math.sqrt(max(direction.shape)))

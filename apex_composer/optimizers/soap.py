@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 RENEW_EVERY = 10  # steps between renewals of the bases
-LONGEST_SIDE = (
-    4096  # a longer side keeps its own axes, since a basis costs its square in memory and its cube in time
-)
+# A longer side is not rotated, since a basis costs its square in memory and its cube in time.
+LONGEST_SIDE = 4096
 
 
 def state_shapes(shape: Sequence[int]) -> dict[str, tuple[int, ...]]:
-    """What is kept for a matrix of this shape. `rotated_squares` is Adam's second moment, in the bases."""
+    """Return the shapes of one matrix's state. `rotated_squares` is Adam's second moment, in the eigenbases."""
     shapes = {"mean": tuple(shape), "rotated_squares": tuple(shape), "count": ()}
     for axis, side in enumerate(shape):
         if side <= LONGEST_SIDE:
@@ -23,7 +22,7 @@ def state_shapes(shape: Sequence[int]) -> dict[str, tuple[int, ...]]:
 
 
 def update(state: dict[str, Any], gradient: Tensor, group: dict[str, Any]) -> Tensor:
-    """The update for a whole matrix. The first is zero: that gradient only finds the bases."""
+    """Return the update for a whole matrix. The first is zero, since that gradient only finds the bases."""
     if not state:
         state |= {name: gradient.new_zeros(shape) for name, shape in state_shapes(gradient.shape).items()}
     state["count"] = state["count"].cpu()  # so that reading it does not wait for the GPU
@@ -56,7 +55,7 @@ def _rotated(state: dict[str, Any], matrix: Tensor, *, back: bool = False) -> Te
 
 
 def _renew_basis(state: dict[str, Any], axis: int) -> None:
-    """One power iteration. The vectors are sorted by their eigenvalues, and the second moment follows them."""
+    """Improve a basis by one power iteration, and sort its vectors and the second moment by eigenvalue."""
     basis = state[f"basis_{axis}"]
     stretched = state[f"covariance_{axis}"] @ basis
     order = (basis * stretched).sum(0).argsort(descending=True, stable=True)

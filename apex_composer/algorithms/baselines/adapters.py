@@ -20,7 +20,7 @@ _PRUNED_SHARE = 0.99
 
 
 def adaptable(model: Any) -> dict[str, Any]:
-    """The decoder layers' projections, by name. GPT-2's are Conv1D, which is nn.Linear with its weight transposed.
+    """Return the projections that get adapters, by name. GPT-2's are Conv1D, an nn.Linear with a transposed weight.
 
     Experts are left out, as each sees few tokens. So are a recurrent block's inner projections, whose
     weights its fused kernel reads without calling them.
@@ -38,7 +38,7 @@ def adaptable(model: Any) -> dict[str, Any]:
 
 
 def rank_for(model: nn.Module, linears: Sequence[Any], trainable: float, kind: str) -> int:
-    """The largest rank within the budget."""
+    """Return the largest rank at which the adapters fit in the budget."""
     total = count(model)
     a_rank = sum(sum(linear.weight.shape) for linear in linears)
     magnitudes = sum(m.weight.shape[isinstance(m, Conv1D)] for m in linears) if kind == "dora" else 0
@@ -57,7 +57,7 @@ def rank_for(model: nn.Module, linears: Sequence[Any], trainable: float, kind: s
 def attach_adapters(
     model: nn.Module, kind: str, trainable: float, alpha: float | None, seed: int, *, fresh: bool
 ) -> int:
-    """Returns the rank. Unless `fresh`, the values are about to be loaded, so PiSSA needs no decomposition."""
+    """Add the adapters and return their rank. Unless `fresh`, values will be loaded, so PiSSA skips its SVD."""
     from peft import LoraConfig, inject_adapter_in_model
 
     linears = adaptable(model)
@@ -91,20 +91,15 @@ def merge_adapters(model: nn.Module) -> None:
 
 @torch.no_grad()
 def restart_adapters(model: nn.Module, optimizer: Optimizer, seed: int, stage: int) -> None:
-    """ReLoRA's boundary: merge, draw a new A, zero B, and prune the moments. A layer at a time, sharded or not."""
+    """Merge each adapter, draw a new A, zero B and prune the moments, as ReLoRA does. They may be sharded."""
     reshard(model)
     for index, adapter in enumerate(_adapters(model).values()):
-        a, b, base = (
-            adapter.lora_A[ADAPTER].weight,
-            adapter.lora_B[ADAPTER].weight,
-            adapter.get_base_layer().weight,
-        )
+        a, b = adapter.lora_A[ADAPTER].weight, adapter.lora_B[ADAPTER].weight
+        base = adapter.get_base_layer().weight
         learnt = adapter.scaling[ADAPTER] * gathered(b) @ gathered(a)
         overwrite(base, gathered(base) + (learnt.T if adapter.fan_in_fan_out else learnt))
-        # peft's own initialisation.
-        overwrite(
-            a, (torch.rand(a.shape, generator=seeded(seed, stage, index)) * 2 - 1) / math.sqrt(a.shape[1])
-        )
+        uniform = torch.rand(a.shape, generator=seeded(seed, stage, index)) * 2 - 1
+        overwrite(a, uniform / math.sqrt(a.shape[1]))  # as peft initialises A
         b.zero_()
         for parameter in (a, b):
             if "exp_avg" not in (state := optimizer.state.get(parameter, {})):

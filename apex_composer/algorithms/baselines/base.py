@@ -1,4 +1,4 @@
-"""What the trainer asks of every method's algorithm, for those that have no stages and cast no votes."""
+"""The base of the baselines' algorithms. It has the `records` and `discard_batch` that training expects of APEX."""
 
 from typing import Any, ClassVar
 
@@ -15,4 +15,4 @@ class Baseline(Algorithm):
         return event in self.events
 
     def discard_batch(self) -> None:
-        """The current step is skipped."""
+        """Do nothing when a step is skipped, as a baseline has no votes to drop."""

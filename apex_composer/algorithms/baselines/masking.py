@@ -13,7 +13,7 @@ from apex_composer.method.mechanics.shards import local, sharded_like, sharding_
 
 
 class GradientMask(Baseline):
-    """The masks multiply, so a non-finite gradient stays one, and its step is skipped."""
+    """Zeroes all but a random share of the gradient, or the largest. It multiplies, so a NaN still skips the step."""
 
     events = (Event.AFTER_TRAIN_BATCH,)
 
@@ -32,15 +32,12 @@ class GradientMask(Baseline):
         seed = seeded(state.rank_zero_seed, state.timestamp.batch.value, "mask").initial_seed()
         generator = torch.Generator(grads[0].device).manual_seed(seed)
         for grad in grads:
-            grad.mul_(
-                sharded_like(
-                    grad, torch.rand(grad.shape, generator=generator, device=grad.device) < self._share
-                )
-            )
+            kept = torch.rand(grad.shape, generator=generator, device=grad.device) < self._share
+            grad.mul_(sharded_like(grad, kept))
 
 
 def kth_largest_magnitude(tensors: Sequence[Tensor], k: int) -> float:
-    """Exact over fp32 tensors and all their shards, with no sort and no gather.
+    """Find the k-th largest absolute value in fp32 tensors and all their shards, exactly, with no sort or gather.
 
     The bits of positive floats order as the floats do, so two histograms find them, 16 at a time.
     """

@@ -23,9 +23,5 @@ class ReLoRA(Baseline):
         stage = self._edges.index(batch)
         if batch != self._edges[-1]:
             restart_adapters(state.model, state.optimizers[0], state.rank_zero_seed, stage)
-        when = {
-            "first_batch": self._edges[stage - 1] + 1,
-            "batch": batch,
-            "tokens": state.timestamp.token.value,
-        }
-        self.records.append({"stage": stage, **when})
+        first, tokens = self._edges[stage - 1] + 1, state.timestamp.token.value
+        self.records.append({"stage": stage, "first_batch": first, "batch": batch, "tokens": tokens})

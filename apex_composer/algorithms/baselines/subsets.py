@@ -8,23 +8,23 @@ from typing import Any
 import torch
 from torch import nn
 
-from apex_composer.method.budget import count, fill, freeze_all_but, outer_weights, unit_size
+from apex_composer.method.budget import count, freeze_all_but, outer_weights, spend_remainder, unit_size
 from apex_composer.method.expansion import Expansion, projections, seeded
 from apex_composer.method.layout.decoder import find_decoder, layers_of
 from apex_composer.method.layout.describe import layout_of, sites_of
-from apex_composer.method.settings import Settings
+from apex_composer.method.settings import LARGEST_K, Settings
 from apex_composer.method.sites import COLUMNS, Site
 
 
 def freeze_for_hft(model: nn.Module, trainable: float, seed: int) -> None:
-    """HFT (Hui et al., 2025): the embeddings, the head, and a share of each layer's attention, FFN and norms.
+    """Freeze all but the embeddings, the head and a share of each layer's modules, as HFT does (Hui et al., 2025).
 
-    What a layer cannot spend on whole matrices passes to the next, so at a half they take turns at two
-    FFN matrices and one.
+    The share holds for attention, FFN and norms separately. What one layer cannot spend on whole matrices passes to
+    the next, so at a half the layers alternate between two FFN matrices and one.
     """
     decoder, outer, total = find_decoder(model), outer_weights(model), count(model)
     layers = list(layers_of(decoder).values())
-    sites_of(decoder, 0.5)  # refuses a model in which neither attention nor an FFN is found
+    sites_of(decoder, LARGEST_K)  # refuses a model in which neither attention nor an FFN is found
     blocks = {(site.layer, site.kind == "ffn"): site.block for site in layout_of(decoder).sites}
     share = (trainable * total - count(outer)) / sum(map(count, layers))
     if share <= 0:
@@ -32,7 +32,7 @@ def freeze_for_hft(model: nn.Module, trainable: float, seed: int) -> None:
             f"trainable is {trainable:g}, but HFT trains the embeddings and the head, which take "
             f"{count(outer) / total:.2g} of this model. Raise it."
         )
-    chance, kept, credit = random.Random(seed), list(outer), [0.0, 0.0, 0.0]
+    rng, kept, credit = random.Random(seed), list(outer), [0.0, 0.0, 0.0]
     for number, layer in enumerate(layers):
         norms = [m for m in layer.modules() if type(m).__name__.endswith("Norm")]
         matrices = (
@@ -44,7 +44,7 @@ def freeze_for_hft(model: nn.Module, trainable: float, seed: int) -> None:
         categories: list[list[Any]] = [*matrices, norms]
         for category, modules in enumerate(categories):
             credit[category] += share * sum(map(count, modules))
-            for module in chance.sample(modules, len(modules)):
+            for module in rng.sample(modules, len(modules)):
                 if credit[category] >= count(module) / 2:
                     credit[category] -= count(module)
                     kept += module.parameters()
@@ -56,7 +56,7 @@ def attach_random_slices(model: nn.Module, trainable: float, seed: int, *, colum
     decoder, total = find_decoder(model), count(model)
     sites = [
         replace(site, spans=tuple(s for s in site.spans if s.axis == COLUMNS or not columns_only), trained=0)
-        for site in sites_of(decoder, 0.5)
+        for site in sites_of(decoder, LARGEST_K)
     ]
     sites = [site for site in sites if projections(decoder, site, sliced=True)]
     sizes = {site.name: unit_size(decoder, site) for site in sites}
@@ -66,7 +66,7 @@ def attach_random_slices(model: nn.Module, trainable: float, seed: int, *, colum
         return sum((site.trained or 0) * sizes[site.name] for site in chosen)
 
     most = sum(site.units * sizes[site.name] for site in sites) / total
-    sites = fill(sites, cost, int(trainable * total))
+    sites = spend_remainder(sites, cost, int(trainable * total))
     if trainable > most or not sites:
         raise ValueError(
             f"trainable is {trainable:g}, but on this model the method's slices take from "

@@ -1,7 +1,7 @@
 """APEX for transformers' `Trainer` and its subclasses. It needs neither Composer nor the rest of the full install.
 
-events       `APEXCallback`: its options, and the events that it gets
-training     what happens at each moment of one `Trainer`
+events       `APEXCallback`, and the events that it gets
+training     what APEX does at each of those events
 attachment   putting APEX on a `Trainer`'s model and optimizer, and taking it off
 clock        the `Trainer`'s steps as the stages' times
 passes       the pre-assessment's forward passes, and the sequences in packed rows

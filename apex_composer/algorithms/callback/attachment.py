@@ -32,39 +32,32 @@ class Attachment:
                 "APEXCallback cannot attach to a model that FSDP has sharded already, as in an earlier train(). "
                 "Load the model again, and build a new Trainer."
             )
-        self._trainer, self.model, self._settings = trainer, model, settings
+        self._trainer, self.model = trainer, model
         self.handle = ApexHandle(model, settings, None, seed)
         # Only DDP waits for a gradient for each of the operators.
         self.handle.hooks.zero_gradients = trainer.args.world_size > 1 and not trainer.is_fsdp_enabled
-        self._hooks = list(self._hook_the_model()) if self.handle.expansions else []
+        self._hooks = list(self._hook_the_model(settings)) if self.handle.expansions else []
         self._optimizer: Optimizer | None = None
         self._optimizer_lacks_weights = False
 
-    def _hook_the_model(self) -> Iterator[RemovableHandle]:
+    def _hook_the_model(self, settings: Settings) -> Iterator[RemovableHandle]:
         holder = next(
             module
             for module in self.model.modules()
             if isinstance(module, PreTrainedModel) and self.handle.expansions[0] in module.modules()
         )
         yield watch_for_packing(self.handle, holder)
-        if self._settings.budgeted:
+        if settings.budgeted:
             # Reentrant checkpointing, the default of transformers 4, skips a layer whose input needs no gradient.
-            yield holder.get_input_embeddings().register_forward_hook(_needing_a_gradient)
+            yield holder.get_input_embeddings().register_forward_hook(_require_gradient)
 
     def join_optimizer(self) -> None:
         """Give the operators a group of their own, as `apply_apex` does, in the `Trainer`'s optimizer or the user's."""
-        optimizer, expansions = self._trainer.optimizer, self.handle.expansions
-        while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
-            optimizer = inner
-        if optimizer is self._optimizer or not expansions:
+        optimizer = optim.unwrapped(self._trainer.optimizer)
+        if optimizer is self._optimizer or not self.handle.expansions:
             return
-        self._optimizer, held = optimizer, set(map(id, optim.parameters_of(optimizer)))
-        # An optimizer that was built after a budget froze the weights holds the slices in their place.
-        slices = [(e.slices[key], base) for e in expansions if e.slices for key, base, *_ in e.bases()]
-        self._optimizer_lacks_weights = any(id(base) not in held for _, base in slices)
-        leader = slices[0][0] if self._optimizer_lacks_weights else next(expansions[0].bases())[1]
-        operators = [parameter for each in expansions for parameter in each.operator_parameters()]
-        _remove(optimizer, operators)
+        self._optimizer = optimizer
+        _remove(optimizer, self.handle.operators())
         # An earlier `train` leaves APEX's groups empty, and a budget may leave others so. torch cannot load an
         # empty group from a sharded checkpoint, but the user's own scheduler counts on the user's own groups.
         is_scheduled = self._trainer.lr_scheduler is not None
@@ -73,12 +66,10 @@ class Attachment:
             for group in optimizer.param_groups
             if group["params"] or (is_scheduled and "apex_leader" not in group)
         ]
-        optim.add_groups(optimizer, ((p, leader) for p in operators), self._settings.lr_scale, decay=False)
-        optim.add_groups(optimizer, (pair for pair in slices if id(pair[0]) not in held), decay=True)
-        self.handle.hooks.watch(optimizer)
+        self._optimizer_lacks_weights = self.handle.join_optimizer(optimizer)
 
     def write_slices(self) -> None:
-        """Make the model's own weights the whole model. A state dict cannot do that for sharded ones."""
+        """Write a budget's trained slices into the weights. The state dict's own hook cannot do that under FSDP."""
         reshard(self.model)
         for expansion in self.handle.expansions:
             expansion.write_slices()
@@ -99,7 +90,7 @@ class Attachment:
 
 
 @torch.compiler.disable
-def _needing_a_gradient(embeddings: nn.Module, args: tuple, output: Tensor) -> None:
+def _require_gradient(embeddings: nn.Module, args: tuple, output: Tensor) -> None:
     if torch.is_grad_enabled():
         output.requires_grad_()
 

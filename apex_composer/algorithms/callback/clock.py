@@ -1,24 +1,21 @@
 """A `Trainer`'s steps, epochs, rows and tokens as the times of APEX's stages."""
 
 import math
-import re
 from fractions import Fraction
 from functools import partial
 from typing import Any
 
 from transformers.trainer_utils import has_length
 
-from apex_composer.algorithms.stages import Clock, Stages, Time
-
-_TIME = re.compile(r"(-?\d+(?:_\d+)*(?:\.\d+)?(?:e\+?\d{1,2})?)(ba|ep|sp|tok|dur)")
+from apex_composer.method.stages import Clock, Stages, Time, read_time
 
 
 def parse_time(value: Any, name: str) -> Time:
-    """A number of optimizer steps, or a time as Composer writes it."""
+    """Parse a number of optimizer steps, or a time as Composer writes it."""
     if isinstance(value, int) and not isinstance(value, bool):
         return Time(Fraction(value), "ba")
-    if match := _TIME.fullmatch(str(value)):
-        return Time(Fraction(match[1].replace("_", "")), match[2])
+    if time := read_time(str(value)):
+        return time
     raise ValueError(
         f"{name} is {value!r}, but must be a whole number of steps, or a time such as '1ep', '5000sp' (rows), "
         "'3e9tok' or '0.5dur' (of the run)."
@@ -26,7 +23,7 @@ def parse_time(value: Any, name: str) -> Time:
 
 
 def read_clock(trainer: Any, loader: Any, tokens_before: int) -> Clock:
-    """The time now. `tokens_before` is how many the `Trainer` had counted before its last step."""
+    """Return the `Trainer`'s clock. `tokens_before` is how many tokens it had counted before its last step."""
     args, state = trainer.args, trainer.state
     per_epoch = math.ceil(len(loader) / args.gradient_accumulation_steps) if has_length(loader) else None
     rows = trainer.get_total_train_batch_size(args)

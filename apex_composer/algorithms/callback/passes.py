@@ -13,7 +13,7 @@ from torch.utils.hooks import RemovableHandle
 from transformers import PreTrainedModel
 
 from apex_composer.method.energy import Packing, real_tokens
-from apex_composer.method.handle import ApexHandle
+from apex_composer.method.handle import ApexHandle, labels_of
 
 # What a text model may be given of a batch. The last five say where packed sequences begin and end.
 _INPUTS = (
@@ -25,22 +25,17 @@ _INPUTS = (
 def assess(
     handle: ApexHandle, model: nn.Module, batches: Iterable[tuple[Any, bool]], device: torch.device, seed: int
 ) -> None:
-    """Make the first selection. `model` is the one inside DDP, so ranks may have unequal numbers of batches."""
+    """Run the pre-assessment. `model` is the one inside DDP, so ranks may have unequal numbers of batches."""
     accepted = inspect.signature(model.forward).parameters
     options = {"use_cache": False} if "use_cache" in accepted else {}
-    # A user's own module round the model may insist on more, such as the labels.
-    wanted = {
-        *_INPUTS,
-        *(name for name, parameter in accepted.items() if parameter.default is parameter.empty),
-    }
+    # A user's own wrapper of the model may insist on more, such as the labels.
+    required = {name for name, parameter in accepted.items() if parameter.default is parameter.empty}
     with _own_random_state(seed), handle.assessing():
         for batch, votes in batches:
             given = _on_device(batch, device)
-            inputs = {**options, **{key: value for key, value in given.items() if key in wanted}}
+            inputs = options | {key: given[key] for key in given if key in _INPUTS or key in required}
             if torch.is_grad_enabled():
-                ids = given["input_ids"]
-                own = ids.masked_fill(given.get("attention_mask", torch.ones_like(ids)) == 0, -100)
-                model(**{**inputs, "labels": given.get("labels", own)})["loss"].backward()
+                model(**inputs | {"labels": labels_of(given)})["loss"].backward()
             else:
                 # TRL never holds a whole batch's logits, so there may be no room for them.
                 model(**inputs, **({"logits_to_keep": 1} if "logits_to_keep" in accepted else {}))
@@ -59,7 +54,7 @@ def _on_device(batch: Any, device: torch.device) -> dict[str, Any]:
 
 @contextmanager
 def _own_random_state(seed: int) -> Iterator[None]:
-    """A data set or a collator may draw random numbers, and training must get those that it would have had."""
+    """Seed the global generators, and restore them after, so that a random collator does not change training."""
     python, numpy = random.getstate(), np.random.get_state()
     try:
         with torch.random.fork_rng(devices=[]):
@@ -73,7 +68,7 @@ def _own_random_state(seed: int) -> Iterator[None]:
 
 
 def find_packing(positions: Tensor, real: Tensor | None, not_padding: Tensor | None) -> Packing | None:
-    """The sequences in a batch, or None if each row is one. All three arguments are (rows, tokens).
+    """Find the sequences in a batch, or return None if each row is one. All three arguments are (rows, tokens).
 
     A sequence begins wherever the positions do not go up by one. TRL fills a packed row with a sequence of pad
     tokens that no mask marks, so a sequence needs a token that is `not_padding` to count.
@@ -92,7 +87,7 @@ def watch_for_packing(handle: ApexHandle, holder: PreTrainedModel) -> RemovableH
     """Have each sequence of a packed row vote by itself, as it would in a padded batch."""
 
     @torch.compiler.disable
-    def tell_the_ballot(module: nn.Module, args: tuple, kwargs: dict[str, Any]) -> None:
+    def set_packing(module: nn.Module, args: tuple, kwargs: dict[str, Any]) -> None:
         if not (handle.ballot.assessing or torch.is_grad_enabled()):
             return
         ids, positions = args[0] if args else kwargs.get("input_ids"), kwargs.get("position_ids")
@@ -106,4 +101,4 @@ def watch_for_packing(handle: ApexHandle, holder: PreTrainedModel) -> RemovableH
             )
 
     # On the model without its head, which TRL's losses call directly.
-    return holder.base_model.register_forward_pre_hook(tell_the_ballot, with_kwargs=True, prepend=True)
+    return holder.base_model.register_forward_pre_hook(set_packing, with_kwargs=True, prepend=True)

@@ -36,7 +36,7 @@ def check_model(model: nn.Module) -> None:
 
 
 def _obstacles(trainer: Any, settings: Settings) -> Iterator[tuple[str, str]]:
-    """Each thing in the way, by name, with the way round it."""
+    """Yield each feature of the `Trainer` that APEX cannot work with, and the remedy."""
     args, accelerator = trainer.args, trainer.accelerator
     if trainer.is_deepspeed_enabled:
         yield "DeepSpeed", _USE_DDP_OR_FSDP2

@@ -1,4 +1,4 @@
-"""APEX in one `Trainer`: what happens at each of its moments."""
+"""What APEX does in one `Trainer`: attaching, assessing, changing stage, saving, resuming and detaching."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,10 +14,10 @@ from apex_composer.algorithms.callback.clock import check_units, read_clock
 from apex_composer.algorithms.callback.passes import assess
 from apex_composer.algorithms.callback.refusals import check_model, check_trainer
 from apex_composer.algorithms.callback.stored import read_state, write_state
-from apex_composer.algorithms.course import Course, Record, metrics_of
-from apex_composer.algorithms.stages import Clock, Stages
-from apex_composer.compat import transformers_trainer as moments
+from apex_composer.algorithms.driver import Record, StageDriver, metrics_of
+from apex_composer.compat import transformers_trainer as trainer_hooks
 from apex_composer.method.settings import Settings
+from apex_composer.method.stages import Clock, Stages
 
 
 class Training:
@@ -31,17 +31,17 @@ class Training:
         self.trainer, self._settings, self._seed = trainer, settings, seed
         self._stages, self._assessment = stages, assessment
         self._attachment: Attachment | None = None
-        self._course: Course | None = None
+        self._driver: StageDriver | None = None
         self._resumed: dict[str, Any] | None = None
         self._records: list[Record] = []
         self._loader: Any = None
         self._tokens_before, self._is_running = 0, False
-        moments.after_model_init(trainer, self._attach_to_new_model)
-        moments.after_optimizer_creation(trainer, self._join_optimizer)
-        moments.before_resuming(trainer, self._read_checkpoint)
-        moments.before_saving_a_checkpoint(trainer, self._write_checkpoint)
-        moments.keep_names_in_checkpoints(trainer)
-        moments.before_loading_the_best_model(trainer, self.finish)
+        trainer_hooks.after_model_init(trainer, self._attach_to_new_model)
+        trainer_hooks.after_optimizer_creation(trainer, self._join_optimizer)
+        trainer_hooks.before_resuming(trainer, self._read_checkpoint)
+        trainer_hooks.before_saving_a_checkpoint(trainer, self._write_checkpoint)
+        trainer_hooks.keep_names_in_checkpoints(trainer)
+        trainer_hooks.before_loading_the_best_model(trainer, self.finish)
         if trainer.is_fsdp_enabled:
             self._attach()  # now, since an `evaluate` before `train` would shard the model
 
@@ -52,10 +52,9 @@ class Training:
             self._attach()
             yield
         finally:
-            self._is_running, self._course = False, None
-            if (
-                not self.trainer.is_fsdp_enabled
-            ):  # there a fuse needs every rank, and one may have failed alone
+            self._is_running, self._driver = False, None
+            # Under FSDP a fuse needs every rank, and one may have failed alone.
+            if not self.trainer.is_fsdp_enabled:
                 self.detach()
 
     def _attach(self) -> None:
@@ -69,7 +68,7 @@ class Training:
     def detach(self) -> None:
         if self._attachment is not None:
             self._attachment.remove()
-        self._attachment = self._course = None
+        self._attachment = self._driver = None
 
     def _join_optimizer(self) -> None:
         if self._attachment is not None:
@@ -82,44 +81,44 @@ class Training:
             self._attachment.handle.load_state_dict(self._resumed)
 
     def _write_checkpoint(self, folder: Path) -> None:
-        if self._attachment is not None and self._course is not None:
+        if self._attachment is not None and self._driver is not None:
             self._attachment.write_slices()
-            state = self._course.state_dict()
+            state = self._driver.state_dict()
             if self.trainer.args.should_save:
                 write_state(folder, state)
 
     def begin(self, loader: Any) -> None:
-        """`auto_find_batch_size` comes here again after each failure, so no vote from before may count."""
+        """Resume or pre-assess. `auto_find_batch_size` calls this after each failure too, so it drops earlier votes."""
         assert self._attachment is not None
         trainer, handle = self.trainer, self._attachment.handle
         self._loader, self._tokens_before = loader, trainer.state.num_input_tokens_seen
-        self._course, clock = Course(handle, self._stages, self._assessment.rows), self._clock()
+        self._driver, clock = StageDriver(handle, self._stages, self._assessment.rows), self._clock()
         check_units(self._stages, clock, trainer.args)
         handle.ballot.clear()
         if self._resumed is not None:
-            self._course.load_state_dict(self._resumed)
+            self._driver.load_state_dict(self._resumed)
             if handle.stage and not all(expansion.active for expansion in handle.expansions):
                 raise ValueError(
                     "The Trainer did not find APEX's tensors in the checkpoint's model, so the stage cannot go on. "
                     "Load that model with from_pretrained, and start a new run."
                 )
-        self._course.begin(clock, trainer.optimizer)
-        if self._course.awaits_assessment:
+        self._driver.begin(clock, trainer.optimizer)
+        if self._driver.awaits_assessment:
             microbatches = trainer.args.gradient_accumulation_steps * trainer.args.world_size
             size = max(1, trainer.get_total_train_batch_size(trainer.args) // microbatches)
             if (batches := self._assessment.batches(loader, size, self._seed)) is not None:
                 assess(handle, self._attachment.model, batches, trainer.args.device, self._seed)
-                self._course.stages_begin_now(clock)
+                self._driver.stages_begin_now(clock)
 
     def advance(self) -> None:
-        assert self._course is not None
-        self._record(self._course.advance(self._clock(), self.trainer.optimizer))
+        assert self._driver is not None
+        self._record(self._driver.advance(self._clock(), self.trainer.optimizer))
         self._tokens_before = self.trainer.state.num_input_tokens_seen
 
     def finish(self) -> None:
         """End the last stage, if the run stopped before its last step."""
-        if self._course is not None:
-            self._record(self._course.finish(self._clock(), self.trainer.optimizer))
+        if self._driver is not None:
+            self._record(self._driver.finish(self._clock(), self.trainer.optimizer))
 
     def _clock(self) -> Clock:
         return read_clock(self.trainer, self._loader, self._tokens_before)

@@ -15,22 +15,22 @@ def _stack_name(module: nn.Module) -> str | None:
 
 
 def layers_of(decoder: nn.Module) -> dict[str, nn.Module]:
-    """The decoder's layers in order, by their paths from it."""
+    """Return the decoder's layers in order, by their paths from it."""
     stack = _stack_name(decoder) or "layers"
     return {f"{stack}.{name}": layer for name, layer in decoder.get_submodule(stack).named_children()}
 
 
 def decoder_layers(model: nn.Module) -> list[nn.Module]:
-    """The layers of a model's decoder, or failing that its longest list of modules."""
+    """Return the layers of a model's decoder, or failing that its longest list of modules."""
     if decoders := _decoders(model):
         return list(layers_of(decoders[0]).values())
     return list(max((m for m in model.modules() if isinstance(m, nn.ModuleList)), key=len, default=[]))
 
 
 def _decoders(model: nn.Module) -> list[nn.Module]:
-    """The modules that have a transformers config and a list of layers, and take tokens, as no image tower does.
+    """Find the modules that have a transformers config and a list of layers, and take tokens, unlike an image tower.
 
-    A module round a decoder may be like that too, with a list of heads or of losses, so only the innermost count.
+    A wrapper of a decoder may fit that too, with a list of heads or of losses, so only the innermost count.
     """
     found = [
         module
@@ -43,7 +43,7 @@ def _decoders(model: nn.Module) -> list[nn.Module]:
 
 
 def find_decoder(model: nn.Module) -> Any:
-    """The module that holds the decoder layers which train."""
+    """Return the module that holds the decoder layers. If there are several, exactly one must be trainable."""
     if not (decoders := _decoders(model)):
         raise ValueError(
             f"Found no decoder in {type(model).__name__}: no module has a transformers config, takes "
@@ -60,7 +60,7 @@ def find_decoder(model: nn.Module) -> Any:
 
 
 def find_language_model(model: nn.Module, decoder: nn.Module) -> nn.Module:
-    """The decoder with its head, if `model` has one."""
+    """Return the module that holds the decoder and its head, or failing that the nearest thing to it."""
     around: list[Any] = [
         module
         for module in model.modules()
@@ -71,7 +71,7 @@ def find_language_model(model: nn.Module, decoder: nn.Module) -> nn.Module:
 
 
 def other_kind(block: nn.Module) -> str | None:
-    """`EXPERTS` or `RECURRENT` for a part of a layer that is one of those, and otherwise None."""
+    """Return `EXPERTS` or `RECURRENT` for a part of a layer that is one of those, and otherwise None."""
     if any(isinstance(module, nn.Conv1d) for module in block.modules()):
         return RECURRENT
     listed = (p for m in block.modules() if isinstance(m, nn.ModuleList) for p in m.parameters())

@@ -9,7 +9,7 @@ from torch import nn
 from apex_composer.method.layout.decoder import layers_of, other_kind
 from apex_composer.method.layout.stand_in import StandIn, undisturbed
 from apex_composer.method.layout.wiring import UnknownWiring, attention_sites, read_block
-from apex_composer.method.sites import DOWN, GATE, KEY, OUTPUT, QUERY, UP, VALUE, Site, Span, check_ratio
+from apex_composer.method.sites import DOWN, GATE, KEY, OUTPUT, QUERY, UP, VALUE, Site, Span
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,7 @@ _described: dict[tuple[type, str], Layout] = {}
 
 
 def sites_of(decoder: Any, ratio: float) -> list[Site]:
-    """Every site of a decoder, with `ratio` as the paper's K. A decoder without any is refused."""
-    check_ratio(ratio)
+    """Return a decoder's sites, with their `k` set by `ratio`, the paper's K. Raise an error if it has none."""
     layout = layout_of(decoder)
     if not layout.sites:
         reasons = "; ".join(f"`{name}`, since {reason}" for name, reason in layout.others)
@@ -38,8 +37,13 @@ def sites_of(decoder: Any, ratio: float) -> list[Site]:
     ]
 
 
+def sites_without_kv(decoder: Any, ratio: float) -> list[Site]:
+    """Return one site for each activation that can be measured. A KV site shares its query site's."""
+    return [site for site in sites_of(decoder, ratio) if site.kind != "kv"]
+
+
 def layout_of(decoder: Any) -> Layout:
-    """The layout that the decoder's class gives its config. It reads no weights and changes nothing."""
+    """Return the layout, which follows from the decoder's class and config. No weight is read or changed."""
     key = type(decoder), repr(decoder.config.to_dict())
     if key not in _described:
         with undisturbed():
@@ -72,7 +76,7 @@ class _Reader:
         self._known: dict[tuple, list[Site] | str] = {}
 
     def read_layer(self, layer: nn.Module) -> tuple[list[Site], dict[str, str]]:
-        """The layer's sites, attention first, and by name the reason for each of its blocks that has none."""
+        """Return the layer's sites, attention first, and by name the reason for each of its blocks that has none."""
         reasons = {
             name: other_kind(child) or _not_linear(child)
             for name, child in layer.named_children()
@@ -118,14 +122,13 @@ def _not_linear(block: nn.Module) -> str:
 
 
 def _by_llamas_names(block: Any) -> list[Site]:
-    """The sites of a block that cannot run on a CPU, as after Liger's patches, if it has Llama's names and sizes."""
+    """Return the sites of a block that cannot run on a CPU, as after Liger's patches, if it is named as Llama's are."""
     sizes = {name: m.weight.shape for name, m in block.named_children() if isinstance(m, nn.Linear)}
     spans = {name: Span(name, name, shape[name in (OUTPUT, DOWN)]) for name, shape in sizes.items()}
     if set(spans) == {GATE, UP, DOWN} and spans[GATE].side == spans[UP].side == spans[DOWN].side:
         activation = "act_fn" if isinstance(getattr(block, "act_fn", None), nn.Module) else None
-        return [
-            Site(0, "ffn", spans[DOWN].side, 1, "", (spans[GATE], spans[UP], spans[DOWN]), DOWN, activation)
-        ]
+        gate, up, down = (spans[role] for role in (GATE, UP, DOWN))
+        return [Site(0, "ffn", down.side, 1, "", (gate, up, down), DOWN, activation)]
     if set(spans) == {QUERY, KEY, VALUE, OUTPUT} and (width := getattr(block, "head_dim", None)):
         query, key, value, output = (spans[role] for role in (QUERY, KEY, VALUE, OUTPUT))
         if query.side == output.side and key.side == value.side:

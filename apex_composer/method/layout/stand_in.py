@@ -31,7 +31,7 @@ def undisturbed() -> Iterator[None]:
 
 
 class StandIn:
-    """Built afresh from a model's class and config. Make it and run it inside `undisturbed`.
+    """A model that is rebuilt from its class and config, without weights. Make it and run it inside `undisturbed`.
 
     Each nn.Linear gives out new random numbers, so autograd tells what the code between two of them connects.
     Norms pass their input on, as one across all heads would connect everything. Experts, recurrent blocks and
@@ -67,7 +67,7 @@ class StandIn:
                 vars(block)["forward"] = partial(self._attempted, block, block.forward)
 
     def run(self) -> Any:
-        """The model's output. If it raises, `calls` has what ran until then."""
+        """Run three tokens through the copy and return its output. If that raises, `calls` has what ran until then."""
         ids = torch.arange(TOKENS)[None]
         try:
             return self.model(input_ids=ids, use_cache=False)

@@ -20,7 +20,7 @@ class UnknownWiring(Exception):
 
 
 def read_block(stand_in: StandIn, block: nn.Module) -> list[Site]:
-    """The sites of a module whose children are projections. Their `layer` and `block` are left to the caller."""
+    """Return the sites of a module whose children are projections. The caller fills in their `layer` and `block`."""
     called = {
         name: stand_in.calls[child] for name, child in block.named_children() if child in stand_in.calls
     }
@@ -64,12 +64,12 @@ class _Wiring:
         return torch.autograd.grad(total, list(outputs.values()), retain_graph=True, allow_unused=True)
 
     def reached(self, features: Tensor, *, earlier: bool = False) -> Tensor:
-        """Whether the chosen features depend on each row: at any token, or only at the `earlier` ones."""
+        """Return a mask of the rows that the masked `features` depend on: at any token, or only at `earlier` ones."""
         grads = torch.cat([grad.reshape(TOKENS, -1) for grad in self._gradients(features, self.sources)], 1)
         return (grads[: -1 if earlier else None] != 0).any(0)
 
     def spans(self, rows: Tensor, units: int, width: int, roles: tuple[str, ...]) -> tuple[Span, ...]:
-        """The chosen rows as spans with the first so many of `roles`, if each row serves just one of `units`."""
+        """Split the masked `rows` into spans, which take `roles` in order. Each row must serve just one unit."""
         if self.features % units:
             raise UnknownWiring(_IRREGULAR)
         # Half of the units at a time, by the bits of their numbers: 14 rounds tell 16,384 channels apart.
@@ -122,7 +122,7 @@ def _attention(wiring: _Wiring) -> list[Site]:
 def attention_sites(
     queries: tuple[Span, ...], shared: tuple[Span, ...], output: Span, kv_heads: int, width: int
 ) -> list[Site]:
-    """One site of whole heads, or under grouped-query attention one of query heads and one of KV heads."""
+    """Return one site of heads, or under grouped-query attention one of query heads and one of KV heads."""
     heads = output.side // width
     if kv_heads == heads:
         return [Site(0, "heads", heads, width, "", (*queries, *shared, output), output.module)]

@@ -6,7 +6,6 @@ from functools import cache
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
@@ -15,17 +14,17 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from apex_composer.method.expansion import UNFOLDED, Expansion
 from apex_composer.method.mechanics import optimizer as optim
-from apex_composer.method.mechanics.shards import reshard
+from apex_composer.method.mechanics.shards import rank_and_count, reshard
 from apex_composer.method.step import OperatorStep
 
 Call = tuple[tuple, dict[str, Any]]
 
 
 class StepHooks:
-    """Finds the three moments of `OperatorStep` from the model's forward passes and its optimizers' steps.
+    """Calls the three phases of `OperatorStep` from hooks on the model's forward pass and its optimizers' steps.
 
     Attributes:
-        newcomers: Whether slices have changed units since the last update.
+        has_new_rows: Whether a boundary has moved a budget's slices to other units since the last update.
         rewarming: The factors by which the rate of each of the next updates is multiplied.
         zero_gradients: Whether the backward pass gives the operators gradients of zero. DDP waits for a gradient
             for every parameter, and a loop may read them all.
@@ -33,7 +32,7 @@ class StepHooks:
 
     def __init__(self, model: nn.Module, decoder: nn.Module, expansions: list[Expansion]) -> None:
         self._model, self._expansions, self._step = model, expansions, OperatorStep(expansions)
-        self.newcomers, self.zero_gradients, self._has_stepped = False, True, False
+        self.has_new_rows, self.zero_gradients, self._has_stepped = False, True, False
         self.rewarming: list[float] = []
         # Whose gradients the parameters have. "W̃" waits for the chain rule, and None is for a model that has not
         # run yet: torch steps an optimizer just to create its state, which must not round loaded weights.
@@ -44,7 +43,7 @@ class StepHooks:
         self._given: weakref.ref[Optimizer] | None = None
         self._optimizer_hooks: list[Any] = []
         self._followed: weakref.WeakSet[Optimizer] = weakref.WeakSet()  # those that call `after_step`
-        self._thawed: list[Tensor] = []  # frozen weights that need a gradient for their operator's sake
+        self._unfrozen: list[Tensor] = []  # frozen weights that need a gradient for their operator's sake
         self._in_no_optimizer: list[Tensor] = []  # weights whose gradients nobody else would clear
         self._hooks = [
             decoder.register_forward_pre_hook(self._before_forward),
@@ -55,17 +54,16 @@ class StepHooks:
         _watch_all_optimizers()[id(self)] = self
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy of the model has an optimizer of its own."""
+        """Leave the optimizer out of a copy of the model, which will have its own."""
         return vars(self) | {"_given": None, "_optimizer_hooks": [], "_followed": None, "_gradients_of": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _followed=weakref.WeakSet())
         _watch_all_optimizers()[id(self)] = self
 
-    def watch(self, optimizer: Optimizer) -> None:
+    def hook_optimizer(self, optimizer: Optimizer) -> None:
         """Hook this optimizer itself, which saves searching its parameters at each step."""
-        while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
-            optimizer = inner  # accelerate's wrapper takes no hooks
+        optimizer = optim.unwrapped(optimizer)
         self._given, self._schedulers = weakref.ref(optimizer), optim.EarlierSchedulers(optimizer)
         self._optimizer_hooks.append(optimizer.register_step_pre_hook(self.before_step))
 
@@ -78,7 +76,7 @@ class StepHooks:
         _watch_all_optimizers().pop(id(self), None)
 
     def needs_global_hook(self, optimizer: Optimizer) -> bool:
-        """Whether this is an optimizer of the expanded weights or the operators that `watch` did not get."""
+        """Whether this is an optimizer of the expanded weights or the operators that `hook_optimizer` did not get."""
         if self._given is not None and self._given() is optimizer:
             return False
         return not set(map(id, self._step.parameters())).isdisjoint(map(id, optim.parameters_of(optimizer)))
@@ -96,7 +94,7 @@ class StepHooks:
         return any(p.grad is not None for p in self._step.parameters())
 
     def apply_chain_rule(self) -> None:
-        """Once after each step's last backward pass. A caller that clips W's and M's gradients calls it first."""
+        """Compute the gradients of W and M, unless that is done. A caller that wants to clip those calls it first."""
         if self._gradients_of == "W̃":
             reshard(self._model)
             if self._step.frozen_weights():
@@ -109,8 +107,8 @@ class StepHooks:
             self._gradients_of, self._in_no_optimizer = "W", self._step.weights()
 
     def _freeze_again(self) -> None:
-        while self._thawed:
-            self._thawed.pop().requires_grad_(False).grad = None
+        while self._unfrozen:
+            self._unfrozen.pop().requires_grad_(False).grad = None
 
     def before_step(self, optimizer: Optimizer, args: tuple, kwargs: dict[str, Any]) -> Call | None:
         if optimizer not in self._followed:
@@ -122,18 +120,18 @@ class StepHooks:
         self._depth, self._has_stepped = self._depth + 1, True
         if closure is None:
             self._before_update(optimizer)
-        if closure is None or self in getattr(closure, "served", ()):
+        if closure is None or self in getattr(closure, "wrapped_by", ()):
             return None
         self._depth = 1  # a new closure is a new step, whatever became of the last
 
         def with_operator(*arguments: Any, **options: Any) -> Any:
-            """Composer computes the gradients in a closure, inside the step."""
+            """Run the closure, in which Composer computes the gradients, and only then prepare the update."""
             depth, loss = self._depth, closure(*arguments, **options)
             self._depth = depth
             self._before_update(optimizer)
             return loss
 
-        vars(with_operator)["served"] = (*getattr(closure, "served", ()), self)
+        vars(with_operator)["wrapped_by"] = (*getattr(closure, "wrapped_by", ()), self)
         return args[:1], {**kwargs, "closure": with_operator}
 
     def _before_update(self, optimizer: Optimizer) -> None:
@@ -141,13 +139,15 @@ class StepHooks:
         held = set(map(id, optim.parameters_of(optimizer)))
         self._in_no_optimizer = [weight for weight in self._in_no_optimizer if id(weight) not in held]
         self._rates.restore()
-        self._schedulers.lengthen()
+        self._schedulers.add_missing_entries()
         optim.follow_leader(optimizer)
         if self._gradients_of is None or all(p.grad is None for p in optim.parameters_of(optimizer)):
             return  # a skipped step
-        if self.newcomers:
-            optim.start_newcomers(optimizer, (p for each in self._expansions for p in each.slices.values()))
-            self.newcomers = False
+        if self.has_new_rows:
+            optim.init_moments_of_new_rows(
+                optimizer, (p for e in self._expansions for p in e.slices.values())
+            )
+            self.has_new_rows = False
         if self.rewarming:
             self._rates.scale(optimizer, self.rewarming[0])
         self._step.unfold()
@@ -160,7 +160,7 @@ class StepHooks:
             self.end_step()
 
     def end_step(self, *hook_arguments: object) -> None:
-        """Fold. A step that fails runs no hook after it, so whatever reads the weights next calls this too."""
+        """Fold the weights and restore the rates. A failed step runs no hook, so their next reader calls this too."""
         self._step.fold()
         self._rates.restore()
         self._depth = 0
@@ -181,9 +181,9 @@ class StepHooks:
         while self._in_no_optimizer:
             self._in_no_optimizer.pop().grad = None
         # With several ranks, DDP or FSDP would not average the gradient of a weight that it knows as frozen.
-        alone = not dist.is_initialized() or dist.get_world_size() == 1
+        alone = rank_and_count()[1] == 1
         if alone and torch.is_grad_enabled() and not torch.compiler.is_compiling():
-            self._thawed += [weight.requires_grad_() for weight in self._step.frozen_weights()]
+            self._unfrozen += [weight.requires_grad_() for weight in self._step.frozen_weights()]
         if self._may_be_unfolded and not torch.compiler.is_compiling():
             # Tensors that are loaded in place, as by `dcp.load`, fire no hook.
             if any(not e.active.is_meta and e.active == UNFOLDED for e in self._expansions) and any(
@@ -235,7 +235,7 @@ class _ZeroGradients(torch.autograd.Function):
 
 @cache
 def _watch_all_optimizers() -> "weakref.WeakValueDictionary[int, StepHooks]":
-    """The models with APEX attached. torch's global hook serves the optimizers that are built afterwards."""
+    """Hook the step of every optimizer, once, and return the table of `StepHooks` that this hook calls."""
     attached: weakref.WeakValueDictionary[int, StepHooks] = weakref.WeakValueDictionary()
 
     def before_step(optimizer: Optimizer, args: tuple, kwargs: dict[str, Any]) -> Call:

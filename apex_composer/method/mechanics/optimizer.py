@@ -1,4 +1,4 @@
-"""The operators' and the slices' place in an optimizer that is someone else's."""
+"""Adding the operators and the slices to a user's optimizer, and keeping their rates and moments right."""
 
 import gc
 import weakref
@@ -16,7 +16,7 @@ from apex_composer.method.mechanics.shards import gathered, overwrite
 def add_groups(
     optimizer: Optimizer, pairs: Iterable[tuple[Tensor, Tensor]], lr_scale: float = 1.0, *, decay: bool
 ) -> None:
-    """Put each pair's new parameter in a group like its old one's, with a rate that follows that group's."""
+    """Add the first parameter of each pair to a copy of the second's group, the leader, whose rate it then follows."""
     groups = optimizer.param_groups
     places = {id(parameter): index for index, group in enumerate(groups) for parameter in group["params"]}
     followers: dict[int, list[Tensor]] = {}
@@ -34,15 +34,13 @@ def add_groups(
         if "weight_decay" in group and not decay:
             group["weight_decay"] = 0.0
         if "matrices" in group and not decay:
-            group["matrices"] = (
-                False  # under our Muon and SOAP: a factor is a stack of blocks, and takes AdamW
-            )
+            group["matrices"] = False  # a factor is a stack of blocks, so Muon and SOAP leave it to AdamW
         optimizer.add_param_group(group)
     follow_leader(optimizer)
 
 
 def follow_leader(optimizer: Optimizer) -> None:
-    """Set each of APEX's groups' rate from the group that it follows.
+    """Set the learning rate of each group that `add_groups` made from its leader's.
 
     A torch scheduler that was built earlier never sees a new group, whose rate would stay where it began.
     """
@@ -61,21 +59,16 @@ class EarlierSchedulers:
         self._found: weakref.WeakSet[Any] = weakref.WeakSet()
         if optimizer is not None and torch.__version__ >= "2.8" and "initial_lr" in optimizer.param_groups[0]:
             # An optimizer keeps no reference to its schedulers.
-            schedulers = (
-                each
-                for each in gc.get_objects()
-                if issubclass(type(each), LRScheduler) and hasattr(each, "optimizer")
-            )
-            groups = optimizer.param_groups
-            self._found |= {
-                each for each in schedulers if getattr(each.optimizer, "param_groups", 0) is groups
-            }
-        self.lengthen()
+            for each in gc.get_objects():
+                is_scheduler = issubclass(type(each), LRScheduler) and hasattr(each, "optimizer")
+                if is_scheduler and getattr(each.optimizer, "param_groups", None) is optimizer.param_groups:
+                    self._found.add(each)
+        self.add_missing_entries()
 
     def __reduce__(self) -> tuple:
         return EarlierSchedulers, ()
 
-    def lengthen(self) -> None:
+    def add_missing_entries(self) -> None:
         """Give APEX's groups their leaders' entries. Loading a scheduler's state may shorten its lists again."""
         for scheduler in self._found:
             groups = scheduler.optimizer.param_groups
@@ -108,6 +101,13 @@ class ScaledRates:
         self._changed = []
 
 
+def unwrapped(optimizer: Optimizer) -> Optimizer:
+    """Return the optimizer inside accelerate's wrapper, which takes no hooks."""
+    while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
+        optimizer = inner
+    return optimizer
+
+
 def parameters_of(optimizer: Optimizer) -> list[Tensor]:
     return [parameter for group in optimizer.param_groups for parameter in group["params"]]
 
@@ -137,7 +137,7 @@ def reset_moments(optimizer: Optimizer, parameters: Sequence[Tensor]) -> None:
 
 
 def move_moments(optimizer: Optimizer, slices: Iterable[Tensor], old: Tensor, new: Tensor) -> None:
-    """Make the moments follow their rows, when slices go from rows `old` to rows `new`. A newcomer's are zero."""
+    """Move the moments with their rows, when slices go from rows `old` to rows `new`. A new row's are zero."""
     if not getattr(optimizer, "state_follows_rows", True):  # SOAP's mixes the rows
         reset_moments(optimizer, list(slices))
         return
@@ -152,8 +152,8 @@ def move_moments(optimizer: Optimizer, slices: Iterable[Tensor], old: Tensor, ne
 
 
 @torch.no_grad()
-def start_newcomers(optimizer: Optimizer, slices: Iterable[Tensor]) -> None:
-    """Before a step, give rows with no moments those of a history that is all this gradient.
+def init_moments_of_new_rows(optimizer: Optimizer, slices: Iterable[Tensor]) -> None:
+    """Before a step, give rows without moments the ones that they would have if every gradient had been this one.
 
     Adam counts steps by the tensor, so they get no bias correction of their own. Left at zero, their first
     step would be 0.45 times the usual one at β₂ = 0.95, and 3.2 times at 0.999.

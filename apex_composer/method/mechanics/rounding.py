@@ -14,7 +14,7 @@ from apex_composer.method.operator import BySet, N, Operator, P, borrow
 
 
 class Unfolded(NamedTuple):
-    """What was true of the sets that the operator changes, just before the update."""
+    """What `unfold` keeps for `fold`, for each set of rows that the operator changes."""
 
     expanded: BySet  # W̃, in 16 bits
     added: BySet  # W̃ − W, in fp32
@@ -22,7 +22,7 @@ class Unfolded(NamedTuple):
 
 
 def fold_in_16_bits(operator: Operator, weights: BySet, before: Unfolded) -> BySet:
-    """The new W̃, in fp32, from the operator and the weights that the optimizer has left."""
+    """Return the new W̃ (Eq. 14) in fp32, given the operator and the weights W that the optimizer has updated."""
     old, new, folded = {}, dict(weights), {}
     for each, expanded in before.expanded.items():
         old[each] = expanded - before.added[each]
@@ -32,19 +32,19 @@ def fold_in_16_bits(operator: Operator, weights: BySet, before: Unfolded) -> ByS
         bit, gained = _last_bit(expanded), before.gains[each] * old[each] if before.gains else 0
         # The two terms are counted apart. A gain's term moves with W̃, so in one count a bit could be added twice.
         if before.gains:
-            folded[each] += _in_bits(operator.gains[each] * new[each], bit) - _in_bits(gained, bit)
+            folded[each] += _round_to(operator.gains[each] * new[each], bit) - _round_to(gained, bit)
         if each == N:
             borrowed = borrow(operator.factors, new[P])
-            folded[each] += _in_bits(borrowed, bit) - _in_bits(before.added[each] - gained, bit)
+            folded[each] += _round_to(borrowed, bit) - _round_to(before.added[each] - gained, bit)
     return folded
 
 
-def _in_bits(values: Tensor | float, bit: Tensor) -> Tensor:
+def _round_to(values: Tensor | float, bit: Tensor) -> Tensor:
     return (values / bit).round() * bit
 
 
 def _last_bit(values: Tensor) -> Tensor:
-    """The distance from each 16-bit value to the next larger one, in fp32."""
+    """Return the distance from each 16-bit value to the next larger one, in fp32."""
     limits = torch.finfo(values.dtype)
     size = values.float().abs().clamp(min=max(limits.tiny, 1e-20))
     return size / torch.frexp(size).mantissa * (limits.eps / 2)

@@ -28,50 +28,46 @@ class Part(NamedTuple):
     """A weight or a bias that an operator expands."""
 
     tensor: Tensor
-    axis: int  # that the units own
-    gain: Tensor | None  # on its rows of P
+    axis: int  # ROWS or COLUMNS, whichever the units own
+    gain: Tensor | None  # the gain on its rows of P
     place: Callable[[Tensor], Tensor] = lambda index: index  # from the site's rows to the tensor's
 
     @property
     def features(self) -> int:
-        """The length of a whole row."""
+        """The length of one row, before any sharding."""
         return self.tensor.shape[1 - self.axis] if self.tensor.ndim == 2 else 1
 
     def ranks_sharing(self, *, units: bool) -> dist.ProcessGroup | None:
-        """The ranks among which the tensor's units, or else its features, are divided."""
+        """Return the ranks that divide the tensor's units (with `units=False`, its features), or None."""
         sharding = sharding_of(self.tensor)
         return sharding[1] if sharding and (sharding[0] == self.axis) == units else None
 
 
-class Member(NamedTuple):
-    """One site's share of a batch."""
+class SiteParts(NamedTuple):
+    """The tensors of one site that are in a `SiteBatch`, with that site's operator."""
 
     parts: list[Part]
     rows: Sequence[Tensor]  # the site's rows of P, and those of N
     factors: list[Tensor]
-    gain: Tensor | None  # on the rows of N
+    gain: Tensor | None  # the gain on the rows of N
     active: Tensor
 
 
-class Batch:
-    """Sites whose parts are alike in number, shape and sharding, so that one product serves them all."""
+class SiteBatch:
+    """Sites whose tensors are alike in number, shape and sharding, so that one batched product serves them all."""
 
-    def __init__(self, members: Sequence[Member]) -> None:
+    def __init__(self, members: Sequence[SiteParts]) -> None:
         self.members, self.parts = members, [part for member in members for part in member.parts]
         self._indices = [member.rows for member in members for _ in member.parts]
         first = self.parts[0]
         self._size, self._padded_size = len(members[0].rows[P]), len(members[0].factors[0])
-        self._features, self._device = (
-            first._replace(tensor=local(first.tensor)).features,
-            first.tensor.device,
-        )
+        self._features = first._replace(tensor=local(first.tensor)).features
+        self._device = first.tensor.device
         self.stored_dtype = first.tensor.dtype
         self.dtype = torch.promote_types(self.stored_dtype, torch.float32)
         self.has_gains = members[0].gain is not None
-        self.unit_ranks, self.feature_ranks = (
-            first.ranks_sharing(units=True),
-            first.ranks_sharing(units=False),
-        )
+        self.unit_ranks = first.ranks_sharing(units=True)
+        self.feature_ranks = first.ranks_sharing(units=False)
 
     @property
     def elements(self) -> int:
@@ -80,7 +76,7 @@ class Batch:
         return len(self.parts) * self._padded_size * self.parts[0].features // shards
 
     def operator(self) -> Operator:
-        """Each part's operator as it is now."""
+        """Stack the current operators, with a copy for each part, as the functions in `operator` take them."""
 
         def stacked(tensors: Sequence[Tensor], copies: int) -> Tensor:
             values = gathered(torch.stack(list(tensors))).to(self.dtype)
@@ -103,7 +99,7 @@ class Batch:
         return Operator(factors, {each: F.pad(gain, padding)[..., None] for each, gain in gains.items()})
 
     def by_parameter(self, gradient: Operator) -> list[tuple[Sequence[Tensor | None], Tensor]]:
-        """Each part's gradient of its operator, as parameters and their stacked gradients. An idle site's are zero."""
+        """Sum the parts' gradients by site, and return (parameters, stacked gradients). An idle site's are zero."""
         active = torch.stack([member.active for member in self.members]).clamp(max=1)
 
         def by_site(values: Tensor) -> Tensor:
@@ -121,7 +117,7 @@ class Batch:
         return found
 
     def read(self, sets: Sequence[int], *, gradients: bool = False) -> BySet:
-        """The parts' rows of these sets, or their gradients'. Rows that lie on other ranks are zero."""
+        """Copy out the rows of P or N, or their gradients, as (parts, rows, features). Other ranks' rows are zero."""
         return {each: self._read(each, gradients) for each in sets}
 
     def _read(self, which: int, gradients: bool) -> Tensor:
@@ -132,72 +128,71 @@ class Batch:
         rows[:, self._size :] = 0
         for part, index, slot in zip(self.parts, self._indices, rows[:, : self._size].unbind(), strict=True):
             at, slot = part.place(index[which]), slot if part.axis == ROWS else slot.T
-            if (held := _held(part, gradients)) is None:
+            if (matrix := _local_matrix(part, gradients)) is None:
                 slot.zero_()
             elif self.unit_ranks is not None:
-                at, here = self._locally(part, at, held)
-                slot.copy_(held.index_select(part.axis, at).where(here, 0))
-            elif held.dtype == self.dtype:
-                _select(held, part.axis, at, slot)
+                at, here = self._in_own_shard(part, at, matrix)
+                slot.copy_(matrix.index_select(part.axis, at).where(here, 0))
+            elif matrix.dtype == self.dtype:
+                _select(matrix, part.axis, at, slot)
             else:
-                slot.copy_(held.index_select(part.axis, at))
+                slot.copy_(matrix.index_select(part.axis, at))
         return rows
 
     def additions(self, values: BySet, *, sign: int = 1, gradients: bool = False) -> list[Write]:
-        """The writes that add `values`, times `sign`, to the parts' rows or to their gradients'."""
+        """Return the deferred writes that add `sign * values` to the parts' rows, or to their gradients."""
         writes: list[Write] = []
         for which, rows in values.items():
             rows = rows[:, : self._size].to(self.stored_dtype)
             for part, index, added in zip(self.parts, self._indices, rows.unbind(), strict=True):
-                if (held := _held(part, gradients)) is None:
+                if (matrix := _local_matrix(part, gradients)) is None:
                     continue
                 at, added = part.place(index[which]), added if part.axis == ROWS else added.T
                 if self.unit_ranks is not None:
-                    at, here = self._locally(part, at, held)
+                    at, here = self._in_own_shard(part, at, matrix)
                     added = added.where(here, 0)
-                writes += _adding(held, part.axis, at, added.to(held.dtype), sign)
+                writes += _adding(matrix, part.axis, at, added.to(matrix.dtype), sign)
         return writes
 
-    def _locally(self, part: Part, index: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
-        """`index` within this rank's shard, and whether each row is there. Picking those out would be a host sync."""
+    def _in_own_shard(self, part: Part, index: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `index` within this rank's shard, and a mask of the rows there. Filtering would be a host sync."""
         ranks = dist.get_world_size(self.unit_ranks)
         at = index - dist.get_rank(self.unit_ranks) * -(-part.tensor.shape[part.axis] // ranks)
-        inside = at.clamp(0, held.shape[part.axis] - 1)
+        inside = at.clamp(0, matrix.shape[part.axis] - 1)
         return inside, (inside == at).unsqueeze(1 - part.axis)
 
 
-def _select(held: Tensor, axis: int, at: Tensor, out: Tensor) -> None:
-    if axis == ROWS or not held.is_cpu:
-        torch.index_select(held, axis, at, out=out)
+def _select(matrix: Tensor, axis: int, at: Tensor, out: Tensor) -> None:
+    if axis == ROWS or not matrix.is_cpu:
+        torch.index_select(matrix, axis, at, out=out)
         return
-    for strip, slot in zip(held.split(_CPU_STRIP), out.split(_CPU_STRIP), strict=True):
+    for strip, slot in zip(matrix.split(_CPU_STRIP), out.split(_CPU_STRIP), strict=True):
         slot.T.copy_(strip.gather(1, at.expand(len(strip), -1)).T)
 
 
-def _adding(held: Tensor, axis: int, at: Tensor, values: Tensor, sign: int) -> list[Write]:
-    if axis == ROWS or not held.is_cpu:
-        return [partial(held.index_add_, axis, at, values, alpha=sign)]
+def _adding(matrix: Tensor, axis: int, at: Tensor, values: Tensor, sign: int) -> list[Write]:
+    if axis == ROWS or not matrix.is_cpu:
+        return [partial(matrix.index_add_, axis, at, values, alpha=sign)]
 
     def add(strip: Tensor, added: Tensor) -> None:
         strip.scatter_add_(1, at.expand(len(strip), -1), (added.T * sign).T)
 
-    return [
-        partial(add, *pair) for pair in zip(held.split(_CPU_STRIP), values.split(_CPU_STRIP), strict=True)
-    ]
+    strips = zip(matrix.split(_CPU_STRIP), values.split(_CPU_STRIP), strict=True)
+    return [partial(add, strip, added) for strip, added in strips]
 
 
-def _held(part: Part, gradients: bool) -> Tensor | None:
-    """This rank's share of a part or of its gradient as a matrix, or None if it has none."""
+def _local_matrix(part: Part, gradients: bool) -> Tensor | None:
+    """Return this rank's shard of a part or of its gradient, as a matrix, or None if it has none."""
     tensor = part.tensor.grad if gradients else part.tensor
-    if tensor is None or not (held := local(tensor)).numel():
+    if tensor is None or not (matrix := local(tensor)).numel():
         return None
-    return held if held.ndim == 2 else held[:, None]
+    return matrix if matrix.ndim == 2 else matrix[:, None]
 
 
-def read_in_turn(
-    batches: Sequence[Batch], read: Callable[[Batch], Sequence[BySet]], most_elements: int
-) -> Iterator[tuple[Batch, Sequence[BySet]]]:
-    """Each batch with what `read` gives, completed from the other ranks. Small batches share a collective."""
+def read_across_ranks(
+    batches: Sequence[SiteBatch], read: Callable[[SiteBatch], Sequence[BySet]], most_elements: int
+) -> Iterator[tuple[SiteBatch, Sequence[BySet]]]:
+    """Yield each batch with what `read` returns, other ranks' rows filled in. Small batches share a collective."""
     waiting = list(batches)
     while waiting:
         turn = [waiting.pop(0)]
@@ -219,9 +214,7 @@ def exact_products(device: torch.device) -> Iterator[None]:
     matmul: Any = torch.backends.cuda.matmul
     try:
         name, before, exact = "allow_tf32", matmul.allow_tf32, cast(object, False)
-    except (
-        RuntimeError
-    ):  # from torch 2.9 on there is a second switch, and whoever used that one forbids the first
+    except RuntimeError:  # torch 2.9 added a second switch, and once that is set the first cannot be read
         name, before, exact = "fp32_precision", matmul.fp32_precision, "ieee"
     setattr(matmul, name, exact)
     try:

@@ -9,6 +9,11 @@ from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor
 
 
+def rank_and_count() -> tuple[int, int]:
+    """Return this process's rank and the number of ranks, which are 0 and 1 without a process group."""
+    return (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+
+
 def reshard(model: nn.Module) -> None:
     """Bring back the master shards: after a forward with no backward, modules can hold a gathered copy."""
     for module in model.modules():
@@ -17,12 +22,12 @@ def reshard(model: nn.Module) -> None:
 
 
 def local(tensor: Tensor) -> Tensor:
-    """This rank's part of a tensor. Writing to it changes the tensor."""
+    """Return this rank's shard of a tensor, or all of a plain one. Writing to the result changes the tensor."""
     return tensor.to_local() if isinstance(tensor, DTensor) else tensor
 
 
 def sharding_of(tensor: Tensor) -> tuple[int, dist.ProcessGroup] | None:
-    """The axis along which a tensor is cut and the ranks that share it, or None if this rank has all of it."""
+    """Return the axis along which a tensor is cut and the ranks that share it, or None if this rank has all of it."""
     if isinstance(tensor, DTensor):
         for mesh_axis, placement in enumerate(tensor.placements):
             if isinstance(placement, Shard) and tensor.device_mesh.size(mesh_axis) > 1:
@@ -31,7 +36,7 @@ def sharding_of(tensor: Tensor) -> tuple[int, dist.ProcessGroup] | None:
 
 
 def exact(parameter: Tensor) -> Tensor:
-    """A parameter's true values: itself, unless `keep_exact` has given it a finer copy on the host."""
+    """Return a parameter's master values: the parameter, unless `keep_exact` has given it a finer copy on the host."""
     return getattr(parameter, "exact_values", parameter)
 
 
@@ -41,13 +46,13 @@ def keep_exact(parameter: Tensor, values: Tensor) -> None:
 
 
 def gathered(tensor: Tensor) -> Tensor:
-    """All of a tensor's true values, on its device."""
+    """Return all of a tensor's master values, unsharded and detached, on its device."""
     values = exact(tensor).detach().to(tensor.device)
     return values.full_tensor() if isinstance(values, DTensor) else values
 
 
 def sharded_like(parameter: Tensor, value: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """A whole value that is the same on every rank, held as `parameter` is."""
+    """Give a full `value`, which is the same on every rank, the device, dtype and sharding of `parameter`."""
     value = value.to(parameter.device, dtype or parameter.dtype)
     if isinstance(parameter, DTensor):
         return distribute_tensor(value, parameter.device_mesh, parameter.placements, src_data_rank=None)
@@ -56,7 +61,7 @@ def sharded_like(parameter: Tensor, value: Tensor, dtype: torch.dtype | None = N
 
 @torch.no_grad()
 def overwrite(parameter: Tensor, value: Tensor) -> None:
-    """Give a parameter a whole value that is the same on every rank."""
+    """Copy a full `value`, which is the same on every rank, into a parameter that may be sharded."""
     values = exact(parameter)
     part = local(sharded_like(parameter, value, values.dtype))
     local(parameter).copy_(part)

@@ -2,22 +2,24 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import AfterValidator, PositiveFloat, PositiveInt, ValidationInfo, model_validator
 
+from apex_composer.method import settings
+from apex_composer.method.settings import Settings
+from apex_composer.method.stages import DEFAULT_STAGES
 from apex_composer.runs.recipe.section import Section
 from apex_composer.runs.recipe.times import Length, Time
 
-_PAPERS_K = 0.1875
 _LORAS_SHARE = 0.024  # rank 64 on Llama-2-7B
 
 
-def _budget(share: float) -> float:
-    if not 0 < share <= 1:
-        raise ValueError("must be a share above 0 and up to 1; 2.4% is 0.024")
-    return share
+def _check_as_a_setting(value: float, info: ValidationInfo) -> float:
+    if rule := settings.broken_rule(str(info.field_name), value):
+        raise ValueError(rule)
+    return value
 
 
-Budget = Annotated[float, AfterValidator(_budget)]
+Checked = Annotated[float, AfterValidator(_check_as_a_setting)]  # by the rule for APEX's setting of that name
 
 
 class Staged(Section):
@@ -26,51 +28,42 @@ class Staged(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _one_way_to_cut(cls, keys: Any) -> Any:
+    def _stages_or_boundaries(cls, keys: Any) -> Any:
         if not isinstance(keys, dict):
             return keys
         given = [key for key in ("stages", "boundaries") if keys.get(key) is not None]
         if len(given) == 2:
             raise ValueError("takes `stages` or `boundaries`, not both")
-        return keys if given else {**keys, "stages": 3}
+        return keys if given else {**keys, "stages": DEFAULT_STAGES}
 
 
 class Apex(Staged):
     name: Literal["apex"] = "apex"
-    trainable: Budget = 1.0
-    k: float = _PAPERS_K
+    trainable: Checked = Settings.trainable
+    k: Checked = Settings.k
     start: Time | None = None
     assess_duration: Length | None = None
-    operator: Literal["monarch", "dense", "none"] = "monarch"
-    selection: Literal["votes", "mean", "gradient", "random"] = "votes"
-    attention: Literal["all", "value_output"] = "all"
-    gains: bool = False
-    reset_optimizer: bool = False
-    lr_scale: PositiveFloat = 1.0
-    d_init: Literal["1/sqrt(d)", "1/d"] = "1/sqrt(d)"
+    operator: settings.OperatorKind = Settings.operator
+    selection: settings.Selection = Settings.selection
+    attention: settings.ExpandedAttention = Settings.attention
+    gains: bool = Settings.gains
+    reset_optimizer: bool = Settings.reset_optimizer
+    lr_scale: Checked = Settings.lr_scale
+    d_init: settings.DInit = Settings.d_init
     rewarm: Time | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _k_follows_a_small_budget(cls, keys: Any) -> Any:
         share = keys.get("trainable") if isinstance(keys, dict) else None
-        return {"k": share / 2, **keys} if isinstance(share, float) and 0 < share < 0.5 else keys
-
-    @field_validator("k")
-    @classmethod
-    def _share(cls, k: float) -> float:
-        if not 0 <= k <= 0.5:
-            raise ValueError("must be a share from 0 to 0.5; the paper's 18.75% is 0.1875")
-        return k
+        if isinstance(share, float) and 0 < share < settings.LARGE_BUDGET:
+            return {"k": settings.default_k(share), **keys}
+        return keys
 
     @model_validator(mode="after")
-    def _possible(self) -> Self:
-        if self.operator == "none" and self.trainable == 1:
-            raise ValueError(
-                "has no operator and trains every weight, which is plain training. Set `trainable`"
-            )
-        if self.gains and (self.operator == "none" or self.k == 0):
-            raise ValueError("has `gains`, which are part of the operator, and no operator. Turn them off")
+    def _no_conflict(self) -> Self:
+        if conflict := settings.conflict_in(self):
+            raise ValueError(conflict)
         return self
 
 
@@ -80,35 +73,35 @@ class Full(Section):
 
 class Lora(Section):
     name: Literal["lora", "dora", "pissa"]
-    trainable: Budget = _LORAS_SHARE
+    trainable: Checked = _LORAS_SHARE
     alpha: PositiveFloat | None = None
 
 
 class Relora(Staged):
     name: Literal["relora"]
-    trainable: Budget = _LORAS_SHARE
+    trainable: Checked = _LORAS_SHARE
     alpha: PositiveFloat | None = None
     t_rewarm: Time = "0.01dur"
 
 
 class S2ft(Section):
     name: Literal["s2ft"]
-    trainable: Budget = _LORAS_SHARE
+    trainable: Checked = _LORAS_SHARE
 
 
 class Hft(Section):
     name: Literal["hft"]
-    trainable: Budget = 0.52
+    trainable: Checked = 0.52
 
 
 class Masked(Section):
     name: Literal["rmt", "gmt"]
-    trainable: Budget = 0.6
+    trainable: Checked = 0.6
 
 
 class ActRegu(Section):
     name: Literal["act_regu"]
-    trainable: Budget = 1.0
+    trainable: Checked = 1.0
     strength: PositiveFloat = 0.1
 
 

@@ -1,12 +1,16 @@
-"""Where in a run the stages begin and end, whichever trainer makes the run."""
+"""When the stages of Section 3.3 begin and end, under any trainer. Recipes use this too, so it imports no torch."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-# How many of a unit had passed at some moment. Where the loader has a length, epochs have fractions.
+DEFAULT_STAGES = 3
+_TIME = re.compile(r"(-?\d[\d_]*(?:\.\d+)?(?:e\+?\d{1,2})?)(ba|ep|sp|tok|dur)")
+
+# Given a unit, how many of it had passed at some moment. Where the loader has a length, epochs have fractions.
 Reading = Callable[[str], Fraction]
 
 
@@ -18,12 +22,28 @@ class Time(NamedTuple):
         return f"{self.value if self.value.denominator == 1 else float(self.value)}{self.unit}"
 
 
+def read_time(text: str) -> Time | None:
+    """Parse a number and a unit, such as '3e9tok'. Return None for any other text."""
+    match = _TIME.fullmatch(text)
+    return Time(Fraction(match[1].replace("_", "")), match[2]) if match else None
+
+
+def equal_edges(start: Fraction | int, end: int, stages: int) -> list[Fraction]:
+    """Return the `stages + 1` edges of equal stages, from `start` to `end`."""
+    return [start + (end - start) * Fraction(stage, stages) for stage in range(stages + 1)]
+
+
+def rewarm_factor(step: int, rewarm_steps: int) -> float:
+    """Return what multiplies the learning rate at `step` after a boundary, counted from 1."""
+    return min(1, step / (rewarm_steps + 1))
+
+
 @dataclass(frozen=True)
 class Clock:
-    """What a trainer knows of its run's time."""
+    """How far a run has come and how long it is, as its trainer tells it."""
 
     now: Reading
-    before: Reading  # the last step
+    before: Reading  # before the last step
     end: Time
     batches_per_epoch: int | None
     rows_per_batch: int | None
@@ -47,7 +67,7 @@ class Clock:
         return reading(self.end.unit) / (self.end.value or 1) if unit == "dur" else reading(unit)
 
     def in_batches(self, time: Time) -> int | None:
-        """A length of time in batches, rounded up, or None where that cannot be known beforehand."""
+        """Convert a length of time to batches, rounded up. Return None where that cannot be known beforehand."""
         batches_per_unit = {
             "ba": 1,
             "ep": self.batches_per_epoch,
@@ -58,7 +78,7 @@ class Clock:
 
 
 class Stages:
-    """Equal parts or given boundaries, and the re-warming after each. `parse` reads a trainer's own times.
+    """A run's stages, as equal parts or given boundaries. `parse` converts the trainer's own form of a time.
 
     A boundary is found by comparing two moments, not by counting, so none is missed or met twice
     after a resume, even one that makes the run longer.
@@ -80,7 +100,7 @@ class Stages:
             example = boundaries if isinstance(boundaries, int) else str(boundaries)
             raise ValueError(f"boundaries must be a list, such as [{example!r}].")
         self.boundaries = [] if boundaries is None else [read(time, "a boundary") for time in boundaries]
-        self.parts = 1 if boundaries is not None else stages or 3
+        self.parts = 1 if boundaries is not None else stages or DEFAULT_STAGES
         start_time = None if start is None else read(start, "start")
         self.start = start_time if start_time is not None and start_time.value else None
         self.rewarm = None if rewarm is None else read(rewarm, "rewarm")
@@ -91,7 +111,7 @@ class Stages:
             last[time.unit] = time.value
 
     def times(self) -> Sequence[Time]:
-        """The start, if there is one, and the boundaries that were given."""
+        """Return the start, if there is one, and the boundaries that were given."""
         return self.boundaries if self.start is None else [self.start, *self.boundaries]
 
     def check(self, clock: Clock) -> None:
@@ -121,6 +141,6 @@ class Stages:
         return batches
 
     def crossed(self, clock: Clock, origin: Fraction) -> bool:
-        """Whether the last step passed a boundary. Equal parts divide the run from the share `origin` on."""
-        cuts = (origin + (1 - origin) * Fraction(part, self.parts) for part in range(1, self.parts))
+        """Whether the last step passed a boundary. Equal stages divide what is left after the share `origin`."""
+        cuts = equal_edges(origin, 1, self.parts)[1:-1]
         return any(map(clock.just_reached, (*self.boundaries, *(Time(cut, "dur") for cut in cuts))))

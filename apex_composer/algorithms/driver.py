@@ -1,4 +1,4 @@
-"""One run's course through APEX's stages. Composer's algorithm and the `Trainer`'s callback both follow it."""
+"""Algorithm 1's loop over the stages, driven one step at a time by `APEX` or by `APEXCallback`."""
 
 import logging
 from collections.abc import Mapping
@@ -7,15 +7,15 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from apex_composer.algorithms.stages import Clock, Stages
 from apex_composer.method.handle import ApexHandle
+from apex_composer.method.stages import Clock, Stages
 
 log = logging.getLogger(__name__)
 
 Record = dict[str, Any]
 
 
-class Course:
+class StageDriver:
     """Moves a handle from stage to stage as the clock goes on. With several ranks, all of them make each call.
 
     A call that ends a stage returns its record.
@@ -28,7 +28,7 @@ class Course:
         self._finished = False
 
     def begin(self, clock: Clock, optimizer: Optimizer) -> None:
-        """When training starts or resumes."""
+        """Check the stages against the run. Call it when training starts or resumes."""
         self._stages.check(clock)
         self._handle.check_intact()
         self._handle.rewarm_steps = self._stages.rewarm_steps(clock)
@@ -42,11 +42,11 @@ class Course:
         return self._handle.stage == 0 and self._stages.start is None and bool(self._handle.expansions)
 
     def stages_begin_now(self, clock: Clock) -> None:
-        """After the pre-assessment has made the first selection."""
+        """Note that the first units have just been selected, so equal stages divide the rest of the run."""
         self._origin, self._stage_began = clock.progress, clock.batch
 
     def advance(self, clock: Clock, optimizer: Optimizer) -> Record | None:
-        """After each step, and before the evaluation and the checkpoint that may follow it."""
+        """Change stage if it is time. Call it after each step, before any evaluation or checkpoint."""
         self._handle.ballot.commit()
         if clock.progress >= 1:
             return self.finish(clock, optimizer)
@@ -54,7 +54,7 @@ class Course:
             if self._has_first_votes(clock):
                 self._start_stages(clock, optimizer)
         elif clock.batch != self._stage_began and self._stages.crossed(clock, self._origin):
-            return self._dated(self._handle.next_stage(optimizer), clock)
+            return self._with_times(self._handle.next_stage(optimizer), clock)
         return None
 
     def finish(self, clock: Clock, optimizer: Optimizer) -> Record | None:
@@ -63,7 +63,7 @@ class Course:
             return None
         self._finished = True
         if self._handle.stage:
-            return self._dated(self._handle.fuse(optimizer), clock)
+            return self._with_times(self._handle.fuse(optimizer), clock)
         if self._handle.expansions:
             log.warning("The run ended before APEX started, so it was plain training.")
         return None
@@ -81,7 +81,7 @@ class Course:
         self._handle.next_stage(optimizer)
         self.stages_begin_now(clock)
 
-    def _dated(self, record: Record, clock: Clock) -> Record:
+    def _with_times(self, record: Record, clock: Clock) -> Record:
         moves = [site["moved"] for site in record["sites"].values() if site["moved"] is not None]
         moved = sum(moves) / len(moves) if moves else None
         when = {"first_batch": self._stage_began + 1, "batch": clock.batch, "tokens": int(clock.now("tok"))}
@@ -91,7 +91,7 @@ class Course:
         return {"stage": record["stage"], **when, "moved": moved, "sites": record["sites"]}
 
     def state_dict(self) -> dict[str, Any]:
-        """The handle's state and the course's, as plain JSON."""
+        """Return the handle's state and the driver's, as plain JSON."""
         return {
             **self._handle.state_dict(),
             "origin": str(self._origin),
@@ -106,5 +106,5 @@ class Course:
 
 
 def metrics_of(record: Record) -> dict[str, float]:
-    """What a trainer's loggers get of a stage."""
+    """Return the figures of a stage that go to a trainer's loggers."""
     return {"apex/stage": record["stage"], "apex/moved": record["moved"] or 0.0}

@@ -7,6 +7,7 @@ import pytest
 from apex_composer import APEX, APEXCallback, apply_apex
 from apex_composer.errors import UserError
 from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.runs.recipe.method_keys import Apex
 
 
 @pytest.mark.parametrize(
@@ -29,7 +30,7 @@ def test_a_bad_setting_is_refused_in_the_same_words_everywhere(options, message)
 
 @pytest.mark.parametrize(("trainable", "k"), [(1.0, 0.1875), (0.5, 0.1875), (0.2, 0.1)])
 def test_the_default_k_follows_the_budget_everywhere(trainable, k):
-    assert read_draft("cpu", [f"method.trainable={trainable}"]).recipe().method.k == k
+    assert Apex(trainable=trainable).k == k
     assert APEX(trainable=trainable)._settings.k == APEXCallback(trainable=trainable)._settings.k == k
 
 

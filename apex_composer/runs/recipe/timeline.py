@@ -7,6 +7,7 @@ from fractions import Fraction
 from itertools import pairwise
 
 from apex_composer.errors import UserError
+from apex_composer.method.stages import equal_edges, rewarm_factor
 from apex_composer.runs.recipe.keys import Constant, Decay, Recipe, WarmupStableDecay
 from apex_composer.runs.recipe.method_keys import Apex, Relora, Staged
 from apex_composer.runs.recipe.times import parse_clock, parse_time
@@ -65,9 +66,7 @@ class Timeline:
             return [start, *(end for end in range(self.epoch, total, self.epoch) if end > start), total]
         if method.stages is None:
             return [start, *map(self.batches, method.boundaries or ()), total]
-        return [
-            start + math.ceil(Fraction((total - start) * i, method.stages)) for i in range(method.stages + 1)
-        ]
+        return [math.ceil(edge) for edge in equal_edges(start, total, method.stages)]
 
     @property
     def assess_rows(self) -> int:
@@ -107,7 +106,7 @@ class Timeline:
         method = self.recipe.method
         rewarm = method.t_rewarm if isinstance(method, Relora) else getattr(method, "rewarm", None)
         if rewarm and (restarts := [edge for edge in self.stage_edges[1:-1] if edge < batch]):
-            return self._scheduled(batch) * min(1, (batch - restarts[-1]) / (self.batches(rewarm) + 1))
+            return self._scheduled(batch) * rewarm_factor(batch - restarts[-1], self.batches(rewarm))
         return self._scheduled(batch)
 
     def _scheduled(self, batch: int) -> float:

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-_TIME = re.compile(r"(\d[\d_]*(?:\.\d+)?(?:e\+?\d{1,2})?)(ba|ep|sp|tok|dur)")
+from apex_composer.method.stages import read_time
+
 _CLOCK = re.compile(r"(?:(\d+)h)?(?:(\d+)m)?(?:(\d+)s(?:ec)?)?")
 _TIME_FORMS = (
     "a number and a unit, such as 100ba (batches), 2ep, 10e9tok, 5000sp (rows) or 0.1dur (of the run)"
@@ -15,10 +16,9 @@ _TIME_FORMS = (
 
 def parse_time(text: str) -> tuple[Fraction, str]:
     """'3e9tok' -> (3000000000, 'tok')."""
-    match = _TIME.fullmatch(text)
-    if not match:
+    if (time := read_time(text)) is None or text.startswith("-"):
         raise ValueError(f"must be {_TIME_FORMS}")
-    value, unit = Fraction(match[1].replace("_", "")), match[2]
+    value, unit = time
     if unit in ("ba", "sp", "tok") and value.denominator != 1:
         raise ValueError(f"must be a whole number of `{unit}`")
     return value, unit

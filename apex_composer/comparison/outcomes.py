@@ -38,9 +38,7 @@ class Outcome:
     steady_hours: float = 1.0  # as if the first step, which compiles and warms up, had been like the rest
     gpu: bool = False
     moved: float | None = None  # by a fuse, on average
-    progress: Mapping[float, float] = field(
-        default_factory=dict
-    )  # `test`, by the share of the run that is done
+    progress: Mapping[float, float] = field(default_factory=dict)  # the `test` loss by share of the run done
     rows: Mapping[str, str] = field(default_factory=dict)  # the footing's
     start: str = ""  # runs with the same one must have the same `before`
     rounding: float = _ROUNDING  # of `before`

@@ -79,7 +79,7 @@ class Search:
         contenders = self.grid.contenders
         if any(at_edge(self.curve(each)) for each in contenders):
             return True
-        leader = min(contenders, key=lambda each: fmean(self._losses(self.kept(each))))
+        leader = min(contenders, key=lambda each: fmean(self.losses(self.kept(each))))
         for other in {self.grid.baseline, leader}:
             for each in (each for each in contenders if each != other):
                 difference, said = self.judge(each, self.kept(other))
@@ -107,7 +107,7 @@ class Search:
         """By the tuning half of the held-out rows, which no reported figure comes from."""
         return min(self._tried[contender, seed].values(), key=lambda cell: self.outcomes[cell].after.tuning)
 
-    def _losses(self, cells: Sequence[Cell]) -> list[float]:
+    def losses(self, cells: Sequence[Cell]) -> list[float]:
         return [self.outcomes[cell].after.test for cell in cells]
 
     def kept(self, contender: Contender) -> list[Cell]:
@@ -127,7 +127,7 @@ class Search:
 
     def judge(self, contender: Contender, others: Sequence[Cell]) -> tuple[Interval, str]:
         """The difference from another method's runs, and a verdict that a better rate for the loser could not undo."""
-        pairs = zip(self._losses(self.kept(contender)), self._losses(others), strict=True)
+        pairs = zip(self.losses(self.kept(contender)), self.losses(others), strict=True)
         difference = interval(
             [ours - theirs for ours, theirs in pairs], self.grid.confidence, self.grid.among
         )

@@ -37,7 +37,7 @@ def require_source(name_or_path: str, *files: str) -> bool:
         return True
     if not _HUB_NAME.fullmatch(name_or_path) or path.exists():
         raise UserError(f"{name_or_path}: no such folder. Give a model's folder or its hub name.")
-    if _reachable(name_or_path):
+    if _hub_answers(name_or_path):
         return False
     if not any(is_cached(name_or_path, file) for file in files):
         raise HubUnreachable(
@@ -52,7 +52,7 @@ def model_file(name_or_path: str, filename: str, *, download: bool = True) -> Pa
     if Path(name_or_path).is_dir():
         path = Path(name_or_path, filename)
         return path if path.is_file() else None
-    if download and _reachable(name_or_path):
+    if download and _hub_answers(name_or_path):
         try:
             return Path(huggingface_hub.hf_hub_download(name_or_path, filename))
         except (EntryNotFoundError, GatedRepoError):  # without a login, what is cached still serves
@@ -61,10 +61,14 @@ def model_file(name_or_path: str, filename: str, *, download: bool = True) -> Pa
     return Path(cached) if isinstance(cached, str) else None
 
 
+def _hub_answers(name: str) -> bool:
+    return is_reachable(huggingface_hub.hf_hub_url(name, "config.json"))
+
+
 @cache
-def _reachable(name: str) -> bool:
+def is_reachable(url: str) -> bool:
     try:
-        huggingface_hub.get_session().head(huggingface_hub.hf_hub_url(name, "config.json"), timeout=15)
+        huggingface_hub.get_session().head(url, timeout=15)
     except NETWORK_ERRORS:  # offline mode too
         return False
     return True

@@ -4,8 +4,7 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stdout
-from functools import cache
+from contextlib import AbstractContextManager, ExitStack, contextmanager, redirect_stdout
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -53,37 +52,22 @@ def without_script(path: str, name: str | None, options: dict[str, Any]) -> tupl
     return None, {"revision": "refs/convert/parquet", "data_files": files}
 
 
-@contextmanager
-def data_sets_from(load: Callable[..., Any]) -> Iterator[None]:
+def data_sets_from(load: Callable[..., Any]) -> AbstractContextManager[Any]:
     """Tasks that are built inside get their rows from `load`, which stands in for `datasets.load_dataset`.
 
     lm-eval's own way, an override for each task, does not reach the members of a tag or tasks in Python.
     """
-    with patch("datasets.load_dataset", load):
-        yield
+    return patch("datasets.load_dataset", load)
 
 
-@contextmanager
-def without_retries() -> Iterator[None]:
+def without_retries() -> AbstractContextManager[Any]:
     """With no network, `datasets` waits out several timeouts for each data set before it tries its cache."""
     from datasets import config
     from huggingface_hub import constants
 
-    with patch.object(config, "HF_HUB_OFFLINE", not _reachable(constants.ENDPOINT)):
-        yield
+    from apex_composer.compat.huggingface_hub import is_reachable
 
-
-@cache
-def _reachable(endpoint: str) -> bool:
-    import huggingface_hub
-
-    from apex_composer.compat.huggingface_hub import NETWORK_ERRORS
-
-    try:
-        huggingface_hub.get_session().head(endpoint, timeout=15)
-    except NETWORK_ERRORS:  # offline mode too
-        return False
-    return True
+    return patch.object(config, "HF_HUB_OFFLINE", not is_reachable(constants.ENDPOINT))
 
 
 @contextmanager

@@ -1,14 +1,13 @@
 """The sets of rows that a model is measured on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from apex_composer.data.read.documents import Document, Fault, ReadOptions, read_documents
+from apex_composer.data.read.documents import Fault, ReadOptions, read_documents
 from apex_composer.data.read.inputs import find_inputs
 from apex_composer.data.shards.folder import holds_shards, open_folder
 from apex_composer.data.shards.rows import Row, Rows
@@ -58,17 +57,27 @@ def open_held_out(
     return HeldOut(domains, {}, mask_documents, encoder.byte_lengths())
 
 
+def texts_by_domain(inputs: Sequence[str], options: ReadOptions) -> dict[str, Iterator[str]]:
+    """Each domain's documents, read as they are needed. A bad record raises a UserError."""
+    sources = find_inputs(inputs).sources
+
+    def texts(domain: str) -> Iterator[str]:
+        for source in (source for source in sources if source.domain == domain):
+            for record in read_documents(source, options):
+                if isinstance(record, Fault):
+                    raise UserError(record.message)
+                yield record.text
+
+    return {source.domain: texts(source.domain) for source in sources}
+
+
 def _text_rows(
     data: Sequence[str], encoder: Encoder, seq_len: int, max_rows: int | None, options: ReadOptions
 ) -> dict[str, list[Row]]:
-    sources = find_inputs(data).sources
     rows = {}
-    for domain in dict.fromkeys(source.domain for source in sources):
-        records = chain.from_iterable(
-            read_documents(each, options) for each in sources if each.domain == domain
-        )
+    for domain, texts in texts_by_domain(data, options).items():
         documents, total = [], 0
-        for _, tokens in encoder.encode_each(records, _text_of, usable_cores()):
+        for _, tokens in encoder.encode_each(texts, str, usable_cores()):
             if len(tokens):
                 documents.append(np.concatenate([np.array(encoder.bos, np.int32), tokens, [encoder.eos]]))
                 total += len(documents[-1])
@@ -78,12 +87,6 @@ def _text_rows(
             raise UserError(f"{', '.join(data)}: no text to measure.")
         rows[domain] = _cut(documents, seq_len)
     return rows
-
-
-def _text_of(record: Document | Fault) -> str:
-    if isinstance(record, Fault):
-        raise UserError(record.message)
-    return record.text
 
 
 def _cut(documents: list[Tokens], seq_len: int) -> list[Row]:

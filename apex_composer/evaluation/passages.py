@@ -11,11 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from apex_composer.data.convert.packing import ChatPacker
-from apex_composer.data.read.documents import Fault, ReadOptions, read_documents
-from apex_composer.data.read.inputs import find_inputs
+from apex_composer.data.read.documents import ReadOptions
 from apex_composer.data.shards import manifest
 from apex_composer.data.tokenize.text import Encoder
-from apex_composer.errors import UserError
+from apex_composer.evaluation.held_out import texts_by_domain
 from apex_composer.files.atomic import new_folder
 
 # A tokenizer, and the length of the rows that its model trains on.
@@ -26,16 +25,10 @@ _CHARACTERS_A_TOKEN = 12  # at most, in ordinary text
 
 def read_passages(inputs: Sequence[str], readers: Sequence[Reader], most: int) -> dict[str, list[str]]:
     """Each domain's first `most` passages. `inputs` are as for `convert`."""
-    sources = find_inputs(inputs).sources
-
-    def passages(domain: str) -> Iterator[str]:
-        for source in (source for source in sources if source.domain == domain):
-            for record in read_documents(source, ReadOptions()):
-                if isinstance(record, Fault):
-                    raise UserError(record.message)
-                yield from cut(record.text, readers) if record.text.strip() else ()
-
-    return {name: list(islice(passages(name), most)) for name in dict.fromkeys(s.domain for s in sources)}
+    return {
+        domain: list(islice((piece for text in texts if text.strip() for piece in cut(text, readers)), most))
+        for domain, texts in texts_by_domain(inputs, ReadOptions()).items()
+    }
 
 
 def cut(text: str, readers: Sequence[Reader]) -> Iterator[str]:

@@ -66,11 +66,8 @@ def logits_by_document(model: Any, batch: Batch) -> torch.Tensor:
     rows = []
     for ids, positions in zip(batch["input_ids"], batch["position_ids"], strict=True):
         documents = ids.tensor_split((positions == 0).nonzero()[1:, 0])
-        rows.append(
-            torch.cat(
-                [_plain_logits(model, model.device, {"input_ids": each[None]})[0] for each in documents]
-            )
-        )
+        logits = [_plain_logits(model, model.device, {"input_ids": each[None]})[0] for each in documents]
+        rows.append(torch.cat(logits))
     return torch.stack(rows)
 
 

@@ -47,10 +47,8 @@ class TaskData:
         split = options.pop("split", None)
         place = f"{path}/{name or 'default'}"
         if options:  # another revision, or only some of the repository's files
-            place += (
-                "-"
-                + hashlib.sha256(json.dumps(options, sort_keys=True, default=str).encode()).hexdigest()[:8]
-            )
+            described = json.dumps(options, sort_keys=True, default=str)
+            place += "-" + hashlib.sha256(described.encode()).hexdigest()[:8]
         if place not in self._opened:
             self._opened[place] = self._open(place, path, name, options)
         return self._opened[place][split] if split else self._opened[place]
@@ -61,10 +59,9 @@ class TaskData:
             return {split: self._located(each) for split, each in files.items()}
         if isinstance(files, list):
             return [self._located(each) for each in files]
-        inside = self._folder and "://" not in files and not Path(files).is_absolute()
-        return (
-            str(self._folder / files) if self._folder and inside and any(self._folder.glob(files)) else files
-        )
+        if self._folder is None or "://" in files or Path(files).is_absolute():
+            return files
+        return str(self._folder / files) if any(self._folder.glob(files)) else files
 
     def _open(self, place: str, path: str, name: str | None, options: dict[str, Any]) -> Any:
         if self._folder and (self._folder / place).is_dir():

@@ -118,7 +118,8 @@ def _load(benchmark: Benchmark, manager: Any, execute_code: bool) -> list[Ready]
     if unsafe and not execute_code and benchmark.metric:
         log.warning("%s is left out, as it executes the model's code. %s runs it.", benchmark.title, _ALLOW)
         return []
-    loaded = {} if unsafe and not execute_code else manager.load([_spec(name, index)])
+    spec = humaneval.task_config() if name == HUMANEVAL and name not in index else name
+    loaded = {} if unsafe and not execute_code else manager.load([spec])
     if not execute_code and (
         unsafe or any(getattr(t, "UNSAFE_CODE", False) for t in loaded["tasks"].values())
     ):
@@ -138,10 +139,6 @@ def _load(benchmark: Benchmark, manager: Any, execute_code: bool) -> list[Ready]
             AggMetricConfig(benchmark.metric.partition(",")[0], weight_by_size=False)
         ]
     return list(_rows(benchmark, loaded["tasks"].get(name, tag)))
-
-
-def _spec(name: str, index: dict[str, Any]) -> Any:
-    return humaneval.task_config() if name == HUMANEVAL and name not in index else name
 
 
 def _rows(benchmark: Benchmark, part: Any) -> Iterator[Ready]:

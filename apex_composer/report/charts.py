@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import ClassVar
 
@@ -65,6 +65,15 @@ def means(points: Sequence[Point], most: int = _MOST_POINTS // 4) -> list[Point]
     size = math.ceil(len(points) / most)
     stretches = (points[start : start + size] for start in range(0, len(points), size))
     return [(fmean(x for x, _ in stretch), fmean(y for _, y in stretch)) for stretch in stretches]
+
+
+def minus_first(series: Sequence[Series]) -> list[Series]:
+    """Each series minus the first, wherever both have a value at the same x."""
+    first = {x: y for x, y in series[0].points if y is not None}
+    return [
+        replace(each, points=[(x, y - first[x]) for x, y in each.points if y is not None and x in first])
+        for each in series
+    ]
 
 
 def chart(

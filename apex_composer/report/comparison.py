@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from apex_composer.report.charts import short
-from apex_composer.report.comparison_charts import budget_titles, difference_charts, tuning_charts
+from apex_composer.report.comparison_charts import at_budget, budget_titles, difference_charts, tuning_charts
 from apex_composer.report.page import write_report
 from apex_composer.report.tables import NOTHING, Result, Table, device_hours, figure
 
@@ -196,7 +196,7 @@ def _percent(share: float) -> str:
 def _tuning(found: Result) -> list[Table]:
     tables = []
     for batches, title in budget_titles(found).items():
-        results = [result for result in found["results"] if result["batches"] == batches]
+        results = at_budget(found, batches)
         rates = sorted({rate for result in results for rate, _ in result["curve"]})
         rows = [
             [

@@ -1,6 +1,6 @@
 """The charts of a comparison. Close methods' curves hide each other, so most of them show differences."""
 
-from apex_composer.report.charts import Chart, Series, chart, intervals, short
+from apex_composer.report.charts import Chart, Series, chart, intervals, minus_first, short
 from apex_composer.report.tables import Result
 
 
@@ -12,14 +12,14 @@ def budget_titles(found: Result) -> dict[int, str]:
     }
 
 
-def _at(found: Result, batches: int) -> list[Result]:
+def at_budget(found: Result, batches: int) -> list[Result]:
     """A budget's results, the baseline's first. A method's place among them is its colour."""
     return [result for result in found["results"] if result["batches"] == batches]
 
 
 def difference_charts(found: Result) -> list[Chart | None]:
     budgets = list(budget_titles(found))
-    last, note = _at(found, budgets[-1]), f"Less that of {found['baseline']}; below zero is better."
+    last, note = at_budget(found, budgets[-1]), f"Less that of {found['baseline']}; below zero is better."
     bars = [
         (result["method"], style, [each[key] for key in ("low", "mean", "high") if each[key] is not None])
         for style, result in enumerate(last)
@@ -35,7 +35,7 @@ def difference_charts(found: Result) -> list[Chart | None]:
             [(each["batches"], each["difference"]["mean"] if style else 0) for each in results],
             style,
         )
-        for style, results in enumerate(zip(*(_at(found, batches) for batches in budgets), strict=True))
+        for style, results in enumerate(zip(*(at_budget(found, batches) for batches in budgets), strict=True))
     ]
     return [
         intervals("Difference in loss, with its interval", found.get("unit", ""), bars, note),
@@ -49,22 +49,10 @@ def difference_charts(found: Result) -> list[Chart | None]:
 def tuning_charts(found: Result) -> list[Chart | None]:
     charts = []
     for batches, title in budget_titles(found).items():
-        results = _at(found, batches)
+        results = at_budget(found, batches)
         series = [Series(result["method"], result["curve"], style) for style, result in enumerate(results)]
         charts.append(chart(title, "learning rate", series, log=None, x_log=True))
-        baseline = {rate: loss for rate, loss in results[0]["curve"] if loss is not None}
-        gaps = [
-            Series(
-                each.name,
-                [
-                    (rate, loss - baseline[rate])
-                    for rate, loss in each.points
-                    if loss is not None and rate in baseline
-                ],
-                each.style,
-            )
-            for each in series
-        ]
+        gaps = minus_first(series)
         if any(each.points for each in gaps[1:]):
             note = f"Less that of {found['baseline']} at the same rate."
             name = title.replace("Tuning loss", "Difference")

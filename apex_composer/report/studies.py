@@ -18,10 +18,8 @@ def grouped(runs: Sequence[Run], kind: Kind) -> Iterator[tuple[Result, list[Resu
         for result in run.results[kind]:
             model = run.name if result["own"] else result["model"]
             place = position if result["own"] else -1, model, result["batch"] or math.inf
-            groups.setdefault(json.dumps(result["settings"], sort_keys=True), {})[place] = {
-                **result,
-                "model": model,
-            }
+            group = groups.setdefault(json.dumps(result["settings"], sort_keys=True), {})
+            group[place] = {**result, "model": model}
     for settings, results in sorted(groups.items()):
         yield json.loads(settings), [results[place] for place in sorted(results)]
 

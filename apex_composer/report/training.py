@@ -1,14 +1,12 @@
 """The report's account of training: the summary, the held-out losses and the curves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from apex_composer.report.charts import Chart, Series, chart, short
-from apex_composer.report.run import Run
+from apex_composer.report.charts import Chart, Series, chart, minus_first, short
+from apex_composer.report.run import Lines, Run
 from apex_composer.report.tables import NOTHING, Table
-from apex_composer.runs.verdict import got_worse
-
-Figures = Mapping[str, Any]
+from apex_composer.runs.verdict import Figures, got_worse
 
 
 def summary(runs: Sequence[Run]) -> Table:
@@ -61,29 +59,22 @@ def warnings(run: Run) -> list[str]:
     return found
 
 
+def _logged(lines: Lines, key: str) -> list[tuple[float, float | None]]:
+    """A figure of a log, against the tokens trained so far."""
+    return [(line["tokens"], line.get(key)) for line in lines]
+
+
 def curves(runs: Sequence[Run]) -> list[Chart | None]:
     marks = [tokens for run in runs for tokens in run.boundaries]
 
     def logged(title: str, key: str, note: str = "", **options: Any) -> Chart | None:
-        series = [
-            Series(
-                run.name,
-                [(line["tokens"], line.get(key)) for line in run.metrics],
-                style,
-                [
-                    (line["tokens"], line["loss"])
-                    for line in run.metrics
-                    if key == "loss" and line.get("spike")
-                ],
-            )
-            for style, run in enumerate(runs)
-        ]
+        series = []
+        for style, run in enumerate(runs):
+            spikes = [(at["tokens"], at["loss"]) for at in run.metrics if key == "loss" and at.get("spike")]
+            series.append(Series(run.name, _logged(run.metrics, key), style, spikes))
         return chart(title, "tokens", series, marks=marks, note=note, **options)
 
-    held_out = [
-        Series(run.name, [(line["tokens"], line.get("perplexity")) for line in run.evals], style)
-        for style, run in enumerate(runs)
-    ]
+    held_out = [Series(run.name, _logged(run.evals, "perplexity"), style) for style, run in enumerate(runs)]
     return [
         logged("Training loss", "loss", "Dashed lines mark the stage boundaries." if marks else "", log=None),
         chart("Held-out perplexity", "tokens", held_out, marks=marks, log=None),
@@ -101,22 +92,13 @@ def _loss_differences(runs: Sequence[Run]) -> Chart | None:
         data = run.recipe.data.model_dump(include={"path", "weights", "mix", "mask_documents"})
         return run.recipe.seed, run.recipe.global_train_batch_size, data
 
-    first = {line["tokens"]: line["loss"] for line in runs[0].metrics if line.get("loss") is not None}
     series = [
-        Series(
-            run.name,
-            [
-                (line["tokens"], line["loss"] - first[line["tokens"]])
-                for line in run.metrics
-                if line["tokens"] in first and line.get("loss") is not None
-            ],
-            style,
-        )
+        Series(run.name, _logged(run.metrics, "loss"), style)
         for style, run in enumerate(runs)
         if batches(run) == batches(runs[0])
     ]
-    note = f"Less that of {runs[0].name}, on the same batches."
-    return chart("Difference in training loss", "tokens", series, note=note) if len(series) > 1 else None
+    note, gaps = f"Less that of {runs[0].name}, on the same batches.", minus_first(series)
+    return chart("Difference in training loss", "tokens", gaps, note=note) if len(gaps) > 1 else None
 
 
 def by_domain(run: Run, title: str) -> list[Table | Chart | None]:

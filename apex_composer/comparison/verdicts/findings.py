@@ -124,7 +124,7 @@ def _at_equal_time(search: Search, contender: Contender) -> dict[str, Any] | Non
     return {
         "batches": longer[0].batches,
         "runs": [cell.name for cell in longer],
-        "loss": _number(fmean(search.outcomes[cell].after.test for cell in longer)),
+        "loss": _number(fmean(search.losses(longer))),
         "difference": difference,
         "verdict": said,
     }
@@ -145,8 +145,7 @@ def _progress(runs: Sequence[Outcome], baseline: Sequence[Outcome]) -> list[list
 
 def _curves(searches: Sequence[Search], contender: Contender) -> list[tuple[float, ...]]:
     """Each seed's best loss at each budget."""
-    losses = ([each.outcomes[cell].after.test for cell in each.kept(contender)] for each in searches)
-    return list(zip(*losses, strict=True))
+    return list(zip(*(each.losses(each.kept(contender)) for each in searches), strict=True))
 
 
 def _longest_is_best(searches: Sequence[Search]) -> bool:

@@ -21,10 +21,8 @@ def about_the_grid(grid: Grid) -> Iterator[str]:
 def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
     grid, runs = search.grid, [search.outcomes[cell] for cell in search.kept(contender)]
     who = f"`{contender.label}`" + (f" at {search.batches:,} batches" if len(grid.lengths) > 1 else "")
-    ended, more = (
-        [run for run in runs if run.after != DIVERGED],
-        f"--refine {max(grid.refine, search.added) + 2}",
-    )
+    ended = [run for run in runs if run.after != DIVERGED]
+    more = f"--refine {max(grid.refine, search.added) + 2}"
     if len(ended) < len(runs):
         yield f"{who} diverged at every rate in {len(runs) - len(ended)} of {len(runs)} seeds. Add lower rates."
     if ended and fmean(run.after.test - run.before.test for run in ended) > 0:

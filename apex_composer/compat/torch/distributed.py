@@ -1,7 +1,6 @@
 """Remedies for torch's distributed packages."""
 
 import errno
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache, wraps
@@ -12,6 +11,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.checkpoint import CheckpointException
 from torch.distributed.fsdp._fully_shard._fsdp_param_group import FSDPParamGroup
+
+from apex_composer.compat.torch.checkpoint import hide_save_warnings
 
 # The next three remedies are for the pinned stack. Each does nothing on a torch that has none of their faults.
 _MENDED = torch.__version__ >= "2.11"  # torch's own type of string, which compares as a version
@@ -96,12 +97,9 @@ def plain_checkpoint_errors() -> Iterator[None]:
 
     It arrives in a BaseException, and from torch's zip writer as a RuntimeError that has lost its errno.
     """
+    hide_save_warnings()
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "torch.distributed is (disabled|unavailable)|TypedStorage is deprecated"
-            )
-            yield
+        yield
     except CheckpointException as failure:
         for error, _ in failure.failures.values():
             cause: BaseException | None = error

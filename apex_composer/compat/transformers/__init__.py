@@ -1,5 +1,6 @@
 """Reading, running and writing models so that transformers 4 and 5 agree on them."""
 
+# ruff: noqa: F401 (every import here is for other packages to use)
 from apex_composer.compat.transformers.configs import (
     config_from,
     load_config,
@@ -19,23 +20,3 @@ from apex_composer.compat.transformers.running import (
 )
 from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer
 from apex_composer.compat.transformers.versions import VERSION_5
-
-__all__ = [
-    "VERSION_5",
-    "attention_of",
-    "config_from",
-    "decoder_given",
-    "empty_model",
-    "keep_sdpa_fused",
-    "keeps_documents_apart",
-    "load_config",
-    "load_generation_config",
-    "load_model",
-    "load_tokenizer",
-    "mend_rope_after_meta",
-    "save_config",
-    "save_generation_config",
-    "save_model",
-    "save_tokenizer",
-    "with_fast_causal_mask",
-]

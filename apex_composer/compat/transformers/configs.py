@@ -123,9 +123,8 @@ def _build(values: dict[str, Any], overrides: dict[str, Any], name: str) -> Pret
     rope = (
         {"rope_parameters", "rope_scaling", *filter(None, keys)} if "rope_parameters" in defaults else set()
     )
-    for_generation = (
-        GenerationConfig().to_dict() if VERSION_5 else ()
-    )  # version 4's configs had these keys too
+    # Version 4's configs had the keys for generation too.
+    for_generation = GenerationConfig().to_dict() if VERSION_5 else ()
     if unknown := sorted(set(overrides) - {*defaults, *values, *rope, *for_generation, "head_dim"}):
         raise UserError(
             f"`model.config_overrides.{unknown[0]}` is not in the config of {name}. "

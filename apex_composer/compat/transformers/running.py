@@ -1,8 +1,8 @@
 """Building a model without its weights, and steering its forward pass."""
 
 import copy
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
@@ -43,12 +43,10 @@ def keeps_documents_apart(model: PreTrainedModel) -> bool:
     positions = torch.tensor([[0, 1, 0, 1]], device=model.device)
     with torch.no_grad():
         one, other = (
-            model(input_ids=positions.new_tensor([ids]), position_ids=positions, use_cache=False).logits[
-                :, 2:
-            ]
+            model(input_ids=positions.new_tensor([ids]), position_ids=positions, use_cache=False).logits
             for ids in ([1, 2, 3, 4], [5, 6, 3, 4])
         )
-    return torch.allclose(one, other, atol=1e-5)  # an expert's rounding depends on its other tokens
+    return torch.allclose(one[:, 2:], other[:, 2:], atol=1e-5)  # an expert's rounding varies with its tokens
 
 
 @cache
@@ -72,8 +70,7 @@ def attention_of(model: PreTrainedModel) -> str:
     return model.config._attn_implementation
 
 
-@contextmanager
-def decoder_given(model: PreTrainedModel, arguments: Mapping[str, Any]) -> Iterator[None]:
+def decoder_given(model: PreTrainedModel, arguments: Mapping[str, Any]) -> AbstractContextManager[Any]:
     """Meanwhile the decoder's forward pass gets these keyword arguments, over those that it was called with.
 
     They arrive after other hooks have seen the call, so APEX's votes still read which tokens are real from the
@@ -81,10 +78,9 @@ def decoder_given(model: PreTrainedModel, arguments: Mapping[str, Any]) -> Itera
     """
     # Version 4's Gemma 3 takes itself for its base model.
     decoder = model.get_decoder() if model.base_model is model else model.base_model
-    with decoder.register_forward_pre_hook(
+    return decoder.register_forward_pre_hook(
         lambda _, args, kwargs: (args, {**kwargs, **arguments}), with_kwargs=True
-    ):
-        yield
+    )
 
 
 def mend_rope_after_meta(model: PreTrainedModel) -> None:
@@ -93,13 +89,11 @@ def mend_rope_after_meta(model: PreTrainedModel) -> None:
     They are a rope's first frequencies, to which `dynamic` and `longrope` go back, and GPT-J's table of positions.
     In version 5 they are buffers, and come from rank 0 like the others.
     """
-    anew = None
+    rebuilt = None  # on the CPU, where weights that are never filled in take no memory
     for name, module in model.named_modules():
         if "original_inv_freq" in vars(module):
             module.original_inv_freq = module.inv_freq
         for key, value in list(vars(module).items()):
             if isinstance(value, torch.Tensor) and value.is_meta:
-                anew = anew or empty_model(
-                    copy.deepcopy(model.config), "cpu"
-                )  # unfilled weights take no memory
-                setattr(module, key, getattr(anew.get_submodule(name), key))
+                rebuilt = rebuilt or empty_model(copy.deepcopy(model.config), "cpu")
+                setattr(module, key, getattr(rebuilt.get_submodule(name), key))

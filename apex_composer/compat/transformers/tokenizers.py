@@ -17,6 +17,7 @@ from apex_composer.compat.huggingface_hub import explained, model_file, require_
 from apex_composer.compat.transformers.versions import VERSION_5, quietly
 
 _SENTENCEPIECE = "tokenizer.model"
+_NOISY_MODULES = ("tokenization_utils_base", "tokenization_utils_tokenizers")
 # Version 4's classes that add BOS and EOS as tokenizer_config.json says, each with its default for BOS.
 _ADDS_BOS = {
     "LlamaTokenizer": True,
@@ -43,13 +44,8 @@ def load_tokenizer(name_or_path: str) -> PreTrainedTokenizerFast:
         model = _json(place, "config.json")
         # Its warnings are of the class that we choose, and of a fault in Mistral's rules that it sees everywhere.
         is_mistral = str(model.get("model_type")).startswith(("mistral", "ministral"))
-        with quietly(
-            *(
-                ()
-                if is_mistral and VERSION_5
-                else ("tokenization_utils_base", "tokenization_utils_tokenizers")
-            )
-        ):
+        noisy = () if is_mistral and VERSION_5 else _NOISY_MODULES
+        with quietly(*noisy):
             tokenizer = _read(place, _json(place, "tokenizer_config.json"), model)
         # Kept in memory, since the folder may be a checkpoint that is gone by the next save.
         pieces = model_file(place, _SENTENCEPIECE)

@@ -44,10 +44,8 @@ class Opened:
         def fingerprint(rows: Any) -> str:
             whole: Any
             whole, part = (rows.whole, rows.rows) if isinstance(rows, Stretch) else (rows, range(len(rows)))
-            part, first = (
-                part[: self.most_rows],
-                whole[0].tokens.tolist(),
-            )  # other tools' shards have no hashes
+            part = part[: self.most_rows]
+            first = whole[0].tokens.tolist()  # stands in for the hashes that other tools' shards lack
             masked = self.corpus.mask_documents
             return _digest([self.tokenizer, whole.shards.contents(), first, part.start, part.stop, masked])
 

@@ -1,4 +1,4 @@
-"""The command that says whether a method helps."""
+"""The `compare` command's flags."""
 
 import json
 import logging
@@ -32,9 +32,9 @@ def compare(
     ] = None,
     lr: Annotated[
         list[str] | None,
-        Option(metavar="RATE,...", help="The grid.  [default: the recipe's rate, half of it and twice it]"),
+        Option(metavar="RATE,...", help="Learning rates.  [default: the recipe's, half and twice it]"),
     ] = None,
-    seeds: Annotated[str, Option(metavar="N | SEED,...", help="How many, or which.")] = "3",
+    seeds: Annotated[str, Option(metavar="N | SEED,...", help="A count, or a list of seeds.")] = "3",
     budget: Annotated[
         list[str] | None,
         Option(
@@ -50,7 +50,7 @@ def compare(
             min=0,
             max=100,
             metavar="N",
-            help="The most rates that it may add for each method.  [default: 4, or what this comparison last had]",
+            help="The most rates that tuning may add for each method.  [default: 4, or this comparison's last]",
         ),
     ] = None,
     held_out: Annotated[
@@ -61,11 +61,11 @@ def compare(
         ),
     ] = None,
     confidence: Annotated[
-        float, Option(min=0.5, max=0.9999, help="Of all of a table's intervals together.")
+        float, Option(min=0.5, max=0.9999, help="The chance that all of a table's intervals hold.")
     ] = 0.95,
     out: Annotated[Path | None, Option(help="[default: the recipe's `out_dir`, with -compare added]")] = None,
     ranks: Annotated[
-        int | None, Option(min=1, help="Of each run.  [default: this machine's GPUs, or 1]")
+        int | None, Option(min=1, help="Processes for each run.  [default: this machine's GPUs, or 1]")
     ] = None,
     commands: Annotated[
         bool, Option("--commands", help="Train nothing: print a command for each run that is missing.")
@@ -90,7 +90,7 @@ def compare(
         held_out=held_out or [],
         out=out,
         ranks=ranks,
-        elsewhere=commands,
+        assume_gpus=commands,
     )
     if commands:
         lines = comparison.commands()

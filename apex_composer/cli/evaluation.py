@@ -63,7 +63,7 @@ def evaluate(
         batch_size=batch_size,
     )
     if download:
-        benchmarks.prepared(wanted, download=True)
+        benchmarks.load_benchmarks(wanted, download=True)
     if not models:
         print(f"The data sets are in {task_dir}")
         return

@@ -1,4 +1,4 @@
-"""The flags --method, --variant and --lr, read."""
+"""Parse the flags --method, --variant and --lr into the methods to compare."""
 
 import math
 import re
@@ -19,7 +19,7 @@ _SHARED = {"seed": "Use --seeds", "out_dir": "Use --out", "time_limit": "Give it
 def read_contenders(
     methods: Sequence[str], variants: Sequence[str], rates: str | None, draft: Draft
 ) -> tuple[Contender, ...]:
-    """The baseline comes first. It is the first method, or if there are only variants, the recipe as it is."""
+    """The methods to compare, the baseline first: the first --method or, without one, the recipe as it is."""
     recipe = draft.recipe()
     lr, own = recipe.optimizer.lr, recipe.method.name
     common = _rates(f"{lr / 2},{lr},{lr * 2}" if rates is None else rates, "--lr")
@@ -33,7 +33,7 @@ def read_contenders(
     if len(contenders) < 2:
         raise UserError("A comparison needs two methods, the baseline first: --method full --method apex.")
     if not methods and len(variants) > 1 and whole_recipe(draft, contenders[1]) == recipe:
-        del contenders[0]  # the first variant spells the baseline out
+        del contenders[0]  # the first variant equals the recipe, and serves as the baseline
     seen = set()
     for contender in contenders:
         if contender.folder_name in seen:
@@ -90,7 +90,7 @@ def _variant(text: str, common: tuple[float, ...], recipe: Recipe) -> Contender:
 
 def _rates(text: str, place: str) -> tuple[float, ...]:
     try:
-        rates = {float(f"{float(each):g}") for each in listed(text)}  # to the digits that a run's name has
+        rates = {float(f"{float(each):g}") for each in listed(text)}  # rounded as in a run's folder name
     except ValueError:
         rates = set()
     if not rates or not all(0 < rate < math.inf for rate in rates):

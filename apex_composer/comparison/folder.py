@@ -50,12 +50,12 @@ class ComparisonFolder:
         if stored > FORMAT_VERSION:
             raise UserError(f"{self.path} is from a newer apex-composer. Upgrade to open it.")
 
-    def allowance(self) -> int:
-        """The --refine that this comparison last had. One of version 1 had none, and goes on without."""
+    def last_refine(self) -> int:
+        """The --refine that this comparison last ran with. It is 0 for format version 1, which had no such flag."""
         return json.loads(self.findings.read_bytes()).get("refine", 0) if self.findings.exists() else _REFINE
 
     def begin(self, refine: int) -> None:
-        """Mark the folder as a comparison's, and note its allowance."""
+        """Mark the folder as a comparison's by writing comparison.json, and record --refine there."""
         earlier = json.loads(self.findings.read_bytes()) if self.findings.exists() else {}
         self.write_findings({"version": FORMAT_VERSION, **earlier, "refine": refine})
 
@@ -77,7 +77,7 @@ class ComparisonFolder:
         return path
 
     def write_recipe(self, cell: Cell, recipe: Recipe) -> Path:
-        """With every key written out, so that editing the user's recipe does not touch jobs in a queue."""
+        """Write a run's recipe with every key, so that later edits of the user's recipe leave queued jobs alone."""
         path = self.check_recipe(cell, recipe)
         with self.writing():
             path.parent.mkdir(exist_ok=True)

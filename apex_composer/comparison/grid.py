@@ -1,4 +1,4 @@
-"""The runs of a comparison: methods, by learning rates, by seeds, by lengths."""
+"""The runs of a comparison: one for each method, learning rate, seed and budget."""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -13,14 +13,14 @@ _LONGEST_NAME = 120
 
 @dataclass(frozen=True)
 class Contender:
-    """A method with its options, any other keys of the recipe that it changes, and the rates that it begins with."""
+    """One of the things compared: a method with its options, other recipe keys, and its first learning rates."""
 
     name: str
     options: tuple[str, ...]  # each is key=value, under `method`
     rates: tuple[float, ...]
     keys: tuple[str, ...] = ()  # each is key=value, outside `method`
-    given_as: str = field(default="", compare=False)  # the flag, if it was not --method
-    pace: float = field(default=1.0, compare=False)  # its batches for each of the baseline's
+    given_as: str = field(default="", compare=False)  # the --variant flag as typed, for messages
+    pace: float = field(default=1.0, compare=False)  # its run's batches over the baseline's
     work: float = field(default=1.0, compare=False)  # the FLOPs of its run, over the baseline's
 
     @property
@@ -39,13 +39,13 @@ class Contender:
         return name
 
     def length(self, batches: int) -> int:
-        """Its batches, where the baseline has these."""
+        """How many batches this contender trains for when the baseline trains for `batches`."""
         return max(1, round(batches * self.pace))
 
 
 @dataclass(frozen=True)
 class Cell:
-    """One run."""
+    """One run of the grid: a contender at one budget, learning rate and seed."""
 
     contender: Contender
     batches: int  # the budget, in the baseline's batches
@@ -58,7 +58,7 @@ class Cell:
 
     @property
     def name(self) -> str:
-        """Of its folder. It does not depend on the rest of the grid, so that a wider grid finds the run again."""
+        """The run's folder name. It does not depend on the rest of the grid, so a wider grid reuses the run."""
         return f"{self.contender.folder_name}_{self.length}ba_lr{self.rate:g}_seed{self.seed}"
 
 
@@ -68,7 +68,7 @@ class Grid:
     seeds: tuple[int, ...]
     lengths: tuple[int, ...]  # in batches, ascending
     shortlist: bool = False
-    refine: int = 0  # the most rates that each method may get on top of its own, at each length
+    refine: int = 0  # the most rates that tuning may add for each method, at each budget
     confidence: float = 0.95
 
     @property
@@ -76,7 +76,7 @@ class Grid:
         return self.contenders[0]
 
     @property
-    def among(self) -> int:
+    def comparisons(self) -> int:
         """The number of differences whose intervals must hold together."""
         return (len(self.contenders) - 1) * len(self.lengths)
 

@@ -9,23 +9,28 @@ from scipy.special import stdtrit
 
 Interval = dict[str, float | None]
 
-CALLS = ("better", "worse")
+DECISIVE = ("better", "worse")
 UNTUNED = "needs more tuning"
 
 
-def interval(values: Sequence[float], confidence: float, among: int) -> Interval:
-    """Student's interval for the mean, widened so that `among` of them all hold with that confidence (Bonferroni)."""
+def interval(values: Sequence[float], confidence: float, comparisons: int) -> Interval:
+    """Student's interval for the mean, widened by Bonferroni's rule so that `comparisons` of them hold together."""
     if not all(map(math.isfinite, values)):
         return {"mean": None, "low": None, "high": None}
     mean, count = fmean(values), len(values)
     if count < 2:
         return {"mean": mean, "low": None, "high": None}
-    half = float(stdtrit(count - 1, 1 - (1 - confidence) / (2 * among))) * stdev(values) / math.sqrt(count)
+    half = (
+        float(stdtrit(count - 1, 1 - (1 - confidence) / (2 * comparisons))) * stdev(values) / math.sqrt(count)
+    )
     return {"mean": mean, "low": mean - half, "high": mean + half}
 
 
 def verdict(difference: Interval, our_slack: float = 0, their_slack: float = 0) -> str:
-    """Of our loss less theirs. A slack is the most that a better rate could take off that side's loss."""
+    """Turn the interval of our loss minus theirs into a verdict such as `better`.
+
+    A side's slack is the most that an untried rate could lower its loss. The loser's must not close the gap.
+    """
     low, high = difference["low"], difference["high"]
     if low is None or high is None:
         return "diverged" if difference["mean"] is None else "needs more seeds"

@@ -1,4 +1,4 @@
-"""What a run of the comparison came to, read from its folder."""
+"""A finished run's losses and cost, read from its folder."""
 
 import math
 from collections.abc import Mapping
@@ -20,12 +20,12 @@ _START = {"model", "data", "load_path", "precision", "eval_subset_num_batches", 
 
 
 @dataclass(frozen=True)
-class Footing:
-    """A method's data, as it is now."""
+class DataIdentity:
+    """What identifies a method's data today, so that runs on other data can be refused."""
 
     data: str  # the fingerprint of what it trains on
     rows: Mapping[str, str]  # a fingerprint of the rows of each domain and watched set
-    ranks: int  # taken for a run from before format 3, which does not say
+    ranks: int  # assumed for runs from before format 3, whose logs do not record it
 
 
 @dataclass(frozen=True)
@@ -37,20 +37,20 @@ class Outcome:
     hours: float = 0.0  # of all devices together
     steady_hours: float = 1.0  # as if the first step, which compiles and warms up, had been like the rest
     gpu: bool = False
-    moved: float | None = None  # by a fuse, on average
+    moved: float | None = None  # the mean relative change that a fuse made to the weak units' weights
     progress: Mapping[float, float] = field(default_factory=dict)  # the `test` loss by share of the run done
-    rows: Mapping[str, str] = field(default_factory=dict)  # the footing's
-    start: str = ""  # runs with the same one must have the same `before`
+    rows: Mapping[str, str] = field(default_factory=dict)  # copied from `DataIdentity.rows`
+    start: str = ""  # the recipe's `_START` keys; runs that share them must have the same `before`
     rounding: float = _ROUNDING  # of `before`
 
 
-def read_outcome(recipe: Recipe, footing: Footing, yardstick: Yardstick) -> Outcome | None:
-    """None while the run has batches to go. A run that has diverged is over, with infinite losses."""
+def read_outcome(recipe: Recipe, identity: DataIdentity, yardstick: Yardstick) -> Outcome | None:
+    """Read a run's outcome, or None if it has batches left. A diverged run counts as over, with infinite losses."""
     folder = RunFolder(Path(recipe.out_dir))
     if (stored := folder.stored()) is None:
         return None
     changed = changes(stored.recipe, recipe)
-    if stored.fingerprints.get("data") != footing.data:
+    if stored.fingerprints.get("data") != identity.data:
         changed.append("`data` holds other shards")
     if changed:
         raise UserError(
@@ -63,7 +63,7 @@ def read_outcome(recipe: Recipe, footing: Footing, yardstick: Yardstick) -> Outc
             return None
         moves = [stage["moved"] for stage in stages if stage.get("moved") is not None]
         hours = [
-            line["seconds"] * line.get("gpus", line.get("cpus", footing.ranks)) / 3600 for line in metrics
+            line["seconds"] * line.get("gpus", line.get("cpus", identity.ranks)) / 3600 for line in metrics
         ]
         return Outcome(
             before=yardstick.losses(evals[0]),
@@ -75,7 +75,7 @@ def read_outcome(recipe: Recipe, footing: Footing, yardstick: Yardstick) -> Outc
             gpu="gpus" in metrics[-1],
             moved=sum(moves) / len(moves) if moves else None,
             progress={line["batch"] / metrics[-1]["batch"]: yardstick.losses(line).test for line in evals},
-            rows=footing.rows,
+            rows=identity.rows,
             start=recipe.model_dump_json(include=_START),
             rounding=_PISSAS_ROUNDING if recipe.method.name == "pissa" else _ROUNDING,
         )
@@ -91,7 +91,7 @@ def _diverged(metrics: list[dict[str, Any]], most_bad_steps: int) -> bool:
 
 
 def check_alike(outcomes: Mapping[Path, Outcome]) -> None:
-    """A recipe names its model and data by path, and what lies there can change between two runs."""
+    """Refuse runs whose first losses differ although their recipes agree: the files at those paths have changed."""
     firsts: dict[str, tuple[Path, Outcome]] = {}
     for path, outcome in outcomes.items():
         first_path, first = firsts.setdefault(outcome.start, (path, outcome))

@@ -1,4 +1,4 @@
-"""What a method's losses at a few rates say of the rates that it has not tried."""
+"""From a method's losses at a few learning rates: the best, how much better another could be, and the next to try."""
 
 import math
 from collections.abc import Mapping
@@ -6,12 +6,12 @@ from collections.abc import Mapping
 # The tuning loss at each rate. It is infinite where a run diverged.
 Curve = Mapping[float, float]
 
-# A new rate is at most this many times the best one, or as many times less.
+# A new rate differs from the best one by at most this factor.
 _WIDEST_STEP = 4.0
 
 
 def best_rate(curve: Curve) -> float:
-    """The lowest of them, if several are as good."""
+    """The rate with the lowest loss. Of rates that tie, it is the lowest."""
     return min(sorted(curve), key=curve.__getitem__)
 
 
@@ -42,7 +42,7 @@ def at_edge(curve: Curve) -> bool:
 
 
 def next_rate(curve: Curve) -> float:
-    """A step beyond the edge, if the best rate is there. Otherwise halfway to a neighbour, which halves the slack."""
+    """The rate to try next: a step beyond the grid if the best is at its edge, or else halfway to a neighbour."""
     best, near = best_rate(curve), _neighbours(curve)
 
     def distance(rate: float) -> float:

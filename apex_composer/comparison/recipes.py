@@ -33,7 +33,7 @@ def whole_recipe(draft: Draft, contender: Contender) -> Recipe:
 
 
 def method_recipe(draft: Draft, contender: Contender) -> Recipe:
-    """The same as a run of a comparison has it, but still at the user's own length, rate and seed."""
+    """The contender's recipe with the settings that `compare` imposes, still at the user's length, rate and seed."""
     own = whole_recipe(draft, contender)
     if own.load_path and not own.load_weights_only:
         raise UserError(
@@ -71,7 +71,7 @@ def _resized(whole: Timeline, batches: int) -> dict[str, Any]:
 
 
 def cell_recipe(whole: Timeline, cell: Cell, out_dir: Path) -> Recipe:
-    """`whole` is the timeline of the cell's `method_recipe`."""
+    """The recipe of one run of the grid. `whole` is the timeline of its contender's `method_recipe`."""
     keys = _resized(whole, cell.length)
     # The findings need few evaluations, and a short run would spend its time on the rest.
     share = max(Fraction(whole.batches(whole.recipe.eval_interval), whole.total), Fraction(1, 4))
@@ -82,7 +82,7 @@ def cell_recipe(whole: Timeline, cell: Cell, out_dir: Path) -> Recipe:
 
 
 def real_recipe(draft: Draft, contender: Contender, whole: Timeline, batches: int, rate: float) -> Recipe:
-    """For the real run: the user's recipe with the contender's keys, at this length and rate."""
+    """The recipe of the real run: the user's, with the contender's keys, at this length and rate."""
     own = whole_recipe(draft, contender).model_copy(update={"load_path": whole.recipe.load_path})
     keys = _resized(replace(whole, recipe=own), batches)
     keys["optimizer"]["lr"] = rate
@@ -90,14 +90,17 @@ def real_recipe(draft: Draft, contender: Contender, whole: Timeline, batches: in
 
 
 def changes(earlier: Recipe, now: Recipe) -> list[str]:
-    """Unlike a resume, this takes no key from the earlier recipe, which the grid's other runs would not get."""
+    """Describe how `now` would give another run than `earlier`.
+
+    Unlike a resume, this inherits no key from the earlier recipe, since the grid's other runs would not get it.
+    """
     # A finished run has no weights left to measure on another set.
     watched = (name for name, shards in now.data.watch.items() if earlier.data.watch.get(name) != shards)
     return [*resume_conflicts(earlier, now).values(), *(f"`data.watch.{name}` is new" for name in watched)]
 
 
 def check_schedule(whole: Timeline) -> list[str]:
-    """A run that stops at a high rate ranks low rates too well."""
+    """Refuse or warn of a schedule that does not finish its decay, since that favours low learning rates."""
     schedule = whole.recipe.scheduler
     if isinstance(schedule, Piecewise) and whole.batches(schedule.milestones[-1]) > whole.total:
         raise UserError(

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean, geometric_mean, median
 
 from apex_composer.comparison.grid import Cell, Contender, Grid
-from apex_composer.comparison.intervals import CALLS, UNTUNED, Interval, interval, verdict
+from apex_composer.comparison.intervals import DECISIVE, UNTUNED, Interval, interval, verdict
 from apex_composer.comparison.outcomes import Outcome
 from apex_composer.comparison.rates import Curve, at_edge, next_rate, rounded, slack
 from apex_composer.comparison.yardstick import DIVERGED
@@ -26,7 +26,10 @@ SLOWER = 1.05
 
 
 class Search:
-    """The tuning at one budget, followed as far as the finished runs lead."""
+    """The search for each method's best rate at one budget, replayed as far as the finished runs allow.
+
+    `cells` are the runs that it has asked for so far, and `over` says whether all of them have finished.
+    """
 
     def __init__(self, grid: Grid, batches: int, outcomes: Outcomes) -> None:
         self.grid, self.batches, self.outcomes = grid, batches, outcomes
@@ -66,7 +69,7 @@ class Search:
         return done
 
     def _refine(self) -> None:
-        while self.over and len(self.rows) > 1 and self.added < self.grid.refine and self._is_open():
+        while self.over and len(self.rows) > 1 and self.added < self.grid.refine and self._needs_more_rates():
             curves = list(map(self.curve, self.grid.contenders))
             row = tuple(map(next_rate, curves))
             if any(rate in curve for rate, curve in zip(row, curves, strict=True)):
@@ -74,8 +77,8 @@ class Search:
             self.rows.append(row)
             self._add(self._seeds, [row])
 
-    def _is_open(self) -> bool:
-        """Whether a best rate is at an edge, or some rate could change how the baseline or the leader compares."""
+    def _needs_more_rates(self) -> bool:
+        """Whether tuning should go on: a best rate is at an edge, or an untried rate could change a verdict."""
         contenders = self.grid.contenders
         if any(at_edge(self.curve(each)) for each in contenders):
             return True
@@ -85,14 +88,14 @@ class Search:
                 difference, said = self.judge(each, self.kept(other))
                 if said == UNTUNED:
                     return True
-                if said not in CALLS and (mean := difference["mean"]) is not None:
+                if said not in DECISIVE and (mean := difference["mean"]) is not None:
                     gain = max(slack(self.curve(each)), slack(self.curve(other)))
                     if gain > max(abs(mean), _NEGLIGIBLE):
                         return True
         return False
 
     def _shortlist(self) -> list[Row]:
-        """Every method gets every winner of the first seed, at the same place in its own grid."""
+        """The rates for the later seeds: each method's best in the first seed, mapped into every method's grid."""
         contenders, rows = self.grid.contenders, set()
         for winner in contenders:
             rate = self._best(winner, self._seeds[0]).rate
@@ -104,7 +107,7 @@ class Search:
         return sorted(rows) if len(rows) <= len(self.rows) else self.rows
 
     def _best(self, contender: Contender, seed: int) -> Cell:
-        """By the tuning half of the held-out rows, which no reported figure comes from."""
+        """A seed's best run, chosen on the tuning half of the held-out rows. No reported loss uses that half."""
         return min(self._tried[contender, seed].values(), key=lambda cell: self.outcomes[cell].after.tuning)
 
     def losses(self, cells: Sequence[Cell]) -> list[float]:
@@ -115,7 +118,7 @@ class Search:
         return [self._best(contender, seed) for seed in self._seeds]
 
     def runs(self, contender: Contender) -> dict[float, list[Outcome]]:
-        """By rising rate, the runs of the seeds that tried every rate."""
+        """The outcomes at each rate, in rising order, from only those seeds that tried every rate."""
         rates = sorted(row[self.grid.contenders.index(contender)] for row in self.rows)
         whole = [tried for s in self._seeds if (tried := self._tried[contender, s]).keys() >= set(rates)]
         return {rate: [self.outcomes[tried[rate]] for tried in whole] for rate in rates}
@@ -126,10 +129,10 @@ class Search:
         }
 
     def judge(self, contender: Contender, others: Sequence[Cell]) -> tuple[Interval, str]:
-        """The difference from another method's runs, and a verdict that a better rate for the loser could not undo."""
+        """The contender's loss minus that of `others`, paired by seed, and the verdict on that difference."""
         pairs = zip(self.losses(self.kept(contender)), self.losses(others), strict=True)
         difference = interval(
-            [ours - theirs for ours, theirs in pairs], self.grid.confidence, self.grid.among
+            [ours - theirs for ours, theirs in pairs], self.grid.confidence, self.grid.comparisons
         )
         slacks = slack(self.curve(contender)), slack(self.curve(others[0].contender))
         return difference, verdict(difference, *slacks)
@@ -152,7 +155,7 @@ class Search:
         return said == "better" and (self.time_ratio(contender) or 1) > SLOWER
 
     def at_equal_time(self, contender: Contender) -> list[Cell]:
-        """The baseline's best runs, made as long as a slower method's that beat them at the longest budget."""
+        """Baseline runs that take as long as the contender's, if it won at the longest budget but is slower."""
         last = self.over and self.grid.refine and self.batches == self.grid.lengths[-1]
         if not (last and self.is_slower_and_better(contender)):
             return []
@@ -160,14 +163,14 @@ class Search:
         return [Cell(cell.contender, batches, cell.rate, cell.seed) for cell in self.kept(self.grid.baseline)]
 
 
-def wanted(grid: Grid, outcomes: Outcomes) -> list[Cell]:
-    """Every run that is known to be needed, done or not. More can follow from their outcomes."""
+def needed_cells(grid: Grid, outcomes: Outcomes) -> list[Cell]:
+    """Every run that is known to be needed so far, finished or not. Their outcomes can call for more."""
     searches = [Search(grid, batches, outcomes) for batches in grid.lengths]
     longer = [cell for contender in grid.contenders[1:] for cell in searches[-1].at_equal_time(contender)]
     return list(dict.fromkeys([*(cell for search in searches for cell in search.cells), *longer]))
 
 
-def most_batches(grid: Grid) -> tuple[int, int]:
+def tuning_bound(grid: Grid) -> tuple[int, int]:
     """The most runs that the tuning can come to, and their cost in the baseline's batches."""
     rates = len(grid.baseline.rates)
     each = len(grid.seeds) * (rates + grid.refine * (rates > 1))

@@ -15,10 +15,10 @@ HALVES = ("tuning", "report")
 
 @dataclass(frozen=True)
 class Losses:
-    tuning: float  # chooses the rate
-    test: float  # is reported
+    tuning: float  # on the half of the held-out rows that chooses the rate
+    test: float  # on the other half, which is reported
     watch: Mapping[str, float]
-    domains: Mapping[str, float] = field(default_factory=dict)  # those that say more than `test` does
+    domains: Mapping[str, float] = field(default_factory=dict)  # empty if `test` is the only one's loss
 
     @property
     def sets(self) -> dict[str, float]:
@@ -30,7 +30,7 @@ DIVERGED = Losses(math.inf, math.inf, {})
 
 @dataclass(frozen=True)
 class Yardstick:
-    """It is the same for every run, whatever shares that run trained with, and however it pooled its own losses."""
+    """The rule that turns an evaluation into a comparison's losses, with the same domain weights for every run."""
 
     shares: Mapping[str, float]  # of the domains that make up the overall loss
     # With --held-out, the size of each of its watched sets. The overall loss then comes from those.

@@ -1,4 +1,4 @@
-"""Quick, plain answers from the hub client, which retries every file for long when there is no network."""
+"""Finding a model's files without the hub client's long retries when there is no network."""
 
 import re
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ NETWORK_ERRORS: tuple[Any, ...] = (OSError, *HfHubHTTPError.__bases__)
 
 
 class HubUnreachable(UserError):
-    """A hub model is needed that is neither cached nor to be had."""
+    """A hub model that is not in the cache is needed, and the hub cannot be reached."""
 
 
 def is_cached(name: str, filename: str = "config.json") -> bool:
@@ -27,7 +27,7 @@ def is_cached(name: str, filename: str = "config.json") -> bool:
 
 
 def require_source(name_or_path: str, *files: str) -> bool:
-    """Check that a folder or hub model can supply one of `files`. True if the network is to be left alone."""
+    """Check that a folder or hub model has one of `files`, and return whether to load it without the network."""
     path = Path(name_or_path)
     if path.is_dir():
         if not any((path / file).is_file() for file in files):
@@ -48,7 +48,7 @@ def require_source(name_or_path: str, *files: str) -> bool:
 
 
 def model_file(name_or_path: str, filename: str, *, download: bool = True) -> Path | None:
-    """A file of a model's folder, or of a hub model by way of the cache. None if there is none to be had."""
+    """The path of a file in a model's folder, or of a hub model's file in the cache. None if it is unavailable."""
     if Path(name_or_path).is_dir():
         path = Path(name_or_path, filename)
         return path if path.is_file() else None
@@ -76,7 +76,7 @@ def is_reachable(url: str) -> bool:
 
 @contextmanager
 def explained(name_or_path: str, part: str, *more: type[Exception]) -> Iterator[None]:
-    """Turn a loader's failure into one line."""
+    """Turn a failure to load `part` of a model into a one-line UserError. `more` are further errors to expect."""
     expected: tuple[type[Exception], ...] = (*NETWORK_ERRORS, ValueError, *more)
     try:
         yield

@@ -1,4 +1,4 @@
-"""Where lm-eval, and `datasets` beneath it, need a remedy. Importing this file needs neither."""
+"""Workarounds for lm-eval and `datasets`. This file can be imported without either."""
 
 import logging
 import os
@@ -33,7 +33,7 @@ def task_manager(built_in: Sequence[str] | None, own: Path | None) -> Any:
 
 
 def check_task_files(folder: Path) -> None:
-    """The index passes over a file that it cannot read, so a built-in task of that name would run instead."""
+    """Refuse task files that lm-eval cannot read. It would skip them, and run a built-in task of the same name."""
     from lm_eval.tasks._yaml_loader import load_yaml  # the only reader that knows `!function` and `include`
 
     for path in sorted(folder.glob("**/*.yaml")):
@@ -45,7 +45,7 @@ def check_task_files(folder: Path) -> None:
 
 
 def without_script(path: str, name: str | None, options: dict[str, Any]) -> tuple[str | None, dict[str, Any]]:
-    """LogiQA's repository is a loading script, which `datasets` 4 refuses. The hub keeps its rows as Parquet."""
+    """The config and options that load LogiQA's Parquet copy, since `datasets` 4 refuses its loading script."""
     if path != "EleutherAI/logiqa" or options:
         return name, options
     files = {split: f"logiqa/{split}/*.parquet" for split in ("train", "validation", "test")}
@@ -61,7 +61,7 @@ def data_sets_from(load: Callable[..., Any]) -> AbstractContextManager[Any]:
 
 
 def without_retries() -> AbstractContextManager[Any]:
-    """With no network, `datasets` waits out several timeouts for each data set before it tries its cache."""
+    """Put `datasets` offline if the hub is unreachable. It would otherwise wait out timeouts for each data set."""
     from datasets import config
     from huggingface_hub import constants
 
@@ -71,7 +71,7 @@ def without_retries() -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def contained(execute_code: bool = False) -> Iterator[None]:
+def quiet_lm_eval(execute_code: bool = False) -> Iterator[None]:
     """Keep lm-eval off standard output, and `datasets` from reporting every load, even a local one, to S3."""
     import datasets
 
@@ -84,7 +84,7 @@ def contained(execute_code: bool = False) -> Iterator[None]:
         stack.enter_context(patch.object(datasets.config, "HF_UPDATE_DOWNLOAD_COUNTS", False))
         for name in ("lm_eval.api.model", "lm_eval.api.task", "lm_eval.models.huggingface"):
             if name in sys.modules:
-                stack.enter_context(patch.object(sys.modules[name], "tqdm", _patient_bar))
+                stack.enter_context(patch.object(sys.modules[name], "tqdm", _delayed_bar))
         # One warning for every long prompt, and advice on flags that this command does not have.
         for logger in map(logging.getLogger, ("lm_eval", "datasets")):
             stack.callback(logger.setLevel, logger.level)
@@ -95,8 +95,8 @@ def contained(execute_code: bool = False) -> Iterator[None]:
         yield
 
 
-def _patient_bar(*arguments: Any, **options: Any) -> Any:
-    """MMLU alone would draw 171 bars. This one shows for long work only, and in a log once a minute."""
+def _delayed_bar(*arguments: Any, **options: Any) -> Any:
+    """A progress bar that appears only for long work, and in a log once a minute. MMLU alone would draw 171."""
     from tqdm import tqdm
 
     in_log = {"delay": 60, "mininterval": 60, "maxinterval": 60}

@@ -1,8 +1,8 @@
-"""Remedies for peft, which Composer imports on every run."""
+"""Workarounds for peft, which Composer imports on every run."""
 
 import warnings
 
 
 def hide_version_warning() -> None:
-    """It asks for transformers 5, which mosaicml-streaming forbids, so no user can act on it."""
+    """Hide peft's request for transformers 5, which no user can act on while mosaicml-streaming forbids it."""
     warnings.filterwarnings("ignore", "Support for Transformers < .* is deprecated in PEFT")

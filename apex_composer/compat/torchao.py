@@ -1,11 +1,11 @@
-"""Remedies for torchao's mere presence: transformers imports it wherever it is installed."""
+"""Workarounds for the side effects of torchao, which transformers imports wherever it is installed."""
 
 import logging
 import warnings
 
 
 def hide_torchao_noise() -> None:
-    """Call this before transformers' models are imported.
+    """Silence torchao's needless logs and warnings. Call this before transformers' models are imported.
 
     As it loads, torchao calls `logging.debug`, which gives the root logger a handler, and every line of our log
     would be printed twice. And peft warns that torchao is too old for quantised weights, which we never have.
@@ -13,10 +13,10 @@ def hide_torchao_noise() -> None:
     """
     logging.debug = logging.root.debug
     warnings.filterwarnings("ignore", "Found an incompatible version of torchao")
-    logging.getLogger("torchao").addFilter(_is_news)
-    logging.getLogger("torch.utils._pytree").addFilter(_is_news)
+    logging.getLogger("torchao").addFilter(_worth_showing)
+    logging.getLogger("torch.utils._pytree").addFilter(_worth_showing)
 
 
-def _is_news(record: logging.LogRecord) -> bool:
+def _worth_showing(record: logging.LogRecord) -> bool:
     message = record.getMessage()
     return not message.startswith("Failed to load") and "register_constant() on Enum" not in message

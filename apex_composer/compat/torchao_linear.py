@@ -1,4 +1,4 @@
-"""torchao's float8 Linear, which it does not count as public, mended for evaluation and for any number of tokens."""
+"""A subclass of torchao's private float8 Linear that evaluates without float8 and takes any number of tokens."""
 
 import torch.nn.functional as F
 from torch import Tensor

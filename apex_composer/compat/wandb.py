@@ -1,8 +1,8 @@
-"""Remedies for wandb, which has moved on since Composer's logger was written."""
+"""A workaround for wandb, which has changed since Composer's logger was written."""
 
 
 def restore_get_url() -> None:
-    """Composer's logger calls it as the run starts; newer versions have only the property."""
+    """Give wandb's `Run` back its `get_url`, which Composer's logger calls and newer versions have dropped."""
     from wandb.sdk.wandb_run import Run
 
     if not hasattr(Run, "get_url"):

@@ -17,7 +17,7 @@ from apex_composer.errors import UserError
 
 @dataclass(frozen=True)
 class HeldOut:
-    """`domains` make up the overall figures; `watch` sets are reported beside them. False when empty."""
+    """The rows to evaluate on. `domains` make up the overall figures, and `watch` sets are reported beside them."""
 
     domains: Mapping[str, Rows] = field(default_factory=dict)
     watch: Mapping[str, Rows] = field(default_factory=dict)
@@ -90,7 +90,7 @@ def _text_rows(
 
 
 def _cut(documents: list[Tokens], seq_len: int) -> list[Row]:
-    """As `convert` packs them, but the last row is kept however short."""
+    """Cut documents into rows as `convert` does, but keep the last row however short it is."""
     tokens = np.concatenate(documents).astype(np.int64)
     begins = np.zeros(len(tokens), bool)
     begins[np.cumsum([0, *map(len, documents[:-1])])] = True

@@ -79,7 +79,7 @@ def pass_at(k: int, samples: int, correct: int) -> float:
 
 
 def passes(program: str) -> bool:
-    """Whether it runs to its end. The limits stop accidents; they are no sandbox."""
+    """Whether the program runs to its end in a subprocess. Its limits stop accidents, and are no sandbox."""
     try:
         source = program.encode()
     except UnicodeEncodeError:

@@ -32,7 +32,7 @@ def read_passages(inputs: Sequence[str], readers: Sequence[Reader], most: int) -
 
 
 def cut(text: str, readers: Sequence[Reader]) -> Iterator[str]:
-    """Pieces that join to `text`. Each ends before a space, if it has one in its second half."""
+    """Cut `text` into passages that fit every reader's row. Each ends before a space if its second half has one."""
     start, window = 0, _CHARACTERS_A_TOKEN * min(seq_len for _, seq_len in readers)
     while start < len(text):
         piece = text[start : start + window]

@@ -19,10 +19,10 @@ from lm_eval.evaluator import evaluate
 from lm_eval.models.huggingface import HFLM
 from lm_eval.models.utils import resolve_max_length
 
-from apex_composer.compat.lm_eval import contained
+from apex_composer.compat.lm_eval import quiet_lm_eval
 from apex_composer.errors import RunFailed, UserError
 from apex_composer.evaluation.suites import HUMANEVAL
-from apex_composer.evaluation.tasks import Ready
+from apex_composer.evaluation.tasks import LoadedBenchmark
 from apex_composer.files.atomic import write_text
 from apex_composer.runs.recipe.eval_keys import Benchmarks
 
@@ -34,22 +34,24 @@ _BOOTSTRAP_DRAWS = 1000  # only for metrics that are no mean, such as LAMBADA's 
 _SHARE = re.compile(r"(.+_)?(acc|exact_match|em|f1)(_.+)?|pass(@|_at_)\w+")
 
 
-def check_model(name: str, config: Any, tokenizer: Any, rows: Sequence[Ready], wanted: Benchmarks) -> None:
-    """What would otherwise fail once the weights are loaded, or some hours later."""
+def check_model(
+    name: str, config: Any, tokenizer: Any, rows: Sequence[LoadedBenchmark], wanted: Benchmarks
+) -> None:
+    """Refuse a model that lacks the chat template or the context that the tasks need, before its weights load."""
     if wanted.chat_template and tokenizer is not None and not tokenizer.chat_template:
         raise UserError(
             f"{name} has no chat template. Leave out --chat-template (`benchmarks.chat_template`)."
         )
     context = resolve_max_length(config, tokenizer)
     for row in rows:
-        if (room := max(map(_answer_room, row.tasks.values()))) >= context:
+        if (room := max(map(_generated_tokens, row.tasks.values()))) >= context:
             raise UserError(
                 f"{row.benchmark.title} generates up to {room} tokens, and {name} has a context of only "
                 f"{context}. Choose other tasks."
             )
 
 
-def _answer_room(task: Any) -> int:
+def _generated_tokens(task: Any) -> int:
     if task.get_config("output_type") != "generate_until":
         return 0
     options = task.get_config("generation_kwargs") or {}
@@ -57,7 +59,10 @@ def _answer_room(task: Any) -> int:
 
 
 class Scorer:
-    """`load` is called only if some task has no score in `store` under this `identity` of the weights."""
+    """Scores one model and caches each task's result in `store`, under the `identity` of the model's weights.
+
+    `load` returns the model, and is called only if some task has no cached score.
+    """
 
     def __init__(
         self, load: Callable[[], Any], tokenizer: Any, identity: str, store: Path, wanted: Benchmarks
@@ -71,13 +76,13 @@ class Scorer:
         batch_size = self._wanted.batch_size or (8 if model.device.type == "cuda" else 1)
         return HFLM(pretrained=model, tokenizer=self._tokenizer, batch_size=batch_size)
 
-    def score(self, row: Ready) -> dict[str, Any]:
+    def score(self, row: LoadedBenchmark) -> dict[str, Any]:
         began = time.monotonic()
-        with contained(self._wanted.execute_code):
+        with quiet_lm_eval(self._wanted.execute_code):
             records = {task.task_name: self._record(digest, task) for digest, task in row.tasks.items()}
             parts = {name: record["metrics"] for name, record in records.items()}
             metrics = _pooled(row, parts) if row.group else next(iter(parts.values()))
-        key = _headline(row, metrics)
+        key = _main_metric(row, metrics)
         metric, _, kept = key.partition(",")
         shots = {task.get_config("num_fewshot") for task in row.tasks.values()}
         log.info("%s: %s %.4f (%.0f s)", row.benchmark.title, metric, metrics[key], time.monotonic() - began)
@@ -141,13 +146,13 @@ class Scorer:
 
 
 def _plain(metrics: dict[str, Any]) -> dict[str, Any]:
-    """Numbers as JSON has them. lm-eval writes "N/A" for a standard error that it does not have."""
+    """The metrics as JSON values. A non-finite one becomes None, as does lm-eval's "N/A" for a standard error."""
     finite = {key: v for key, v in metrics.items() if isinstance(v, Real) and math.isfinite(v)}
     kept = {key: float(finite[key]) if key in finite else None for key in metrics if "," in key}
     return {**kept, "sample_len": int(metrics["sample_len"])}
 
 
-def _pooled(row: Ready, parts: dict[str, dict[str, Any]]) -> dict[str, Any]:
+def _pooled(row: LoadedBenchmark, parts: dict[str, dict[str, Any]]) -> dict[str, Any]:
     assert row.group is not None
     # A missing standard error is one that lm-eval leaves out; a missing score must not be.
     given = {
@@ -157,7 +162,7 @@ def _pooled(row: Ready, parts: dict[str, dict[str, Any]]) -> dict[str, Any]:
     return _plain(row.group.aggregate(given))
 
 
-def _headline(row: Ready, metrics: dict[str, Any]) -> str:
+def _main_metric(row: LoadedBenchmark, metrics: dict[str, Any]) -> str:
     keys = [
         key for key, value in metrics.items() if "," in key and "_stderr," not in key and value is not None
     ]
@@ -176,7 +181,7 @@ def _cut_prompts(harness: HFLM, task: Any) -> int:
     """How many rows lost the start of their prompt to the model's context."""
     if task.get_config("output_type") == "loglikelihood_rolling":
         return 0
-    room = _answer_room(task)
+    room = _generated_tokens(task)
     longest: dict[int, str] = {}
     for request in task.instances:
         text = "".join(part for part in request.args if isinstance(part, str))

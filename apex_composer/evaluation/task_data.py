@@ -18,7 +18,7 @@ _FILE_FORMATS = ("json", "csv", "parquet", "arrow", "text")
 
 
 class Unavailable(UserError):
-    """A data set that is neither in the task folder nor to be had from the hub."""
+    """A data set that is not in the task folder and cannot be downloaded."""
 
 
 class _Splits(datasets.DatasetDict):
@@ -31,7 +31,7 @@ class _Splits(datasets.DatasetDict):
 
 
 class TaskData:
-    """With `download`, what comes from the hub is also stored in `folder`, as DATA_SET/CONFIG/SPLIT.parquet."""
+    """Loads data sets for lm-eval. With `download`, it stores each in `folder`, as DATA_SET/CONFIG/SPLIT.parquet."""
 
     def __init__(self, folder: Path | None, download: bool = False) -> None:
         self._folder, self._download = folder, download
@@ -39,7 +39,7 @@ class TaskData:
         self._opened: dict[str, Any] = {}
 
     def load(self, path: str, name: str | None = None, **options: Any) -> Any:
-        """As `datasets.load_dataset`."""
+        """Load a data set, with the arguments of `datasets.load_dataset`."""
         if path in _FILE_FORMATS or Path(path).exists():
             if "data_files" in options:
                 options["data_files"] = self._located(options["data_files"])
@@ -54,7 +54,7 @@ class TaskData:
         return self._opened[place][split] if split else self._opened[place]
 
     def _located(self, files: Any) -> Any:
-        """A task file's relative paths may start at the task folder, so that the folder can move."""
+        """Look for a task file's relative `data_files` in the task folder, so that the folder can be moved."""
         if isinstance(files, dict):
             return {split: self._located(each) for split, each in files.items()}
         if isinstance(files, list):

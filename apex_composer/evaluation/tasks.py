@@ -15,7 +15,7 @@ from typing import Any
 from lm_eval.api.group import Group
 from lm_eval.config.group import AggMetricConfig
 
-from apex_composer.compat.lm_eval import check_task_files, contained, data_sets_from, task_manager
+from apex_composer.compat.lm_eval import check_task_files, data_sets_from, quiet_lm_eval, task_manager
 from apex_composer.errors import UserError
 from apex_composer.evaluation import humaneval
 from apex_composer.evaluation.suites import FOLDERS, HUMANEVAL, SUITES, Benchmark
@@ -29,20 +29,20 @@ _ALLOW = "--execute-code (`benchmarks.execute_code: true` in a recipe)"
 
 
 @dataclass(frozen=True)
-class Ready:
-    """One row of the table."""
+class LoadedBenchmark:
+    """A benchmark whose lm-eval tasks and data are loaded. It gives one row of the table of scores."""
 
     benchmark: Benchmark
     tasks: dict[str, Any]  # lm-eval's tasks, each under a digest of its settings and rows
-    group: Group | None  # how their scores make one
+    group: Group | None  # combines the tasks' scores into one
 
 
-def prepare(wanted: Benchmarks, *, download: bool = False) -> list[Ready]:
-    """Raises one UserError that names every data set that cannot be had."""
+def prepare(wanted: Benchmarks, *, download: bool = False) -> list[LoadedBenchmark]:
+    """Load the benchmarks' tasks and data. One UserError names all of the benchmarks whose data is unavailable."""
     folder = user_path(wanted.task_dir) if wanted.task_dir else None
     if folder and not folder.is_dir() and (folder.exists() or not download):
         raise UserError(f"The task folder {folder} is not a folder. `eval --download` makes one.")
-    with contained(wanted.execute_code):
+    with quiet_lm_eval(wanted.execute_code):
         if folder:
             check_task_files(folder)
         chosen = _chosen(wanted)
@@ -110,9 +110,9 @@ def _reached(spec: Any, index: dict[str, Any], above: tuple[str, ...] = ()) -> I
             yield from _reached(members, index, (*above, spec))
 
 
-def _load(benchmark: Benchmark, manager: Any, execute_code: bool) -> list[Ready]:
+def _load(benchmark: Benchmark, manager: Any, execute_code: bool) -> list[LoadedBenchmark]:
     name, index = benchmark.task, manager.task_index
-    # Asked of the index too, since merely loading lm-eval's own code tasks runs their scorer.
+    # The index is checked first, since merely loading lm-eval's own code tasks runs their scorer.
     configs = [index[each].cfg or {} for each in _reached(name, index) if each in index]
     unsafe = name == HUMANEVAL or any(config.get("unsafe_code") for config in configs)
     if unsafe and not execute_code and benchmark.metric:
@@ -141,18 +141,18 @@ def _load(benchmark: Benchmark, manager: Any, execute_code: bool) -> list[Ready]
     return list(_rows(benchmark, loaded["tasks"].get(name, tag)))
 
 
-def _rows(benchmark: Benchmark, part: Any) -> Iterator[Ready]:
+def _rows(benchmark: Benchmark, part: Any) -> Iterator[LoadedBenchmark]:
     if not isinstance(part, Group):
-        yield Ready(benchmark, {_digest(part): part}, None)
+        yield LoadedBenchmark(benchmark, {_digest(part): part}, None)
     elif part.has_aggregation:
-        yield Ready(benchmark, {_digest(task): task for task in part.get_all_tasks()}, part)
+        yield LoadedBenchmark(benchmark, {_digest(task): task for task in part.get_all_tasks()}, part)
     else:
         for name, child in zip(part.child_names, part, strict=True):
             yield from _rows(replace(benchmark, title=name, task=name), child)
 
 
 def _digest(task: Any) -> str:
-    """Changes with whatever could change the task's score: its settings, its rows and its examples."""
+    """A hash of all that could change the task's score: its settings, its rows and its few-shot examples."""
     config = task.config.to_dict(keep_callable=True)
     for places in ("metadata", "dataset_kwargs"):  # paths of this machine
         config.pop(places, None)

@@ -22,7 +22,7 @@ _LABEL_WIDTH = 56
 class Series:
     name: str
     points: Sequence[tuple[float, float | None]]
-    style: int = 0  # series with one style belong together, across charts too
+    style: int = 0  # picks the colour and dashes, which stay the same across charts
     flagged: Sequence[Point] = ()
 
 
@@ -50,7 +50,7 @@ class Chart:
 
 
 def thinned(points: Sequence[Point], most: int = _MOST_POINTS) -> list[Point]:
-    """The ends, and each stretch's lowest and highest point, so that no spike is lost."""
+    """Thin the points to about `most`, keeping the ends and each stretch's extremes so that no spike is lost."""
     if len(points) <= most:
         return list(points)
     values, size = [y for _, y in points], math.ceil(2 * len(points) / most)
@@ -87,7 +87,7 @@ def chart(
     log: bool | None = False,
     x_log: bool = False,
 ) -> Chart | None:
-    """None if there is nothing to draw. `log=None` takes a log scale if outliers would flatten the rest."""
+    """Lay out a line chart, or return None without points. `log=None` picks a log scale if there are outliers."""
     finite = [
         (each, [(x, y) for x, y in each.points if y is not None and math.isfinite(y)]) for each in series
     ]
@@ -140,7 +140,7 @@ def chart(
 
 
 def _apart(ticks: Sequence[tuple[float, str]]) -> list[tuple[float, str]]:
-    """Without the labels that would run into the one before."""
+    """Drop the ticks whose labels would overlap the one before."""
     kept = list(ticks[:1])
     for place, text in ticks[1:]:
         if place - kept[-1][0] >= _LABEL_WIDTH:
@@ -210,7 +210,7 @@ class _Axis:
 
 
 def short(value: float, digits: int = 3) -> str:
-    """1.5k, 3B, 2e-5."""
+    """Format a number compactly, such as 1.5k, 3B or 2e-5."""
     for size, suffix in ((1e15, None), (1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k")):
         if abs(value) >= size * (1 - 0.5 * 10**-digits):
             return f"{value / size:.{digits}g}{suffix}" if suffix else f"{value:.3g}"

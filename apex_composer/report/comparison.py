@@ -17,7 +17,7 @@ def as_text(found: Result) -> str:
 
 
 def write_comparison(found: Result, runs: Sequence[Path], out: Path) -> None:
-    """`runs` are shown in full below the findings."""
+    """Write a comparison's page: the findings, and below them the usual report of `runs`."""
     write_report(
         runs,
         out,
@@ -46,7 +46,7 @@ def _difference(figures: Result) -> list[str]:
 
 
 def _signed(value: float) -> str:
-    """A verdict can rest on an end that four decimals would show as zero."""
+    """Format with a sign and four decimals, or with an exponent if those would hide which side of zero it is on."""
     return f"{value:+.4f}" if abs(value) >= 5e-5 or not value else f"{value:+.0e}"
 
 
@@ -79,7 +79,7 @@ def _main(found: Result) -> Table:
     head = ["Method", "Tokens", "Best rate", "GPU hours" if found["gpu"] else "Device hours", "Ratio"]
     head += [*(["Bits a byte"] if bits else ["Loss", "Perplexity"]), "Difference", "Interval", "Verdict"]
     notes = [
-        f"On held-out rows that chose no rate. The baseline's loss there began at {_loss(found['before']['loss'])}. "
+        f"Losses are on held-out rows that tuning did not use. The baseline began at {_loss(found['before']['loss'])}. "
         f"The hours are those of one run's steps; all {len(found['runs'])} runs took "
         f"{device_hours(found['hours'], found['gpu'])}.",
         _interval_note(found),
@@ -154,7 +154,10 @@ def _forgetting(found: Result) -> list[Table]:
         if (figures := result[group].get(name))
     ]
     head = ["Set", "Method", "Tokens", "Loss", "Rise", "Difference", "Interval", "Verdict"]
-    notes = ["Rise is over the loss before training: above zero, the model forgot.", _interval_note(found)]
+    notes = [
+        "Rise is the loss minus that before training; above zero, the model forgot.",
+        _interval_note(found),
+    ]
     return [Table("Domains and watched sets", head, rows, notes, words=2)] if rows else []
 
 

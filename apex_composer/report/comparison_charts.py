@@ -19,7 +19,7 @@ def at_budget(found: Result, batches: int) -> list[Result]:
 
 def difference_charts(found: Result) -> list[Chart | None]:
     budgets = list(budget_titles(found))
-    last, note = at_budget(found, budgets[-1]), f"Less that of {found['baseline']}; below zero is better."
+    last, note = at_budget(found, budgets[-1]), f"Minus that of {found['baseline']}; below zero is better."
     bars = [
         (result["method"], style, [each[key] for key in ("low", "mean", "high") if each[key] is not None])
         for style, result in enumerate(last)
@@ -54,7 +54,7 @@ def tuning_charts(found: Result) -> list[Chart | None]:
         charts.append(chart(title, "learning rate", series, log=None, x_log=True))
         gaps = minus_first(series)
         if any(each.points for each in gaps[1:]):
-            note = f"Less that of {found['baseline']} at the same rate."
+            note = f"Minus that of {found['baseline']} at the same rate."
             name = title.replace("Tuning loss", "Difference")
             charts.append(chart(name, "learning rate", gaps, note=note, x_log=True))
     return charts

@@ -1,4 +1,4 @@
-"""One HTML file that needs nothing else: no script, no font, no request."""
+"""Write a report as one self-contained HTML file, which has no script and makes no request."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -37,14 +37,14 @@ def write_report(
     warnings: Sequence[str] = (),
     sections: Sequence[Section] = (),
 ) -> None:
-    """The report of one run or several, finished or not. With `tables`, they and the rest come before the runs."""
+    """Write the report of one run or several, finished or not. `tables` and `sections` go above the runs' own."""
     runs = read_runs(paths)
     check_out(out)
 
     def of(run: Run) -> str:
         return f": {run.name}" if len(runs) > 1 else ""
 
-    doubts = [
+    of_runs = [
         f"{run.name}: {warning}" if len(runs) > 1 else warning
         for run in runs
         for warning in (*training.warnings(run), *stages.warnings(run))
@@ -65,7 +65,7 @@ def write_report(
         ("Recipe", [Listing(run.name, to_yaml(run.recipe.model_dump(exclude={"loggers"}))) for run in runs]),
     ]
     title = title or (runs[0].name if len(runs) == 1 else f"{len(runs)} runs")
-    _write(out, title, list(tables) or [summary], [*warnings, *doubts], parts)
+    _write(out, title, list(tables) or [summary], [*warnings, *of_runs], parts)
 
 
 def write_analysis(settings: Result, results: Sequence[Result], out: Path) -> None:
@@ -74,7 +74,7 @@ def write_analysis(settings: Result, results: Sequence[Result], out: Path) -> No
 
 
 def check_out(out: Path) -> None:
-    """An earlier page is written over; nothing else is."""
+    """Refuse `out` unless it is new or an earlier report, and make its folder."""
     try:
         if not out.exists():
             out.parent.mkdir(parents=True, exist_ok=True)

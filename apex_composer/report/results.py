@@ -20,12 +20,12 @@ KINDS: tuple[Kind, ...] = ("benchmarks", "analyses")
 def result_path(
     run: RunFolder, kind: Kind, settings: Mapping[str, Any], other: str | None, batch: int | None
 ) -> Path:
-    """`other` names a model that was measured beside the run's own, such as the one that it began from."""
+    """The file for one result. `other` names a model measured beside the run's own, such as its base model."""
     key = json.dumps([settings, other, batch], sort_keys=True)
     return run.path / kind / f"{hashlib.sha256(key.encode()).hexdigest()[:16]}.json"
 
 
-def keep(
+def store_result(
     run: RunFolder, kind: Kind, settings: Mapping[str, Any], result: Mapping[str, Any], own: bool
 ) -> None:
     path = result_path(run, kind, settings, None if own else result["model"], result["batch"])

@@ -8,7 +8,7 @@ from typing import Any
 
 from apex_composer.errors import UserError
 from apex_composer.report.results import KINDS, Kind, read_results
-from apex_composer.runs.folder import CONFIG, RunFolder, read_config
+from apex_composer.runs.folder import CONFIG, LOGS, RunFolder, read_config
 from apex_composer.runs.pooling import pooled
 from apex_composer.runs.recipe.keys import Recipe
 
@@ -33,7 +33,7 @@ class Run:
 
 
 def read_runs(paths: Sequence[Path]) -> list[Run]:
-    """Each is named by as much of its path as tells it from the others."""
+    """Read run folders, naming each by the shortest end of its path that tells it from the others."""
     given = {path.resolve(): path for path in paths}
     for path in given.values():
         if not (path / CONFIG).is_file():
@@ -60,15 +60,10 @@ def _pooled_alike(runs: list[Run]) -> list[Run]:
 
 
 def _read(folder: RunFolder, name: str) -> Run:
-    return Run(
-        name,
-        read_config(folder.path / CONFIG).recipe,
-        folder.finished,
-        _log(folder, "metrics"),
-        _log(folder, "evals"),
-        _log(folder, "stages"),
-        {kind: read_results(folder, kind) for kind in KINDS},
-    )
+    recipe = read_config(folder.path / CONFIG).recipe
+    metrics, evals, stages = (_log(folder, log) for log in LOGS)
+    results = {kind: read_results(folder, kind) for kind in KINDS}
+    return Run(name, recipe, folder.finished, metrics, evals, stages, results)
 
 
 def _log(folder: RunFolder, name: str) -> Lines:

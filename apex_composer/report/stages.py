@@ -1,4 +1,4 @@
-"""The report's account of the stages: which units were chosen, how the choice changed, what each fuse did."""
+"""The report's section on the stages: which units were chosen, how the choice changed, what each fuse did."""
 
 import base64
 import io
@@ -36,7 +36,7 @@ class UnitMap:
 
 
 def _sites(stage: Stage, kind: str) -> dict[int, Mapping[str, Any]]:
-    """By layer. A site's name is layers.LAYER.KIND."""
+    """A stage's sites of one kind, by layer. A site's name is layers.LAYER.KIND."""
     named = ((name.split("."), site) for name, site in (stage.get("sites") or {}).items())
     return {int(parts[1]): site for parts, site in named if parts[-1] == kind}
 
@@ -54,11 +54,8 @@ def warnings(run: Run) -> list[str]:
     idle = [stage for stage in run.stages if (moved := _moved(stage)) is not None and moved < NEXT_TO_NOTHING]
     if not idle:
         return []
-    which = (
-        "every stage"
-        if len(idle) == len(run.stages) > 1
-        else "stage " + ", ".join(str(s["stage"]) for s in idle)
-    )
+    numbers = ", ".join(str(stage["stage"]) for stage in idle)
+    which = "every stage" if len(idle) == len(run.stages) > 1 else f"stage {numbers}"
     return [
         f"The operator did next to nothing in {which}: the largest such fuse moved the weak units' weights by "
         f"{_percent(max(stage['moved'] for stage in idle))} on average, less than rounding them to bf16 would. "
@@ -117,7 +114,7 @@ def _moves_by_layer(run: Run) -> Chart | None:
 
 
 def jaccard(earlier: Stage, later: Stage, kind: str, role: str) -> float | None:
-    """The mean over layers of the shared units over all units of two stages' sets."""
+    """The Jaccard overlap |A ∩ B| / |A ∪ B| of two stages' chosen units, as a mean over layers."""
     before, overlaps = _sites(earlier, kind), []
     for layer, site in _sites(later, kind).items():
         first, second = set(before.get(layer, {}).get(role) or ()), set(site.get(role) or ())

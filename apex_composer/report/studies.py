@@ -1,4 +1,4 @@
-"""The report's account of benchmarks and analyses."""
+"""The report's sections on benchmarks and analyses."""
 
 import json
 import math
@@ -29,12 +29,12 @@ def analysis_title(settings: Result) -> str:
 
 
 def analysis_blocks(results: Sequence[Result]) -> list[Table | Chart | None]:
-    def by_layer(title: str, kind: str, **options: bool) -> Chart | None:
+    def by_layer(title: str, kind: str, from_zero: bool = False) -> Chart | None:
         series = (
             Series(label(result), list(figures_by_layer(result, kind).items()), style)
             for style, result in enumerate(results)
         )
-        return chart(title, "layer", series, **options)  # type: ignore[arg-type]
+        return chart(title, "layer", series, from_zero=from_zero)
 
     kinds = ("heads", "channels")
     return [

@@ -42,7 +42,7 @@ def device_hours(hours: float, gpu: bool) -> str:
 
 
 def figure(value: float) -> str:
-    """Three digits, and no exponent."""
+    """Format a number with about three significant digits and no exponent."""
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}" if value >= 1e-3 else f"{value:.6f}"
 
 
@@ -131,7 +131,7 @@ def figures_by_layer(result: Result, kind: str) -> dict[int, float]:
 
 
 def layer_table(results: Sequence[Result]) -> Table:
-    """Each cell has the models' figures in their order."""
+    """A row for each layer. Each cell lists the models' figures in the order of `results`."""
 
     def cell(columns: Sequence[dict[int, float]], layer: int, form: str) -> str:
         return " → ".join(f"{each[layer]:{form}}" if layer in each else NOTHING for each in columns)

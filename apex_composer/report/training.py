@@ -1,4 +1,4 @@
-"""The report's account of training: the summary, the held-out losses and the curves."""
+"""The report's section on training: the summary, the held-out losses and the curves."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -86,7 +86,7 @@ def curves(runs: Sequence[Run]) -> list[Chart | None]:
 
 
 def _loss_differences(runs: Sequence[Run]) -> Chart | None:
-    """On the same batches, curves that hide each other differ by far less than one batch does from the next."""
+    """Chart each run's loss minus the first run's, on the same batches. The plain curves hide so small a gap."""
 
     def batches(run: Run) -> tuple[Any, ...]:
         data = run.recipe.data.model_dump(include={"path", "weights", "mix", "mask_documents"})
@@ -97,7 +97,7 @@ def _loss_differences(runs: Sequence[Run]) -> Chart | None:
         for style, run in enumerate(runs)
         if batches(run) == batches(runs[0])
     ]
-    note, gaps = f"Less that of {runs[0].name}, on the same batches.", minus_first(series)
+    note, gaps = f"Minus that of {runs[0].name}, on the same batches.", minus_first(series)
     return chart("Difference in training loss", "tokens", gaps, note=note) if len(gaps) > 1 else None
 
 

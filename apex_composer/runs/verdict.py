@@ -1,4 +1,4 @@
-"""What a run's held-out losses say, in words."""
+"""Sentences on how a run's held-out losses changed, for the terminal and the report."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -13,7 +13,7 @@ NOTICEABLE = 1e-3
 
 
 def _sets(evals: Evals, group: str) -> Iterator[tuple[str, Figures, Figures]]:
-    """Each of the `domains` or `watch` sets that has a first and a last loss. A lone domain is the whole."""
+    """The name and the first and last figures of each set in `group`. A lone domain is left out: it is the total."""
     first, last = evals[0].get(group, {}), evals[-1].get(group, {})
     for name, now in last.items() if group == "watch" or len(last) > 1 else ():
         if None not in (first.get(name, {}).get("loss"), now["loss"]):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from apex_composer.compat.lm_eval import require_lm_eval
 from apex_composer.errors import RunFailed, UserError
-from apex_composer.report.results import FORMAT_VERSION, keep, result_path
+from apex_composer.report.results import FORMAT_VERSION, result_path, store_result
 from apex_composer.report.tables import benchmark_table
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.eval_keys import Benchmarks
@@ -17,7 +17,7 @@ from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.workflows.report import file_results
 
 if TYPE_CHECKING:
-    from apex_composer.evaluation.tasks import Ready
+    from apex_composer.evaluation.tasks import LoadedBenchmark
     from apex_composer.workflows.models import Subject
 
 log = logging.getLogger(__name__)
@@ -30,14 +30,14 @@ def check_benchmarks(recipe: Recipe, config: Any = None, tokenizer: Any = None) 
     """
     if recipe.benchmarks is None:
         return
-    rows = prepared(recipe.benchmarks)
+    rows = load_benchmarks(recipe.benchmarks)
     if config is not None:
         from apex_composer.evaluation.scoring import check_model
 
         check_model(recipe.model.name_or_path, config, tokenizer, rows, recipe.benchmarks)
 
 
-def prepared(wanted: Benchmarks, download: bool = False) -> "list[Ready]":
+def load_benchmarks(wanted: Benchmarks, download: bool = False) -> "list[LoadedBenchmark]":
     require_lm_eval()
     from apex_composer.evaluation.tasks import prepare
 
@@ -50,7 +50,7 @@ def prepared(wanted: Benchmarks, download: bool = False) -> "list[Ready]":
 
 
 def evaluate(models: Sequence[str], wanted: Benchmarks) -> dict[str, Any]:
-    """Each model's scores. A run among them keeps its own, and its report shows them."""
+    """Score each model. A run among them stores its scores, and its report is rewritten to show them."""
     subjects, results = _score(models, wanted)
     file_results("benchmarks", wanted.selection(), zip((s.run for s in subjects), results, strict=True))
     return {"version": FORMAT_VERSION, "settings": wanted.selection(), "models": results}
@@ -67,7 +67,7 @@ def is_scored(run: RunFolder, wanted: Benchmarks) -> bool:
 def score_run(run: RunFolder, wanted: Benchmarks) -> str:
     """Score a finished run's model, keep the result, and return its table."""
     _, results = _score([str(run.path)], wanted)
-    keep(run, "benchmarks", wanted.selection(), results[0], own=True)
+    store_result(run, "benchmarks", wanted.selection(), results[0], own=True)
     return benchmark_table(wanted.selection(), results).as_text()
 
 
@@ -76,7 +76,7 @@ def _score(models: Sequence[str], wanted: Benchmarks) -> "tuple[list[Subject], l
     from apex_composer.workflows.models import opened
 
     with opened(models) as subjects:
-        rows = prepared(wanted)
+        rows = load_benchmarks(wanted)
 
         from apex_composer.evaluation.scoring import Scorer, average, check_model
 
@@ -100,7 +100,7 @@ def _score(models: Sequence[str], wanted: Benchmarks) -> "tuple[list[Subject], l
 
 
 def _store(subject: "Subject") -> Path:
-    """Where finished tasks' scores lie. A run has its own: a cluster job's home may not outlast it."""
+    """The folder for finished tasks' scores. A run uses its own, as a cluster job's home folder may not last."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "apex-composer" / "scores"
     for store in (*([subject.run.path / "benchmarks" / "tasks"] if subject.run else []), cache):
         try:

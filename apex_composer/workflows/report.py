@@ -1,4 +1,4 @@
-"""The `report` command, and keeping a run's own report in step with what is measured on it."""
+"""The `report` command, and the updating of a run's report after `eval` or `analyze`."""
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
-from apex_composer.report.results import KINDS, Kind, keep, result_files
+from apex_composer.report.results import KINDS, Kind, result_files, store_result
 from apex_composer.runs.folder import RunFolder
 
 log = logging.getLogger(__name__)
@@ -16,7 +16,7 @@ REPORT = "report.html"
 
 
 def report(runs: Sequence[Path], out: Path | None = None) -> Path:
-    from apex_composer.report.page import write_report  # late, as `train` imports this file to report a typo
+    from apex_composer.report.page import write_report  # here, so that `train` refuses bad input quickly
 
     runs = [user_path(run) for run in runs]
     out = out or (runs[0] / REPORT if len(runs) == 1 else Path(REPORT))
@@ -34,13 +34,13 @@ def report_is_current(run: RunFolder) -> bool:
 def file_results(
     kind: Kind, settings: Mapping[str, Any], results: Iterable[tuple[RunFolder | None, Mapping[str, Any]]]
 ) -> None:
-    """Each run gets its own results and those of models that are no run's, and a fresh report."""
+    """Store in each run its own results and those of any plain model beside it, and rewrite its report."""
     results = list(results)
     for run in dict.fromkeys(owner for owner, _ in results if owner):
         try:
             for owner, result in results:
                 if owner in (run, None):
-                    keep(run, kind, settings, result, own=owner == run)
+                    store_result(run, kind, settings, result, own=owner == run)
             report([run.path])
         except (OSError, UserError) as error:  # someone else's run, say: the figures are printed all the same
             log.warning("The report of %s does not get these results: %s", run.path, error)

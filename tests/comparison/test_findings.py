@@ -10,7 +10,7 @@ from scipy import stats
 from apex_composer.comparison.grid import Cell, Contender, Grid
 from apex_composer.comparison.intervals import tokens_for
 from apex_composer.comparison.outcomes import Outcome
-from apex_composer.comparison.tuning import wanted
+from apex_composer.comparison.tuning import needed_cells
 from apex_composer.comparison.verdicts.findings import findings
 from apex_composer.comparison.yardstick import DIVERGED, Losses
 from apex_composer.report.comparison import as_text
@@ -28,7 +28,7 @@ def make_grid(methods=2, seeds=3, lengths=(100,), rates=RATES, shortlist=False, 
 def found_from(grid, after, confidence=0.95, before=BEFORE, hours=lambda cell: cell.batches):
     """Runs whatever is wanted, as the command does. `after` gives a cell's losses."""
     grid, outcomes = replace(grid, confidence=confidence), {}
-    while missing := [cell for cell in wanted(grid, outcomes) if cell not in outcomes]:
+    while missing := [cell for cell in needed_cells(grid, outcomes) if cell not in outcomes]:
         outcomes |= {
             cell: Outcome(before, after(cell), 10 * cell.batches, 1.0, hours(cell), hours(cell))
             for cell in missing

@@ -14,7 +14,7 @@ from scipy import stats
 
 from apex_composer.comparison.grid import Contender, Grid
 from apex_composer.comparison.rates import slack
-from apex_composer.comparison.tuning import most_batches
+from apex_composer.comparison.tuning import tuning_bound
 from apex_composer.comparison.yardstick import DIVERGED, Losses
 from apex_composer.report.comparison import as_text
 from tests.comparison.test_findings import CALLS, bowl, found_from, make_grid, same
@@ -82,7 +82,7 @@ def test_a_real_gain_still_wins_within_the_stated_cost_and_all_are_tuned_as_hard
         found = found_from(grid, equal_at_their_best(random, optima, 0.002, gain=0.06))
         wins += (found["winner"] or {}).get("method") == "m1"
         counts = Counter(run["method"] for run in found["runs"])
-        assert counts["m0"] == counts["m1"] and len(found["runs"]) <= most_batches(grid)[0] == 42
+        assert counts["m0"] == counts["m1"] and len(found["runs"]) <= tuning_bound(grid)[0] == 42
     assert wins >= 36
 
 

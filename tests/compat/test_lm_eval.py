@@ -5,7 +5,7 @@ import json
 import datasets
 import pytest
 
-from apex_composer.compat.lm_eval import check_task_files, contained, task_manager
+from apex_composer.compat.lm_eval import check_task_files, quiet_lm_eval, task_manager
 from apex_composer.errors import UserError
 from tests.evaluation.bench import RIGHT, SCHEMAS, as_parquet, hub, no_network, save_parrot  # noqa: F401
 
@@ -24,7 +24,7 @@ def test_loading_a_local_file_tells_no_host(tmp_path, monkeypatch):
     session = type("Session", (), {"head": lambda _, url, **__: told.append(url)})
     monkeypatch.setattr(datasets.load, "get_session", session)
     (tmp_path / "a.jsonl").write_text('{"a": 1}\n')
-    with contained():
+    with quiet_lm_eval():
         datasets.load_dataset("json", data_files=str(tmp_path / "a.jsonl"))
     assert not told
     datasets.load_dataset("json", data_files=str(tmp_path / "a.jsonl"))
@@ -37,7 +37,7 @@ def test_logiqa_downloads_without_its_script_and_then_runs_with_no_network(cli, 
     hub.repositories["EleutherAI/logiqa", "refs/convert/parquet"] = {
         f"logiqa/{split}/0000.parquet": rows for split in ("train", "validation", "test")
     }
-    with contained(), pytest.raises(RuntimeError, match="scripts are no longer supported"):
+    with quiet_lm_eval(), pytest.raises(RuntimeError, match="scripts are no longer supported"):
         task_manager(["logiqa"], None).load(["logiqa"])
 
     problems = [SCHEMAS["openai/openai_humaneval/default"](True, 0)]

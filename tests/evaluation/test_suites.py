@@ -81,9 +81,9 @@ def test_each_task_has_the_papers_shots_and_metric(cli, tmp_path, folder, reques
 
 def test_humaneval_stays_out_of_the_suite_without_the_flag(folder, caplog):
     from apex_composer.runs.recipe.eval_keys import Benchmarks
-    from apex_composer.workflows.benchmarks import prepared
+    from apex_composer.workflows.benchmarks import load_benchmarks
 
-    rows = prepared(Benchmarks(suite="instruct", task_dir=str(folder)))
+    rows = load_benchmarks(Benchmarks(suite="instruct", task_dir=str(folder)))
     assert [row.benchmark.title for row in rows] == list(INSTRUCT)[:-1]
     assert "--execute-code" in caplog.text
 

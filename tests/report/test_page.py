@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 from apex_composer.report.page import write_report
-from apex_composer.report.results import keep
+from apex_composer.report.results import store_result
 from apex_composer.report.stages import BLANK, ROLES
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.eval_keys import Benchmarks
@@ -184,10 +184,12 @@ def test_several_runs_share_their_charts_and_their_benchmark_table(page, tmp_pat
         }
 
     for run, value in zip(runs, (0.6, 0.7), strict=True):
-        keep(RunFolder(run), "benchmarks", settings, result("as typed", value), own=True)
-        keep(RunFolder(run), "benchmarks", settings, result("the/base", 0.5), own=False)
-    keep(RunFolder(runs[0]), "benchmarks", settings, result("as typed", 0.55, 6), own=True)
-    keep(RunFolder(runs[0]), "benchmarks", {**settings, "limit": 2}, result("as typed", 1.0), own=True)
+        store_result(RunFolder(run), "benchmarks", settings, result("as typed", value), own=True)
+        store_result(RunFolder(run), "benchmarks", settings, result("the/base", 0.5), own=False)
+    store_result(RunFolder(runs[0]), "benchmarks", settings, result("as typed", 0.55, 6), own=True)
+    store_result(
+        RunFolder(runs[0]), "benchmarks", {**settings, "limit": 2}, result("as typed", 1.0), own=True
+    )
     (runs[0] / "benchmarks/newer.json").write_text(
         json.dumps({"version": 99, "settings": {}, "own": 1, "model": ""})
     )

@@ -78,7 +78,7 @@ def ran(monkeypatch):
 
 @pytest.mark.parametrize("chat", [False, True])
 def test_scores_equal_lm_evals_own(scores, tasks, tmp_path, monkeypatch, chat):
-    from apex_composer.compat.lm_eval import contained, task_manager
+    from apex_composer.compat.lm_eval import quiet_lm_eval, task_manager
 
     model, tokenizer = save_tiny(tmp_path / "model"), tiny_tokenizer()
     tokenizer.chat_template = "{% for m in messages %}<{{ m.role }}>{{ m.content }}{% endfor %}"
@@ -86,7 +86,7 @@ def test_scores_equal_lm_evals_own(scores, tasks, tmp_path, monkeypatch, chat):
     ours = scores(model, "choose:2,finish:2,write:2", "--limit", 9, *(["--chat-template"] if chat else []))
     monkeypatch.chdir(tasks)
     monkeypatch.setattr(lm_eval.evaluator, "add_env_info", lambda _: None)  # it runs pip
-    with contained():
+    with quiet_lm_eval():
         theirs = lm_eval.simple_evaluate(
             model="hf",
             model_args={"pretrained": str(model)},

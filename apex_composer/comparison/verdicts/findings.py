@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from apex_composer.comparison.grid import Cell, Contender, Grid
-from apex_composer.comparison.intervals import CALLS, UNTUNED, Interval, interval, tokens_for, verdict
+from apex_composer.comparison.intervals import DECISIVE, UNTUNED, Interval, interval, tokens_for, verdict
 from apex_composer.comparison.outcomes import Outcome
 from apex_composer.comparison.rates import slack
-from apex_composer.comparison.tuning import Outcomes, Search, wanted
+from apex_composer.comparison.tuning import Outcomes, Search, needed_cells
 from apex_composer.comparison.verdicts.warnings import about_a_method, about_the_grid
 from apex_composer.comparison.verdicts.winner import choose_winner
 from apex_composer.comparison.yardstick import DIVERGED
@@ -22,7 +22,10 @@ _GROUPS = ("domains", "watch")
 
 
 def findings(grid: Grid, outcomes: Outcomes) -> dict[str, Any]:
-    cells, searches = wanted(grid, outcomes), [Search(grid, batches, outcomes) for batches in grid.lengths]
+    cells, searches = (
+        needed_cells(grid, outcomes),
+        [Search(grid, batches, outcomes) for batches in grid.lengths],
+    )
     results = [_result(search, contender) for search in searches for contender in grid.contenders]
     warnings, sharing = list(about_the_grid(grid)), len(searches) > 1 and _longest_is_best(searches)
     if len(searches) > 1 and not sharing:
@@ -61,7 +64,7 @@ def _result(search: Search, contender: Contender) -> dict[str, Any]:
     runs, baseline = ([search.outcomes[cell] for cell in search.kept(c)] for c in (contender, grid.baseline))
     paired = [] if contender == grid.baseline else baseline
     difference, said = search.judge(contender, search.kept(grid.baseline)) if paired else (None, None)
-    among = grid.among * len(baseline[0].before.sets)
+    comparisons = grid.comparisons * len(baseline[0].before.sets)
     return {
         "method": contender.label,
         "batches": search.batches,
@@ -80,7 +83,7 @@ def _result(search: Search, contender: Contender) -> dict[str, Any]:
         "progress": _progress(runs, baseline),
         **{
             group: {
-                name: _measured(runs, paired, name, grid.confidence, among)
+                name: _measured(runs, paired, name, grid.confidence, comparisons)
                 for name in getattr(runs[0].before, group)
                 if all(name in run.before.sets for run in runs)
             }
@@ -90,7 +93,7 @@ def _result(search: Search, contender: Contender) -> dict[str, Any]:
 
 
 def _tokens(search: Search, contender: Contender) -> int:
-    """The seeds' mean. They differ for chat rows, and a run that diverged has fewer."""
+    """The tokens of a complete run, as a mean over seeds. Chat rows vary, and a diverged run stops short."""
     most: dict[int, int] = {}
     for cell in search.cells:
         if cell.contender == contender:
@@ -99,9 +102,9 @@ def _tokens(search: Search, contender: Contender) -> int:
 
 
 def _measured(
-    runs: Sequence[Outcome], baseline: Sequence[Outcome], name: str, confidence: float, among: int
+    runs: Sequence[Outcome], baseline: Sequence[Outcome], name: str, confidence: float, comparisons: int
 ) -> dict[str, Any]:
-    """On a domain or a watched set. There is a difference only if the baseline was measured on the same rows."""
+    """The figures for one domain or watched set. They have a difference only if the baseline read the same rows."""
 
     def loss(run: Outcome) -> float:
         return run.after.sets.get(name, math.inf)
@@ -113,7 +116,9 @@ def _measured(
     rows = runs[0].rows.get(name)
     if not baseline or not all(name in run.before.sets and run.rows.get(name) == rows for run in baseline):
         return {**figures, "difference": None, "verdict": "other text" if baseline else None}
-    difference = interval([loss(a) - loss(b) for a, b in zip(runs, baseline, strict=True)], confidence, among)
+    difference = interval(
+        [loss(a) - loss(b) for a, b in zip(runs, baseline, strict=True)], confidence, comparisons
+    )
     return {**figures, "difference": difference, "verdict": verdict(difference)}
 
 
@@ -149,7 +154,7 @@ def _curves(searches: Sequence[Search], contender: Contender) -> list[tuple[floa
 
 
 def _longest_is_best(searches: Sequence[Search]) -> bool:
-    """Otherwise the baseline itself would seem to need only a part of its data."""
+    """Whether the baseline does best at the longest budget. If not, it would seem to need less than its own data."""
     return all(last < min(earlier) for *earlier, last in _curves(searches, searches[0].grid.baseline))
 
 
@@ -168,7 +173,7 @@ def _data_share(searches: Sequence[Search], contender: Contender) -> dict[str, A
 
     def called(logs: Interval) -> str | None:
         said = None if logs["mean"] is None else verdict(logs)
-        if said not in CALLS:
+        if said not in DECISIVE:
             return said
         loser = grid.baseline if said == "better" else contender
         lead, at_the_end = last.judge(contender, last.kept(grid.baseline))

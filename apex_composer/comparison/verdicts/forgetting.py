@@ -24,7 +24,7 @@ def forgotten(runs: Sequence[Outcome]) -> dict[str, tuple[float, float]]:
 
 
 def at_a_higher_rate(by_rate: Mapping[float, Sequence[Outcome]]) -> str:
-    """Sentences to follow any advice to raise the rate: what the last step up did to each set that got worse."""
+    """Sentences that qualify advice to raise the rate, with what the last rise did to each set that got worse."""
     lower, top = sorted(by_rate)[-2:]
     below = _means(by_rate[lower])
     return "".join(

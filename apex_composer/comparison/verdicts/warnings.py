@@ -1,4 +1,4 @@
-"""What a reader of a comparison's tables should not miss."""
+"""The warnings that go with a comparison's tables."""
 
 from collections.abc import Iterator
 from statistics import fmean

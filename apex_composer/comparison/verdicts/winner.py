@@ -11,9 +11,9 @@ from apex_composer.comparison.yardstick import DIVERGED
 
 
 def choose_winner(search: Search) -> dict[str, Any] | None:
-    """The method that leads the baseline furthest at equal time, or else the baseline. None if that is still open."""
+    """The method furthest ahead of the baseline at equal time, or else the baseline. None while it is undecided."""
     baseline, *others = search.grid.contenders
-    leads, undecided = {}, []  # differences from the baseline: the shown gains, and those that are still open
+    leads, undecided = {}, []  # mean differences from the baseline, of clear gains and of open cases
     for contender in others:
         difference, said = search.judge(contender, search.kept(baseline))
         if search.is_slower_and_better(contender):

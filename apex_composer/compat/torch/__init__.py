@@ -1,1 +1,1 @@
-"""Remedies for torch, and the uses of its private APIs."""
+"""Workarounds for torch, and the uses of its private APIs."""

@@ -1,10 +1,10 @@
-"""Remedies for torch's distributed checkpoints, where they are written from a thread."""
+"""A workaround for torch's distributed checkpoints when they are written from a thread."""
 
 import warnings
 
 
 def hide_save_warnings() -> None:
-    """`dcp.save` warns of its own use of TypedStorage, and of being in a single process.
+    """Hide the warnings that `dcp.save` gives of its own use of TypedStorage, and of being in a single process.
 
     A thread cannot hide these for itself, as `warnings.catch_warnings` swaps the filters of all threads.
     """

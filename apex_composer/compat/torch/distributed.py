@@ -1,4 +1,4 @@
-"""Remedies for torch's distributed packages."""
+"""Workarounds for torch's distributed packages."""
 
 import errno
 from collections.abc import Iterable, Iterator
@@ -14,8 +14,8 @@ from torch.distributed.fsdp._fully_shard._fsdp_param_group import FSDPParamGroup
 
 from apex_composer.compat.torch.checkpoint import hide_save_warnings
 
-# The next three remedies are for the pinned stack. Each does nothing on a torch that has none of their faults.
-_MENDED = torch.__version__ >= "2.11"  # torch's own type of string, which compares as a version
+# The next three workarounds are for the pinned stack, and do nothing on a torch that has fixed these faults.
+_TORCH_IS_FIXED = torch.__version__ >= "2.11"  # torch's own type of string, which compares as a version
 
 
 @cache
@@ -25,7 +25,7 @@ def average_over_gloo() -> None:
     Its reduce-scatter sums instead, so CPU gradients would be world-size times too big. Its all-reduce, which
     HSDP uses between replicas, refuses.
     """
-    if _MENDED:
+    if _TORCH_IS_FIXED:
         return
     reduce_scatter, all_reduce = dist.reduce_scatter_tensor, dist.all_reduce
 
@@ -49,8 +49,8 @@ def average_over_gloo() -> None:
 
 
 def give_cpu_streams_events() -> None:
-    """A CPU's stand-in for a CUDA stream records None as its event, which fails an assertion in HSDP."""
-    if not _MENDED:
+    """Make torch's CPU stand-in for a CUDA stream record an event. Its None fails an assertion in HSDP."""
+    if not _TORCH_IS_FIXED:
         stream: Any = torch.cpu.Stream
         stream.record_event = lambda _: torch.cpu.Event()
 
@@ -61,7 +61,7 @@ def allow_narrow_frozen_weights() -> None:
 
     It insists on one dtype for all, though it needs that only to reduce the trained ones' gradients.
     """
-    if _MENDED:
+    if _TORCH_IS_FIXED:
         return
     original = FSDPParamGroup._init_mp_dtypes
 
@@ -80,7 +80,7 @@ def allow_narrow_frozen_weights() -> None:
 
 
 def keep_from_ddp(model: nn.Module, tensors: Iterable[Tensor]) -> None:
-    """DDP has no public way to leave out buffers that agree already, or parameters that get no gradient from it."""
+    """Make DDP ignore these buffers and parameters, which need no synchronising. It has no public way to do so."""
     spared = set(map(id, tensors))
     names = [
         name for name, tensor in (*model.named_buffers(), *model.named_parameters()) if id(tensor) in spared

@@ -1,4 +1,4 @@
-"""The keys of config.json that transformers 5 renamed or restructured. Version 4 ignores them without a word."""
+"""Translate the keys of config.json that transformers 5 changed, which version 4 would silently ignore."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -156,7 +156,7 @@ def _flat_rope(rope: Mapping[str, Any], model_type: str) -> Values:
 
 
 def _with_plain_floats(value: Any) -> Any:
-    """Version 5 writes infinity as `{"__float__": "Infinity"}`."""
+    """Turn version 5's spelling of infinity, `{"__float__": "Infinity"}`, back into a float at any depth."""
     if isinstance(value, dict):
         if set(value) == {"__float__"}:
             return float(value["__float__"])

@@ -31,7 +31,7 @@ def load_config(
     """The config of a causal language model, or of a multimodal model's text model, with `overrides` laid over it.
 
     It is untied if the weights have a head of their own. To see that, a hub model that is tied and yet stores a
-    head is downloaded; without `download_weights`, such a model is believed until it is in the cache.
+    head is downloaded; without `download_weights`, its config is trusted until its weights are cached.
     """
     values, overrides = config_values(name_or_path), overrides or {}
     config = config_from(values, overrides, name_or_path)
@@ -146,7 +146,7 @@ def _build(values: dict[str, Any], overrides: dict[str, Any], name: str) -> Pret
 
 
 def _typed_like(default: Any, value: Any) -> Any:
-    """Version 5 refuses 2048.0 for a whole number, 1 for a float and null for a switch. Version 4 took them all."""
+    """Convert `value` to its default's type. Version 5 refuses 2048.0 for an int, 1 for a float, null for a bool."""
     if type(default) is int and type(value) is float and value.is_integer():
         return int(value)
     if type(default) is float and type(value) is int:
@@ -175,5 +175,5 @@ def load_generation_config(name_or_path: str, config: PretrainedConfig) -> Gener
 
 
 def save_generation_config(generation: GenerationConfig, folder: Path) -> None:
-    """Save it as it came: `save_pretrained` refuses a temperature without sampling, which many models have."""
+    """Save it unchecked, as `save_pretrained` refuses a temperature without sampling, which many models have."""
     generation.to_json_file(folder / "generation_config.json")

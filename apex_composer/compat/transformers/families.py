@@ -6,5 +6,5 @@ from transformers import MODEL_FOR_CAUSAL_LM_MAPPING
 
 
 def supports(config: Any, attention: str) -> bool:
-    """Whether the family has `sdpa`, or `flash_attn`. The public way is to build it so, and catch the error."""
+    """Whether the family supports `sdpa` or `flash_attn`. The only public test is to build it and catch the error."""
     return bool(getattr(MODEL_FOR_CAUSAL_LM_MAPPING[type(config)], f"_supports_{attention}"))

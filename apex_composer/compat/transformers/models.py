@@ -52,7 +52,7 @@ def load_model(
     values = config_values(name_or_path)
     try:
         as_saved = outline_of(config_from(values, {}, name_or_path), name_or_path)
-    except UserError:  # an override has mended it
+    except UserError:  # the stored config is valid only with its overrides
         as_saved = outline_of(config, name_or_path)
     with explained(name_or_path, "weights", *DAMAGED), quietly("modeling_utils"):
         stored, generation = StoredWeights(name_or_path), load_generation_config(name_or_path, config)
@@ -84,7 +84,7 @@ def load_model(
             f"{name_or_path} was saved with APEX operators attached, which would be lost. "
             "Call `fuse_apex(model)` before `save_pretrained`."
         )
-    _account_for(name_or_path, [key for key in unused if ".apex_" not in key], as_saved)
+    _check_unused(name_or_path, [key for key in unused if ".apex_" not in key], as_saved)
     return model
 
 
@@ -107,7 +107,7 @@ def _plain_names(names: Collection[str], model: PreTrainedModel, multimodal: boo
 
 
 def _refuse_absent(name: str, absent: Collection[str], unused: Collection[str]) -> None:
-    """transformers would draw these at random and go on."""
+    """Refuse a model with missing or misshapen weights, which transformers would fill in at random."""
     if not absent:
         return
     if not VERSION_5 and any(key.endswith(".experts.down_proj") for key in unused):
@@ -120,7 +120,7 @@ def _refuse_absent(name: str, absent: Collection[str], unused: Collection[str]) 
     )
 
 
-def _account_for(name: str, unused: Collection[str], as_saved: PreTrainedModel) -> None:
+def _check_unused(name: str, unused: Collection[str], as_saved: PreTrainedModel) -> None:
     """Refuse stored weights that belong in the model and that its own config has no place for; warn of others.
 
     The others are what an override cuts off, and further heads, such as a value head or multi-token prediction.

@@ -28,8 +28,10 @@ def empty_model(config: PretrainedConfig, device: str, **options: Any) -> PreTra
 
 
 def with_fast_causal_mask(inputs: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-    """With no cache and no mask, transformers suspects packed rows and builds a length-squared mask, which
-    keeps SDPA from its flash kernel. A mask of ones lets it use `is_causal`."""
+    """Add a mask of ones to plain inputs, so that SDPA can use `is_causal` and its flash kernel.
+
+    With no cache and no mask, transformers suspects packed rows and builds a length-squared mask.
+    """
     if "attention_mask" in inputs or "position_ids" in inputs:
         return inputs
     return {**inputs, "attention_mask": torch.ones_like(inputs["input_ids"])}
@@ -51,8 +53,10 @@ def keeps_documents_apart(model: PreTrainedModel) -> bool:
 
 @cache
 def keep_sdpa_fused() -> None:
-    """With no mask, transformers hands SDPA grouped KV heads, which only CUDA's 16-bit kernels take. Anywhere
-    else torch silently falls back to a matrix of length-squared scores for each head, kept for the backward pass."""
+    """Make transformers pass grouped KV heads to SDPA only for CUDA's 16-bit kernels, which alone take them.
+
+    Elsewhere torch silently falls back to length-squared scores for each head, kept for the backward pass.
+    """
     original = sdpa_attention.use_gqa_in_sdpa
 
     def where_it_is_fused(mask: torch.Tensor | None, key: torch.Tensor, *more: Any) -> bool:
@@ -66,12 +70,12 @@ def keep_sdpa_fused() -> None:
 
 
 def attention_of(model: PreTrainedModel) -> str:
-    """The model's `attn_implementation`, which transformers takes by that name and gives back by no public one."""
+    """The model's `attn_implementation`, which transformers has no public way to read."""
     return model.config._attn_implementation
 
 
 def decoder_given(model: PreTrainedModel, arguments: Mapping[str, Any]) -> AbstractContextManager[Any]:
-    """Meanwhile the decoder's forward pass gets these keyword arguments, over those that it was called with.
+    """A context in which the decoder's forward pass gets these keyword arguments, overriding its caller's.
 
     They arrive after other hooks have seen the call, so APEX's votes still read which tokens are real from the
     `attention_mask`. They also arrive where the model round the decoder would not hand them on.

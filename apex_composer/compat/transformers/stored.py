@@ -36,7 +36,7 @@ class StoredWeights:
             if self.files:
                 break
 
-    def at_hand(self, name: str) -> bool:
+    def is_available(self, name: str) -> bool:
         return self._file(self.files[name]) is not None
 
     def read(self, name: str) -> torch.Tensor:
@@ -76,7 +76,7 @@ def _unpickled(path: Path, device: str) -> dict[str, torch.Tensor]:
 
 
 def outline_of(config: PretrainedConfig, name: str) -> PreTrainedModel:
-    """A model that serves only to look up its modules' and weights' names."""
+    """Build the model without its weights, to look up the names of its modules and parameters."""
     try:
         with suppress(NotImplementedError):  # version 4's Apertus reads a tensor while it is built
             return empty_model(copy.deepcopy(config), "meta")
@@ -99,7 +99,7 @@ class TextWeights:
 
 
 def find_text_weights(names: Collection[str], model: PreTrainedModel) -> TextWeights:
-    """The decoder's prefix is the one, of those that have embeddings, under which most of its weights are found."""
+    """Find the decoder, embeddings and head among stored names. The prefix that matches most weights wins."""
     # Not `base_model`, which version 4's Gemma 3 gets wrong.
     decoder, _, embeddings = name_in(model, model.get_input_embeddings()).partition(".")
     wanted = model.get_submodule(decoder).state_dict()
@@ -137,7 +137,7 @@ def has_own_head(name_or_path: str, config: PretrainedConfig, *, download: bool)
                 return False
             stored = StoredWeights(name_or_path)
         found = find_text_weights(stored.files, model)
-        pair = [name for name in (found.head, found.embeddings) if name and stored.at_hand(name)]
+        pair = [name for name in (found.head, found.embeddings) if name and stored.is_available(name)]
         if len(pair) < 2:
             return False
         head, embeddings = map(stored.read, pair)
@@ -145,7 +145,7 @@ def has_own_head(name_or_path: str, config: PretrainedConfig, *, download: bool)
 
 
 def _names_on_hub(name: str) -> set[str]:
-    """From the files' headers alone. None are found for pickled weights, or on a mirror that serves no ranges."""
+    """A hub model's tensor names, from its files' headers. Empty for pickles, or a mirror that serves no ranges."""
     errors = huggingface_hub.errors
     with suppress(*NETWORK_ERRORS, errors.NotASafetensorsRepoError, errors.SafetensorsParsingError):
         return set(huggingface_hub.HfApi().get_safetensors_metadata(name).weight_map)

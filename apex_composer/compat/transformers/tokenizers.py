@@ -104,7 +104,7 @@ def _class_name(saved: dict[str, Any], model: dict[str, Any]) -> str:
 
 
 def _edit_as_version_4(tokenizer: PreTrainedTokenizerFast, kind: str, saved: dict[str, Any]) -> None:
-    """The class's special tokens where the files name none, its BOS and EOS, and the space before a text."""
+    """Apply version 4's edits: the class's default special tokens, its BOS and EOS, and the space before a text."""
     own = getattr(transformers, kind, None) if kind.endswith("Tokenizer") else None
     defaults = inspect.signature(own.__init__).parameters if own else {}
     for key in ("bos_token", "eos_token", "unk_token", "pad_token"):
@@ -122,7 +122,7 @@ def _edit_as_version_4(tokenizer: PreTrainedTokenizerFast, kind: str, saved: dic
 
 
 def _from_sentencepiece(path: Path, saved: dict[str, Any]) -> Tokenizer:
-    """Version 4's conversion for Llama's class. Version 5's orders the merges by id, and ignores `legacy`."""
+    """Convert a SentencePiece model as version 4 does. Version 5 orders the merges by id, and ignores `legacy`."""
     from google.protobuf.message import DecodeError
     from transformers.convert_slow_tokenizer import import_protobuf
     from transformers.tokenization_utils_base import generate_merges

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from apex_composer.comparison.folder import ComparisonFolder
 from apex_composer.comparison.grid import Cell, Contender, Grid
-from apex_composer.comparison.outcomes import Footing, Outcome, check_alike, read_outcome
+from apex_composer.comparison.outcomes import DataIdentity, Outcome, check_alike, read_outcome
 from apex_composer.comparison.recipes import cell_recipe, real_recipe
-from apex_composer.comparison.tuning import most_batches, wanted
+from apex_composer.comparison.tuning import needed_cells, tuning_bound
 from apex_composer.comparison.verdicts.findings import findings
 from apex_composer.comparison.yardstick import DIVERGED
 from apex_composer.errors import RunFailed, RunPaused
@@ -36,7 +36,7 @@ class Comparison:
     grid: Grid
     folder: ComparisonFolder
     timelines: dict[Contender, Timeline]  # of the user's whole run, under each method
-    footings: dict[Contender, Footing]
+    identities: dict[Contender, DataIdentity]
     text: "CommonText"
     ranks: int
     stop: StopRequest
@@ -47,23 +47,23 @@ class Comparison:
         return cell_recipe(self.timelines[cell.contender], cell, self.folder.run(cell.name))
 
     def missing(self) -> list[Cell]:
-        """Reads the runs that are over, and returns the others."""
+        """Read the outcomes of the finished runs, and return the runs that are still needed."""
         seen = set(self.outcomes)
-        while fresh := [cell for cell in wanted(self.grid, self.outcomes) if cell not in seen]:
+        while fresh := [cell for cell in needed_cells(self.grid, self.outcomes) if cell not in seen]:
             seen.update(fresh)
             for cell in fresh:
                 self._collect(cell)
         check_alike({self.folder.run(cell.name): outcome for cell, outcome in self.outcomes.items()})
-        return [cell for cell in wanted(self.grid, self.outcomes) if cell not in self.outcomes]
+        return [cell for cell in needed_cells(self.grid, self.outcomes) if cell not in self.outcomes]
 
     def _outcome(self, cell: Cell) -> Outcome | None:
-        return read_outcome(self.recipe(cell), self.footings[cell.contender], self.text.yardstick)
+        return read_outcome(self.recipe(cell), self.identities[cell.contender], self.text.yardstick)
 
     def _collect(self, cell: Cell) -> None:
         if outcome := self._outcome(cell):
             self.outcomes[cell] = outcome
             run = RunFolder(self.folder.run(cell.name))
-            if run.checkpoints.exists() and not run.export.exists():  # it diverged, or died as it tidied up
+            if run.checkpoints.exists() and not run.export.exists():  # it diverged, or was killed at its end
                 with run.locked():
                     run.drop_checkpoints()
 
@@ -117,7 +117,7 @@ class Comparison:
             raise RunPaused
 
     def _hours(self, batches: float, form: str) -> str:
-        """What that many of the baseline's batches cost, going by the finished runs. Empty before the first."""
+        """`form`, filled with the hours that this many baseline batches take. It is empty until a run has finished."""
         runs = {cell: run for cell, run in self.outcomes.items() if run.after != DIVERGED}
         if not runs:
             return ""
@@ -134,7 +134,7 @@ class Comparison:
         if grid.shortlist and grid.seeds[1:] and any(cell.seed == grid.seeds[0] for cell in missing):
             log.info("The other seeds' runs follow from the first seed's, and are not counted yet.")
         if grid.refine:
-            runs, batches = most_batches(grid)
+            runs, batches = tuning_bound(grid)
             log.info(
                 "With --refine %d, the tuning comes to at most %d runs, %.3g times the recipe's own run%s. "
                 "A method that wins but is slower adds a run of the baseline for each seed, as long as its own.",
@@ -155,7 +155,7 @@ class Comparison:
         return found
 
     def _real_run(self, found: dict[str, Any]) -> Recipe:
-        """The winner's recipe. Its place, length and cost are added to the findings."""
+        """Return the winner's recipe, and add its path, length and cost to the findings."""
         winner = found["winner"]
         contender = next(each for each in self.grid.contenders if each.label == winner["method"])
         batches = contender.length(self.timelines[self.grid.baseline].total)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from apex_composer.comparison.contenders import read_contenders
 from apex_composer.comparison.folder import ComparisonFolder
 from apex_composer.comparison.grid import Contender, Grid, read_budgets, read_seeds
-from apex_composer.comparison.outcomes import Footing
+from apex_composer.comparison.outcomes import DataIdentity
 from apex_composer.comparison.recipes import check_schedule, method_recipe
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
@@ -26,7 +26,7 @@ from apex_composer.workflows.compare.run import Comparison
 from apex_composer.workflows.report import REPORT
 
 if TYPE_CHECKING:
-    from apex_composer.workflows.compare.text import Opened
+    from apex_composer.workflows.compare.text import OpenedRecipe
 
 log = logging.getLogger(__name__)
 
@@ -45,9 +45,12 @@ def open_comparison(
     held_out: Sequence[str],
     out: Path | None,
     ranks: int | None,
-    elsewhere: bool,
+    assume_gpus: bool,
 ) -> Comparison:
-    """Every method is checked at every length before anything is written. `elsewhere`, GPUs are assumed."""
+    """Build the comparison, and check every method at every budget before anything is written.
+
+    With `assume_gpus`, the runs will be started on other machines, so the checks assume GPUs.
+    """
     began, own = time.monotonic(), draft.recipe()
     if os.environ.get("WORLD_SIZE", "1") != "1":
         raise UserError(
@@ -69,43 +72,45 @@ def open_comparison(
     timelines = {c: _timeline(each, text.watched_by(c, each.recipe)) for c, each in opened.items()}
     whole = next(iter(timelines.values()))
     lengths = tuple(sorted(set(map(whole.batches, times))))
-    refine = folder.allowance() if refine is None else refine
+    refine = folder.last_refine() if refine is None else refine
     ranks = ranks or torch.cuda.device_count() or 1
     comparison = Comparison(
         draft,
         Grid(tuple(opened), seed_list, lengths, shortlist, refine, confidence),
         folder,
         timelines,
-        {c: Footing(each.corpus.identity, each.measured(), ranks) for c, each in opened.items()},
+        {c: DataIdentity(each.corpus.identity, each.measured(), ranks) for c, each in opened.items()},
         text,
         ranks,
         StopRequest(began, parse_clock(own.time_limit or "")),
-        list(dict.fromkeys(doubt for each in timelines.values() for doubt in check_schedule(each))),
+        list(dict.fromkeys(warning for each in timelines.values() for warning in check_schedule(each))),
     )
     if folder.path.exists():
         check_out(folder.path / REPORT)
-    _check_missing(comparison, opened, gpu=elsewhere or torch.cuda.is_available())
+    _check_missing(comparison, opened, gpu=assume_gpus or torch.cuda.is_available())
     return comparison
 
 
-def _open_all(recipes: Mapping[Contender, Recipe], folder: ComparisonFolder) -> dict[Contender, "Opened"]:
-    """Methods with the same model and data share what is opened."""
+def _open_all(
+    recipes: Mapping[Contender, Recipe], folder: ComparisonFolder
+) -> dict[Contender, "OpenedRecipe"]:
+    """Open each method's model config, tokenizer and data. Methods that name the same ones share them."""
     from apex_composer.data.tokenize.text import Encoder
     from apex_composer.planning.checks import check_method
     from apex_composer.training.corpus import open_corpus
     from apex_composer.training.model.source import open_source
-    from apex_composer.workflows.compare.text import Opened
+    from apex_composer.workflows.compare.text import OpenedRecipe
 
-    opened: dict[Contender, Opened] = {}
-    shared: dict[str, Opened] = {}
+    opened: dict[Contender, OpenedRecipe] = {}
+    shared: dict[str, OpenedRecipe] = {}
     for contender, recipe in recipes.items():
         try:
             fresh = _start_of(recipe.model_copy(update={"out_dir": str(folder.run("none"))}))
             if (key := recipe.model_dump_json(include={"model", "data", "load_path"})) not in shared:
                 source = open_source(recipe.model, fresh.checkpoint, partial(check_method, fresh))
                 corpus, encoder = open_corpus(recipe.data, source.tokenizer), Encoder(source.tokenizer)
-                shared[key] = Opened(recipe, source, corpus, encoder, encoder.record().fingerprint)
-            opened[contender] = replace(shared[key], recipe=_pinned(recipe, fresh))
+                shared[key] = OpenedRecipe(recipe, source, corpus, encoder, encoder.record().fingerprint)
+            opened[contender] = replace(shared[key], recipe=_with_fixed_parent(recipe, fresh))
             if not (timeline := _timeline(opened[contender], recipe)).epoch:
                 timeline.check()
         except UserError as error:
@@ -113,16 +118,16 @@ def _open_all(recipes: Mapping[Contender, Recipe], folder: ComparisonFolder) -> 
     return opened
 
 
-def _timeline(opened: "Opened", recipe: Recipe) -> Timeline:
+def _timeline(opened: "OpenedRecipe", recipe: Recipe) -> Timeline:
     return Timeline(recipe, opened.corpus.seq_len, opened.corpus.rows, opened.corpus.full_rows)
 
 
-def _at_equal_compute(opened: Mapping[Contender, "Opened"]) -> dict[Contender, "Opened"]:
+def _at_equal_compute(opened: Mapping[Contender, "OpenedRecipe"]) -> dict[Contender, "OpenedRecipe"]:
     """Give each method as many batches as cost the baseline's FLOPs, unless it sets its own `max_duration`."""
     from apex_composer.planning.costs import measure
     from apex_composer.runs.recipe.method_keys import Full
 
-    def flops_a_batch(each: "Opened") -> int:
+    def flops_a_batch(each: "OpenedRecipe") -> int:
         if all(other.source is each.source and other.corpus is each.corpus for other in opened.values()):
             return each.recipe.global_train_batch_size  # only the ratios matter
         size = measure(each.source.config, each.recipe.model_copy(update={"method": Full(name="full")}))
@@ -144,8 +149,8 @@ def _start_of(recipe: Recipe) -> Start:
     return find_start(Draft((("compare", recipe.model_dump()),)), fetch=False)
 
 
-def _pinned(recipe: Recipe, start: Start) -> Recipe:
-    """A `load_path` run that is still training would give each of ours another checkpoint."""
+def _with_fixed_parent(recipe: Recipe, start: Start) -> Recipe:
+    """Fix `load_path` to one checkpoint. A parent that is still training would give each run a different one."""
     if not (start.checkpoint and recipe.load_path):
         return recipe
     found = start.checkpoint.path
@@ -153,11 +158,11 @@ def _pinned(recipe: Recipe, start: Start) -> Recipe:
     return recipe.model_copy(update={"load_path": path})
 
 
-def _check_missing(comparison: Comparison, opened: Mapping[Contender, "Opened"], *, gpu: bool) -> None:
+def _check_missing(comparison: Comparison, opened: Mapping[Contender, "OpenedRecipe"], *, gpu: bool) -> None:
     from apex_composer.planning.checks import check_method, check_run
     from apex_composer.training.hardware import Hardware
 
-    doubts: list[str] = []
+    warnings: list[str] = []
     # The rate and the seed make no difference to the checks.
     for cell in {(cell.contender, cell.batches): cell for cell in comparison.missing()}.values():
         start, each = _start_of(comparison.recipe(cell)), opened[cell.contender]
@@ -168,11 +173,11 @@ def _check_missing(comparison: Comparison, opened: Mapping[Contender, "Opened"],
         except UserError as error:
             hint = " In a comparison, --budget sets `max_duration`." if "`max_duration" in str(error) else ""
             raise UserError(f"`{cell.contender.label}` at {cell.length} batches: {error}{hint}") from None
-        doubts += [*comparison.warnings, *checked.warnings]
+        warnings += [*comparison.warnings, *checked.warnings]
         if abs(cell.length / (cell.batches * cell.contender.pace) - 1) > 0.02:
-            doubts.append(
+            warnings.append(
                 f"`{cell.contender.label}` gets {cell.length} batches where {cell.batches * cell.contender.pace:.1f} "
-                "would be its due. A longer --budget makes the rounding matter less."
+                "would be its exact share. A longer --budget makes the rounding matter less."
             )
-    for doubt in dict.fromkeys(doubts):
-        log.warning("%s", doubt)
+    for warning in dict.fromkeys(warnings):
+        log.warning("%s", warning)

@@ -24,7 +24,7 @@ def _digest(value: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Opened:
+class OpenedRecipe:
     """A method's recipe, with the model and the data that it names."""
 
     recipe: Recipe
@@ -39,7 +39,7 @@ class Opened:
         return subset * self.recipe.global_train_batch_size if subset else None
 
     def measured(self) -> dict[str, str]:
-        """A fingerprint of the rows that are measured of each set. A domain's covers both of its halves."""
+        """A fingerprint of each held-out set's measured rows. A domain's covers its tuning and reporting halves."""
 
         def fingerprint(rows: Any) -> str:
             whole: Any
@@ -73,8 +73,8 @@ class CommonText:
             write_passages(place[0], self.sets, place[1])
 
 
-def common_text(opened: Mapping[Contender, Opened], inputs: Sequence[str], folder: Path) -> CommonText:
-    """The baseline's held-out rows if all methods have them, or the text of `inputs`. Nothing is written yet."""
+def common_text(opened: Mapping[Contender, OpenedRecipe], inputs: Sequence[str], folder: Path) -> CommonText:
+    """Choose the text to judge on: `inputs` if given, or else the baseline's held-out rows. This writes nothing."""
     baseline = next(iter(opened.values()))
     if not inputs:
         _require_same_rows(opened)
@@ -114,7 +114,7 @@ def common_text(opened: Mapping[Contender, Opened], inputs: Sequence[str], folde
     return CommonText(Yardstick({name: shares[name] / total for name in domains}, sizes, bits), sets, folders)
 
 
-def _require_same_rows(opened: Mapping[Contender, Opened]) -> None:
+def _require_same_rows(opened: Mapping[Contender, OpenedRecipe]) -> None:
     (_, baseline), *others = opened.items()
     if not any(name.startswith(f"{RESERVED}/") for name in baseline.corpus.held_out.watch):
         raise UserError(
@@ -131,11 +131,8 @@ def _require_same_rows(opened: Mapping[Contender, Opened]) -> None:
                 f"{contender.place} would be measured on another number of held-out rows than the baseline, since "
                 "`eval_subset_num_batches` counts batches. Remove that key, or change it with the batch size."
             )
-        cause = (
-            "has another tokenizer, and so"
-            if each.tokenizer != baseline.tokenizer
-            else "would be measured on"
-        )
+        same_tokenizer = each.tokenizer == baseline.tokenizer
+        cause = "would be measured on" if same_tokenizer else "has another tokenizer, and so"
         raise UserError(
             f"{contender.place} {cause} other held-out rows than the baseline; one may even train on the other's. "
             "Add --held-out FILE, with text that is in neither's shards, and both are measured on that."

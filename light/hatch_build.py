@@ -1,4 +1,4 @@
-"""Take the package from the repository's root. A source archive has it inside, and needs nothing from here."""
+"""Add the package's files from the repository's root to the build. A source archive already contains them."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,4 @@
-"""The report's account of benchmarks and analyses."""
+"""The report's sections on benchmarks and analyses."""
 
 import json
 import math
@@ -18,10 +18,8 @@ def grouped(runs: Sequence[Run], kind: Kind) -> Iterator[tuple[Result, list[Resu
         for result in run.results[kind]:
             model = run.name if result["own"] else result["model"]
             place = position if result["own"] else -1, model, result["batch"] or math.inf
-            groups.setdefault(json.dumps(result["settings"], sort_keys=True), {})[place] = {
-                **result,
-                "model": model,
-            }
+            group = groups.setdefault(json.dumps(result["settings"], sort_keys=True), {})
+            group[place] = {**result, "model": model}
     for settings, results in sorted(groups.items()):
         yield json.loads(settings), [results[place] for place in sorted(results)]
 
@@ -31,12 +29,12 @@ def analysis_title(settings: Result) -> str:
 
 
 def analysis_blocks(results: Sequence[Result]) -> list[Table | Chart | None]:
-    def by_layer(title: str, kind: str, **options: bool) -> Chart | None:
+    def by_layer(title: str, kind: str, from_zero: bool = False) -> Chart | None:
         series = (
             Series(label(result), list(figures_by_layer(result, kind).items()), style)
             for style, result in enumerate(results)
         )
-        return chart(title, "layer", series, **options)  # type: ignore[arg-type]
+        return chart(title, "layer", series, from_zero=from_zero)
 
     kinds = ("heads", "channels")
     return [

@@ -1,8 +1,8 @@
 """Building a model without its weights, and steering its forward pass."""
 
 import copy
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
@@ -28,8 +28,10 @@ def empty_model(config: PretrainedConfig, device: str, **options: Any) -> PreTra
 
 
 def with_fast_causal_mask(inputs: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-    """With no cache and no mask, transformers suspects packed rows and builds a length-squared mask, which
-    keeps SDPA from its flash kernel. A mask of ones lets it use `is_causal`."""
+    """Add a mask of ones to plain inputs, so that SDPA can use `is_causal` and its flash kernel.
+
+    With no cache and no mask, transformers suspects packed rows and builds a length-squared mask.
+    """
     if "attention_mask" in inputs or "position_ids" in inputs:
         return inputs
     return {**inputs, "attention_mask": torch.ones_like(inputs["input_ids"])}
@@ -43,18 +45,18 @@ def keeps_documents_apart(model: PreTrainedModel) -> bool:
     positions = torch.tensor([[0, 1, 0, 1]], device=model.device)
     with torch.no_grad():
         one, other = (
-            model(input_ids=positions.new_tensor([ids]), position_ids=positions, use_cache=False).logits[
-                :, 2:
-            ]
+            model(input_ids=positions.new_tensor([ids]), position_ids=positions, use_cache=False).logits
             for ids in ([1, 2, 3, 4], [5, 6, 3, 4])
         )
-    return torch.allclose(one, other, atol=1e-5)  # an expert's rounding depends on its other tokens
+    return torch.allclose(one[:, 2:], other[:, 2:], atol=1e-5)  # an expert's rounding varies with its tokens
 
 
 @cache
 def keep_sdpa_fused() -> None:
-    """With no mask, transformers hands SDPA grouped KV heads, which only CUDA's 16-bit kernels take. Anywhere
-    else torch silently falls back to a matrix of length-squared scores for each head, kept for the backward pass."""
+    """Make transformers pass grouped KV heads to SDPA only for CUDA's 16-bit kernels, which alone take them.
+
+    Elsewhere torch silently falls back to length-squared scores for each head, kept for the backward pass.
+    """
     original = sdpa_attention.use_gqa_in_sdpa
 
     def where_it_is_fused(mask: torch.Tensor | None, key: torch.Tensor, *more: Any) -> bool:
@@ -68,23 +70,21 @@ def keep_sdpa_fused() -> None:
 
 
 def attention_of(model: PreTrainedModel) -> str:
-    """The model's `attn_implementation`, which transformers takes by that name and gives back by no public one."""
+    """The model's `attn_implementation`, which transformers has no public way to read."""
     return model.config._attn_implementation
 
 
-@contextmanager
-def decoder_given(model: PreTrainedModel, arguments: Mapping[str, Any]) -> Iterator[None]:
-    """Meanwhile the decoder's forward pass gets these keyword arguments, over those that it was called with.
+def decoder_given(model: PreTrainedModel, arguments: Mapping[str, Any]) -> AbstractContextManager[Any]:
+    """A context in which the decoder's forward pass gets these keyword arguments, overriding its caller's.
 
     They arrive after other hooks have seen the call, so APEX's votes still read which tokens are real from the
     `attention_mask`. They also arrive where the model round the decoder would not hand them on.
     """
     # Version 4's Gemma 3 takes itself for its base model.
     decoder = model.get_decoder() if model.base_model is model else model.base_model
-    with decoder.register_forward_pre_hook(
+    return decoder.register_forward_pre_hook(
         lambda _, args, kwargs: (args, {**kwargs, **arguments}), with_kwargs=True
-    ):
-        yield
+    )
 
 
 def mend_rope_after_meta(model: PreTrainedModel) -> None:
@@ -93,13 +93,11 @@ def mend_rope_after_meta(model: PreTrainedModel) -> None:
     They are a rope's first frequencies, to which `dynamic` and `longrope` go back, and GPT-J's table of positions.
     In version 5 they are buffers, and come from rank 0 like the others.
     """
-    anew = None
+    rebuilt = None  # on the CPU, where weights that are never filled in take no memory
     for name, module in model.named_modules():
         if "original_inv_freq" in vars(module):
             module.original_inv_freq = module.inv_freq
         for key, value in list(vars(module).items()):
             if isinstance(value, torch.Tensor) and value.is_meta:
-                anew = anew or empty_model(
-                    copy.deepcopy(model.config), "cpu"
-                )  # unfilled weights take no memory
-                setattr(module, key, getattr(anew.get_submodule(name), key))
+                rebuilt = rebuilt or empty_model(copy.deepcopy(model.config), "cpu")
+                setattr(module, key, getattr(rebuilt.get_submodule(name), key))

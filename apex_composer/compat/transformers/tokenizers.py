@@ -17,6 +17,7 @@ from apex_composer.compat.huggingface_hub import explained, model_file, require_
 from apex_composer.compat.transformers.versions import VERSION_5, quietly
 
 _SENTENCEPIECE = "tokenizer.model"
+_NOISY_MODULES = ("tokenization_utils_base", "tokenization_utils_tokenizers")
 # Version 4's classes that add BOS and EOS as tokenizer_config.json says, each with its default for BOS.
 _ADDS_BOS = {
     "LlamaTokenizer": True,
@@ -43,13 +44,8 @@ def load_tokenizer(name_or_path: str) -> PreTrainedTokenizerFast:
         model = _json(place, "config.json")
         # Its warnings are of the class that we choose, and of a fault in Mistral's rules that it sees everywhere.
         is_mistral = str(model.get("model_type")).startswith(("mistral", "ministral"))
-        with quietly(
-            *(
-                ()
-                if is_mistral and VERSION_5
-                else ("tokenization_utils_base", "tokenization_utils_tokenizers")
-            )
-        ):
+        noisy = () if is_mistral and VERSION_5 else _NOISY_MODULES
+        with quietly(*noisy):
             tokenizer = _read(place, _json(place, "tokenizer_config.json"), model)
         # Kept in memory, since the folder may be a checkpoint that is gone by the next save.
         pieces = model_file(place, _SENTENCEPIECE)
@@ -108,7 +104,7 @@ def _class_name(saved: dict[str, Any], model: dict[str, Any]) -> str:
 
 
 def _edit_as_version_4(tokenizer: PreTrainedTokenizerFast, kind: str, saved: dict[str, Any]) -> None:
-    """The class's special tokens where the files name none, its BOS and EOS, and the space before a text."""
+    """Apply version 4's edits: the class's default special tokens, its BOS and EOS, and the space before a text."""
     own = getattr(transformers, kind, None) if kind.endswith("Tokenizer") else None
     defaults = inspect.signature(own.__init__).parameters if own else {}
     for key in ("bos_token", "eos_token", "unk_token", "pad_token"):
@@ -126,7 +122,7 @@ def _edit_as_version_4(tokenizer: PreTrainedTokenizerFast, kind: str, saved: dic
 
 
 def _from_sentencepiece(path: Path, saved: dict[str, Any]) -> Tokenizer:
-    """Version 4's conversion for Llama's class. Version 5's orders the merges by id, and ignores `legacy`."""
+    """Convert a SentencePiece model as version 4 does. Version 5 orders the merges by id, and ignores `legacy`."""
     from google.protobuf.message import DecodeError
     from transformers.convert_slow_tokenizer import import_protobuf
     from transformers.tokenization_utils_base import generate_merges

@@ -1,4 +1,4 @@
-"""The endings that get one message and no traceback."""
+"""The errors that end a command with one message and no traceback, and the escaping of what is printed."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,9 +27,14 @@ class NotInstalled(ImportError):
     """The light install lacks a package that the full one has."""
 
 
+def printable(text: str) -> str:
+    """Escape the control characters in a user's text or file name, so that they cannot drive the terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
 @contextmanager
 def needing_the_full_install(user: str) -> Iterator[None]:
-    """Around the imports that `user` needs: if one fails in the light install, say what to install."""
+    """Wrap the imports of the feature named `user`, so that the light install says what it lacks."""
     try:
         yield
     except ModuleNotFoundError as error:

@@ -1,4 +1,4 @@
-"""What a command prints besides its result: the log, and the one message of a bad ending."""
+"""What a command prints besides its result: the log, and the one message with which it fails."""
 
 import logging
 import os
@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from apex_composer.compat.peft import hide_version_warning
 from apex_composer.compat.torchao import hide_torchao_noise
-from apex_composer.errors import RunFailed, RunPaused, UserError
+from apex_composer.errors import RunFailed, RunPaused, UserError, printable
 
 
 class _Stderr(logging.Handler):
@@ -19,14 +19,13 @@ class _Stderr(logging.Handler):
 
 
 def _say(text: str) -> None:
-    # Messages quote users' file names and text, whose control characters must not drive the terminal.
-    shown = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
-    print(shown, file=sys.stderr, flush=True)  # sys.stderr as it is now: a progress bar replaces it
+    # sys.stderr is looked up each time, because a progress bar replaces it.
+    print(*map(printable, text.split("\n")), sep="\n", file=sys.stderr, flush=True)
 
 
 @contextmanager
 def reported() -> Iterator[None]:
-    """Show the package's log, and end on its errors with one message and their exit status."""
+    """Print the package's log, and turn each of its errors into one message and an exit status."""
     first_rank = os.environ.get("RANK", "0") == "0"
     log, handler = logging.getLogger("apex_composer"), _Stderr()
     log.setLevel(logging.INFO if first_rank else logging.ERROR)
@@ -38,17 +37,17 @@ def reported() -> Iterator[None]:
     except RunPaused as pause:
         if first_rank:
             _say(str(pause))
-        _yield_to_first_rank()
+        _wait_for_first_rank()
         sys.exit(pause.exit_status)
     except (UserError, RunFailed) as error:
-        _yield_to_first_rank()
+        _wait_for_first_rank()
         _say(f"error: {error}")
         sys.exit(error.exit_status)
     finally:
         log.removeHandler(handler)
 
 
-def _yield_to_first_rank() -> None:
-    # The launcher ends every rank once one exits. Rank 0 usually has the same news: let it tell.
+def _wait_for_first_rank() -> None:
+    # The launcher ends every rank once one exits. Rank 0 usually has the same error, and needs time to print it.
     if os.environ.get("LOCAL_RANK", "0") != "0":
         time.sleep(10)

@@ -7,14 +7,14 @@ from typing import Annotated
 
 import typer
 
-from apex_composer.cli.data import Out, SeqLen, SkipBad, Tokenizer, ValTokens, Workers
+from apex_composer.cli.data import Out, SeqLen, SkipBad, Tokenizer, ValTokens, Workers, run_conversion
 from apex_composer.cli.reporting import reported
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
 def count(text: str) -> int:
-    """10e9, 10_000_000_000 or 10B."""
+    """Parse a count such as 10e9, 10_000_000_000 or 10B."""
     scale = {"K": 1e3, "M": 1e6, "B": 1e9, "T": 1e12}.get(text[-1:].upper())
     try:
         return round(float(text[:-1]) * scale if scale else float(text))
@@ -41,23 +41,10 @@ def redpajama(
 ) -> None:
     """Convert RedPajama or SlimPajama. Training on the folder follows the published domain shares."""
     from apex_composer.data.convert.redpajama import convert_redpajama
-    from apex_composer.data.load import summary
-    from apex_composer.data.read import progress
 
-    with progress.shown("Converting", "tokens") as report:
-        convert_redpajama(
-            inputs,
-            out=out,
-            tokens=tokens,
-            without=without or [],
-            tokenizer=tokenizer,
-            seq_len=seq_len,
-            val_tokens=val_tokens,
-            workers=workers,
-            skip_bad=skip_bad,
-            progress=report,
-        )
-    print(summary.render(summary.describe(out)))
+    options = {"val_tokens": val_tokens, "workers": workers, "skip_bad": skip_bad}
+    draw = {"tokens": tokens, "without": without or []}
+    run_conversion(convert_redpajama, inputs, out, tokenizer=tokenizer, seq_len=seq_len, **draw, **options)
 
 
 if __name__ == "__main__":

@@ -1,20 +1,28 @@
 """The commands that make and measure data: `convert`, `inspect` and `perplexity`."""
 
 import json
-from typing import Annotated, Literal
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
 Tokenizer = Annotated[str, Option(help="The model's hub name or folder.")]
 SeqLen = Annotated[int, Option(min=2, help="Tokens in a row.")]
-Out = Annotated[str, Option(help="A new folder, or one that the same command began.")]
+Out = Annotated[str, Option(help="A new folder, or an unfinished conversion to resume.")]
 ValTokens = Annotated[
     int | None,
     Option(min=0, help="Tokens to hold out of each domain; 0 for none.  [default: 2%, at most 500,000]"),
 ]
-Workers = Annotated[int | None, Option(min=1, help="Tokenizer threads.  [default: one a core]")]
+Workers = Annotated[int | None, Option(min=1, help="Tokenizer threads.  [default: one per core]")]
 SkipBad = Annotated[bool, Option("--skip-bad", help="Leave out bad records and count them.")]
 TextField = Annotated[str, Option(help="The field or column with the text; a.b for a nested one.")]
+TextOrChatField = Annotated[
+    str | None, Option(help="The field or column with the text; a.b for a nested one.  [default: text]")
+]
+Format = Annotated[
+    Literal["text", "jsonl", "json", "csv", "tsv", "parquet", "arrow"] | None,
+    Option(help="Read every file as this, whatever its extension."),
+]
 Encoding = Annotated[str | None, Option(help="The encoding of files that are not UTF-8, such as cp1252.")]
 TokenType = Annotated[
     Literal["uint16", "int32", "uint32", "int64"] | None,
@@ -30,7 +38,7 @@ Roles = Annotated[
     list[str] | None, Option(metavar="NAME=ROLE", help="Chat: read a role as system, user or assistant.")
 ]
 Pack = Annotated[
-    bool, Option("--pack", help="Chat: several conversations a row, with no attention between them.")
+    bool, Option("--pack", help="Chat: several conversations per row, with no attention between them.")
 ]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
@@ -49,14 +57,9 @@ def convert(
     out: Out,
     val_tokens: ValTokens = None,
     workers: Workers = None,
-    text_field: Annotated[
-        str | None, Option(help="The field or column with the text; a.b for a nested one.  [default: text]")
-    ] = None,
+    text_field: TextOrChatField = None,
     domain_field: Annotated[str | None, Option(help="A field that names each record's domain.")] = None,
-    format: Annotated[
-        Literal["text", "jsonl", "json", "csv", "tsv", "parquet", "arrow"] | None,
-        Option(help="Read every file as this, whatever its extension."),
-    ] = None,
+    format: Format = None,
     encoding: Encoding = None,
     skip_bad: SkipBad = False,
     chat_template: Annotated[
@@ -74,36 +77,34 @@ def convert(
     role: Roles = None,
 ) -> None:
     """Tokenise text or chat into MDS shards, in OUT/train and OUT/val."""
-    from apex_composer.data.convert import pipeline as convert
-    from apex_composer.data.load import summary
-    from apex_composer.data.read import progress
+    from apex_composer.data.convert import pipeline
     from apex_composer.data.read.conversations import ChatOptions
 
-    chat = ChatOptions(
-        template=chat_template,
-        pack=pack,
-        messages_field=messages_field,
-        prompt_fields=tuple(prompt_field or ()),
-        response_field=response_field,
-        system_field=system_field,
-        roles={name: meant for each in role or () for name, _, meant in [each.partition("=")]},
+    chat = ChatOptions(messages_field, prompt_field or (), response_field, system_field, chat_template, pack)
+    run_conversion(
+        pipeline.convert,
+        inputs,
+        out,
+        tokenizer=tokenizer,
+        seq_len=seq_len,
+        val_tokens=val_tokens,
+        workers=workers,
+        text_field=text_field,
+        chat=chat.with_role_flags(role),
+        domain_field=domain_field,
+        format=format,
+        encoding=encoding,
+        skip_bad=skip_bad,
     )
-    with progress.shown("Converting", "tokens") as report:
-        convert.convert(
-            inputs,
-            tokenizer=tokenizer,
-            seq_len=seq_len,
-            out=out,
-            val_tokens=val_tokens,
-            workers=workers,
-            text_field=text_field,
-            chat=None if chat == ChatOptions() else chat,
-            domain_field=domain_field,
-            format=format,
-            encoding=encoding,
-            skip_bad=skip_bad,
-            progress=report,
-        )
+
+
+def run_conversion(converter: Callable[..., object], inputs: list[str], out: str, **options: Any) -> None:
+    """Call `converter` under a progress bar, then print what the folder `out` holds."""
+    from apex_composer.data.load import summary
+    from apex_composer.data.read.progress import progress_bar
+
+    with progress_bar("Converting", "tokens") as report:
+        converter(inputs, out=out, progress=report, **options)
     print(summary.render(summary.describe(out)))
 
 
@@ -124,7 +125,9 @@ def inspect(
 
 
 def perplexity(
-    model: Annotated[str, Argument(metavar="MODEL", help="A hub name or a folder.")],
+    model: Annotated[
+        str, Argument(metavar="MODEL", help="A hub name, a model folder, a run or a checkpoint.")
+    ],
     data: Annotated[
         list[str],
         Argument(
@@ -145,7 +148,7 @@ def perplexity(
     token_encoding_type: TokenType = None,
     as_json: AsJson = False,
 ) -> None:
-    """Measure a model's loss, perplexity and bits a byte."""
+    """Measure a model's loss, perplexity and bits per byte."""
     from apex_composer.data.read.documents import ReadOptions
     from apex_composer.workflows import perplexity
 

@@ -2,20 +2,11 @@
 
 import json
 from dataclasses import asdict
-from typing import Annotated, Literal
+from typing import Annotated
 
 from typer import Argument, Option
 
-from apex_composer.cli.data import (
-    AsJson,
-    Encoding,
-    MessagesField,
-    PromptFields,
-    ResponseField,
-    Roles,
-    SkipBad,
-    SystemField,
-)
+from apex_composer.cli import data
 
 
 def extend_vocab(
@@ -29,33 +20,22 @@ def extend_vocab(
     llama_cpp: Annotated[
         bool, Option(help="Leave out the merges that would make llama.cpp's converter refuse the tokenizer.")
     ] = True,
-    text_field: Annotated[
-        str | None, Option(help="The field or column with the text; a.b for a nested one.  [default: text]")
-    ] = None,
-    format: Annotated[
-        Literal["text", "jsonl", "json", "csv", "tsv", "parquet", "arrow"] | None,
-        Option(help="Read every file as this, whatever its extension."),
-    ] = None,
-    encoding: Encoding = None,
-    skip_bad: SkipBad = False,
-    messages_field: MessagesField = None,
-    prompt_field: PromptFields = None,
-    response_field: ResponseField = None,
-    system_field: SystemField = None,
-    role: Roles = None,
-    as_json: AsJson = False,
+    text_field: data.TextOrChatField = None,
+    format: data.Format = None,
+    encoding: data.Encoding = None,
+    skip_bad: data.SkipBad = False,
+    messages_field: data.MessagesField = None,
+    prompt_field: data.PromptFields = None,
+    response_field: data.ResponseField = None,
+    system_field: data.SystemField = None,
+    role: data.Roles = None,
+    as_json: data.AsJson = False,
 ) -> None:
     """Add tokens learnt from your text to a model, so that such text takes fewer."""
     from apex_composer.data.read.conversations import ChatOptions
     from apex_composer.workflows import extend_vocab
 
-    chat = ChatOptions(
-        messages_field=messages_field,
-        prompt_fields=tuple(prompt_field or ()),
-        response_field=response_field,
-        system_field=system_field,
-        roles={name: meant for each in role or () for name, _, meant in [each.partition("=")]},
-    )
+    chat = ChatOptions(messages_field, prompt_field or (), response_field, system_field)
     result = extend_vocab.extend_vocab(
         model,
         inputs,
@@ -64,7 +44,7 @@ def extend_vocab(
         max_chars=max_chars,
         llama_cpp=llama_cpp,
         text_field=text_field,
-        chat=None if chat == ChatOptions() else chat,
+        chat=chat.with_role_flags(role),
         format=format,
         encoding=encoding,
         skip_bad=skip_bad,

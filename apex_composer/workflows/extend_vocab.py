@@ -21,17 +21,16 @@ from apex_composer.compat.transformers import (
     save_tokenizer,
 )
 from apex_composer.compat.transformers.stored import DAMAGED, StoredWeights
-from apex_composer.data.load.summary import printable
 from apex_composer.data.read.conversations import ChatOptions
 from apex_composer.data.read.documents import ReadOptions
 from apex_composer.data.read.inputs import find_inputs
-from apex_composer.data.read.kinds import detect_chat
+from apex_composer.data.read.kinds import choose_chat
 from apex_composer.data.tokenize.text import Encoder, largest_id
 from apex_composer.data.tokenize.vocabulary import merges
 from apex_composer.data.tokenize.vocabulary.pieces import pieces_in, with_pieces
 from apex_composer.data.tokenize.vocabulary.rows import add_rows, require_rows
 from apex_composer.data.tokenize.vocabulary.sample import Sample, draw_sample
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, printable
 from apex_composer.files import storage
 from apex_composer.files.atomic import new_folder, user_path
 
@@ -70,12 +69,11 @@ def extend_vocab(
     encoding: str | None = None,
     skip_bad: bool = False,
 ) -> Extension:
-    """Write `model` to `out` with `tokens` more tokens. The weights load last, after all that can be refused."""
-    _vacant(out)
-    if chat and text_field:
-        raise UserError("--text-field is for plain text, and does not go with the flags for chat.")
+    """Write `model` to `out` with `tokens` more tokens. The weights load only after every check has passed."""
+    _empty_folder(out)
     options = ReadOptions(text_field or "text", encoding=encoding)
     found = find_inputs(inputs, format=format)
+    chat = choose_chat(found.sources, options, chat, text_field)
     if found.left_out:
         log.warning("%d files are left out, such as %s.", len(found.left_out), found.left_out[0])
     model = str(user_path(model)) if model.startswith("~") else model
@@ -92,11 +90,10 @@ def extend_vocab(
             model,
         )
 
-    chat = chat or (None if text_field else detect_chat(found.sources, options))
     sample = draw_sample(found.sources, options, chat, max_chars, skip_bad)
     log.info("Learning %s tokens from %s characters.", f"{tokens:,}", f"{sum(map(len, sample.learn)):,}")
     learnt = merges.learn_tokens(old, sample.learn, tokens, llama_cpp=llama_cpp, pieces=pieces)
-    _check_yield(learnt, tokens, sample)
+    _check_learnt(learnt, tokens, sample)
     new = merges.with_tokens(old, learnt.tokens)
     tokenizer.backend_tokenizer.model = new.model
     tokenizer.sentencepiece_bytes = (
@@ -107,7 +104,7 @@ def extend_vocab(
     parameters = weights.num_parameters()
     add_rows(weights, first, [each.pieces for each in learnt.tokens])
     try:
-        with new_folder(_vacant(out)) as partial:
+        with new_folder(_empty_folder(out)) as partial:
             save_model(weights, generation, partial)
             save_tokenizer(tokenizer, partial)
             if not pieces:  # transformers 4 copies the old one
@@ -129,7 +126,7 @@ def extend_vocab(
     )
 
 
-def _vacant(out: str) -> Path:
+def _empty_folder(out: str) -> Path:
     if storage.is_remote(out):
         raise UserError(f"--out {out}: write to a local folder, then copy that with `aws s3 sync`.")
     try:
@@ -149,7 +146,7 @@ def _vacant(out: str) -> Path:
     return folder
 
 
-def _check_yield(learnt: merges.Learnt, wanted: int, sample: Sample) -> None:
+def _check_learnt(learnt: merges.Learnt, wanted: int, sample: Sample) -> None:
     if (count := len(learnt.tokens)) < wanted:
         more = "Raise --max-chars" if sample.capped else "Give more text"
         raise UserError(
@@ -165,7 +162,7 @@ def _check_yield(learnt: merges.Learnt, wanted: int, sample: Sample) -> None:
 
 
 def _load_as_stored(name: str, config: PretrainedConfig) -> PreTrainedModel:
-    """The model in the dtype of its files, which config.json may misstate. No weight is rounded."""
+    """Load the model in the dtype of its files, which config.json may misstate, so that no weight is rounded."""
     sizes = Counter[torch.dtype]()
     with explained(name, "weights", *DAMAGED):
         stored = StoredWeights(name)

@@ -1,4 +1,4 @@
-"""What a user means by a model: a hub name, a Hugging Face folder, a run or a checkpoint."""
+"""Opening the MODEL argument of a command: a hub name, a Hugging Face folder, a run or a checkpoint."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,7 @@ from apex_composer.training.model.source import ModelSource, open_source
 
 @dataclass(frozen=True)
 class Subject:
-    """A model to measure, with everything but its weights at hand."""
+    """A model to measure. Its config and tokenizer are loaded, and its weights wait for `load`."""
 
     name: str  # as it was given
     place: str  # the folder or hub name of its weights
@@ -30,7 +30,7 @@ class Subject:
     run: RunFolder | None  # the run that made it, which keeps its results
 
     def load(self) -> Any:
-        """In bf16 on a GPU that has it, else in fp32."""
+        """Load the model in eval mode: in bf16 on a GPU that has it, and otherwise in fp32."""
         if self.checkpoint:
             from apex_composer.export.model_folder import plain_model  # imports Composer, which takes seconds
 
@@ -41,13 +41,14 @@ class Subject:
         return model.to("cuda" if torch.cuda.is_available() else "cpu").eval()
 
     def identity(self) -> str:
-        """Text that changes when the weights do, found without reading them."""
+        """A key for cached results that changes when the weights do, and is found without reading them."""
         folder = Path(self.place)
         if not folder.is_dir():
             # The snapshot's folder is named after the hub's commit.
             found: Any = str(huggingface_hub.try_to_load_from_cache(self.place, "config.json"))
         elif self.name.startswith("s3://"):
-            found = [self.name, (folder / INDEX).read_text(encoding="utf-8"), _logs(folder)]
+            last_metrics = RunFolder(folder).read("metrics")[-100:]
+            found = [self.name, (folder / INDEX).read_text(encoding="utf-8"), last_metrics]
         else:
             files = sorted(
                 path for path in folder.glob("**/*" if self.checkpoint else "[!.]*") if path.is_file()
@@ -57,12 +58,8 @@ class Subject:
         return json.dumps([found, str(_dtype())])
 
     def described(self) -> dict[str, Any]:
-        """`batch` is None for a run's finished model, and for a model that is no run's."""
+        """The keys that name this model in a result. `batch` is None unless it is a checkpoint."""
         return {"model": self.name, "batch": self.checkpoint.batch if self.checkpoint else None}
-
-
-def _logs(checkpoint: Path) -> list[dict[str, Any]]:
-    return RunFolder(checkpoint).read("metrics")[-100:]
 
 
 def _dtype() -> torch.dtype:
@@ -71,7 +68,7 @@ def _dtype() -> torch.dtype:
 
 @contextmanager
 def opened(names: Sequence[str]) -> Iterator[list[Subject]]:
-    """A run stands for its finished model, or until there is one for its newest checkpoint."""
+    """Open each model. A run stands for its finished model, or else for its newest checkpoint."""
     with ExitStack() as downloads:
         yield [_open(name, downloads) for name in dict.fromkeys(names)]
 

@@ -4,48 +4,31 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import torch
-
-from apex_composer.compat.transformers import keeps_documents_apart, load_config, load_model, load_tokenizer
-from apex_composer.data.load.summary import printable
-from apex_composer.data.read import progress
-from apex_composer.data.read.documents import ReadOptions
+from apex_composer.compat.transformers import keeps_documents_apart
+from apex_composer.data.read.progress import progress_bar
+from apex_composer.errors import printable
 from apex_composer.evaluation.held_out import open_held_out
 from apex_composer.evaluation.perplexity import evaluate, logits_by_document
+from apex_composer.workflows.models import opened
 
 DEFAULT_SEQ_LEN = 2048
 
 
 def measure(
-    model: str,
-    data: Sequence[str],
-    *,
-    seq_len: int | None = None,
-    batch_size: int = 1,
-    max_rows: int | None = None,
-    mask_documents: bool = False,
-    options: ReadOptions | None = None,
-    dtype: str | None = None,
+    model: str, data: Sequence[str], *, batch_size: int, max_rows: int | None, **reading: Any
 ) -> dict[str, Any]:
-    """In bf16 on a GPU that has it, else in fp32. The data is checked before the weights load."""
-    config = load_config(model)
-    held_out = open_held_out(
-        data,
-        load_tokenizer(model),
-        seq_len=seq_len,
-        default_seq_len=min(DEFAULT_SEQ_LEN, getattr(config, "max_position_embeddings", DEFAULT_SEQ_LEN)),
-        max_rows=max_rows,
-        mask_documents=mask_documents,
-        options=options,
-        dtype=dtype,
-    )
-    on_gpu = torch.cuda.is_available()
-    precision = torch.bfloat16 if on_gpu and torch.cuda.is_bf16_supported() else torch.float32
-    loaded = load_model(model, precision, config).to("cuda" if on_gpu else "cpu")
+    """Measure a model, run or checkpoint on `data`, which `open_held_out` opens with the options in `reading`."""
+    with opened([model]) as [subject]:
+        context = min(
+            DEFAULT_SEQ_LEN, getattr(subject.source.config, "max_position_embeddings", DEFAULT_SEQ_LEN)
+        )
+        tokenizer = subject.source.tokenizer
+        held_out = open_held_out(data, tokenizer, default_seq_len=context, max_rows=max_rows, **reading)
+        loaded = subject.load()  # last, so that bad data is refused quickly
     logits_of = None if keeps_documents_apart(loaded) else partial(logits_by_document, loaded)
     total = sum(min(len(rows), max_rows or len(rows)) for rows in held_out.domains.values())
     done = 0
-    with progress.shown("Measuring", "rows") as report:
+    with progress_bar("Measuring", "rows") as report:
 
         def on_rows(count: int) -> None:
             nonlocal done

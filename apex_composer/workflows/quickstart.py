@@ -18,7 +18,7 @@ _HELD_OUT_TOKENS = 4096
 
 
 def quickstart(out: Path, data: Sequence[str], model: str) -> None:
-    """Every step is one that a user can repeat by hand, and each resumes."""
+    """Convert `data`, write a recipe and train it. Each step resumes, and is one that a user can run by hand."""
     try:
         require_source(model, "config.json")
     except HubUnreachable:
@@ -35,11 +35,7 @@ def quickstart(out: Path, data: Sequence[str], model: str) -> None:
     }
     if recipe.exists() and read_yaml(recipe).get("model") != keys["model"]:
         raise UserError(f"{recipe} is for another model. Choose another --out; nothing is overwritten.")
-    if (
-        out.exists()
-        and not recipe.exists()
-        and (not out.is_dir() or any(not _ours(p) for p in out.iterdir()))
-    ):
+    if out.exists() and not recipe.exists() and not (out.is_dir() and all(map(_is_ours, out.iterdir()))):
         raise UserError(f"{out} holds something else. Choose another --out; nothing is overwritten.")
 
     from apex_composer.data.convert.pipeline import convert
@@ -56,12 +52,12 @@ def quickstart(out: Path, data: Sequence[str], model: str) -> None:
     train(read_draft(recipe, [f"out_dir={out}", f"data.path={shards}"]))
 
 
-def _ours(path: Path) -> bool:
+def _is_ours(path: Path) -> bool:
     return path.name in ("python-help.txt", "shards") or path.name.startswith(".")
 
 
 def _write_help_topics(path: Path) -> Path:
-    """The language reference that `help()` shows. Its topics quote one another, so each paragraph is kept once."""
+    """Write Python's `help()` topics as a corpus. They quote one another, so each paragraph is kept once."""
     from pydoc_data.topics import topics
 
     paragraphs = (

@@ -13,8 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 from streaming import LocalDataset
 
-from apex_composer.data.convert import packing
-from apex_composer.data.convert import pipeline as converting
+from apex_composer.data.convert import packing, pipeline
 from apex_composer.data.read.conversations import ChatOptions
 from apex_composer.errors import UserError
 from tests.data.bench import EOS, TOKENIZER, files_in, full_disk, interrupt_at_write, save
@@ -306,19 +305,19 @@ def test_interruptions_and_workers_do_not_change_the_bytes(tmp_path, model_dir, 
     chats = [turns if number % 5 else turns[:1] for number, turns in enumerate(conversations(30))]
     path = save(tmp_path / "a.jsonl", lines_of({"messages": as_messages(each)} for each in chats))
     job = {"tokenizer": str(model_dir), "seq_len": 128, "val_tokens": 200, "chat": ChatOptions(pack=pack)}
-    converting.convert([path], out=tmp_path / "whole", workers=3, **job)
-    monkeypatch.setattr(converting, "SNAPSHOT_SECONDS", 0)
+    pipeline.convert([path], out=tmp_path / "whole", workers=3, **job)
+    monkeypatch.setattr(pipeline, "SNAPSHOT_SECONDS", 0)
     for write in count(4):
         with monkeypatch.context() as patch:
             interrupt_at_write(patch.setattr, write, full_disk)
             try:
-                converting.convert([path], out=tmp_path / "out", workers=1, **job)
+                pipeline.convert([path], out=tmp_path / "out", workers=1, **job)
                 break
             except UserError as error:
                 assert "No space left" in str(error)
     assert write > 7 and files_in(tmp_path / "out") == files_in(tmp_path / "whole")
     with pytest.raises(UserError, match="other settings"):
-        converting.convert([path], out=tmp_path / "out", **{**job, "chat": ChatOptions(pack=not pack)})
+        pipeline.convert([path], out=tmp_path / "out", **{**job, "chat": ChatOptions(pack=not pack)})
 
 
 def test_inspect_shows_which_tokens_carry_loss(tmp_path, model_dir, cli):

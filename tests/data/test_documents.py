@@ -5,6 +5,7 @@ import gzip
 import json
 
 import pytest
+import zstandard
 
 from apex_composer.data.read import formats
 from apex_composer.data.read.documents import Document, Fault, ReadOptions, read_documents
@@ -125,6 +126,27 @@ def test_a_named_encoding_leaves_utf8_files_alone(tmp_path, text, encoding):
     assert read(save(tmp_path / "a.txt", text), encoding=encoding) == [text]
 
 
+@pytest.mark.parametrize("before", [0, 2**20 - 3, 2**20 + 2**16 - 3, 3 * 2**20])  # some split the ü
+@pytest.mark.parametrize("saved", ["utf-8", "cp1252"])
+def test_a_named_encoding_is_judged_by_the_first_non_ascii_text_however_late(tmp_path, saved, before):
+    text = "a" * before + "Grüße" + "b" * 2**21 + "Köln"
+    assert read(save(tmp_path / "a.txt", text.encode(saved)), encoding="cp1252") == [text]
+
+
+def test_a_stray_byte_does_not_turn_a_utf8_file_into_the_named_encoding(tmp_path):
+    path = save(tmp_path / "a.jsonl", jsonl(TEXTS * 3).encode() + b'{"text": "caf\xe9"}')
+    *texts, fault = read(path, encoding="cp1252")
+    assert texts == TEXTS * 3 and "line 10: bytes that are not valid" in fault.message
+
+
+@pytest.mark.parametrize("encoding", ["shift_jis", "gbk", "euc_jp", "iso2022_jp"])
+def test_a_multibyte_encoding_is_read_across_blocks_and_its_bad_bytes_are_named(tmp_path, encoding):
+    texts = ["日本語の文章。" * 50] * 4000
+    path = save(tmp_path / "a.jsonl", jsonl(texts).encode(encoding) + b"\x8f")
+    *found, fault = read(path, encoding=encoding)
+    assert found == texts and "line 4001: bytes that are not valid" in fault.message
+
+
 def test_an_unknown_encoding_is_refused():
     with pytest.raises(UserError, match="--encoding latin-99"):
         ReadOptions(encoding="latin-99")
@@ -209,6 +231,19 @@ def test_padding_between_streams_is_passed_over(tmp_path, suffix):
     texts = [*TEXTS, "long " * 500_000]
     padded = COMPRESSIONS[suffix](FORMATS["jsonl"](texts)) + bytes(70_000)
     assert read(save(tmp_path / f"a.jsonl{suffix}", padded * 2)) == texts * 2
+
+
+def test_zstd_with_a_long_window_is_read(tmp_path):
+    parameters = zstandard.ZstdCompressionParameters.from_level(1, window_log=28)
+    stream = zstandard.ZstdCompressor(compression_params=parameters).compressobj()
+    assert (
+        read(save(tmp_path / "a.jsonl.zst", stream.compress(FORMATS["jsonl"](TEXTS)) + stream.flush()))
+        == TEXTS
+    )
+
+
+def test_nan_in_another_field_of_an_array_does_no_harm(tmp_path):
+    assert read(save(tmp_path / "a.json", '[{"text": "a", "score": NaN}]')) == ["a"]
 
 
 @pytest.mark.parametrize("kind", ["jsonl", "json", "csv"])

@@ -8,11 +8,10 @@ from pathlib import Path
 import pytest
 from filelock import FileLock
 
-from apex_composer.data.convert import intake, packing
-from apex_composer.data.convert import pipeline as converting
+from apex_composer.data.convert import intake, packing, pipeline
 from apex_composer.data.convert.pipeline import Draw, convert
 from apex_composer.data.shards.folder import open_folder
-from apex_composer.data.tokenize import text as tokens
+from apex_composer.data.tokenize import text
 from apex_composer.errors import UserError
 from tests.data.bench import (
     COMPRESSIONS,
@@ -26,7 +25,7 @@ from tests.data.bench import (
 )
 from tests.tiny import made_up_text
 
-SMALL = [(packing, "SHARD_TOKENS", 1024), (tokens, "TASK_CHARS", 500), (tokens, "PIECE_CHARS", 400)]
+SMALL = [(packing, "SHARD_TOKENS", 1024), (text, "TASK_CHARS", 500), (text, "PIECE_CHARS", 400)]
 
 
 @pytest.fixture
@@ -49,7 +48,7 @@ def converted(out, job, **changes):
 
 
 def convert_until_killed(job, out, write):
-    for module, name, value in [*SMALL, (converting, "SNAPSHOT_SECONDS", 0)]:
+    for module, name, value in [*SMALL, (pipeline, "SNAPSHOT_SECONDS", 0)]:
         setattr(module, name, value)
     interrupt_at_write(setattr, write, lambda: os.kill(os.getpid(), signal.SIGKILL))
     convert(**job, out=out)
@@ -73,7 +72,7 @@ def test_a_conversion_killed_three_times_gives_the_same_bytes(tmp_path, job, ran
 @pytest.mark.parametrize("draw", [None, Draw({"web": 0.5, "book": 0.5}, 3000)], ids=["all", "budget"])
 def test_a_full_disk_at_any_write_costs_nothing_but_time(tmp_path, job, monkeypatch, draw):
     whole = converted(tmp_path / "whole", job, draw=draw)
-    monkeypatch.setattr(converting, "SNAPSHOT_SECONDS", 0)
+    monkeypatch.setattr(pipeline, "SNAPSHOT_SECONDS", 0)
     # Each attempt gets a little further, so that between them they stop all along the way, the end included.
     for write in count(2):
         with monkeypatch.context() as patch:
@@ -89,7 +88,7 @@ def test_a_full_disk_at_any_write_costs_nothing_but_time(tmp_path, job, monkeypa
 @pytest.fixture
 def stopped(tmp_path, job, monkeypatch):
     """A conversion that met a bad record well into its file."""
-    monkeypatch.setattr(converting, "SNAPSHOT_SECONDS", 0)
+    monkeypatch.setattr(pipeline, "SNAPSHOT_SECONDS", 0)
     texts = documents(40)
     job |= {
         "inputs": [save(tmp_path / "d.jsonl", jsonl([*texts[:35], None, *texts[35:]]))],

@@ -4,7 +4,6 @@ import pytest
 from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers, processors
 from transformers import PreTrainedTokenizerFast
 
-from apex_composer.data.tokenize import text as tokens
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from tests.data.styles import STYLES
@@ -20,8 +19,8 @@ def encode(tokenizer, text, workers=2):
 
 @pytest.mark.parametrize("style", STYLES)
 def test_a_long_text_in_pieces_gives_the_ids_of_the_whole(monkeypatch, style):
-    monkeypatch.setattr(tokens, "PIECE_CHARS", 201)
-    monkeypatch.setattr(tokens, "TASK_CHARS", 1000)
+    monkeypatch.setattr("apex_composer.data.tokenize.text.PIECE_CHARS", 201)
+    monkeypatch.setattr("apex_composer.data.tokenize.text.TASK_CHARS", 1000)
     tokenizer = STYLES[style]()
     assert encode(tokenizer, MIXED) == tokenizer(MIXED, add_special_tokens=False).input_ids
 

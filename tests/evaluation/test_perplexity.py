@@ -146,6 +146,15 @@ def test_the_command_masks_documents_in_a_model_that_reads_across_them(tmp_path,
     assert_figures(json.loads(done.out), model, one_by_one(rows_in(f"{keys['path']}/val")))
 
 
+def test_the_command_takes_a_run_or_a_checkpoint(recipes, shards, cli):
+    run = recipes.finished()
+    exported = AutoModelForCausalLM.from_pretrained(run.out / "hf")
+    for model in (run.out, run.checkpoint(run.saved()[-1])):
+        result = json.loads(cli("perplexity", model, shards, "--json").out)
+        assert_figures(result, exported, rows_in(shards / "val"))
+        assert result["loss"] != pytest.approx(run.log("evals")[0]["loss"], abs=1e-3)
+
+
 def test_the_command_refuses_what_it_cannot_measure(tmp_path, keys, model_dir, cli):
     for message, arguments in {
         "no such file": [tmp_path / "absent"],

@@ -1,8 +1,7 @@
-"""Chooses a domain's held-out documents in one pass: those with the lowest hashes.
+"""Choosing a domain's held-out documents in one pass: they are those with the lowest hashes.
 
-The corpus's size is not known in advance, so the lowest so far wait in memory, and a document goes to
-training when lower ones have pushed it out. The bar only ever falls, so all copies of a document end
-on the same side.
+The corpus's size is not known in advance, so the lowest so far wait in memory, and a document goes to training when
+lower ones push it out. The threshold only falls, so all copies of a document end on the same side.
 """
 
 import hashlib
@@ -16,7 +15,7 @@ DEFAULT_SHARE = 0.02
 DEFAULT_MOST_TOKENS = 500_000
 # A document up to this long is held out whole, unless it is more than a tenth of its domain.
 WHOLE_TOKENS = 16_384
-# Longer ones each give a part, so that a few books are not judged by one of them.
+# A longer one gives only a part, so that the held-out set has text from at least this many documents.
 FEWEST_SOURCES = 4
 
 
@@ -29,7 +28,7 @@ def most_held_out(asked: int | None, total: int) -> int:
 
 
 def wanted_tokens(asked: int | None, total: int, seq_len: int) -> int:
-    """Whole rows, and never more than half of the domain."""
+    """The tokens to hold out, rounded up to whole rows, and never more than half of the domain."""
     return min(-(-most_held_out(asked, total) // seq_len), total // seq_len // 2) * seq_len
 
 
@@ -54,8 +53,8 @@ class Holdout:
             heapq.heappush(self.highest_first, -key)
             self.filled += self._weight(tokens)
 
-    def offer(self, key: int, tokens: Tokens) -> Iterator[Tokens]:
-        """Takes a document, and yields those that are now certain to be training data."""
+    def add(self, key: int, tokens: Tokens) -> Iterator[Tokens]:
+        """Add a document, and yield those that are now certain to be training data."""
         self.keep(key, tokens)
         while self.candidates:
             highest = self.candidates[-self.highest_first[0]]
@@ -66,34 +65,34 @@ class Holdout:
             for _ in range(highest.copies):
                 yield highest.tokens
 
-    def settle(
-        self, wanted: int, total: int, barred: set[int], starts_word: Callable[[int], bool]
+    def split(
+        self, wanted: int, total: int, shared: set[int], starts_word: Callable[[int], bool]
     ) -> Iterator[tuple[bool, Tokens]]:
-        """Yields (held out?, document) for all that still waits. `barred` documents go to training."""
-        sizes = [len(each.tokens) * each.copies for key, each in self.candidates.items() if key not in barred]
+        """Yield (is held out, tokens) for the waiting documents. Those `shared` with another domain are trained on."""
+        sizes = [len(each.tokens) * each.copies for key, each in self.candidates.items() if key not in shared]
         part = max(1, -(-wanted // FEWEST_SOURCES))
         while part < wanted and sum(min(size, part) for size in sizes) < wanted:
             part *= 2
         for key, each in sorted(self.candidates.items()):
             length = len(each.tokens)
-            if wanted <= 0 or key in barred:
+            if wanted <= 0 or key in shared:
                 start = end = 0
             elif length * each.copies <= max(part, min(WHOLE_TOKENS, total // 10)):
                 start, end = 0, length
             else:
-                start, end = _middle(each.tokens, -(-min(part, wanted) // each.copies), starts_word)
+                start, end = _middle_span(each.tokens, -(-min(part, wanted) // each.copies), starts_word)
             wanted -= (end - start) * each.copies
             spans = [(False, 0, start), (True, start, end), (False, end, length)]
             for held_out, first, last in spans * each.copies:
                 if first < last:
                     yield held_out, each.tokens[first:last]
 
-    def settle_whole(self, wanted: int, total: int, barred: set[int]) -> Iterator[tuple[bool, Tokens]]:
-        """As `settle`, for conversations: none is cut, and at least half of the domain is left to train on."""
+    def split_conversations(self, wanted: int, total: int, shared: set[int]) -> Iterator[tuple[bool, Tokens]]:
+        """As `split`, but no conversation is cut, and at least half of the domain is left to train on."""
         held = 0
         for key, each in sorted(self.candidates.items()):
             size = len(each.tokens) * each.copies
-            held_out = held < wanted and key not in barred and held + size <= total // 2
+            held_out = held < wanted and key not in shared and held + size <= total // 2
             held += size * held_out
             yield from [(held_out, each.tokens)] * each.copies
 
@@ -101,8 +100,8 @@ class Holdout:
         return min(len(tokens), -(-self.capacity // FEWEST_SOURCES))
 
 
-def _middle(tokens: Tokens, size: int, starts_word: Callable[[int], bool]) -> tuple[int, int]:
-    """The ends of a book are front matter and licences, which other books share."""
+def _middle_span(tokens: Tokens, size: int, starts_word: Callable[[int], bool]) -> tuple[int, int]:
+    """The start and end of about `size` tokens in the middle, as a book's ends have licences that others share."""
 
     def between_words(place: int) -> int:
         nearby = range(place, min(place + 16, len(tokens)))

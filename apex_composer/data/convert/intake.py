@@ -1,22 +1,23 @@
-"""Reads the sources into a journal, in an order that does not depend on the number of workers.
+"""Reading the sources into a journal, in an order that does not depend on the number of workers.
 
-Reading runs ahead of the tokenizer, so it decides nothing: even its faults travel down the line, and
-count only when their turn comes.
+Reading runs ahead of the tokenizer. So faults are queued with the documents, and take effect only when the
+documents before them have been added.
 """
 
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from apex_composer.data.convert.journal import Journal
-from apex_composer.data.read.documents import Document, Fault, Reader, ReadOptions, read_documents
+from apex_composer.data.read.documents import Document, Fault, ReadOptions, read_documents
 from apex_composer.data.read.inputs import Source
-from apex_composer.data.tokenize.text import Encoder
+from apex_composer.data.tokenize.chat import ChatEncoder
 from apex_composer.errors import UserError
 
-# Where a file's allowance ends, what has been read ahead is tokenised for nothing: some tens of megabytes
-# with many workers. SlimPajama has tens of thousands of files, and is shuffled, so the first ones serve as well as all.
+# At the end of each file's part of a budget, the text that was read ahead is wasted: tens of megabytes with many
+# workers. SlimPajama has tens of thousands of files, and is shuffled, so a draw uses only the first ones.
 MOST_MIXED_FILES = 256
 
 
@@ -33,7 +34,7 @@ class _Item(NamedTuple):
 
 
 class Budget:
-    """Tokens for each domain, drawn evenly from the starts of all the files that can hold it."""
+    """How many tokens each domain may have after each source, so that all of its files give equal parts."""
 
     def __init__(self, tokens: Mapping[str, float], sources: Sequence[Source], mixed_files: bool) -> None:
         files, seen = Counter(source.domain for source in sources), Counter[str]()
@@ -48,7 +49,7 @@ class Budget:
                 self.allowances.append({source.domain: tokens.get(source.domain, 0) * part})
 
     def is_met(self, journal: Journal, source: int, domain: str | None = None) -> bool:
-        """Once true it stays true, so the reader may act on it early."""
+        """Whether a source has given its part. This never turns false again, so reading ahead may rely on it."""
         allowed = self.allowances[source]
         return all(
             (journal.domains[name].tokens if name in journal.domains else 0) >= allowed.get(name, 0)
@@ -56,37 +57,27 @@ class Budget:
         )
 
 
+@dataclass
 class Intake:
-    def __init__(
-        self,
-        sources: Sequence[Source],
-        options: ReadOptions,
-        journal: Journal,
-        *,
-        budget: Budget | None,
-        renames: Mapping[str, str],
-        skip_bad: bool,
-        reader: Reader | None,
-    ) -> None:
-        self.sources = sources
-        self.options = options
-        self.journal = journal
-        self.budget = budget
-        self.renames = renames
-        self.skip_bad = skip_bad
-        self.reader = reader
-        self.reading = journal.position.source, 0  # a file's number and an offset, for the progress bar
+    """Reads and tokenises the sources, from where the journal stands, and adds each document to the journal."""
 
-    def run(self, encoder: Encoder, workers: int, after_record: Callable[[], None]) -> None:
-        position = self.journal.position
+    sources: Sequence[Source]
+    options: ReadOptions
+    journal: Journal
+    budget: Budget | None
+    renames: Mapping[str, str]
+    skip_bad: bool
+    reading: tuple[int, int] = (0, 0)  # a source's number and an offset in it, for the progress bar
+
+    def run(self, workers: int, after_record: Callable[[], None]) -> None:
+        position, encoder = self.journal.position, self.journal.encoder
         for item, tokens in encoder.encode_each(self._items(), _text_of, workers):
             content = item.content
             if self._is_met(item.source, content):
                 continue
             if isinstance(content, Fault):
                 if self._stops(content):
-                    hint = " --skip-bad leaves out such records and counts them." if content.skippable else ""
-                    raise UserError(content.message + hint)
+                    raise content.error()
                 position.bad_records += 1
                 position.first_bad = position.first_bad or content.message
             elif not len(tokens):
@@ -104,7 +95,8 @@ class Intake:
         return self.budget is not None and self.budget.is_met(self.journal, source, domain)
 
     def _items(self) -> Iterator[_Item]:
-        start = self.journal.position.model_copy()
+        start, encoder = self.journal.position.model_copy(), self.journal.encoder
+        chat = (encoder.read, encoder.options.keys) if isinstance(encoder, ChatEncoder) else None
         for number in range(start.source, len(self.sources)):
             taken = start.records if number == start.source else 0
             if not taken and self._is_met(number):
@@ -115,9 +107,8 @@ class Intake:
 
             on_position(0)
             records = checksum = 0
-            for records, content in enumerate(
-                read_documents(self.sources[number], self.options, on_position, self.reader), 1
-            ):
+            documents = read_documents(self.sources[number], self.options, on_position, chat)
+            for records, content in enumerate(documents, 1):
                 data = content.text.encode() if isinstance(content, Document) else b""
                 if isinstance(content, Document):
                     checksum = zlib.crc32(data, zlib.crc32(content.domain.encode(), checksum))
@@ -140,5 +131,4 @@ class Intake:
 
 
 def _text_of(item: _Item) -> str:
-    content = item.content
-    return content.text if isinstance(content, Document) else ""
+    return item.content.text if isinstance(item.content, Document) else ""

@@ -1,4 +1,4 @@
-"""A conversion's state, and the snapshot from which it goes on after a kill.
+"""A conversion's state, and the snapshots from which it resumes after a kill.
 
 Shards written after the last snapshot are written again, with the same bytes.
 """
@@ -26,7 +26,7 @@ _SNAPSHOT = "snapshot.npz"
 
 
 class Position(BaseModel):
-    """How far the input has been taken in. `checksum` covers the records taken from the current file."""
+    """How far the input has been read. `checksum` covers the `records` read from the current source."""
 
     source: int = 0
     records: int = 0
@@ -43,6 +43,10 @@ class Journal:
         self.encoder, self.seq_len, self.val_tokens = encoder, seq_len, val_tokens
         self.position = Position()
         self.domains: dict[str, DomainWriter] = {}
+
+    @property
+    def tokens(self) -> int:
+        return sum(writer.tokens for writer in self.domains.values())
 
     def domain(self, name: str) -> DomainWriter:
         if name not in self.domains:
@@ -90,7 +94,7 @@ class Journal:
         storage.move_whole(partial, self.work / _SNAPSHOT)
 
     def restore(self) -> dict[str, Any] | None:
-        """Loads the snapshot if there is one, and returns its description, with the digests saved in it."""
+        """Load the snapshot, if there is one, and return its JSON part, which has the digests given to `save`."""
         if not (self.work / _SNAPSHOT).exists():
             return None
         with np.load(self.work / _SNAPSHOT) as arrays:
@@ -113,7 +117,7 @@ class Journal:
         return state
 
     def rewind(self) -> None:
-        """Removes what was written after the snapshot."""
+        """Remove the shards and hashes that were written after the snapshot."""
         kept = set()
         for writer in self.domains.values():
             with writer.log.open("ab") as file:

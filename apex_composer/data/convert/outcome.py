@@ -1,4 +1,4 @@
-"""What a conversion came to: results that are refused, and those that the user should hear of."""
+"""Checks of a conversion's result, and the notes on it that the user is shown."""
 
 from collections.abc import Iterator, Mapping
 
@@ -8,8 +8,8 @@ from apex_composer.errors import UserError
 from apex_composer.files import storage
 
 
-def check_size(journal: Journal, seq_len: int, val_tokens: int | None) -> None:
-    total = sum(writer.tokens for writer in journal.domains.values())
+def check_size(journal: Journal) -> None:
+    total, seq_len, val_tokens = journal.tokens, journal.seq_len, journal.val_tokens
     if not total and (dropped := sum(writer.counts.documents_dropped for writer in journal.domains.values())):
         raise UserError(
             f"None of the {dropped:,} conversations has an answer within its first {seq_len:,} tokens, so there "
@@ -24,16 +24,16 @@ def check_size(journal: Journal, seq_len: int, val_tokens: int | None) -> None:
         raise UserError(f"--val-tokens is {val_tokens:,}, but the input has only {total:,} tokens. Lower it.")
 
 
-def check_rows(journal: Journal, seq_len: int) -> None:
+def check_rows(journal: Journal) -> None:
     if not any(writer.counts.train.rows for writer in journal.domains.values()):
         most = max(writer.counts.train.tokens_dropped for writer in journal.domains.values())
         raise UserError(
-            f"The input gives {most:,} tokens to train on, too few for one sequence of {seq_len:,}. "
+            f"The input gives {most:,} tokens to train on, too few for one sequence of {journal.seq_len:,}. "
             "Add text, or lower --seq-len."
         )
 
 
-def notes(journal: Journal, found: Inputs, val_tokens: int | None, unused: list[str]) -> Iterator[str]:
+def notes(journal: Journal, found: Inputs, unused: list[str]) -> Iterator[str]:
     if unused:
         yield f"These fields are not used, and no row is left out for them: {', '.join(unused[:12])}."
     if found.left_out:
@@ -55,7 +55,7 @@ def notes(journal: Journal, found: Inputs, val_tokens: int | None, unused: list[
         held = writer.counts.val.tokens_written
         if not writer.counts.train.rows:
             yield f"Domain {name} has too little text for one sequence."
-        elif val_tokens != 0 and held < (val_tokens or 1):
+        elif journal.val_tokens != 0 and held < (journal.val_tokens or 1):
             yield f"Domain {name} has too little text of its own to hold out more than {held:,} tokens."
 
 

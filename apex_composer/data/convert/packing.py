@@ -2,7 +2,7 @@
 
 A row has `tokens` (int32, as llm-foundry writes them) and `starts` (little-endian uint32 offsets of
 the documents that begin in it). A row of chat has whole conversations, so it may be shorter than the
-manifest's `seq_len`, and also a `loss_mask` (uint8, one value a token).
+manifest's `seq_len`, and also a `loss_mask` (uint8, one value per token).
 """
 
 import json
@@ -26,7 +26,7 @@ SHARD_TOKENS = 1 << 23
 
 
 class Packer:
-    """Writes one split of one domain. The shards depend on the sequence of documents alone."""
+    """Writes one split of one domain. Its shards depend only on the documents and their order."""
 
     def __init__(self, folder: Path, seq_len: int, counts: Split) -> None:
         self.folder = folder
@@ -47,7 +47,7 @@ class Packer:
             self._write(self.shard_rows)
 
     def finish(self) -> None:
-        """Writes the last shard and the index. What does not fill a row is dropped."""
+        """Write the last shard and the index. Tokens that do not fill a row are dropped."""
         self._write(len(self.tokens) // self.seq_len)
         self.counts.tokens_dropped = len(self.tokens)
         if self.shards:
@@ -80,7 +80,7 @@ class Packer:
 
 
 class ChatPacker(Packer):
-    """Takes conversations that fit a row, with `~id` for a token that carries loss, and never splits one."""
+    """A packer that never splits a conversation. Each must fit a row, and has `~id` for a token with loss."""
 
     def __init__(self, folder: Path, seq_len: int, counts: Split, pack: bool) -> None:
         super().__init__(folder, seq_len, counts)
@@ -88,7 +88,7 @@ class ChatPacker(Packer):
         counts.loss_tokens = counts.loss_tokens or 0
 
     def _write(self, rows: int) -> None:
-        """All that waits, in however many rows that takes."""
+        """Write all waiting conversations as one shard, however many rows they take."""
         if not self.tokens:
             return
         signed = np.frombuffer(self.tokens, np.int32)
@@ -110,7 +110,7 @@ class ChatPacker(Packer):
 
 
 def best_fit(lengths: Sequence[int], room: int) -> list[list[int]]:
-    """Indices by row: longest first, each into the fullest row that still takes it."""
+    """Group the indices of `lengths` into rows: longest first, each into the fullest row that has room for it."""
     rows: list[list[int]] = []
     free: list[tuple[int, int]] = []
     for index in sorted(range(len(lengths)), key=lambda each: -lengths[each]):
@@ -120,11 +120,11 @@ def best_fit(lengths: Sequence[int], room: int) -> list[list[int]]:
             rows.append([])
         rows[row].append(index)
         insort(free, (left - lengths[index], row))
-    return sorted(map(sorted, rows))  # or a set's first rows would be its longest
+    return sorted(map(sorted, rows))  # unsorted, a set's first rows would be its longest
 
 
 def write_joint_index(folder: Path, packers: list[Packer]) -> None:
-    """Makes `train/` or `val/` as a whole one MDS data set, for other tools."""
+    """Index all domains of `train/` or `val/` together, so that other tools can read it as one MDS data set."""
     shards = [
         {**shard, "raw_data": {**shard["raw_data"], "basename": f"{packer.folder.name}/{name}"}}
         for packer in packers

@@ -1,4 +1,4 @@
-"""Text or chat in any supported form to a folder of MDS shards."""
+"""The conversion of text or chat, in any supported format, to a folder of MDS shards."""
 
 import hashlib
 import json
@@ -23,7 +23,7 @@ from apex_composer.data.convert.packing import write_joint_index
 from apex_composer.data.read.conversations import ChatOptions
 from apex_composer.data.read.documents import ReadOptions
 from apex_composer.data.read.inputs import Inputs, Source, find_inputs
-from apex_composer.data.read.kinds import detect_chat, unused_fields
+from apex_composer.data.read.kinds import choose_chat, unused_fields
 from apex_composer.data.shards import manifest
 from apex_composer.data.shards.folder import open_folder
 from apex_composer.data.shards.manifest import Manifest
@@ -34,13 +34,13 @@ from apex_composer.files import storage
 
 SNAPSHOT_SECONDS = 5.0
 
-# Hears the finished part of the work, from 0 to 1, and the tokens so far.
+# Called with the fraction of the work that is done, and the tokens so far.
 Progress = Callable[[float, int], None]
 
 
 @dataclass(frozen=True)
 class Draw:
-    """Domain shares, which become the folder's default weights, and training tokens to draw by them."""
+    """How to sample a corpus: `tokens` to train on, split by `shares`, which become the default weights."""
 
     shares: Mapping[str, float]
     tokens: int | None = None
@@ -65,52 +65,42 @@ def convert(
     draw: Draw | None = None,
     progress: Progress | None = None,
 ) -> Manifest:
-    """Writes `out/train` and `out/val`. The same call again finishes the work, or finds it done.
+    """Tokenise `inputs` into `out/train` and `out/val`, and return the manifest.
 
-    With neither `text_field` nor `chat`, the first records show which of the two the input is.
+    The same call resumes an interrupted conversion, and does nothing to a finished one. With neither `text_field`
+    nor `chat`, the first records show whether the input is text or chat.
     """
     _check_arguments(out, seq_len, val_tokens, workers, draw)
-    if chat and text_field:
-        raise UserError("--text-field is for plain text, and does not go with the flags for chat.")
     out = storage.local_path(out)
     found = inputs if isinstance(inputs, Inputs) else find_inputs(inputs, format=format, outside=out)
     sources = found.sources
     options = ReadOptions(text_field or "text", domain_field, encoding)
-    if not (chat or text_field or draw):
-        chat = detect_chat(sources, options)
+    chat = chat if draw else choose_chat(sources, options, chat, text_field)
     budget = None
     if draw:
         # Small files first, so that the large ones make up for what those lack.
         sources = sorted(sources, key=lambda source: source.file.size or 0)
         budget = Budget(_domain_tokens(draw, sources, options, val_tokens), sources, bool(domain_field))
-    chatting = ChatEncoder(load_tokenizer(tokenizer), chat) if chat else None
-    encoder = chatting or Encoder(load_tokenizer(tokenizer))
+    chat_encoder = ChatEncoder(load_tokenizer(tokenizer), chat) if chat else None
+    encoder = chat_encoder or Encoder(load_tokenizer(tokenizer))
     record = encoder.record()
     drawn = [asdict(draw), [source.domain for source in sources]] if draw else None
-    rendered = [chatting.template, {**asdict(chatting.options), "template": None}] if chatting else []
+    rendered = [chat_encoder.template, {**asdict(chat), "template": None}] if chat and chat_encoder else []
     settings = _digest([record.fingerprint, seq_len, val_tokens, asdict(options), drawn, *rendered])
 
-    if finished := _finished(out, settings, _inputs_digest(sources)):
+    if finished := _finished_conversion(out, settings, _inputs_digest(sources)):
         return finished
     unused = unused_fields(sources, options, chat) if chat else []
     journal = Journal(out, encoder, seq_len, val_tokens)
     existed = out.exists()
-    with _claimed(out):
+    with _locked(out):
         _resume(journal, settings, sources)
-        intake = Intake(
-            sources,
-            options,
-            journal,
-            budget=budget,
-            renames=draw.renames if draw else {},
-            skip_bad=skip_bad,
-            reader=chatting,
-        )
+        intake = Intake(sources, options, journal, budget, draw.renames if draw else {}, skip_bad)
         try:
-            intake.run(encoder, workers or usable_cores(), _ticker(intake, settings, progress))
-            outcome.check_size(journal, seq_len, val_tokens)
+            intake.run(workers or usable_cores(), _after_record(intake, settings, progress))
+            outcome.check_size(journal)
             journal.finish()
-            outcome.check_rows(journal, seq_len)
+            outcome.check_rows(journal)
         except InputChangedError as error:
             raise _other_conversion(out, f"an earlier state of {error}") from None
         except UserError:
@@ -120,21 +110,21 @@ def convert(
         result = Manifest(
             seq_len=seq_len,
             tokenizer=record,
-            chat=chatting.chat_record() if chatting else None,
+            chat=chat_encoder.chat_record() if chat_encoder else None,
             domains={name: journal.domains[name].counts for name in sorted(journal.domains)},
             files=len(sources),
             empty_records=journal.position.empty_records,
             bad_records=journal.position.bad_records,
             notes=[
-                *outcome.notes(journal, found, val_tokens, unused),
+                *outcome.notes(journal, found, unused),
                 *(outcome.notes_on_shares(journal, draw.shares, draw.tokens) if draw else ()),
             ],
             settings_digest=settings,
             inputs_digest=_inputs_digest(sources),
         )
-        _publish(journal, result, encoder, draw)
+        _write_manifest(journal, result, draw)
     if progress:
-        progress(1.0, sum(writer.tokens for writer in journal.domains.values()))
+        progress(1.0, journal.tokens)
     return result
 
 
@@ -168,7 +158,7 @@ def _inputs_digest(sources: Sequence[Source]) -> str:
     return _digest([[source.file.stamp, source.domain, source.format] for source in sources])
 
 
-def _finished(out: Path, settings: str, inputs: str) -> Manifest | None:
+def _finished_conversion(out: Path, settings: str, inputs: str) -> Manifest | None:
     found = manifest.read_manifest(str(out))
     if found and (found.settings_digest, found.inputs_digest) != (settings, inputs):
         what = (
@@ -178,7 +168,7 @@ def _finished(out: Path, settings: str, inputs: str) -> Manifest | None:
         )
         raise UserError(f"{out} holds a conversion with {what}. Choose another --out, or delete that folder.")
     if found:
-        open_folder(str(out), None)  # refuses one that has lost shards
+        open_folder(str(out), None)  # raises if the folder has lost shards
         shutil.rmtree(out / manifest.WORK_FOLDER, ignore_errors=True)
     return found
 
@@ -190,7 +180,7 @@ def _other_conversion(out: Path, what: str) -> UserError:
 
 
 @contextmanager
-def _claimed(out: Path) -> Iterator[None]:
+def _locked(out: Path) -> Iterator[None]:
     work = out / manifest.WORK_FOLDER
     try:
         if out.exists() and not work.exists() and (out.is_file() or any(map(_is_visible, out.iterdir()))):
@@ -211,7 +201,7 @@ def _is_visible(path: Path) -> bool:
 
 
 def _resume(journal: Journal, settings: str, sources: Sequence[Source]) -> None:
-    """Files that the snapshot has not reached may have changed: that is how a bad record is repaired."""
+    """Go back to the last snapshot. Files beyond it may have changed, so that a bad record can be repaired."""
     if state := journal.restore():
         done = journal.position.source
         if state["settings"] != settings:
@@ -221,8 +211,8 @@ def _resume(journal: Journal, settings: str, sources: Sequence[Source]) -> None:
     journal.rewind()
 
 
-def _ticker(intake: Intake, settings: str, progress: Progress | None) -> Callable[[], None]:
-    """Saves snapshots, in at most a fiftieth of the time, and reports progress."""
+def _after_record(intake: Intake, settings: str, progress: Progress | None) -> Callable[[], None]:
+    """A function that reports progress and saves snapshots, spending at most 2% of the time on them."""
     journal, sources = intake.journal, intake.sources
     sized = all(source.file.size is not None for source in sources) and not intake.budget
     before = [0, *accumulate((source.file.size or 0) if sized else 1 for source in sources)]
@@ -237,13 +227,13 @@ def _ticker(intake: Intake, settings: str, progress: Progress | None) -> Callabl
         if progress and now >= next_report:
             number, offset = intake.reading
             done = before[number] + (offset if sized else 0)
-            progress(done / max(1, before[-1]), sum(writer.tokens for writer in journal.domains.values()))
+            progress(done / max(1, before[-1]), journal.tokens)
             next_report = now + 0.2
 
     return tick
 
 
-def _publish(journal: Journal, result: Manifest, encoder: Encoder, draw: Draw | None) -> None:
+def _write_manifest(journal: Journal, result: Manifest, draw: Draw | None) -> None:
     trained = {name: domain for name, domain in result.domains.items() if domain.train.rows}
     if draw:
         total = sum(draw.shares.get(name, 0) for name in trained)
@@ -252,7 +242,7 @@ def _publish(journal: Journal, result: Manifest, encoder: Encoder, draw: Draw | 
     writers = [journal.domains[name] for name in result.domains]
     write_joint_index(journal.out / "train", [writer.train for writer in writers])
     write_joint_index(journal.out / "val", [writer.val for writer in writers])
-    storage.write_whole(journal.out / manifest.TOKENIZER_FILE, encoder.backend.to_str().encode())
+    storage.write_whole(journal.out / manifest.TOKENIZER_FILE, journal.encoder.backend.to_str().encode())
     storage.write_whole(
         journal.out / manifest.FILE, json.dumps(result.model_dump(), indent=1).encode() + b"\n"
     )

@@ -1,4 +1,4 @@
-"""RedPajama's domains, and where its layouts say which one a document belongs to."""
+"""Converting RedPajama, whose paths name each document's domain, and SlimPajama, whose metadata does."""
 
 import re
 from collections.abc import Sequence
@@ -14,32 +14,18 @@ from apex_composer.data.shards.manifest import DEFAULT_DOMAIN, Manifest
 from apex_composer.errors import UserError
 from apex_composer.files.storage import local_path
 
-SHARES = {
-    "common_crawl": 0.67,
-    "c4": 0.15,
-    "github": 0.045,
-    "wikipedia": 0.045,
-    "book": 0.045,
-    "arxiv": 0.025,
-    "stackexchange": 0.02,
+# Each domain's published share, its name in SlimPajama, and the words that name it in a path.
+_DOMAINS = {
+    "common_crawl": (0.67, "RedPajamaCommonCrawl", "common_?crawl|cc"),
+    "c4": (0.15, "RedPajamaC4", "c4"),
+    "github": (0.045, "RedPajamaGithub", "github"),
+    "wikipedia": (0.045, "RedPajamaWikipedia", "wiki(pedia)?"),
+    "book": (0.045, "RedPajamaBook", "books?"),
+    "arxiv": (0.025, "RedPajamaArXiv", "arxiv"),
+    "stackexchange": (0.02, "RedPajamaStackExchange", "stack_?exchange"),
 }
-# A folder's name, or a word of a file's name.
-_IN_PATH = {
-    "common_crawl": "common_?crawl|cc",
-    "c4": "c4",
-    "github": "github",
-    "wikipedia": "wiki(pedia)?",
-    "book": "books?",
-    "arxiv": "arxiv",
-    "stackexchange": "stack_?exchange",
-}
+SHARES = {domain: share for domain, (share, _, _) in _DOMAINS.items()}
 SLIM_FIELD = "meta.redpajama_set_name"
-_SLIM_NAMES = {
-    f"RedPajama{name}": domain
-    for name, domain in zip(
-        ("CommonCrawl", "C4", "Github", "Wikipedia", "Book", "ArXiv", "StackExchange"), SHARES, strict=True
-    )
-}
 
 
 def convert_redpajama(
@@ -50,26 +36,26 @@ def convert_redpajama(
     without: Sequence[str] = (),
     **options: Any,
 ) -> Manifest:
-    """Draws `tokens` by the published shares, or takes everything. `options` go to `convert`."""
+    """Convert `tokens` tokens drawn by the published shares, or everything. `options` go to `convert`."""
     if unknown := sorted(set(without) - set(SHARES)):
         raise UserError(f"--without {unknown[0]}: the domains are {', '.join(SHARES)}.")
     shares = {name: share for name, share in SHARES.items() if name not in without}
     found = find_inputs(inputs, outside=local_path(out))
-    first = next((source for source in found.sources if source.format != "text"), found.sources[0])
-    if _names_its_domain(first):
-        data = [source for source in found.sources if source.format != "text"]
+    data = [source for source in found.sources if source.format != "text"]
+    left_out = found.left_out + [each.file.location for each in found.sources if each.format == "text"]
+    if data and _names_its_domain(data[0]):
         reserved = in_test_splits(data)
-        kept = _keeping(found, [source for source in data if source.file.location not in reserved])
-        kept.reserved = sorted(reserved)
-        draw = Draw(shares, tokens, _SLIM_NAMES)
+        kept = Inputs(
+            [each for each in data if each.file.location not in reserved], left_out, sorted(reserved)
+        )
+        draw = Draw(shares, tokens, {name: domain for domain, (_, name, _) in _DOMAINS.items()})
         return convert(kept, out=out, domain_field=SLIM_FIELD, draw=draw, **options)
-    placed = [replace(source, domain=_domain(source)) for source in found.sources if source.format != "text"]
-    data = [source for source in placed if source.domain in shares]
+    data = [replace(source, domain=domain) for source in data if (domain := _domain(source)) in shares]
     if not data:
         raise UserError(
             f"{', '.join(inputs)}: no RedPajama files. Give their folder, or their addresses as @urls.txt."
         )
-    return convert(_keeping(found, data), out=out, draw=Draw(shares, tokens), **options)
+    return convert(Inputs(data, left_out), out=out, draw=Draw(shares, tokens), **options)
 
 
 def _names_its_domain(source: Source) -> bool:
@@ -78,22 +64,16 @@ def _names_its_domain(source: Source) -> bool:
 
 
 def _domain(source: Source) -> str:
-    """The innermost part of the path that names a domain decides."""
+    """The domain that the user gave, or else the one named by the innermost part of the source's path."""
     if source.domain != DEFAULT_DOMAIN:
         if source.domain not in SHARES:
             raise UserError(f"{source.domain}=: the domains are {', '.join(SHARES)}.")
         return source.domain
     for part in reversed(source.file.location.lower().partition("?")[0].split("/")):
-        for domain, words in _IN_PATH.items():
+        for domain, (_, _, words) in _DOMAINS.items():
             if re.search(rf"(?<![a-z0-9])({words})(?![a-z0-9])", part):
                 return domain
     raise UserError(
         f"{source.file.location}: neither its path nor `{SLIM_FIELD}` names a RedPajama domain. "
         f"Give it as DOMAIN=PATH, with one of {', '.join(SHARES)}."
-    )
-
-
-def _keeping(found: Inputs, data: list[Source]) -> Inputs:
-    return Inputs(
-        data, found.left_out + [each.file.location for each in found.sources if each.format == "text"]
     )

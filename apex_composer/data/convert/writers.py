@@ -14,7 +14,7 @@ from apex_composer.data.tokenize.text import Encoder, Tokens
 
 
 class DomainWriter:
-    """One domain's documents, on their way into its two splits."""
+    """Counts one domain's documents, and packs each into the training or the held-out split."""
 
     def __init__(
         self, out: Path, counts: Domain, encoder: Encoder, seq_len: int, val_tokens: int | None
@@ -37,12 +37,12 @@ class DomainWriter:
         self.counts.documents_read += 1
         self.counts.bytes_read += text_bytes
         self.counts.tokens_read += len(tokens)
-        self._offer(tokens)
+        self._route(tokens)
 
-    def _offer(self, tokens: Tokens) -> None:
+    def _route(self, tokens: Tokens) -> None:
         key = hash_of(tokens)
         self.unlogged.append(key)
-        for document in self.holdout.offer(key, tokens):
+        for document in self.holdout.add(key, tokens):
             self._pack(self.train, document)
 
     def flush_log(self) -> None:
@@ -56,15 +56,15 @@ class DomainWriter:
             while block := file.read(1 << 23):
                 yield from wanted[np.isin(wanted, np.frombuffer(block, np.uint64))].tolist()
 
-    def finish(self, barred: set[int]) -> None:
-        for held_out, document in self._settle(barred):
+    def finish(self, shared: set[int]) -> None:
+        for held_out, document in self._split(shared):
             self._pack(self.val if held_out else self.train, document)
         self.train.finish()
         self.val.finish()
 
-    def _settle(self, barred: set[int]) -> Iterator[tuple[bool, Tokens]]:
+    def _split(self, shared: set[int]) -> Iterator[tuple[bool, Tokens]]:
         wanted = wanted_tokens(self.val_tokens, self.tokens, self.train.seq_len)
-        return self.holdout.settle(wanted, self.tokens, barred, self.encoder.starts_word)
+        return self.holdout.split(wanted, self.tokens, shared, self.encoder.starts_word)
 
     def _pack(self, packer: Packer, document: Tokens) -> None:
         self.counts.tokens_added += len(self.encoder.bos) + 1
@@ -72,7 +72,7 @@ class DomainWriter:
 
 
 class ChatWriter(DomainWriter):
-    """Conversations have their special tokens from the template, and lose what does not fit one row."""
+    """Writes conversations, which have their special tokens from the template and are truncated to one row."""
 
     def __init__(
         self, out: Path, counts: Domain, encoder: ChatEncoder, seq_len: int, val_tokens: int | None
@@ -85,7 +85,7 @@ class ChatWriter(DomainWriter):
     def tokens(self) -> int:
         return self.counts.tokens_read - self.counts.tokens_cut
 
-    def _offer(self, tokens: Tokens) -> None:
+    def _route(self, tokens: Tokens) -> None:
         kept = tokens[: self.train.seq_len].copy()  # a view would keep the whole in memory
         if kept.min() >= 0:
             self.counts.documents_dropped += 1
@@ -93,10 +93,11 @@ class ChatWriter(DomainWriter):
             return
         self.counts.documents_truncated += len(kept) < len(tokens)
         self.counts.tokens_cut += len(tokens) - len(kept)
-        super()._offer(kept)
+        super()._route(kept)
 
-    def _settle(self, barred: set[int]) -> Iterator[tuple[bool, Tokens]]:
-        return self.holdout.settle_whole(most_held_out(self.val_tokens, self.tokens), self.tokens, barred)
+    def _split(self, shared: set[int]) -> Iterator[tuple[bool, Tokens]]:
+        wanted = most_held_out(self.val_tokens, self.tokens)
+        return self.holdout.split_conversations(wanted, self.tokens, shared)
 
     def _pack(self, packer: Packer, document: Tokens) -> None:
         packer.add(document)

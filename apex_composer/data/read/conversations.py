@@ -3,11 +3,19 @@
 import json
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from apex_composer.data.read.fields import ABSENT, as_string, kind_of, lookup, names_in
-from apex_composer.data.read.formats import Broken, same_name
+from apex_composer.data.read.fields import (
+    ABSENT,
+    BadRecord,
+    as_string,
+    kind_of,
+    lookup,
+    names_in,
+    same_name,
+    text_in,
+)
 from apex_composer.errors import UserError
 
 Message = dict[str, str]
@@ -24,20 +32,16 @@ _RESPONSES = ("output", "response", "completion")
 _SYSTEMS = ("system", "system_prompt")
 
 
-class BadRow(Exception):
-    """What is wrong with one row. The reader adds the file and line."""
-
-
 @dataclass(frozen=True)
 class ChatOptions:
-    """`template` is "tokenizer", "tulu" or a Jinja file. A field left unnamed is found by its usual names."""
+    """The flags for chat. `template` is "tokenizer", "tulu" or a Jinja file, and fields default to usual names."""
 
-    template: str | None = None
-    pack: bool = False
     messages_field: str | None = None
     prompt_fields: Sequence[str] = ()
     response_field: str | None = None
     system_field: str | None = None
+    template: str | None = None
+    pack: bool = False
     roles: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -48,6 +52,11 @@ class ChatOptions:
                 raise UserError(
                     f"--role {name}={role}: the form is NAME=system, NAME=user or NAME=assistant."
                 )
+
+    def with_role_flags(self, flags: Sequence[str] | None) -> "ChatOptions | None":
+        """These options with the values of `--role NAME=ROLE`, or None if no flag for chat was given."""
+        options = replace(self, roles=dict(each.partition("=")[::2] for each in flags or ()))
+        return None if options == ChatOptions() else options
 
     @property
     def lists(self) -> Sequence[str]:
@@ -61,7 +70,7 @@ class ChatOptions:
 
     @property
     def keys(self) -> list[str]:
-        """Every conversation has one of these fields."""
+        """The field names of which every conversation has at least one."""
         return [*self.lists, *self.responses]
 
 
@@ -84,7 +93,7 @@ class Layout:
 
 def layout_of(record: Any, options: ChatOptions) -> Layout | None:
     def first(names: Sequence[str]) -> str | None:
-        """Tables have null where a row of another layout has a value."""
+        """The first of `names` that the row has, preferring one that is not null, as tables pad with nulls."""
         found = [(value is None, name) for name in names if (value := lookup(record, name)) is not ABSENT]
         return min(found, key=lambda each: each[0])[1] if found else None
 
@@ -104,7 +113,7 @@ def layout_of(record: Any, options: ChatOptions) -> Layout | None:
 
 def messages_of(record: Any, options: ChatOptions) -> list[Message]:
     if not isinstance(record, dict):
-        raise BadRow(
+        raise BadRecord(
             f"expected a conversation, found {kind_of(record)}. Convert plain text into a folder of its own, "
             "and mix the two under `data.mix`"
         )
@@ -112,13 +121,13 @@ def messages_of(record: Any, options: ChatOptions) -> list[Message]:
     if layout is None:
         named = [options.messages_field, options.response_field]
         wanted = next((f"`{name}` field" for name in named if name and lookup(record, name) is ABSENT), None)
-        raise BadRow(
+        raise BadRecord(
             f"no {wanted or 'conversation'} (found {names_in(record)}). "
             "Name its fields with --messages-field, or with --prompt-field and --response-field"
         )
     messages = list(_turns(record, layout, options))
     if layout.system and lookup(record, layout.system) is not None:
-        system = _text(record, layout.system)
+        system = text_in(record, layout.system)
         if system.strip() and messages and messages[0] != {"role": "system", "content": system}:
             messages.insert(0, {"role": "system", "content": system})
     return messages
@@ -128,63 +137,51 @@ def _turns(record: dict[str, Any], layout: Layout, options: ChatOptions) -> Iter
     for number, turn in enumerate(_list(record, layout.messages) if layout.messages else [], 1):
         try:
             yield _message(turn, options.roles)
-        except BadRow as error:
-            raise BadRow(f"message {number}: {error}") from None
+        except BadRecord as error:
+            raise BadRecord(f"message {number}: {error}") from None
     if layout.history and lookup(record, layout.history) not in (None, ""):
         for pair in _list(record, layout.history):
             if not isinstance(pair, list) or len(pair) != 2:
-                raise BadRow(f"`{layout.history}` must be a list of [prompt, response] pairs")
+                raise BadRecord(f"`{layout.history}` must be a list of [prompt, response] pairs")
             for role, content in zip(("user", "assistant"), pair, strict=True):
-                yield {"role": role, "content": _checked(content, layout.history)}
+                yield {"role": role, "content": as_string(content, layout.history)}
     if layout.response:
-        parts = [_text(record, name) for name in layout.prompts]
+        parts = [text_in(record, name) for name in layout.prompts]
         yield {"role": "user", "content": "\n\n".join(part for part in parts if part.strip())}
-        yield {"role": "assistant", "content": _text(record, layout.response)}
+        yield {"role": "assistant", "content": text_in(record, layout.response)}
 
 
 def _message(turn: Any, renames: Mapping[str, str]) -> Message:
     if not isinstance(turn, dict):
-        raise BadRow(f"expected an object with `role` and `content`, found {kind_of(turn)}")
+        raise BadRecord(f"expected an object with `role` and `content`, found {kind_of(turn)}")
     who, what = ("role", "content") if lookup(turn, "from") in (ABSENT, None) else ("from", "value")
-    name = _text(turn, who)
+    name = text_in(turn, who)
     role = renames.get(name) or ROLES.get(name.strip().lower())
     if role is None:
         name = name[:40]
-        raise BadRow(
+        raise BadRecord(
             f"unknown role `{name}`. Say whose text it is: --role {shlex.quote(name)}=user, =assistant or =system"
         )
     if turn.get("tool_calls") or turn.get("function_call"):
-        raise BadRow("structured tool calls are not read. Write them into the message's text")
+        raise BadRecord("structured tool calls are not read. Write them into the message's text")
     if turn.get("weight") == 0 and role == "assistant":
-        raise BadRow("`weight` is 0, but every answer carries loss. Remove the answer, or its `weight`")
+        raise BadRecord("`weight` is 0, but every answer carries loss. Remove the answer, or its `weight`")
     if not isinstance(parts := lookup(turn, what), list):
-        return {"role": role, "content": _text(turn, what)}
+        return {"role": role, "content": text_in(turn, what)}
     if any(lookup(part, "type") != "text" for part in parts):
-        raise BadRow(f"`{what}` has a part that is not text")
-    return {"role": role, "content": "".join(_text(part, "text") for part in parts)}
+        raise BadRecord(f"`{what}` has a part that is not text")
+    return {"role": role, "content": "".join(text_in(part, "text") for part in parts)}
 
 
 def _list(record: dict[str, Any], name: str) -> list[Any]:
     value = lookup(record, name)
-    if isinstance(value, Broken):
-        raise BadRow(value.problem)
+    if isinstance(value, BadRecord):
+        raise value
     if isinstance(value, str):  # as a table's cell has it
         try:
             value = json.loads(value)
         except (ValueError, RecursionError):
-            raise BadRow(f"`{name}` is text, and not a list in JSON") from None
+            raise BadRecord(f"`{name}` is text, and not a list in JSON") from None
     if not isinstance(value, list):
-        raise BadRow(f"`{name}` is {kind_of(value)}, not a list")
+        raise BadRecord(f"`{name}` is {kind_of(value)}, not a list")
     return value
-
-
-def _text(record: dict[str, Any], name: str) -> str:
-    if (value := lookup(record, name)) is ABSENT:
-        raise BadRow(f"no `{name}` field (found {names_in(record)})")
-    return _checked(value, name)
-
-
-def _checked(value: Any, name: str) -> str:
-    if isinstance(text := as_string(value, name), Broken):
-        raise BadRow(text.problem)
-    return text

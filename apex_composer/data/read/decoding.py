@@ -1,4 +1,4 @@
-"""From a file's bytes to text: compression by its signature, encoding by its byte order mark."""
+"""From a file's bytes to text. Its first bytes show the compression and the encoding, whatever its name says."""
 
 import bz2
 import codecs
@@ -7,29 +7,30 @@ import io
 import lzma
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import chain, islice
 from typing import IO, Any
 
-import zstandard
+from backports import zstd
 
 from apex_composer.errors import UserError
 
 COMPRESSION_SUFFIXES = {".gz", ".gzip", ".zst", ".zstd", ".xz", ".bz2"}
-DAMAGED_ARCHIVE = (EOFError, OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError)
+DAMAGED_ARCHIVE = (EOFError, OSError, zlib.error, lzma.LZMAError, zstd.ZstdError)
 HEAD_BYTES = 1 << 20
+_BLOCK_BYTES = 1 << 16
 
-# Stands for bytes that could not be decoded, until a reader can say which line they are on. No
-# encoding yields a lone surrogate by itself.
+# Replaces bytes that cannot be decoded, so that a reader can name their line. Valid text has no lone surrogate.
 UNDECODABLE = "\udcff"
-codecs.register_error("apex_composer.mark", lambda error: (UNDECODABLE, error.end))
+_MARK_ERRORS = "apex_composer.mark"
+codecs.register_error(_MARK_ERRORS, lambda error: (UNDECODABLE, error.end))
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# No library fits: webencodings takes UTF-32's mark for UTF-16's, and charset-normalizer guesses wrongly.
+_BYTE_ORDER_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8-sig",
+}
 _NOT_TEXT = (
     (rb"PK\x03\x04", "a zip archive or an office document. Unpack it, or save it as text or CSV"),
     (rb"%PDF-\d", "a PDF. Extract its text first"),
@@ -38,122 +39,87 @@ _NOT_TEXT = (
 )
 
 
-def check_encoding(name: str) -> None:
-    try:
-        "".encode(name)
-    except (LookupError, UnicodeError):
-        raise UserError(f"--encoding {name}: no such encoding. Try cp1252, latin-1 or utf-16-le.") from None
-
-
-def decompressed(file: io.BufferedReader) -> IO[bytes]:
-    """`file` itself, if it is not compressed."""
+def decompressed(file: io.BufferedReader) -> Any:
+    """A reader of the file's decompressed bytes, or `file` itself if it is not compressed."""
     head = file.peek(10)
-    opened: Any = file
     if head.startswith(b"\x1f\x8b"):
-        opened = gzip.GzipFile(fileobj=file)
-    elif head.startswith(b"\xfd7zXZ\0"):
-        opened = io.BufferedReader(_Streams(file, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ)))
-    elif re.match(rb"BZh[1-9](1AY&SY|\x17rE8P)", head):
-        opened = io.BufferedReader(_Streams(file, bz2.BZ2Decompressor))
-    elif re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", head):
-        opened = io.BufferedReader(_Zstd(file))
-    return opened
+        return gzip.open(file)
+    if re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", head):
+        # pyarrow's reader cannot be allowed the large window of `zstd --long`.
+        return zstd.open(file, options={zstd.DecompressionParameter.window_log_max: 31})
+    if head.startswith(b"\xfd7zXZ\0"):
+        return io.BufferedReader(_Joined(_streams(file, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ))))
+    if re.match(rb"BZh[1-9](1AY&SY|\x17rE8P)", head):
+        return io.BufferedReader(_Joined(_streams(file, bz2.BZ2Decompressor)))
+    return file
 
 
-def as_text(head: bytes, rest: IO[bytes], name: str, legacy: str | None) -> io.TextIOWrapper:
-    """The file as text with LF line ends, given that its first `HEAD_BYTES` have been read."""
+def _streams(file: IO[bytes], new_decompressor: Callable[[], Any]) -> Iterator[bytes]:
+    # At padding or a damaged later stream, `lzma.open` and `bz2.open` drop the rest of the file without an
+    # error. pyarrow has no xz, and refuses padding.
+    stream = new_decompressor()
+    while data := file.read(_BLOCK_BYTES):
+        while data := data.lstrip(b"\0") if stream.eof else data:
+            stream = new_decompressor() if stream.eof else stream
+            yield stream.decompress(data, _BLOCK_BYTES)
+            while not (stream.eof or stream.needs_input):
+                yield stream.decompress(b"", _BLOCK_BYTES)
+            data = stream.unused_data
+    if not stream.eof:
+        raise EOFError("the last stream is cut short")
+
+
+def as_text(head: bytes, rest: IO[bytes], name: str, encoding: str | None) -> io.TextIOWrapper:
+    """A file as text with LF line ends. `head` is its first `HEAD_BYTES`, which the caller has read from `rest`.
+
+    The user's `encoding` is for the files that are not UTF-8 and have no byte order mark, since folders mix them.
+    """
     for signature, what in _NOT_TEXT:
         if re.match(signature, head):
             raise UserError(f"{name}: this is {what}.")
-    stream = io.BufferedReader(_Rewound(head, rest), 1 << 16)
-    return io.TextIOWrapper(stream, _encoding(head, name, legacy), errors="apex_composer.mark")
-
-
-def _encoding(head: bytes, name: str, legacy: str | None) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    wide = legacy is not None and b"\0" in "a".encode(legacy)
-    if head[:4096].count(0) > min(20, len(head) // 16):
-        if legacy and wide:
-            return legacy
+    blocks: Iterator[bytes] = chain([head], iter(lambda: rest.read(_BLOCK_BYTES), b""))
+    codec = next((codec for marks, codec in _BYTE_ORDER_MARKS.items() if head.startswith(marks)), None)
+    if not codec and encoding and b"\0" in "a".encode(encoding):  # UTF-16 or UTF-32
+        codec = encoding if b"\0" in head or not (head.isascii() or _is_utf8(head)) else None
+    elif not codec and head[:4096].count(0) > min(20, len(head) // 16):
         raise UserError(
             f"{name}, line 1: NUL bytes, so this is a binary file or UTF-16 without a byte order mark. "
             "For the latter, pass --encoding utf-16-le or utf-16-be."
         )
-    if legacy is None:
-        return "utf-8"
-    # Folders mix encodings, and a legacy one would accept UTF-8 and garble it. A wide one garbles ASCII too.
-    try:
-        is_ascii = codecs.getincrementaldecoder("utf-8")().decode(head).isascii()
-    except UnicodeDecodeError:
-        return legacy
-    return legacy if (b"\0" in head if wide else is_ascii) else "utf-8"
+    elif not codec and encoding:
+        blocks = _as_utf8(blocks, encoding)
+    return io.TextIOWrapper(io.BufferedReader(_Joined(blocks)), codec or "utf-8", _MARK_ERRORS)
 
 
-class _Rewound(io.RawIOBase):
-    def __init__(self, head: bytes, rest: IO[bytes]) -> None:
-        self.head = io.BytesIO(head)
-        self.rest = rest
+def _as_utf8(blocks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
+    """Re-encode a file as UTF-8, unless it is that already. Its first non-ASCII text shows which, however late."""
+    decoder, all_ascii = codecs.getincrementaldecoder(encoding)(_MARK_ERRORS), True
+    for block in blocks:
+        if all_ascii and not (all_ascii := block.isascii()):
+            block += b"".join(islice(blocks, HEAD_BYTES // _BLOCK_BYTES))
+            if _is_utf8(block):
+                yield from chain([block], blocks)
+                return
+        yield decoder.decode(block).encode(errors="surrogatepass")
+    yield decoder.decode(b"", final=True).encode(errors="surrogatepass")
 
-    def readable(self) -> bool:
-        return True
 
-    def readinto(self, buffer: Any) -> int:
-        data = self.head.read(len(buffer)) or self.rest.read(len(buffer))
-        buffer[: len(data)] = data
-        return len(data)
+def _is_utf8(data: bytes) -> bool:
+    """Whether `data` has non-ASCII characters in UTF-8, and at most a few stray bytes among them."""
+    text = codecs.getincrementaldecoder("utf-8")(_MARK_ERRORS).decode(data)
+    return len(text) - len(text.encode("ascii", "ignore")) > 10 * text.count(UNDECODABLE)
 
 
-class _Streams(io.RawIOBase):
-    """Python's own xz and bz2 readers end without an error at padding, or at a later stream that is damaged."""
+class _Joined(io.RawIOBase):
+    """A readable file whose content is the blocks of an iterator."""
 
-    def __init__(self, file: IO[bytes], begin: Callable[[], Any]) -> None:
-        self.file = file
-        self.begin = begin
-        self.stream = begin()
+    def __init__(self, blocks: Iterator[bytes]) -> None:
+        self.blocks, self.block = blocks, io.BytesIO()
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        while True:
-            data = b""
-            if self.stream.eof:
-                data = self.stream.unused_data.lstrip(b"\0")
-                while not data and (more := self.file.read(1 << 16)):
-                    data = more.lstrip(b"\0")
-                if not data:
-                    return 0
-                self.stream = self.begin()
-            elif self.stream.needs_input and not (data := self.file.read(1 << 16)):
-                raise EOFError("the last stream is cut short")
-            if ready := self.stream.decompress(data, len(buffer)):
-                buffer[: len(ready)] = ready
-                return len(ready)
-
-
-class _Zstd(io.RawIOBase):
-    """zstandard's own reader takes a truncated file for a short one."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self.file = file
-        self.decompressor = zstandard.ZstdDecompressor(max_window_size=1 << 31)
-        self.frame = self.decompressor.decompressobj()
-        self.ready = io.BytesIO()
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        while not (count := self.ready.readinto(buffer)):
-            # Small reads, since the output of one is not bounded otherwise.
-            data = (self.frame.unused_data if self.frame.eof else b"") or self.file.read(4096)
-            if not data and self.frame.eof:
-                return 0
-            if not data:
-                raise EOFError("the last frame is cut short")
-            if self.frame.eof:
-                self.frame = self.decompressor.decompressobj()
-            self.ready = io.BytesIO(self.frame.decompress(data))
+        while not (count := self.block.readinto(buffer)) and (block := next(self.blocks, None)) is not None:
+            self.block = io.BytesIO(block)
         return count

@@ -1,20 +1,29 @@
-"""A source's documents, whatever its format, and its faults in the order in which they occur."""
+"""Reading an input of any format as documents, with its faults in the order in which they occur."""
 
 import io
 import json
 import shutil
 import tempfile
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from typing import IO, Any, Protocol
+from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from apex_composer.data.read import decoding, formats
-from apex_composer.data.read.fields import ABSENT, as_string, kind_of, lookup, names_in
-from apex_composer.data.read.formats import Broken, Records
+from apex_composer.data.read.fields import (
+    ABSENT,
+    BadRecord,
+    as_string,
+    kind_of,
+    lookup,
+    names_in,
+    same_name,
+    text_in,
+)
+from apex_composer.data.read.formats import Records
 from apex_composer.data.read.inputs import HUB_PREFIX, Source
 from apex_composer.data.shards.mds import Cache, ShardSet
 from apex_composer.errors import UserError
@@ -29,7 +38,12 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
-            decoding.check_encoding(self.encoding)
+            try:
+                "".encode(self.encoding)
+            except (LookupError, UnicodeError):
+                raise UserError(
+                    f"--encoding {self.encoding}: no such encoding. Try cp1252, latin-1 or utf-16-le."
+                ) from None
 
 
 @dataclass(frozen=True)
@@ -40,35 +54,40 @@ class Document:
 
 @dataclass(frozen=True)
 class Fault:
-    """A message that names the file and line. Reading can go on past a `skippable` one."""
+    """A problem in the input. The message names the file and line, and reading can go on if it is `skippable`."""
 
     message: str
     skippable: bool
 
+    def error(self) -> UserError:
+        """The error with which a command that has --skip-bad stops at this fault."""
+        return UserError(
+            self.message + " --skip-bad leaves out such records and counts them." * self.skippable
+        )
 
-class Reader(Protocol):
-    """Makes a text of records that have no text field. Each has at least one of `keys`."""
 
-    keys: list[str]
-
-    def read(self, record: Any) -> str | Broken: ...
+# A function from a chat record to its text, and the fields of which such a record has at least one.
+ChatReader = tuple[Callable[[Any], str], Sequence[str]]
 
 
 def read_documents(
     source: Source,
     options: ReadOptions,
     on_position: Callable[[int], None] = lambda _: None,
-    reader: Reader | None = None,
+    chat: ChatReader | None = None,
 ) -> Generator[Document | Fault, None, None]:
-    """`on_position` hears how many of the file's bytes have been read."""
-    with closing(read_records(source, options, reader.keys if reader else None, on_position)) as records:
+    """Yield a source's documents and faults in order. `on_position` is called with the bytes read so far."""
+    text_of, keys = chat or (lambda record: _text(record, options.text_field), None)
+    with closing(read_records(source, options, keys, on_position)) as records:
         for found in records:
             if isinstance(found, Fault):
                 yield found
-            elif isinstance(document := _document(found[1], source, options, reader), Broken):
-                yield Fault(f"{found[0]}: {document.problem}.", not document.fatal)
-            else:
-                yield document
+                continue
+            place, record = found
+            try:
+                yield _document(record, text_of, options.domain_field, source.domain)
+            except BadRecord as error:
+                yield Fault(f"{place}: {error}.", skippable=not error.fatal)
 
 
 def read_records(
@@ -77,7 +96,7 @@ def read_records(
     keys: Sequence[str] | None,
     on_position: Callable[[int], None] = lambda _: None,
 ) -> Generator[tuple[str, Any] | Fault, None, None]:
-    """Each record with its file and line. Without `keys`, it may lack all but the fields in `options`."""
+    """Yield each record with its file and line. Without `keys`, Parquet gives only the columns in `options`."""
     name, unit, number = source.file.location, "line", 0
     try:
         with ExitStack() as stack:
@@ -112,7 +131,7 @@ def _file_records(
     head = stream.read(decoding.HEAD_BYTES)
     if stream is file and len(head) < 10 and name.lower().endswith(tuple(decoding.COMPRESSION_SUFFIXES)):
         raise EOFError("it has no header")
-    kind = source.format or _sniffed(head)
+    kind = source.format or _format_by_content(head)
     if kind in ("parquet", "arrow"):
         if stream is not file:  # both formats need to seek
             unpacked = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
@@ -121,44 +140,37 @@ def _file_records(
             stream = unpacked
         stream.seek(0)
         fields = [] if keys else [each for each in (options.text_field, options.domain_field) if each]
-        return "row", _parquet_rows(stream, fields) if kind == "parquet" else _arrow_rows(stream, head)
+        batches = _parquet_batches(stream, fields) if kind == "parquet" else _arrow_batches(stream, head)
+        return "row", enumerate((row for batch in batches for row in batch.to_pylist()), 1)
     text = decoding.as_text(head, stream, name, options.encoding)
     if kind == "csv":
         return "line", formats.delimited(text, keys or [options.text_field])
     return "line", formats.json_records(text) if kind == "json" else formats.plain_text(text)
 
 
-def _sniffed(head: bytes) -> str:
+def _format_by_content(head: bytes) -> str:
     if head.startswith(b"PAR1"):
         return "parquet"
     start = "".join(head[:256].decode(json.detect_encoding(head), "ignore").split())
     return "json" if start.startswith(('{"', '[{"')) else "text"
 
 
-def _parquet_rows(file: IO[bytes], fields: Sequence[str]) -> Records:
+def _parquet_batches(file: IO[bytes], fields: Sequence[str]) -> Iterable[pa.RecordBatch]:
     table = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
     names = table.schema_arrow.names
     columns = [
-        [
-            name
-            for name in names
-            if formats.same_name(name, each) or formats.same_name(name, each.split(".")[0])
-        ]
-        for each in fields
+        [n for n in names if same_name(n, each) or same_name(n, each.split(".")[0])] for each in fields
     ]
-    # With a column missing, all are read, for the message to list them.
+    # If a column is missing, all are read, so that the error can list them.
     wanted = sorted({name for found in columns for name in found}) if columns and all(columns) else None
-    batches = table.iter_batches(batch_size=128, columns=wanted, use_threads=False)
-    return enumerate((row for batch in batches for row in batch.to_pylist()), 1)
+    return table.iter_batches(batch_size=128, columns=wanted, use_threads=False)
 
 
-def _arrow_rows(file: IO[bytes], head: bytes) -> Records:
-    if head.startswith(b"ARROW1"):
-        reader = pa.ipc.open_file(file)
-        batches = map(reader.get_batch, range(reader.num_record_batches))
-    else:
-        batches = pa.ipc.open_stream(file)
-    return enumerate((row for batch in batches for row in batch.to_pylist()), 1)
+def _arrow_batches(file: IO[bytes], head: bytes) -> Iterable[pa.RecordBatch]:
+    if not head.startswith(b"ARROW1"):
+        return pa.ipc.open_stream(file)
+    reader = pa.ipc.open_file(file)
+    return map(reader.get_batch, range(reader.num_record_batches))
 
 
 def _mds_rows(index: str) -> Records:
@@ -184,7 +196,7 @@ def _hub_rows(address: str) -> Records:
 
 
 def _unwrapped(record: Any, keys: Sequence[str]) -> list[Any]:
-    """An export such as {"data": [...]} stands for its one list of records."""
+    """The records inside a wrapper such as {"data": [...]}, or else the record itself."""
 
     def is_record(value: Any) -> bool:
         return any(lookup(value, key) is not ABSENT for key in keys)
@@ -196,35 +208,26 @@ def _unwrapped(record: Any, keys: Sequence[str]) -> list[Any]:
     return [record]
 
 
-def _document(record: Any, source: Source, options: ReadOptions, reader: Reader | None) -> Document | Broken:
-    if isinstance(record, Broken):
-        return record
-    text = reader.read(record) if reader else _text(record, options.text_field)
-    if isinstance(text, Broken):
-        return text
-    if len(text) > formats.RECORD_CHARS:
-        return formats.TOO_LONG
-    field = options.domain_field
-    if field is None:
-        return Document(text, source.domain)
-    if (value := lookup(record, field)) is ABSENT:
-        found = names_in(record if isinstance(record, dict) else {})
-        return Broken(f"no `{field}` field (found {found}). Pass --domain-field NAME")
-    if isinstance(domain := as_string(value, field), Broken):
-        return domain
-    return Document(text, domain.strip()) if domain.strip() else Broken(f"`{field}` is empty")
+def _document(record: Any, text_of: Callable[[Any], str], field: str | None, domain: str) -> Document:
+    if isinstance(record, BadRecord):
+        raise BadRecord(str(record), record.fatal)  # a copy, or a shared one would pile up tracebacks
+    if len(text := text_of(record)) > formats.RECORD_CHARS:
+        raise BadRecord(str(formats.TOO_LONG))
+    if field is not None and not (domain := text_in(record, field, ". Pass --domain-field NAME").strip()):
+        raise BadRecord(f"`{field}` is empty")
+    return Document(text, domain)
 
 
-def _text(record: Any, field: str) -> str | Broken:
+def _text(record: Any, field: str) -> str:
     if isinstance(record, str):
         return as_string(record, field)
     if not isinstance(record, dict):
-        return Broken(f"expected an object with a `{field}` field, found {kind_of(record)}")
+        raise BadRecord(f"expected an object with a `{field}` field, found {kind_of(record)}")
     if (value := lookup(record, field)) is not ABSENT:
         return as_string(value, field)
     texts = [name for name, each in record.items() if isinstance(each, str)]
     longest = max(texts, key=lambda name: len(record[name]), default="NAME")
-    return Broken(
+    raise BadRecord(
         f"no `{field}` field (found {names_in(record)}). Pass --text-field {longest}; or, to convert chat, "
         "--prompt-field and --response-field, or --messages-field"
     )

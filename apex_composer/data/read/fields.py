@@ -1,43 +1,63 @@
-"""A record's fields, found as people spell them."""
+"""Looking up a record's fields, with allowance for how people spell their names."""
 
 from typing import Any
-
-from apex_composer.data.read.formats import Broken, same_name
 
 ABSENT = object()
 
 
+class BadRecord(Exception):
+    """What is wrong with one record, without its file and line. After a `fatal` one, reading cannot go on."""
+
+    def __init__(self, problem: str, fatal: bool = False) -> None:
+        super().__init__(problem)
+        self.fatal = fatal
+
+
+def same_name(found: str, wanted: str) -> bool:
+    return found.strip(" \t\xa0\ufeff").casefold() == wanted.strip().casefold()
+
+
 def lookup(record: Any, field: str) -> Any:
-    """The exact name, else one that differs in case or padding; dots lead into nested objects."""
+    """A field's value, or `ABSENT`. Case and padding may differ if no name is exact, and `a.b` is a nested field."""
     if not isinstance(record, dict):
         return ABSENT
     if field in record:
         return record[field]
     alike = [name for name in record if same_name(name, field)]
     if len(alike) > 1:
-        return Broken(f"both `{alike[0]}` and `{alike[1]}` could be `{field}`. Name one exactly")
+        return BadRecord(f"both `{alike[0]}` and `{alike[1]}` could be `{field}`. Name one exactly")
     if alike:
         return record[alike[0]]
     outer, dot, inner = field.partition(".")
     return lookup(lookup(record, outer), inner) if dot else ABSENT
 
 
-def as_string(value: Any, field: str) -> str | Broken:
-    if isinstance(value, Broken):
-        return value
+def text_in(record: Any, field: str, remedy: str = "") -> str:
+    """The text in a record's field. If the field is missing, the `BadRecord` ends with `remedy`."""
+    if (value := lookup(record, field)) is ABSENT:
+        raise BadRecord(f"no `{field}` field (found {names_in(record)}){remedy}")
+    return as_string(value, field)
+
+
+def as_string(value: Any, field: str) -> str:
+    if isinstance(value, BadRecord):
+        raise value
+    if not isinstance(value, str | bytes):
+        raise BadRecord(f"`{field}` is {kind_of(value)}, not text")
     try:
         if isinstance(value, bytes):
             return value.decode()
-        if isinstance(value, str):
-            value.encode()
-            return value
+        value.encode()
     except UnicodeError:
-        return Broken(f"`{field}` is not valid Unicode: it has stray bytes or half of a surrogate pair")
-    return Broken(f"`{field}` is {kind_of(value)}, not text")
+        raise BadRecord(
+            f"`{field}` is not valid Unicode: it has stray bytes or half of a surrogate pair"
+        ) from None
+    return value
 
 
-def names_in(record: dict[str, Any]) -> str:
-    return ", ".join(f"`{name}`" for name in list(record)[:12]) or "no fields"
+def names_in(record: Any) -> str:
+    names = list(record) if isinstance(record, dict) else []
+    return ", ".join(f"`{name}`" for name in names[:12]) or "no fields"
 
 
 def kind_of(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""Readers of text-based files. Each yields (line number, record), where a record may be `Broken`."""
+"""Readers of text, JSON and CSV. Each yields (line number, record), with a `BadRecord` for an unreadable one."""
 
 import csv
 import json
@@ -9,6 +9,7 @@ from itertools import chain, islice, takewhile
 from typing import Any, TextIO
 
 from apex_composer.data.read.decoding import UNDECODABLE
+from apex_composer.data.read.fields import BadRecord, same_name
 
 RECORD_CHARS = 64 << 20
 TEXT_PART_CHARS = 8 << 20
@@ -16,25 +17,18 @@ TITLE_LINES = 50
 _BLOCK_CHARS = 1 << 20
 _SPACE = re.compile(r"[\s\ufeff]*")
 
-
-@dataclass(frozen=True)
-class Broken:
-    """What is wrong with a record. After a `fatal` one, the next record cannot be found."""
-
-    problem: str
-    fatal: bool = False
-
-
 Records = Iterator[tuple[int, Any]]
 
-BAD_BYTES = Broken(
-    "bytes that are not valid in the file's encoding. If it has a legacy one, name it: --encoding cp1252"
+BAD_BYTES = BadRecord(
+    "bytes that are not valid in the file's encoding. If the whole file is in another, name it: --encoding cp1252"
 )
-TOO_LONG = Broken(f"a record of more than {RECORD_CHARS:,} characters. Split it, or save it as a .txt file")
+TOO_LONG = BadRecord(
+    f"a record of more than {RECORD_CHARS:,} characters. Split it, or save it as a .txt file"
+)
 
 
 def plain_text(file: TextIO) -> Records:
-    """One document; a very large file is several, cut at paragraph breaks."""
+    """Read a text file as one document, or a very large one as several that are cut at paragraph breaks."""
     line, text = 1, ""
     while text := text + file.read(TEXT_PART_CHARS - len(text)):
         cut = len(text)
@@ -45,26 +39,26 @@ def plain_text(file: TextIO) -> Records:
         if (place := part.find(UNDECODABLE)) >= 0:
             yield line + part.count("\n", 0, place), BAD_BYTES
         else:
-            yield line, _without_blank_ends(part)
+            yield line, _strip_blank_lines(part)
         line += part.count("\n")
 
 
-def _without_blank_ends(text: str) -> str:
+def _strip_blank_lines(text: str) -> str:
     start = text.rfind("\n", 0, len(text) - len(text.lstrip())) + 1
     end = text.find("\n", len(text.rstrip()))
     return text[start : end if end >= 0 else None]
 
 
 def json_records(file: TextIO) -> Records:
-    """JSON Lines, an array, or indented objects one after another, whatever the extension says."""
+    """Read JSON Lines, a JSON array, or indented objects one after another, whatever the extension says."""
     head = file.read(_BLOCK_CHARS)
     if re.match(r"[\s\ufeff]*(\[|\{\s*\n)", head):
-        return _json_values(head, file)
+        return _json_values(_Window(head, file))
     return _json_lines(_lines(head, file))
 
 
 def delimited(file: TextIO, columns: Sequence[str]) -> Records:
-    """CSV or TSV. The header is the first line that names one of `columns`, and it shows the delimiter."""
+    """Read CSV or TSV. The header is the first line that names one of `columns`, and it shows the delimiter."""
     lines = _lines("", file)
     top = list(islice(lines, TITLE_LINES))
     found = _header(top, columns)
@@ -74,7 +68,7 @@ def delimited(file: TextIO, columns: Sequence[str]) -> Records:
                 f"no `{columns[0]}` column in a header (the file starts {first[:80]!r}). "
                 "Pass --text-field; or, to convert chat, --prompt-field and --response-field"
             )
-            yield 1, BAD_BYTES if UNDECODABLE in first else Broken(problem, fatal=True)
+            yield 1, BAD_BYTES if UNDECODABLE in first else BadRecord(problem, fatal=True)
         return
     number, delimiter, names, column = found
     consumed: list[str | None] = []
@@ -86,13 +80,9 @@ def delimited(file: TextIO, columns: Sequence[str]) -> Records:
 
     csv.field_size_limit(max(csv.field_size_limit(), RECORD_CHARS))
     # The space in "a, b" is not text if the header is written so, and the first row agrees.
-    spaced = (
-        all(re.fullmatch(r" .*\S", name) for name in names[1:])
-        and all(
-            (line or "").partition(delimiter)[2].startswith((" ", '"')) for line in top[number : number + 1]
-        )
-        and len(names) > 1
-    )
+    spaced = len(names) > 1 and all(re.fullmatch(r" .*\S", name) for name in names[1:])
+    if spaced and number < len(top):
+        spaced = (top[number] or "").partition(delimiter)[2].startswith((" ", '"'))
     needed = 1 + min(index for index, name in enumerate(names) if same_name(name, column))
     rows = csv.reader(feed(), delimiter=delimiter, strict=True, skipinitialspace=spaced)
     while True:
@@ -104,7 +94,10 @@ def delimited(file: TextIO, columns: Sequence[str]) -> Records:
             return
         except csv.Error as error:
             if delimiter != "\t" or len(consumed) > 1:
-                yield number + 1, Broken(f"a quoted cell is not closed properly ({error})", len(consumed) > 1)
+                yield (
+                    number + 1,
+                    BadRecord(f"a quoted cell is not closed properly ({error})", len(consumed) > 1),
+                )
                 continue
             cells = (consumed[0] or "").rstrip("\n").split("\t")  # TSV is often written with no quoting
         if None in consumed:
@@ -114,21 +107,17 @@ def delimited(file: TextIO, columns: Sequence[str]) -> Records:
         elif cells == names or not any(cell.strip() for cell in cells):
             continue
         elif len(cells) < needed:
-            yield number + 1, Broken(f"the row ends before the `{column}` column")
+            yield number + 1, BadRecord(f"the row ends before the `{column}` column")
         elif any(cell.strip() for cell in cells[len(names) :]):
             problem = f"{len(cells)} cells under {len(names)} columns. Quote cells that hold {delimiter!r}"
-            yield number + 1, Broken(problem)
+            yield number + 1, BadRecord(problem)
         else:
-            yield number + 1, _unique(list(zip(names, cells, strict=False)))
-
-
-def same_name(found: str, wanted: str) -> bool:
-    return found.strip(" \t\xa0\ufeff").casefold() == wanted.strip().casefold()
+            yield number + 1, _record_of(list(zip(names, cells, strict=False)))
 
 
 def _header(top: list[str | None], columns: Sequence[str]) -> tuple[int, str, list[str], str] | None:
     for number, line in enumerate(top, 1):
-        # With one column there is no delimiter, and a comma is text: no file uses the first of these.
+        # No file contains \x1f, so it finds a single column, in whose cells a comma is text.
         for delimiter in "\x1f\t,;|":
             names = next(csv.reader([(line or "")[:100_000]], delimiter=delimiter), [])
             for column in columns:
@@ -139,7 +128,10 @@ def _header(top: list[str | None], columns: Sequence[str]) -> tuple[int, str, li
 
 
 def _is_data(cells: list[str], before: list[str | None], delimiter: str) -> bool:
-    """A value such as `text` in a `type` column is no header: it has a table above it, and not a title."""
+    """Whether a line that looks like the header is a row, as when a `type` column has the value `text`.
+
+    A row has more of the table above it, where a header has at most a title.
+    """
 
     def shape(row: list[str]) -> tuple[int, bool]:
         return len(row), all(cell.startswith(" ") for cell in row[1:])
@@ -152,7 +144,7 @@ def _is_data(cells: list[str], before: list[str | None], delimiter: str) -> bool
 
 
 def _lines(head: str, file: TextIO) -> Iterator[str | None]:
-    """None stands for a line above the size limit, which is never held in memory."""
+    """Yield the lines of `head` and then `file`, with None for one that is too long to hold in memory."""
     *whole, start = head.split("\n")
     yield from (line + "\n" for line in whole)
     while line := start + file.readline(RECORD_CHARS + 1 - len(start)):
@@ -165,17 +157,17 @@ def _lines(head: str, file: TextIO) -> Iterator[str | None]:
             line = file.readline(_BLOCK_CHARS)
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A name that stands twice with different values matters only if it is looked up."""
+def _record_of(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """The pairs as a dict. A name given twice with different values is an error only if it is looked up."""
     record = dict(pairs)
     if len(record) < len(pairs):
         for name, value in pairs:
             if record[name] != value:
-                record[name] = Broken(f"`{name}` is given twice, with different values")
+                record[name] = BadRecord(f"`{name}` is given twice, with different values")
     return record
 
 
-_JSON = json.JSONDecoder(object_pairs_hook=_unique)
+_JSON = json.JSONDecoder(object_pairs_hook=_record_of)
 
 
 def _json_lines(lines: Iterator[str | None]) -> Records:
@@ -188,39 +180,39 @@ def _json_lines(lines: Iterator[str | None]) -> Records:
             try:
                 yield number, _JSON.decode(line)
             except (ValueError, RecursionError) as error:
-                yield number, Broken(_not_json(error))
+                yield number, BadRecord(_not_json(error))
 
 
-def _json_values(text: str, file: TextIO) -> Records:
-    """Decodes one value at a time, so that an array of any size fits in memory."""
-    window = _Window(text, file)
-    while opening := window.next_char():
-        if opening != "[":
-            line, value = window.value()
-            yield line, value
-            if isinstance(value, Broken) and value.fatal:
-                return
-            continue
-        window.advance(window.at + 1)
-        mark = "]" if window.next_char() == "]" else ","
-        while mark == ",":
-            line, value = window.value()
-            yield line, value
-            if isinstance(value, Broken) and value.fatal:
-                return
-            if (mark := window.next_char()) == ",":
-                window.advance(window.at + 1)
-        if mark != "]":
-            problem = f"expected `,` or `]`, found {mark!r}" if mark else "the file ends inside the array"
-            yield window.line, Broken(f"not valid JSON: {problem}", fatal=True)
-            return
-        window.advance(window.at + 1)
+def _json_values(window: "_Window") -> Records:
+    """Decode one value at a time, so that an array of any size fits in memory."""
+    # ijson cannot do this: its errors have no line, it refuses the NaN that Python writes, and it turns half
+    # of a surrogate pair into "?".
+    try:
+        while window.next_char():
+            if not window.take("["):
+                yield window.value()
+            elif not window.take("]"):
+                yield window.value()
+                while window.take(","):
+                    yield window.value()
+                if not window.take("]"):
+                    mark = window.next_char()
+                    problem = (
+                        f"expected `,` or `]`, found {mark!r}" if mark else "the file ends inside the array"
+                    )
+                    raise BadRecord(f"not valid JSON: {problem}")
+    except BadRecord as error:
+        yield window.line, BadRecord(str(error), fatal=True)
 
 
+@dataclass
 class _Window:
-    def __init__(self, text: str, file: TextIO) -> None:
-        self.text, self.file = text, file
-        self.at, self.line = 0, 1
+    """The part of a JSON file that is in memory, with the offset and the line that decoding has reached."""
+
+    text: str
+    file: TextIO
+    at: int = 0
+    line: int = 1
 
     def advance(self, to: int) -> None:
         self.line += self.text.count("\n", self.at, to)
@@ -239,6 +231,11 @@ class _Window:
             if self.at < len(self.text) or not self.extend():
                 return self.text[self.at : self.at + 1]
 
+    def take(self, mark: str) -> bool:
+        found = self.next_char() == mark
+        self.at += found
+        return found
+
     def value(self) -> tuple[int, Any]:
         self.next_char()
         while True:
@@ -249,10 +246,10 @@ class _Window:
                 place = getattr(error, "pos", self.at)
                 cut_short = str(error).startswith("Unterminated") or len(self.text) - place < 16
                 if cut_short and len(self.text) - self.at > RECORD_CHARS:
-                    return self.line, Broken(TOO_LONG.problem, fatal=True)
+                    raise BadRecord(str(TOO_LONG)) from None
                 if not (cut_short and self.extend()):
                     self.advance(place)
-                    return self.line, Broken(_not_json(error), fatal=True)
+                    raise BadRecord(_not_json(error)) from None
         line = self.line
         if (place := self.text.find(UNDECODABLE, self.at, end)) >= 0:
             line, value = line + self.text.count("\n", self.at, place), BAD_BYTES

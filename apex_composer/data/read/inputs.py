@@ -1,4 +1,4 @@
-"""What the user typed, as an ordered list of files."""
+"""Expanding a command's input arguments into an ordered list of files."""
 
 import fnmatch
 import glob
@@ -23,17 +23,17 @@ FORMATS = {
     **dict.fromkeys((".parquet", ".pq"), "parquet"),
     ".arrow": "arrow",
 }
-_LITTER = re.compile(r"\..*|~\$.*|.*~|__MACOSX|__pycache__|_SUCCESS|Thumbs\.db|desktop\.ini", re.IGNORECASE)
+_IGNORED = re.compile(r"\..*|~\$.*|.*~|__MACOSX|__pycache__|_SUCCESS|Thumbs\.db|desktop\.ini", re.IGNORECASE)
 _TEST_WORDS = {"test", "val", "valid", "validation"}
-_SIGNED = re.compile(r"sig|token|expires", re.IGNORECASE)
-_PAPERWORK = re.compile(
+_SIGNED_QUERY = re.compile(r"sig|token|expires", re.IGNORECASE)
+_METADATA_FILES = re.compile(
     r"(readme|licen[cs]e)(\.\w+)?|(dataset_infos?|dataset_dict|state)\.json", re.IGNORECASE
 )
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file or a hub data set. Without a `format`, the content decides."""
+    """A file or a hub data set, and its domain. If `format` is None, the content shows it."""
 
     file: Stored
     domain: str
@@ -51,7 +51,7 @@ class Inputs:
 def find_inputs(
     arguments: Sequence[str], *, format: str | None = None, outside: Path | None = None
 ) -> Inputs:
-    """Expands `[DOMAIN=]file|folder|glob|URL|@list|hf:NAME`. Nothing under `outside` is an input."""
+    """Expand arguments of the form `[DOMAIN=]file|folder|glob|URL|@list|hf:NAME`, skipping the folder `outside`."""
     if format is not None and f".{format}" not in FORMATS:
         raise UserError(f"--format {format}: choose from text, jsonl, json, csv, tsv, parquet and arrow.")
     forced = FORMATS[f".{format}"] if format else None
@@ -62,7 +62,8 @@ def find_inputs(
             named.groups() if named and not os.path.lexists(argument) else (DEFAULT_DOMAIN, argument)
         )
         found = Inputs()
-        for each in _listed(place[1:]) if place.startswith("@") and not os.path.lexists(place) else [place]:
+        is_list = place.startswith("@") and not os.path.lexists(place)
+        for each in _read_list(place[1:]) if is_list else [place]:
             _expand(each, domain, forced, outside, found)
         if not found.sources:
             hint = (
@@ -82,7 +83,7 @@ def find_inputs(
 
 
 def in_test_splits(sources: Sequence[Source]) -> set[str]:
-    """The files whose paths say `test` or `validation`, where those of others say `train`."""
+    """The files whose paths say `test` or `validation`, provided that some path says `train`."""
     paths = {each.file.location: each.file.location.partition("?")[0].lower() for each in sources}
     shared = os.path.commonprefix(list(paths.values())).rfind("/") + 1  # noqa: RUF071
     words = {location: set(re.findall("[a-z]+", path[shared:])) for location, path in paths.items()}
@@ -98,8 +99,8 @@ def format_of(location: str) -> str | None:
     )
 
 
-def _listed(location: str) -> list[str]:
-    """A list has one address or path a line; paths are relative to the list."""
+def _read_list(location: str) -> list[str]:
+    """The addresses or paths in an @list, one per line. Relative paths start at the list's folder."""
     with storage.open_bytes(os.path.expanduser(location)) as file:  # noqa: PTH111
         text = decoding.as_text(file.read(decoding.HEAD_BYTES), file, location, None)
         lines = [line.strip() for line in text if line.strip() and not line.lstrip().startswith("#")]
@@ -118,7 +119,7 @@ def _expand(place: str, domain: str, forced: str | None, outside: Path | None, f
     remote = storage.is_remote(place)
     if remote and not place.startswith("s3://"):
         path, _, query = place.partition("?")
-        stamp = path if _SIGNED.search(query) else place  # a signed address changes its query from day to day
+        stamp = path if _SIGNED_QUERY.search(query) else place  # a signature changes from day to day
         found.sources.append(Source(Stored(place, None, stamp), domain, forced or format_of(place)))
         return
     stored, met = _in_s3(place) if remote else ({}, list(_on_disk(place, outside)))
@@ -130,7 +131,7 @@ def _expand(place: str, domain: str, forced: str | None, outside: Path | None, f
             kind = "mds"
         elif not was_named and re.fullmatch(r"shard\.\d+\.mds(\.\w+)?", name):
             continue
-        elif not was_named and (kind is None or (_PAPERWORK.fullmatch(name) and kinds - {"text", None})):
+        elif not was_named and (kind is None or (_METADATA_FILES.fullmatch(name) and kinds - {"text", None})):
             found.left_out.append(location)
             continue
         found.sources.append(Source(stored.get(location) or storage.on_disk(Path(location)), domain, kind))
@@ -142,7 +143,7 @@ def _is_mds(location: str) -> bool:
 
 
 def _on_disk(place: str, outside: Path | None) -> Iterator[tuple[str, bool]]:
-    """Files, and whether each was asked for by name or pattern rather than met in a folder."""
+    """Yield each file, and whether the user named it or its pattern, as opposed to a folder that holds it."""
     place = os.path.expanduser(place)  # noqa: PTH111
     matches = [place] if os.path.lexists(place) else sorted(glob.glob(place, recursive=True))  # noqa: PTH207
     if not matches:
@@ -152,7 +153,7 @@ def _on_disk(place: str, outside: Path | None) -> Iterator[tuple[str, bool]]:
         if match.is_dir():
             yield from ((str(path), False) for path in _walk(match, visited))
         elif matches == [place] or not (
-            _LITTER.fullmatch(match.name) or (outside and match.resolve().is_relative_to(outside.resolve()))
+            _IGNORED.fullmatch(match.name) or (outside and match.resolve().is_relative_to(outside.resolve()))
         ):
             yield str(match), True
 
@@ -162,7 +163,7 @@ def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
         return
     visited.add(folder.resolve())
     try:
-        entries = sorted(path for path in folder.iterdir() if not _LITTER.fullmatch(path.name))
+        entries = sorted(path for path in folder.iterdir() if not _IGNORED.fullmatch(path.name))
     except OSError as error:
         raise UserError(f"{folder}: cannot be read: {error.strerror}.") from error
     if {manifest.FILE, manifest.TOKENIZER_FILE, "train"} <= {path.name for path in entries}:
@@ -181,7 +182,7 @@ def _in_s3(place: str) -> tuple[dict[str, Stored], list[tuple[str, bool]]]:
         (location, prefix != place)
         for location in sorted(stored, key=lambda each: each.split("/"))
         if (location.startswith(folder) if prefix == place else fnmatch.fnmatchcase(location, place))
-        and not any(map(_LITTER.fullmatch, location.removeprefix(folder).split("/")))
+        and not any(map(_IGNORED.fullmatch, location.removeprefix(folder).split("/")))
     ]
     if not met:
         raise UserError(f"{place}: no such object or folder.")

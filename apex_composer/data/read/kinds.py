@@ -15,8 +15,17 @@ PEEK_FILES = 4
 PEEK_RECORDS = 100
 
 
-def detect_chat(sources: Sequence[Source], options: ReadOptions) -> ChatOptions | None:
-    """None for text, and for input that is neither: reading it will say what is wrong."""
+def choose_chat(
+    sources: Sequence[Source], options: ReadOptions, chat: ChatOptions | None, text_field: str | None
+) -> ChatOptions | None:
+    """The options with which to read the input as chat, or None to read it as text.
+
+    The user's flags decide, or else the first records. Input that is neither gets its error when read as text.
+    """
+    if chat and text_field:
+        raise UserError("--text-field is for plain text, and does not go with the flags for chat.")
+    if chat or text_field:
+        return chat
     usual = ChatOptions()
     with closing(_first_records(sources, options, [options.text_field, *usual.keys])) as records:
         for place, record in records:
@@ -34,7 +43,7 @@ def detect_chat(sources: Sequence[Source], options: ReadOptions) -> ChatOptions 
 
 
 def unused_fields(sources: Sequence[Source], options: ReadOptions, chat: ChatOptions) -> list[str]:
-    """They may matter, as a rating or a list of tools does."""
+    """The fields that no conversation uses. The user is told, since a rating or a list of tools may matter."""
     unused = [
         name
         for _, record in _first_records(sources, options, chat.keys)

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
@@ -12,8 +12,8 @@ LOG_SECONDS = 30
 
 
 @contextmanager
-def shown(doing: str, unit: str) -> Iterator[Callable[[float, int], None]]:
-    """Yields a function to call with the finished part, from 0 to 1, and the count of `unit` so far."""
+def progress_bar(doing: str, unit: str) -> Iterator[Callable[[float, int], None]]:
+    """Yield a function to call with the fraction that is done and the count of `unit` so far."""
     console = Console(stderr=True)
     columns = TextColumn(doing), BarColumn(), TaskProgressColumn(), TextColumn("{task.description}")
     bar = Progress(*columns, TimeRemainingColumn(), console=console, transient=True)
@@ -31,8 +31,5 @@ def shown(doing: str, unit: str) -> Iterator[Callable[[float, int], None]]:
             print(f"{doing}: {part:.0%}, {status}", file=sys.stderr, flush=True)
             logged = now
 
-    if console.is_terminal:
-        with bar:
-            yield report
-    else:
+    with bar if console.is_terminal else nullcontext():
         yield report

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from tokenizers import Tokenizer, normalizers
 
-from apex_composer.data.read.conversations import BadRow, ChatOptions, Message, messages_of
-from apex_composer.data.read.formats import Broken
+from apex_composer.data.read.conversations import ChatOptions, Message, messages_of
+from apex_composer.data.read.fields import BadRecord
 from apex_composer.data.shards.manifest import ChatRecord
 from apex_composer.data.tokenize.text import Encoder, Tokens, match_specials_as_written
 from apex_composer.errors import UserError
@@ -38,11 +38,11 @@ _OTHER_TEMPLATE = "Pass --chat-template tulu, or a Jinja file"
 
 
 class ChatEncoder(Encoder):
-    """Encodes the texts that `read` gives. A token that carries loss comes out as `~id`, below zero."""
+    """Encodes the texts that `read` renders. A token that carries loss comes out as `~id`, which is negative."""
 
     def __init__(self, tokenizer: Any, options: ChatOptions) -> None:
         super().__init__(tokenizer)
-        self.tokenizer, self.options, self.keys = tokenizer, options, options.keys
+        self.tokenizer, self.options = tokenizer, options
         self.template_name, self.template = _template(tokenizer, options.template, bool(self.bos))
 
         edited = Tokenizer.from_str(self.backend.to_str())
@@ -60,7 +60,7 @@ class ChatEncoder(Encoder):
             probe = self._marked(
                 [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": "Hello"}]
             )
-        except BadRow as error:
+        except BadRecord as error:
             raise UserError(f"{self.template_name}: {error}.") from None
         self.end_of_turn = self.vocab[self.special.findall(probe.split(_EDGE)[1])[-1]]
 
@@ -72,17 +72,14 @@ class ChatEncoder(Encoder):
             packed=self.options.pack,
         )
 
-    def read(self, record: Any) -> str | Broken:
-        """A row as the template renders it, with marks."""
-        try:
-            messages = messages_of(record, self.options)
-            if sum(len(each["content"]) for each in messages) > CONVERSATION_CHARS:
-                raise BadRow(f"a conversation of more than {CONVERSATION_CHARS:,} characters. Shorten it")
-            if any(_MARK in each["content"] for each in messages):
-                raise BadRow("the text has U+FDD0 and U+FDEF, which are not characters")
-            return self._marked(messages) if messages else ""
-        except BadRow as error:
-            return Broken(str(error))
+    def read(self, record: Any) -> str:
+        """Render a row with the template, and mark where its loss starts and stops."""
+        messages = messages_of(record, self.options)
+        if sum(len(each["content"]) for each in messages) > CONVERSATION_CHARS:
+            raise BadRecord(f"a conversation of more than {CONVERSATION_CHARS:,} characters. Shorten it")
+        if any(_MARK in each["content"] for each in messages):
+            raise BadRecord("the text has U+FDD0 and U+FDEF, which are not characters")
+        return self._marked(messages) if messages else ""
 
     def text_bytes(self, data: bytes) -> int:
         return len(data) - data.count(_MARK.encode()) * len(_EDGE.encode())
@@ -110,25 +107,25 @@ class ChatEncoder(Encoder):
         ]
         if lost or len(pieces) != len(answers) + 1:
             role = lost[0] if lost else "assistant"
-            raise BadRow(f"the chat template drops or rewrites the {role} message. {_OTHER_TEMPLATE}")
+            raise BadRecord(f"the chat template drops or rewrites the {role} message. {_OTHER_TEMPLATE}")
 
         edges = [0]
         for number, end in zip(answers, accumulate(map(len, pieces)), strict=False):
             if not (closing := self.turn_end.match(text, end)):
-                raise BadRow(
+                raise BadRecord(
                     f"the chat template ends an answer with no special token to stop on. {_OTHER_TEMPLATE}"
                 )
             edges += [self._start(messages, number, text[:end], edges[-1]), closing.end()]
         return _EDGE.join(text[start:end] for start, end in zip(edges, [*edges[1:], None], strict=True))
 
     def _start(self, messages: list[Message], number: int, through: str, earliest: int) -> int:
-        """Where a prompt for this answer would end; else where its words start, if the template has moved on."""
+        """Where an answer's loss starts: after the prompt for it, or at its words if the two renderings differ."""
         prompt = self._render(messages[:number], prompt=True) if number else ""
         if len(prompt) > earliest and through.startswith(prompt):
             return len(prompt)
         words = messages[number]["content"].strip()
         if not through.endswith(words):
-            raise BadRow(f"the chat template rewrites the assistant message. {_OTHER_TEMPLATE}")
+            raise BadRecord(f"the chat template rewrites the assistant message. {_OTHER_TEMPLATE}")
         return len(through) - len(words)
 
     def _render(self, messages: list[Message], prompt: bool = False) -> str:
@@ -137,7 +134,7 @@ class ChatEncoder(Encoder):
                 messages, chat_template=self.template, tokenize=False, add_generation_prompt=prompt
             )
         except Exception as error:  # a template is a program, and can raise anything
-            raise BadRow(f"the chat template fails ({error}). {_OTHER_TEMPLATE}") from error
+            raise BadRecord(f"the chat template fails ({error}). {_OTHER_TEMPLATE}") from error
 
     def _pieces(self, text: str) -> Iterator[tuple[str, int, bool]]:
         yield text, 0, True
@@ -159,7 +156,7 @@ class ChatEncoder(Encoder):
 
 
 def _template(tokenizer: Any, asked: str | None, has_bos: bool) -> tuple[str, str]:
-    """A name for messages, and the Jinja source."""
+    """The chosen template's name, for use in messages, and its Jinja source."""
     if asked == "tulu" or (asked is None and not tokenizer.chat_template):
         # `apply_chat_template` adds no BOS of its own.
         return "Tulu's template", "{{ bos_token }}" * has_bos + TULU

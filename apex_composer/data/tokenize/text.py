@@ -40,7 +40,7 @@ _PROBES = (
 
 
 class Encoder:
-    """Wraps a `transformers` tokenizer, and leaves it unchanged."""
+    """Tokenises documents with its own copy of a `transformers` tokenizer, which is left unchanged."""
 
     def __init__(self, tokenizer: Any) -> None:
         self.name = str(tokenizer.name_or_path)
@@ -66,7 +66,7 @@ class Encoder:
         self.bos: list[int] = marked.ids[: [*marked.special_tokens_mask, 0].index(0)]
 
     def record(self) -> TokenizerRecord:
-        """The fingerprint covers vocabulary and behaviour, since saving a tokenizer rewrites its bytes."""
+        """Describe the tokenizer for a manifest. The fingerprint hashes its behaviour, as saving changes its bytes."""
         described = [sorted(self.vocab.items()), [self._ids(text) for text in _PROBES], self.bos, self.eos]
         return TokenizerRecord(
             name=self.name,
@@ -79,11 +79,11 @@ class Encoder:
     def encode_each(
         self, items: Iterable[Item], text_of: Callable[[Item], str], workers: int
     ) -> Iterator[tuple[Item, Tokens]]:
-        """Each item with its text's ids, in order, reading only a little ahead. No BOS, EOS or blank text."""
+        """Yield each item with its text's ids, in order. No BOS or EOS is added, and a blank text has no ids."""
         pending: deque[tuple[list[tuple[Item, bool]], Future[list[Tokens]]]] = deque()
         parts: list[Tokens] = []
         tasks = self._tasks(items, text_of)
-        with _own_threads(workers) as pool:
+        with _thread_pool(workers) as pool:
             while True:
                 for owners, pieces in islice(tasks, 2 * workers + 1 - len(pending)):
                     pending.append((owners, pool.submit(self._encode_pieces, pieces)))
@@ -103,7 +103,7 @@ class Encoder:
         return (self.backend.id_to_token(token) or "").startswith(("\u0120", "\u010a", "\u2581", " "))
 
     def byte_lengths(self) -> NDArray[np.int64] | None:
-        """UTF-8 bytes that each id stands for, 0 for special ones; None if the vocabulary does not say."""
+        """The UTF-8 bytes that each id stands for, and 0 for special ones. None if the vocabulary does not show it."""
         config = json.loads(self.backend.to_str())
         steps = json.dumps([config["normalizer"], config["pre_tokenizer"], config["decoder"]])
         byte_level = '"ByteLevel"' in steps
@@ -143,9 +143,9 @@ class Encoder:
             yield owners, pieces
 
     def _pieces(self, text: str) -> Iterator[tuple[str, int, bool]]:
-        """Pieces whose ids join up to those of the whole text.
+        """Cut a long text, and yield (piece, how many of its first ids to drop, whether it is the last).
 
-        Each starts with a little of the one before, whose ids are then left out, because many
+        The kept ids join up to those of the whole text. Each piece repeats a little of the one before, because many
         tokenizers treat the start of a text specially.
         """
         start = context_tokens = 0
@@ -156,7 +156,7 @@ class Encoder:
         yield text[start:], context_tokens, True
 
     def _cut(self, text: str, near: int) -> tuple[int, int, int]:
-        """A place that no token spans, where its context starts, and the context's length in tokens."""
+        """Find an offset that no token spans. Return it, where the overlap before it starts, and its tokens."""
         likely = (match.start() for match in _LIKELY_CUT.finditer(text, near, near + PIECE_CHARS // 2))
         for cut in chain(islice(likely, 16), range(near, near + _CONTEXT_CHARS)):
             start = cut - _CONTEXT_CHARS
@@ -174,9 +174,9 @@ class Encoder:
 
 
 def match_specials_as_written(backend: Tokenizer) -> None:
-    """Older Llama tokenizers look for "</s>" after normalising, and so find it only after a space.
+    """Make the tokenizer look for special tokens before it normalises, from when it is next saved and loaded.
 
-    The change shows once the tokenizer has been saved and read again.
+    Older Llama tokenizers look for "</s>" after normalising, and so find it only after a space.
     """
     specials = [each for each in backend.get_added_tokens_decoder().values() if each.special]
     backend.add_special_tokens(
@@ -192,8 +192,8 @@ def usable_cores() -> int:
 
 
 @contextmanager
-def _own_threads(workers: int) -> Iterator[ThreadPoolExecutor]:
-    """The tokenizer releases the GIL. Its own pool is turned off, since that cannot be resized."""
+def _thread_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """A pool of `workers` threads, in place of the tokenizer's own, which cannot be resized. It releases the GIL."""
     before = os.environ.get("TOKENIZERS_PARALLELISM")
     os.environ["TOKENIZERS_PARALLELISM"] = "false"
     pool = ThreadPoolExecutor(workers)
@@ -208,7 +208,7 @@ def _own_threads(workers: int) -> Iterator[ThreadPoolExecutor]:
 
 
 def largest_id(tokenizer: Any) -> int:
-    """The largest id that shards can hold. No text gives a special token such as Gemma 3's for images."""
+    """The largest id that text can give. Special tokens that no template writes, as for images, do not count."""
     written = f"{tokenizer.chat_template} {tokenizer.bos_token} {tokenizer.eos_token}"
     added = tokenizer.added_tokens_decoder.items()
     unused = {number for number, token in added if token.special and token.content not in written}

@@ -42,7 +42,7 @@ class NewToken:
 @dataclass(frozen=True)
 class Learnt:
     tokens: list[NewToken]
-    kept_apart: float  # the share of the old tokens that were kept from their neighbour for llama.cpp's sake
+    kept_apart: float  # the share of the text's tokens that were barred from merging, to suit llama.cpp
 
 
 def require_bpe(backend: Tokenizer, name: str) -> None:
@@ -108,7 +108,7 @@ def learn_tokens(
     probed = _pairs_in(backend.encode(PROBE, add_special_tokens=False)) if byte_level and llama_cpp else []
     words = _Words(backend, byte_level, [*probed, *_pairs_in_unreachable(backend, pieces)])
     lines = [words.line(each) for each in _encoded(backend, texts)]
-    # A merge that spelt an old token would give that id to text that had others.
+    # A merge must not spell an existing token, or some text would get that id in place of its old ones.
     taken = {*vocabulary, *pieces}
 
     wanted = count - len(tokens)
@@ -155,9 +155,10 @@ def _pairs_in(encoding: Encoding) -> list[tuple[int, int]]:
 
 
 def _pairs_in_unreachable(backend: Tokenizer, pieces: Collection[str]) -> Iterator[tuple[int, int]]:
-    """SentencePiece joins any two neighbours that spell a piece, with or without a merge for them.
+    """Yield the pairs of ids that spell a SentencePiece piece for which tokenizer.json has no merge.
 
-    A new token could so open a way to a piece that has none, and the two libraries would then disagree.
+    SentencePiece joins any two neighbours that spell a piece. If a new token joined such a pair, it could reach
+    that piece and `tokenizers` could not.
     """
     model, added = backend.model, {each.content for each in backend.get_added_tokens_decoder().values()}
     for piece in pieces:
@@ -204,9 +205,7 @@ def _kind(char: str) -> int:
     category = unicodedata.category(char)[0]
     if char == SPACE or char.isspace() or category == "N":
         return _NEVER
-    return (
-        _LETTER if category in "LM" or char in "\u200c\u200d" else _SIGN
-    )  # the two joiners are part of words
+    return _LETTER if category in "LM" or char in "\u200c\u200d" else _SIGN  # joiners are part of words
 
 
 def _train(lines: Sequence[str], merges: int) -> list[list[str]]:
@@ -225,7 +224,7 @@ def _train(lines: Sequence[str], merges: int) -> list[list[str]]:
 def _usable(
     merges: Sequence[Sequence[str]], spelling: dict[int, str], taken: Collection[str]
 ) -> Iterator[tuple[str, str]]:
-    """The merges in the vocabulary's own spelling, less those that spell a known token or build on one that does."""
+    """Yield the merges in the vocabulary's spelling, except any that spell a known token or build on one that does."""
     texts = {chr(_FIRST_SYMBOL + index): text for index, text in spelling.items()}
     known = set(taken)
     for left, right in merges:

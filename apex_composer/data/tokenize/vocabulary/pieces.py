@@ -15,7 +15,7 @@ _Piece = _Model.SentencePiece
 
 
 def pieces_in(stored: bytes | None, backend: Tokenizer) -> list[str]:
-    """The pieces of a tokenizer.model. There are none unless it is a BPE model with `backend`'s ids."""
+    """The pieces of a tokenizer.model, or none unless it is a BPE model with the same ids as `backend`."""
     try:
         model = _Model.FromString(stored or b"")
     except DecodeError:
@@ -29,7 +29,7 @@ def pieces_in(stored: bytes | None, backend: Tokenizer) -> list[str]:
 
 
 def with_pieces(stored: bytes, backend: Tokenizer, tokens: Sequence[NewToken]) -> bytes:
-    """A tokenizer.model with `tokens` under the ids that they get in `backend`, the tokenizer as it was."""
+    """Add `tokens` to a tokenizer.model, with the ids that follow those of `backend`, the old tokenizer."""
     parts = {field.name: value for field, value in _Model.FromString(stored).ListFields()}
     parts.pop("self_test_data", None)  # texts with their old pieces, which some versions check as they load
     model = _Model(**parts)

@@ -22,7 +22,7 @@ def require_rows(config: PretrainedConfig, tokens: int, name: str) -> None:
 
 @torch.no_grad()
 def add_rows(model: PreTrainedModel, first: int, pieces: Sequence[Sequence[int]]) -> None:
-    """Start the rows of the ids from `first` on, each as the mean of the rows of its `pieces`.
+    """Give the ids from `first` on embedding and head rows, each the mean of the rows of its `pieces`.
 
     Spare rows, which no token had, are used up first. A model that had some is padded to a round size again.
     """
@@ -32,6 +32,6 @@ def add_rows(model: PreTrainedModel, first: int, pieces: Sequence[Sequence[int]]
     head = model.get_output_embeddings()
     tables = {model.get_input_embeddings().weight, head.weight, head.bias} - {None}  # a tied one counts once
     for table in tables:
-        table[max(before, end) :] = table[before - 1].clone()  # new padding, as unlikely as the old
+        table[max(before, end) :] = table[before - 1].clone()  # new padding rows copy the last old row
         table[before:first] = table[:before].float().mean(0)  # special tokens that had no row
         table[first:end] = torch.stack([table[list(ids)].float().mean(0) for ids in pieces])

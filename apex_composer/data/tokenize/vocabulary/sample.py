@@ -1,15 +1,14 @@
-"""A limited amount of text, drawn across the inputs, in passages to learn from and passages to measure on."""
+"""The text that `extend-vocab` reads: passages to learn tokens from, and others to measure the saving on."""
 
 import hashlib
 import random
 from collections.abc import Iterator, Sequence
-from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from apex_composer.data.read.conversations import BadRow, ChatOptions, messages_of
+from apex_composer.data.read.conversations import ChatOptions, messages_of
 from apex_composer.data.read.documents import Fault, ReadOptions, read_documents
-from apex_composer.data.read.formats import Broken
 from apex_composer.data.read.inputs import Source
 from apex_composer.errors import UserError
 
@@ -25,19 +24,6 @@ class Sample:
     bad_records: int
 
 
-class _Messages:
-    """Reads a conversation as the text of its messages. A template's own words are left out."""
-
-    def __init__(self, options: ChatOptions) -> None:
-        self.options, self.keys = options, options.keys
-
-    def read(self, record: Any) -> str | Broken:
-        try:
-            return "\n\n".join(each["content"] for each in messages_of(record, self.options))
-        except BadRow as error:
-            return Broken(str(error))
-
-
 def draw_sample(
     sources: Sequence[Source], options: ReadOptions, chat: ChatOptions | None, max_chars: int, skip_bad: bool
 ) -> Sample:
@@ -48,63 +34,55 @@ def draw_sample(
     domains: dict[str, list[Source]] = {}
     for source in sources:
         domains.setdefault(source.domain, []).append(source)
-    reading = _Reading(options, chat, skip_bad)
+    passages: list[str] = []
+    chars, bad_records, capped = 0, 0, False
+    reader = (partial(_text_of_messages, options=chat), chat.keys) if chat else None
     for done, files in enumerate(sorted(domains.values(), key=lambda files: sum(map(_size, files)))):
-        end = reading.chars + (max_chars - reading.chars) // (len(domains) - done)
+        domain_end = chars + (max_chars - chars) // (len(domains) - done)
         files.sort(key=_size)
-        if len(files) * PASSAGE_CHARS > end - reading.chars:
-            random.Random(0).shuffle(files)  # not every file will have its turn
+        if len(files) * PASSAGE_CHARS > domain_end - chars:
+            random.Random(0).shuffle(files)  # only some of the files will be read
         for number, source in enumerate(files):
-            left = end - reading.chars
-            reading.take(source, min(left, max(PASSAGE_CHARS, left // (len(files) - number))))
+            file_end = min(
+                domain_end, chars + max(PASSAGE_CHARS, (domain_end - chars) // (len(files) - number))
+            )
+            capped |= file_end == chars
+            for each in read_documents(source, options, chat=reader) if file_end > chars else ():
+                if isinstance(each, Fault):
+                    if not (each.skippable and skip_bad):
+                        raise each.error()
+                    bad_records += 1
+                    continue
+                text = each.text[: file_end - chars]
+                passages += (passage for passage in _passages(text) if not passage.isspace())
+                chars += len(text)
+                if len(text) < len(each.text):
+                    capped = True
+                    break
 
-    # Chosen by content, so that a passage that occurs twice is not on both sides.
-    distinct = sorted(set(reading.passages), key=lambda text: hashlib.sha256(text.encode()).digest())
+    # Passages are held out by their hash, so that one that occurs twice is not on both sides.
+    distinct = sorted(set(passages), key=lambda text: hashlib.sha256(text.encode()).digest())
     if len(distinct) < 2:
         raise UserError(
-            f"{reading.chars:,} characters were read, with too little variety to learn tokens from and to "
-            f"measure them on. {'Raise --max-chars' if reading.capped else 'Give more text'}."
+            f"{chars:,} characters were read, with too little variety to learn tokens from and to "
+            f"measure them on. {'Raise --max-chars' if capped else 'Give more text'}."
         )
     held_out = distinct[: max(1, len(distinct) // HELD_OUT_ONE_IN)]
     kept_back = set(held_out)
-    learn = [text for text in reading.passages if text not in kept_back]
-    return Sample(learn, held_out, reading.capped, reading.bad_records)
+    learn = [text for text in passages if text not in kept_back]
+    return Sample(learn, held_out, capped, bad_records)
 
 
 def _size(source: Source) -> float:
     return float("inf") if source.file.size is None else source.file.size
 
 
-class _Reading:
-    def __init__(self, options: ReadOptions, chat: ChatOptions | None, skip_bad: bool) -> None:
-        self.options, self.reader, self.skip_bad = options, _Messages(chat) if chat else None, skip_bad
-        self.passages: list[str] = []
-        self.chars = self.bad_records = 0
-        self.capped = False
-
-    def take(self, source: Source, allowance: int) -> None:
-        if not allowance:
-            self.capped = True
-            return
-        with closing(read_documents(source, self.options, reader=self.reader)) as documents:
-            for each in documents:
-                if not isinstance(each, Fault):
-                    text = each.text[:allowance]
-                    self.passages += (passage for passage in _passages(text) if not passage.isspace())
-                    self.chars += len(text)
-                    allowance -= len(text)
-                    if len(text) < len(each.text):
-                        self.capped = True
-                        return
-                elif each.skippable and self.skip_bad:
-                    self.bad_records += 1
-                else:
-                    hint = " --skip-bad leaves out such records and counts them." if each.skippable else ""
-                    raise UserError(each.message + hint)
+def _text_of_messages(record: Any, options: ChatOptions) -> str:
+    return "\n\n".join(each["content"] for each in messages_of(record, options))  # with no template
 
 
 def _passages(text: str) -> Iterator[str]:
-    """Cut before a space or a line break, where there is one, so that words stay whole."""
+    """Cut a text into passages, at a space or a line break where possible, so that words stay whole."""
     start = 0
     while start < len(text):
         end = start + PASSAGE_CHARS

@@ -13,7 +13,7 @@ from apex_composer.data.shards.folder import Folder, open_folder
 from apex_composer.data.shards.manifest import TOKENIZER_FILE, Domain, Split
 from apex_composer.data.shards.rows import Row
 from apex_composer.data.tokenize.text import Encoder
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, printable
 from apex_composer.files import storage
 
 SAMPLE_CHARS = 240
@@ -85,11 +85,6 @@ def render(facts: dict[str, Any]) -> str:
         ]
         lines += ["  ..."] * (len(spans) > SAMPLE_SPANS) if spans else [f"  {_quoted(sample)}"]
     return "\n".join(map(printable, lines))
-
-
-def printable(text: str) -> str:
-    """Names and samples come from the data, whose control characters must not drive the terminal."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def _sample(row: Row, backend: Tokenizer | None) -> dict[str, Any]:

@@ -1,27 +1,24 @@
-"""`mosaicml-streaming` without its machine-wide state.
+"""The parts of `mosaicml-streaming` that the project uses: its shard format, its sampling and its shuffle.
 
-A `StreamingDataset` keeps its epoch, its resume point and its shard states in shared memory, under a
-name that it finds by counting up from zero. Two jobs that start together pick the same name, and a
-killed job leaves its segments behind. Our ranks share nothing but files, so none of that is needed.
+`StreamingDataset` itself is avoided. It keeps its state in shared memory, under a name that it finds
+by counting up from zero, so two jobs that start together collide, and a killed job leaves its segments
+behind. It also writes beside local shards, and ends an epoch early without an error if a download fails.
 """
 
 import tempfile
-from collections.abc import Iterable, Sequence
-from types import SimpleNamespace
+from collections.abc import Iterable
 from typing import Any
-from unittest import mock
 
 import numpy as np
-import streaming.base.dataset
 from numpy.typing import NDArray
-from streaming import MDSWriter, Stream, StreamingDataset
+from streaming import MDSWriter
 from streaming.base.compression import decompress
-from streaming.base.format import Reader, reader_from_json
+from streaming.base.format import reader_from_json
 from streaming.base.hashing import get_hash
+from streaming.base.sampling import get_sampling
 from streaming.base.shuffle import get_shuffle
-from streaming.base.world import World
 
-__all__ = ["IndexedStream", "UnsharedDataset", "decompress", "encode_shard", "get_hash", "reader_from_json"]
+__all__ = ["decompress", "encode_shard", "get_hash", "reader_from_json", "shuffled_rows"]
 
 SHUFFLE_WINDOW_ROWS = 1 << 18
 SHUFFLE_WINDOW_SHARDS = 8
@@ -30,9 +27,9 @@ SHUFFLE_WINDOW_SHARDS = 8
 def encode_shard(
     name: str, columns: dict[str, str], samples: Iterable[dict[str, Any]]
 ) -> tuple[bytes, dict[str, Any]]:
-    """One shard's bytes and its entry for the index.
+    """Encode `samples` as one MDS shard, and return its bytes and its entry for the index.
 
-    `MDSWriter` cannot go on in a folder after a kill, does not write atomically, and may sleep for a
+    `MDSWriter` cannot continue in a folder after a kill, does not write atomically, and may sleep for a
     second when it closes, so it only does the encoding.
     """
     with tempfile.TemporaryDirectory() as unused:
@@ -44,62 +41,23 @@ def encode_shard(
     return data, entry | writer.get_config()
 
 
-class IndexedStream(Stream):
-    """A stream whose index has been read already, and which leaves its folder as it finds it.
+def shuffled_rows(
+    sizes: NDArray[np.int64], count: int, *, share: float, seed: int, stream: int, epoch: int
+) -> NDArray[np.int64]:
+    """Draw `count` row numbers from shards of the given sizes, shuffled so that few shards are in use at once.
 
-    The base class unpacks shards beside the originals and deletes the copies that it did not expect,
-    which fails in a read-only folder and races with a second job.
+    Every row is drawn equally often, give or take one. The draw is that of a `StreamingDataset` whose
+    stream number `stream` has `choose=count`. `share` is the stream's fraction of all the epoch's rows.
     """
-
-    def __init__(self, local: str, readers: Sequence[Reader], choose: int) -> None:
-        super().__init__(local=local, choose=choose)
-        self.readers = list(readers)
-
-    def get_shards(self, world: World, allow_unsafe_types: bool) -> list[Reader]:
-        return self.readers
-
-    def get_index_size(self) -> int:
-        return 0
-
-    def set_up_local(self, shards: list[Reader], cache_usage_per_shard: NDArray[np.int64]) -> None:
-        return None
-
-
-class UnsharedDataset(StreamingDataset):
-    """A `StreamingDataset` that lives in one process: no shared memory, lock files or collectives.
-
-    Subclasses supply `__iter__` and `prepare_shard`. The inherited pair waits for other ranks, and
-    ends an epoch early without an error when a download fails.
-    """
-
-    def __init__(self, streams: Sequence[Stream], *, batch_size: int, seed: int) -> None:
-        with mock.patch.multiple(
-            streaming.base.dataset,
-            World=SimpleNamespace(detect=lambda: World(1, 1, 1, 0)),
-            dist=SimpleNamespace(is_available=lambda: False),
-            maybe_init_dist=lambda: False,
-            get_shm_prefix=lambda *_: (0, None),
-            SharedBarrier=lambda *_: SimpleNamespace(lock=None),
-            SharedScalar=lambda *_: _Scalar(),
-            SharedArray=lambda shape, dtype, _: np.zeros(shape, dtype),
-        ):
-            super().__init__(streams=streams, batch_size=batch_size, shuffle=True, shuffle_seed=seed)
-
-    def shuffled(self, stream: int, epoch: int) -> NDArray[np.int64]:
-        """One stream's sample ids for an epoch, ordered so that few shards are in use at a time."""
-        units, samples = self.resample_streams(epoch, stream)
-        share = len(samples) / self.epoch_size
-        window = max(int(SHUFFLE_WINDOW_ROWS * share), SHUFFLE_WINDOW_SHARDS * int(units.max()))
-        # One canonical node, whatever the cluster: their number changes the order. The library adds
-        # the epoch to the seed, so the streams' seeds lie far apart.
-        return samples[get_shuffle("py1e", units, 1, self.shuffle_seed + (stream << 32), epoch, window)]
-
-
-class _Scalar:
-    value: Any = 0
-
-    def get(self) -> Any:
-        return self.value
-
-    def set(self, value: Any) -> None:
-        self.value = value
+    random = np.random.default_rng(seed + epoch)
+    counts = get_sampling(sizes, count, granularity=1, seed=seed, epoch=epoch, use_epoch=True)
+    pieces = []  # each is a whole shard, or the part of one that completes its count
+    for first, size, wanted in zip(sizes.cumsum() - sizes, sizes, counts, strict=True):
+        pieces += [first + np.arange(size)] * (wanted // size)
+        if wanted % size:
+            pieces.append(first + np.sort(random.choice(size, wanted % size, replace=False)))
+    lengths = np.array([len(piece) for piece in pieces])
+    window = max(int(SHUFFLE_WINDOW_ROWS * share), SHUFFLE_WINDOW_SHARDS * int(lengths.max()))
+    # The number of canonical nodes changes the order, so it is 1 on any cluster. The library adds the
+    # epoch to the seed, so the streams' seeds are set far apart.
+    return np.concatenate(pieces)[get_shuffle("py1e", lengths, 1, seed + (stream << 32), epoch, window)]

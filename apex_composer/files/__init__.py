@@ -1,1 +1,1 @@
-"""Local and remote files, and writes that are whole or absent. The only S3 client is here."""
+"""Reading local and remote files, writing local ones atomically, and the only S3 client."""

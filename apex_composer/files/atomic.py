@@ -1,4 +1,4 @@
-"""Writes that a kill or a power cut leaves whole or not at all."""
+"""Atomic writes: after a kill or a power cut, a file or folder is either complete or as it was before."""
 
 import os
 import shutil
@@ -8,32 +8,32 @@ from pathlib import Path
 
 
 def user_path(given: str | Path) -> Path:
-    """With `~` expanded. `Path.expanduser` raises for a user that does not exist; here that is a plain name."""
+    """Expand `~` as a shell does. Unlike `Path.expanduser`, leave `~name` alone if there is no such user."""
     return Path(os.path.expanduser(given))  # noqa: PTH111
 
 
-def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 def partial_path(path: Path) -> Path:
-    """Where `path` lies while it is written or deleted. Whatever is found there can be thrown away."""
+    """Return the hidden name that `path` has while it is written or deleted. Anything there is disposable."""
     return path.with_name(f".{path.name}.partial")
 
 
+def write_bytes(path: Path, data: bytes) -> None:
+    partial_path(path).write_bytes(data)
+    move_into_place(partial_path(path), path)
+
+
 def write_text(path: Path, text: str) -> None:
-    partial = partial_path(path)
-    partial.write_text(text, encoding="utf-8")
-    sync(partial)
-    partial.replace(path)
+    write_bytes(path, text.encode())
+
+
+def move_into_place(source: Path, target: Path) -> None:
+    """Flush the finished file `source` to the disk, and then rename it to `target`."""
+    _sync(source)
+    source.replace(target)
 
 
 def begin_folder(path: Path) -> Path:
-    """An empty folder to fill, which `publish_folder` then turns into `path`."""
+    """Make an empty, hidden folder to fill, which `publish_folder` then renames to `path`."""
     partial = partial_path(path)
     shutil.rmtree(partial, ignore_errors=True)
     partial.mkdir(parents=True)
@@ -43,13 +43,14 @@ def begin_folder(path: Path) -> Path:
 def publish_folder(path: Path) -> None:
     partial = partial_path(path)
     for entry in (*partial.rglob("*"), partial):
-        sync(entry)
+        _sync(entry)
     partial.rename(path)
-    sync(path.parent)
+    _sync(path.parent)
 
 
 @contextmanager
 def new_folder(path: Path) -> Iterator[Path]:
+    """Yield a folder to fill. It becomes `path` if the block succeeds, and is deleted otherwise."""
     partial = begin_folder(path)
     try:
         yield partial
@@ -62,3 +63,11 @@ def remove_folder(path: Path) -> None:
     partial = partial_path(path)
     shutil.rmtree(partial, ignore_errors=True)
     shutil.rmtree(path.rename(partial))
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

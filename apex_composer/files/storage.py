@@ -1,4 +1,4 @@
-"""Files on disk, behind HTTP and in S3, through one set of calls."""
+"""Reading and listing files by location: a local path, or an http(s):// or s3:// address."""
 
 import hashlib
 import http.client
@@ -12,11 +12,11 @@ import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from apex_composer.errors import UserError
+from apex_composer.files import s3
 
 ATTEMPTS = 4
 TIMEOUT_SECONDS = 60
@@ -25,7 +25,7 @@ _STAMP_BLOCKS, _STAMP_BLOCK_BYTES = 16, 1 << 16
 
 @dataclass(frozen=True)
 class Stored:
-    """A file's address, its size where that is known, and a mark that changes with its content."""
+    """A file's location, its size if that is known, and a stamp that changes when its content does."""
 
     location: str
     size: int | None
@@ -45,11 +45,6 @@ def join(folder: str, *names: str) -> str:
     return "/".join([folder.rstrip("/"), *names])
 
 
-def local_path(location: str | Path) -> Path:
-    """As in a shell, `~name` is an ordinary name where there is no such user."""
-    return Path(os.path.expanduser(location))  # noqa: PTH111
-
-
 def file_name(location: str) -> str:
     if location.startswith(("http://", "https://")):
         try:
@@ -60,7 +55,7 @@ def file_name(location: str) -> str:
 
 
 def on_disk(path: Path) -> Stored:
-    """Stamped by content, so that a copy counts as the same file; above 1 MiB, by samples of it."""
+    """Describe a local file. The stamp hashes up to 1 MiB from across it, so a copy has the same stamp."""
     digest = hashlib.sha256()
     with _explained(str(path)):
         if not path.is_file():
@@ -76,32 +71,21 @@ def on_disk(path: Path) -> Stored:
 
 
 def list_s3(prefix: str) -> list[Stored]:
-    """Every object whose address starts with `prefix`."""
-    bucket, key = _bucket_and_key(prefix)
+    """List every file in S3 whose address starts with `prefix`."""
     with _explained(prefix):
-        pages = _s3().get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=key)
-        return [
-            Stored(f"s3://{bucket}/{entry['Key']}", entry["Size"], entry["ETag"])
-            for page in pages
-            for entry in page.get("Contents", [])
-            if not entry["Key"].endswith("/")
-        ]
+        return [Stored(*entry) for entry in s3.list_objects(prefix) if not entry[0].endswith("/")]
 
 
 def subfolders(folder: str) -> list[str]:
-    """The names of the folders directly inside `folder`. HTTP has no listings."""
+    """List the names of the folders directly inside `folder`. Over HTTP, which cannot list, there are none."""
     with _explained(folder):
         if not is_remote(folder):
             return sorted(path.name for path in Path(folder).iterdir() if path.is_dir())
-        if not folder.startswith("s3://"):
-            return []
-        bucket, key = _bucket_and_key(join(folder, ""))
-        pages = _s3().get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=key, Delimiter="/")
-        return sorted(file_name(each["Prefix"]) for page in pages for each in page.get("CommonPrefixes", []))
+        return sorted(map(file_name, s3.list_folders(join(folder, "")))) if folder.startswith("s3://") else []
 
 
 def open_bytes(location: str) -> io.BufferedReader:
-    """A seekable reader. A remote one reconnects where it was if the connection drops."""
+    """Open a file for reading and seeking. If a download is cut off, it resumes from the same byte."""
     with _explained(location):
         if is_remote(location):
             return io.BufferedReader(_RemoteFile(location), 1 << 20)
@@ -116,30 +100,22 @@ def read_if_present(location: str) -> bytes | None:
         return None
 
 
-def write_whole(path: Path, data: bytes) -> None:
-    partial = path.with_name(f".{path.name}.partial")
-    partial.write_bytes(data)
-    move_whole(partial, path)
-
-
-def move_whole(source: Path, target: Path) -> None:
-    """After a kill or a power cut, `target` is either as it was or complete."""
-    with source.open("rb+") as file:
-        os.fsync(file.fileno())
-    source.replace(target)
-
-
 class MissingFileError(UserError):
-    """Nothing is stored at that address."""
+    """No file exists at the given location."""
 
 
 class _RemoteFile(io.RawIOBase):
+    """A download that can seek, and that reconnects when it is cut off.
+
+    Neither smart_open nor fsspec can replace this. Over HTTP both give up when a response is cut off,
+    and both refuse to seek if the server ignores ranges, so Parquet from `python -m http.server` fails.
+    """
+
     def __init__(self, location: str) -> None:
         self.body: Any = None
         self.location = location
         self.position = 0
         self.size: int | None = None
-        self.client = _s3() if location.startswith("s3://") else None
         self._connect()
 
     def readable(self) -> bool:
@@ -191,9 +167,8 @@ class _RemoteFile(io.RawIOBase):
 
     def _connect(self) -> None:
         span = {"Range": f"bytes={self.position}-"} if self.position else {}
-        if self.client:
-            bucket, key = _bucket_and_key(self.location)
-            reply = self.client.get_object(Bucket=bucket, Key=key, **span)
+        if self.location.startswith("s3://"):
+            reply = s3.request("get_object", self.location, **span)
             self.body, self.size = reply["Body"], self.position + reply["ContentLength"]
             return
         address = urllib.parse.quote(self.location, safe="%/:=&?~#+!$,;'@()*[]")
@@ -201,7 +176,7 @@ class _RemoteFile(io.RawIOBase):
         self.body = urllib.request.urlopen(request, timeout=TIMEOUT_SECONDS)
         start = self.position if self.body.status == http.HTTPStatus.PARTIAL_CONTENT else 0
         self.size = None if self.body.length is None else start + self.body.length
-        while start < self.position:  # a server that ignores ranges starts from the top
+        while start < self.position:  # a server that ignores ranges sends the file from its start
             if not (data := self.body.read(min(1 << 20, self.position - start))):
                 raise ConnectionError(f"the download stopped at byte {start}")
             start += len(data)
@@ -212,34 +187,13 @@ class _RemoteFile(io.RawIOBase):
             self.body = None
 
 
-def _s3() -> Any:
-    return _client(os.getpid(), *(each for each in os.environ.items() if each[0].startswith(("AWS_", "S3_"))))
-
-
-@cache
-def _client(*_process_and_settings: Any) -> Any:
-    import boto3
-
-    # Threads may share a client, but not the default session. `S3_ENDPOINT_URL` is how Composer and
-    # `streaming` are pointed at another store.
-    return boto3.session.Session().client("s3", endpoint_url=os.environ.get("S3_ENDPOINT_URL") or None)
-
-
-def _bucket_and_key(location: str) -> tuple[str, str]:
-    bucket, _, key = location.removeprefix("s3://").partition("/")
-    return bucket, key
-
-
 def _failures(location: str) -> tuple[type[Exception], ...]:
-    if not location.startswith("s3://"):
-        return OSError, http.client.HTTPException
-    from botocore.exceptions import BotoCoreError, ClientError
-
-    return OSError, http.client.HTTPException, BotoCoreError, ClientError
+    return OSError, http.client.HTTPException, *(s3.errors() if location.startswith("s3://") else ())
 
 
 @contextmanager
 def _explained(location: str) -> Iterator[None]:
+    """Turn a failure to read `location` into a `UserError` that names it."""
     try:
         yield
     except _failures(location) as error:

@@ -1,4 +1,4 @@
-"""Checkpoint folders: which are whole, which is newest, which may go. docs/formats.md has the layout."""
+"""Finding, checking, publishing and deleting checkpoint folders. docs/formats.md describes their layout."""
 
 import json
 import logging
@@ -38,7 +38,7 @@ class Checkpoint:
 
     @property
     def model(self) -> Path:
-        """The model's config and tokenizer."""
+        """The folder with the model's config and tokenizer."""
         return self.path / "model"
 
     def config(self) -> StoredConfig:
@@ -50,6 +50,7 @@ def checkpoint_name(batch: int) -> str:
 
 
 def open_checkpoint(path: Path) -> Checkpoint:
+    """Open a checkpoint, after checking that every file in its index is there with the right size."""
     remedy = "Use an earlier checkpoint."
     try:
         index = json.loads((path / INDEX).read_bytes())
@@ -65,7 +66,7 @@ def open_checkpoint(path: Path) -> Checkpoint:
 
 
 def find_checkpoint(given: str | Path) -> Checkpoint:
-    """The checkpoint that a user means by a checkpoint, a folder of them, or a run."""
+    """Open the checkpoint at `given`, or the newest one if that is a run or a folder of checkpoints."""
     path = user_path(given)
     if (path / INDEX).exists() or (path / "tensors").is_dir():
         return open_checkpoint(path)
@@ -88,15 +89,17 @@ def find_checkpoint(given: str | Path) -> Checkpoint:
 
 @dataclass(frozen=True)
 class CheckpointStore:
+    """A local folder of checkpoints, each named after its batch."""
+
     path: Path
 
     def listed(self) -> list[Path]:
-        """Oldest first."""
+        """Return the checkpoints' folders, oldest first, without checking them."""
         found = [entry for entry in self.path.glob("ba*") if NAME.fullmatch(entry.name) and entry.is_dir()]
         return sorted(found, key=lambda entry: int(entry.name[2:]))
 
     def newest(self, *, set_aside: bool = False) -> Checkpoint | None:
-        """The newest whole checkpoint. With `set_aside`, damaged ones are renamed to free their names."""
+        """Open the newest undamaged checkpoint. `set_aside` renames damaged ones, so their names can be reused."""
         for path in reversed(self.listed()):
             try:
                 return open_checkpoint(path)
@@ -108,7 +111,7 @@ class CheckpointStore:
         return None
 
     def publish(self, path: Path, progress: dict[str, Any]) -> None:
-        """Index the files that were written for `path`, and give the checkpoint its name."""
+        """Write the index of the files in `path`'s hidden partial folder, and rename that folder to `path`."""
         partial = partial_path(path)
         files = {
             file.relative_to(partial).as_posix(): file.stat().st_size
@@ -120,9 +123,9 @@ class CheckpointStore:
         publish_folder(path)
 
     def tidy(self, keep: int) -> None:
-        """Point `latest` at the newest, then delete all but the newest `keep`."""
+        """Point the `latest` link at the newest checkpoint, and delete all but the newest `keep`."""
         listed, link = self.listed(), self.path / "latest"
-        # A convenience only: a resume goes by the folders' names, so a stale link misleads nothing.
+        # The link is only for people. A resume goes by the folders' names, so a stale link does no harm.
         if listed and (link.is_symlink() or not link.exists()):
             fresh = partial_path(link)
             fresh.unlink(missing_ok=True)

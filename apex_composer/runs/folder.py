@@ -27,11 +27,15 @@ CONFIG = "config.yaml"
 LOGS = ("metrics", "evals", "stages")
 _LOCK = ".lock"
 _NO_WEIGHTS = "weights-not-kept.txt"
+_OUTPUTS = {"checkpoints", "hf", "report.html", "benchmarks", "analyses", _NO_WEIGHTS}
+_OUTPUTS |= {f"{name}.jsonl" for name in LOGS}
 _PACKAGES = ("apex-composer", "torch", "transformers", "mosaicml", "mosaicml-streaming")
 
 
 @dataclass(frozen=True)
 class StoredConfig:
+    """The recipe that a run was started with, and the hashes that identify its inputs."""
+
     recipe: Recipe
     fingerprints: dict[str, str]
 
@@ -54,6 +58,8 @@ def parse_config(keys: Any, path: str) -> StoredConfig:
 
 @dataclass(frozen=True)
 class RunFolder:
+    """A run's `out_dir`. docs/formats.md describes what it holds."""
+
     path: Path
 
     @property
@@ -77,15 +83,15 @@ class RunFolder:
 
     @property
     def downloads(self) -> Path:
-        """Holds a remote `load_path` until it has been read."""
+        """The folder that holds the download of a remote `load_path` until it has been loaded."""
         return self.path / ".downloads"
 
     def stored(self) -> StoredConfig | None:
-        """The config of the run in this folder. None if there is no run, or one that never trained a batch."""
+        """Read the config of the run in this folder, or return None if no run has trained a batch here."""
         if self.path.exists() and not self.path.is_dir():
             raise UserError(f"`out_dir` {self.path} is a file. Choose a folder.")
         if not (self.path / CONFIG).exists():
-            if found := sorted(entry.name for entry in self.path.glob("*") if _is_ours(entry.name)):
+            if found := sorted(entry.name for entry in self.path.glob("*") if entry.name in _OUTPUTS):
                 raise UserError(
                     f"`out_dir` {self.path} has a {found[0]} but no {CONFIG}, so it is not this run's. "
                     "Choose another `out_dir`."
@@ -113,23 +119,23 @@ class RunFolder:
             file.write(json.dumps(record, separators=(",", ":")) + "\n")
 
     def read(self, name: str) -> list[dict[str, Any]]:
-        """A log's whole lines; a kill can tear the last."""
+        """Read a log's records, leaving out a last line that a kill cut short."""
         text = self.log(name).read_text(encoding="utf-8") if self.log(name).exists() else ""
         return [json.loads(line) for line in text.split("\n")[:-1]]
 
     def rewind_logs(self, checkpoint: Path | None) -> None:
-        """Make the logs what they were at a checkpoint, or empty, so that no batch is in them twice."""
+        """Reset the logs to a checkpoint's copies, or empty them, so that a resume logs no batch twice."""
         for name in LOGS:
             saved = RunFolder(checkpoint).log(name).read_text(encoding="utf-8") if checkpoint else ""
             write_text(self.log(name), saved)
 
     def records(self) -> dict[str, bytes]:
-        """The config and the logs as they stand, by file name, for a checkpoint to keep."""
+        """Return the current config and logs by file name, to be copied into a checkpoint."""
         return {path.name: path.read_bytes() for path in (self.path / CONFIG, *map(self.log, LOGS))}
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Hold the folder for this process. The system lets go when it dies, so no lock is ever stale."""
+        """Lock the folder against other jobs. The lock ends when this process does, so it is never stale."""
         existed = self.path.exists()
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -154,7 +160,7 @@ class RunFolder:
                 )
             file.truncate(0)
             print(f"process {os.getpid()} on {socket.gethostname()}", file=file, flush=True)
-            # What a kill left half written, before anything asks how much room there is.
+            # Delete what a kill left half written, before anything checks the free disk space.
             for leftover in (partial_path(self.export), *self.checkpoints.glob(".ba*.partial")):
                 shutil.rmtree(leftover, ignore_errors=True)
             try:
@@ -162,15 +168,3 @@ class RunFolder:
             finally:
                 if not existed and [entry.name for entry in self.path.iterdir()] == [_LOCK]:
                     shutil.rmtree(self.path)  # a refused run leaves nothing behind
-
-
-def _is_ours(name: str) -> bool:
-    return name in (
-        "checkpoints",
-        "hf",
-        "report.html",
-        "benchmarks",
-        "analyses",
-        _NO_WEIGHTS,
-        *(f"{log_name}.jsonl" for log_name in LOGS),
-    )

@@ -1,4 +1,4 @@
-"""A recipe's `data:` section, opened: what to train on, in which shares, and what to measure."""
+"""Opening a recipe's `data:` section: which rows to train on, in what mix, and which to evaluate on."""
 
 import difflib
 import hashlib
@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 import torch
 import torch.distributed as dist
+from torch.utils.data import Subset
 
 from apex_composer.data.load.batches import NO_LOSS, collate, rank_shares
-from apex_composer.data.load.loader import Mixture, TrainLoader
+from apex_composer.data.load.loader import TrainLoader
 from apex_composer.data.shards.folder import Folder, TokenRows, open_folder
 from apex_composer.data.shards.manifest import ChatRecord
 from apex_composer.data.shards.mds import Cache
-from apex_composer.data.shards.rows import Row, Rows
+from apex_composer.data.shards.rows import Rows
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from apex_composer.evaluation.held_out import HeldOut
@@ -38,21 +39,9 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """Some of a set's rows. Neighbours stay together, since they come from the same documents."""
-
-    whole: Rows
-    rows: range
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, row: int) -> Row:
-        return self.whole[self.rows[row]]
-
-
-@dataclass(frozen=True)
 class Corpus:
+    """A run's data. `identity` is a hash of the training shards and their mix, which a resume checks."""
+
     seq_len: int
     parts: Mapping[str, Part]
     identity: str
@@ -72,16 +61,25 @@ class Corpus:
         return Layout(self.seq_len, padded=not self.full_rows, documents=self.mask_documents or packed)
 
     def train_loader(self, *, global_batch_size: int, seed: int, pinned: bool = False) -> TrainLoader:
-        """This rank's part of each global batch, in memory that is `pinned` for the current GPU if asked."""
+        """Return the loader of this rank's part of each global batch, in pinned memory if `pinned` is set."""
         rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
-        streams = [(part.source, part.rows) for part in self.parts.values()]
-        mixture = Mixture(streams, global_batch_size=global_batch_size, seed=seed, rank=rank, ranks=ranks)
-        return TrainLoader(mixture, mask_documents=self.mask_documents, pinned=pinned)
+        return TrainLoader(
+            [(part.source, part.rows) for part in self.parts.values()],
+            global_batch_size=global_batch_size,
+            seed=seed,
+            rank=rank,
+            ranks=ranks,
+            mask_documents=self.mask_documents,
+            pinned=pinned,
+        )
 
     def assess_batches(
         self, *, rows: int, seed: int, batch_size: int, rank: int, world_size: int
-    ) -> "Sample":
-        """Rows from a few shards of each domain, since random rows would download the whole corpus."""
+    ) -> "AssessmentBatches":
+        """Draw the rows on which APEX assesses its units, and return this rank's batches of them.
+
+        They come from a few shards of each domain, since rows from anywhere would download the whole corpus.
+        """
         random = np.random.default_rng(seed % 2**64)
         counts = _apportion(rows, {name: part.rows for name, part in self.parts.items()})
         chosen: list[tuple[TokenRows, int]] = []
@@ -95,11 +93,11 @@ class Corpus:
             picked = random.choice(pool, min(counts[name], len(pool)), replace=False)
             chosen += [(part.source, row) for row in sorted(picked.tolist())]
         shares = list(rank_shares(len(chosen), batch_size=batch_size, rank=rank, world_size=world_size))
-        return Sample(chosen, shares, self.mask_documents)
+        return AssessmentBatches(chosen, shares, self.mask_documents)
 
 
 @dataclass(frozen=True)
-class Sample:
+class AssessmentBatches:
     """Batches that are read when iterated. A rank with no rows left gets one that is all padding."""
 
     rows: list[tuple[TokenRows, int]]
@@ -120,9 +118,10 @@ class Sample:
 
 
 def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
-    """An epoch has as many rows from `path` as its weighted domains hold; `mix` comes on top.
+    """Open the shards that a recipe names, and work out how many rows an epoch draws from each domain.
 
-    With None for the tokenizer, the shards' match with it goes unchecked.
+    An epoch has as many rows from `path` as its domains of nonzero weight hold, and the rows of `mix`
+    come on top. If `tokenizer` is None, the shards are not checked against it.
     """
     encoder = None if tokenizer is None else Encoder(tokenizer)
     record, cache = encoder.record() if encoder else None, Cache(config.cache_dir, config.cache_bytes)
@@ -156,16 +155,16 @@ def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
         folders.append((name, folder, _apportion(rows, _weights(folder, {}))))
 
     parts: dict[str, Part] = {}
-    domains: dict[str, Rows] = {}
+    domains: dict[str, Any] = {}
     watch: dict[str, Rows] = {}
     contents, predicted = [], {}
     for prefix, folder, counts in folders:
         for domain in dict.fromkeys([*folder.train, *folder.val]):
-            name = _name(prefix, domain, len(folder.train), {*parts, *watch})
+            name = _set_name(prefix, domain, len(folder.train), {*parts, *watch})
             if counts.get(domain):
                 parts[name] = Part(folder.train[domain], counts[domain])
                 contents.append([folder.contents(domain), counts[domain]])
-                predicted[name] = counts[domain] * _predicted_in_a_row(folder, domain)
+                predicted[name] = counts[domain] * _loss_tokens_per_row(folder, domain)
             if domain in folder.val:
                 (domains if counts.get(domain) else watch)[name] = folder.val[domain]
     if config.reserve:
@@ -174,31 +173,34 @@ def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
                 f"`data.reserve` needs the name `{RESERVED}`. Rename the set under `data` that has it."
             )
         for name, whole in domains.items():
+            # One cut keeps neighbouring rows, which come from the same documents, on the same side.
             cut = max(1, int(len(whole) * (1 - config.reserve)))
-            domains[name] = Stretch(whole, range(cut))
+            domains[name] = Subset(whole, range(cut))
             if cut < len(whole):
-                watch[f"{RESERVED}/{name}"] = Stretch(whole, range(cut, len(whole)))
+                watch[f"{RESERVED}/{name}"] = Subset(whole, range(cut, len(whole)))
     for prefix, shards in config.watch.items():
         sets = opened(f"data.watch.{prefix}", shards).to_measure()
         for domain, each in sets.items():
-            watch[_name(prefix, domain, len(sets), {*parts, *watch})] = each
+            watch[_set_name(prefix, domain, len(sets), {*parts, *watch})] = each
 
     identity = hashlib.sha256(json.dumps([main.seq_len, contents], sort_keys=True).encode()).hexdigest()[:32]
     shares = {name: predicted[name] / sum(predicted.values()) for name in domains}
     byte_lengths = encoder.byte_lengths() if encoder else None
     held_out = HeldOut(domains, watch, config.mask_documents, byte_lengths, shares)
     full_rows = all(folder.has_full_rows() for _, folder, _ in folders)
-    return Corpus(main.seq_len, parts, identity, held_out, config.mask_documents, full_rows, _chat(parts))
+    return Corpus(
+        main.seq_len, parts, identity, held_out, config.mask_documents, full_rows, _chat_record(parts)
+    )
 
 
-def _predicted_in_a_row(folder: Folder, domain: str) -> float:
-    """The tokens that a training row has a loss on, on average. Of a conversation, those are the answers."""
+def _loss_tokens_per_row(folder: Folder, domain: str) -> float:
+    """Return the mean number of tokens with a loss in a training row. In chat data, those are the answers."""
     split = folder.manifest.domains[domain].train if folder.manifest else None
     return split.loss_tokens / split.rows if split and split.loss_tokens else folder.seq_len - 1
 
 
-def _chat(parts: Mapping[str, Part]) -> ChatRecord | None:
-    """The export can carry one template only."""
+def _chat_record(parts: Mapping[str, Part]) -> ChatRecord | None:
+    """Return the chat template of the training data. There must be only one, since the export carries it."""
     records = {name: part.source.chat for name, part in parts.items() if part.source.chat}
     if len({record.template for record in records.values()}) > 1:
         listed = ", ".join(f"{name} with {record.template_name}" for name, record in records.items())
@@ -224,7 +226,8 @@ def _weights(folder: Folder, given: Mapping[str, float]) -> Mapping[str, float]:
     return {name: given[name] for name in folder.train}
 
 
-def _name(prefix: str, domain: str, siblings: int, taken: set[str]) -> str:
+def _set_name(prefix: str, domain: str, siblings: int, taken: set[str]) -> str:
+    """Name a domain for the logs. One from `mix` or `watch` has its key in the recipe as `prefix`."""
     name = domain if not prefix else prefix if siblings == 1 else f"{prefix}/{domain}"
     if name in taken:
         raise UserError(f"`{name}` names two sets of data. Rename the one under `data.mix` or `data.watch`.")
@@ -232,7 +235,7 @@ def _name(prefix: str, domain: str, siblings: int, taken: set[str]) -> str:
 
 
 def _apportion(total: int, weights: Mapping[str, float]) -> dict[str, int]:
-    """Whole numbers that add up to `total`, by largest remainders."""
+    """Split `total` into whole numbers in proportion to `weights`, rounding up the largest remainders."""
     exact = {name: total * weight / sum(weights.values()) for name, weight in weights.items()}
     counts = {name: int(each) for name, each in exact.items()}
     for name in sorted(exact, key=lambda each: counts[each] - exact[each])[: total - sum(counts.values())]:

@@ -5,9 +5,13 @@ import tempfile
 from multiprocessing import shared_memory
 
 import numpy as np
-from streaming import MDSWriter
+import pytest
+from streaming import MDSWriter, Stream, StreamingDataset
+from streaming.base.shuffle import get_shuffle
 
-from apex_composer.compat.streaming import IndexedStream, UnsharedDataset, encode_shard, reader_from_json
+from apex_composer.compat.streaming import encode_shard, shuffled_rows
+from apex_composer.data.load.loader import TrainLoader
+from apex_composer.data.shards.folder import open_folder
 
 COLUMNS = {"tokens": "ndarray:int32"}
 SAMPLES = [{"tokens": np.array([n, n + 1], np.int32)} for n in range(10)]
@@ -22,20 +26,64 @@ def test_an_encoded_shard_is_the_one_that_the_library_writes(tmp_path):
     assert [entry] == json.loads((tmp_path / "index.json").read_bytes())["shards"]
 
 
-def test_a_dataset_leaves_nothing_for_a_kill_to_strand_or_a_second_job_to_meet(tmp_path, monkeypatch):
+def numbered(folder, first, rows, size_limit=None):
+    """Shards whose rows start with their own numbers."""
+    with MDSWriter(out=str(folder), columns=COLUMNS, size_limit=size_limit) as writer:
+        for number in range(first, first + rows):
+            writer.write({"tokens": np.array([number, 0], np.int32)})
+    return open_folder(str(folder), None).train["text"]
+
+
+def loader_of(sets, seed=0, rank=0, ranks=1):
+    return TrainLoader(sets, global_batch_size=4, seed=seed, rank=rank, ranks=ranks, mask_documents=False)
+
+
+def numbers(loader):
+    return [number for batch in loader for number in batch["input_ids"][:, 0].tolist()]
+
+
+@pytest.mark.parametrize(("counts", "seed"), [((101, 57), 0), ((30, 150), 7), ((303, 1), 2**32 - 1)])
+def test_rows_are_drawn_as_by_a_real_streaming_dataset(tmp_path, counts, seed):
+    sets = [numbered(tmp_path / "a", 0, 101, 400), numbered(tmp_path / "b", 0, 57, 600)]
+    streams = [Stream(local=rows.shards.location, choose=n) for rows, n in zip(sets, counts, strict=True)]
+    real = StreamingDataset(streams=streams, batch_size=1, shuffle=True, shuffle_seed=seed)
+    for stream, (rows, count) in enumerate(zip(sets, counts, strict=True)):
+        sizes, share = np.diff(rows.shards.first_rows), count / sum(counts)
+        for epoch in range(3):
+            units, ids = real.resample_streams(epoch, stream)
+            ids = ids[get_shuffle("py1e", units, 1, seed + (stream << 32), epoch, int(2**18 * share))]
+            drawn = shuffled_rows(sizes, count, share=share, seed=seed, stream=stream, epoch=epoch)
+            assert drawn.tolist() == [real[int(each)]["tokens"][0] for each in ids]
+
+
+@pytest.mark.parametrize(
+    ("counts", "seed", "epoch", "rank", "ranks", "recorded"),
+    [
+        ((101, 57), 0, 0, 0, 1, [93, 76, 1000, 55, 15, 1056, 100, 35, 1009, 77]),
+        ((30, 150), 1, 2, 1, 2, [1000, 38, 1046, 1026, 1038, 1002, 1025, 32, 1024, 1052]),
+        ((250, 40), -5, 1, 3, 4, [58, 1041, 9, 57, 18, 69, 85, 19, 35, 4]),
+    ],
+)
+def test_a_mix_keeps_the_order_that_stored_runs_trained_in(
+    tmp_path, counts, seed, epoch, rank, ranks, recorded
+):
+    sets = [numbered(tmp_path / "a", 0, 101, 400), numbered(tmp_path / "b", 1000, 57, 600)]
+    loader = loader_of(list(zip(sets, counts, strict=True)), seed, rank, ranks)
+    loader.seek(epoch, 0)
+    assert numbers(loader)[:10] == recorded
+
+
+def test_a_loader_leaves_nothing_for_a_kill_to_strand_or_a_second_job_to_meet(tmp_path, monkeypatch):
     def refuse(*_, **__):
         raise AssertionError("shared memory was opened")
 
-    data, entry = encode_shard("a.mds", COLUMNS, SAMPLES)
-    (tmp_path / "a.mds").write_bytes(data)
+    rows, before = numbered(tmp_path, 0, 10), sorted(tmp_path.iterdir())
     monkeypatch.setattr(shared_memory.SharedMemory, "__init__", refuse)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    # The library would wait here for a second rank.
+    # A `StreamingDataset` would wait here for a second rank.
     for name, value in {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "RANK": "1", "LOCAL_RANK": "1"}.items():
         monkeypatch.setenv(name, value)
 
-    stream = IndexedStream(str(tmp_path), [reader_from_json(str(tmp_path), None, entry)], choose=20)
-    dataset = UnsharedDataset([stream], batch_size=2, seed=0)
-    firsts = [int(dataset[int(sample)]["tokens"][0]) for sample in dataset.shuffled(0, epoch=0)]
+    firsts = numbers(loader_of([(rows, 20)]))
     assert firsts != sorted(firsts) == sorted([*range(10)] * 2)
-    assert [path.name for path in tmp_path.iterdir()] == ["a.mds"]
+    assert sorted(tmp_path.iterdir()) == before

@@ -10,7 +10,7 @@ from streaming import MDSWriter
 from apex_composer.data.read.documents import Document, ReadOptions, read_documents
 from apex_composer.data.read.inputs import find_inputs
 from apex_composer.errors import UserError
-from apex_composer.files import storage
+from apex_composer.files import s3 as s3_client
 from tests.data.bench import documents, jsonl, parquet, save, shards_of, upload
 
 TEXTS = documents(30)
@@ -160,6 +160,6 @@ def test_an_s3_timeout_is_one_message(monkeypatch):
     def time_out():
         raise ReadTimeoutError(endpoint_url="store")
 
-    monkeypatch.setattr(storage, "_s3", time_out)
+    monkeypatch.setattr(s3_client, "_client", time_out)
     with pytest.raises(UserError, match="cannot be read: Read timeout"):
         read("s3://bucket/a.jsonl")

@@ -1,4 +1,4 @@
-"""Rows of tokens to the tensors that a model takes."""
+"""Turning rows of tokens into the tensors that a model takes."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -12,9 +12,10 @@ NO_LOSS = -100
 
 
 def collate(rows: Sequence[Row], *, mask_documents: bool) -> Batch:
-    """`input_ids` and unshifted `labels`, padded on the right: (rows, longest row).
+    """Stack rows into `input_ids` and unshifted `labels`, padded on the right: (rows, longest row).
 
-    Padding is marked by `attention_mask`, or beside `position_ids` by `real_tokens`, which no model takes.
+    If documents must not attend to each other, the batch has `position_ids` that restart at each one.
+    Padding is then marked by `real_tokens`, which is not passed to the model, instead of `attention_mask`.
     """
     shape = len(rows), max(len(row.tokens) for row in rows)
     ids = np.zeros(shape, np.int64)
@@ -42,11 +43,11 @@ def collate(rows: Sequence[Row], *, mask_documents: bool) -> Batch:
 
 
 def real_tokens_of(batch: Mapping[str, torch.Tensor]) -> torch.Tensor | None:
-    """1 where there is no padding, under whichever key `collate` put it; None if there is none."""
+    """Return a batch's mask, with 1 for real tokens and 0 for padding, or None if nothing is padded."""
     return batch.get("attention_mask", batch.get("real_tokens"))
 
 
 def rank_shares(count: int, *, batch_size: int, rank: int, world_size: int) -> Iterator[range]:
-    """A rank's indices, batch by batch. All ranks get as many batches, so the last may be empty."""
+    """Yield a rank's indices for each batch. All ranks get equally many batches, so the last may be empty."""
     for start in range(0, count, batch_size * world_size):
         yield range(start + rank, min(count, start + batch_size * world_size), world_size)

@@ -1,7 +1,7 @@
 """What a folder of shards holds, for `convert` and `inspect` to print."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from itertools import groupby
 from typing import Any
 
@@ -10,16 +10,17 @@ from tokenizers import Tokenizer
 from apex_composer.compat.transformers import load_tokenizer
 from apex_composer.data.read.fields import lookup
 from apex_composer.data.shards.folder import Folder, open_folder
-from apex_composer.data.shards.manifest import TOKENIZER_FILE, Domain, Split
+from apex_composer.data.shards.manifest import TOKENIZER_FILE
 from apex_composer.data.shards.rows import Row
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from apex_composer.files import storage
+from apex_composer.files.terminal import printable
 
 SAMPLE_CHARS = 240
 SAMPLE_SPANS = 8
 
-# A heading, and the keys of a domain's counts that add up to its cell.
+# Each column's heading, and the keys of the domain's counts that are summed in it.
 _FOREIGN_COLUMNS = {"train tokens": ["train.tokens_written"], "held out": ["val.tokens_written"]}
 _TEXT_COLUMNS = {
     "documents": ["documents_read"],
@@ -44,7 +45,7 @@ _CHAT_COLUMNS = {
 def describe(
     location: str, *, samples: int = 0, tokenizer: str | None = None, dtype: str | None = None
 ) -> dict:
-    """The manifest, or as much of one as another tool's shards give, with `samples` rows a domain."""
+    """Return a folder's manifest, or what another tool's shards show, with `samples` rows of each domain."""
     encoder = Encoder(load_tokenizer(tokenizer)) if tokenizer else None
     folder = open_folder(location, encoder.record() if encoder else None, dtype=dtype)
     facts = folder.manifest.model_dump() if folder.manifest else _foreign_facts(folder)
@@ -57,6 +58,7 @@ def describe(
 
 
 def render(facts: dict[str, Any]) -> str:
+    """Format the result of `describe` for the terminal."""
     tokenizer = facts["tokenizer"]
     made_by = f"{tokenizer['name']} (fingerprint {tokenizer['fingerprint'][:12]})" if tokenizer else "unknown"
     chat = facts.get("chat")
@@ -70,7 +72,7 @@ def render(facts: dict[str, Any]) -> str:
         lines.append(f"Chat, rendered with {chat['template_name']}; {packing}.")
     columns = _CHAT_COLUMNS if chat else _TEXT_COLUMNS if tokenizer else _FOREIGN_COLUMNS
     lines += ["", *_table(_counts(facts["domains"], columns))]
-    notes = [f"Skipped {count:,} empty records." for count in [facts.get("empty_records")] if count]
+    notes = [f"Skipped {facts['empty_records']:,} empty records."] if facts.get("empty_records") else []
     if dropped := sum(domain.get("documents_dropped", 0) for domain in facts["domains"].values()):
         notes.append(
             f"Dropped {dropped:,} conversations with no answer in their first {facts['seq_len']:,} tokens."
@@ -87,11 +89,6 @@ def render(facts: dict[str, Any]) -> str:
     return "\n".join(map(printable, lines))
 
 
-def printable(text: str) -> str:
-    """Names and samples come from the data, whose control characters must not drive the terminal."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
-
-
 def _sample(row: Row, backend: Tokenizer | None) -> dict[str, Any]:
     def decoded(ids: list[int]) -> dict[str, Any]:
         return {"tokens": ids, "text": backend.decode(ids, skip_special_tokens=False) if backend else None}
@@ -105,7 +102,7 @@ def _sample(row: Row, backend: Tokenizer | None) -> dict[str, Any]:
 
 
 def _quoted(sample: dict[str, Any]) -> str:
-    """Both ends of a long text, since the special tokens are there."""
+    """Quote a sample. Of a long one, show both ends, since the special tokens are there."""
     text, half = sample["text"] or " ".join(map(str, sample["tokens"])), SAMPLE_CHARS // 2
     parts = [text] if len(text) <= SAMPLE_CHARS else [text[:half], text[-half:]]
     return " ... ".join(json.dumps(part, ensure_ascii=False) for part in parts)
@@ -121,18 +118,16 @@ def _stored_tokenizer(folder: Folder) -> Tokenizer | None:
 
 
 def _foreign_facts(folder: Folder) -> dict[str, Any]:
-    def split(rows: int) -> Split:
-        return Split(rows=rows, tokens_written=rows * folder.seq_len)
+    def split(rows: Sized) -> dict[str, int]:
+        return {"rows": len(rows), "tokens_written": len(rows) * folder.seq_len}
 
-    domains = {
-        name: Domain(folder=name, train=split(len(rows)), val=split(len(folder.val.get(name, ()))))
-        for name, rows in folder.train.items()
-    }
-    kept: Any = {split: {"rows", "tokens_written"} for split in ("train", "val")}
     return {
         "seq_len": folder.seq_len,
         "tokenizer": None,
-        "domains": {name: domain.model_dump(include=kept) for name, domain in domains.items()},
+        "domains": {
+            name: {"train": split(rows), "val": split(folder.val.get(name, ()))}
+            for name, rows in folder.train.items()
+        },
         "notes": [
             "Another tool made these shards, so they have no manifest. --tokenizer decodes the samples."
         ],

@@ -1,4 +1,4 @@
-"""A folder of token shards, ours or another tool's, as named sets of rows."""
+"""Opening a folder of token shards, from `convert` or from another tool, as named sets of rows."""
 
 import hashlib
 import re
@@ -21,6 +21,7 @@ from apex_composer.data.shards.mds import Cache, ShardSet
 from apex_composer.data.shards.rows import Row
 from apex_composer.errors import UserError
 from apex_composer.files import storage
+from apex_composer.files.atomic import user_path
 
 _PROBE_ROWS = 16
 _SHEARING_HELD_OUT = "eval_merge"
@@ -29,7 +30,7 @@ _SPLIT_NAME = re.compile(r"(train|val|valid|validation|test|eval|for_prune|for_f
 
 @dataclass(frozen=True)
 class TokenRows:
-    """A data set's samples as rows of tokens."""
+    """The samples of one set of shards, decoded into rows of tokens and checked against the tokenizer."""
 
     shards: ShardSet
     tokenizer: TokenizerRecord | None
@@ -40,9 +41,7 @@ class TokenRows:
         return self.shards.rows
 
     def __getitem__(self, row: int) -> Row:
-        return self.decode(self.shards.sample(row))
-
-    def decode(self, sample: dict[str, Any]) -> Row:
+        sample = self.shards.sample(row)
         tokens = sample["tokens"]
         if isinstance(tokens, bytes):
             if len(tokens) % np.dtype(self.dtype).itemsize:
@@ -62,7 +61,7 @@ class TokenRows:
         return Row(tokens, starts.astype(np.int64), sample.get("loss_mask"), apart=packed)
 
     def _starts(self, tokens: NDArray[np.int64]) -> NDArray[np.int64]:
-        """Other tools mark documents only by their EOS or BOS."""
+        """Find where documents start in another tool's row, which marks them only with EOS or BOS."""
         begins = np.zeros(len(tokens), bool)
         if self.tokenizer:
             begins[1:] = tokens[:-1] == self.tokenizer.eos
@@ -73,36 +72,38 @@ class TokenRows:
 
 @dataclass(frozen=True)
 class Folder:
+    """An opened folder of shards, with the training and held-out rows of each domain."""
+
     location: str
-    root: str  # where the manifest lies
+    root: str  # the folder that holds the manifest, which may enclose `location`
     seq_len: int
     train: dict[str, TokenRows]
     val: dict[str, TokenRows]
     manifest: Manifest | None
-    # Whether the address names a whole conversion, with its splits inside.
+    # Whether `location` contains a `train` folder, as opposed to being one split or one domain.
     has_splits: bool
 
     def shares(self) -> dict[str, float]:
-        """The weights that the conversion recorded, else the domains' sizes."""
+        """Return the domains' default weights: the shares that `convert` recorded, or else their sizes."""
         recorded = (
             {name: self.manifest.domains[name].share or 0 for name in self.train} if self.manifest else {}
         )
         return recorded if any(recorded.values()) else {name: len(rows) for name, rows in self.train.items()}
 
     def has_full_rows(self) -> bool:
-        """For other tools' shards, as far as their first rows show."""
+        """Whether every row has `seq_len` tokens. Of other tools' shards, only the first rows are checked."""
         if self.manifest:
             return self.manifest.chat is None
-        return all(_lengths(rows) == {self.seq_len} for rows in self.train.values())
+        return all(_first_row_lengths(rows) == {self.seq_len} for rows in self.train.values())
 
     def contents(self, domain: str) -> list[Any]:
-        """Other tools' indexes seldom have hashes, so their first row is added."""
+        """Return what identifies a domain's data. Other tools seldom store hashes, so their first row is hashed."""
         rows = self.train[domain]
         first = None if self.manifest else hashlib.sha256(rows[0].tokens.astype("<i8").tobytes()).hexdigest()
         return [rows.shards.contents(), first]
 
     def to_measure(self) -> dict[str, TokenRows]:
-        """The held-out split, or the rows that the address names directly."""
+        """Return the rows to evaluate on: the held-out split, or the split that `location` names directly."""
         if self.has_splits and not self.val:
             raise UserError(
                 f"{self.location} has no held-out rows. To measure its training rows, name "
@@ -114,16 +115,16 @@ class Folder:
 def open_folder(
     location: str, tokenizer: TokenizerRecord | None, *, dtype: str | None = None, cache: Cache | None = None
 ) -> Folder:
-    """Refuses shards that `tokenizer` did not make, as far as the folder lets that be known."""
+    """Open a folder of shards, and refuse it if its manifest or token ids show another tokenizer."""
     cache = cache or Cache()
     if not storage.is_remote(location):
-        location = str(storage.local_path(location))
+        location = str(user_path(location))
         if not Path(location).is_dir():
             problem = "a file, not a folder of shards" if Path(location).exists() else "no such folder"
             raise UserError(f"{location}: {problem}. `apex-composer convert` makes one from text.")
-    root, manifest, inner = _enclosing(location)
+    root, manifest, inner = _find_manifest(location)
     if manifest is None:
-        return _foreign(location, tokenizer, dtype, cache)
+        return _open_foreign(location, tokenizer, dtype, cache)
     if tokenizer and tokenizer.fingerprint != manifest.tokenizer.fingerprint:
         raise UserError(
             f"{location} was converted with another tokenizer ({manifest.tokenizer.name}) than the model's "
@@ -161,8 +162,8 @@ def holds_shards(location: str) -> bool:
     return WORK_FOLDER in names or any(b'"column_names"' in each and b'"tokens"' in each for each in indexes)
 
 
-def _enclosing(location: str) -> tuple[str, Manifest | None, list[str]]:
-    """The conversion that an address lies in, and the rest of the address: a split, and a domain's folder."""
+def _find_manifest(location: str) -> tuple[str, Manifest | None, list[str]]:
+    """Find the converted folder that is or contains `location`: its root, its manifest and the path below it."""
     parts = location.rstrip("/").split("/")
     for depth in range(min(3, len(parts) + 1)):
         outer, inner = parts[: len(parts) - depth], parts[len(parts) - depth :]
@@ -176,8 +177,10 @@ def _enclosing(location: str) -> tuple[str, Manifest | None, list[str]]:
     return location, None, []
 
 
-def _foreign(location: str, tokenizer: TokenizerRecord | None, dtype: str | None, cache: Cache) -> Folder:
-    """One data set; llm-foundry's `train` and `val`; or LLM-Shearing's folder for each domain."""
+def _open_foreign(
+    location: str, tokenizer: TokenizerRecord | None, dtype: str | None, cache: Cache
+) -> Folder:
+    """Open another tool's shards: a single set, llm-foundry's splits, or LLM-Shearing's folders of domains."""
 
     def sets(*names: str) -> dict[str, ShardSet]:
         place = storage.join(location, *names)
@@ -187,7 +190,7 @@ def _foreign(location: str, tokenizer: TokenizerRecord | None, dtype: str | None
         return {name: shards for name, shards in parts.items() if shards}
 
     def split(*names: str) -> str | None:
-        """By its plain name, or as the only one such as `train_small`."""
+        """Find the subfolder with one of these names, or else the only one with a suffix, as in `train_small`."""
         alike = [each for each in inside if each.partition("_")[0] in names]
         return next((name for name in names if name in inside), alike[0] if len(alike) == 1 else None)
 
@@ -206,16 +209,17 @@ def _foreign(location: str, tokenizer: TokenizerRecord | None, dtype: str | None
     if not train:
         raise UserError(f"{location} holds no shards. `apex-composer convert` makes them from text.")
     train_rows, val_rows = (
-        {name: _checked(shards, tokenizer, dtype) for name, shards in each.items()} for each in (train, val)
+        {name: _checked_rows(shards, tokenizer, dtype) for name, shards in each.items()}
+        for each in (train, val)
     )
-    lengths = {rows.shards.location: max(_lengths(rows)) for rows in train_rows.values()}
+    lengths = {rows.shards.location: max(_first_row_lengths(rows)) for rows in train_rows.values()}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{place} has {length}" for place, length in lengths.items())
         raise UserError(f"Rows differ in length: {listed}. Name one of these folders.")
     return Folder(location, location, max(lengths.values()), train_rows, val_rows, None, has_splits)
 
 
-def _checked(shards: ShardSet, tokenizer: TokenizerRecord | None, dtype: str | None) -> TokenRows:
+def _checked_rows(shards: ShardSet, tokenizer: TokenizerRecord | None, dtype: str | None) -> TokenRows:
     place, encoding = shards.location, shards.columns.get("tokens", "")
     if not shards.rows:
         raise UserError(f"{place} holds no rows.")
@@ -239,6 +243,7 @@ def _checked(shards: ShardSet, tokenizer: TokenizerRecord | None, dtype: str | N
 
 
 def _likely_dtype(shards: ShardSet) -> str:
+    """Guess the type of tokens stored as raw bytes: the widest one that gives plausible ids."""
     data = b"".join(shards.sample(row)["tokens"] for row in range(min(_PROBE_ROWS, shards.first_rows[1])))
     for dtype in ("uint64", "uint32"):
         if len(data) % np.dtype(dtype).itemsize == 0 and np.frombuffer(data, dtype).max(initial=0) < 1 << 20:
@@ -246,5 +251,5 @@ def _likely_dtype(shards: ShardSet) -> str:
     return "uint16"
 
 
-def _lengths(rows: TokenRows) -> set[int]:
+def _first_row_lengths(rows: TokenRows) -> set[int]:
     return {len(rows[row].tokens) for row in range(min(_PROBE_ROWS, rows.shards.first_rows[1]))}

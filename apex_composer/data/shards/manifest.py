@@ -1,7 +1,7 @@
 """`manifest.json`: what a conversion read and where every token went.
 
-It is written last, so its presence marks a finished folder. A version that adds keys keeps the number;
-one that older code would misread raises it.
+It is written last, so its presence marks a finished folder. Adding keys does not change `VERSION`; a
+change that older code would misread raises it.
 """
 
 import json
@@ -20,7 +20,7 @@ DEFAULT_DOMAIN = "text"
 
 
 class Split(BaseModel):
-    """A domain's training or held-out part."""
+    """The counts of a domain's training or held-out part."""
 
     documents: int = 0
     rows: int = 0
@@ -30,7 +30,7 @@ class Split(BaseModel):
 
 
 class Domain(BaseModel):
-    """Over both splits, tokens read + added = tokens written + dropped + cut."""
+    """A domain's counts. Over both splits, tokens read + added = tokens written + dropped + cut."""
 
     folder: str
     share: float | None = None
@@ -38,7 +38,7 @@ class Domain(BaseModel):
     bytes_read: int = 0
     tokens_read: int = 0
     tokens_added: int = 0
-    # Chat only: conversations kept in part, those with nothing to learn, and the tokens lost with both.
+    # Chat only: conversations cut to fit a row, those dropped for having no answer, and the tokens so lost.
     documents_truncated: int = 0
     documents_dropped: int = 0
     tokens_cut: int = 0
@@ -79,7 +79,7 @@ class Manifest(BaseModel):
 
 
 def read_manifest(folder: str) -> Manifest | None:
-    """None where the folder has no manifest of ours."""
+    """Read a folder's manifest, or return None if it has none that `convert` wrote."""
     location = storage.join(folder, FILE)
     data = storage.read_if_present(location)
     if data is None:

@@ -1,4 +1,4 @@
-"""One MDS data set, read at random. Remote and compressed shards are unpacked into a cache."""
+"""Random access to one folder of MDS shards. Remote and compressed shards are read through a cache."""
 
 import hashlib
 import json
@@ -14,14 +14,14 @@ from filelock import FileLock
 
 from apex_composer.compat.streaming import decompress, get_hash, reader_from_json
 from apex_composer.errors import UserError
-from apex_composer.files import storage
+from apex_composer.files import atomic, storage
 
 INDEX = "index.json"
 
 
 @dataclass(frozen=True)
 class Cache:
-    """Any number of ranks and jobs may share one. Above `limit` bytes, the oldest shards go."""
+    """A folder of unpacked shards, which ranks and jobs may share. Above `limit` bytes, the oldest are deleted."""
 
     folder: str | None = None
     limit: int | None = None
@@ -29,7 +29,7 @@ class Cache:
     @property
     def root(self) -> Path:
         if self.folder:
-            return storage.local_path(self.folder)
+            return atomic.user_path(self.folder)
         return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "apex-composer" / "shards"
 
     def store(self, path: Path, data: bytes) -> None:
@@ -41,11 +41,11 @@ class Cache:
                     total += each.stat().st_size
                     if total > self.limit:
                         each.unlink()
-            storage.write_whole(path, data)
+            atomic.write_bytes(path, data)
 
 
 class ShardSet:
-    """The folder itself is never written to."""
+    """The shards that one `index.json` lists. Their folder is never written to, so it may be read-only."""
 
     def __init__(self, location: str, index: bytes, cache: Cache) -> None:
         self.location = location
@@ -60,14 +60,15 @@ class ShardSet:
         self.cached = cache.root / f"mds-{hashlib.sha256(place.encode() + index).hexdigest()[:24]}"
         self.paths = [self._path(number, entry) for number, entry in enumerate(self.entries)]
         self.readers = [
-            reader_from_json(str(path.parent), None, {**entry, "raw_data": {**entry["raw_data"], **renamed}})
+            reader_from_json(
+                str(path.parent), None, entry | {"raw_data": entry["raw_data"] | {"basename": path.name}}
+            )
             for entry, path in zip(self.entries, self.paths, strict=True)
-            for renamed in [{"basename": path.name}]
         ]
 
     @classmethod
     def open(cls, location: str, cache: Cache) -> Self | None:
-        """None where the folder has no index."""
+        """Open the shards at `location`, or return None if it has no index."""
         index = storage.read_if_present(storage.join(location, INDEX))
         if index is None:
             return None
@@ -84,14 +85,17 @@ class ShardSet:
         return shards
 
     def contents(self) -> list[Any]:
-        """What the index says of the data, without where it lies."""
+        """Return each shard's row count, size and hashes, which identify the data wherever it is stored."""
         return [
             [each["samples"], each["raw_data"]["bytes"], each["raw_data"]["hashes"]] for each in self.entries
         ]
 
+    def shard_of(self, row: int) -> int:
+        return bisect_right(self.first_rows, row) - 1
+
     def sample(self, row: int) -> dict[str, Any]:
-        shard = bisect_right(self.first_rows, row) - 1
-        for _ in range(8):  # another process may evict the shard between the two steps
+        shard = self.shard_of(row)
+        for _ in range(8):  # another process may evict the shard between fetching and reading
             with suppress(FileNotFoundError):
                 return self.readers[shard][row - self.first_rows[shard]]
             self.fetch(shard)
@@ -100,7 +104,7 @@ class ShardSet:
         )
 
     def fetch(self, shard: int) -> None:
-        """Puts a shard where its reader looks for it."""
+        """Download or unpack a shard into the cache, unless it can be read already."""
         path, entry = self.paths[shard], self.entries[shard]
         if path.exists():
             return
@@ -131,7 +135,7 @@ class ShardSet:
             raise damaged from error
 
     def _path(self, number: int, entry: dict[str, Any]) -> Path:
-        """Checks local shards now: a bad copy should not end a run days in."""
+        """Return where a shard is read from. Local ones are checked now, so a bad copy fails at the start."""
         in_cache = self.cached / f"{number:05}.cached"
         if self.remote:
             return in_cache

@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Row:
+    """A row's token ids, the positions at which documents start, and for chat, which tokens have a loss."""
+
     tokens: NDArray[np.int64]
     starts: NDArray[np.int64]
     loss_mask: NDArray[np.uint8] | None = None
-    # Packed examples, which must not see each other whatever the recipe says.
+    # True for packed conversations, which must not attend to each other even without `mask_documents`.
     apart: bool = False
 
 

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from apex_composer.compat.peft import hide_version_warning
 from apex_composer.compat.torchao import hide_torchao_noise
 from apex_composer.errors import RunFailed, RunPaused, UserError
+from apex_composer.files.terminal import printable
 
 
 class _Stderr(logging.Handler):
@@ -19,8 +20,7 @@ class _Stderr(logging.Handler):
 
 
 def _say(text: str) -> None:
-    # Messages quote users' file names and text, whose control characters must not drive the terminal.
-    shown = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    shown = "\n".join(map(printable, text.split("\n")))
     print(shown, file=sys.stderr, flush=True)  # sys.stderr as it is now: a progress bar replaces it
 
 

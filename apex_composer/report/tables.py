@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from apex_composer.files.terminal import printable
+
 Result = Mapping[str, Any]
 NOTHING = "–"
 
@@ -19,7 +21,7 @@ class Table:
     words: int = 1  # how many columns hold words; the rest hold figures, and are set to the right
 
     def as_text(self) -> str:
-        lines = [[_printable(cell) for cell in line] for line in (self.head, *self.rows)]
+        lines = [[printable(cell) for cell in line] for line in (self.head, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         padded = (
             "  ".join(
@@ -29,12 +31,8 @@ class Table:
             for line in lines
         )
         return "\n".join(
-            [_printable(self.title), *(line.rstrip() for line in padded), *map(_printable, self.notes)]
+            [printable(self.title), *(line.rstrip() for line in padded), *map(printable, self.notes)]
         )
-
-
-def _printable(text: str) -> str:
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def device_hours(hours: float, gpu: bool) -> str:

@@ -21,7 +21,6 @@ from apex_composer.compat.transformers import (
     save_tokenizer,
 )
 from apex_composer.compat.transformers.stored import DAMAGED, StoredWeights
-from apex_composer.data.load.summary import printable
 from apex_composer.data.read.conversations import ChatOptions
 from apex_composer.data.read.documents import ReadOptions
 from apex_composer.data.read.inputs import find_inputs
@@ -34,6 +33,7 @@ from apex_composer.data.tokenize.vocabulary.sample import Sample, draw_sample
 from apex_composer.errors import UserError
 from apex_composer.files import storage
 from apex_composer.files.atomic import new_folder, user_path
+from apex_composer.files.terminal import printable
 
 log = logging.getLogger(__name__)
 

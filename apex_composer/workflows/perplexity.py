@@ -7,11 +7,11 @@ from typing import Any
 import torch
 
 from apex_composer.compat.transformers import keeps_documents_apart, load_config, load_model, load_tokenizer
-from apex_composer.data.load.summary import printable
 from apex_composer.data.read import progress
 from apex_composer.data.read.documents import ReadOptions
 from apex_composer.evaluation.held_out import open_held_out
 from apex_composer.evaluation.perplexity import evaluate, logits_by_document
+from apex_composer.files.terminal import printable
 
 DEFAULT_SEQ_LEN = 2048
 

@@ -18,7 +18,7 @@ import zstandard
 from streaming import LocalDataset, MDSWriter
 
 from apex_composer.data.convert.pipeline import convert
-from apex_composer.files import storage
+from apex_composer.files import atomic
 from tests.tiny import made_up_text, tiny_tokenizer
 
 BOS, EOS = 0, 1
@@ -152,8 +152,8 @@ def upload(folder, url):
 
 def interrupt_at_write(patch, number, interrupt):
     """Just before the `number`th file would have come into place."""
-    calls, move = count(1), storage.move_whole
-    patch(storage, "move_whole", lambda *paths: interrupt() if next(calls) == number else move(*paths))
+    calls, move = count(1), atomic.move_into_place
+    patch(atomic, "move_into_place", lambda *paths: interrupt() if next(calls) == number else move(*paths))
 
 
 def full_disk():

@@ -18,7 +18,7 @@ from apex_composer.data.shards.manifest import WORK_FOLDER, Domain
 from apex_composer.data.tokenize.chat import ChatEncoder
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
-from apex_composer.files import storage
+from apex_composer.files import atomic
 
 VERSION = 1
 MOST_DOMAINS = 256
@@ -87,7 +87,7 @@ class Journal:
         state = {"version": VERSION, "position": self.position.model_dump(), "domains": domains, **digests}
         partial = self.work / f"partial.{_SNAPSHOT}"
         np.savez(partial, state=np.frombuffer(json.dumps(state).encode(), np.uint8), **arrays)
-        storage.move_whole(partial, self.work / _SNAPSHOT)
+        atomic.move_into_place(partial, self.work / _SNAPSHOT)
 
     def restore(self) -> dict[str, Any] | None:
         """Loads the snapshot if there is one, and returns its description, with the digests saved in it."""

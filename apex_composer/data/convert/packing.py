@@ -18,7 +18,7 @@ from apex_composer.compat.streaming import encode_shard
 from apex_composer.data.shards.manifest import Split
 from apex_composer.data.shards.mds import INDEX
 from apex_composer.data.tokenize.text import Tokens
-from apex_composer.files import storage
+from apex_composer.files import atomic
 
 COLUMNS = {"tokens": "ndarray:int32", "starts": "bytes"}
 CHAT_COLUMNS = {**COLUMNS, "loss_mask": "ndarray:uint8"}
@@ -73,7 +73,7 @@ class Packer:
         name = f"shard.{len(self.shards):05}.mds"
         data, shard = encode_shard(name, columns, samples)
         self.folder.mkdir(parents=True, exist_ok=True)
-        storage.write_whole(self.folder / name, data)
+        atomic.write_bytes(self.folder / name, data)
         self.shards.append(shard)
         self.counts.rows += shard["samples"]
         self.counts.tokens_written += tokens
@@ -137,4 +137,4 @@ def write_joint_index(folder: Path, packers: list[Packer]) -> None:
 
 def _write_index(folder: Path, shards: list[dict[str, Any]]) -> None:
     index = json.dumps({"version": 2, "shards": shards}, sort_keys=True)
-    storage.write_whole(folder / INDEX, index.encode())
+    atomic.write_bytes(folder / INDEX, index.encode())

@@ -30,7 +30,7 @@ from apex_composer.data.shards.manifest import Manifest
 from apex_composer.data.tokenize.chat import ChatEncoder
 from apex_composer.data.tokenize.text import Encoder, usable_cores
 from apex_composer.errors import UserError
-from apex_composer.files import storage
+from apex_composer.files import atomic, storage
 
 SNAPSHOT_SECONDS = 5.0
 
@@ -72,7 +72,7 @@ def convert(
     _check_arguments(out, seq_len, val_tokens, workers, draw)
     if chat and text_field:
         raise UserError("--text-field is for plain text, and does not go with the flags for chat.")
-    out = storage.local_path(out)
+    out = atomic.user_path(out)
     found = inputs if isinstance(inputs, Inputs) else find_inputs(inputs, format=format, outside=out)
     sources = found.sources
     options = ReadOptions(text_field or "text", domain_field, encoding)
@@ -252,8 +252,8 @@ def _publish(journal: Journal, result: Manifest, encoder: Encoder, draw: Draw | 
     writers = [journal.domains[name] for name in result.domains]
     write_joint_index(journal.out / "train", [writer.train for writer in writers])
     write_joint_index(journal.out / "val", [writer.val for writer in writers])
-    storage.write_whole(journal.out / manifest.TOKENIZER_FILE, encoder.backend.to_str().encode())
-    storage.write_whole(
+    atomic.write_bytes(journal.out / manifest.TOKENIZER_FILE, encoder.backend.to_str().encode())
+    atomic.write_bytes(
         journal.out / manifest.FILE, json.dumps(result.model_dump(), indent=1).encode() + b"\n"
     )
     shutil.rmtree(journal.work, ignore_errors=True)

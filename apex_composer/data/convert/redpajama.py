@@ -12,7 +12,7 @@ from apex_composer.data.read.documents import Document, ReadOptions, read_docume
 from apex_composer.data.read.inputs import Inputs, Source, find_inputs, in_test_splits
 from apex_composer.data.shards.manifest import DEFAULT_DOMAIN, Manifest
 from apex_composer.errors import UserError
-from apex_composer.files.storage import local_path
+from apex_composer.files.atomic import user_path
 
 SHARES = {
     "common_crawl": 0.67,
@@ -54,7 +54,7 @@ def convert_redpajama(
     if unknown := sorted(set(without) - set(SHARES)):
         raise UserError(f"--without {unknown[0]}: the domains are {', '.join(SHARES)}.")
     shares = {name: share for name, share in SHARES.items() if name not in without}
-    found = find_inputs(inputs, outside=local_path(out))
+    found = find_inputs(inputs, outside=user_path(out))
     first = next((source for source in found.sources if source.format != "text"), found.sources[0])
     if _names_its_domain(first):
         data = [source for source in found.sources if source.format != "text"]

@@ -19,7 +19,7 @@ from apex_composer.data.read.formats import Broken
 from apex_composer.data.shards.manifest import ChatRecord
 from apex_composer.data.tokenize.text import Encoder, Tokens, match_specials_as_written
 from apex_composer.errors import UserError
-from apex_composer.files.storage import local_path
+from apex_composer.files.atomic import user_path
 
 TULU = (
     "{% for message in messages %}"
@@ -171,7 +171,7 @@ def _template(tokenizer: Any, asked: str | None, has_bos: bool) -> tuple[str, st
                 f"{tokenizer.name_or_path} has no default chat template. {_OTHER_TEMPLATE}."
             ) from None
     try:
-        return f"the template in {Path(asked).name}", local_path(asked).read_text("utf-8-sig")
+        return f"the template in {Path(asked).name}", user_path(asked).read_text("utf-8-sig")
     except (OSError, UnicodeError) as error:
         raise UserError(
             f"--chat-template {asked}: give `tokenizer`, `tulu` or a Jinja file in UTF-8 "

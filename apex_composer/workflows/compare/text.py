@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from torch.utils.data import Subset
+
 from apex_composer.comparison.grid import Contender
 from apex_composer.comparison.yardstick import HALVES, TEXT, Yardstick
 from apex_composer.data.convert.holdout import DEFAULT_MOST_TOKENS
@@ -15,7 +17,7 @@ from apex_composer.errors import UserError
 from apex_composer.evaluation.passages import Reader, read_passages, write_passages
 from apex_composer.runs.recipe.data_keys import RESERVED, Shards
 from apex_composer.runs.recipe.keys import Recipe
-from apex_composer.training.corpus import Corpus, Stretch
+from apex_composer.training.corpus import Corpus
 from apex_composer.training.model.source import ModelSource
 
 
@@ -43,7 +45,10 @@ class Opened:
 
         def fingerprint(rows: Any) -> str:
             whole: Any
-            whole, part = (rows.whole, rows.rows) if isinstance(rows, Stretch) else (rows, range(len(rows)))
+            part: Any
+            whole, part = (
+                (rows.dataset, rows.indices) if isinstance(rows, Subset) else (rows, range(len(rows)))
+            )
             part, first = (
                 part[: self.most_rows],
                 whole[0].tokens.tolist(),

@@ -10,7 +10,7 @@ from apex_composer.errors import NotInstalled, UserError, needing_the_full_insta
 def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with needing_the_full_install("The `apex-composer` command"):
-            for name in ("composer", "streaming"):  # a command would import them only once it is under way
+            for name in ("composer", "streaming"):  # Commands import these late, so look for them now.
                 if find_spec(name) is None:
                     raise ModuleNotFoundError(f"No module named {name!r}", name=name)
             from apex_composer import cli

@@ -1,22 +1,17 @@
-"""The commands that train, and those around them."""
+"""The commands `quickstart`, `plan`, `train` and `export`."""
 
-from enum import StrEnum
+import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 RecipeArgument = Annotated[str, typer.Argument(help="A YAML file, or the name of a shipped recipe.")]
+Dtype = Literal["float32", "bfloat16", "float16"]
 Overrides = Annotated[
     list[str] | None,
     typer.Argument(help="Changes to the recipe, such as optimizer.lr=3e-5.", metavar="[a.b=c ...]"),
 ]
-
-
-class Dtype(StrEnum):
-    float32 = "float32"
-    bfloat16 = "bfloat16"
-    float16 = "float16"
 
 
 def quickstart(
@@ -49,21 +44,21 @@ def plan(
     ] = 989.0,
     gpu_memory: Annotated[float, typer.Option(min=0.001, help="A GPU's memory in GB.")] = 80.0,
     gpus_per_node: Annotated[int, typer.Option(min=1, help="The GPUs that `hsdp` shards over.")] = 8,
-    json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Check a recipe, and say what it will do and need, without loading weights."""
     from apex_composer.runs.recipe.loading import read_draft
-    from apex_composer.runs.start import find_start
+    from apex_composer.runs.start import find_start, resolve
 
-    start = find_start(read_draft(recipe, overrides or []), fetch=False)
+    start = find_start(resolve(read_draft(recipe, overrides or [])), fetch=False)
 
     from apex_composer.planning.plan import Assumptions, make_plan
-    from apex_composer.planning.plan_text import as_json, as_text
+    from apex_composer.planning.plan_text import as_text
     from apex_composer.workflows.benchmarks import check_benchmarks
 
     planned = make_plan(start, Assumptions(gpus, mfu, tflops, gpu_memory, gpus_per_node))
     check_benchmarks(start.recipe)
-    print((as_json if json else as_text)(planned))
+    print(json.dumps(planned, indent=2) if as_json else as_text(planned))
 
 
 def train(recipe: RecipeArgument, overrides: Overrides = None) -> None:

@@ -1,4 +1,4 @@
-"""Remedies for Composer."""
+"""Workarounds for Composer's faults, and the uses of its private API."""
 
 import atexit
 import re
@@ -34,7 +34,7 @@ def without_noise() -> Iterator[None]:
 
 @contextmanager
 def frugal_sharding(**more_options: Any) -> Iterator[None]:
-    """Around `Trainer(...)`: let go of each unit's whole parameters once FSDP has sharded them.
+    """While a Trainer is built, free each FSDP unit's unsharded parameters as soon as it is sharded.
 
     FSDP moves them to the device first, and Composer keeps them, to find the optimizer's again, until the last
     unit is done. Rank 0 would hold the whole fp32 model on its GPU. The values come from a copy on the host.
@@ -48,9 +48,8 @@ def frugal_sharding(**more_options: Any) -> Iterator[None]:
         originals = [p for p in module.parameters() if not isinstance(p, DTensor) and p not in ignored]
         options |= more_options
         if options.get("reshard_after_forward") is True and torch.__version__ >= "2.8":
-            options["reshard_after_forward"] = (
-                None  # True would free the root, only to gather it again at once
-            )
+            # True would free the root unit, only to gather it again at once.
+            options["reshard_after_forward"] = None
         result = shard(module, **options)
         for parameter in originals:
             parameter.data = parameter.new_empty(0)
@@ -60,7 +59,7 @@ def frugal_sharding(**more_options: Any) -> Iterator[None]:
         yield
 
 
-class _AcrossStacks(DefaultLoadPlanner):
+class _SkippingNewerKeys(DefaultLoadPlanner):
     def create_local_plan(self) -> LoadPlan:
         assert self.metadata is not None
         for key in self.state_dict.keys() - self.metadata.state_dict_metadata.keys():
@@ -79,21 +78,25 @@ def open_older_sharded_checkpoints() -> None:
     load = checkpoint.dist_cp_load
 
     def loading(state_dict: dict[str, Any], storage_reader: Any, load_planner: Any = None) -> None:
-        load(state_dict, storage_reader, load_planner or _AcrossStacks())
+        load(state_dict, storage_reader, load_planner or _SkippingNewerKeys())
 
     checkpoint.dist_cp_load = loading
 
 
 def without_tf32() -> None:
-    """Composer turns it on whenever it looks for its GPU, and fp32 would then mean 10 bits."""
+    """Turn off TF32, which leaves fp32 products 10 bits. Composer turns it on whenever it looks for its GPU."""
     torch.backends.cuda.matmul.allow_tf32 = False
 
 
-def release(trainer: Trainer) -> None:
-    """Close a trainer's callbacks and let go of its model.
+@contextmanager
+def closing_trainer(trainer: Trainer) -> Iterator[None]:
+    """At the end of the block, close the trainer's callbacks and let its model be freed.
 
-    `Trainer.close` ends in a barrier, which hangs when one rank fails alone. And the engine stays registered
+    `Trainer.close` ends in a barrier, which hangs when one rank fails alone. It also leaves the engine registered
     with atexit, which keeps the weights and the optimizer in memory through the export.
     """
-    trainer.engine.close()
-    atexit.unregister(Engine._close)
+    try:
+        yield
+    finally:
+        trainer.engine.close()
+        atexit.unregister(Engine._close)

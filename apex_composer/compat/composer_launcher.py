@@ -1,22 +1,18 @@
-"""Composer's launcher, as a child process. This file does not import Composer."""
+"""Composer's launcher, made safe for runs that save on SIGTERM. Run this module with the arguments of `composer`.
+
+The launcher kills its ranks 30 seconds after one SIGTERM, and abandons them in the middle of a save after two.
+Here it ignores that signal, so send it to the whole process group: the ranks save, and the launcher ends with them.
+"""
 
 import os
-import subprocess
+import signal
 import sys
-from collections.abc import Sequence
 
-# On one SIGTERM the launcher would kill its ranks 30 seconds later, and on a second abandon them as they save.
-_DEAF = (
-    "import signal, sys; from composer.cli.launcher import main; "
-    "signal.signal(signal.SIGTERM, lambda *_: None); sys.exit(main())"
-)
+from composer.cli.launcher import main
 
-
-def start_launcher(arguments: Sequence[str]) -> subprocess.Popen[bytes]:
-    """It prints to stderr, and leads a process group: a SIGTERM to that group reaches the ranks alone."""
-    # It expands $NAME in its arguments, once. This gives it back each dollar as typed.
-    escaped = [argument.replace("$", "${APEX_DOLLAR}") for argument in arguments]
-    environment = {**os.environ, "APEX_DOLLAR": "$"}
-    return subprocess.Popen(
-        [sys.executable, "-c", _DEAF, *escaped], stdout=2, env=environment, process_group=0
-    )
+if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, lambda *_: None)
+    # The launcher expands $NAME in its arguments, once. This makes it hand on each dollar as it was typed.
+    os.environ["APEX_DOLLAR"] = "$"
+    sys.argv[1:] = [argument.replace("$", "${APEX_DOLLAR}") for argument in sys.argv[1:]]
+    sys.exit(main())

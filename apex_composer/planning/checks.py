@@ -1,4 +1,4 @@
-"""The checks that `plan` and `train` share: what would otherwise fail an hour in."""
+"""The checks that `plan` and `train` make first, so that a bad recipe fails at once and not an hour in."""
 
 import copy
 import os
@@ -11,13 +11,13 @@ from apex_composer.data.tokenize.text import largest_id
 from apex_composer.errors import UserError
 from apex_composer.method.layout.decoder import find_decoder
 from apex_composer.method.layout.describe import sites_of
-from apex_composer.planning.costs import Size, measure
 from apex_composer.runs.checkpoints import CheckpointStore
 from apex_composer.runs.recipe.timeline import Timeline, counts_epochs
 from apex_composer.runs.start import Start, folder_of
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.methods import METHODS
 from apex_composer.training.model.float8 import check_float8
+from apex_composer.training.model.size import Size, measure
 
 if TYPE_CHECKING:
     from apex_composer.training.corpus import Corpus
@@ -49,7 +49,7 @@ def check_method(start: Start, config: Any) -> None:
 def check_run(
     start: Start, hardware: Hardware, config: Any, tokenizer: Any, corpus: "Corpus | None"
 ) -> Checked:
-    """Raise what is wrong with a run, and return what is only doubtful. `plan` may lack tokenizer and data."""
+    """Refuse a run that cannot work, and collect warnings for one that can. `plan` may give no tokenizer or corpus."""
     recipe, warnings = start.recipe, []
     hardware.check()
     if hardware.fp8:
@@ -107,10 +107,10 @@ def check_run(
         warnings.append(
             f"`method.trainable` is {wanted:.2%}, but the nearest that the method has is {share:.2%}."
         )
-    if shortage := _check_output(timeline, size):
+    if shortage := _check_out_dir(timeline, size):
         if corpus is not None:
             raise UserError(shortage)
-        warnings.append(shortage)  # without the data, this may not be the machine that trains
+        warnings.append(shortage)  # Without the data, this may not be the machine that will train.
     return Checked(timeline, size, warnings)
 
 
@@ -128,8 +128,8 @@ def _check_corpus(start: Start, corpus: "Corpus") -> None:
         )
 
 
-def _check_output(timeline: Timeline, size: Size) -> str | None:
-    """Refuses a folder that cannot be written, and describes one that is too small."""
+def _check_out_dir(timeline: Timeline, size: Size) -> str | None:
+    """Refuse an `out_dir` that cannot be written. If its disk is too small, return a message that says so."""
     folder = folder_of(timeline.recipe)
     place = next(path for path in (folder.path.absolute(), *folder.path.absolute().parents) if path.exists())
     if not place.is_dir() or not os.access(place, os.W_OK | os.X_OK):

@@ -91,7 +91,7 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
         "assessment_tokens": min(timeline.assess_rows, timeline.rows or timeline.assess_rows)
         * timeline.seq_len,
         "boundaries": [{"batch": b, "tokens": b * timeline.batch_tokens} for b in timeline.stage_edges[1:-1]],
-        "lr": [{"batch": batch, "lr": timeline.lr(batch)} for batch in _landmarks(timeline)],
+        "lr": [{"batch": batch, "lr": timeline.lr(batch)} for batch in _batches_to_show_lr_at(timeline)],
         "hardware": {"gpus": gpus, "description": hardware.describe(), "microbatch": hardware.microbatch},
         "kept_between_microbatches": size.kept_between_microbatches(hardware, timeline.seq_len)._asdict(),
         "memory": {**memory, "total": sum(memory.values())},
@@ -125,6 +125,6 @@ def _open_data(start: Start, place: str, built_in: bool, notes: list[str]) -> tu
     return tokenizer, open_corpus(start.recipe.data, tokenizer)
 
 
-def _landmarks(timeline: Timeline) -> list[int]:
+def _batches_to_show_lr_at(timeline: Timeline) -> list[int]:
     quarters = (timeline.total * quarter // 4 for quarter in range(1, 5))
     return sorted({max(batch, 1) for batch in (1, timeline.warmup, *timeline.stage_edges, *quarters)})

@@ -1,11 +1,6 @@
-"""A plan for people, and for programs."""
+"""The table that the `plan` command prints."""
 
-import json
 from typing import Any
-
-
-def as_json(plan: dict[str, Any]) -> str:
-    return json.dumps(plan, indent=2)
 
 
 def _count(number: float) -> str:

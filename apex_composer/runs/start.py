@@ -3,6 +3,7 @@
 import logging
 import shutil
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
@@ -22,12 +23,12 @@ class Start:
     recipe: Recipe
     checkpoint: Checkpoint | None = None
     weights_only: bool = False
-    stored: StoredConfig | None = None  # what the data must match, if the run has begun or branches
+    stored: StoredConfig | None = None  # of the run that is resumed or branched; the data must match it
     own: bool = False  # whether the checkpoint is this run's
 
     @property
     def resumed(self) -> Checkpoint | None:
-        """The checkpoint whose optimizer state, data position and logs go on."""
+        """The checkpoint, unless only its weights are taken. Its optimizer state, data position and logs carry over."""
         return None if self.weights_only else self.checkpoint
 
 
@@ -35,11 +36,26 @@ def folder_of(recipe: Recipe) -> RunFolder:
     return RunFolder(user_path(recipe.out_dir))
 
 
-def resolve(draft: Draft, stored: StoredConfig | None, place: object) -> Recipe:
-    """The recipe, completed from the run that `place` holds, if it is that run's."""
+class Resolved(NamedTuple):
+    """A recipe, with the draft that it came from and the config that its `out_dir` held at the time."""
+
+    recipe: Recipe
+    draft: Draft
+    stored: StoredConfig | None
+
+
+def resolve(draft: Draft) -> Resolved:
+    """Check the draft, and complete it from the run in its `out_dir`. This is quick, and writes nothing."""
+    folder = folder_of(draft.recipe())
+    stored = folder.stored()
+    return Resolved(_completed(draft, stored, folder.path), draft, stored)
+
+
+def _completed(draft: Draft, stored: StoredConfig | None, place: object) -> Recipe:
+    """Take the keys that the draft lacks from the run stored at `place`, and refuse changes to that run."""
     if stored is None:
         return draft.recipe()
-    recipe = draft.recipe(stored.recipe.model_dump(exclude={"time_limit"}))  # that was one job's
+    recipe = draft.recipe(stored.recipe.model_dump(exclude={"time_limit"}))  # A limit holds for one job.
     if conflicts := resume_conflicts(stored.recipe, recipe):
         raise UserError(
             f"{place} holds a different run: {'; '.join(conflicts.values())}. Undo that to resume it. "
@@ -48,11 +64,17 @@ def resolve(draft: Draft, stored: StoredConfig | None, place: object) -> Recipe:
     return recipe
 
 
-def find_start(draft: Draft, *, fetch: bool) -> Start:
-    """With `fetch`, the caller holds the folder's lock, and checkpoints may be downloaded or set aside."""
-    folder = folder_of(draft.recipe())
-    stored = folder.stored()
-    recipe = resolve(draft, stored, folder.path)
+def find_start(resolved: Resolved, *, fetch: bool) -> Start:
+    """Find the checkpoint to start from: the run's own newest, here or in `save_folder`, or else `load_path`.
+
+    With `fetch`, the caller holds the folder's lock, and checkpoints may be downloaded or set aside as damaged.
+    """
+    recipe, draft, stored = resolved
+    folder = folder_of(recipe)
+    if fetch and folder.stored() != stored:
+        raise UserError(
+            f"Another job wrote to `out_dir` {folder.path} while this one was starting. Run it again."
+        )
     newest = CheckpointStore(folder.checkpoints).newest(set_aside=fetch)
     if fetch and recipe.save_folder:
         remote = RemoteStore(recipe.save_folder)
@@ -60,7 +82,7 @@ def find_start(draft: Draft, *, fetch: bool) -> Start:
         if name := remote.newest():
             place = f"{remote.url}/{name}/{CONFIG}"
             remote_config = parse_config(parse_yaml(remote.read(name, CONFIG), place), place)
-            theirs = resolve(draft, remote_config, remote.url)
+            theirs = _completed(draft, remote_config, remote.url)
             if stored is None:
                 recipe, stored = theirs, remote_config
                 folder.write_config(StoredConfig(recipe, stored.fingerprints))

@@ -1,1 +1,1 @@
-"""From a recipe to a Composer Trainer, and from its checkpoints to a plain model."""
+"""Training a recipe with a Composer Trainer, and writing and reading its checkpoints."""

@@ -16,9 +16,13 @@ class Hardware:
     memory: float = math.inf  # the bytes that one rank has to itself
 
     @property
+    def auto_microbatch(self) -> bool:
+        return self.recipe.device_train_microbatch_size == "auto"
+
+    @property
     def fsdp(self) -> bool:
         chosen = self.recipe.parallelism
-        auto = self.gpu and self.ranks > 1 and self.recipe.device_train_microbatch_size != "auto"
+        auto = self.gpu and self.ranks > 1 and not self.auto_microbatch
         return chosen in ("fsdp", "hsdp") or (chosen == "auto" and auto)
 
     @property
@@ -39,7 +43,7 @@ class Hardware:
 
     @property
     def compile(self) -> bool:
-        """Whether the run should be compiled. It finds out at its start whether it can be."""
+        """Whether the recipe wants compilation here. A run tests at its start whether the compiler works."""
         return self.gpu if self.recipe.compile == "auto" else self.recipe.compile
 
     @property
@@ -54,8 +58,7 @@ class Hardware:
 
     @property
     def eval_batch(self) -> int:
-        searching = self.recipe.device_train_microbatch_size == "auto"
-        return self.recipe.device_eval_batch_size or (1 if searching else self.microbatch)
+        return self.recipe.device_eval_batch_size or (1 if self.auto_microbatch else self.microbatch)
 
     def describe(self) -> str:
         sharing = "FSDP" if self.fsdp else "DDP" if self.ranks > 1 else None
@@ -78,7 +81,7 @@ class Hardware:
                 f"`device_train_microbatch_size` is {size}, which does not divide each rank's "
                 f"{self.device_batch} rows of a batch. Use {fitting}."
             )
-        if size == "auto" and (self.fsdp or not self.gpu):
+        if self.auto_microbatch and (self.fsdp or not self.gpu):
             raise UserError(
                 "`device_train_microbatch_size: auto` needs a GPU and cannot be used with FSDP. "
                 "Give a number; `apex-composer plan` estimates the memory that it takes."

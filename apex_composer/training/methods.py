@@ -5,7 +5,7 @@ Composer takes long to import, and `plan` and `export` do without it, so algorit
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from torch import nn
 
@@ -21,21 +21,24 @@ from apex_composer.runs.recipe.timeline import Timeline
 if TYPE_CHECKING:
     from composer import Algorithm
 
-# This rank's batches of a seeded sample of so many training rows.
+# Takes a number of rows, draws a seeded sample of the training data, and returns this rank's batches of it.
 Sampler = Callable[[int], Any]
 
 
 @dataclass(frozen=True)
 class Method:
     # Gives a plain model the parameters that it has in training and in checkpoints, or raises a ValueError.
-    # Takes the recipe's `method` section, the model, the seed, and whether the model holds the first weights.
-    # What it returns is worth telling the user.
+    # Takes the recipe's `method` section, the model, the seed, and whether it holds the pretrained weights.
+    # It may return a note for the user, such as the rank that fits the budget.
     attach: Callable[[Any, nn.Module, int, bool], str | None] = lambda keys, model, seed, fresh: None
-    # Undoes that for any part of the model, keeping its function.
+    # Merges those parameters into the plain weights of any part of the model, without changing its outputs.
     merge: Callable[[nn.Module], object] = lambda module: None
     algorithm: Callable[[Any, Timeline, Sampler], "Algorithm | None"] = lambda keys, timeline, sample: None
     algorithm_attaches: bool = False
-    needs_sites: bool = True  # attention heads or FFN channels that it can tell apart
+    needs_sites: bool = True  # whether it must find the model's attention heads and FFN channels
+    trains_slices: Literal["never", "under a budget", "always"] = (
+        "never"  # fp8 cannot train slices of a weight
+    )
 
 
 def _apex_options(keys: Apex) -> dict[str, Any]:
@@ -83,17 +86,17 @@ def _regulariser(keys: Any, timeline: Timeline, sample: Sampler) -> "Algorithm":
 
 
 METHODS = {
-    "apex": Method(_attach_apex, fuse_apex, _apex, algorithm_attaches=True),
+    "apex": Method(_attach_apex, fuse_apex, _apex, algorithm_attaches=True, trains_slices="under a budget"),
     "full": Method(needs_sites=False),
     "lora": Method(_attach_adapters, merge_adapters, needs_sites=False),
     "dora": Method(_attach_adapters, merge_adapters, needs_sites=False),
     "pissa": Method(_attach_adapters, merge_adapters, needs_sites=False),
     "relora": Method(_attach_adapters, merge_adapters, _relora, needs_sites=False),
-    "s2ft": Method(_attach_slices, fuse_apex),
+    "s2ft": Method(_attach_slices, fuse_apex, trains_slices="always"),
     "hft": Method(lambda keys, model, seed, fresh: freeze_for_hft(model, keys.trainable, seed)),
     "rmt": Method(algorithm=_mask, needs_sites=False),
     "gmt": Method(algorithm=_mask, needs_sites=False),
-    "act_regu": Method(_attach_slices, fuse_apex, _regulariser),
+    "act_regu": Method(_attach_slices, fuse_apex, _regulariser, trains_slices="under a budget"),
 }
 
 

@@ -1,4 +1,4 @@
-"""Cutting a batch into microbatches on the host, with all that the device would otherwise be asked for."""
+"""Splitting a batch into microbatches on the host, where counting tokens and documents does not stall the GPU."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,13 +12,13 @@ from torch import Tensor
 from apex_composer.data.load.batches import NO_LOSS, Batch, real_tokens_of
 from apex_composer.training.attention.documents import Documents
 
-_LENGTH_STEP = 16  # float8 products take tokens so many at a time
+_LENGTH_STEP = 16  # float8 products need a multiple of this many tokens
 _FILLERS = {"labels": NO_LOSS, "position_ids": 1}  # a position of 0 would begin a document
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What any batch of a run may be like.
+    """The kinds of rows that a run's batches may hold.
 
     Every microbatch gets a padding mask if some need one, and positions likewise. A compiled layer would
     otherwise need a graph for each combination.
@@ -42,12 +42,12 @@ class Layout:
             batch["position_ids"] = torch.arange(ids.shape[1]).expand_as(ids)
         microbatches = []
         for start in range(0, len(ids), size):
-            rows = self._fitted({name: each[start : start + size] for name, each in batch.items()})
-            rows = {name: _ready(each, pinned) for name, each in rows.items()}
+            rows = self._repadded({name: each[start : start + size] for name, each in batch.items()})
+            rows = {name: _for_transfer(each, pinned) for name, each in rows.items()}
             microbatches.append(with_documents(rows) | {"tokens": count_tokens(rows)})
         return microbatches
 
-    def _fitted(self, rows: Batch) -> Batch:
+    def _repadded(self, rows: Batch) -> Batch:
         """The rows with their padding cut or lengthened to the first multiple of 16 that holds them."""
         if (real := real_tokens_of(rows)) is None:
             return rows
@@ -57,20 +57,20 @@ class Layout:
         return {name: F.pad(each, change, value=_FILLERS.get(name, 0)) for name, each in rows.items()}
 
 
-def _ready(tensor: Tensor, pinned: bool) -> Tensor:
-    """Only a contiguous, pinned tensor goes to the device without holding up the host."""
+def _for_transfer(tensor: Tensor, pinned: bool) -> Tensor:
+    """Make a tensor contiguous and, if asked, pinned. Only then can it go to the device without blocking the host."""
     return tensor.contiguous().pin_memory() if pinned else tensor.contiguous()
 
 
 def with_documents(batch: Batch) -> dict[str, Any]:
-    """A batch on the host, and its `documents` if it has positions that mark them."""
+    """Add `documents` to a batch on the host, if it has `position_ids` that mark them."""
     if "position_ids" not in batch:
         return dict(batch)
     return {**batch, "documents": Documents.of(batch["position_ids"])}
 
 
 def count_tokens(batch: Mapping[str, Any]) -> dict[str, int]:
-    """The counts of a batch on the host, or those that a microbatch took along to the device.
+    """Count a batch's tokens on the host. A microbatch, which may be on the device, carries its counts with it.
 
     Composer weighs microbatches by `loss_generating`, which makes the loss a mean over the global batch.
     """

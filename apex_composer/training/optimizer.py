@@ -25,7 +25,7 @@ def _matrices(model: nn.Module, settings: Optimizer) -> list[nn.Parameter]:
 
 
 def build_optimizer(model: nn.Module, settings: Optimizer) -> torch.optim.Optimizer:
-    """AdamW is torch's: Composer's does not scale the decay by the rate. Norms and biases do not decay."""
+    """The recipe's optimizer, with no decay on norms and biases. AdamW is torch's, which scales decay by the rate."""
     matrices = set(_matrices(model, settings))
     scaled = set(outer_weights(model) if settings.embedding_lr_scale != 1 else ())
     groups: dict[tuple[bool, bool, bool], dict[str, Any]] = {}
@@ -34,9 +34,8 @@ def build_optimizer(model: nn.Module, settings: Optimizer) -> torch.optim.Optimi
         options: dict[str, Any] = {"weight_decay": settings.weight_decay if p.ndim >= 2 else 0.0}
         options |= {"matrices": True} if p in matrices else {}
         options |= {RATE_SCALE: settings.embedding_lr_scale} if p in scaled else {}
-        groups.setdefault((p.ndim >= 2, p in matrices, p in scaled), {"params": [], **options})[
-            "params"
-        ].append(p)
+        group = groups.setdefault((p.ndim >= 2, p in matrices, p in scaled), {"params": [], **options})
+        group["params"].append(p)
     betas = (settings.betas[0], settings.betas[1])
     if settings.name == "adamw":
         return torch.optim.AdamW(list(groups.values()), settings.lr, betas, settings.eps, fused=True)
@@ -46,8 +45,8 @@ def build_optimizer(model: nn.Module, settings: Optimizer) -> torch.optim.Optimi
 class StateSize(NamedTuple):
     """An optimizer's state in bytes."""
 
-    sharded: int  # which is divided as the weights are
-    matrices: list[torch.Tensor]  # on the meta device, each of which one rank works on
+    sharded: int  # the part that FSDP shards like the weights
+    matrices: list[torch.Tensor]  # on the meta device; one rank holds each one's further state
     name: str
 
     def _whole(self, matrix: torch.Tensor) -> int:
@@ -58,16 +57,16 @@ class StateSize(NamedTuple):
         return self.sharded + sum(map(self._whole, self.matrices))
 
     def on_one_rank(self, ranks: int, shards: int) -> int:
-        """On the first, which gets the largest matrix of each round."""
+        """The bytes on rank 0, which holds the most, as it gets the largest matrix of each round."""
         return self.sharded // shards + sum(self._whole(each[0]) for each in in_rounds(self.matrices, ranks))
 
     def working(self, ranks: int, shards: int) -> int:
-        """A round's directions, sent updates and received ones, and the few whole matrices that a rule works with."""
+        """The temporary bytes of a step: one round's directions, its sent and received updates, and four matrices."""
         return 4 * max((matrix.numel() for matrix in self.matrices), default=0) * (3 * ranks // shards + 4)
 
 
 def state_size(model: nn.Module, settings: Optimizer) -> StateSize:
-    """Of a model that the method is attached to."""
+    """The size of the optimizer's state for a model that the method is already attached to."""
     matrices = _matrices(model, settings)
     in_matrices = sum(p.numel() for p in matrices)
     others = sum(p.numel() for p in model.parameters() if p.requires_grad) - in_matrices

@@ -1,45 +1,42 @@
-"""One run of a longer job: its command, and running it on this machine."""
+"""Training one of a comparison's runs, in this process or on several ranks of this machine."""
 
 import gc
 import math
 import os
 import shlex
 import signal
+import subprocess
 import sys
 import time
 from contextlib import redirect_stdout
 from importlib import import_module
 from pathlib import Path
 
-from apex_composer.compat.composer_launcher import start_launcher
 from apex_composer.errors import RunFailed, RunPaused, UserError
 from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.workflows.train import train
 
 
-def _launcher(recipe: Path, ranks: int) -> list[str]:
-    return ["composer", "-n", str(ranks), "-m", "apex_composer.train", _argument(recipe)]
-
-
-def _argument(path: Path) -> str:
-    return f"./{path}" if str(path).startswith("-") else str(path)
+def _words(recipe: Path, ranks: int) -> list[str]:
+    path = f"./{recipe}" if str(recipe).startswith("-") else str(recipe)
+    launcher = ["composer", "-n", str(ranks), "-m", "apex_composer.train"]
+    return [*launcher, path] if ranks > 1 else ["apex-composer", "train", path]
 
 
 def command(recipe: Path, ranks: int) -> str:
-    return shlex.join(
-        _launcher(recipe, ranks) if ranks > 1 else ["apex-composer", "train", _argument(recipe)]
-    )
+    """The shell command with which a user could train this recipe."""
+    return shlex.join(_words(recipe, ranks))
 
 
 def prepare(ranks: int) -> None:
-    """Before listening for signals: importing Composer installs handlers that exit at once."""
+    """Import Composer early if training will need it here, since the import replaces the signal handlers."""
     if ranks == 1:
         import_module("apex_composer.training.trainer")
 
 
 def launch(recipe: Path, ranks: int, stop: StopRequest) -> None:
-    """Train, and end as `train` does. What it prints goes to stderr. One rank stays here and saves the imports."""
+    """Train a recipe, print to stderr, and raise what `train` would. A single rank trains in this process."""
     if ranks == 1:
         gc.collect()  # a run that diverged has left its model behind
         with redirect_stdout(sys.stderr):
@@ -47,7 +44,10 @@ def launch(recipe: Path, ranks: int, stop: StopRequest) -> None:
         return
     left = stop.seconds_left()
     limit = [f"time_limit={max(1, int(left))}s"] if math.isfinite(left) else []
-    with start_launcher([*_launcher(recipe, ranks)[1:], *limit]) as process:
+    launcher = [sys.executable, "-m", "apex_composer.compat.composer_launcher"]
+    with subprocess.Popen(
+        [*launcher, *_words(recipe, ranks)[1:], *limit], stdout=2, process_group=0
+    ) as process:
         try:
             while process.poll() is None and not stop.signalled:
                 time.sleep(0.2)

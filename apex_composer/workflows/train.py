@@ -5,8 +5,10 @@ import gc
 import logging
 import os
 import time
-from contextlib import ExitStack
-from typing import Any
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
+from typing import TYPE_CHECKING
 
 from apex_composer.errors import RunFailed, UserError
 from apex_composer.runs.checkpoints import find_checkpoint
@@ -14,71 +16,97 @@ from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import Draft
 from apex_composer.runs.recipe.times import parse_clock
-from apex_composer.runs.start import folder_of, resolve
+from apex_composer.runs.start import Start, find_start, folder_of, resolve
 from apex_composer.runs.verdict import before_and_after, got_worse
 from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.workflows.benchmarks import check_benchmarks, is_scored, score_run
 from apex_composer.workflows.report import REPORT, report, report_is_current
 
-log = logging.getLogger(__name__)
+if TYPE_CHECKING:
+    from apex_composer.training.trainer import Job
 
-_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+log = logging.getLogger(__name__)
 
 
 def train(draft: Draft, stop: StopRequest | None = None) -> RunFolder:
-    """A job of several runs passes its own `stop`, in place of each run's `time_limit`."""
+    """Do whatever the run still lacks, on every rank. A given `stop` replaces the recipe's `time_limit`."""
     began, first_rank = time.monotonic(), os.environ.get("RANK", "0") == "0"
-    # Before the slow imports: a typo, or the folder of another run, is refused at once.
-    folder = folder_of(draft.recipe())
-    recipe = resolve(draft, folder.stored(), folder.path)
+    # This comes before the slow imports, so that a typo or the folder of another run is refused at once.
+    resolved = resolve(draft)
+    recipe, folder = resolved.recipe, folder_of(resolved.recipe)
     if folder.finished:
         if first_rank:
             unscored = recipe.benchmarks and not is_scored(folder, recipe.benchmarks)
             print(
-                f"{folder.path} {'is trained, and has benchmarks to run' if unscored else 'is already finished'}."
+                folder.path, "is trained, and has benchmarks to run." if unscored else "is already finished."
             )
-            with ExitStack() as held:
-                if unscored:
-                    held.enter_context(folder.locked())
-                _finish(folder, recipe)
+            with folder.locked() if unscored else nullcontext():
+                _score_and_report(folder, recipe)
         return folder
 
+    from apex_composer.compat.composer import without_noise
     from apex_composer.export.model_folder import write_export
-    from apex_composer.training.trainer import train_to_the_end
+    from apex_composer.training.ranks import on_first_rank, process_group
+    from apex_composer.training.trainer import fit
 
     stop = stop or StopRequest(began, parse_clock(recipe.time_limit or ""))
-    with ExitStack() as held:
-        try:
-            recipe = train_to_the_end(draft, stop, held, _check_more).recipe
-        except OSError as error:
-            if error.errno not in _DISK_ERRORS:
-                raise
-            raise RunFailed(
-                f"Cannot write to {error.filename or folder.path}: {error.strerror}. Earlier checkpoints are "
-                "unharmed: make room, and the same command resumes from the newest."
-            ) from None
+    with ExitStack() as lock:  # Rank 0 keeps the lock after the other ranks have left.
+        with _explaining_disk_errors(folder), without_noise(), process_group(recipe):
+            on_first_rank(lambda: lock.enter_context(folder.locked()))
+            start = on_first_rank(lambda: find_start(resolved, fetch=True))
+            fit(_checked_job(start), stop)
         if first_rank:
-            gc.collect()  # the trainer's model and optimizer are cyclic garbage by now
-            if recipe.keep_weights:
-                write_export(find_checkpoint(folder.path), folder.export, recipe.export_dtype)
+            gc.collect()  # The trainer's model and optimizer are cyclic garbage by now.
+            if start.recipe.keep_weights:
+                write_export(find_checkpoint(folder.path), folder.export, start.recipe.export_dtype)
             else:
                 folder.finish_without_weights()
-            _finish(folder, recipe)
+            _score_and_report(folder, start.recipe)
     return folder
 
 
-def _check_more(recipe: Recipe, config: Any, tokenizer: Any) -> None:
-    """What is checked before anything is written, beyond the checks that hold on any machine."""
+def _checked_job(start: Start) -> "Job":
+    """Open the model's config, the tokenizer and the data, and refuse a run that would fail. Nothing is written."""
+    from apex_composer.planning.checks import check_method, check_run
+    from apex_composer.training.corpus import open_corpus
     from apex_composer.training.model.float8 import check_machine_for_float8
+    from apex_composer.training.model.source import open_source
+    from apex_composer.training.ranks import find_hardware, on_every_rank, on_first_rank
+    from apex_composer.training.trainer import Job
 
-    if recipe.precision == "fp8":
-        check_machine_for_float8()
-    check_benchmarks(recipe, config, tokenizer)
+    recipe, hardware = start.recipe, find_hardware(start.recipe)
+    source = on_every_rank(lambda: open_source(recipe.model, start.checkpoint, partial(check_method, start)))
+    corpus = on_every_rank(lambda: open_corpus(recipe.data, source.tokenizer))
+    source = source.trained_on(corpus)
+    checked = on_every_rank(lambda: check_run(start, hardware, source.config, source.tokenizer, corpus))
+    if hardware.fp8:
+        on_every_rank(check_machine_for_float8)
+    on_first_rank(lambda: check_benchmarks(recipe, source.config, source.tokenizer))
+    for warning in checked.warnings:
+        log.warning("%s", warning)
+    return Job(start, hardware, source, corpus, checked.timeline, checked.size)
 
 
-def _finish(folder: RunFolder, recipe: Recipe) -> None:
-    """Whatever is still missing once the model is safe. One step's failure does not hold up the other."""
-    _summarise(folder)
+@contextmanager
+def _explaining_disk_errors(folder: RunFolder) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS):
+            raise
+        raise RunFailed(
+            f"Cannot write to {error.filename or folder.path}: {error.strerror}. Earlier checkpoints are "
+            "unharmed: make room, and the same command resumes from the newest."
+        ) from None
+
+
+def _score_and_report(folder: RunFolder, recipe: Recipe) -> None:
+    """Print the held-out losses, then run missing benchmarks and write the report, even if one of the two fails."""
+    evals = folder.read("evals")
+    model = f"The model is in {folder.export}" if folder.export.exists() else "The weights were not kept."
+    print(*before_and_after(evals), model, sep="\n")
+    for warning in got_worse(evals):
+        log.warning("%s", warning)
     failures: list[Exception] = []
     try:
         if recipe.benchmarks and not is_scored(folder, recipe.benchmarks):
@@ -99,11 +127,3 @@ def _finish(folder: RunFolder, recipe: Recipe) -> None:
         safe = f"The model is safe in {folder.export}" if recipe.keep_weights else "The run is finished"
         advice = f"{safe}, and the same command again does what is missing."
         raise kind("\n".join([*causes, advice])) from failures[0]
-
-
-def _summarise(folder: RunFolder) -> None:
-    evals = folder.read("evals")
-    model = f"The model is in {folder.export}" if folder.export.exists() else "The weights were not kept."
-    print(*before_and_after(evals), model, sep="\n")
-    for warning in got_worse(evals):
-        log.warning("%s", warning)

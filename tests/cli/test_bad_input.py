@@ -9,6 +9,9 @@ from types import SimpleNamespace
 import pytest
 from transformers import AutoConfig
 
+from apex_composer.errors import UserError
+from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.runs.start import find_start, resolve
 from tests.tiny import save_tiny, tiny_tokenizer
 
 
@@ -131,6 +134,14 @@ def test_a_strangers_files_in_out_dir_are_left_alone(cli, recipes, name):
     (run.out / name).write_text("mine: yes")
     assert_refused(cli("train", run.recipe), "Choose another `out_dir`")
     assert contents(run.out) == {run.out / name: b"mine: yes"}
+
+
+def test_a_folder_that_another_job_fills_while_this_one_starts_is_refused(recipes):
+    run = recipes.new()
+    resolved = resolve(read_draft(run.recipe))
+    shutil.copytree(recipes.finished().out, run.out, symlinks=True)
+    with pytest.raises(UserError, match="Another job wrote to `out_dir`"):
+        find_start(resolved, fetch=True)
 
 
 def test_export_overwrites_nothing(cli, recipes, tmp_path):

@@ -1,13 +1,13 @@
 import weakref
 from unittest import mock
 
-from apex_composer.export import model_folder as export
+from apex_composer.export import model_folder
 from apex_composer.training import trainer
 from tests.runner import assert_equal_to_rounding
 
 
 def test_the_training_model_is_freed_before_the_export_builds_its_own(recipes):
-    weights, alive, build, merge = [], [], trainer.build_model, export.plain_model
+    weights, alive, build, merge = [], [], trainer.build_model, model_folder.plain_model
 
     def building(*arguments, **options):
         model = build(*arguments, **options)
@@ -20,7 +20,7 @@ def test_the_training_model_is_freed_before_the_export_builds_its_own(recipes):
 
     with (
         mock.patch.object(trainer, "build_model", building),
-        mock.patch.object(export, "plain_model", merging),
+        mock.patch.object(model_folder, "plain_model", merging),
     ):
         recipes.new("max_duration=3ba").train()
     assert alive == [False]

@@ -29,7 +29,7 @@ class _TorchWithGpu:
 @contextmanager
 def pretended_gpu():
     replacements = {
-        "apex_composer.training.trainer.Hardware": lambda recipe, ranks, gpu, *node: Hardware(
+        "apex_composer.training.ranks.Hardware": lambda recipe, ranks, gpu, *node: Hardware(
             recipe, ranks, True, *node
         ),
         "composer.core.precision.torch": _TorchWithGpu(),

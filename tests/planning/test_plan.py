@@ -8,8 +8,8 @@ import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from apex_composer.planning.costs import measure
 from apex_composer.runs.recipe.loading import read_draft, shipped_recipes
+from apex_composer.training.model.size import measure
 from tests.tiny import random_ids, save_tiny, tiny_model
 
 

@@ -13,7 +13,7 @@ from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.training.attention.interface import Attention
 from apex_composer.training.corpus import open_corpus
 from apex_composer.training.model.composer_model import CausalLM
-from apex_composer.training.model.logits import finish_of
+from apex_composer.training.model.logits import find_logit_transform
 from tests import reference
 from tests.data.bench import documents, shards_of
 from tests.runner import assert_identical, cut_back, exported_logits
@@ -144,7 +144,7 @@ def test_a_model_that_does_something_else_to_its_logits_keeps_them_whole():
     expected = torch.nn.functional.cross_entropy(
         model(ids).logits[:, :-1].flatten(0, 1), ids[:, 1:].flatten()
     )
-    assert finish_of(model) is None
+    assert find_logit_transform(model) is None
     assert_close(CausalLM(model)({"input_ids": ids, "labels": ids}), expected)
 
 

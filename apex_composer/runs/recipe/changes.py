@@ -7,7 +7,7 @@ from apex_composer.runs.recipe import data_keys
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.merging import flattened
 
-# They change the weights by rounding at most. A key that is not listed alters the run.
+# A resumed run may change these keys, since they affect the weights by rounding at most.
 _HARMLESS = (
     "out_dir",
     "model.attn_implementation",
@@ -32,7 +32,7 @@ _HARMLESS = (
     *(f"data.{key}" for key in data_keys.HARMLESS),
 )
 
-# The optimizer state, the operators and the data position mean something only while these stay.
+# A branch may not change these, since the optimizer state, the operators and the data position depend on them.
 _FIXED_IN_A_BRANCH = (
     "seed",
     "data",
@@ -45,7 +45,7 @@ _FIXED_IN_A_BRANCH = (
 )
 
 
-def _under(key: str, prefixes: Iterable[str]) -> bool:
+def _is_under(key: str, prefixes: Iterable[str]) -> bool:
     return any(key == prefix or key.startswith(f"{prefix}.") for prefix in prefixes)
 
 
@@ -53,20 +53,20 @@ def resume_conflicts(stored: Recipe, given: Recipe) -> dict[str, str]:
     """Each key whose change would alter the run, with a line that describes the change."""
     before, after = (dict(flattened(recipe.model_dump(), Recipe)) for recipe in (stored, given))
     return {
-        key: f"`{key}` was {_shown(before[key])} and is now {_shown(after[key])}"
+        key: f"`{key}` was {_as_json(before[key])} and is now {_as_json(after[key])}"
         for key in before
-        # A key that one side lacks belongs to a variant, whose `name` then differs.
-        if key in after and before[key] != after[key] and not _under(key, _HARMLESS)
+        # If one side lacks a key, the section's `name` differs too, and is reported.
+        if key in after and before[key] != after[key] and not _is_under(key, _HARMLESS)
     }
 
 
 def branch_conflicts(parent: Recipe, given: Recipe) -> dict[str, str]:
-    """The same for a new run from `parent`'s checkpoint, which brings its model and that model's config."""
+    """Each changed key that keeps a new run from starting at `parent`'s checkpoint, with a line that describes it."""
     fixed = ["model.name_or_path", *(() if given.load_weights_only else _FIXED_IN_A_BRANCH)]
     if not set(parent.model.config_overrides) <= set(given.model.config_overrides):
         fixed.append("model.config_overrides")
-    return {key: line for key, line in resume_conflicts(parent, given).items() if _under(key, fixed)}
+    return {key: line for key, line in resume_conflicts(parent, given).items() if _is_under(key, fixed)}
 
 
-def _shown(value: object) -> str:
+def _as_json(value: object) -> str:
     return json.dumps(value, ensure_ascii=False)

@@ -4,12 +4,16 @@ from typing import Annotated, Literal, Self
 
 from pydantic import ByteSize, Field, TypeAdapter, ValidationError, field_validator, model_validator
 
-from apex_composer.runs.recipe.section import Section
+from apex_composer.runs.recipe.section import Section, requiring
 
-# What these hold is either never trained on or covered by the corpus's identity.
+# A resumed run may change these. They do not affect training, or else the data's fingerprint checks them.
 HARMLESS = frozenset({"path", "mix", "watch", "cache_dir", "cache_limit"})
-# The watched set that `reserve` makes of each domain is this, a slash and the domain.
+# `reserve` turns a part of each domain's held-out rows into a watched set named `reserved/DOMAIN`.
 RESERVED = "reserved"
+_NOT_ALL_ZERO = requiring(
+    lambda weights: not weights or any(weights.values()),
+    "every weight is 0, which leaves nothing to train on",
+)
 
 
 class Shards(Section):
@@ -29,7 +33,7 @@ class Mixed(Shards):
 class DataConfig(Shards):
     """What a run trains on and what it measures."""
 
-    weights: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
+    weights: Annotated[dict[str, Annotated[float, Field(ge=0)]], _NOT_ALL_ZERO] = Field(default_factory=dict)
     mix: dict[str, Mixed] = Field(default_factory=dict)
     watch: dict[str, Shards] = Field(default_factory=dict)
     reserve: float = Field(default=0.0, ge=0, lt=1)
@@ -40,13 +44,6 @@ class DataConfig(Shards):
     @property
     def cache_bytes(self) -> int | None:
         return None if self.cache_limit is None else _size(self.cache_limit)
-
-    @field_validator("weights")
-    @classmethod
-    def _some_weight(cls, weights: dict[str, float]) -> dict[str, float]:
-        if weights and not any(weights.values()):
-            raise ValueError("every weight is 0, which leaves nothing to train on")
-        return weights
 
     @field_validator("cache_limit")
     @classmethod

@@ -32,5 +32,5 @@ class Benchmarks(Section):
         return self
 
     def selection(self) -> dict[str, Any]:
-        """The keys that decide what a table of scores holds."""
+        """The settings that affect the scores. Stored results are filed under them."""
         return self.model_dump(exclude={"batch_size"})

@@ -7,12 +7,21 @@ from pydantic import Field, PositiveFloat, PositiveInt, ValidationInfo, field_va
 from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.runs.recipe.eval_keys import Benchmarks
 from apex_composer.runs.recipe.method_keys import Apex, MethodKeys
-from apex_composer.runs.recipe.section import Section
+from apex_composer.runs.recipe.section import Section, requiring
 from apex_composer.runs.recipe.times import Clock, Length, LengthOrClock, Time, parse_time
 
 Name = Annotated[str, Field(min_length=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
-Dtype = Literal["float32", "bfloat16", "float16"]
+
+_LOCAL = requiring(
+    lambda path: "://" not in path, "must be a local folder; `save_folder` copies its checkpoints to S3"
+)
+_IN_S3 = requiring(
+    lambda url: url.startswith("s3://"),
+    "must be an s3:// URL; local checkpoints are always in `out_dir`",
+)
+_ABSOLUTE = requiring(lambda time: parse_time(time)[1] != "dur", "must be in ba, ep, sp or tok")
+_NOT_ZERO = requiring(lambda count: count != 0, "must be at least 1, or -1 to keep all")
 
 
 class Model(Section):
@@ -56,14 +65,14 @@ class Piecewise(Section):
     alphas: list[Annotated[float, Field(ge=0)]]
 
     @model_validator(mode="after")
-    def _paired(self) -> Self:
+    def _one_alpha_for_each_milestone(self) -> Self:
         if len(self.alphas) != len(self.milestones):
             raise ValueError("needs one of `alphas` for each of `milestones`")
         return self
 
 
 class Loggers(Section):
-    """Each holds the arguments of Composer's logger of that name."""
+    """The experiment trackers to use. Each key holds the arguments of Composer's logger of that name."""
 
     wandb: dict[str, Any] | None = None
     tensorboard: dict[str, Any] | None = None
@@ -71,12 +80,12 @@ class Loggers(Section):
 
 
 class Recipe(Section):
-    out_dir: Name
+    out_dir: Annotated[Name, _LOCAL]
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
     model: Model
     data: DataConfig
     max_seq_len: Annotated[int, Field(ge=2)] | None = None
-    max_duration: Length
+    max_duration: Annotated[Length, _ABSOLUTE]
     global_train_batch_size: PositiveInt
     device_train_microbatch_size: PositiveInt | Literal["auto"] | None = None
     optimizer: Optimizer = Optimizer()
@@ -98,9 +107,9 @@ class Recipe(Section):
     loggers: Loggers = Loggers()
 
     save_interval: LengthOrClock = "30m"
-    save_num_checkpoints_to_keep: Annotated[int, Field(ge=-1)] = 3
-    save_folder: Name | None = None
-    export_dtype: Dtype = "float32"
+    save_num_checkpoints_to_keep: Annotated[int, Field(ge=-1), _NOT_ZERO] = 3
+    save_folder: Annotated[Name, _IN_S3] | None = None
+    export_dtype: Literal["float32", "bfloat16", "float16"] = "float32"
     keep_weights: bool = True
     time_limit: Clock | None = None
 
@@ -109,37 +118,9 @@ class Recipe(Section):
     skip_batches: list[PositiveInt] = Field(default_factory=list)
     max_bad_steps: PositiveInt = 5
 
-    @field_validator("out_dir")
-    @classmethod
-    def _local(cls, out_dir: str) -> str:
-        if "://" in out_dir:
-            raise ValueError("must be a local folder; `save_folder` copies its checkpoints to S3")
-        return out_dir
-
-    @field_validator("max_duration")
-    @classmethod
-    def _absolute(cls, duration: str) -> str:
-        if parse_time(duration)[1] == "dur":
-            raise ValueError("must be in ba, ep, sp or tok")
-        return duration
-
-    @field_validator("save_num_checkpoints_to_keep")
-    @classmethod
-    def _some(cls, count: int) -> int:
-        if count == 0:
-            raise ValueError("must be at least 1, or -1 to keep all")
-        return count
-
     @field_validator("keep_weights")
     @classmethod
-    def _nothing_needs_them(cls, keep: bool, info: ValidationInfo) -> bool:
+    def _nothing_needs_dropped_weights(cls, keep: bool, info: ValidationInfo) -> bool:
         if not keep and (needs := [key for key in ("benchmarks", "save_folder") if info.data.get(key)]):
             raise ValueError(f"`{needs[0]}` needs the weights. Remove one of the two")
         return keep
-
-    @field_validator("save_folder")
-    @classmethod
-    def _remote(cls, folder: str | None) -> str | None:
-        if folder is not None and not folder.startswith("s3://"):
-            raise ValueError("must be an s3:// URL; local checkpoints are always in `out_dir`")
-        return folder

@@ -14,13 +14,13 @@ from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.merging import Keys, advice_for_unknown, merged, names, variants
 from apex_composer.runs.recipe.yaml_files import parse_yaml, read_yaml
 
-# What a run folder's config.yaml has besides its recipe. Ignored here, so that it serves as a recipe too.
+# The extra keys of a run folder's config.yaml. They are ignored here, so that the file can serve as a recipe.
 RECORDS = ("versions", "fingerprints")
 
 
 @dataclass(frozen=True)
 class Draft:
-    """A recipe's keys as they were given, layer on layer, each with the place that it came from."""
+    """A recipe that is not checked yet: the keys of each file and override in turn, with the place they came from."""
 
     layers: tuple[tuple[str, Keys], ...]
 
@@ -36,7 +36,7 @@ class Draft:
         try:
             return Recipe.model_validate(keys)
         except ValidationError as error:
-            # A misspelt key is also a missing one; the misspelling is the news.
+            # A misspelt key also shows up as a missing one. Report the misspelling.
             problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
             raise UserError(self._explain(problems[0], keys)) from None
 
@@ -67,7 +67,7 @@ _COMMAND_LINE = "command line"
 
 
 def _path(location: Sequence[Any], keys: Any, absent: bool) -> tuple[str, ...]:
-    """Pydantic's location without the names of union members, which are no keys."""
+    """The recipe's keys along a pydantic error's location, which also names the members of unions."""
     path = []
     for step in location[:-1] if absent else location:
         if (isinstance(keys, dict) and step in keys) or (isinstance(keys, list) and isinstance(step, int)):
@@ -83,7 +83,7 @@ def _has(keys: Any, path: Sequence[str]) -> bool:
 
 
 def shipped_recipes() -> dict[str, Path]:
-    """The recipes that come with the package, by name. A wheel has them inside, a checkout beside it."""
+    """The recipes that come with the package, by name. They lie inside a wheel's package, and beside a checkout's."""
     package = Path(__file__).parents[2]
     folder = package / "yamls" if (package / "yamls").is_dir() else package.parent / "yamls"
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}

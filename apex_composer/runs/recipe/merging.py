@@ -1,4 +1,4 @@
-"""Walking a recipe's raw keys along its schema: merging layers, and naming what is unknown."""
+"""Merging a recipe's raw keys with the help of its schema, and suggesting what an unknown key should have been."""
 
 import difflib
 from collections.abc import Iterator
@@ -8,12 +8,12 @@ from apex_composer.runs.recipe.section import Section
 
 Keys = dict[str, Any]
 
-# Two ways to say one thing: a later layer's choice displaces the earlier one's.
-_RIVALS = {"stages": "boundaries", "boundaries": "stages"}
+# Each of these keys excludes the other, so giving one drops the other from the layers below.
+_ALTERNATIVES = {"stages": "boundaries", "boundaries": "stages"}
 
 
 def variants(section: type[Section], key: str) -> list[type[Section]]:
-    """The sections that `key` can hold; none if it holds a plain value."""
+    """The section classes that `key` can hold. The list is empty if it holds a plain value."""
     field = section.model_fields.get(key)
     if field is None or get_origin(field.annotation) in (list, dict):
         return []
@@ -27,7 +27,7 @@ def names(section: type[Section]) -> tuple[str, ...]:
 
 
 def variant(section: type[Section], key: str, keys: Any) -> type[Section] | None:
-    """The section that these keys choose by their `name`."""
+    """The section class that `keys`, the value of `key`, selects by its `name`."""
     options = variants(section, key)
     if not options or not isinstance(keys, dict):
         return None
@@ -37,20 +37,20 @@ def variant(section: type[Section], key: str, keys: Any) -> type[Section] | None
 
 
 def merged(base: Keys, top: Keys, section: type[Section] | None, *, whole_values: bool = False) -> Keys:
-    """`top` laid over `base`. With `whole_values`, a mapping that is no section replaces the earlier one."""
+    """Merge `top` into `base`. With `whole_values`, a mapping that is not a section is replaced and not merged."""
     result = dict(base)
     for key, value in top.items():
         below = result.get(key)
         if isinstance(value, dict) and isinstance(below, dict):
             inner = variant(section, key, {**below, **value}) if section else None
             if section and inner and (outgoing := variant(section, key, below)) not in (None, inner):
-                # `method.name=full` on an APEX recipe: the keys that only the earlier variant has go with it.
+                # For example, `method.name=full` on an APEX recipe drops the keys that only APEX has.
                 dropped = set(outgoing.model_fields) - set(inner.model_fields)
                 below = {name: kept for name, kept in below.items() if name not in dropped}
             if inner or not whole_values:
                 value = merged(below, value, inner, whole_values=whole_values)
-        if section and value is not None and key in _RIVALS and _RIVALS[key] not in top:
-            result.pop(_RIVALS[key], None)
+        if section and value is not None and key in _ALTERNATIVES and _ALTERNATIVES[key] not in top:
+            result.pop(_ALTERNATIVES[key], None)
         result[key] = value
     return result
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from apex_composer.errors import UserError
 from apex_composer.runs.recipe.keys import Constant, Decay, Recipe, WarmupStableDecay
-from apex_composer.runs.recipe.method_keys import Apex, Relora, Staged
+from apex_composer.runs.recipe.method_keys import Staged
 from apex_composer.runs.recipe.times import parse_clock, parse_time
 
 _PAPER_ASSESSMENT_TOKENS = 30_000_000
@@ -71,14 +71,12 @@ class Timeline:
 
     @property
     def assess_rows(self) -> int:
-        """By default 1% of the run, at least a batch, and no more than the paper took."""
-        method, batch = self.recipe.method, self.recipe.global_train_batch_size
-        if not isinstance(method, Apex) or (method.k, method.trainable) == (0, 1):
+        """The rows to assess before training: by default 1% of the run, from one batch up to the paper's 30M tokens."""
+        duration, batch = self.recipe.method.assessment, self.recipe.global_train_batch_size
+        if duration is None or self.stage_edges[0]:  # A late start takes its votes from training.
             return 0
-        if method.selection == "random" or self.stage_edges[0]:
-            return 0
-        if method.assess_duration:
-            return math.ceil(self._exact(method.assess_duration) * batch)
+        if duration != "auto":
+            return math.ceil(self._exact(duration) * batch)
         return max(batch, min(self.total * batch // 100, _PAPER_ASSESSMENT_TOKENS // self.seq_len))
 
     @property
@@ -92,7 +90,7 @@ class Timeline:
         return self.batches(self.recipe.scheduler.t_warmup)
 
     def _corners(self) -> list[tuple[int, float]]:
-        """(batches done, share of the peak rate), from the end of the warm-up on."""
+        """The points that the schedule joins after the warm-up, each as (batches done, share of the peak rate)."""
         schedule, peak = self.recipe.scheduler, (self.warmup, 1.0)
         if isinstance(schedule, Constant):
             return [peak]
@@ -104,8 +102,7 @@ class Timeline:
 
     def lr(self, batch: int) -> float:
         """The rate that `batch` trains with. No batch is spent at zero, at either end."""
-        method = self.recipe.method
-        rewarm = method.t_rewarm if isinstance(method, Relora) else getattr(method, "rewarm", None)
+        rewarm = self.recipe.method.rewarm_time
         if rewarm and (restarts := [edge for edge in self.stage_edges[1:-1] if edge < batch]):
             return self._scheduled(batch) * min(1, (batch - restarts[-1]) / (self.batches(rewarm) + 1))
         return self._scheduled(batch)

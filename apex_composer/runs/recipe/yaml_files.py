@@ -1,4 +1,4 @@
-"""YAML as people save it. Version 1.2 reads `1e-4` as a number and refuses a key given twice."""
+"""Reading and writing YAML 1.2, which takes `1e-4` for a number and refuses a key that is given twice."""
 
 import copy
 import io
@@ -13,7 +13,7 @@ from apex_composer.errors import UserError
 
 
 class _Constructor(SafeConstructor):
-    """A folder called 2025-01-31 is text."""
+    """Reads dates as text, since 2025-01-31 may be the name of a folder."""
 
 
 _Constructor.add_constructor("tag:yaml.org,2002:timestamp", SafeConstructor.construct_yaml_str)
@@ -29,7 +29,7 @@ def _yaml() -> YAML:
 
 @lru_cache(maxsize=8)
 def _load(text: str | bytes) -> Any:
-    """A run reads its config several times, and the parser is slow."""
+    """Parse with a cache, since a run reads its config several times and the parser is slow."""
     return _yaml().load(text)
 
 

@@ -32,46 +32,48 @@ def choose_attention(
 ) -> Choice:
     """Try the kernels that the recipe allows, at the run's shapes. Every rank must call it, and all agree."""
     wanted = hardware.recipe.model.attn_implementation
-    ours = config.model_type in TUNED_FAMILIES and not getattr(config, "use_bidirectional_attention", False)
-    if wanted == "sdpa" and not ours and not supports(config, "sdpa"):
+    tuned = config.model_type in TUNED_FAMILIES and not getattr(config, "use_bidirectional_attention", False)
+    if wanted == "sdpa" and not tuned and not supports(config, "sdpa"):
         raise UserError(
             f"`model.attn_implementation` is sdpa, which transformers lacks for `{config.model_type}`. Use `auto`."
         )
-    if wanted == "eager" or (wanted == "sdpa" and not ours):
+    if wanted == "eager" or (wanted == "sdpa" and not tuned):
         return Choice(wanted, f"{wanted} (as the recipe asks)")
     if not (hardware.gpu and hardware.bf16):
         obstacle = f"flash-attn needs {'bf16' if hardware.gpu else 'a GPU'}, as cuDNN does"
         _refuse_if_asked_for(wanted, obstacle)
         reason = "as the recipe asks" if wanted == "sdpa" else obstacle
-        return (
-            Choice(Attention(layout.seq_len).register(), f"sdpa ({reason})") if ours else _own(config, reason)
-        )
+        if not tuned:
+            return _transformers_default(config, reason)
+        return Choice(Attention(layout.seq_len).register(), f"sdpa ({reason})")
     rows = min(hardware.microbatch, max(1, _TRIAL_TOKENS // layout.seq_len))
     trial = Trial(config, device, rows, layout.seq_len)
-    if ours:
+    if tuned:
         return _among_kernels(wanted, trial, layout, compiling)
     kernel, reason = None, f"transformers has no flash-attn for `{config.model_type}`"
     if supports(config, "flash_attn"):
         kernel, reason = fastest([kernels.FLASH_ATTN], trial)
     if kernel is None:
         _refuse_if_asked_for(wanted, reason)
-    return Choice(_FLASH_ATTN, f"{_FLASH_ATTN} ({reason})") if kernel else _own(config, reason)
+    return (
+        Choice(_FLASH_ATTN, f"{_FLASH_ATTN} ({reason})") if kernel else _transformers_default(config, reason)
+    )
 
 
-def _own(config: Any, reason: str) -> Choice:
+def _transformers_default(config: Any, reason: str) -> Choice:
     name = "sdpa" if supports(config, "sdpa") else "eager"
     return Choice(name, f"{name} ({reason})")
 
 
 def _among_kernels(wanted: str, trial: Trial, layout: Layout, compiling: bool) -> Choice:
-    """Choose for whole rows and for documents, but try only what the run's training will use."""
+    """Choose a kernel for whole rows and one for documents or sliding windows, if the run needs that kind."""
     config, attention, notes = trial.config, Attention(layout.seq_len), []
     window = getattr(config, "sliding_window", None) or layout.seq_len
     kinds = getattr(config, "layer_types", None) or ["sliding_attention"]
     windowed = [kind == "sliding_attention" and window < layout.seq_len for kind in kinds]
 
-    def choose(torchs: list[Kernel], flash_attn: Kernel, otherwise: Kernel, trial: Trial) -> Kernel:
-        allowed = {"auto": [*torchs, flash_attn], "sdpa": torchs, _FLASH_ATTN: [flash_attn]}[wanted]
+    def choose(from_torch: list[Kernel], flash_attn: Kernel, otherwise: Kernel, trial: Trial) -> Kernel:
+        allowed = {"auto": [*from_torch, flash_attn], "sdpa": from_torch, _FLASH_ATTN: [flash_attn]}[wanted]
         kernel, reason = fastest(allowed, trial, compiling=compiling, varying=layout.padded)
         if kernel is None:
             _refuse_if_asked_for(wanted, reason)
@@ -79,12 +81,12 @@ def _among_kernels(wanted: str, trial: Trial, layout: Layout, compiling: bool) -
         return kernel or otherwise
 
     if not layout.documents and not all(windowed):
-        torchs = [kernels.SDPA_FLASH]
+        from_torch = [kernels.SDPA_FLASH]
         if not layout.padded:  # cuDNN would build a plan for each new length
             heads = config.num_attention_heads
             grouped = getattr(config, "num_key_value_heads", heads) < heads
-            torchs += [kernels.CUDNN, kernels.CUDNN_REPEATED] if grouped else [kernels.CUDNN]
-        attention = replace(attention, for_rows=choose(torchs, kernels.FLASH_ATTN, kernels.SDPA, trial))
+            from_torch += [kernels.CUDNN, kernels.CUDNN_REPEATED] if grouped else [kernels.CUDNN]
+        attention = replace(attention, for_rows=choose(from_torch, kernels.FLASH_ATTN, kernels.SDPA, trial))
     if layout.documents or any(windowed):
         trial = replace(trial, documents=layout.documents, window=window if any(windowed) else None)
         kernel = choose([kernels.TORCH_VARLEN], kernels.FLASH_ATTN_VARLEN, kernels.ONE_BY_ONE, trial)
@@ -95,11 +97,13 @@ def _among_kernels(wanted: str, trial: Trial, layout: Layout, compiling: bool) -
 def fastest(
     candidates: Sequence[Kernel], trial: Trial, *, compiling: bool = False, varying: bool = False
 ) -> tuple[Kernel | None, str]:
-    """The fastest kernel that is right on every rank, or None; and what became of each, for the log."""
-    outcomes = {kernel: _worst(_absent(kernel) or trial.measure(kernel)) for kernel in candidates}
+    """Return the fastest kernel that is correct on every rank, or None, and each candidate's result for the log."""
+    outcomes = {
+        kernel: _worst_of_all_ranks(_not_installed(kernel) or trial.measure(kernel)) for kernel in candidates
+    }
 
     def cost(kernel: Kernel) -> float:
-        # The first keeps its place unless it is clearly beaten, so that noise does not change a resumed run's.
+        # The first candidate wins unless it is clearly beaten, so that noise does not change a resumed run's kernel.
         seconds = outcomes[kernel].seconds
         return seconds if kernel is candidates[0] else 1.05 * seconds + 0.0002
 
@@ -108,7 +112,7 @@ def fastest(
     # If none can be compiled, the fastest runs between the layers' graphs.
     chosen = replace(working[0], run=torch.compiler.disable(working[0].run)) if working else None
     for kernel in working:
-        failure = compiling and _worst(trial.check_compiled(kernel, varying=varying)).failure
+        failure = compiling and _worst_of_all_ranks(trial.check_compiled(kernel, varying=varying)).failure
         if not failure:
             chosen = kernel
             break
@@ -116,12 +120,12 @@ def fastest(
     return chosen, "; ".join(f"{kernel.name}: {note}" for kernel, note in notes.items())
 
 
-def _absent(kernel: Kernel) -> Outcome | None:
+def _not_installed(kernel: Kernel) -> Outcome | None:
     missing = kernel in (kernels.FLASH_ATTN, kernels.FLASH_ATTN_VARLEN) and find_spec("flash_attn") is None
     return Outcome(failure="not installed") if missing else None
 
 
-def _worst(outcome: Outcome) -> Outcome:
+def _worst_of_all_ranks(outcome: Outcome) -> Outcome:
     """The slowest rank's outcome. A failure counts as infinitely slow."""
     return max(dist.all_gather_object(outcome), key=lambda each: each.seconds)
 

@@ -12,7 +12,7 @@ from apex_composer.compat.torch.compiler import let_vary
 class Documents:
     """The documents of a batch whose rows are laid end to end.
 
-    It is no dataclass or tuple, because Composer, DDP and FSDP take those apart and move what is in them.
+    It is not a dataclass or a tuple, because Composer, DDP and FSDP take those apart and move what is in them.
 
     Attributes:
         lengths: Each document's number of tokens, on the host.
@@ -21,7 +21,7 @@ class Documents:
 
     def __init__(self, lengths: list[int], edges: Tensor) -> None:
         self.lengths, self.edges = lengths, let_vary(edges)
-        # Held as an empty tensor's size, since the compiler would make a graph for each number, and for size 1.
+        # Stored as an empty tensor's size, of at least 2: the compiler makes a new graph for each int and for size 1.
         self._longest = let_vary(torch.empty(max(2, *lengths), 0, device=edges.device))
 
     @classmethod

@@ -34,7 +34,7 @@ class Attention:
     for_documents: Kernel = ONE_BY_ONE
 
     def register(self) -> str:
-        """Make it known to transformers, and return the name to give as `attn_implementation`."""
+        """Register this attention with transformers, and return the name to give as `attn_implementation`."""
         # A checksum, since transformers takes a name with "flash" in it for flash-attn.
         kernels = zlib.crc32(f"{self.for_rows.name}, {self.for_documents.name}".encode())
         name = f"{PREFIX}_{kernels}_{self.seq_len}"
@@ -59,19 +59,18 @@ class Attention:
         length = query.shape[2]
         if key.shape[2] != length:
             raise ValueError("The attention for training takes no cache. Generate with the exported model.")
-        # By `seq_len` first, so that the run's short and long batches take one path and need one graph.
+        # Comparing with `seq_len` first sends short and long batches down one path, so they share one graph.
         if sliding_window is not None and sliding_window >= self.seq_len and sliding_window >= length:
             sliding_window = None
         if documents is not None or sliding_window is not None:
             kernel = self.for_documents
         else:
             kernel = self.for_rows if self.for_rows.any_length or length == self.seq_len else SDPA
-        return run_kernel(
-            kernel, query, key, value, Options(scaling, dropout, documents, sliding_window)
-        ), None
+        options = Options(scaling, dropout, documents, sliding_window)
+        return run_kernel(kernel, query, key, value, options), None
 
 
 def run_kernel(kernel: Kernel, query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
-    """Run it in the dtype that products run in. Under autocast, RoPE leaves the queries and keys in fp32."""
+    """Run a kernel with all inputs in the compute dtype. Under autocast, RoPE leaves the queries and keys in fp32."""
     dtype = compute_dtype(value)
     return kernel.run(query.to(dtype), key.to(dtype), value.to(dtype), options)

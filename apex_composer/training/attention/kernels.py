@@ -27,25 +27,25 @@ class Options(NamedTuple):
     scale: float
     dropout: float = 0.0
     documents: Documents | None = None
-    window: int | None = None  # how many tokens one sees, itself included
+    window: int | None = None  # how many tokens each token sees, itself included
 
 
 @dataclass(frozen=True)
 class Kernel:
     name: str
     run: Callable[[Tensor, Tensor, Tensor, Options], Tensor]
-    any_length: bool = True  # false if each new length costs it a plan
+    any_length: bool = True  # false for cuDNN, which builds a plan for each new length
 
 
 def _repeated(query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The same, with a KV head for each query head. Given fewer, most of SDPA's kernels refuse."""
+    """Repeat the KV heads until each query head has its own. Most of SDPA's kernels refuse fewer."""
     groups = query.shape[1] // key.shape[1]
     key, value = (each[:, :, None].expand(-1, -1, groups, -1, -1).flatten(1, 2) for each in (key, value))
     return query, key, value
 
 
 def _causal(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
-    # SDPA takes a plain bool, which the compiler makes of varying sizes only in a branch.
+    # SDPA needs a plain bool. When sizes vary, the compiler turns a comparison into one only in a branch.
     grouped = True if key.shape[1] != query.shape[1] else False  # noqa: SIM210
     return F.scaled_dot_product_attention(
         query, key, value, dropout_p=options.dropout, is_causal=True, scale=options.scale, enable_gqa=grouped
@@ -81,7 +81,7 @@ def _flash_attn(query: Tensor, key: Tensor, value: Tensor, options: Options) -> 
 def _end_to_end(
     query: Tensor, key: Tensor, value: Tensor, documents: Documents | None
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, int]:
-    """The three as (tokens, heads, head size), with the documents' edges and the longest one's length."""
+    """The queries, keys and values as (tokens, heads, head size), the documents' edges, and the longest's length."""
     rows, _, length, _ = query.shape
     if documents is None:
         edges, longest = torch.arange(rows + 1, dtype=torch.int32, device=query.device) * length, length
@@ -129,18 +129,12 @@ def _one_document(query: Tensor, key: Tensor, value: Tensor, options: Options) -
         return _causal(query, key, value, options)
     at, blocks = torch.arange(length, device=query.device), []
     for start in range(0, length, _QUERY_BLOCK):
-        asking, seen = (
-            slice(start, start + _QUERY_BLOCK),
-            slice(max(0, start - window + 1), start + _QUERY_BLOCK),
-        )
+        asking = slice(start, start + _QUERY_BLOCK)
+        seen = slice(max(0, start - window + 1), asking.stop)
         distance = at[asking, None] - at[seen]
-        inputs = (
-            query[:, :, asking],
-            key[:, :, seen],
-            value[:, :, seen],
-            (distance >= 0) & (distance < window),
-        )
-        blocks.append(F.scaled_dot_product_attention(*inputs, options.dropout, scale=options.scale))
+        mask = (distance >= 0) & (distance < window)
+        inputs = query[:, :, asking], key[:, :, seen], value[:, :, seen]
+        blocks.append(F.scaled_dot_product_attention(*inputs, mask, options.dropout, scale=options.scale))
     return torch.cat(blocks, 2).transpose(1, 2)
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from apex_composer.training.attention.documents import Documents
 from apex_composer.training.attention.interface import run_kernel
 from apex_composer.training.attention.kernels import ONE_BY_ONE, Kernel, Options
-from apex_composer.training.model.compilation import compiled, in_brief
+from apex_composer.training.model.compilation import first_line
 
 _TOLERANCE = 0.05  # of the norm; bf16 rounding gives under 0.01, and a wrong mask or scale far more
 _TIMED_PASSES = 5
@@ -30,7 +30,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Trial:
-    """Random bf16 inputs of a run's shapes, and what plain SDPA makes of them in fp32."""
+    """A test for kernels: random bf16 inputs of a run's shapes, and plain SDPA's results for them in fp32."""
 
     config: Any
     device: torch.device
@@ -45,7 +45,9 @@ class Trial:
 
     def check_compiled(self, kernel: Kernel, *, varying: bool) -> Outcome:
         """Check it inside a compiled function, where a kernel that works alone can still fail."""
-        function = compiled(lambda *inputs: run_kernel(kernel, *inputs), varying=varying, whole=True)
+        function = torch.compile(
+            lambda *inputs: run_kernel(kernel, *inputs), dynamic=varying or None, fullgraph=True
+        )
         return self._attempt(function, 0)
 
     def _attempt(self, attend: Callable[..., Tensor], passes: int) -> Outcome:
@@ -53,14 +55,13 @@ class Trial:
         try:
             with warnings.catch_warnings(action="ignore"):  # SDPA warns of each kernel that it passes over
                 pairs = zip(self._pass(attend, torch.bfloat16), self._expected, strict=True)
-                error = (
-                    torch.stack([(got - wanted).norm() / wanted.norm() for got, wanted in pairs]).max().item()
-                )
+                errors = [(got - wanted).norm() / wanted.norm() for got, wanted in pairs]
+                error = torch.stack(errors).max().item()
                 if not error < _TOLERANCE:
                     return Outcome(failure=f"its results are off by {error:.0%}")
                 return Outcome(min((self._seconds(attend) for _ in range(passes)), default=0.0))
         except Exception as error:
-            return Outcome(failure=in_brief(error))
+            return Outcome(failure=first_line(error))
 
     def _seconds(self, attend: Callable[..., Tensor]) -> float:
         began = time.perf_counter()

@@ -2,28 +2,26 @@
 
 import logging
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from composer import Callback, Logger, State
 from composer.core import get_precision_context
-from torch import Tensor
 from transformers import PreTrainedModel
 
-from apex_composer.data.load.batches import Batch
 from apex_composer.evaluation.perplexity import evaluate
 from apex_composer.method.mechanics.shards import reshard
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.pooling import pooled
 from apex_composer.runs.recipe.timeline import Timeline
-from apex_composer.training.microbatches import with_documents
-from apex_composer.training.model.composer_model import logits_of
+from apex_composer.training.model.composer_model import logits_of_host_batch
 from apex_composer.training.ranks import is_first
 
 log = logging.getLogger(__name__)
 
 
 class HeldOutLoss(Callback):
-    """Composer's evaluators pad the last batch and count the padding; this counts each row once."""
+    """Measures and logs the held-out loss. Composer's evaluators would pad the last batch and count the padding."""
 
     def __init__(
         self, model: PreTrainedModel, held_out: Any, batch_size: int, timeline: Timeline, folder: RunFolder
@@ -36,7 +34,7 @@ class HeldOutLoss(Callback):
 
     def fit_start(self, state: State, logger: Logger) -> None:
         earlier = self._folder.read("evals") if is_first() else []
-        # A run that began by pooling its domains by their held-out tokens goes on so: a curve has one meaning.
+        # Older runs weighted domains by their held-out tokens. A resumed one keeps to that, so its curve has no jump.
         self._by_shares = not earlier or "shares" in earlier[0]
         if state.timestamp.batch.value == 0:
             self._evaluate(state, logger)
@@ -47,16 +45,13 @@ class HeldOutLoss(Callback):
             self._evaluate(state, logger)
 
     def _evaluate(self, state: State, logger: Logger) -> None:
-        def as_in_training(batch: Batch) -> Tensor:
-            return logits_of(self._model, state.device.batch_to_device(with_documents(batch)))
-
         with get_precision_context(state.precision):
             result = evaluate(
                 self._model,
                 self._held_out,
                 batch_size=self._batch_size,
                 max_rows=self._max_rows,
-                logits_of=as_in_training,
+                logits_of=partial(logits_of_host_batch, self._model, state.device),
             )
         reshard(self._model)
         if self._by_shares:

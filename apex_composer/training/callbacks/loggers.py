@@ -8,22 +8,19 @@ from typing import Any
 from apex_composer.compat.wandb import restore_get_url
 from apex_composer.errors import UserError
 from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.merging import merged
 from apex_composer.runs.start import folder_of
 
 _CLASSES = {"wandb": "WandBLogger", "tensorboard": "TensorboardLogger", "mlflow": "MLFlowLogger"}
 
 
-def _wanted(recipe: Recipe) -> dict[str, dict[str, Any]]:
-    return {name: options for name, options in recipe.loggers.model_dump().items() if options is not None}
-
-
 def missing_logger(recipe: Recipe) -> str | None:
-    absent = [name for name in _wanted(recipe) if find_spec(name) is None]
+    absent = [name for name in recipe.loggers.model_dump(exclude_none=True) if find_spec(name) is None]
     return f"`loggers.{absent[0]}` needs a package: pip install {absent[0]}" if absent else None
 
 
 def _defaults(name: str, recipe: Recipe) -> dict[str, Any]:
-    """Logs stay with the run, and a resumed run continues its tracker's run."""
+    """A logger's default arguments. They keep its files in the run folder, and let a resumed run continue its log."""
     folder = folder_of(recipe).path.resolve()
     if name == "wandb":
         restore_get_url()
@@ -43,15 +40,10 @@ def build_loggers(recipe: Recipe) -> list[Any]:
     if missing := missing_logger(recipe):
         raise UserError(missing)
     loggers = []
-    for name, options in _wanted(recipe).items():
-        defaults = _defaults(name, recipe)
-        inner = {
-            key: {**value, **options.get(key, {})}
-            for key, value in defaults.items()
-            if isinstance(value, dict)
-        }
+    for name, options in recipe.loggers.model_dump(exclude_none=True).items():
+        arguments = merged(_defaults(name, recipe), options, None)
         try:
-            loggers.append(getattr(composer.loggers, _CLASSES[name])(**{**defaults, **options, **inner}))
+            loggers.append(getattr(composer.loggers, _CLASSES[name])(**arguments))
         except (TypeError, ValueError) as error:
             raise UserError(
                 f"`loggers.{name}`: {error}. Its keys are the arguments of Composer's {_CLASSES[name]}."

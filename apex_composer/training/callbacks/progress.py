@@ -1,4 +1,4 @@
-"""A progress bar on a terminal; in a job's log, a line now and then."""
+"""Showing progress as a bar on a terminal, and elsewhere as an occasional line in the log."""
 
 import logging
 import math

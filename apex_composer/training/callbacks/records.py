@@ -1,4 +1,4 @@
-"""metrics.jsonl and stages.jsonl, and the warning about a loss spike."""
+"""Writing metrics.jsonl and stages.jsonl, and warning of loss spikes."""
 
 import logging
 import math
@@ -23,7 +23,7 @@ _SPIKE_WINDOW = 100
 
 
 def is_spike(loss: float, recent: Sequence[float]) -> bool:
-    """Six robust standard deviations, and a tenth, above the median of at least 20 recent losses."""
+    """Whether a loss exceeds the median of 20 or more recent ones by both 10% and six robust standard deviations."""
     if len(recent) < 20:
         return False
     median = statistics.median(recent)

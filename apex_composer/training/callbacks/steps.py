@@ -1,4 +1,4 @@
-"""Around each optimizer step: its rate, its random state, clipping, and refusing a bad step."""
+"""The work around each optimizer step: setting its rate and random seed, clipping, and skipping a bad step."""
 
 import logging
 import math
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 class Steps(Callback):
-    """Attributes `lr`, `grad_norm` and `skipped` describe the batch that has just trained."""
+    """Prepares and guards each step. `lr`, `grad_norm` and `skipped` describe the batch that has just trained."""
 
     def __init__(self, timeline: Timeline) -> None:
         self._timeline, self._recipe = timeline, timeline.recipe

@@ -27,7 +27,7 @@ class StopRequest:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """In place of Composer's handlers, which exit without saving."""
+        """Record SIGTERM and Ctrl-C during the block. Composer's own handlers would exit without saving."""
         numbers = (
             (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
         )

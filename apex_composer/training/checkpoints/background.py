@@ -10,7 +10,8 @@ import torch.distributed
 from composer.utils import dist
 from torch.distributed import ProcessGroup
 
-from apex_composer.errors import RunFailed, UserError
+from apex_composer.errors import RunFailed
+from apex_composer.training.ranks import T, on_every_rank
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +63,7 @@ class Background:
             run()
 
     def wait(self) -> None:
-        """Wait until the job in hand is over, and raise its error if it had one."""
+        """Wait until the current job is over, and raise its error if it had one."""
         # Not `join` alone: after a KeyboardInterrupt in it, Python takes a running thread for finished.
         self._idle.wait()
         if self._thread:
@@ -78,7 +79,7 @@ class Background:
             self._thread.join(_SECONDS_TO_GIVE_UP)
 
     def check(self) -> None:
-        """A job calls this wherever it can stop."""
+        """Raise if the job has been given up. A job calls this at each point where it can safely stop."""
         if self._given_up:
             raise RunFailed("A second Ctrl-C stopped the save. The same command resumes the run.")
 
@@ -95,20 +96,14 @@ class Background:
             torch.distributed.all_gather_object(values, value, self.group)
         return values
 
-    def on_every_rank(self, work: Callable[[], object]) -> None:
-        """Do `work` here. If it fails on any rank, for any reason, raise on all, so that none is left waiting."""
-        try:
+    def on_every_rank(self, work: Callable[[], T]) -> T:
+        """`ranks.on_every_rank` through this group. It also fails if the job has been given up."""
+
+        def checked() -> T:
             self.check()
-            work()
-        except (UserError, RunFailed, OSError) as error:
-            self.gather(error)
-            raise
-        except Exception as error:  # which may not survive pickling
-            self.gather(RuntimeError(f"Rank {dist.get_global_rank()} failed with {error!r}"))
-            raise
-        for reported in self.gather(None):
-            if reported is not None:
-                raise reported
+            return work()
+
+        return on_every_rank(checked, self.gather)
 
 
 def _gloo_group(timeout: float) -> ProcessGroup | None:

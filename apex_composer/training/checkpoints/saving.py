@@ -1,4 +1,4 @@
-"""Writing checkpoints, on schedule or on the way out, and going on from one.
+"""Saving checkpoints, on schedule or before a run stops, and restoring one.
 
 Training waits only while a checkpoint's contents are copied to the host; a thread then writes and uploads them.
 Composer's own saver writes in place, forgets older checkpoints across restarts, and has one format for
@@ -31,7 +31,7 @@ from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.training.checkpoints.background import Background
 from apex_composer.training.checkpoints.host_memory import free_host_memory, held_memory, peak_memory
 from apex_composer.training.checkpoints.share import Share
-from apex_composer.training.checkpoints.tensors import checkpoint_tensors, kept_alone, load_tensors
+from apex_composer.training.checkpoints.tensors import checkpoint_tensors, load_tensors, unreplicated_keys
 from apex_composer.training.model.source import ModelSource
 from apex_composer.training.ranks import is_first, on_every_rank
 
@@ -62,7 +62,7 @@ class Saver(Callback):
         self._every_batches = None if self._every_seconds else timeline.batches(self._recipe.save_interval)
         self._longest_save = self._longest_batch = 0.0
         self._training_peak = 0
-        self._open = self._leaving = self._told_of_memory = False
+        self._open = self._stopping = self._warned_of_memory = False
 
     def restore(self, state: State, checkpoint: Checkpoint) -> None:
         load_tensors(self._model, state.optimizers[0], checkpoint.tensors)
@@ -92,7 +92,7 @@ class Saver(Callback):
         self._longest_batch = max(self._longest_batch, now - self._batch_began)
         scheduled = self._every_batches is not None and batch % self._every_batches == 0
         overdue = self._every_seconds is not None and now - self._saved_at >= self._every_seconds
-        out_of_time = self._stop.seconds_left() < self._seconds_to_go_on(now, saving=scheduled or overdue)
+        out_of_time = self._stop.seconds_left() < self._seconds_to_continue(now, saving=scheduled or overdue)
         # Signals, clocks and threads differ between ranks; all must save, or stop, at the same batch.
         flags = state.device.tensor_to_device(
             torch.tensor(
@@ -104,11 +104,11 @@ class Saver(Callback):
         if failed:
             self._wait()
         last = batch == self._timeline.total
-        self._leaving = last or signalled or out_of_time
-        if self._recipe.keep_weights if last else (scheduled or overdue or self._leaving):
+        self._stopping = last or signalled or out_of_time
+        if self._recipe.keep_weights if last else (scheduled or overdue or self._stopping):
             self._save(state)
             self._saved_at = time.monotonic()
-        if self._leaving:
+        if self._stopping:
             self._wait()
             dist.barrier()  # no rank closes the background's group while another still reads from it
             if not last:
@@ -134,7 +134,7 @@ class Saver(Callback):
             self._background.give_up()
             self._background.close()
 
-    def _seconds_to_go_on(self, now: float, *, saving: bool) -> float:
+    def _seconds_to_continue(self, now: float, *, saving: bool) -> float:
         """The time for one more batch and a last save, after any save that is in flight or about to begin."""
         in_flight = self._background.busy
         save = max(self._longest_save, now - self._save_began if in_flight else 0)
@@ -145,7 +145,7 @@ class Saver(Callback):
             self._background.wait()
 
     def _save(self, state: State) -> None:
-        """Take all that the checkpoint holds as it stands now, and leave the writing to the background."""
+        """Capture the checkpoint's contents as they are now, and start the background job that writes them."""
         self._wait()  # first, so that the host never holds two copies
         self._save_began, background = time.monotonic(), self._background
         batch = state.timestamp.batch.value
@@ -155,12 +155,11 @@ class Saver(Callback):
             "state": copy.deepcopy({name: holder.state_dict() for name, holder in self._stateful.items()}),
         }
         checkpoint = Checkpoint(self._folder.checkpoints / checkpoint_name(batch), progress)
-        records: dict[str, bytes] = {}
-        background.on_every_rank(lambda: records.update(self._folder.records() if is_first() else {}))
+        records = background.on_every_rank(lambda: self._folder.records() if is_first() else {})
         trained = self._model, state.optimizers[0]
-        share = Share(checkpoint_tensors(*trained), background.check, kept_alone(*trained))
+        share = Share(checkpoint_tensors(*trained), background.check, unreplicated_keys(*trained))
         room = self._has_room(share, on_cpu=state.device.name == "cpu")
-        beside_training = room and background.threaded and not self._leaving
+        beside_training = room and background.threaded and not self._stopping
         if beside_training:
             share.copy_to_host()
         background.start(lambda: self._write(checkpoint, share, records, frugal=not room))
@@ -177,8 +176,8 @@ class Saver(Callback):
         for node, need, _ in ranks:
             needs[node] += need
         short = [(needs[node], free) for node, _, free in ranks if needs[node] > _USABLE_MEMORY * free]
-        if short and not self._told_of_memory and not self._leaving:
-            self._told_of_memory = True
+        if short and not self._warned_of_memory and not self._stopping:
+            self._warned_of_memory = True
             log.warning(
                 "Training waits for this save: doing it in the background needs %.3g GB of free host memory, "
                 "and a node has %.3g GB. Give the job more memory to avoid the wait.",
@@ -215,12 +214,14 @@ class Saver(Callback):
 
 
 def mirror(url: str, checkpoint: Checkpoint, keep: int, background: Background | None = None) -> None:
-    """Copy a checkpoint to S3, each rank its share. A job of the background must pass that along."""
+    """Upload a checkpoint to S3, with each rank sending a part. A background job must pass its `background`."""
     remote = RemoteStore(url, background.check if background else None)
-    together = background.on_every_rank if background else on_every_rank
+    on_all_ranks = background.on_every_rank if background else on_every_rank
     try:
-        together(lambda: remote.upload_part(checkpoint.path, dist.get_global_rank(), dist.get_world_size()))
-        together(lambda: remote.complete(checkpoint.path, keep) if is_first() else None)
+        on_all_ranks(
+            lambda: remote.upload_part(checkpoint.path, dist.get_global_rank(), dist.get_world_size())
+        )
+        on_all_ranks(lambda: remote.complete(checkpoint.path, keep) if is_first() else None)
     except UserError as error:
         raise RunFailed(
             f"{checkpoint.path} is saved, but its upload failed. {error} The same command then resumes the run."

@@ -1,4 +1,4 @@
-"""One rank's share of a checkpoint's tensors: which they are, their copy on the host, and writing them."""
+"""Dividing a checkpoint's tensors among the ranks, and copying and writing this rank's share."""
 
 import math
 from collections.abc import Callable, Mapping, Set
@@ -52,21 +52,16 @@ class Share(DefaultSavePlanner):
         }
 
     def write(self, folder: Path, group: ProcessGroup | None, *, frugal: bool = False) -> None:
-        """Write the share and let go of it. Every rank of `group` must call this.
+        """Write the share, and then free it. Every rank of `group` must call this.
 
         torch's writer keeps a host copy of all that goes into a file until the file is closed. With `frugal`,
         each tensor gets a file of its own, and the host holds one at a time.
         """
         # Copying ahead would call CUDA, which from a new thread means GPU 0 on every rank.
         writer = dcp.FileSystemWriter(folder, single_file_per_rank=not frugal, per_thread_copy_ahead=0)
+        single = dist.get_world_size() == 1
         try:
-            dcp.save(
-                {},
-                storage_writer=writer,
-                planner=self,
-                process_group=group,
-                no_dist=dist.get_world_size() == 1,
-            )
+            dcp.save({}, storage_writer=writer, planner=self, process_group=group, no_dist=single)
         finally:
             self._values.clear()
 
@@ -85,9 +80,9 @@ class Share(DefaultSavePlanner):
 
 
 def _own_keys(tensors: Mapping[str, Tensor]) -> set[str]:
-    """Deal each tensor, the largest first, to whichever of its replicas has the least to write so far.
+    """The keys that this rank writes. Each tensor, largest first, goes to the replica with the least to write so far.
 
-    Every rank deals alike, from the whole tensors' sizes, so they agree without a word.
+    Every rank works this out from the unsharded sizes, so they agree without communicating.
     """
     loads: dict[int, list[int]] = {}
     own = set()

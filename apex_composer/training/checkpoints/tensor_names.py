@@ -30,7 +30,7 @@ class Place:
 
 
 def place_of(key: str) -> Place:
-    """For a stored key of either version, or the prefix of a parameter's optimizer state."""
+    """Translate a key of either version, or the prefix of a parameter's optimizer state, to version 5's form."""
     key = _HEAD.sub(r"\1.lm_head.", key).replace(".block_sparse_moe.", ".mlp.")
     if not (match := _EXPERT.fullmatch(key)):
         return Place(key)

@@ -32,8 +32,8 @@ def model_tensors(model: nn.Module) -> dict[str, Tensor]:
     return dict(first_names.values())
 
 
-def _optimized(model: nn.Module, optimizer: Optimizer) -> Iterator[tuple[str, Tensor]]:
-    """The prefix of each parameter's stored state, in the optimizer's order."""
+def _state_prefixes(model: nn.Module, optimizer: Optimizer) -> Iterator[tuple[str, Tensor]]:
+    """Each trained parameter, in the optimizer's order, with the prefix of the keys that store its state."""
     names = {parameter: name for name, parameter in model.named_parameters()}
     for group in optimizer.param_groups:
         for parameter in group["params"]:
@@ -43,7 +43,7 @@ def _optimized(model: nn.Module, optimizer: Optimizer) -> Iterator[tuple[str, Te
 def checkpoint_tensors(model: nn.Module, optimizer: Optimizer) -> dict[str, Tensor]:
     """All that a checkpoint stores, by key. These are the live tensors, which the next step changes."""
     tensors = model_tensors(model)
-    for prefix, parameter in _optimized(model, optimizer):
+    for prefix, parameter in _state_prefixes(model, optimizer):
         tensors |= {f"{prefix}.{key}": value for key, value in optimizer.state.get(parameter, {}).items()}
     return {key: tensor.detach() for key, tensor in tensors.items()}
 
@@ -52,10 +52,10 @@ def _keepers(optimizer: Optimizer) -> dict[Tensor, int]:
     return optimizer.keepers() if isinstance(optimizer, MatrixOptimizer) else {}
 
 
-def kept_alone(model: nn.Module, optimizer: Optimizer) -> set[str]:
+def unreplicated_keys(model: nn.Module, optimizer: Optimizer) -> set[str]:
     """The keys of the tensors that this rank has and no other does."""
     keepers = _keepers(optimizer)
-    kept = ((prefix, p) for prefix, p in _optimized(model, optimizer) if p in keepers)
+    kept = ((prefix, p) for prefix, p in _state_prefixes(model, optimizer) if p in keepers)
     return {f"{prefix}.{key}" for prefix, p in kept for key in optimizer.state.get(p, {})}
 
 
@@ -75,7 +75,7 @@ def read_into(tensors: dict[str, Tensor], folder: Path, *, alone: bool) -> None:
         elif sources and place_of(sources[0]) == place and shapes[sources[0]] == tensor.shape:
             alike[sources[0]] = tensor.detach()
         else:
-            raise _lacking(folder, key, tensor)
+            raise _missing_tensor(folder, key, tensor)
     _load(alike, folder, alone=alone)
     for name, wanted in regrouped.items():
         pieces = {key: torch.empty(shapes[key]) for key in stored_keys[name]}
@@ -88,7 +88,7 @@ def read_into(tensors: dict[str, Tensor], folder: Path, *, alone: bool) -> None:
             except IndexError:
                 value = None
             if value is None or value.shape != tensor.shape:
-                raise _lacking(folder, key, tensor)
+                raise _missing_tensor(folder, key, tensor)
             overwrite(tensor.detach(), value)
 
 
@@ -116,7 +116,7 @@ def _stacked(pieces: dict[str, Tensor], shape: torch.Size) -> Tensor | None:
     return whole if complete or key.startswith("optimizer.") else None
 
 
-def _lacking(folder: Path, key: str, tensor: Tensor) -> UserError:
+def _missing_tensor(folder: Path, key: str, tensor: Tensor) -> UserError:
     advice = "Use the `model.config_overrides` and the `method` that it was trained with."
     stored = str(read_yaml(folder.parent / CONFIG)["versions"].get("transformers", ""))
     if stored and stored.partition(".")[0] != version("transformers").partition(".")[0]:
@@ -135,7 +135,7 @@ def load_tensors(model: nn.Module, optimizer: Optimizer, folder: Path) -> None:
     for key, shape in _stored_shapes(folder).items():
         prefix, _, name = key.rpartition(".")
         stored.setdefault(prefix, {})[name] = shape
-    # Of a parameter that the other stack names otherwise. An expert of this stack may just have no state yet.
+    # `foreign` is the state stored under the other stack's names. An expert of this stack may have no state yet.
     own = {key.replace("model.", "optimizer.", 1) for key in tensors}
     foreign = {place_of(prefix).key: state for prefix, state in stored.items() if prefix not in own}
     state: dict[int, dict[str, Tensor]] = {}
@@ -145,7 +145,7 @@ def load_tensors(model: nn.Module, optimizer: Optimizer, folder: Path) -> None:
             f"{folder.parent} was stored under the other stack, where the experts have another shape and so another "
             "optimizer. Finish it under that stack, or branch from it with `load_weights_only: true`."
         )
-    for index, (prefix, parameter) in enumerate(_optimized(model, optimizer)):
+    for index, (prefix, parameter) in enumerate(_state_prefixes(model, optimizer)):
         for name, shape in (stored.get(prefix) or foreign.get(place_of(prefix).key, {})).items():
             if parameter in keepers:
                 if keepers[parameter] == rank_and_count()[0]:

@@ -22,16 +22,9 @@ log = logging.getLogger(__name__)
 _REMEDY = "torch.compile needs a C++ compiler, and on a GPU also Triton and Python's headers"
 
 
-def compiled(
-    function: Callable[..., Any], *, varying: bool = False, whole: bool = False
-) -> Callable[..., Any]:
-    """The function, compiled at its first call: for any sizes if `varying`, and as one graph if `whole`."""
-    return torch.compile(function, dynamic=True if varying else None, fullgraph=whole)
-
-
 @contextmanager
 def compiler(hardware: Hardware, config: Any, device: torch.device) -> Iterator[bool]:
-    """Say whether the run compiles, and meanwhile hold the compiler's settings. All ranks enter, and agree."""
+    """Yield whether the run compiles, and apply the compiler's settings if it does. Every rank gets the same answer."""
     asked = hardware.recipe.compile is True
     if not hardware.compile:
         yield False
@@ -41,7 +34,7 @@ def compiler(hardware: Hardware, config: Any, device: torch.device) -> Iterator[
             config.model_type,
         )
         yield False
-    elif obstacle := next(filter(None, dist.all_gather_object(_obstacle(device))), None):
+    elif obstacle := next(filter(None, dist.all_gather_object(_why_nothing_compiles(device))), None):
         if asked:
             raise UserError(
                 f"`compile` is true, but nothing compiles here ({obstacle}). {_REMEDY}. "
@@ -56,7 +49,7 @@ def compiler(hardware: Hardware, config: Any, device: torch.device) -> Iterator[
             yield True
 
 
-def _obstacle(device: torch.device) -> str | None:
+def _why_nothing_compiles(device: torch.device) -> str | None:
     """Why a tiny function does not compile on this rank, or None if it does."""
 
     def doubled(values: Tensor) -> Tensor:
@@ -64,13 +57,13 @@ def _obstacle(device: torch.device) -> str | None:
 
     try:
         with compiler_settings(forgiving=False):
-            result = compiled(doubled, whole=True)(torch.ones(8, device=device))
+            result = torch.compile(doubled, fullgraph=True)(torch.ones(8, device=device))
         return None if result.tolist() == [2] * 8 else "the compiler is turned off"
     except Exception as error:  # each part of the tool chain has errors of its own
-        return in_brief(error)
+        return first_line(error)
 
 
-def in_brief(error: Exception) -> str:
+def first_line(error: Exception) -> str:
     """The first line of an error, without the line that the compiler puts before it."""
     lines = [line for line in str(error).splitlines() if line.strip() and not line.endswith("raised:")]
     return lines[0].strip().rstrip(".")[:200] if lines else type(error).__name__
@@ -87,7 +80,7 @@ def compile_layers(model: nn.Module, *, varying: bool) -> None:
 
 
 def _compiled_in_training(layer: nn.Module, varying: bool) -> Callable[..., Any]:
-    plain, fast = layer.forward, compiled(layer.forward, varying=varying)
+    plain, fast = layer.forward, torch.compile(layer.forward, dynamic=varying or None)
     # An assessment by gradient leaves the layer itself in training mode, for the sake of checkpointing.
     inner = next(layer.children())
 

@@ -8,29 +8,31 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from composer import ComposerModel
+from composer.devices import Device
 from torch import Tensor
 from transformers import PretrainedConfig, PreTrainedModel
 
 from apex_composer.compat.transformers import attention_of, decoder_given, empty_model, load_model
-from apex_composer.data.load.batches import NO_LOSS, real_tokens_of
-from apex_composer.export.model_folder import plain_model
+from apex_composer.data.load.batches import NO_LOSS, Batch, real_tokens_of
 from apex_composer.method.layout.decoder import decoder_layers
 from apex_composer.runs.start import Start
 from apex_composer.training.attention.documents import Documents
 from apex_composer.training.attention.interface import PREFIX
+from apex_composer.training.checkpoints.plain_model import plain_model
 from apex_composer.training.methods import METHODS, attach
-from apex_composer.training.model.logits import finish_of
+from apex_composer.training.microbatches import with_documents
+from apex_composer.training.model.logits import find_logit_transform
 from apex_composer.training.model.loss import HeadLoss
 
 
 class CausalLM(ComposerModel):
-    """Its output is the loss alone: Composer keeps the output, and logits would outlive the next forward."""
+    """Wraps a transformers model. It returns only the loss, as Composer would keep logits through the next pass."""
 
     def __init__(self, model: PreTrainedModel, *, fused_loss: bool = False) -> None:
         super().__init__()
         self.model = model
-        finish = finish_of(model)
-        self._head_loss = None if finish is None else HeadLoss(finish, fused=fused_loss)
+        transform = find_logit_transform(model)
+        self._head_loss = None if transform is None else HeadLoss(transform, fused=fused_loss)
         skips_logits = "logits_to_keep" in inspect.signature(model.forward).parameters
         self._when_assessing = {"logits_to_keep": 1} if skips_logits else {}
         # Left alone, Composer makes the whole model one FSDP unit. Tied embeddings stay together in the root.
@@ -42,7 +44,7 @@ class CausalLM(ComposerModel):
             return logits_of(self.model, batch, **self._when_assessing)
         targets = F.pad(batch["labels"][:, 1:], (0, 1), value=NO_LOSS)
         if self._head_loss:
-            with self._head_loss.given_by(self.model, targets):
+            with self._head_loss.replacing_logits(self.model, targets):
                 output = _run(self.model, batch)
             total = output.logits
         else:
@@ -63,6 +65,11 @@ def logits_of(model: PreTrainedModel, batch: Mapping[str, Any], **options: Any) 
     return _run(model, batch, **options).logits
 
 
+def logits_of_host_batch(model: PreTrainedModel, device: Device, batch: Batch) -> Tensor:
+    """Move a batch to the device, and run the model on it with the same attention as in training."""
+    return logits_of(model, device.batch_to_device(with_documents(batch)))
+
+
 def _run(model: PreTrainedModel, batch: Mapping[str, Any], **options: Any) -> Any:
     inputs = {key: batch[key] for key in ("input_ids", "position_ids") if key in batch}
     with decoder_given(model, _for_attention(attention_of(model), batch)):
@@ -70,7 +77,7 @@ def _run(model: PreTrainedModel, batch: Mapping[str, Any], **options: Any) -> An
 
 
 def _for_attention(implementation: str, batch: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments that make an attention causal within each document. None needs to be told of padding."""
+    """The decoder's arguments that keep attention within each document. Padding on the right needs no mask."""
     ids, ours = batch["input_ids"], implementation.startswith(PREFIX)
     flash_attn = implementation == "flash_attention_2"
     if "position_ids" not in batch:
@@ -82,16 +89,13 @@ def _for_attention(implementation: str, batch: Mapping[str, Any]) -> dict[str, A
     if ours:
         return {"attention_mask": None, "documents": documents}
     # For flash-attn, transformers finds the documents by itself only if the batch has a single row.
-    edges = dict.fromkeys(("cu_seq_lens_q", "cu_seq_lens_k"), documents.edges)
-    return {
-        "attention_mask": None,
-        **edges,
-        **dict.fromkeys(("max_length_q", "max_length_k"), documents.longest),
-    }
+    edges = {"cu_seq_lens_q": documents.edges, "cu_seq_lens_k": documents.edges}
+    longest = {"max_length_q": documents.longest, "max_length_k": documents.longest}
+    return {"attention_mask": None, **edges, **longest}
 
 
 def build_model(start: Start, config: PretrainedConfig, attention: str, *, meta: bool) -> PreTrainedModel:
-    """With `meta`, this rank loads nothing and gets its shards from rank 0, so one host holds one copy."""
+    """Build the model to train. With `meta` it has no weights yet, and gets its shards from rank 0 to save memory."""
     options: dict[str, Any] = {"attn_implementation": attention}
     if meta or start.resumed:
         model = empty_model(copy.deepcopy(config), "meta" if meta else "cpu", **options)

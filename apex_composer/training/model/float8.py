@@ -16,6 +16,7 @@ from apex_composer.compat.transformers import empty_model
 from apex_composer.errors import UserError
 from apex_composer.method.layout.decoder import decoder_layers
 from apex_composer.training.hardware import Hardware
+from apex_composer.training.methods import METHODS
 
 log = logging.getLogger(__name__)
 
@@ -27,8 +28,9 @@ _FIRST_CAPABILITY = (8, 9)  # Ada; Hopper is (9, 0)
 def check_float8(hardware: Hardware, config: Any) -> None:
     """Refuse a method or a model that fp8 cannot serve. This needs neither the GPU nor torchao."""
     method = hardware.recipe.method
-    budgeted = method.name in ("apex", "act_regu") and getattr(method, "trainable", 1) < 1
-    if budgeted or method.name == "s2ft":
+    slices = METHODS[method.name].trains_slices
+    budgeted = slices == "under a budget" and getattr(method, "trainable", 1) < 1
+    if budgeted or slices == "always":
         raise UserError(
             f"`precision: fp8` cannot be used with `method.name: {method.name}`"
             f"{' under a budget' if budgeted else ''}, which trains slices of each projection through products "
@@ -58,8 +60,6 @@ def check_machine_for_float8() -> None:
 
 def use_float8(model: nn.Module, hardware: Hardware) -> None:
     """Give the model's projections float8 products. Its parameters stay the same objects under the same names."""
-    check_machine_for_float8()  # the other nodes need not be like the first
-
     from torchao.float8 import Float8LinearConfig
 
     from apex_composer.compat.torchao_linear import TrainingFloat8Linear

@@ -12,7 +12,7 @@ _TINY, _HUGE = 2.0**-20, 2.0**30
 
 
 @dataclass(frozen=True)  # torch 2.7 cannot compile a call of a named tuple
-class Finish:
+class LogitTransform:
     """The logits are `scale` times the head's output, or with a cap, `cap * tanh(that / cap)`."""
 
     scale: float = 1.0
@@ -27,8 +27,8 @@ class Finish:
         return self.scale if self.cap is None else self.scale * (1 - (logits / self.cap).square())
 
 
-def finish_of(model: Any) -> Finish | None:
-    """Found by giving a stand-in's head known outputs. None if the model does anything else with them."""
+def find_logit_transform(model: Any) -> LogitTransform | None:
+    """Find the model's scale and cap by running a stand-in on known head outputs. None if it does anything else."""
     if type(head := model.get_output_embeddings()) is not nn.Linear:
         return None
     with undisturbed():
@@ -44,5 +44,5 @@ def finish_of(model: Any) -> Finish | None:
         if logits.shape != given.shape or stand_in.counts[its_head] != 1:
             return None
         scale, limit = float(f"{logits[0] / _TINY:.9g}"), float(logits[1])
-        finish = Finish(scale, limit if 0 < limit < scale * _HUGE / 2 else None)
-        return finish if torch.allclose(finish(given), logits, rtol=1e-6, atol=1e-6) else None
+        transform = LogitTransform(scale, limit if 0 < limit < scale * _HUGE / 2 else None)
+        return transform if torch.allclose(transform(given), logits, rtol=1e-6, atol=1e-6) else None

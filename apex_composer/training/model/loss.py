@@ -11,7 +11,7 @@ from torch.autograd.function import once_differentiable
 from apex_composer.compat.torch.compiler import let_vary
 from apex_composer.data.load.batches import NO_LOSS
 from apex_composer.method.slices import compute_dtype
-from apex_composer.training.model.logits import Finish
+from apex_composer.training.model.logits import LogitTransform
 
 
 def chunk_rows(hidden_size: int, fused: bool = False) -> int:
@@ -23,11 +23,11 @@ def chunk_rows(hidden_size: int, fused: bool = False) -> int:
     return max(hidden_size // 2, 256) * (4 if fused else 1)
 
 
-def _in_steps(logits: Tensor, targets: Tensor, finish: Finish) -> Tensor:
+def _eager_chunk_loss(logits: Tensor, targets: Tensor, transform: LogitTransform) -> Tensor:
     """Return the summed loss of the head's (tokens, vocabulary) output, and overwrite that with its gradient."""
     counted, wanted = targets[:, None] != NO_LOSS, targets[:, None].clamp(min=0)
-    work = finish(logits.float())  # one buffer: in turn the logits, their exponentials and the gradient
-    slope = None if finish == Finish() else finish.slope(work)
+    work = transform(logits.float())  # one buffer: in turn the logits, their exponentials and the gradient
+    slope = None if transform == LogitTransform() else transform.slope(work)
     work -= work.amax(1, keepdim=True)
     picked = work.gather(1, wanted)
     sums = work.exp_().sum(1, keepdim=True)
@@ -36,20 +36,22 @@ def _in_steps(logits: Tensor, targets: Tensor, finish: Finish) -> Tensor:
     return ((sums.log() - picked) * counted).sum()
 
 
-def _at_once(logits: Tensor, targets: Tensor, finish: Finish) -> Tensor:
-    """The same for the compiler, which keeps fp32 in registers. A gather or a scatter would split its kernel."""
+def _fused_chunk_loss(logits: Tensor, targets: Tensor, transform: LogitTransform) -> Tensor:
+    """`_eager_chunk_loss` for the compiler, which keeps fp32 in registers. A gather or scatter would split its
+    kernel.
+    """
     wanted = torch.arange(logits.shape[1], device=logits.device) == targets[:, None]
-    counted, exact = targets != NO_LOSS, finish(logits.float())
+    counted, exact = targets != NO_LOSS, transform(logits.float())
     normaliser, picked = exact.logsumexp(1), torch.where(wanted, exact, 0).sum(1)
     losses = (normaliser - picked) * counted
     logits.copy_(
-        ((exact - normaliser[:, None]).exp() - wanted.float()) * counted[:, None] * finish.slope(exact)
+        ((exact - normaliser[:, None]).exp() - wanted.float()) * counted[:, None] * transform.slope(exact)
     )
     return losses.sum()
 
 
 class _SummedLoss(torch.autograd.Function):
-    """The gradients are worked out while each chunk's logits are at hand, so nothing is computed twice."""
+    """Computes the gradients in the forward pass, while each chunk's logits exist, so that none is computed twice."""
 
     @staticmethod
     def forward(
@@ -58,7 +60,7 @@ class _SummedLoss(torch.autograd.Function):
         weight: Tensor,
         bias: Tensor | None,
         targets: Tensor,
-        finish: Finish,
+        transform: LogitTransform,
         fused: Any,
     ) -> Tensor:
         ctx.hidden_dtype, dtype = hidden.dtype, compute_dtype(hidden)
@@ -75,9 +77,9 @@ class _SummedLoss(torch.autograd.Function):
                 if bias is not None:
                     work += bias
                 if fused and len(chunk) > 1:  # a single token would get a graph of its own
-                    total += fused(let_vary(work), let_vary(wanted.clone()), finish)
+                    total += fused(let_vary(work), let_vary(wanted.clone()), transform)
                 else:
-                    total += _in_steps(work, wanted, finish)
+                    total += _eager_chunk_loss(work, wanted, transform)
                 torch.mm(work, head, out=chunk_grad)
                 if weight_grad is not None and work.dtype == weight_grad.dtype:
                     weight_grad.addmm_(work.T, chunk)
@@ -103,21 +105,21 @@ class _SummedLoss(torch.autograd.Function):
 class HeadLoss:
     """Makes a model give its summed loss. If `fused`, the work between the head's products is compiled."""
 
-    def __init__(self, finish: Finish, *, fused: bool) -> None:
-        self._finish, self._fused = finish, torch.compile(_at_once) if fused else None
+    def __init__(self, transform: LogitTransform, *, fused: bool) -> None:
+        self._transform, self._fused = transform, torch.compile(_fused_chunk_loss) if fused else None
 
     @contextmanager
-    def given_by(self, model: Any, targets: Tensor) -> Iterator[None]:
-        """Meanwhile the model's output has the loss in place of `logits`.
+    def replacing_logits(self, model: Any, targets: Tensor) -> Iterator[None]:
+        """During the block, the model's output has the summed loss in place of `logits`.
 
-        The head works it out, since FSDP has its weight whole only there. It hands the model one number for
-        each row to scale or cap in vain.
+        The loss is computed in the head's `forward`, the only place where FSDP has its weight unsharded. The head
+        then returns one zero for each row, so that the model's own scaling or capping costs nothing.
         """
         head, losses = model.get_output_embeddings(), []
 
         def forward(hidden: Tensor) -> Tensor:
             inputs = hidden.flatten(0, 1), head.weight, head.bias, targets.flatten()
-            losses.append(_SummedLoss.apply(*inputs, self._finish, self._fused))
+            losses.append(_SummedLoss.apply(*inputs, self._transform, self._fused))
             return hidden.new_zeros(len(hidden), 1, 1)
 
         def with_the_loss(model: nn.Module, args: tuple, output: Any) -> None:

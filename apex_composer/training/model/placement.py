@@ -1,4 +1,4 @@
-"""Where a model's weights lie while it trains: on which ranks, in which precision, and for how long gathered."""
+"""Placing a model's weights on the ranks: FSDP's sharding, bf16 for frozen weights, and when shards are gathered."""
 
 from contextlib import AbstractContextManager
 from typing import Any
@@ -22,12 +22,16 @@ from apex_composer.method.expansion import Expansion
 from apex_composer.method.layout.decoder import EXPERTS, decoder_layers, other_kind
 from apex_composer.method.mechanics.shards import keep_exact
 from apex_composer.method.sites import ROWS
-from apex_composer.planning.checks import Checked
 from apex_composer.training.hardware import Hardware
+from apex_composer.training.model.size import Kept
 
 
 class Placement(Callback):
-    """Build the Trainer inside `applying`, with `parallelism_config` and this callback, and then call `finish`."""
+    """Sets up FSDP and mixed precision, and tells FSDP before each microbatch what to gather and reduce.
+
+    Build the Trainer inside `sharding`, with `parallelism_config` and this callback. Then call
+    `restore_exact_weights`.
+    """
 
     def __init__(
         self,
@@ -35,11 +39,10 @@ class Placement(Callback):
         optimizer: Optimizer,
         algorithm: Algorithm | None,
         hardware: Hardware,
-        checked: Checked,
+        kept: Kept,
     ) -> None:
         self._model: Any = model
-        self._hardware = hardware
-        self._kept = checked.size.kept_between_microbatches(hardware, checked.timeline.seq_len)
+        self._hardware, self._kept = hardware, kept
         if isinstance(algorithm, APEX):  # its budget decides what is frozen, before anything goes to the GPU
             algorithm.attach_early(model, optimizer, hardware.recipe.seed)
         self._exact = narrow_frozen_weights(model) if hardware.bf16 else {}
@@ -56,7 +59,7 @@ class Placement(Callback):
         policy = {"param_dtype": "bf16", "reduce_dtype": "fp32"} if self._hardware.bf16 else "FULL"
         return {"fsdp": FSDP2Config(mixed_precision=policy, reshard_after_forward=not self._kept.weights)}
 
-    def applying(self) -> AbstractContextManager[None]:
+    def sharding(self) -> AbstractContextManager[None]:
         hardware, options = self._hardware, {}
         if hardware.fsdp and hardware.ranks > 1:
             options = _sharding_for_the_operator(self._model, hardware.shards)
@@ -69,7 +72,7 @@ class Placement(Callback):
                 )
         return frugal_sharding(**options)
 
-    def finish(self) -> None:
+    def restore_exact_weights(self) -> None:
         """Give each frozen weight its exact values again, on the host, now that FSDP has made new parameters."""
         for name in list(self._exact):
             parameter, values = self._model.get_parameter(name), self._exact.pop(name)
@@ -88,9 +91,8 @@ class Placement(Callback):
             last = self._microbatches_left == 0
             self._model.set_reshard_after_backward(last or not self._kept.weights)
             self._model.set_requires_gradient_sync(last or not self._kept.gradients)
-            self._model.set_requires_all_reduce(
-                last
-            )  # between HSDP's replicas, where waiting takes no memory
+            # This is the reduction between HSDP's replicas. Putting it off takes no memory.
+            self._model.set_requires_all_reduce(last)
 
 
 def _with_idle_experts(block: nn.Module, args: tuple, output: Any) -> Any:
@@ -109,7 +111,7 @@ def _with_idle_experts(block: nn.Module, args: tuple, output: Any) -> Any:
 def narrow_frozen_weights(model: nn.Module) -> dict[str, Tensor]:
     """Round the frozen parameters to bf16, which they are multiplied in anyway, and return their former values.
 
-    Checkpoints and fuses use those, so that an export differs from the first model only in what trained.
+    Checkpoints and fuses use those, so that an export differs from the pretrained model only in what trained.
     """
     exact = {}
     for name, parameter in model.named_parameters():

@@ -1,4 +1,4 @@
-"""Everything about a run's model but its weights: from the hub, a folder or a checkpoint."""
+"""A model's config, tokenizer and generation settings, from the hub, a folder or a checkpoint."""
 
 import copy
 from collections.abc import Callable
@@ -36,7 +36,7 @@ class ModelSource:
         save_generation_config(self.generation, folder)
 
     def trained_on(self, corpus: "Corpus") -> "ModelSource":
-        """After chat data, prompts must be rendered as the shards were, and answers end where theirs do."""
+        """A copy for a model trained on `corpus`. Chat data gives it the shards' template and end-of-turn token."""
         if corpus.chat is None:
             return self
         tokenizer, generation = copy.deepcopy(self.tokenizer), copy.deepcopy(self.generation)
@@ -52,9 +52,9 @@ class ModelSource:
 def open_source(
     model: Model, checkpoint: Checkpoint | None, check: Callable[[PretrainedConfig], None] | None = None
 ) -> ModelSource:
-    """A checkpoint has it all, so a resume or an export needs neither the network nor the first model."""
+    """Open the checkpoint's files if there is one, so that a resume or an export needs no network or original model."""
     place = str(checkpoint.model) if checkpoint else model.name_or_path
     config = load_config(place, model.config_overrides)
     if check:
-        check(config)  # the architecture is the bigger news, should the tokenizer be unreadable too
+        check(config)  # An unsupported architecture is reported before an unreadable tokenizer.
     return ModelSource(config, load_tokenizer(place), load_generation_config(place, config))

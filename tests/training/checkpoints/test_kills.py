@@ -14,7 +14,7 @@ import pytest
 import torch.distributed.checkpoint.filesystem as dcp_files
 
 from apex_composer.errors import RunFailed, RunPaused, UserError
-from apex_composer.export import model_folder as export
+from apex_composer.export import model_folder
 from apex_composer.method.expansion import Expansion
 from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.checkpoints.background import THREAD_NAME
@@ -76,7 +76,7 @@ POINTS = {
     "write": (6, (dcp_files, "_write_item"), nth(20), [4]),
     "relink": (8, (Path, "replace"), lambda path, target: target.name == "latest", [6, 8]),
     "deletion": (10, (shutil, "rmtree"), lambda path: "ba000008" in str(path) and path.exists(), [10]),
-    "export": (12, (export, "save_tokenizer"), nth(1), [12]),
+    "export": (12, (model_folder, "save_tokenizer"), nth(1), [12]),
 }
 
 

@@ -65,7 +65,7 @@ def test_a_frozen_bf16_head_gives_the_gradients_that_its_fp32_copy_does():
 
 def test_under_fsdp_the_chunked_loss_trains_as_whole_logits_do(recipes):
     changes = ("global_train_batch_size=20", "max_duration=3ba")  # a chunk and a part on each rank
-    with mock.patch("apex_composer.training.model.composer_model.finish_of", return_value=None):
+    with mock.patch("apex_composer.training.model.composer_model.find_logit_transform", return_value=None):
         whole = recipes.new(*changes, family="qwen2").train()
     assert_equal_to_rounding(recipes.new(*changes, "parallelism=fsdp", family="qwen2").train(2), whole)
 

@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from apex_composer.method.mechanics.shards import exact
 from apex_composer.training import trainer
 from apex_composer.training.callbacks.steps import Steps
+from apex_composer.training.hardware import Hardware
 from apex_composer.training.model import placement
 from tests.runner import Run, assert_equal_to_rounding, assert_identical, cut_back
 from tests.tiny import tiny_model
@@ -53,10 +54,9 @@ def _waits_in_batch_3(run, memory):
             watching.enter_context(watch)
         start(steps, state, logger)
 
-    resources = trainer.node_resources
     with (
         mock.patch.object(Steps, "batch_start", switching),
-        mock.patch.object(trainer, "node_resources", lambda device: (resources(device)[0], memory)),
+        mock.patch("apex_composer.training.ranks.Hardware", lambda *given: Hardware(*given[:-1], memory)),
     ):
         run.here()
     return seen.counts, seen.numbers

@@ -1,4 +1,4 @@
-"""What a run takes: parameters, FLOPs, memory and disk, from a model on the meta device."""
+"""The parameters, FLOPs, memory and disk of a run, counted on the meta device. `plan` and FSDP's settings use them."""
 
 import copy
 from collections import Counter
@@ -19,7 +19,7 @@ from apex_composer.training.model.loss import chunk_rows
 from apex_composer.training.optimizer import StateSize, state_size
 
 # The share of a device's memory that FSDP may fill to save traffic. The rest is for what the estimate leaves out.
-_ROOMY = 0.75
+_USABLE_MEMORY = 0.75
 
 
 class Kept(NamedTuple):
@@ -31,7 +31,7 @@ class Kept(NamedTuple):
 
 @dataclass(frozen=True)
 class Size:
-    """Counts of parameters, tied ones once."""
+    """A model's sizes under a method. The numbers count parameters, and tied ones once."""
 
     config: Any
     model: int
@@ -45,21 +45,19 @@ class Size:
     embeddings_train: bool
     sites: list[dict[str, Any]]  # one entry for each kind
     left_out: list[dict[str, Any]]  # one entry for each kind of block in which the method finds no site
-    note: str | None  # what the method made of its budget
+    note: str | None  # how the method met its budget, such as LoRA's rank
 
     def _attention_features(self, heads_key: str = "num_attention_heads") -> int:
         """The width of a layer's queries, or of its keys. A model without attention has none."""
-        if not (heads := _size(self.config, "num_attention_heads")):
+        if not (heads := _config_size(self.config, "num_attention_heads")):
             return 0
-        head = _size(self.config, "head_dim") or self.config.hidden_size // heads
-        return (_size(self.config, heads_key) or heads) * head
+        head = _config_size(self.config, "head_dim") or self.config.hidden_size // heads
+        return (_config_size(self.config, heads_key) or heads) * head
 
     def flops_a_token(self, seq_len: int) -> int:
         """Forward and backward of the plain model, as MFU counts them: no operators and no recomputation."""
-        attention = (
-            max(self.config.num_hidden_layers - self.recurrent, 0) * self._attention_features() * seq_len
-        )
-        return 6 * self.multiplied + 12 * attention
+        attention_layers = max(self.config.num_hidden_layers - self.recurrent, 0)
+        return 6 * self.multiplied + 12 * attention_layers * self._attention_features() * seq_len
 
     @property
     def checkpoint_bytes(self) -> int:
@@ -75,11 +73,11 @@ class Size:
         return kept * self.checkpoint_bytes + max(export, self.checkpoint_bytes if replaces else 0)
 
     def kept_between_microbatches(self, hardware: Hardware, seq_len: int) -> Kept:
-        """As much as there is room for. The weights come first, as they save more traffic in less memory."""
+        """Keep as much unsharded as memory allows. Weights come first, as they save more traffic in less memory."""
         if hardware.shards == 1:
             return Kept()
         choices = (Kept(True, hardware.microbatch < hardware.device_batch), Kept(True, False))
-        room = _ROOMY * hardware.memory
+        room = _USABLE_MEMORY * hardware.memory
         return next((k for k in choices if sum(self._memory(hardware, seq_len, k).values()) <= room), Kept())
 
     def memory(self, hardware: Hardware, seq_len: int) -> dict[str, int]:
@@ -108,7 +106,7 @@ class Size:
         }
 
     def _activation_bytes(self, hardware: Hardware, compute: int) -> int:
-        """What one token leaves for the backward pass, at its start."""
+        """The bytes of activations that are held for each token when the backward pass begins."""
         config, hidden = self.config, self.config.hidden_size
         # Autocast leaves the residual stream in the embeddings' dtype.
         stream = 4 if self.embeddings_train and not hardware.fsdp else compute
@@ -126,8 +124,8 @@ class Size:
         return kept + norm
 
 
-def _size(config: Any, key: str) -> int:
-    """A size in the config, or 0 if it has none. Where the layers differ in it, as in Gemma 3n and 4, their mean."""
+def _config_size(config: Any, key: str) -> int:
+    """A size from the config, or 0 if it has none. If the layers differ in it, as in Gemma 3n and 4, their mean."""
     if key in (getattr(config, "per_layer_attributes", None) or ()):
         value: Any = [getattr(layer, key) or 0 for layer in config.per_layer_config]
     else:
@@ -136,17 +134,17 @@ def _size(config: Any, key: str) -> int:
 
 
 def _ffn_channels(config: Any) -> int:
-    """Those that one token passes through in a layer."""
-    channels = _size(config, "moe_intermediate_size") or _size(config, "intermediate_size")
-    return (channels or 4 * config.hidden_size) * (_size(config, "num_experts_per_tok") or 1)
+    """The number of FFN channels that one token passes through in a layer."""
+    channels = _config_size(config, "moe_intermediate_size") or _config_size(config, "intermediate_size")
+    return (channels or 4 * config.hidden_size) * (_config_size(config, "num_experts_per_tok") or 1)
 
 
 def _idle_share(config: Any) -> float:
     """The share of a mixture's experts that a token does not go to."""
     experts = max(
-        1, *(_size(config, key) for key in ("num_experts", "num_local_experts", "n_routed_experts"))
+        1, *(_config_size(config, key) for key in ("num_experts", "num_local_experts", "n_routed_experts"))
     )
-    return max(0, 1 - (_size(config, "num_experts_per_tok") or experts) / experts)
+    return max(0, 1 - (_config_size(config, "num_experts_per_tok") or experts) / experts)
 
 
 def measure(config: Any, recipe: Recipe) -> Size:
@@ -158,14 +156,11 @@ def measure(config: Any, recipe: Recipe) -> Size:
     experts = sum(count(getattr(block, "experts", block)) for block, kind in blocks if kind == EXPERTS)
     multiplied = plain - outside + model.get_output_embeddings().weight.numel()
     multiplied -= round(experts * _idle_share(config))
-    recurrent = sum(kind == RECURRENT for _, kind in blocks)
     others = layout_of(find_decoder(model)).others if METHODS[recipe.method.name].needs_sites else {}
-    left_out = [{"block": block, "reason": reason, "count": n} for (block, reason), n in others.items()]
     try:
         note = attach(recipe, model)
     except ValueError as error:
         raise UserError(f"`method`: {error}") from None
-    trainable = count([parameter for parameter in model.parameters() if parameter.requires_grad])
     kinds = Counter(
         (e.site.kind, e.site.units, e.size // e.site.width, e.site.trained or e.site.units)
         for e in model.modules()
@@ -174,20 +169,18 @@ def measure(config: Any, recipe: Recipe) -> Size:
     sites = [
         dict(zip(("kind", "units", "k", "trained"), kind, strict=True), count=n) for kind, n in kinds.items()
     ]
-    largest = max(map(count, layers))
-    added, embeddings = count(model) - plain, model.get_input_embeddings().weight.requires_grad
     return Size(
-        config,
-        plain,
-        added,
-        trainable,
-        state_size(model, recipe.optimizer),
-        largest,
-        outside,
-        multiplied,
-        recurrent,
-        embeddings,
-        sites,
-        left_out,
-        note,
+        config=config,
+        model=plain,
+        added=count(model) - plain,
+        trainable=count([parameter for parameter in model.parameters() if parameter.requires_grad]),
+        optimizer=state_size(model, recipe.optimizer),
+        layer=max(map(count, layers)),
+        outside_layers=outside,
+        multiplied=multiplied,
+        recurrent=sum(kind == RECURRENT for _, kind in blocks),
+        embeddings_train=model.get_input_embeddings().weight.requires_grad,
+        sites=sites,
+        left_out=[{"block": block, "reason": reason, "count": n} for (block, reason), n in others.items()],
+        note=note,
     )

@@ -1,0 +1,35 @@
+"""Reading a checkpoint into an ordinary transformers model, with the method's parameters merged in."""
+
+import copy
+from typing import Any
+
+import torch
+from transformers import PretrainedConfig, PreTrainedModel
+
+from apex_composer.compat.transformers import empty_model
+from apex_composer.method.layout.decoder import decoder_layers
+from apex_composer.runs.checkpoints import Checkpoint
+from apex_composer.training.checkpoints.tensors import model_tensors, read_into
+from apex_composer.training.methods import METHODS, attach
+
+
+def plain_model(
+    checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.dtype = torch.float32, **options: Any
+) -> PreTrainedModel:
+    """An ordinary model on the CPU that gives the same outputs as the checkpoint's.
+
+    Each layer is read, merged in fp32 and cast before the next, so memory holds one model in `dtype`:
+    weights that are not yet filled take up none.
+    """
+    recipe = checkpoint.config().recipe
+    model = empty_model(copy.deepcopy(config), "cpu", **options)
+    attach(recipe, model)
+    unread = model_tensors(model)
+    for part in (*decoder_layers(model), model):
+        own = {id(tensor) for tensor in part.state_dict(keep_vars=True).values()}
+        keys = [key for key, tensor in unread.items() if id(tensor) in own]
+        read_into({key: unread.pop(key) for key in keys}, checkpoint.tensors, alone=True)
+        METHODS[recipe.method.name].merge(part)
+        for parameter in part.parameters():
+            parameter.data = parameter.data.to(dtype)
+    return model.requires_grad_(True)

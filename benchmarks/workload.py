@@ -68,6 +68,7 @@ def write_shards(folder: Path, ids: list[int], rows: int) -> str:
 def plan(draft: Any, gpus: int) -> dict[str, Any]:
     """What `apex-composer plan` says of a recipe. The assumptions bear only on figures that go unread here."""
     from apex_composer.planning.plan import Assumptions, make_plan
-    from apex_composer.runs.start import find_start
+    from apex_composer.runs.start import find_start, resolve
 
-    return make_plan(find_start(draft, fetch=False), Assumptions(gpus, mfu=0.5, tflops=989, gpu_memory=80))
+    start = find_start(resolve(draft), fetch=False)
+    return make_plan(start, Assumptions(gpus, mfu=0.5, tflops=989, gpu_memory=80))

@@ -50,15 +50,11 @@ run_node() {
         left=$((deadline - $(date +%s)))  # only now, as loading the container can take minutes
         limit=$((left > 1 ? left : 1))s
     fi
-    # Slurm signals each rank itself, and twice when it pre-empts. Run as `composer`, the launcher would kill
-    # its ranks 30 seconds after the first SIGTERM, and abandon them in the middle of their save on the second.
-    local launcher='import signal, sys; from composer.cli.launcher import main
-signal.signal(signal.SIGTERM, lambda *_: None); sys.exit(main())'
     trap 'signalled=yes' TERM
-    # The launcher expands $NAME in its arguments, once; this gives it back each dollar as typed.
-    APEX_DOLLAR='$' python3 -c "$launcher" -n "$ranks" --world_size $((SLURM_JOB_NUM_NODES * ranks)) \
+    # Slurm signals each rank itself, and twice when it pre-empts, which plain `composer` would not let them survive.
+    python3 -m apex_composer.compat.composer_launcher -n "$ranks" --world_size $((SLURM_JOB_NUM_NODES * ranks)) \
         --node_rank "$SLURM_NODEID" --master_addr "$MASTER_ADDR" --master_port "$MASTER_PORT" \
-        -m apex_composer.train "${@//\$/\$\{APEX_DOLLAR\}}" "time_limit=$limit"
+        -m apex_composer.train "$@" "time_limit=$limit"
     status=$?
     # Told to stop while starting up, or killed in the middle of the save: the last checkpoint stands.
     if [[ -n $signalled ]] && ((status > 128)); then

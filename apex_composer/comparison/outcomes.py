@@ -14,7 +14,7 @@ from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.keys import Recipe
 
 # How far two runs' first losses may differ: by rounding, on other hardware too. PiSSA rounds a split weight.
-_ROUNDING, _PISSAS_ROUNDING = 5e-4, 1e-2
+_ROUNDING, _SPLIT_ROUNDING = 5e-4, 1e-2
 # The keys that the loss before training depends on.
 _START = {"model", "data", "load_path", "precision", "eval_subset_num_batches", "global_train_batch_size"}
 
@@ -79,7 +79,7 @@ def read_outcome(recipe: Recipe, footing: Footing, yardstick: Yardstick) -> Outc
             progress={line["batch"] / metrics[-1]["batch"]: yardstick.losses(line).test for line in evals},
             rows=footing.rows,
             start=recipe.model_dump_json(include=_START),
-            rounding=_PISSAS_ROUNDING if recipe.method.name == "pissa" else _ROUNDING,
+            rounding=_SPLIT_ROUNDING if recipe.method.splits_weights else _ROUNDING,
         )
     except (ValueError, LookupError, TypeError):
         raise UserError(

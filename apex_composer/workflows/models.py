@@ -32,7 +32,7 @@ class Subject:
     def load(self) -> Any:
         """In bf16 on a GPU that has it, else in fp32."""
         if self.checkpoint:
-            from apex_composer.export.model_folder import plain_model  # imports Composer, which takes seconds
+            from apex_composer.training.checkpoints.plain_model import plain_model  # a slow import
 
             model = plain_model(self.checkpoint, self.source.config, _dtype())
             model.generation_config = self.source.generation

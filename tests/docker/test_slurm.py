@@ -143,7 +143,7 @@ def cluster(real_launcher, tmp_path):
     (package / "cli").mkdir(parents=True)
     (package / "__init__.py").touch()
     (package / "cli" / "launcher.py").write_text(LAUNCHER)
-    real_launcher.environment |= {"PYTHONPATH": str(package.parent), "ENDINGS": "0 0"}
+    real_launcher.environment |= {"PYTHONPATH": f"{package.parent}:{SCRIPT.parents[1]}", "ENDINGS": "0 0"}
     return real_launcher
 
 

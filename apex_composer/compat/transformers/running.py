@@ -1,7 +1,7 @@
 """Building a model without its weights, and steering its forward pass."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -35,20 +35,21 @@ def with_fast_causal_mask(inputs: dict[str, torch.Tensor]) -> dict[str, torch.Te
     return {**inputs, "attention_mask": torch.ones_like(inputs["input_ids"])}
 
 
-def keeps_documents_apart(model: PreTrainedModel) -> bool:
+def keeps_documents_apart(
+    model: PreTrainedModel, logits_of: Callable[[Any], torch.Tensor] | None = None, tolerance: float = 1e-5
+) -> bool:
     """Whether a row's documents, marked by `position_ids`, are hidden from each other. The model is in eval mode.
 
-    Linear attention and convolutions run on across them, and some older families' masks ignore them.
+    Linear attention and convolutions run on across them, and some older families' masks ignore them. Two rows
+    differ in their first document only. Their second documents' logits may differ by `tolerance` times as much as
+    the first ones', since an expert's rounding depends on its other tokens. `logits_of` runs a batch on the host.
     """
-    positions = torch.tensor([[0, 1, 0, 1]], device=model.device)
+    ids = torch.tensor([[1, 2, 3, 4], [5, 6, 3, 4]], device="cpu" if logits_of else model.device)
+    batch = {"input_ids": ids, "position_ids": ids.new_tensor([[0, 1, 0, 1]] * 2)}
     with torch.no_grad():
-        one, other = (
-            model(input_ids=positions.new_tensor([ids]), position_ids=positions, use_cache=False).logits[
-                :, 2:
-            ]
-            for ids in ([1, 2, 3, 4], [5, 6, 3, 4])
-        )
-    return torch.allclose(one, other, atol=1e-5)  # an expert's rounding depends on its other tokens
+        one, other = (logits_of(batch) if logits_of else model(**batch, use_cache=False).logits).float()
+    first, second = (one - other).abs().chunk(2)
+    return bool(second.max() <= tolerance * first.max())
 
 
 @cache

@@ -20,7 +20,26 @@ def _budget(share: float) -> float:
 Budget = Annotated[float, AfterValidator(_budget)]
 
 
-class Staged(Section):
+class MethodSection(Section):
+    """The base of every method's keys. Its properties say what code outside the method must know of it."""
+
+    @property
+    def assessment(self) -> str | None:
+        """How long the method assesses the model before its first stage: a time, "auto", or None for not at all."""
+        return None
+
+    @property
+    def rewarm_time(self) -> str | None:
+        """How long the rate takes to rise again after each boundary, if it restarts there."""
+        return None
+
+    @property
+    def splits_weights(self) -> bool:
+        """Whether attaching the method splits weights in two, which rounds the loss before training."""
+        return False
+
+
+class Staged(MethodSection):
     stages: PositiveInt | Literal["epochs"] | None = None
     boundaries: list[Length] | None = None
 
@@ -73,15 +92,28 @@ class Apex(Staged):
             raise ValueError("has `gains`, which are part of the operator, and no operator. Turn them off")
         return self
 
+    @property
+    def assessment(self) -> str | None:
+        needless = self.selection == "random" or (self.k, self.trainable) == (0, 1)
+        return None if needless else self.assess_duration or "auto"
 
-class Full(Section):
+    @property
+    def rewarm_time(self) -> str | None:
+        return self.rewarm
+
+
+class Full(MethodSection):
     name: Literal["full"]
 
 
-class Lora(Section):
+class Lora(MethodSection):
     name: Literal["lora", "dora", "pissa"]
     trainable: Budget = _LORAS_SHARE
     alpha: PositiveFloat | None = None
+
+    @property
+    def splits_weights(self) -> bool:
+        return self.name == "pissa"
 
 
 class Relora(Staged):
@@ -90,23 +122,27 @@ class Relora(Staged):
     alpha: PositiveFloat | None = None
     t_rewarm: Time = "0.01dur"
 
+    @property
+    def rewarm_time(self) -> str | None:
+        return self.t_rewarm
 
-class S2ft(Section):
+
+class S2ft(MethodSection):
     name: Literal["s2ft"]
     trainable: Budget = _LORAS_SHARE
 
 
-class Hft(Section):
+class Hft(MethodSection):
     name: Literal["hft"]
     trainable: Budget = 0.52
 
 
-class Masked(Section):
+class Masked(MethodSection):
     name: Literal["rmt", "gmt"]
     trainable: Budget = 0.6
 
 
-class ActRegu(Section):
+class ActRegu(MethodSection):
     name: Literal["act_regu"]
     trainable: Budget = 1.0
     strength: PositiveFloat = 0.1

@@ -20,7 +20,7 @@ from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import Draft
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.recipe.times import parse_clock
-from apex_composer.runs.start import Start, find_start, folder_of
+from apex_composer.runs.start import Start, find_start, folder_of, resolve
 from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.workflows.compare.run import Comparison
 from apex_composer.workflows.report import REPORT
@@ -119,8 +119,8 @@ def _timeline(opened: "Opened", recipe: Recipe) -> Timeline:
 
 def _at_equal_compute(opened: Mapping[Contender, "Opened"]) -> dict[Contender, "Opened"]:
     """Give each method as many batches as cost the baseline's FLOPs, unless it sets its own `max_duration`."""
-    from apex_composer.planning.costs import measure
     from apex_composer.runs.recipe.method_keys import Full
+    from apex_composer.training.model.size import measure
 
     def flops_a_batch(each: "Opened") -> int:
         if all(other.source is each.source and other.corpus is each.corpus for other in opened.values()):
@@ -141,7 +141,7 @@ def _at_equal_compute(opened: Mapping[Contender, "Opened"]) -> dict[Contender, "
 
 
 def _start_of(recipe: Recipe) -> Start:
-    return find_start(Draft((("compare", recipe.model_dump()),)), fetch=False)
+    return find_start(resolve(Draft((("compare", recipe.model_dump()),))), fetch=False)
 
 
 def _pinned(recipe: Recipe, start: Start) -> Recipe:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
+DATA_HELP = "A folder of shards, for its held-out rows; or text, as for convert."
 Tokenizer = Annotated[str, Option(help="The model's hub name or folder.")]
 SeqLen = Annotated[int, Option(min=2, help="Tokens in a row.")]
 Out = Annotated[str, Option(help="A new folder, or an unfinished conversion to resume.")]
@@ -100,8 +101,8 @@ def convert(
 
 def run_conversion(converter: Callable[..., object], inputs: list[str], out: str, **options: Any) -> None:
     """Call `converter` under a progress bar, then print what the folder `out` holds."""
-    from apex_composer.data.load import summary
     from apex_composer.data.read.progress import progress_bar
+    from apex_composer.workflows import summary
 
     with progress_bar("Converting", "tokens") as report:
         converter(inputs, out=out, progress=report, **options)
@@ -118,7 +119,7 @@ def inspect(
     as_json: AsJson = False,
 ) -> None:
     """Show what a folder of shards holds, with decoded samples."""
-    from apex_composer.data.load import summary
+    from apex_composer.workflows import summary
 
     facts = summary.describe(folder, samples=samples, tokenizer=tokenizer, dtype=token_encoding_type)
     print(json.dumps(facts) if as_json else summary.render(facts))
@@ -128,12 +129,7 @@ def perplexity(
     model: Annotated[
         str, Argument(metavar="MODEL", help="A hub name, a model folder, a run or a checkpoint.")
     ],
-    data: Annotated[
-        list[str],
-        Argument(
-            metavar="DATA...", help="A folder of shards, for its held-out rows; or text, as for convert."
-        ),
-    ],
+    data: Annotated[list[str], Argument(metavar="DATA...", help=DATA_HELP)],
     seq_len: Annotated[
         int | None,
         Option(min=2, help="Tokens in a row of text.  [default: the model's context, at most 2,048]"),

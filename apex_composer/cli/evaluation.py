@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from apex_composer.cli.data import AsJson, Encoding, TextField, TokenType
+from apex_composer.cli.data import DATA_HELP, AsJson, Encoding, TextField, TokenType
 from apex_composer.errors import UserError
 
 _MODELS = "A hub name, a model folder, a run or a checkpoint. Several are shown side by side."
@@ -73,10 +73,7 @@ def evaluate(
 
 def analyze(
     models: Annotated[list[str], Argument(metavar="MODEL...", help=_MODELS)],
-    data: Annotated[
-        str,
-        Argument(metavar="DATA", help="A folder of shards, for its held-out rows; or text, as for convert."),
-    ],
+    data: Annotated[str, Argument(metavar="DATA", help=DATA_HELP)],
     seq_len: Annotated[int | None, Option(min=2, help="Tokens in a row of text.  [default: 512]")] = None,
     max_rows: Annotated[
         int, Option(min=1, help="Rows of each domain. Each goes through a model 6 times.")

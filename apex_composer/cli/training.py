@@ -4,27 +4,27 @@ import json
 from pathlib import Path
 from typing import Annotated, Literal
 
-import typer
+from typer import Argument, Option
 
-RecipeArgument = Annotated[str, typer.Argument(help="A YAML file, or the name of a shipped recipe.")]
+from apex_composer.cli.data import AsJson
+
+RecipeArgument = Annotated[str, Argument(help="A YAML file, or the name of a shipped recipe.")]
 Dtype = Literal["float32", "bfloat16", "float16"]
 Overrides = Annotated[
     list[str] | None,
-    typer.Argument(help="Changes to the recipe, such as optimizer.lr=3e-5.", metavar="[a.b=c ...]"),
+    Argument(help="Changes to the recipe, such as optimizer.lr=3e-5.", metavar="[a.b=c ...]"),
 ]
 
 
 def quickstart(
-    out: Annotated[Path, typer.Option(help="Where the shards, the recipe and the run go.")] = Path(
+    out: Annotated[Path, Option(help="Where the shards, the recipe and the run go.")] = Path(
         "runs/quickstart"
     ),
     data: Annotated[
         list[str] | None,
-        typer.Option(
-            help="Your text: a file or a folder; repeat for more. The default is Python's help topics."
-        ),
+        Option(help="Your text: a file or a folder; repeat for more. The default is Python's help topics."),
     ] = None,
-    model: Annotated[str, typer.Option(help="A hub name or a folder.")] = "HuggingFaceTB/SmolLM2-135M",
+    model: Annotated[str, Option(help="A hub name or a folder.")] = "HuggingFaceTB/SmolLM2-135M",
 ) -> None:
     """Continue pretraining a small model with APEX, in minutes on a CPU."""
     from apex_composer.workflows.quickstart import quickstart
@@ -36,15 +36,15 @@ def plan(
     recipe: RecipeArgument,
     overrides: Overrides = None,
     gpus: Annotated[
-        int | None, typer.Option(min=0, help="GPUs in all; 0 is one CPU. The default is this machine's.")
+        int | None, Option(min=0, help="GPUs in all; 0 is one CPU. The default is this machine's.")
     ] = None,
-    mfu: Annotated[float, typer.Option(min=0.001, max=1, help="The share of peak FLOPs to assume.")] = 0.4,
+    mfu: Annotated[float, Option(min=0.001, max=1, help="The share of peak FLOPs to assume.")] = 0.4,
     tflops: Annotated[
-        float, typer.Option(min=0.001, help="A GPU's peak; the default is an H100's in bf16.")
+        float, Option(min=0.001, help="A GPU's peak; the default is an H100's in bf16.")
     ] = 989.0,
-    gpu_memory: Annotated[float, typer.Option(min=0.001, help="A GPU's memory in GB.")] = 80.0,
-    gpus_per_node: Annotated[int, typer.Option(min=1, help="The GPUs that `hsdp` shards over.")] = 8,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    gpu_memory: Annotated[float, Option(min=0.001, help="A GPU's memory in GB.")] = 80.0,
+    gpus_per_node: Annotated[int, Option(min=1, help="The GPUs that `hsdp` shards over.")] = 8,
+    as_json: AsJson = False,
 ) -> None:
     """Check a recipe, and say what it will do and need, without loading weights."""
     from apex_composer.runs.recipe.loading import read_draft
@@ -70,9 +70,9 @@ def train(recipe: RecipeArgument, overrides: Overrides = None) -> None:
 
 
 def export(
-    checkpoint: Annotated[str, typer.Argument(help="A checkpoint, or a run for its newest; local or s3://.")],
-    out: Annotated[Path, typer.Option(help="A new folder for the model.")],
-    dtype: Annotated[Dtype | None, typer.Option(help="The default is the run's `export_dtype`.")] = None,
+    checkpoint: Annotated[str, Argument(help="A checkpoint, or a run for its newest; local or s3://.")],
+    out: Annotated[Path, Option(help="A new folder for the model.")],
+    dtype: Annotated[Dtype | None, Option(help="The default is the run's `export_dtype`.")] = None,
 ) -> None:
     """Turn any checkpoint into a plain Hugging Face folder.
 

@@ -1,7 +1,6 @@
 """The `extend-vocab` command."""
 
 import json
-from dataclasses import asdict
 from typing import Annotated
 
 from typer import Argument, Option
@@ -49,4 +48,4 @@ def extend_vocab(
         encoding=encoding,
         skip_bad=skip_bad,
     )
-    print(json.dumps(asdict(result)) if as_json else extend_vocab.render(result))
+    print(json.dumps(result) if as_json else extend_vocab.render(result))

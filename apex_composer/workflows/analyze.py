@@ -2,7 +2,6 @@
 
 import gc
 from collections.abc import Sequence
-from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -10,7 +9,7 @@ from apex_composer.data.read.documents import ReadOptions
 from apex_composer.data.read.progress import progress_bar
 from apex_composer.errors import UserError
 from apex_composer.evaluation.activations import PASSES, studied_sites, study
-from apex_composer.evaluation.held_out import HeldOut, open_held_out
+from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.report.results import FORMAT_VERSION
 from apex_composer.report.tables import layer_table, masking_table, spread_table
 from apex_composer.workflows.models import Subject, opened
@@ -29,9 +28,7 @@ def analyze(
     dtype: str | None,
 ) -> dict[str, Any]:
     """Study each model's activations on `data`. All models and the data are checked before any weights load."""
-    open_rows = partial(
-        open_held_out, [data], seq_len=seq_len, max_rows=max_rows, options=options, dtype=dtype
-    )
+    reading = {"seq_len": seq_len, "max_rows": max_rows, "options": options, "dtype": dtype}
     with opened(models) as subjects:
         sets = []
         for subject in subjects:
@@ -39,8 +36,7 @@ def analyze(
                 studied_sites(subject.source.config)
             except ValueError as error:
                 raise UserError(f"{subject.name}: {error}") from None
-            context = min(DEFAULT_SEQ_LEN, subject.source.config.max_position_embeddings)
-            sets.append(open_rows(subject.source.tokenizer, default_seq_len=context))
+            sets.append(subject.open_rows([data], DEFAULT_SEQ_LEN, **reading))
         results = [_study(subject, rows, max_rows) for subject, rows in zip(subjects, sets, strict=True)]
     settings = {"data": data, "seq_len": seq_len, "max_rows": max_rows}
     settings |= {"text_field": options.text_field, "encoding": options.encoding}

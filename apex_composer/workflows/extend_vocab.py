@@ -4,8 +4,8 @@ import logging
 import os
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors import SafetensorError
@@ -39,22 +39,6 @@ log = logging.getLogger(__name__)
 NOTABLE_SHARE_KEPT_APART = 0.01
 
 
-@dataclass(frozen=True)
-class Extension:
-    """What was added, and how many tokens the held-out text takes without and with it."""
-
-    out: str
-    first_new_id: int
-    new_tokens: int
-    new_parameters: int
-    learnt_from_chars: int
-    capped: bool
-    bad_records: int
-    held_out_chars: int
-    held_out_tokens_before: int
-    held_out_tokens_after: int
-
-
 def extend_vocab(
     model: str,
     inputs: Sequence[str],
@@ -68,8 +52,11 @@ def extend_vocab(
     format: str | None = None,
     encoding: str | None = None,
     skip_bad: bool = False,
-) -> Extension:
-    """Write `model` to `out` with `tokens` more tokens. The weights load only after every check has passed."""
+) -> dict[str, Any]:
+    """Write `model` to `out` with `tokens` more tokens. The weights load only after every check has passed.
+
+    Return what was added, and how many tokens the held-out text takes without and with it.
+    """
     _empty_folder(out)
     options = ReadOptions(text_field or "text", encoding=encoding)
     found = find_inputs(inputs, format=format)
@@ -112,18 +99,18 @@ def extend_vocab(
     except (OSError, SafetensorError) as error:
         cause = getattr(error, "strerror", None) or error
         raise UserError(f"Cannot write {out}: {cause}. Make room or choose another --out.") from None
-    return Extension(
-        out=out,
-        first_new_id=first,
-        new_tokens=len(learnt.tokens),
-        new_parameters=weights.num_parameters() - parameters,
-        learnt_from_chars=sum(map(len, sample.learn)),
-        capped=sample.capped,
-        bad_records=sample.bad_records,
-        held_out_chars=sum(map(len, sample.held_out)),
-        held_out_tokens_before=merges.count_tokens(old, sample.held_out),
-        held_out_tokens_after=merges.count_tokens(new, sample.held_out),
-    )
+    return {
+        "out": out,
+        "first_new_id": first,
+        "new_tokens": len(learnt.tokens),
+        "new_parameters": weights.num_parameters() - parameters,
+        "learnt_from_chars": sum(map(len, sample.learn)),
+        "capped": sample.capped,
+        "bad_records": sample.bad_records,
+        "held_out_chars": sum(map(len, sample.held_out)),
+        "held_out_tokens_before": merges.count_tokens(old, sample.held_out),
+        "held_out_tokens_after": merges.count_tokens(new, sample.held_out),
+    }
 
 
 def _empty_folder(out: str) -> Path:
@@ -181,15 +168,15 @@ def _load_as_stored(name: str, config: PretrainedConfig) -> PreTrainedModel:
     return model
 
 
-def render(result: Extension) -> str:
-    before, after = result.held_out_tokens_before, result.held_out_tokens_after
+def render(result: dict[str, Any]) -> str:
+    before, after = result["held_out_tokens_before"], result["held_out_tokens_after"]
     lines = [
-        f"Wrote {printable(result.out)}, with {result.new_tokens:,} new tokens from id {result.first_new_id:,} "
-        f"on and {result.new_parameters:,} more parameters.",
-        f"They were learnt from {result.learnt_from_chars:,} characters"
-        + ("; the inputs have more, which a higher --max-chars would read." if result.capped else "."),
-        *([f"{result.bad_records:,} bad records were left out."] if result.bad_records else []),
-        f"{result.held_out_chars:,} other characters take {after:,} tokens in place of {before:,}: "
+        f"Wrote {printable(result['out'])}, with {result['new_tokens']:,} new tokens from id "
+        f"{result['first_new_id']:,} on and {result['new_parameters']:,} more parameters.",
+        f"They were learnt from {result['learnt_from_chars']:,} characters"
+        + ("; the inputs have more, which a higher --max-chars would read." if result["capped"] else "."),
+        *([f"{result['bad_records']:,} bad records were left out."] if result["bad_records"] else []),
+        f"{result['held_out_chars']:,} other characters take {after:,} tokens in place of {before:,}: "
         f"{1 - after / max(1, before):.1%} fewer.",
         "The model is worse until it has been trained on the new tokens. Convert your text with this folder as "
         "--tokenizer, and train from it.",

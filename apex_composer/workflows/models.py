@@ -12,6 +12,7 @@ import torch
 
 from apex_composer.compat.transformers import load_model
 from apex_composer.errors import UserError
+from apex_composer.evaluation.held_out import HeldOut, open_held_out
 from apex_composer.files.atomic import user_path
 from apex_composer.runs.checkpoints import INDEX, Checkpoint, CheckpointStore, find_checkpoint
 from apex_composer.runs.folder import CONFIG, RunFolder
@@ -39,6 +40,11 @@ class Subject:
         else:
             model = load_model(self.place, _dtype(), self.source.config)
         return model.to("cuda" if torch.cuda.is_available() else "cpu").eval()
+
+    def open_rows(self, data: Sequence[str], longest: int, **reading: Any) -> HeldOut:
+        """Call `open_held_out` for this model. By default, a row of text fills its context, up to `longest`."""
+        context = min(longest, getattr(self.source.config, "max_position_embeddings", longest))
+        return open_held_out(data, self.source.tokenizer, default_seq_len=context, **reading)
 
     def identity(self) -> str:
         """A key for cached results that changes when the weights do, and is found without reading them."""

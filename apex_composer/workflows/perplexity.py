@@ -7,7 +7,6 @@ from typing import Any
 from apex_composer.compat.transformers import keeps_documents_apart
 from apex_composer.data.read.progress import progress_bar
 from apex_composer.errors import printable
-from apex_composer.evaluation.held_out import open_held_out
 from apex_composer.evaluation.perplexity import evaluate, logits_by_document
 from apex_composer.workflows.models import opened
 
@@ -19,11 +18,7 @@ def measure(
 ) -> dict[str, Any]:
     """Measure a model, run or checkpoint on `data`, which `open_held_out` opens with the options in `reading`."""
     with opened([model]) as [subject]:
-        context = min(
-            DEFAULT_SEQ_LEN, getattr(subject.source.config, "max_position_embeddings", DEFAULT_SEQ_LEN)
-        )
-        tokenizer = subject.source.tokenizer
-        held_out = open_held_out(data, tokenizer, default_seq_len=context, max_rows=max_rows, **reading)
+        held_out = subject.open_rows(data, DEFAULT_SEQ_LEN, max_rows=max_rows, **reading)
         loaded = subject.load()  # last, so that bad data is refused quickly
     logits_of = None if keeps_documents_apart(loaded) else partial(logits_by_document, loaded)
     total = sum(min(len(rows), max_rows or len(rows)) for rows in held_out.domains.values())

@@ -97,3 +97,12 @@ def test_a_damaged_or_newer_folder_is_refused(tmp_path, model_dir, cli, name, ch
     save(out / name, change((out / name).read_bytes()))
     ending = cli("inspect", out)
     assert ending.code == 2 and message in ending.err
+
+
+@pytest.mark.parametrize(
+    ("flag", "value"), [("--seq-len", 1), ("--workers", 0), ("--val-tokens", -1), ("--format", "xml")]
+)
+def test_an_impossible_value_is_refused_and_nothing_is_written(tmp_path, model_dir, cli, flag, value):
+    path, out = save(tmp_path / "a.txt", "word " * 50), tmp_path / "out"
+    result = cli("convert", path, "--tokenizer", model_dir, "--seq-len", 16, "--out", out, flag, value)
+    assert result.code == 2 and f"Invalid value for '{flag}'" in result.err and not out.exists()

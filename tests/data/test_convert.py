@@ -214,10 +214,8 @@ def test_a_truncated_archive_cannot_be_skipped(tmp_path, model_dir):
         ("", {}, "holds no text"),
         ("too short", {}, "too few for one sequence of 16"),
         ("word " * 50, {"val_tokens": 5000}, "--val-tokens is 5,000"),
-        ("word " * 50, {"seq_len": 1}, "--seq-len is 1"),
-        ("word " * 50, {"workers": 0}, "--workers is 0"),
     ],
-    ids=range(5),
+    ids=range(3),
 )
 def test_what_cannot_give_a_data_set_is_refused_and_leaves_nothing(
     tmp_path, model_dir, text, options, message

@@ -133,3 +133,8 @@ def test_the_scripts_run(tmp_path, model_dir, monkeypatch, capsys, script, more)
         runpy.run_path(str(SCRIPTS / script), run_name="__main__")
     assert not ending.value.code and "rows of 8 tokens" in capsys.readouterr().out
     assert texts_in(tmp_path / "out" / "train")
+
+
+def test_a_draw_of_no_tokens_is_refused(tmp_path):
+    with pytest.raises(UserError, match="--tokens is 0, and must be at least 1"):
+        convert_redpajama([str(tmp_path)], out=tmp_path / "out", tokens=0)

@@ -54,7 +54,7 @@ def test_old_tokens_keep_their_logits_and_new_rows_start_from_their_pieces(exten
     new, report = AutoModelForCausalLM.from_pretrained(case.out, output_loading_info=True)
     assert not any(report.values()) and new.config.vocab_size == rows
     assert (new.lm_head.weight is new.model.embed_tokens.weight) == (kind in ("byte-level", "qwen2"))
-    assert case.result.new_parameters == new.num_parameters() - old.num_parameters()
+    assert case.result["new_parameters"] == new.num_parameters() - old.num_parameters()
     ids = random_ids(8)
     assert_close(new(ids).logits[..., : case.first], old(ids).logits[..., : case.first], atol=1e-6, rtol=0)
 

@@ -136,5 +136,4 @@ def write_joint_index(folder: Path, packers: list[Packer]) -> None:
 
 
 def _write_index(folder: Path, shards: list[dict[str, Any]]) -> None:
-    index = json.dumps({"version": 2, "shards": shards}, sort_keys=True)
-    atomic.write_bytes(folder / INDEX, index.encode())
+    atomic.write_text(folder / INDEX, json.dumps({"version": 2, "shards": shards}, sort_keys=True))

@@ -70,7 +70,8 @@ def convert(
     The same call resumes an interrupted conversion, and does nothing to a finished one. With neither `text_field`
     nor `chat`, the first records show whether the input is text or chat.
     """
-    _check_arguments(out, seq_len, val_tokens, workers, draw)
+    if storage.is_remote(str(out)):
+        raise UserError(f"--out {out}: convert into a local folder, then copy that with `aws s3 sync`.")
     out = atomic.user_path(out)
     found = inputs if isinstance(inputs, Inputs) else find_inputs(inputs, format=format, outside=out)
     sources = found.sources
@@ -128,17 +129,6 @@ def convert(
     return result
 
 
-def _check_arguments(
-    out: str | Path, seq_len: int, val_tokens: int | None, workers: int | None, draw: Draw | None
-) -> None:
-    limits = [("--seq-len", seq_len, 2), ("--val-tokens", val_tokens, 0), ("--workers", workers, 1)]
-    for flag, value, least in [*limits, ("--tokens", draw.tokens if draw else None, 1)]:
-        if value is not None and value < least:
-            raise UserError(f"{flag} is {value}, and must be at least {least}.")
-    if storage.is_remote(str(out)):
-        raise UserError(f"--out {out}: convert into a local folder, then copy that with `aws s3 sync`.")
-
-
 def _domain_tokens(
     draw: Draw, sources: Sequence[Source], options: ReadOptions, val_tokens: int | None
 ) -> Mapping[str, float]:
@@ -160,16 +150,14 @@ def _inputs_digest(sources: Sequence[Source]) -> str:
 
 def _finished_conversion(out: Path, settings: str, inputs: str) -> Manifest | None:
     found = manifest.read_manifest(str(out))
-    if found and (found.settings_digest, found.inputs_digest) != (settings, inputs):
-        what = (
-            "other inputs"
-            if found.settings_digest == settings
-            else "another tokenizer, length or other settings"
-        )
+    if found is None:
+        return None
+    if (found.settings_digest, found.inputs_digest) != (settings, inputs):
+        same_settings = found.settings_digest == settings
+        what = "other inputs" if same_settings else "another tokenizer, length or other settings"
         raise UserError(f"{out} holds a conversion with {what}. Choose another --out, or delete that folder.")
-    if found:
-        open_folder(str(out), None)  # raises if the folder has lost shards
-        shutil.rmtree(out / manifest.WORK_FOLDER, ignore_errors=True)
+    open_folder(str(out), None)  # raises if the folder has lost shards
+    shutil.rmtree(out / manifest.WORK_FOLDER, ignore_errors=True)
     return found
 
 
@@ -242,10 +230,8 @@ def _write_manifest(journal: Journal, result: Manifest, draw: Draw | None) -> No
     writers = [journal.domains[name] for name in result.domains]
     write_joint_index(journal.out / "train", [writer.train for writer in writers])
     write_joint_index(journal.out / "val", [writer.val for writer in writers])
-    atomic.write_bytes(journal.out / manifest.TOKENIZER_FILE, journal.encoder.backend.to_str().encode())
-    atomic.write_bytes(
-        journal.out / manifest.FILE, json.dumps(result.model_dump(), indent=1).encode() + b"\n"
-    )
+    atomic.write_text(journal.out / manifest.TOKENIZER_FILE, journal.encoder.backend.to_str())
+    atomic.write_text(journal.out / manifest.FILE, json.dumps(result.model_dump(), indent=1) + "\n")
     shutil.rmtree(journal.work, ignore_errors=True)
 
 

@@ -39,6 +39,8 @@ def convert_redpajama(
     """Convert `tokens` tokens drawn by the published shares, or everything. `options` go to `convert`."""
     if unknown := sorted(set(without) - set(SHARES)):
         raise UserError(f"--without {unknown[0]}: the domains are {', '.join(SHARES)}.")
+    if tokens is not None and tokens < 1:
+        raise UserError(f"--tokens is {tokens}, and must be at least 1.")
     shares = {name: share for name, share in SHARES.items() if name not in without}
     found = find_inputs(inputs, outside=user_path(out))
     data = [source for source in found.sources if source.format != "text"]

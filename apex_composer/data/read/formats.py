@@ -94,10 +94,8 @@ def delimited(file: TextIO, columns: Sequence[str]) -> Records:
             return
         except csv.Error as error:
             if delimiter != "\t" or len(consumed) > 1:
-                yield (
-                    number + 1,
-                    BadRecord(f"a quoted cell is not closed properly ({error})", len(consumed) > 1),
-                )
+                problem = f"a quoted cell is not closed properly ({error})"
+                yield number + 1, BadRecord(problem, fatal=len(consumed) > 1)
                 continue
             cells = (consumed[0] or "").rstrip("\n").split("\t")  # TSV is often written with no quoting
         if None in consumed:

@@ -52,8 +52,6 @@ def find_inputs(
     arguments: Sequence[str], *, format: str | None = None, outside: Path | None = None
 ) -> Inputs:
     """Expand arguments of the form `[DOMAIN=]file|folder|glob|URL|@list|hf:NAME`, skipping the folder `outside`."""
-    if format is not None and f".{format}" not in FORMATS:
-        raise UserError(f"--format {format}: choose from text, jsonl, json, csv, tsv, parquet and arrow.")
     forced = FORMATS[f".{format}"] if format else None
     inputs, seen = Inputs(), set()
     for argument in map(str, arguments):

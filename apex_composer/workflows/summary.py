@@ -1,7 +1,7 @@
 """What a folder of shards holds, for `convert` and `inspect` to print."""
 
 import json
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Sized
 from itertools import groupby
 from typing import Any
 
@@ -15,6 +15,7 @@ from apex_composer.data.shards.rows import Row
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError, printable
 from apex_composer.files import storage
+from apex_composer.report.tables import Table
 
 SAMPLE_CHARS = 240
 SAMPLE_SPANS = 8
@@ -70,7 +71,7 @@ def render(facts: dict[str, Any]) -> str:
         )
         lines.append(f"Chat, rendered with {chat['template_name']}; {packing}.")
     columns = _CHAT_COLUMNS if chat else _TEXT_COLUMNS if tokenizer else _FOREIGN_COLUMNS
-    lines += ["", *_table(_counts(facts["domains"], columns))]
+    lines += _counts(facts["domains"], columns).as_text().split("\n")
     notes = [f"Skipped {facts['empty_records']:,} empty records."] if facts.get("empty_records") else []
     if dropped := sum(domain.get("documents_dropped", 0) for domain in facts["domains"].values()):
         notes.append(
@@ -133,21 +134,10 @@ def _foreign_facts(folder: Folder) -> dict[str, Any]:
     }
 
 
-def _counts(domains: dict[str, Any], columns: dict[str, list[str]]) -> Iterator[list[str]]:
-    yield ["domain", "share", *columns]
-    rows = sum(domain["train"]["rows"] for domain in domains.values())
+def _counts(domains: dict[str, Any], columns: dict[str, list[str]]) -> Table:
+    rows, lines = sum(domain["train"]["rows"] for domain in domains.values()), []
     for name, domain in domains.items():
         share = domain["train"]["rows"] / rows if domain.get("share") is None else domain["share"]
         counts = (sum(lookup(domain, key) for key in keys) for keys in columns.values())
-        yield [name, f"{share:.1%}", *(f"{count:,}" for count in counts)]
-
-
-def _table(rows: Iterator[Sequence[str]]) -> list[str]:
-    cells = list(rows)
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return [
-        "  ".join(
-            [row[0].ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=True))]
-        )
-        for row in cells
-    ]
+        lines.append([name, f"{share:.1%}", *(f"{count:,}" for count in counts)])
+    return Table("", ["domain", "share", *columns], lines)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch.utils.data import Subset
 
 from apex_composer.data.load.batches import NO_LOSS, collate, rank_shares
@@ -22,6 +21,7 @@ from apex_composer.data.shards.rows import Rows
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from apex_composer.evaluation.held_out import HeldOut
+from apex_composer.method.mechanics.shards import rank_and_count
 from apex_composer.runs.recipe.data_keys import RESERVED, DataConfig, Shards
 from apex_composer.training.microbatches import Layout, with_documents
 
@@ -62,7 +62,7 @@ class Corpus:
 
     def train_loader(self, *, global_batch_size: int, seed: int, pinned: bool = False) -> TrainLoader:
         """Return the loader of this rank's part of each global batch, in pinned memory if `pinned` is set."""
-        rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+        rank, ranks = rank_and_count()
         return TrainLoader(
             [(part.source, part.rows) for part in self.parts.values()],
             global_batch_size=global_batch_size,

@@ -21,9 +21,6 @@ from apex_composer.runs.recipe.timeline import Timeline
 if TYPE_CHECKING:
     from composer import Algorithm
 
-# Takes a number of rows, draws a seeded sample of the training data, and returns this rank's batches of it.
-Sampler = Callable[[int], Any]
-
 
 @dataclass(frozen=True)
 class Method:
@@ -33,12 +30,11 @@ class Method:
     attach: Callable[[Any, nn.Module, int, bool], str | None] = lambda keys, model, seed, fresh: None
     # Merges those parameters into the plain weights of any part of the model, without changing its outputs.
     merge: Callable[[nn.Module], object] = lambda module: None
-    algorithm: Callable[[Any, Timeline, Sampler], "Algorithm | None"] = lambda keys, timeline, sample: None
+    # Takes the `method` section, the timeline, and this rank's batches to assess on, if the run has any.
+    algorithm: Callable[[Any, Timeline, Any], "Algorithm | None"] = lambda keys, timeline, assess_data: None
     algorithm_attaches: bool = False
     needs_sites: bool = True  # whether it must find the model's attention heads and FFN channels
-    trains_slices: Literal["never", "under a budget", "always"] = (
-        "never"  # fp8 cannot train slices of a weight
-    )
+    trains_slices: Literal["never", "under a budget", "always"] = "never"  # fp8 cannot train slices
 
 
 def _apex_options(keys: Apex) -> dict[str, Any]:
@@ -50,11 +46,10 @@ def _attach_apex(keys: Apex, model: nn.Module, seed: int, fresh: bool) -> str | 
     return f"K is lowered from {keys.k:.2%} to {k:.2%} to fit the budget" if k != keys.k else None
 
 
-def _apex(keys: Apex, timeline: Timeline, sample: Sampler) -> "Algorithm":
+def _apex(keys: Apex, timeline: Timeline, assess_data: Any) -> "Algorithm":
     from apex_composer.algorithms.apex import APEX
 
     start, *boundaries, _ = (f"{batch}ba" for batch in timeline.stage_edges)
-    assess_data = sample(timeline.assess_rows) if timeline.assess_rows else None
     return APEX(boundaries=boundaries, start=start, assess_data=assess_data, **_apex_options(keys))
 
 
@@ -62,7 +57,7 @@ def _attach_adapters(keys: Any, model: nn.Module, seed: int, fresh: bool) -> str
     return f"rank {attach_adapters(model, keys.name, keys.trainable, keys.alpha, seed, fresh=fresh)}"
 
 
-def _relora(keys: Any, timeline: Timeline, sample: Sampler) -> "Algorithm":
+def _relora(keys: Any, timeline: Timeline, assess_data: Any) -> "Algorithm":
     from apex_composer.algorithms.baselines.relora import ReLoRA
 
     return ReLoRA(timeline.stage_edges)
@@ -73,13 +68,13 @@ def _attach_slices(keys: Any, model: nn.Module, seed: int, fresh: bool) -> None:
         attach_random_slices(model, keys.trainable, seed, columns_only=keys.name == "s2ft")
 
 
-def _mask(keys: Any, timeline: Timeline, sample: Sampler) -> "Algorithm":
+def _mask(keys: Any, timeline: Timeline, assess_data: Any) -> "Algorithm":
     from apex_composer.algorithms.baselines.masking import GradientMask
 
     return GradientMask(keys.trainable, by_size=keys.name == "gmt")
 
 
-def _regulariser(keys: Any, timeline: Timeline, sample: Sampler) -> "Algorithm":
+def _regulariser(keys: Any, timeline: Timeline, assess_data: Any) -> "Algorithm":
     from apex_composer.algorithms.baselines.regulariser import ActivationRegulariser
 
     return ActivationRegulariser(keys.strength)

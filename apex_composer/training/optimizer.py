@@ -25,7 +25,7 @@ def _matrices(model: nn.Module, settings: Optimizer) -> list[nn.Parameter]:
 
 
 def build_optimizer(model: nn.Module, settings: Optimizer) -> torch.optim.Optimizer:
-    """The recipe's optimizer, with no decay on norms and biases. AdamW is torch's, which scales decay by the rate."""
+    """The recipe's optimizer, with no decay on norms and biases."""
     matrices = set(_matrices(model, settings))
     scaled = set(outer_weights(model) if settings.embedding_lr_scale != 1 else ())
     groups: dict[tuple[bool, bool, bool], dict[str, Any]] = {}
@@ -37,7 +37,7 @@ def build_optimizer(model: nn.Module, settings: Optimizer) -> torch.optim.Optimi
         group = groups.setdefault((p.ndim >= 2, p in matrices, p in scaled), {"params": [], **options})
         group["params"].append(p)
     betas = (settings.betas[0], settings.betas[1])
-    if settings.name == "adamw":
+    if settings.name == "adamw":  # Composer's AdamW would not scale the decay by the rate.
         return torch.optim.AdamW(list(groups.values()), settings.lr, betas, settings.eps, fused=True)
     return MatrixOptimizer(groups.values(), settings.name, settings.lr, betas, settings.eps)
 

@@ -32,11 +32,7 @@ def process_group(recipe: Recipe) -> Iterator[None]:
 
 
 def torch_device() -> torch.device:
-    return (
-        torch.device("cuda", torch.cuda.current_device())
-        if torch.cuda.is_available()
-        else torch.device("cpu")
-    )
+    return torch.device(f"cuda:{torch.cuda.current_device()}" if torch.cuda.is_available() else "cpu")
 
 
 def find_hardware(recipe: Recipe) -> Hardware:

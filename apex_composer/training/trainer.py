@@ -4,12 +4,12 @@ import logging
 import shutil
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 
 from composer import Algorithm, Callback, DataSpec, Trainer
 from composer.utils import dist
 from transformers import PreTrainedModel
 
+from apex_composer.algorithms.apex import APEX
 from apex_composer.compat.composer import closing_trainer, without_tf32
 from apex_composer.compat.transformers import mend_rope_after_meta
 from apex_composer.errors import UserError
@@ -22,7 +22,6 @@ from apex_composer.training.attention.choice import choose_attention
 from apex_composer.training.attention.leaks import LeakWarning
 from apex_composer.training.callbacks.held_out import HeldOutLoss
 from apex_composer.training.callbacks.loggers import build_loggers
-from apex_composer.training.callbacks.progress import ProgressDisplay
 from apex_composer.training.callbacks.records import Records
 from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.callbacks.stopping import StopRequest
@@ -91,8 +90,9 @@ def _run_trainer(job: Job, folder: RunFolder, stop: StopRequest, compiling: bool
     model = _load_model(job, compiling)
     optimizer = build_optimizer(model, recipe.optimizer)
     algorithm = _build_algorithm(job)
-    kept = job.size.kept_between_microbatches(hardware, timeline.seq_len)
-    placement = Placement(model, optimizer, algorithm, hardware, kept)
+    if isinstance(algorithm, APEX):  # its budget decides what is frozen, before anything goes to the GPU
+        algorithm.attach_early(model, optimizer, recipe.seed)
+    placement = Placement(model, hardware, job.size.kept_between_microbatches(hardware, timeline.seq_len))
     steps = Steps(timeline)
     stateful = {"steps": steps, **({"method": algorithm} if algorithm else {})}
     saver = Saver(model, job.source, stateful, timeline, folder, stop)
@@ -107,7 +107,7 @@ def _run_trainer(job: Job, folder: RunFolder, stop: StopRequest, compiling: bool
             optimizers=optimizer,
             algorithms=algorithm,
             # The saver comes last, so that a checkpoint has the logs of its own batch.
-            callbacks=[placement, steps, *_monitors(job, model, steps, folder), saver],
+            callbacks=[placement, steps, *_monitors(job, model, steps), saver],
             loggers=loggers,
             train_dataloader=DataSpec(loader, split_batch=layout.split, get_num_tokens_in_batch=count_tokens),
             spin_dataloaders=False,
@@ -141,14 +141,9 @@ def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
     start, recipe, hardware, config = job.start, job.start.recipe, job.hardware, job.source.config
     attention = choose_attention(hardware, config, job.corpus.layout, torch_device(), compiling=compiling)
     log.info(
-        "Training %s with %s for %d batches of %d x %d tokens on %s%s. Attention: %s.",
-        *(recipe.model.name_or_path, recipe.method.name, job.timeline.total, recipe.global_train_batch_size),
-        *(
-            job.timeline.seq_len,
-            hardware.describe(),
-            ", compiled" if compiling else "",
-            attention.description,
-        ),
+        f"Training {recipe.model.name_or_path} with {recipe.method.name} for {job.timeline.total} batches of "
+        f"{recipe.global_train_batch_size} x {job.timeline.seq_len} tokens on {hardware.describe()}"
+        f"{', compiled' if compiling else ''}. Attention: {attention.description}."
     )
     if (share := job.size.trainable / job.size.model) < 1:
         log.info("%.2f%% of the parameters train (%s).", 100 * share, job.size.note or recipe.method.name)
@@ -164,18 +159,21 @@ def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
 
 
 def _build_algorithm(job: Job) -> Algorithm | None:
-    recipe, ranks = job.start.recipe, {"rank": dist.get_global_rank(), "world_size": job.hardware.ranks}
-    sample = partial(job.corpus.assess_batches, seed=recipe.seed, batch_size=job.hardware.eval_batch, **ranks)
-    return METHODS[recipe.method.name].algorithm(recipe.method, job.timeline, lambda rows: sample(rows=rows))
+    recipe, assess_data = job.start.recipe, None
+    if rows := job.timeline.assess_rows:
+        rank, ranks = dist.get_global_rank(), job.hardware.ranks
+        assess_data = job.corpus.assess_batches(
+            rows=rows, seed=recipe.seed, batch_size=job.hardware.eval_batch, rank=rank, world_size=ranks
+        )
+    return METHODS[recipe.method.name].algorithm(recipe.method, job.timeline, assess_data)
 
 
-def _monitors(job: Job, model: PreTrainedModel, steps: Steps, folder: RunFolder) -> list[Callback]:
+def _monitors(job: Job, model: PreTrainedModel, steps: Steps) -> list[Callback]:
     """The callbacks that measure and log the run without changing it."""
     timeline, corpus = job.timeline, job.corpus
-    display = ProgressDisplay(timeline.total, timeline.recipe.progress_bar)
-    monitors: list[Callback] = [Records(folder, steps, job.size.flops_a_token(timeline.seq_len), display)]
+    monitors: list[Callback] = [Records(timeline, steps, job.size.flops_a_token(timeline.seq_len))]
     if corpus.layout.documents and not job.size.recurrent:  # The checks have warned of recurrent layers.
         monitors.append(LeakWarning(model, bf16=job.hardware.bf16))
     if corpus.held_out:
-        monitors.append(HeldOutLoss(model, corpus.held_out, job.hardware.eval_batch, timeline, folder))
+        monitors.append(HeldOutLoss(model, corpus.held_out, job.hardware.eval_batch, timeline))
     return monitors

@@ -1,6 +1,7 @@
 """Workarounds for torch's distributed packages."""
 
 import errno
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache, wraps
@@ -11,8 +12,6 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.checkpoint import CheckpointException
 from torch.distributed.fsdp._fully_shard._fsdp_param_group import FSDPParamGroup
-
-from apex_composer.compat.torch.checkpoint import hide_save_warnings
 
 # The next three workarounds are for the pinned stack, and do nothing on a torch that has fixed these faults.
 _TORCH_IS_FIXED = torch.__version__ >= "2.11"  # torch's own type of string, which compares as a version
@@ -96,8 +95,13 @@ def plain_checkpoint_errors() -> Iterator[None]:
     """Around `dcp.save` and `dcp.load`: raise a failed write as the OSError that it was, on every rank.
 
     It arrives in a BaseException, and from torch's zip writer as a RuntimeError that has lost its errno.
+
+    This also hides their warnings of their own use of TypedStorage, and of being in a single process. The filter
+    outlasts the block, for the sake of a saving thread: `warnings.catch_warnings` would swap all threads' filters.
     """
-    hide_save_warnings()
+    warnings.filterwarnings(
+        "ignore", "torch.distributed is (disabled|unavailable)|TypedStorage is deprecated"
+    )
     try:
         yield
     except CheckpointException as failure:

@@ -53,11 +53,10 @@ def choose_attention(
     kernel, reason = None, f"transformers has no flash-attn for `{config.model_type}`"
     if supports(config, "flash_attn"):
         kernel, reason = fastest([kernels.FLASH_ATTN], trial)
-    if kernel is None:
-        _refuse_if_asked_for(wanted, reason)
-    return (
-        Choice(_FLASH_ATTN, f"{_FLASH_ATTN} ({reason})") if kernel else _transformers_default(config, reason)
-    )
+    if kernel:
+        return Choice(_FLASH_ATTN, f"{_FLASH_ATTN} ({reason})")
+    _refuse_if_asked_for(wanted, reason)
+    return _transformers_default(config, reason)
 
 
 def _transformers_default(config: Any, reason: str) -> Choice:

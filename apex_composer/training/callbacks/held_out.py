@@ -11,9 +11,9 @@ from transformers import PreTrainedModel
 
 from apex_composer.evaluation.perplexity import evaluate
 from apex_composer.method.mechanics.shards import reshard
-from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.pooling import pooled
 from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.runs.start import folder_of
 from apex_composer.training.model.composer_model import logits_of_host_batch
 from apex_composer.training.ranks import is_first
 
@@ -23,11 +23,9 @@ log = logging.getLogger(__name__)
 class HeldOutLoss(Callback):
     """Measures and logs the held-out loss. Composer's evaluators would pad the last batch and count the padding."""
 
-    def __init__(
-        self, model: PreTrainedModel, held_out: Any, batch_size: int, timeline: Timeline, folder: RunFolder
-    ) -> None:
-        self._model, self._held_out, self._batch_size, self._folder = model, held_out, batch_size, folder
-        recipe = timeline.recipe
+    def __init__(self, model: PreTrainedModel, held_out: Any, batch_size: int, timeline: Timeline) -> None:
+        self._model, self._held_out, self._batch_size = model, held_out, batch_size
+        recipe, self._folder = timeline.recipe, folder_of(timeline.recipe)
         self._interval, self._last = timeline.batches(recipe.eval_interval), timeline.total
         subset = recipe.eval_subset_num_batches
         self._max_rows = subset * recipe.global_train_batch_size if subset else None

@@ -12,7 +12,8 @@ from composer import Callback, Logger, State
 from composer.callbacks.speed_monitor import get_gpu_flops_available
 from composer.utils import dist
 
-from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.runs.start import folder_of
 from apex_composer.training.callbacks.progress import ProgressDisplay
 from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.ranks import is_first
@@ -32,10 +33,9 @@ def is_spike(loss: float, recent: Sequence[float]) -> bool:
 
 
 class Records(Callback):
-    def __init__(
-        self, folder: RunFolder, steps: Steps, flops_a_token: float, display: ProgressDisplay
-    ) -> None:
-        self._folder, self._steps, self._flops_a_token, self._display = folder, steps, flops_a_token, display
+    def __init__(self, timeline: Timeline, steps: Steps, flops_a_token: float) -> None:
+        self._folder, self._steps, self._flops_a_token = folder_of(timeline.recipe), steps, flops_a_token
+        self._display = ProgressDisplay(timeline.total, timeline.recipe.progress_bar)
 
     def fit_start(self, state: State, logger: Logger) -> None:
         self._peak_flops = get_gpu_flops_available(state) * dist.get_world_size()

@@ -26,7 +26,6 @@ class Steps(Callback):
 
     def __init__(self, timeline: Timeline) -> None:
         self._timeline, self._recipe = timeline, timeline.recipe
-        self._to_skip = frozenset(self._recipe.skip_batches)
         self._bad_in_a_row = 0
         self.lr = self.grad_norm = math.nan
         self.skipped: str | None = None
@@ -60,7 +59,7 @@ class Steps(Callback):
         dist.all_reduce(self._losses)
         self.grad_norm, losses = torch.stack([norm, self._losses]).tolist()
         batch = state.timestamp.batch.value + 1
-        if batch in self._to_skip:
+        if batch in self._recipe.skip_batches:
             self.skipped = "skip_batches"
         elif not math.isfinite(losses + self.grad_norm):
             self.skipped = f"non-finite {'gradient' if math.isfinite(losses) else 'loss'}"

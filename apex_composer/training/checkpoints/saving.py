@@ -18,7 +18,6 @@ from composer.utils import dist
 from torch.distributed.checkpoint import CheckpointException
 from transformers import PreTrainedModel
 
-from apex_composer.compat.torch.checkpoint import hide_save_warnings
 from apex_composer.compat.torch.distributed import plain_checkpoint_errors
 from apex_composer.errors import RunFailed, RunPaused, UserError
 from apex_composer.files.atomic import begin_folder, partial_path
@@ -82,7 +81,6 @@ class Saver(Callback):
         )
 
     def fit_start(self, state: State, logger: Logger) -> None:
-        hide_save_warnings()
         self._background = Background(self._recipe.dist_timeout)
         self._open = True
         self._saved_at = self._save_began = self._batch_began = time.monotonic()
@@ -146,7 +144,7 @@ class Saver(Callback):
 
     def _save(self, state: State) -> None:
         """Capture the checkpoint's contents as they are now, and start the background job that writes them."""
-        self._wait()  # first, so that the host never holds two copies
+        self._wait()  # first, so that the host never holds two copies and the thread's warnings are hidden
         self._save_began, background = time.monotonic(), self._background
         batch = state.timestamp.batch.value
         progress = {

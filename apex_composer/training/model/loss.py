@@ -37,9 +37,7 @@ def _eager_chunk_loss(logits: Tensor, targets: Tensor, transform: LogitTransform
 
 
 def _fused_chunk_loss(logits: Tensor, targets: Tensor, transform: LogitTransform) -> Tensor:
-    """`_eager_chunk_loss` for the compiler, which keeps fp32 in registers. A gather or scatter would split its
-    kernel.
-    """
+    """`_eager_chunk_loss` for the compiler to fuse in fp32 registers, which a gather or scatter would prevent."""
     wanted = torch.arange(logits.shape[1], device=logits.device) == targets[:, None]
     counted, exact = targets != NO_LOSS, transform(logits.float())
     normaliser, picked = exact.logsumexp(1), torch.where(wanted, exact, 0).sum(1)

@@ -4,14 +4,12 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
-from composer import Algorithm, Callback, Logger, State
+from composer import Callback, Logger, State
 from composer.utils.parallelism import FSDP2Config
 from torch import Tensor, nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor
-from torch.optim import Optimizer
 
-from apex_composer.algorithms.apex import APEX
 from apex_composer.compat.composer import frugal_sharding
 from apex_composer.compat.torch.distributed import (
     allow_narrow_frozen_weights,
@@ -33,18 +31,9 @@ class Placement(Callback):
     `restore_exact_weights`.
     """
 
-    def __init__(
-        self,
-        model: nn.Module,
-        optimizer: Optimizer,
-        algorithm: Algorithm | None,
-        hardware: Hardware,
-        kept: Kept,
-    ) -> None:
+    def __init__(self, model: nn.Module, hardware: Hardware, kept: Kept) -> None:
         self._model: Any = model
         self._hardware, self._kept = hardware, kept
-        if isinstance(algorithm, APEX):  # its budget decides what is frozen, before anything goes to the GPU
-            algorithm.attach_early(model, optimizer, hardware.recipe.seed)
         self._exact = narrow_frozen_weights(model) if hardware.bf16 else {}
         for block in (block for layer in decoder_layers(model) for block in layer.children()):
             if hardware.ranks > 1 and other_kind(block) == EXPERTS:

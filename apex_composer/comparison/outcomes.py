@@ -43,6 +43,10 @@ class Outcome:
     start: str = ""  # the recipe's `_START` keys; runs that share them must have the same `before`
     rounding: float = _ROUNDING  # of `before`
 
+    @property
+    def diverged(self) -> bool:
+        return self.after == DIVERGED
+
 
 def read_outcome(recipe: Recipe, identity: DataIdentity, yardstick: Yardstick) -> Outcome | None:
     """Read a run's outcome, or None if it has batches left. A diverged run counts as over, with infinite losses."""

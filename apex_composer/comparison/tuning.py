@@ -14,7 +14,6 @@ from apex_composer.comparison.grid import Cell, Contender, Grid
 from apex_composer.comparison.intervals import DECISIVE, UNTUNED, Interval, interval, verdict
 from apex_composer.comparison.outcomes import Outcome
 from apex_composer.comparison.rates import Curve, at_edge, next_rate, rounded, slack
-from apex_composer.comparison.yardstick import DIVERGED
 
 Outcomes = Mapping[Cell, Outcome]
 Row = tuple[float, ...]  # a rate for each method, so that none is tuned harder than another
@@ -44,7 +43,7 @@ class Search:
             few = self._shortlist()
             for seed in grid.seeds[1:]:
                 done = self._add([seed], few)
-                if done and any(outcomes[self._best(c, seed)].after == DIVERGED for c in grid.contenders):
+                if done and any(outcomes[self._best(c, seed)].diverged for c in grid.contenders):
                     self._add([seed], self.rows)
             self._seeds = grid.seeds
             self._refine()
@@ -144,7 +143,7 @@ class Search:
                 run.steady_hours
                 for seed in self._seeds
                 for cell in self._tried[each, seed].values()
-                if (run := self.outcomes[cell]).after != DIVERGED
+                if not (run := self.outcomes[cell]).diverged
             ]
             for each in (contender, self.grid.baseline)
         )

@@ -100,6 +100,5 @@ def _delayed_bar(*arguments: Any, **options: Any) -> Any:
     from tqdm import tqdm
 
     in_log = {"delay": 60, "mininterval": 60, "maxinterval": 60}
-    return tqdm(
-        *arguments, **{**options, **({"delay": 2, "leave": False} if sys.stderr.isatty() else in_log)}
-    )
+    options |= {"delay": 2, "leave": False} if sys.stderr.isatty() else in_log
+    return tqdm(*arguments, **options)

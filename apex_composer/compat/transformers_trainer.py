@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial, wraps
 from pathlib import Path
+from traceback import walk_stack
 from typing import Any
 from unittest.mock import patch
 
@@ -19,12 +20,10 @@ from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
 
 def trainer_being_built(args: Any) -> Any:
     """Find on the stack the `Trainer` with these `args` whose constructor is calling `on_init_end`, or None."""
-    frame = inspect.currentframe()
-    while frame is not None:
+    for frame, _ in walk_stack(inspect.currentframe()):
         owner = frame.f_locals.get("self")
         if isinstance(owner, Trainer) and getattr(owner, "args", None) is args:
             return owner
-        frame = frame.f_back
     return None
 
 

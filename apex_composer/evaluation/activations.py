@@ -1,8 +1,8 @@
 """The paper's studies of a plain model: how uneven its units are, what masking them costs, how alike its heads are."""
 
 import copy
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -24,6 +24,7 @@ PASSES = 3 + len(RANDOM_SEEDS)
 _CURVE_POINTS = 101
 
 OnRows = Callable[[int], None]
+Read = Callable[[Site, nn.Module, Tensor], Tensor | None]
 
 
 def studied_sites(config: Any) -> list[Site]:
@@ -31,19 +32,16 @@ def studied_sites(config: Any) -> list[Site]:
     return sites_without_kv(find_decoder(empty_model(copy.deepcopy(config), "meta")), SHARE)
 
 
-@contextmanager
-def _hooked(model: nn.Module, read: Callable[[Site, nn.Module, Tensor], Tensor | None]) -> Iterator[None]:
-    """Call `read` with each site's activation, (rows, tokens, features). A tensor that it returns replaces it."""
+def _measure(
+    model: nn.Module, held_out: HeldOut, max_rows: int, on_rows: OnRows, read: Read
+) -> dict[str, Any]:
+    """Evaluate while `read` gets each site's activation, (1, tokens, features), and may return a replacement."""
     decoder = find_decoder(model)
     with ExitStack() as hooks:
         for site in sites_without_kv(decoder, SHARE):
             hooks.enter_context(watch(probe(decoder, site), partial(read, site)))
-        yield
-
-
-def _measure(model: nn.Module, held_out: HeldOut, max_rows: int, on_rows: OnRows) -> dict[str, Any]:
-    # One row at a time: no padding is counted as activation.
-    return evaluate(model, held_out, batch_size=1, max_rows=max_rows, on_rows=on_rows)
+        # One row at a time: no padding is counted as activation.
+        return evaluate(model, held_out, batch_size=1, max_rows=max_rows, on_rows=on_rows)
 
 
 def energies(
@@ -57,8 +55,7 @@ def energies(
         sums[site] = by_unit(energy(activation), site.units).sum(0).double() + sums.get(site, 0)
         seen[site] = activation.shape[1] + seen.get(site, 0)
 
-    with _hooked(model, add):
-        plain = _measure(model, held_out, max_rows, on_rows)
+    plain = _measure(model, held_out, max_rows, on_rows, add)
     if not plain["tokens"]:
         raise UserError("The data has no token to predict. Give a longer text.")
     means = {site: total.cpu() / seen[site] for site, total in sums.items()}
@@ -79,8 +76,7 @@ def study(
         def mask(site: Site, module: nn.Module, activation: Tensor) -> Tensor:
             return activation.unflatten(-1, (site.units, -1)).index_fill(2, units[site], 0).flatten(-2)
 
-        with _hooked(model, mask):
-            return _measure(model, held_out, max_rows, on_rows)["loss"]
+        return _measure(model, held_out, max_rows, on_rows, mask)["loss"]
 
     def at_random(seed: int) -> float:
         generator = torch.Generator().manual_seed(seed)

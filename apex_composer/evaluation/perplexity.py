@@ -11,10 +11,11 @@ from torch.nn.functional import cross_entropy
 
 from apex_composer.compat.transformers import with_fast_causal_mask
 from apex_composer.data.load.batches import NO_LOSS, Batch, collate, rank_shares
-from apex_composer.data.shards.rows import Rows
 from apex_composer.evaluation.held_out import HeldOut
+from apex_composer.method.mechanics.shards import rank_and_count
 
 
+@torch.no_grad()
 def evaluate(
     model: torch.nn.Module,
     held_out: HeldOut,
@@ -34,13 +35,20 @@ def evaluate(
     device = next(model.parameters()).device
     sums = torch.zeros(len(sets), 3, dtype=torch.float64, device=device)
     logits_of = logits_of or partial(_plain_logits, model, device)
+    rank, ranks = rank_and_count()
     modes = [(module, module.training) for module in model.modules()]
     model.eval()
     try:
-        with torch.no_grad():
-            for index, rows in enumerate(sets):
-                count = len(rows) if max_rows is None else min(len(rows), max_rows)
-                _add_sums(sums[index], logits_of, rows, count, held_out, batch_size, on_rows)
+        for totals, rows in zip(sums, sets, strict=True):
+            count = len(rows) if max_rows is None else min(len(rows), max_rows)
+            for mine in rank_shares(count, batch_size=batch_size, rank=rank, world_size=ranks):
+                # A rank with no rows left still takes part in a sharded model's forward pass.
+                batch = collate([rows[row] for row in mine or [0]], mask_documents=held_out.mask_documents)
+                targets = batch.pop("labels")[:, 1:]
+                logits = logits_of(batch)
+                if mine:
+                    _add_sums(totals, logits, targets, held_out)
+                    on_rows(len(mine))
     finally:
         for module, training in modes:
             module.training = training
@@ -71,35 +79,16 @@ def logits_by_document(model: Any, batch: Batch) -> torch.Tensor:
     return torch.stack(rows)
 
 
-def _add_sums(
-    sums: torch.Tensor,
-    logits_of: Callable[[Batch], torch.Tensor],
-    rows: Rows,
-    count: int,
-    held_out: HeldOut,
-    batch_size: int,
-    on_rows: Callable[[int], None],
-) -> None:
-    """Adds this rank's nats, predicted tokens and their bytes to `sums`."""
-    rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
-    for mine in rank_shares(count, batch_size=batch_size, rank=rank, world_size=ranks):
-        # A rank with no rows left still takes part in a sharded model's forward pass.
-        batch = collate([rows[row] for row in mine or [0]], mask_documents=held_out.mask_documents)
-        targets = batch.pop("labels")[:, 1:]
-        logits = logits_of(batch)
-        if not mine:
-            continue
-        # Row by row, since a whole batch of logits in fp32 may not fit.
-        for row_logits, row_targets in zip(logits, targets.to(sums.device), strict=True):
-            losses = cross_entropy(
-                row_logits[:-1].float(), row_targets, ignore_index=NO_LOSS, reduction="none"
-            )
-            sums[0] += losses.sum(dtype=torch.float64)
-        predicted = targets[targets != NO_LOSS].numpy()
-        sums[1] += len(predicted)
-        if held_out.byte_lengths is not None:
-            sums[2] += int(held_out.byte_lengths[predicted].sum())
-        on_rows(len(mine))
+def _add_sums(sums: torch.Tensor, logits: torch.Tensor, targets: torch.Tensor, held_out: HeldOut) -> None:
+    """Add a batch's nats, its predicted tokens and their bytes to `sums`."""
+    # Row by row, since a whole batch of logits in fp32 may not fit.
+    for row_logits, row_targets in zip(logits, targets.to(sums.device), strict=True):
+        losses = cross_entropy(row_logits[:-1].float(), row_targets, ignore_index=NO_LOSS, reduction="none")
+        sums[0] += losses.sum(dtype=torch.float64)
+    predicted = targets[targets != NO_LOSS].numpy()
+    sums[1] += len(predicted)
+    if held_out.byte_lengths is not None:
+        sums[2] += int(held_out.byte_lengths[predicted].sum())
 
 
 def _figures(sums: torch.Tensor) -> dict[str, Any]:

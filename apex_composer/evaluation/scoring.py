@@ -163,9 +163,7 @@ def _pooled(row: LoadedBenchmark, parts: dict[str, dict[str, Any]]) -> dict[str,
 
 
 def _main_metric(row: LoadedBenchmark, metrics: dict[str, Any]) -> str:
-    keys = [
-        key for key, value in metrics.items() if "," in key and "_stderr," not in key and value is not None
-    ]
+    keys = [key for key in metrics if "," in key and "_stderr," not in key and metrics[key] is not None]
     rising = next(iter(row.tasks.values())).higher_is_better()
     ranked = sorted(keys, key=lambda key: not rising.get(key.partition(",")[0]))
     key = row.benchmark.metric or next(iter(ranked), None)

@@ -74,10 +74,8 @@ def prepare(wanted: Benchmarks, *, download: bool = False) -> list[LoadedBenchma
 
 
 def _chosen(wanted: Benchmarks) -> list[Benchmark]:
-    chosen = list(SUITES[wanted.suite]) if wanted.suite else []
-    return chosen + [
-        Benchmark(name, name, shots) for name, shots in map(name_and_shots, dict.fromkeys(wanted.tasks))
-    ]
+    named = [Benchmark(name, name, shots) for name, shots in map(name_and_shots, dict.fromkeys(wanted.tasks))]
+    return [*SUITES[wanted.suite], *named] if wanted.suite else named
 
 
 def _manager(names: list[str], folder: Path | None) -> Any:
@@ -120,9 +118,8 @@ def _load(benchmark: Benchmark, manager: Any, execute_code: bool) -> list[Loaded
         return []
     spec = humaneval.task_config() if name == HUMANEVAL and name not in index else name
     loaded = {} if unsafe and not execute_code else manager.load([spec])
-    if not execute_code and (
-        unsafe or any(getattr(t, "UNSAFE_CODE", False) for t in loaded["tasks"].values())
-    ):
+    unsafe = unsafe or any(getattr(task, "UNSAFE_CODE", False) for task in loaded["tasks"].values())
+    if unsafe and not execute_code:
         raise UserError(f"{name} executes code that the model writes. Allow that with {_ALLOW}.")
     for task in loaded["tasks"].values():
         own = task.get_config("num_fewshot")  # as in lm-eval, a task that says 0 has its shots in its prompt

@@ -64,10 +64,8 @@ def gather_matrix(tensors: Round) -> Tensor | None:
     other_side = mine.shape[1 - sharding.axis]
     sizes = dict(zip(sharding.copy_of(me), sharding.sizes, strict=True))
     received = _all_to_all(sent, {rank: size * other_side for rank, size in sizes.items()}, local(mine))
-    shapes = {
-        rank: (other_side, size) if sharding.axis else (size, other_side) for rank, size in sizes.items()
-    }
-    return torch.cat([received[rank].view(shape) for rank, shape in shapes.items()], sharding.axis)
+    shape = (other_side, -1) if sharding.axis else (-1, other_side)
+    return torch.cat([received[rank].view(shape) for rank in sizes], sharding.axis)
 
 
 def scatter_updates(tensors: Round, update: Tensor | None) -> dict[int, Tensor]:

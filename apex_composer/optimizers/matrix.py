@@ -31,7 +31,7 @@ RULES = {
 
 
 def in_rounds(matrices: Iterable[Tensor], ranks: int) -> list[list[Tensor]]:
-    """Group matrices into rounds of one for each rank. A round's are of about one size, so no rank waits long."""
+    """Group matrices into rounds of one for each rank. They go by size, so that no rank waits long."""
     ordered = sorted(matrices, key=lambda matrix: -matrix.numel())
     return [ordered[first : first + ranks] for first in range(0, len(ordered), ranks)]
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from apex_composer.report.charts import short
-from apex_composer.report.comparison_charts import at_budget, budget_titles, difference_charts, tuning_charts
+from apex_composer.report.comparison_charts import budgets, difference_charts, tuning_charts, tuning_title
 from apex_composer.report.page import write_report
 from apex_composer.report.tables import NOTHING, Result, Table, device_hours, figure
 
@@ -93,8 +93,8 @@ def _main(found: Result) -> Table:
         listed = ", ".join(f"{name} {share:.1%}" for name, share in found["shares"].items())
         notes.append(f"For every method, the domains count by these shares: {listed}.")
     shares = {label: keys.get("trainable", 1) for label, keys in found.get("methods", {}).items()}
-    if budgets := [f"{label} {share:.1%}" for label, share in shares.items() if share < 1]:
-        notes.append(f"Parameter budgets: {', '.join(budgets)}.")
+    if partly := [f"{label} {share:.1%}" for label, share in shares.items() if share < 1]:
+        notes.append(f"Parameter budgets: {', '.join(partly)}.")
     return Table("Result", head, rows, [*notes, _decision(found)])
 
 
@@ -163,7 +163,7 @@ def _forgetting(found: Result) -> list[Table]:
 
 def _shares(found: Result) -> list[Table]:
     first, seeds = found["results"][0], len(found["seeds"])
-    last = [result for result in found["results"] if result["method"] == found["baseline"]][-1]
+    last = budgets(found)[-1][0]
     rows = []
     for each in found["data_shares"]:
         beyond = [
@@ -198,8 +198,7 @@ def _percent(share: float) -> str:
 
 def _tuning(found: Result) -> list[Table]:
     tables = []
-    for batches, title in budget_titles(found).items():
-        results = at_budget(found, batches)
+    for results in budgets(found):
         rates = sorted({rate for result in results for rate, _ in result["curve"]})
         rows = [
             [
@@ -211,5 +210,5 @@ def _tuning(found: Result) -> list[Table]:
             for curve in [dict(result["curve"])]
         ]
         note = "Slack is the most that an untried rate could take off a method's best loss."
-        tables.append(Table(title, ["Method", *map(short, rates), "Slack"], rows, [note]))
+        tables.append(Table(tuning_title(results), ["Method", *map(short, rates), "Slack"], rows, [note]))
     return tables

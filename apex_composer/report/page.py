@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, ClassVar
 
-from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import write_text
@@ -17,6 +16,13 @@ from apex_composer.report.tables import Result, Table, benchmark_table
 from apex_composer.runs.recipe.yaml_files import to_yaml
 
 _SIGNATURE = b'<meta name="generator" content="apex-composer'
+_TEMPLATES = Environment(
+    loader=PackageLoader("apex_composer.report", "."),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
 
 Section = tuple[str, Iterable[Any]]  # a heading and its blocks
 
@@ -39,7 +45,6 @@ def write_report(
 ) -> None:
     """Write the report of one run or several, finished or not. `tables` and `sections` go above the runs' own."""
     runs = read_runs(paths)
-    check_out(out)
 
     def of(run: Run) -> str:
         return f": {run.name}" if len(runs) > 1 else ""
@@ -69,7 +74,6 @@ def write_report(
 
 
 def write_analysis(settings: Result, results: Sequence[Result], out: Path) -> None:
-    check_out(out)
     _write(out, studies.analysis_title(settings), [], [], [("", studies.analysis_blocks(results))])
 
 
@@ -91,8 +95,12 @@ def check_out(out: Path) -> None:
 
 
 def _write(out: Path, title: str, top: list[Table], warnings: list[str], sections: list[Section]) -> None:
+    check_out(out)
     filled = [(heading, kept) for heading, blocks in sections if (kept := list(filter(None, blocks)))]
-    text = _template().render(title=title, top=top, warnings=warnings, sections=filled)
+    page = _TEMPLATES.get_template(
+        "page.html", globals={"frame": charts, "version": version("apex-composer")}
+    )
+    text = page.render(title=title, top=top, warnings=warnings, sections=filled)
     try:
         # A file name that is not UTF-8 comes with lone surrogates.
         write_text(out, text.encode(errors="replace").decode())
@@ -100,17 +108,3 @@ def _write(out: Path, title: str, top: list[Table], warnings: list[str], section
         raise UserError(
             f"Cannot write {out}: {error.strerror}. Make room, or choose another --out."
         ) from None
-
-
-@cache
-def _template() -> Template:
-    environment = Environment(
-        loader=PackageLoader("apex_composer.report", "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return environment.get_template(
-        "page.html", globals={"frame": charts, "version": version("apex-composer")}
-    )

@@ -14,7 +14,6 @@ from apex_composer.comparison.rates import slack
 from apex_composer.comparison.tuning import Outcomes, Search, needed_cells
 from apex_composer.comparison.verdicts.warnings import about_a_method, about_the_grid
 from apex_composer.comparison.verdicts.winner import choose_winner
-from apex_composer.comparison.yardstick import DIVERGED
 
 FORMAT_VERSION = 2
 
@@ -22,10 +21,8 @@ _GROUPS = ("domains", "watch")
 
 
 def findings(grid: Grid, outcomes: Outcomes) -> dict[str, Any]:
-    cells, searches = (
-        needed_cells(grid, outcomes),
-        [Search(grid, batches, outcomes) for batches in grid.lengths],
-    )
+    cells = needed_cells(grid, outcomes)
+    searches = [Search(grid, batches, outcomes) for batches in grid.lengths]
     results = [_result(search, contender) for search in searches for contender in grid.contenders]
     warnings, sharing = list(about_the_grid(grid)), len(searches) > 1 and _longest_is_best(searches)
     if len(searches) > 1 and not sharing:
@@ -137,7 +134,7 @@ def _at_equal_time(search: Search, contender: Contender) -> dict[str, Any] | Non
 
 def _progress(runs: Sequence[Outcome], baseline: Sequence[Outcome]) -> list[list[float | None]]:
     """The mean difference from the baseline at each of its evaluations, by the share of the run that is done."""
-    if any(run.after == DIVERGED or not run.progress for run in (*runs, *baseline)):
+    if any(run.diverged or not run.progress for run in (*runs, *baseline)):
         return []
 
     def mean_at(share: float, group: Sequence[Outcome]) -> float:

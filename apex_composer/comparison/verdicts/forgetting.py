@@ -4,13 +4,12 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean
 
 from apex_composer.comparison.outcomes import Outcome
-from apex_composer.comparison.yardstick import DIVERGED
 from apex_composer.runs.verdict import NOTICEABLE
 
 
 def _means(runs: Sequence[Outcome]) -> dict[str, tuple[float, float]]:
     """Each set's loss before and after, over the runs that did not diverge."""
-    runs = [run for run in runs if run.after != DIVERGED]
+    runs = [run for run in runs if not run.diverged]
     return {
         name: (fmean(run.before.sets[name] for run in runs), fmean(run.after.sets[name] for run in runs))
         for name in (runs[0].after.sets if runs else ())

@@ -8,7 +8,6 @@ from apex_composer.comparison.intervals import UNTUNED
 from apex_composer.comparison.rates import at_edge, best_rate
 from apex_composer.comparison.tuning import Search
 from apex_composer.comparison.verdicts.forgetting import at_a_higher_rate, forgotten
-from apex_composer.comparison.yardstick import DIVERGED
 
 
 def about_the_grid(grid: Grid) -> Iterator[str]:
@@ -21,7 +20,7 @@ def about_the_grid(grid: Grid) -> Iterator[str]:
 def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
     grid, runs = search.grid, [search.outcomes[cell] for cell in search.kept(contender)]
     who = f"`{contender.label}`" + (f" at {search.batches:,} batches" if len(grid.lengths) > 1 else "")
-    ended = [run for run in runs if run.after != DIVERGED]
+    ended = [run for run in runs if not run.diverged]
     more = f"--refine {max(grid.refine, search.added) + 2}"
     if len(ended) < len(runs):
         yield f"{who} diverged at every rate in {len(runs) - len(ended)} of {len(runs)} seeds. Add lower rates."
@@ -42,7 +41,7 @@ def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
         return
     if search.judge(contender, search.kept(grid.baseline))[1] == UNTUNED:
         yield f"{who} differs from the baseline by no more than an untried rate could make up. {more} goes on tuning."
-    if any(search.outcomes[cell].after == DIVERGED for cell in search.at_equal_time(contender)):
+    if any(search.outcomes[cell].diverged for cell in search.at_equal_time(contender)):
         yield (
             f"The baseline diverged when it ran as long as {who}, so the two are not compared at equal time. "
             "Add lower rates."

@@ -7,7 +7,6 @@ from typing import Any
 from apex_composer.comparison.grid import Contender
 from apex_composer.comparison.intervals import UNTUNED
 from apex_composer.comparison.tuning import Search
-from apex_composer.comparison.yardstick import DIVERGED
 
 
 def choose_winner(search: Search) -> dict[str, Any] | None:
@@ -18,7 +17,7 @@ def choose_winner(search: Search) -> dict[str, Any] | None:
         difference, said = search.judge(contender, search.kept(baseline))
         if search.is_slower_and_better(contender):
             longer = search.at_equal_time(contender)
-            if longer and all(search.outcomes[cell].after != DIVERGED for cell in longer):
+            if longer and not any(search.outcomes[cell].diverged for cell in longer):
                 difference, said = search.judge(contender, longer)
             else:
                 said = UNTUNED

@@ -12,7 +12,6 @@ from apex_composer.comparison.outcomes import DataIdentity, Outcome, check_alike
 from apex_composer.comparison.recipes import cell_recipe, real_recipe
 from apex_composer.comparison.tuning import needed_cells, tuning_bound
 from apex_composer.comparison.verdicts.findings import findings
-from apex_composer.comparison.yardstick import DIVERGED
 from apex_composer.errors import RunFailed, RunPaused
 from apex_composer.report.tables import device_hours
 from apex_composer.runs.folder import RunFolder
@@ -118,7 +117,7 @@ class Comparison:
 
     def _hours(self, batches: float, form: str) -> str:
         """`form`, filled with the hours that this many baseline batches take. It is empty until a run has finished."""
-        runs = {cell: run for cell, run in self.outcomes.items() if run.after != DIVERGED}
+        runs = {cell: run for cell, run in self.outcomes.items() if not run.diverged}
         if not runs:
             return ""
         hours = batches * sum(run.hours for run in runs.values()) / _work(list(runs))
@@ -159,7 +158,7 @@ class Comparison:
         winner = found["winner"]
         contender = next(each for each in self.grid.contenders if each.label == winner["method"])
         batches = contender.length(self.timelines[self.grid.baseline].total)
-        cells = [c for c, run in self.outcomes.items() if c.contender == contender and run.after != DIVERGED]
+        cells = [c for c, run in self.outcomes.items() if c.contender == contender and not run.diverged]
         hours = sum(self.outcomes[cell].steady_hours for cell in cells) / sum(cell.length for cell in cells)
         winner |= {"recipe": str(self.folder.winner), "batches": batches, "hours": hours * batches}
         return real_recipe(self.draft, contender, self.timelines[contender], batches, winner["lr"])

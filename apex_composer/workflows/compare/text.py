@@ -44,11 +44,8 @@ class OpenedRecipe:
         """A fingerprint of each held-out set's measured rows. A domain's covers its tuning and reporting halves."""
 
         def fingerprint(rows: Any) -> str:
-            whole: Any
-            part: Any
-            whole, part = (
-                (rows.dataset, rows.indices) if isinstance(rows, Subset) else (rows, range(len(rows)))
-            )
+            whole: Any = rows.dataset if isinstance(rows, Subset) else rows
+            part: Any = rows.indices if isinstance(rows, Subset) else range(len(rows))
             part = part[: self.most_rows]
             first = whole[0].tokens.tolist()  # stands in for the hashes that other tools' shards lack
             masked = self.corpus.mask_documents

@@ -1,6 +1,5 @@
 """The paper's studies of a plain model: how uneven its units are, what masking them costs, how alike its heads are."""
 
-import copy
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -29,7 +28,7 @@ Read = Callable[[Site, nn.Module, Tensor], Tensor | None]
 
 def studied_sites(config: Any) -> list[Site]:
     """Return the sites of each layer's query heads and FFN channels, with a tenth of the units as `k`."""
-    return sites_without_kv(find_decoder(empty_model(copy.deepcopy(config), "meta")), SHARE)
+    return sites_without_kv(find_decoder(empty_model(config, "meta")), SHARE)
 
 
 def _measure(

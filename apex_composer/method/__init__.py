@@ -3,6 +3,7 @@
 A *unit* is an attention head or an FFN channel, and a *site* is the units of one attention or FFN. In each site, P is
 the set of advantageous units and N the set of disadvantageous ones. The model's parameters hold the expanded
 weights W̃, so its forward and backward passes are the plain model's, and the operator M acts once an optimizer step.
+To *fold* is to write W̃ after each step, keeping M. To *fuse* is to keep W̃ as the new W and zero M, once a stage.
 
 The paper's weights are (inputs, outputs) and torch's are (outputs, inputs). So here a unit owns rows where in
 the paper it owns columns, and the paper's W[:, P]·M is written Mᵀ·W[P].
@@ -12,12 +13,12 @@ Read the files in this order:
     1. sites      Eq. 9 to 13    `Site`: the projections that one M expands
     2. energy     Eq. 1, 2       `probe` and `energy`: the activations, and their norms
     3. votes      Eq. 3 to 8     `tally` scores the units, and `choose` picks P and N
-    4. operator   Eq. 14, 15     `expansion`, the Monarch product in `borrow`, and `chain_rule` (Eq. 24)
+    4. operator   Eq. 14, 15     `added_rows`, the Monarch product in `borrow`, and `chain_rule` (appendix, Eq. 24)
     5. expansion  Eq. 16         `Expansion`: one site's P, N and M, and their `fuse` at the end of a stage
     6. step       Eq. 14, 24     `OperatorStep`: when the operator acts, before and after each update
     7. handle     Algorithm 1    `apply_apex` and `ApexHandle`: the pre-assessment and the change of stage
 
 The rest can wait. `settings` has the defaults, `stages` says when a stage ends, and `surgery` puts APEX on a model
-and takes it off. `budget` and `slices` train only a share of the parameters (Section 4.1). `layout/` finds a model's
-sites, and `mechanics/` deals with sharding, 16-bit weights and other people's training loops.
+and takes it off. `budget` and `slices` serve `trainable` below 1, which is called a budget (Section 4.1). `layout/`
+finds a model's sites, and `mechanics/` deals with sharding, 16-bit weights and other people's training loops.
 """

@@ -20,7 +20,7 @@ def probe(decoder: nn.Module, site: Site) -> nn.Module:
     Where an FFN calls no module for its activation, as with Liger's fused kernel, its last projection's input serves.
     """
     block = decoder.get_submodule(site.block)
-    # A patch of the block's `forward` that calls the last projection itself, and never names the activation.
+    # Detect a patched `forward` that bypasses the activation module: its code names the last projection alone.
     names = getattr(getattr(vars(block).get("forward"), "__code__", None), "co_names", ())
     skipped = site.last in names and site.activation not in names
     return block.get_submodule(site.last if skipped else site.activation or site.last)
@@ -61,7 +61,7 @@ class Packing(NamedTuple):
 def energy(activation: Tensor, real: Tensor | None = None, packing: Packing | None = None) -> Tensor:
     """Sum each feature's squares over each sequence: (rows, tokens, features) -> (sequences, features).
 
-    `by_unit` makes these the squares of the paper's A (Eq. 3 and 6). A row is one sequence unless `packing` divides it,
+    Summed `by_unit`, these are the paper's A = ‖·‖² (Section 2). A row is one sequence unless `packing` divides it,
     and only `real` tokens count. The sums are in fp32: in bf16, thousands of channels would share a few hundred values.
     """
     if packing is not None and packing.owners.shape == activation.shape[:2]:

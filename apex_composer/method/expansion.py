@@ -9,13 +9,13 @@ from torch.distributed.tensor import DTensor
 
 from apex_composer.method.mechanics.rows import Part, SiteBatch, SiteParts, exact_products
 from apex_composer.method.mechanics.shards import gathered, overwrite, sharded_like
-from apex_composer.method.operator import OPERATORS, N, P, draw_factors, expansion, expansion_within
+from apex_composer.method.operator import OPERATORS, N, P, added_rows, added_rows_within, draw_factors
 from apex_composer.method.settings import Settings
 from apex_composer.method.sites import GATE, KEY, OUTPUT_GATE, QUERY, ROWS, UP, VALUE, Site, Span
 from apex_composer.method.slices import SlicedLinear, rows_of, write_rows
 
 # The values of the `active` buffer. Version 1 of APEX's state stored W, where the parameters now hold W̃.
-IDLE, UNFOLDED, FOLDED = 0, 1, 2
+IDLE, STORED_AS_W, FOLDED = 0, 1, 2
 
 _GAIN_ON_N = "weak"  # its name in stored state
 _WITH_GAIN_ON_P = (VALUE, GATE, UP)
@@ -215,7 +215,7 @@ class Expansion(nn.Module):
         for _, batch in self._gathered_batches():
             expanded = batch.read((P, N))
             with exact_products(self.index.device):
-                added = expansion_within(batch.operator(), expanded)[N][:, : self.size]
+                added = added_rows_within(batch.operator(), expanded)[N][:, : self.size]
             moved += added.square().sum().item()
             size += (expanded[N][:, : self.size] - added).square().sum().item()
         return (moved / size) ** 0.5 if size else 0.0
@@ -223,11 +223,11 @@ class Expansion(nn.Module):
     @torch.no_grad()
     def fold_stored_weights(self) -> None:
         """Turn the parameters into W̃ if they hold W, as they do when loaded from version 1 of APEX's state."""
-        if self.active.is_meta or self.active != UNFOLDED:
+        if self.active.is_meta or self.active != STORED_AS_W:
             return
         for tensor, batch in self._gathered_batches():
             with exact_products(self.index.device):
-                added = expansion(batch.operator(), batch.read((P, N)))
+                added = added_rows(batch.operator(), batch.read((P, N)))
             for write in batch.additions(added):
                 write()
             overwrite(tensor, batch.parts[0].tensor)

@@ -85,7 +85,7 @@ class ApexHandle:
         self.stage = self.rewarm_steps = 0
         self._model, self._decoder = model, find_decoder(model)
         self._settings, self._seed = settings, seed
-        self._chosen_by: dict[str, list[float]] = {}
+        self._chosen_by: dict[str, list[float]] = {}  # each site's scores when this stage's units were chosen
         self.expansions, self.k = attach(model, self._decoder, settings, seed)
         sites = [expansion.site for expansion in self.expansions]
         self.ballot = vars(self._decoder)["apex_ballot"] = Ballot(self._decoder, sites, settings.selection)
@@ -214,10 +214,10 @@ class ApexHandle:
             name = expansion.site.name
             advantageous, disadvantageous = expansion.units()
             sites[name] = {
-                "strong": advantageous,
-                "weak": disadvantageous,
+                "strong": advantageous,  # P
+                "weak": disadvantageous,  # N
                 **({"trained": sorted(expansion.trained())} if expansion.slices else {}),
-                "moved": expansion.fuse(),
+                "moved": expansion.fuse(),  # ‖ΔW[N]‖ / ‖W[N]‖
                 "chosen_by": self._chosen_by.get(name),
                 "votes": votes[name],
             }

@@ -2,7 +2,7 @@
 
 Every argument has one entry for each weight tensor along its first axis. The rows of P or of N are
 (tensors, rows, features), padded with zeros to as many rows as a factor has. The paper's d is the side of a
-Monarch factor's d dense blocks, and the factor is (tensors, d * d, d).
+Monarch factor's d blocks, rounded up, and the factor is (tensors, d * d, d). The blocks are dense, as in Monarch.
 """
 
 import math
@@ -34,7 +34,7 @@ D_DIVISORS: dict[str, Callable[[int], float]] = {"1/sqrt(d)": math.sqrt, "1/d": 
 
 
 class Operator(NamedTuple):
-    """The factors of M, and the optional gains of the authors' code, stored as gain − 1: (tensors, rows, 1)."""
+    """M's factors, and the gains g, (tensors, rows, 1), by which the authors' code scales W to (1 + g)·W if asked."""
 
     factors: list[Tensor]
     gains: BySet
@@ -50,7 +50,7 @@ def draw_factors(shapes: Sequence[Shape], d_init: str, generator: torch.Generato
     return [*drawn, torch.zeros(shapes[-1], device="cpu")]
 
 
-def expansion(operator: Operator, weights: BySet) -> BySet:
+def added_rows(operator: Operator, weights: BySet) -> BySet:
     """Return what the operator adds to the weights, W̃[N] − W[N] = Mᵀ·W[P] (Eq. 14), given W.
 
     With gains g it adds g·W to both sets besides. Without them, it needs no W[N] and changes no W[P].
@@ -58,17 +58,17 @@ def expansion(operator: Operator, weights: BySet) -> BySet:
     return _with_gains(operator, weights, borrow(operator.factors, weights[P]))
 
 
-def expansion_within(operator: Operator, expanded: BySet) -> BySet:
-    """Return the same as `expansion`, given W̃ in place of W. Without gains, W̃[P] is W[P]."""
+def added_rows_within(operator: Operator, expanded: BySet) -> BySet:
+    """Return the same as `added_rows`, given W̃ in place of W. Without gains, W̃[P] is W[P]."""
     if not operator.gains:
-        return expansion(operator, expanded)
+        return added_rows(operator, expanded)
     return _with_gains(operator, *_original_weights(operator, expanded))
 
 
 def chain_rule(operator: Operator, expanded: BySet, gradients: BySet) -> tuple[BySet, Operator]:
     """Backpropagate G̃, the gradient of W̃, through Eq. 14. Return what W's gradient adds to G̃, and the operator's.
 
-    These are G[P] − G̃[P] = M·G̃[N], and ∂M = W[P]·G̃[N]ᵀ (Eq. 24), which is returned as the gradients of M's factors.
+    The first is M·G̃[N], which the paper leaves out. The second is ∂M = W[P]·G̃[N]ᵀ (Eq. 24), by M's factors.
     """
     weights = _original_weights(operator, expanded)[0] if operator.gains else expanded
     lent, factors = borrow_backward(operator.factors, weights[P], gradients[N])

@@ -43,14 +43,14 @@ class Site:
     """Units that share one operator: in Q, K, V and O (Eq. 9 and 10), or in up, gate and down (Eq. 11 to 13)."""
 
     layer: int
-    kind: str  # "heads", "query", "kv" or "ffn"
+    kind: str  # "ffn" or "heads"; grouped-query attention has a "query" and a "kv" site, each with its own M
     units: int
     width: int  # how many rows of a span one unit owns: a head's size, or 1
     block: str  # the path, from the decoder, of the module that holds the projections
     spans: tuple[Span, ...]
     last: str  # the block's projection that takes in the units' outputs
     activation: str | None = None  # an FFN's activation function, where that is a module of the block
-    k: int = 0  # units in each of P and N
+    k: int = 0  # the number of units in each of P and N, where `Settings.k` is their share
     trained: int | None = None  # under a budget, the units that train, P and N among them
 
     @property

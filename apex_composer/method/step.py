@@ -26,14 +26,14 @@ from apex_composer.method.mechanics.rows import (
     read_across_ranks,
 )
 from apex_composer.method.mechanics.shards import sharded_like, sum_over_ranks
-from apex_composer.method.operator import BySet, N, P, chain_rule, expansion, expansion_within
+from apex_composer.method.operator import BySet, N, P, added_rows, added_rows_within, chain_rule
 
 # The most numbers in one set of a batch's rows. A GPU wants few, large kernels, and a CPU its memory reused.
 _GPU_BATCH, _CPU_BATCH = 2**26, 2**22
 
 
 class OperatorStep:
-    """Runs those three phases for all of a model's sites. With several ranks, every rank must make each call."""
+    """Applies the chain rule, unfolds and folds, for all of a model's sites. Every rank must make each call."""
 
     def __init__(self, expansions: Sequence[Expansion]) -> None:
         self._expansions = [expansion for expansion in expansions if expansion.size]
@@ -100,7 +100,7 @@ class OperatorStep:
         with exact_products(self._device):
             for batch, (expanded,) in read_across_ranks(self._batches, _read_weights, self._most_elements):
                 operator, kept = batch.operator(), None
-                added = expansion_within(operator, expanded)
+                added = added_rows_within(operator, expanded)
                 if batch.dtype == batch.stored_dtype:
                     writes = batch.additions(added, sign=-1)
                 else:
@@ -122,7 +122,7 @@ class OperatorStep:
                 list(self._unfolded), _read_weights, self._most_elements
             ):
                 if (kept := self._unfolded[batch]) is None:
-                    writes = batch.additions(expansion(batch.operator(), weights))
+                    writes = batch.additions(added_rows(batch.operator(), weights))
                 else:
                     writes = _replacements(batch, weights, fold_in_16_bits(batch.operator(), weights, kept))
                 del self._unfolded[batch]

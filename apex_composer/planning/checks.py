@@ -1,6 +1,5 @@
 """The checks that `plan` and `train` make first, so that a bad recipe fails at once and not an hour in."""
 
-import copy
 import os
 import shutil
 from dataclasses import dataclass
@@ -38,7 +37,7 @@ def check_method(start: Start, config: Any) -> None:
     if not METHODS[recipe.method.name].needs_sites:
         return
     try:
-        sites_of(find_decoder(empty_model(copy.deepcopy(config), "meta")), 0.5)
+        sites_of(find_decoder(empty_model(config, "meta")), 0.5)
     except ValueError as error:
         raise UserError(
             f"{recipe.model.name_or_path}: `method.name: {recipe.method.name}` cannot train it. {error} "

@@ -19,10 +19,10 @@ else:
 
 
 def empty_model(config: PretrainedConfig, device: str, **options: Any) -> PreTrainedModel:
-    """An fp32 model whose weights are yet to be filled in."""
+    """An fp32 model whose weights are yet to be filled in. It has its own copy of the config."""
     keep_sdpa_fused()
     with torch.device(device), no_init_weights():
-        model = AutoModelForCausalLM.from_config(config, dtype=torch.float32, **options)
+        model = AutoModelForCausalLM.from_config(copy.deepcopy(config), dtype=torch.float32, **options)
     model.tie_weights()  # skipped together with the initialisation
     return model
 
@@ -102,5 +102,5 @@ def mend_rope_after_meta(model: PreTrainedModel) -> None:
             module.original_inv_freq = module.inv_freq
         for key, value in list(vars(module).items()):
             if isinstance(value, torch.Tensor) and value.is_meta:
-                rebuilt = rebuilt or empty_model(copy.deepcopy(model.config), "cpu")
+                rebuilt = rebuilt or empty_model(model.config, "cpu")
                 setattr(module, key, getattr(rebuilt.get_submodule(name), key))

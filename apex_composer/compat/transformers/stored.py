@@ -1,6 +1,5 @@
 """What a model's weight files hold, seen without loading the model."""
 
-import copy
 import json
 import zipfile
 from collections.abc import Collection
@@ -79,8 +78,8 @@ def outline_of(config: PretrainedConfig, name: str) -> PreTrainedModel:
     """Build the model without its weights, to look up the names of its modules and parameters."""
     try:
         with suppress(NotImplementedError):  # version 4's Apertus reads a tensor while it is built
-            return empty_model(copy.deepcopy(config), "meta")
-        return empty_model(copy.deepcopy(config), "cpu")
+            return empty_model(config, "meta")
+        return empty_model(config, "cpu")
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise UserError(
             f"{name}: transformers cannot build the model that its config describes ({error!r}). "

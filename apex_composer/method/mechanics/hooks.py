@@ -12,7 +12,7 @@ from torch.distributed.tensor import DTensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
-from apex_composer.method.expansion import UNFOLDED, Expansion
+from apex_composer.method.expansion import STORED_AS_W, Expansion
 from apex_composer.method.mechanics import optimizer as optim
 from apex_composer.method.mechanics.shards import rank_and_count, reshard
 from apex_composer.method.step import OperatorStep
@@ -38,7 +38,7 @@ class StepHooks:
         # run yet: torch steps an optimizer just to create its state, which must not round loaded weights.
         self._gradients_of: str | None = None
         self._depth = 0  # of nested steps: a subclass that calls `super().step()` fires the hooks twice
-        self._may_be_unfolded = True  # as loaded from version 1
+        self._may_hold_w = True  # as loaded from version 1
         self._rates, self._schedulers = optim.ScaledRates(), optim.EarlierSchedulers()
         self._given: weakref.ref[Optimizer] | None = None
         self._optimizer_hooks: list[Any] = []
@@ -171,7 +171,7 @@ class StepHooks:
 
     def _before_load(self, *hook_arguments: object) -> None:
         self.end_step()
-        self._may_be_unfolded = True
+        self._may_hold_w = True
         if not self._has_gradients():
             self._gradients_of = None
 
@@ -184,9 +184,9 @@ class StepHooks:
         alone = rank_and_count()[1] == 1
         if alone and torch.is_grad_enabled() and not torch.compiler.is_compiling():
             self._unfrozen += [weight.requires_grad_() for weight in self._step.frozen_weights()]
-        if self._may_be_unfolded and not torch.compiler.is_compiling():
+        if self._may_hold_w and not torch.compiler.is_compiling():
             # Tensors that are loaded in place, as by `dcp.load`, fire no hook.
-            if any(not e.active.is_meta and e.active == UNFOLDED for e in self._expansions) and any(
+            if any(not e.active.is_meta and e.active == STORED_AS_W for e in self._expansions) and any(
                 isinstance(module, FSDPModule) for module in self._model.modules()
             ):
                 raise ValueError(
@@ -194,7 +194,7 @@ class StepHooks:
                     "Call the handle's load_state_dict after loading them."
                 )
             self.fold_stored_weights()
-            self._may_be_unfolded = False
+            self._may_hold_w = False
 
     def _after_forward(self, decoder: nn.Module, args: tuple, output: Any) -> Any:
         if not torch.is_grad_enabled():

@@ -1,6 +1,5 @@
 """Reading a checkpoint into an ordinary transformers model, with the method's parameters merged in."""
 
-import copy
 from typing import Any
 
 import torch
@@ -22,7 +21,7 @@ def plain_model(
     weights that are not yet filled take up none.
     """
     recipe = checkpoint.config().recipe
-    model = empty_model(copy.deepcopy(config), "cpu", **options)
+    model = empty_model(config, "cpu", **options)
     attach(recipe, model)
     unread = model_tensors(model)
     for part in (*decoder_layers(model), model):

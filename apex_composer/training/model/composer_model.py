@@ -98,7 +98,7 @@ def build_model(start: Start, config: PretrainedConfig, attention: str, *, meta:
     """Build the model to train. With `meta` it has no weights yet, and gets its shards from rank 0 to save memory."""
     options: dict[str, Any] = {"attn_implementation": attention}
     if meta or start.resumed:
-        model = empty_model(copy.deepcopy(config), "meta" if meta else "cpu", **options)
+        model = empty_model(config, "meta" if meta else "cpu", **options)
     elif start.checkpoint:
         model = plain_model(start.checkpoint, config, **options)
     else:

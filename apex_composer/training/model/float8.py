@@ -4,7 +4,6 @@ The weights, their gradients and the checkpoints stay as they are under bf16. On
 are rounded, each with one scale that is taken afresh from its largest value.
 """
 
-import copy
 import logging
 from importlib.util import find_spec
 from typing import Any
@@ -36,7 +35,7 @@ def check_float8(hardware: Hardware, config: Any) -> None:
             f"{' under a budget' if budgeted else ''}, which trains slices of each projection through products "
             f"of its own. Use `precision: auto`, or {'`method.trainable: 1`' if budgeted else 'another method'}."
         )
-    if not _projections(empty_model(copy.deepcopy(config), "meta"), hardware):
+    if not _projections(empty_model(config, "meta"), hardware):
         wide = f" and are above {_NARROW_SIDE:,}, where it begins to gain" if hardware.gpu else ""
         raise UserError(
             f"`precision: fp8` would change nothing in {hardware.recipe.model.name_or_path}: its layers have no "

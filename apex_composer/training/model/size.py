@@ -1,6 +1,5 @@
 """The parameters, FLOPs, memory and disk of a run, counted on the meta device. `plan` and FSDP's settings use them."""
 
-import copy
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -149,7 +148,7 @@ def _idle_share(config: Any) -> float:
 
 def measure(config: Any, recipe: Recipe) -> Size:
     """The size of a model under the recipe's method."""
-    model = empty_model(copy.deepcopy(config), "meta")
+    model = empty_model(config, "meta")
     plain, layers = count(model), decoder_layers(model)
     outside = plain - sum(map(count, layers))
     blocks = [(block, other_kind(block)) for layer in layers for block in layer.children()]

@@ -33,6 +33,15 @@ def printable(text: str) -> str:
 
 
 @contextmanager
+def explaining_os_errors(problem: str, remedy: str, kind: type[Exception] = UserError) -> Iterator[None]:
+    """Turn an OSError into an error of `kind` that gives the problem, the system's reason and the remedy."""
+    try:
+        yield
+    except OSError as error:
+        raise kind(f"{problem}: {error.strerror or error}. {remedy}") from None
+
+
+@contextmanager
 def needing_the_full_install(user: str) -> Iterator[None]:
     """Wrap the imports of the feature named `user`, so that the light install says what it lacks."""
     try:

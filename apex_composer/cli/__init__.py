@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import typer
 
-from apex_composer.cli import comparison, data, evaluation, training, vocabulary
+from apex_composer.cli import comparison, data, evaluation, training
 from apex_composer.cli.reporting import reported
 
 app = typer.Typer(
@@ -18,7 +18,7 @@ for command in (
     training.quickstart,
     data.convert,
     data.inspect,
-    vocabulary.extend_vocab,
+    data.extend_vocab,
     training.plan,
     training.train,
     training.export,

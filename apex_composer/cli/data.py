@@ -1,4 +1,4 @@
-"""The commands that make and measure data: `convert`, `inspect` and `perplexity`."""
+"""The commands that read text or shards: `convert`, `inspect`, `extend-vocab` and `perplexity`."""
 
 import json
 from collections.abc import Callable
@@ -123,6 +123,49 @@ def inspect(
 
     facts = summary.describe(folder, samples=samples, tokenizer=tokenizer, dtype=token_encoding_type)
     print(json.dumps(facts) if as_json else summary.render(facts))
+
+
+def extend_vocab(
+    model: Annotated[str, Argument(metavar="MODEL", help="A hub name or a folder.")],
+    inputs: Annotated[list[str], Argument(metavar="INPUT...", help="Text or chat, as for convert.")],
+    tokens: Annotated[int, Option(min=1, help="How many tokens to add.")],
+    out: Annotated[str, Option(metavar="DIR", help="A new folder for the model.")],
+    max_chars: Annotated[
+        int, Option(min=1, help="The most characters to read, shared equally by domains and their files.")
+    ] = 20_000_000,
+    llama_cpp: Annotated[
+        bool, Option(help="Leave out the merges that would make llama.cpp's converter refuse the tokenizer.")
+    ] = True,
+    text_field: TextOrChatField = None,
+    format: Format = None,
+    encoding: Encoding = None,
+    skip_bad: SkipBad = False,
+    messages_field: MessagesField = None,
+    prompt_field: PromptFields = None,
+    response_field: ResponseField = None,
+    system_field: SystemField = None,
+    role: Roles = None,
+    as_json: AsJson = False,
+) -> None:
+    """Add tokens learnt from your text to a model, so that such text takes fewer."""
+    from apex_composer.data.read.conversations import ChatOptions
+    from apex_composer.workflows import extend_vocab
+
+    chat = ChatOptions(messages_field, prompt_field or (), response_field, system_field)
+    result = extend_vocab.extend_vocab(
+        model,
+        inputs,
+        tokens=tokens,
+        out=out,
+        max_chars=max_chars,
+        llama_cpp=llama_cpp,
+        text_field=text_field,
+        chat=chat.with_role_flags(role),
+        format=format,
+        encoding=encoding,
+        skip_bad=skip_bad,
+    )
+    print(json.dumps(result) if as_json else extend_vocab.render(result))
 
 
 def perplexity(

@@ -1,8 +1,8 @@
 """A comparison's folder: a recipe and a run folder for each cell, and the findings."""
 
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 from apex_composer.comparison.grid import Cell
 from apex_composer.comparison.recipes import changes
 from apex_composer.comparison.verdicts.findings import FORMAT_VERSION
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files.atomic import partial_path, write_text
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import read_draft
@@ -89,11 +89,5 @@ class ComparisonFolder:
             self.path.mkdir(parents=True, exist_ok=True)
             write_text(self.findings, json.dumps(findings, allow_nan=False) + "\n")
 
-    @contextmanager
-    def writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise UserError(
-                f"Cannot write to {self.path}: {error.strerror}. Make room, or choose another --out."
-            ) from None
+    def writing(self) -> AbstractContextManager[None]:
+        return explaining_os_errors(f"Cannot write to {self.path}", "Make room, or choose another --out.")

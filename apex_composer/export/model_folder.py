@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from apex_composer.compat.transformers import save_model, save_tokenizer
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files.atomic import new_folder
 from apex_composer.runs.checkpoints import Checkpoint, find_checkpoint
 from apex_composer.runs.remote import fetch_checkpoint
@@ -18,16 +18,11 @@ from apex_composer.training.model.source import open_source
 
 def write_export(checkpoint: Checkpoint, out: Path, dtype: str) -> None:
     source = open_source(checkpoint.config().recipe.model, checkpoint)
-    try:
-        with new_folder(out) as folder:
-            model = plain_model(checkpoint, source.config, getattr(torch, dtype))
-            save_model(model, source.generation, folder)
-            save_tokenizer(source.tokenizer, folder)
-    except OSError as error:
-        raise UserError(
-            f"Cannot write {out}: {error.strerror or error}. The checkpoint is unharmed: "
-            "make room or choose another place, and run the same command again."
-        ) from None
+    remedy = "The checkpoint is unharmed: make room or choose another place, and run the same command again."
+    with explaining_os_errors(f"Cannot write {out}", remedy), new_folder(out) as folder:
+        model = plain_model(checkpoint, source.config, getattr(torch, dtype))
+        save_model(model, source.generation, folder)
+        save_tokenizer(source.tokenizer, folder)
 
 
 @contextmanager

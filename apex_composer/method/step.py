@@ -28,9 +28,6 @@ from apex_composer.method.mechanics.rows import (
 from apex_composer.method.mechanics.shards import sharded_like, sum_over_ranks
 from apex_composer.method.operator import BySet, N, P, added_rows, added_rows_within, chain_rule
 
-# The most numbers in one set of a batch's rows. A GPU wants few, large kernels, and a CPU its memory reused.
-_GPU_BATCH, _CPU_BATCH = 2**26, 2**22
-
 
 class OperatorStep:
     """Applies the chain rule, unfolds and folds, for all of a model's sites. Every rank must make each call."""
@@ -77,7 +74,7 @@ class OperatorStep:
         in_parts = any(batch.feature_ranks is not None for batch in self._batches)
         found = []
         with exact_products(self._device):
-            for batch, (expanded, gradients) in read_across_ranks(self._batches, read, self._most_elements):
+            for batch, (expanded, gradients) in read_across_ranks(self._batches, read):
                 additions, of_operator = chain_rule(batch.operator(), expanded, gradients)
                 for write in batch.additions(additions, gradients=True):
                     write()
@@ -98,7 +95,7 @@ class OperatorStep:
             return
         self.is_unfolded, self._batches = True, self._batches or self._make_batches()
         with exact_products(self._device):
-            for batch, (expanded,) in read_across_ranks(self._batches, _read_weights, self._most_elements):
+            for batch, (expanded,) in read_across_ranks(self._batches, _read_weights):
                 operator, kept = batch.operator(), None
                 added = added_rows_within(operator, expanded)
                 if batch.dtype == batch.stored_dtype:
@@ -118,9 +115,7 @@ class OperatorStep:
             return
         self._write([])
         with exact_products(self._device):
-            for batch, (weights,) in read_across_ranks(
-                list(self._unfolded), _read_weights, self._most_elements
-            ):
+            for batch, (weights,) in read_across_ranks(list(self._unfolded), _read_weights):
                 if (kept := self._unfolded[batch]) is None:
                     writes = batch.additions(added_rows(batch.operator(), weights))
                 else:
@@ -138,10 +133,6 @@ class OperatorStep:
     def _device(self) -> torch.device:
         return self._expansions[0].index.device
 
-    @property
-    def _most_elements(self) -> int:
-        return _CPU_BATCH if self._device.type == "cpu" else _GPU_BATCH
-
     def _make_batches(self) -> list[SiteBatch]:
         alike: dict[tuple, list[SiteParts]] = {}
         for site in self._expansions:
@@ -154,7 +145,8 @@ class OperatorStep:
                 alike.setdefault((layout, len(parts), site.size), []).append(site.with_operator(parts))
         batches = []
         for members in alike.values():
-            count = max(1, self._most_elements // max(1, SiteBatch(members[:1]).elements))
+            one = SiteBatch(members[:1])
+            count = max(1, one.most_elements // max(1, one.elements))
             batches += [SiteBatch(members[first : first + count]) for first in range(0, len(members), count)]
         return batches
 

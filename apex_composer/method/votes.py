@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -112,21 +111,15 @@ class Ballot:
             raise ValueError(
                 "Selection by gradient cannot see through reentrant checkpointing. Use use_reentrant=False."
             )
-        activation.register_hook(
-            partial(self._on_gradient, module, self._real, self.packing, self._gradients)
-        )
+        # Taken now, since another forward pass may replace them before this one's backward pass.
+        real, packing, energies = self._real, self.packing, self._gradients
 
-    def _on_gradient(
-        self,
-        module: nn.Module,
-        real: Tensor | None,
-        packing: Packing | None,
-        energies: dict[nn.Module, Tensor],
-        grad: Tensor,
-    ) -> None:
-        energies[module] = energy(grad, real, packing)
-        if len(energies) == len(self._probes):
-            self._count(energies)
+        def on_gradient(grad: Tensor) -> None:
+            energies[module] = energy(grad, real, packing)
+            if len(energies) == len(self._probes):
+                self._count(energies)
+
+        activation.register_hook(on_gradient)
 
     def _end(self, decoder: nn.Module, args: tuple, output: Any) -> None:
         if self._counting and self._selection != "gradient":

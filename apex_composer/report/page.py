@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files.atomic import write_text
 from apex_composer.report import charts, stages, studies, training
 from apex_composer.report.run import Run, read_runs
@@ -79,7 +79,7 @@ def write_analysis(settings: Result, results: Sequence[Result], out: Path) -> No
 
 def check_out(out: Path) -> None:
     """Refuse `out` unless it is new or an earlier report, and make its folder."""
-    try:
+    with explaining_os_errors(f"Cannot write {out}", "Choose another --out."):
         if not out.exists():
             out.parent.mkdir(parents=True, exist_ok=True)
             return
@@ -87,8 +87,6 @@ def check_out(out: Path) -> None:
             with out.open("rb") as file:
                 if _SIGNATURE in file.read(1024):
                     return
-    except OSError as error:
-        raise UserError(f"Cannot write {out}: {error.strerror}. Choose another --out.") from None
     raise UserError(
         f"{out} exists and is not a report. Move it, or choose another --out; nothing is overwritten."
     )
@@ -101,10 +99,6 @@ def _write(out: Path, title: str, top: list[Table], warnings: list[str], section
         "page.html", globals={"frame": charts, "version": version("apex-composer")}
     )
     text = page.render(title=title, top=top, warnings=warnings, sections=filled)
-    try:
+    with explaining_os_errors(f"Cannot write {out}", "Make room, or choose another --out."):
         # A file name that is not UTF-8 comes with lone surrogates.
         write_text(out, text.encode(errors="replace").decode())
-    except OSError as error:
-        raise UserError(
-            f"Cannot write {out}: {error.strerror}. Make room, or choose another --out."
-        ) from None

@@ -14,7 +14,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files.atomic import partial_path, write_text
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import RECORDS, Draft
@@ -137,13 +137,9 @@ class RunFolder:
     def locked(self) -> Iterator[None]:
         """Lock the folder against other jobs. The lock ends when this process does, so it is never stale."""
         existed = self.path.exists()
-        try:
+        with explaining_os_errors(f"Cannot write to `out_dir` {self.path}", "Choose another."):
             self.path.mkdir(parents=True, exist_ok=True)
             file = (self.path / _LOCK).open("a+", encoding="utf-8")
-        except OSError as error:
-            raise UserError(
-                f"Cannot write to `out_dir` {self.path}: {error.strerror}. Choose another."
-            ) from None
         with file:
             try:
                 # Unlike flock, this is not inherited by loader workers, which can outlive a killed job.

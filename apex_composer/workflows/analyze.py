@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
-from apex_composer.data.read.documents import ReadOptions
 from apex_composer.data.read.progress import progress_bar
 from apex_composer.errors import UserError
 from apex_composer.evaluation.activations import PASSES, studied_sites, study
@@ -18,17 +17,12 @@ from apex_composer.workflows.report import file_results
 DEFAULT_SEQ_LEN = 512
 
 
-def analyze(
-    models: Sequence[str],
-    data: str,
-    *,
-    seq_len: int | None,
-    max_rows: int,
-    options: ReadOptions,
-    dtype: str | None,
-) -> dict[str, Any]:
-    """Study each model's activations on `data`. All models and the data are checked before any weights load."""
-    reading = {"seq_len": seq_len, "max_rows": max_rows, "options": options, "dtype": dtype}
+def analyze(models: Sequence[str], data: str, **reading: Any) -> dict[str, Any]:
+    """Study each model's activations on `data`, which `open_held_out` opens with the options in `reading`.
+
+    All models and the data are checked before any weights load.
+    """
+    max_rows, options = reading["max_rows"], reading["options"]
     with opened(models) as subjects:
         sets = []
         for subject in subjects:
@@ -38,7 +32,7 @@ def analyze(
                 raise UserError(f"{subject.name}: {error}") from None
             sets.append(subject.open_rows([data], DEFAULT_SEQ_LEN, **reading))
         results = [_study(subject, rows, max_rows) for subject, rows in zip(subjects, sets, strict=True)]
-    settings = {"data": data, "seq_len": seq_len, "max_rows": max_rows}
+    settings = {"data": data, "seq_len": reading["seq_len"], "max_rows": max_rows}
     settings |= {"text_field": options.text_field, "encoding": options.encoding}
     file_results("analyses", settings, zip((subject.run for subject in subjects), results, strict=True))
     return {"version": FORMAT_VERSION, "settings": settings, "models": results}

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from apex_composer.compat.lm_eval import require_lm_eval
-from apex_composer.errors import RunFailed, UserError
+from apex_composer.errors import RunFailed, UserError, explaining_os_errors
 from apex_composer.report.results import FORMAT_VERSION, result_path, store_result
 from apex_composer.report.tables import benchmark_table
 from apex_composer.runs.folder import RunFolder
@@ -87,12 +87,8 @@ def _score(models: Sequence[str], wanted: Benchmarks) -> "tuple[list[Subject], l
         for subject, store in zip(subjects, stores, strict=True):
             log.info("Scoring %s", subject.name)
             scorer = Scorer(subject.load, subject.source.tokenizer, subject.identity(), store, wanted)
-            try:
+            with explaining_os_errors(f"Cannot keep a score in {store}", "Make room there.", RunFailed):
                 scores = [scorer.score(row) for row in rows]
-            except OSError as error:
-                raise RunFailed(
-                    f"Cannot keep a score in {store}: {error.strerror}. Make room there."
-                ) from None
             results.append({**subject.described(), "scores": scores, "average": average(scores)})
             del scorer
             gc.collect()  # one model in memory at a time

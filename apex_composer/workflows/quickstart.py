@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from apex_composer.compat.huggingface_hub import HubUnreachable, require_source
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files.atomic import write_text
 from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.runs.recipe.yaml_files import read_yaml, to_yaml
@@ -40,11 +40,9 @@ def quickstart(out: Path, data: Sequence[str], model: str) -> None:
 
     from apex_composer.data.convert.pipeline import convert
 
-    try:
+    with explaining_os_errors(f"Cannot write to {out}", "Choose another --out."):
         out.mkdir(parents=True, exist_ok=True)
         inputs = list(data) or [str(_write_help_topics(out / "python-help.txt"))]
-    except OSError as error:
-        raise UserError(f"Cannot write to {out}: {error.strerror}. Choose another --out.") from None
     convert(inputs, tokenizer=model, seq_len=_SEQ_LEN, out=shards, val_tokens=_HELD_OUT_TOKENS, workers=1)
     if not recipe.exists():
         write_text(recipe, to_yaml(keys))

@@ -12,7 +12,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, LlamaConfig, LlamaFor
 from transformers.models.llama import modeling_llama
 
 from apex_composer import apply_apex, fuse_apex
-from apex_composer.compat.transformers.families import supports
+from apex_composer.compat.transformers.running import supports
 from apex_composer.method.layout import describe
 from apex_composer.method.layout.decoder import find_decoder
 from apex_composer.method.layout.describe import layout_of

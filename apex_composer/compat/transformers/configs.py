@@ -154,12 +154,14 @@ def _typed_like(default: Any, value: Any) -> Any:
     return False if type(default) is bool and value is None else value
 
 
-def save_config(config: PretrainedConfig, folder: Path) -> None:
-    """Write a config.json that plain transformers of either version reads rightly."""
+def save_configs(config: PretrainedConfig, generation: GenerationConfig, folder: Path) -> None:
+    """Write a config.json that plain transformers of either version reads rightly, and the generation config."""
     config.save_pretrained(folder)
     path = folder / "config.json"
     values = for_both_versions(json.loads(path.read_text(encoding="utf-8")))
     path.write_text(json.dumps(values, indent=2, sort_keys=True) + "\n", encoding="utf-8")
+    # Unchecked, as `save_pretrained` refuses a temperature without sampling, which many models have.
+    generation.to_json_file(folder / "generation_config.json")
 
 
 def load_generation_config(name_or_path: str, config: PretrainedConfig) -> GenerationConfig:
@@ -172,8 +174,3 @@ def load_generation_config(name_or_path: str, config: PretrainedConfig) -> Gener
             # Older folders have these settings in config.json, and version 5's config drops them.
             implied = {**config_values(name_or_path), **config.to_dict()} if VERSION_5 else config
             return GenerationConfig.from_model_config(implied)
-
-
-def save_generation_config(generation: GenerationConfig, folder: Path) -> None:
-    """Save it unchecked, as `save_pretrained` refuses a temperature without sampling, which many models have."""
-    generation.to_json_file(folder / "generation_config.json")

@@ -15,8 +15,7 @@ from apex_composer.compat.transformers.configs import (
     config_values,
     load_config,
     load_generation_config,
-    save_config,
-    save_generation_config,
+    save_configs,
 )
 from apex_composer.compat.transformers.running import keep_sdpa_fused
 from apex_composer.compat.transformers.stored import (
@@ -177,8 +176,7 @@ def save_model(model: PreTrainedModel, generation: GenerationConfig, folder: Pat
     model.generation_config = GenerationConfig()
     with quietly():
         model.save_pretrained(folder)
-    save_config(model.config, folder)
-    save_generation_config(generation, folder)
+    save_configs(model.config, generation, folder)
     # safetensors makes its files readable by their owner alone; config.json has the umask's mode.
     for weights in folder.glob("*.safetensors"):
         weights.chmod((folder / "config.json").stat().st_mode)

@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 import torch
-from transformers import AutoModelForCausalLM, PretrainedConfig, PreTrainedModel
+from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, AutoModelForCausalLM, PretrainedConfig, PreTrainedModel
 from transformers.integrations import sdpa_attention
 
 from apex_composer.compat.transformers.versions import VERSION_5
@@ -70,6 +70,11 @@ def keep_sdpa_fused() -> None:
         )
 
     sdpa_attention.use_gqa_in_sdpa = where_it_is_fused
+
+
+def supports(config: Any, attention: str) -> bool:
+    """Whether the family supports `sdpa` or `flash_attn`. The only public test is to build it and catch the error."""
+    return bool(getattr(MODEL_FOR_CAUSAL_LM_MAPPING[type(config)], f"_supports_{attention}"))
 
 
 def attention_of(model: PreTrainedModel) -> str:

@@ -29,7 +29,7 @@ from apex_composer.data.shards.folder import open_folder
 from apex_composer.data.shards.manifest import Manifest
 from apex_composer.data.tokenize.chat import ChatEncoder
 from apex_composer.data.tokenize.text import Encoder, usable_cores
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files import atomic, storage
 
 SNAPSHOT_SECONDS = 5.0
@@ -170,18 +170,15 @@ def _other_conversion(out: Path, what: str) -> UserError:
 @contextmanager
 def _locked(out: Path) -> Iterator[None]:
     work = out / manifest.WORK_FOLDER
-    try:
+    with explaining_os_errors(f"{out}: cannot write", "Put that right and run the same command."):
         if out.exists() and not work.exists() and (out.is_file() or any(map(_is_visible, out.iterdir()))):
             raise UserError(f"{out} exists and is not an empty folder. Choose another --out.")
         work.mkdir(parents=True, exist_ok=True)
-        with FileLock(work / "lock", timeout=0):
-            yield
-    except Timeout:
-        raise UserError(f"{out}: another conversion is writing there now.") from None
-    except OSError as error:
-        raise UserError(
-            f"{out}: cannot write: {error.strerror}. Put that right and run the same command."
-        ) from error
+        try:
+            with FileLock(work / "lock", timeout=0):
+                yield
+        except Timeout:
+            raise UserError(f"{out}: another conversion is writing there now.") from None
 
 
 def _is_visible(path: Path) -> bool:

@@ -13,7 +13,7 @@ from typing import Any, Self
 from filelock import FileLock
 
 from apex_composer.compat.streaming import decompress, get_hash, reader_from_json
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files import atomic, storage
 
 INDEX = "index.json"
@@ -110,16 +110,12 @@ class ShardSet:
             return
         if path.parent != self.cached:
             raise UserError(f"{path}: the shard has disappeared.")
-        try:
+        remedy = "Set `data.cache_dir` or `data.cache_limit`."
+        with explaining_os_errors(f"{self.cache.root}: cannot cache a shard", remedy):
             self.cached.mkdir(parents=True, exist_ok=True)
             with FileLock(path.with_suffix(".lock")):
                 if not path.exists():
                     self.cache.store(path, self._download(entry))
-        except OSError as error:
-            raise UserError(
-                f"{self.cache.root}: cannot cache a shard: {error.strerror}. Set `data.cache_dir` or "
-                "`data.cache_limit`."
-            ) from error
 
     def _download(self, entry: dict[str, Any]) -> bytes:
         stored = entry["zip_data"] or entry["raw_data"]

@@ -22,6 +22,8 @@ Write = Callable[[], object]
 
 # Columns are turned into rows as they are read. A CPU does that far faster in strips that fit its cache.
 _CPU_STRIP = 128
+# The most numbers in one set of a batch's rows. A GPU wants few, large kernels, and a CPU its memory reused.
+_GPU_BATCH, _CPU_BATCH = 2**26, 2**22
 
 
 class Part(NamedTuple):
@@ -63,6 +65,7 @@ class SiteBatch:
         self._size, self._padded_size = len(members[0].rows[P]), len(members[0].factors[0])
         self._features = first._replace(tensor=local(first.tensor)).features
         self._device = first.tensor.device
+        self.most_elements = _CPU_BATCH if self._device.type == "cpu" else _GPU_BATCH
         self.stored_dtype = first.tensor.dtype
         self.dtype = torch.promote_types(self.stored_dtype, torch.float32)
         self.has_gains = members[0].gain is not None
@@ -190,7 +193,7 @@ def _local_matrix(part: Part, gradients: bool) -> Tensor | None:
 
 
 def read_across_ranks(
-    batches: Sequence[SiteBatch], read: Callable[[SiteBatch], Sequence[BySet]], most_elements: int
+    batches: Sequence[SiteBatch], read: Callable[[SiteBatch], Sequence[BySet]]
 ) -> Iterator[tuple[SiteBatch, Sequence[BySet]]]:
     """Yield each batch with what `read` returns, other ranks' rows filled in. Small batches share a collective."""
     waiting = list(batches)
@@ -198,7 +201,7 @@ def read_across_ranks(
         turn = [waiting.pop(0)]
         ranks = turn[0].unit_ranks
         for batch in [other for other in waiting if ranks is not None and other.unit_ranks is ranks]:
-            if sum(each.elements for each in (*turn, batch)) <= most_elements:
+            if sum(each.elements for each in (*turn, batch)) <= batch.most_elements:
                 turn.append(batch)
                 waiting.remove(batch)
         values = [read(batch) for batch in turn]

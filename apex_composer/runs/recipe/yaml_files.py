@@ -9,7 +9,7 @@ from typing import Any
 from ruamel.yaml import YAML, YAMLError
 from ruamel.yaml.constructor import DuplicateKeyError, SafeConstructor
 
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, explaining_os_errors
 
 
 class _Constructor(SafeConstructor):
@@ -48,10 +48,8 @@ def parse_yaml(text: str | bytes, place: str) -> Any:
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    try:
+    with explaining_os_errors(str(path), "Give the path of a YAML file."):
         keys = parse_yaml(path.read_bytes(), str(path))
-    except OSError as error:
-        raise UserError(f"{path}: {error.strerror}. Give the path of a YAML file.") from None
     if not isinstance(keys, dict):
         raise UserError(f"{path}: expected lines of `key: value`, such as `out_dir: runs/first`.")
     return keys

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from composer.utils import dist
 
-from apex_composer.compat.transformers.families import supports
+from apex_composer.compat.transformers.running import supports
 from apex_composer.errors import UserError
 from apex_composer.training.attention import kernels
 from apex_composer.training.attention.interface import TUNED_FAMILIES, Attention

@@ -12,8 +12,7 @@ from apex_composer.compat.transformers import (
     load_config,
     load_generation_config,
     load_tokenizer,
-    save_config,
-    save_generation_config,
+    save_configs,
     save_tokenizer,
 )
 from apex_composer.data.tokenize.text import match_specials_as_written
@@ -31,9 +30,8 @@ class ModelSource:
     generation: GenerationConfig
 
     def save(self, folder: Path) -> None:
-        save_config(self.config, folder)
+        save_configs(self.config, self.generation, folder)
         save_tokenizer(self.tokenizer, folder)
-        save_generation_config(self.generation, folder)
 
     def trained_on(self, corpus: "Corpus") -> "ModelSource":
         """A copy for a model trained on `corpus`. Chat data gives it the shards' template and end-of-turn token."""

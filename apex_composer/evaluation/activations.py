@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from apex_composer.compat.transformers import empty_model
+from apex_composer.compat.transformers.running import empty_model
 from apex_composer.errors import UserError
 from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.evaluation.perplexity import evaluate

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch.nn.functional import cross_entropy
 
-from apex_composer.compat.transformers import with_fast_causal_mask
+from apex_composer.compat.transformers.running import with_fast_causal_mask
 from apex_composer.data.load.batches import NO_LOSS, Batch, collate, rank_shares
 from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.method.mechanics.shards import rank_and_count

@@ -1,6 +1,5 @@
 """Running prepared benchmarks on one model, a task at a time, so that an interruption costs one task."""
 
-import hashlib
 import json
 import logging
 import math
@@ -24,6 +23,7 @@ from apex_composer.errors import RunFailed, UserError
 from apex_composer.evaluation.suites import HUMANEVAL
 from apex_composer.evaluation.tasks import LoadedBenchmark
 from apex_composer.files.atomic import write_text
+from apex_composer.files.storage import digest_of
 from apex_composer.runs.recipe.eval_keys import Benchmarks
 
 log = logging.getLogger(__name__)
@@ -104,8 +104,8 @@ class Scorer:
     def _record(self, digest: str, task: Any) -> dict[str, Any]:
         # HumanEval's prompt is the start of a function, for the model to go on with.
         chat = self._wanted.chat_template and task.task_name != HUMANEVAL
-        key = json.dumps([_VERSION, self._identity, digest, self._wanted.limit, chat])
-        path = self._store / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
+        key = digest_of([_VERSION, self._identity, digest, self._wanted.limit, chat])
+        path = self._store / f"{key}.json"
         try:
             return json.loads(path.read_bytes())
         except (FileNotFoundError, ValueError):

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import torch
 
-from apex_composer.compat.transformers import save_model, save_tokenizer
+from apex_composer.compat.transformers.models import save_model
+from apex_composer.compat.transformers.tokenizers import save_tokenizer
 from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files.atomic import new_folder
 from apex_composer.runs.checkpoints import Checkpoint, find_checkpoint

@@ -3,6 +3,7 @@
 import hashlib
 import http.client
 import io
+import json
 import os
 import re
 import time
@@ -68,6 +69,11 @@ def on_disk(path: Path) -> Stored:
                 file.seek(offset)
                 digest.update(file.read(_STAMP_BLOCK_BYTES))
     return Stored(str(path), size, f"{size}:{digest.hexdigest()[:16]}")
+
+
+def digest_of(value: Any, length: int = 32) -> str:
+    """Hash a JSON value to `length` hex digits. Stored names and fingerprints depend on the exact result."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
 
 
 def list_s3(prefix: str) -> list[Stored]:

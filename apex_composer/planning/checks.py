@@ -5,7 +5,7 @@ import shutil
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from apex_composer.compat.transformers import empty_model
+from apex_composer.compat.transformers.running import empty_model
 from apex_composer.data.tokenize.text import largest_id
 from apex_composer.errors import UserError
 from apex_composer.method.layout.decoder import find_decoder

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from apex_composer.compat.huggingface_hub import is_cached
-from apex_composer.compat.transformers import config_from, load_config, load_tokenizer
+from apex_composer.compat.transformers.configs import config_from, load_config
+from apex_composer.compat.transformers.tokenizers import load_tokenizer
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
 from apex_composer.planning.checks import check_method, check_run

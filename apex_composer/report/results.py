@@ -1,6 +1,5 @@
 """The benchmark scores and analyses that a run folder keeps: one file for each model and set of settings."""
 
-import hashlib
 import json
 import logging
 from collections.abc import Mapping
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from apex_composer.files.atomic import write_text
+from apex_composer.files.storage import digest_of
 from apex_composer.runs.folder import RunFolder
 
 log = logging.getLogger(__name__)
@@ -21,8 +21,7 @@ def result_path(
     run: RunFolder, kind: Kind, settings: Mapping[str, Any], other: str | None, batch: int | None
 ) -> Path:
     """The file for one result. `other` names a model measured beside the run's own, such as its base model."""
-    key = json.dumps([settings, other, batch], sort_keys=True)
-    return run.path / kind / f"{hashlib.sha256(key.encode()).hexdigest()[:16]}.json"
+    return run.path / kind / f"{digest_of([settings, other, batch], 16)}.json"
 
 
 def store_result(

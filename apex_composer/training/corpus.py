@@ -1,8 +1,6 @@
 """Opening a recipe's `data:` section: which rows to train on, in what mix, and which to evaluate on."""
 
 import difflib
-import hashlib
-import json
 import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -21,6 +19,7 @@ from apex_composer.data.shards.rows import Rows
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from apex_composer.evaluation.held_out import HeldOut
+from apex_composer.files.storage import digest_of
 from apex_composer.method.mechanics.shards import rank_and_count
 from apex_composer.runs.recipe.data_keys import RESERVED, DataConfig, Shards
 from apex_composer.training.microbatches import Layout, with_documents
@@ -183,7 +182,7 @@ def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
         for domain, each in sets.items():
             watch[_set_name(prefix, domain, len(sets), {*parts, *watch})] = each
 
-    identity = hashlib.sha256(json.dumps([main.seq_len, contents], sort_keys=True).encode()).hexdigest()[:32]
+    identity = digest_of([main.seq_len, contents])
     shares = {name: predicted[name] / sum(predicted.values()) for name in domains}
     byte_lengths = encoder.byte_lengths() if encoder else None
     held_out = HeldOut(domains, watch, config.mask_documents, byte_lengths, shares)

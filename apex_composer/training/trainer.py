@@ -11,7 +11,7 @@ from transformers import PreTrainedModel
 
 from apex_composer.algorithms.apex import APEX
 from apex_composer.compat.composer import closing_trainer, without_tf32
-from apex_composer.compat.transformers import mend_rope_after_meta
+from apex_composer.compat.transformers.running import mend_rope_after_meta
 from apex_composer.errors import UserError
 from apex_composer.runs.checkpoints import CheckpointStore
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig

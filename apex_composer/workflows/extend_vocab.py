@@ -12,15 +12,10 @@ from safetensors import SafetensorError
 from transformers import PretrainedConfig, PreTrainedModel
 
 from apex_composer.compat.huggingface_hub import explained
-from apex_composer.compat.transformers import (
-    load_config,
-    load_generation_config,
-    load_model,
-    load_tokenizer,
-    save_model,
-    save_tokenizer,
-)
+from apex_composer.compat.transformers.configs import load_config, load_generation_config
+from apex_composer.compat.transformers.models import load_model, save_model
 from apex_composer.compat.transformers.stored import DAMAGED, StoredWeights
+from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer
 from apex_composer.data.read.conversations import ChatOptions
 from apex_composer.data.read.documents import ReadOptions
 from apex_composer.data.read.inputs import find_inputs

@@ -9,7 +9,6 @@ import subprocess
 import sys
 import time
 from contextlib import redirect_stdout
-from importlib import import_module
 from pathlib import Path
 
 from apex_composer.errors import RunFailed, RunPaused, UserError
@@ -27,12 +26,6 @@ def _words(recipe: Path, ranks: int) -> list[str]:
 def command(recipe: Path, ranks: int) -> str:
     """The shell command with which a user could train this recipe."""
     return shlex.join(_words(recipe, ranks))
-
-
-def prepare(ranks: int) -> None:
-    """Import Composer early if training will need it here, since the import replaces the signal handlers."""
-    if ranks == 1:
-        import_module("apex_composer.training.trainer")
 
 
 def launch(recipe: Path, ranks: int, stop: StopRequest) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from apex_composer.compat.transformers import keeps_documents_apart
+from apex_composer.compat.transformers.running import keeps_documents_apart
 from apex_composer.data.read.progress import progress_bar
 from apex_composer.errors import printable
 from apex_composer.evaluation.perplexity import evaluate, logits_by_document

@@ -6,7 +6,8 @@ from pathlib import Path
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from apex_composer.compat.transformers import load_model, load_tokenizer, save_tokenizer
+from apex_composer.compat.transformers.models import load_model
+from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer
 from apex_composer.data.tokenize.text import Encoder
 from tests.compat.families import IN_BOTH, logits_of, model_of, multimodal_model
 from tests.compat.tokenizer_folders import TEXT

@@ -8,8 +8,9 @@ from huggingface_hub import constants
 from tokenizers import Tokenizer, models, pre_tokenizers
 
 from apex_composer.compat.huggingface_hub import is_cached
-from apex_composer.compat.transformers import load_config, load_tokenizer
+from apex_composer.compat.transformers.configs import load_config
 from apex_composer.compat.transformers.stored import has_own_head
+from apex_composer.compat.transformers.tokenizers import load_tokenizer
 from tests.evaluation.bench import hub, no_network  # noqa: F401
 from tests.tiny import tiny_model
 

@@ -6,7 +6,7 @@ import pytest
 import sentencepiece
 from tokenizers import Tokenizer
 
-from apex_composer.compat.transformers import load_tokenizer, save_tokenizer
+from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from tests.compat.tokenizer_folders import TEXT, sentencepiece_model, write_tokenizer

@@ -13,12 +13,11 @@ from torch.testing import assert_close
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
 
 from apex_composer import apply_apex
-from apex_composer.compat.transformers import (
-    config_from,
+from apex_composer.compat.transformers.configs import config_from, load_config
+from apex_composer.compat.transformers.models import load_model
+from apex_composer.compat.transformers.running import (
     decoder_given,
     empty_model,
-    load_config,
-    load_model,
     mend_rope_after_meta,
     with_fast_causal_mask,
 )

@@ -8,14 +8,10 @@ import torch
 from torch.testing import assert_close
 from transformers import AutoTokenizer, GenerationConfig
 
-from apex_composer.compat.transformers import (
-    empty_model,
-    load_config,
-    load_model,
-    load_tokenizer,
-    save_model,
-    save_tokenizer,
-)
+from apex_composer.compat.transformers.configs import load_config
+from apex_composer.compat.transformers.models import load_model, save_model
+from apex_composer.compat.transformers.running import empty_model
+from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer
 from tests.compat.families import IN_BOTH, logits_of, model_of
 from tests.compat.other_version import described
 from tests.compat.tokenizer_folders import BYTE_LEVEL, SENTENCEPIECE, TEXT, write_tokenizer

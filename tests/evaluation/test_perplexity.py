@@ -9,7 +9,7 @@ import torch
 from torch.distributed.fsdp import fully_shard
 from transformers import AutoConfig, AutoModelForCausalLM
 
-from apex_composer.compat.transformers import keeps_documents_apart
+from apex_composer.compat.transformers.running import keeps_documents_apart
 from apex_composer.evaluation.perplexity import evaluate
 from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.training.corpus import open_corpus

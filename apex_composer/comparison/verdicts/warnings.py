@@ -1,13 +1,14 @@
 """The warnings that go with a comparison's tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean
 
 from apex_composer.comparison.grid import Contender, Grid
 from apex_composer.comparison.intervals import UNTUNED
+from apex_composer.comparison.outcomes import Outcome
 from apex_composer.comparison.rates import at_edge, best_rate
 from apex_composer.comparison.tuning import Search
-from apex_composer.comparison.verdicts.forgetting import at_a_higher_rate, forgotten
+from apex_composer.runs.verdict import NOTICEABLE
 
 
 def about_the_grid(grid: Grid) -> Iterator[str]:
@@ -26,7 +27,7 @@ def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
         yield f"{who} diverged at every rate in {len(runs) - len(ended)} of {len(runs)} seeds. Add lower rates."
     if ended and fmean(run.after.test - run.before.test for run in ended) > 0:
         yield f"{who} made the model worse even at its best rate. Add lower rates, or train for longer."
-    for name, (before, after) in forgotten(ended).items():
+    for name, (before, after) in _forgotten(ended).items():
         yield (
             f"{who} made `{name}` worse at its best rate: its loss went from {before:.4f} to {after:.4f}. "
             "A lower rate, or more of such text in the data, keeps more of it."
@@ -36,7 +37,7 @@ def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
         yield (
             f"{who} did best at {best_rate(curve):g}, the edge of the grid. It may not be tuned: "
             f"add a {'higher' if higher else 'lower'} rate, as {more} would."
-        ) + (at_a_higher_rate(search.runs(contender)) if higher else "")
+        ) + (_at_a_higher_rate(search.runs(contender)) if higher else "")
     if contender == grid.baseline:
         return
     if search.judge(contender, search.kept(grid.baseline))[1] == UNTUNED:
@@ -51,3 +52,30 @@ def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
             f"{who} is better, but takes {search.time_ratio(contender):.2f} times as long. "
             "With --refine above 0, the baseline gets a run that is as long."
         )
+
+
+def _means(runs: Sequence[Outcome]) -> dict[str, tuple[float, float]]:
+    """Each set's loss before and after, over the runs that did not diverge."""
+    runs = [run for run in runs if not run.diverged]
+    return {
+        name: (fmean(run.before.sets[name] for run in runs), fmean(run.after.sets[name] for run in runs))
+        for name in (runs[0].after.sets if runs else ())
+        if all(name in run.before.sets and name in run.after.sets for run in runs)
+    }
+
+
+def _forgotten(runs: Sequence[Outcome]) -> dict[str, tuple[float, float]]:
+    """The sets whose loss these runs raised, each with its mean loss before and after."""
+    return {name: ends for name, ends in _means(runs).items() if ends[1] - ends[0] > NOTICEABLE}
+
+
+def _at_a_higher_rate(by_rate: Mapping[float, Sequence[Outcome]]) -> str:
+    """Sentences that qualify advice to raise the rate, with what the last rise did to each set that got worse."""
+    lower, top = sorted(by_rate)[-2:]
+    below = _means(by_rate[lower])
+    return "".join(
+        f" But the loss on `{name}` was {before:.4f} before training, "
+        + (f"{below[name][1]:.4f} at {lower:g} and " if name in below else "and ")
+        + f"{after:.4f} at {top:g}."
+        for name, (before, after) in _forgotten(by_rate[top]).items()
+    )

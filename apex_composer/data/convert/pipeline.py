@@ -1,6 +1,5 @@
 """The conversion of text or chat, in any supported format, to a folder of MDS shards."""
 
-import hashlib
 import json
 import math
 import shutil
@@ -10,7 +9,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -31,6 +29,7 @@ from apex_composer.data.tokenize.chat import ChatEncoder
 from apex_composer.data.tokenize.text import Encoder, usable_cores
 from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files import atomic, storage
+from apex_composer.files.storage import digest_of
 
 SNAPSHOT_SECONDS = 5.0
 
@@ -87,7 +86,7 @@ def convert(
     record = encoder.record()
     drawn = [asdict(draw), [source.domain for source in sources]] if draw else None
     rendered = [chat_encoder.template, {**asdict(chat), "template": None}] if chat and chat_encoder else []
-    settings = _digest([record.fingerprint, seq_len, val_tokens, asdict(options), drawn, *rendered])
+    settings = digest_of([record.fingerprint, seq_len, val_tokens, asdict(options), drawn, *rendered])
 
     if finished := _finished_conversion(out, settings, _inputs_digest(sources)):
         return finished
@@ -140,12 +139,8 @@ def _domain_tokens(
     return {name: each + most_held_out(val_tokens, each) for name, each in tokens.items()}
 
 
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
-
-
 def _inputs_digest(sources: Sequence[Source]) -> str:
-    return _digest([[source.file.stamp, source.domain, source.format] for source in sources])
+    return digest_of([[source.file.stamp, source.domain, source.format] for source in sources])
 
 
 def _finished_conversion(out: Path, settings: str, inputs: str) -> Manifest | None:

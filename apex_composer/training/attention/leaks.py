@@ -7,7 +7,7 @@ from composer import Callback, Logger, State
 from composer.core import get_precision_context
 from transformers import PreTrainedModel
 
-from apex_composer.compat.transformers import keeps_documents_apart
+from apex_composer.compat.transformers.running import keeps_documents_apart
 from apex_composer.method.mechanics.shards import reshard
 from apex_composer.training.attention.interface import TUNED_FAMILIES
 from apex_composer.training.model.composer_model import logits_of_host_batch

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from transformers import PretrainedConfig, PreTrainedModel
 
-from apex_composer.compat.transformers import empty_model
+from apex_composer.compat.transformers.running import empty_model
 from apex_composer.method.layout.decoder import decoder_layers
 from apex_composer.runs.checkpoints import Checkpoint
 from apex_composer.training.checkpoints.tensors import model_tensors, read_into

@@ -12,7 +12,8 @@ from composer.devices import Device
 from torch import Tensor
 from transformers import PretrainedConfig, PreTrainedModel
 
-from apex_composer.compat.transformers import attention_of, decoder_given, empty_model, load_model
+from apex_composer.compat.transformers.models import load_model
+from apex_composer.compat.transformers.running import attention_of, decoder_given, empty_model
 from apex_composer.data.load.batches import NO_LOSS, Batch, real_tokens_of
 from apex_composer.method.layout.decoder import decoder_layers
 from apex_composer.runs.start import Start

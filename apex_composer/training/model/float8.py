@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from apex_composer.compat.transformers import empty_model
+from apex_composer.compat.transformers.running import empty_model
 from apex_composer.errors import UserError
 from apex_composer.method.layout.decoder import decoder_layers
 from apex_composer.training.hardware import Hardware

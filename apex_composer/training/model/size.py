@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from apex_composer.compat.transformers import empty_model
+from apex_composer.compat.transformers.running import empty_model
 from apex_composer.errors import UserError
 from apex_composer.method.budget import count
 from apex_composer.method.expansion import Expansion

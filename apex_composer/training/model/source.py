@@ -8,13 +8,8 @@ from typing import TYPE_CHECKING
 
 from transformers import GenerationConfig, PretrainedConfig, PreTrainedTokenizerFast
 
-from apex_composer.compat.transformers import (
-    load_config,
-    load_generation_config,
-    load_tokenizer,
-    save_configs,
-    save_tokenizer,
-)
+from apex_composer.compat.transformers.configs import load_config, load_generation_config, save_configs
+from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer
 from apex_composer.data.tokenize.text import match_specials_as_written
 from apex_composer.runs.checkpoints import Checkpoint
 from apex_composer.runs.recipe.keys import Model

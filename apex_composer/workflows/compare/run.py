@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +21,7 @@ from apex_composer.runs.recipe.loading import Draft
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.start import folder_of
 from apex_composer.training.callbacks.stopping import StopRequest
-from apex_composer.workflows.launch import command, launch, prepare
+from apex_composer.workflows.launch import command, launch
 from apex_composer.workflows.report import REPORT
 
 if TYPE_CHECKING:
@@ -88,8 +89,9 @@ class Comparison:
         return [command(self._write_recipe(cell), self.ranks) for cell in missing]
 
     def train(self) -> None:
-        if self._begin():
-            prepare(self.ranks)
+        if self._begin() and self.ranks == 1:
+            # One rank trains in this process. Import Composer now, as that replaces the signal handlers.
+            import_module("apex_composer.training.trainer")
         with self.stop.listening():
             while missing := self.missing():
                 try:

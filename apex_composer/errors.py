@@ -23,6 +23,10 @@ class RunPaused(Exception):
     exit_status = 75  # EX_TEMPFAIL: a job script requeues on it
 
 
+class Outage(RunPaused):
+    """A server that kept failing for longer than the patience. The same command goes on when it is back."""
+
+
 class NotInstalled(ImportError):
     """The light install lacks a package that the full one has."""
 

@@ -97,9 +97,12 @@ hosts=$(scontrol show hostnames "$SLURM_JOB_NODELIST") || exit "$FAILED"
 export MASTER_ADDR=${hosts%%$'\n'*} MASTER_PORT=${MASTER_PORT:-$((20000 + SLURM_JOB_ID % 10000))}
 
 options=(--ntasks="$SLURM_JOB_NUM_NODES" --ntasks-per-node=1 --cpu-bind=none --kill-on-bad-exit=1 --export=ALL)
+options+=(--wait=0)  # or a site's WaitTime would kill the first node's export once the other nodes have ended
 if [[ -n ${APEX_IMAGE:-} ]]; then
     options+=(--container-image="$APEX_IMAGE" --container-workdir="$PWD")
-    options+=(--container-mounts="$PWD:$PWD${APEX_MOUNTS:+,$APEX_MOUNTS}")
+    # By default pyxis leaves out the home folder, which has the credentials, the trackers' logins and the caches.
+    options+=(--container-mounts="$PWD:$PWD${APEX_MOUNTS:+,$APEX_MOUNTS}" --container-mount-home)
+    options+=(--container-writable)
 fi
 
 endings=$(mktemp -d "$PWD/.job-$SLURM_JOB_ID-XXXXXX") || refuse "Cannot write to $PWD. Submit from another folder."

@@ -21,6 +21,7 @@ for command in (
     data.extend_vocab,
     training.plan,
     training.train,
+    training.status,
     training.export,
     data.perplexity,
     evaluation.evaluate,

@@ -1,4 +1,4 @@
-"""The commands `quickstart`, `plan`, `train` and `export`."""
+"""The commands `quickstart`, `plan`, `train`, `status` and `export`."""
 
 import json
 from pathlib import Path
@@ -69,15 +69,24 @@ def train(recipe: RecipeArgument, overrides: Overrides = None) -> None:
     train(read_draft(recipe, overrides or []))
 
 
+def status(run: Annotated[str, Argument(help="A run's `out_dir`.")], as_json: AsJson = False) -> None:
+    """Say whether a run is running, paused, dead or finished, with its progress, its losses and the time left."""
+    from apex_composer.errors import printable
+    from apex_composer.files.atomic import user_path
+    from apex_composer.runs.folder import RunFolder
+    from apex_composer.runs.status import run_status, status_as_text
+
+    found = run_status(RunFolder(user_path(run)))
+    lines = [json.dumps(found)] if as_json else status_as_text(found).split("\n")
+    print(*map(printable, lines), sep="\n")
+
+
 def export(
     checkpoint: Annotated[str, Argument(help="A checkpoint, or a run for its newest; local or s3://.")],
     out: Annotated[Path, Option(help="A new folder for the model.")],
     dtype: Annotated[Dtype | None, Option(help="The default is the run's `export_dtype`.")] = None,
 ) -> None:
-    """Turn any checkpoint into a plain Hugging Face folder.
-
-    A checkpoint holds pickles, which can run code when read: export only those that you trust.
-    """
+    """Turn any checkpoint into a plain Hugging Face folder."""
     from apex_composer.export.model_folder import export
 
     print(f"The model after batch {export(checkpoint, out, dtype).batch} is in {out}")

@@ -62,7 +62,8 @@ def new_folder(path: Path) -> Iterator[Path]:
 def remove_folder(path: Path) -> None:
     partial = partial_path(path)
     shutil.rmtree(partial, ignore_errors=True)
-    shutil.rmtree(path.rename(partial))
+    # On NFS, a file that someone has open cannot be deleted. What is left is hidden, and goes at the next start.
+    shutil.rmtree(path.rename(partial), ignore_errors=True)
 
 
 def _sync(path: Path) -> None:

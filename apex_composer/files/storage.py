@@ -6,7 +6,6 @@ import io
 import json
 import os
 import re
-import time
 import urllib.error
 import urllib.parse
 import urllib.request
@@ -18,9 +17,8 @@ from typing import Any
 
 from apex_composer.errors import UserError
 from apex_composer.files import s3
+from apex_composer.files.retries import READ_SECONDS, retried
 
-ATTEMPTS = 4
-TIMEOUT_SECONDS = 60
 _STAMP_BLOCKS, _STAMP_BLOCK_BYTES = 16, 1 << 16
 
 
@@ -122,7 +120,7 @@ class _RemoteFile(io.RawIOBase):
         self.location = location
         self.position = 0
         self.size: int | None = None
-        self._connect()
+        retried(location, self._connect)
 
     def readable(self) -> bool:
         return True
@@ -145,21 +143,8 @@ class _RemoteFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         if self.size is not None and self.position >= self.size:
             return 0
-        attempt = 0
         with _explained(self.location):
-            while True:
-                try:
-                    if self.body is None:
-                        self._connect()
-                    data = self.body.read(len(buffer))
-                    if data or self.size is None:
-                        break
-                    raise ConnectionError(f"the download stopped at byte {self.position} of {self.size}")
-                except _failures(self.location):
-                    self._disconnect()
-                    if (attempt := attempt + 1) == ATTEMPTS:
-                        raise
-                    time.sleep(0.05 * 5 ** (attempt - 1))
+            data = retried(self.location, lambda: self._read(len(buffer)))
         buffer[: len(data)] = data
         self.position += len(data)
         return len(data)
@@ -168,15 +153,27 @@ class _RemoteFile(io.RawIOBase):
         self._disconnect()
         super().close()
 
+    def _read(self, most: int) -> bytes:
+        try:
+            if self.body is None:
+                self._connect()
+            data = self.body.read(most)
+            if not data and self.size is not None:
+                raise ConnectionError(f"the download stopped at byte {self.position} of {self.size}")
+        except BaseException:
+            self._disconnect()
+            raise
+        return data
+
     def _connect(self) -> None:
         span = {"Range": f"bytes={self.position}-"} if self.position else {}
         if self.location.startswith("s3://"):
-            reply = s3.request("get_object", self.location, **span)
+            reply = s3.request_once("get_object", self.location, **span)
             self.body, self.size = reply["Body"], self.position + reply["ContentLength"]
             return
         address = urllib.parse.quote(self.location, safe="%/:=&?~#+!$,;'@()*[]")
         request = urllib.request.Request(address, headers={"User-Agent": "apex-composer", **span})
-        self.body = urllib.request.urlopen(request, timeout=TIMEOUT_SECONDS)
+        self.body = urllib.request.urlopen(request, timeout=READ_SECONDS)
         start = self.position if self.body.status == http.HTTPStatus.PARTIAL_CONTENT else 0
         self.size = None if self.body.length is None else start + self.body.length
         while start < self.position:  # a server that ignores ranges sends the file from its start
@@ -206,6 +203,6 @@ def _explained(location: str) -> Iterator[None]:
             or (getattr(error, "response", None) or {}).get("Error", {}).get("Code") == "NoSuchKey"
         ):
             raise MissingFileError(f"{location}: no such file or folder.") from error
-        raise UserError(
-            f"{location}: cannot be read: {getattr(error, 'strerror', None) or error}."
-        ) from error
+        advice = f" {s3.advice_on_access()}" if location.startswith("s3://") else ""
+        reason = getattr(error, "strerror", None) or error
+        raise UserError(f"{location}: cannot be read: {reason}.{advice}") from error

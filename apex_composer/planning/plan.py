@@ -11,6 +11,7 @@ from apex_composer.compat.transformers.configs import config_from, load_config
 from apex_composer.compat.transformers.tokenizers import load_tokenizer
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
+from apex_composer.planning.cache import cache_needs, cache_warnings
 from apex_composer.planning.checks import check_method, check_run
 from apex_composer.planning.known_models import KNOWN_MODELS
 from apex_composer.runs.recipe.timeline import Timeline
@@ -68,8 +69,10 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
     if gpus and sum(memory.values()) > 0.9 * assumed.gpu_memory * 1e9:
         notes.append(
             f"{sum(memory.values()) / 1e9:.0f} GB is too much, or too close, for a GPU of {assumed.gpu_memory:g} GB. "
-            "Lower `device_train_microbatch_size`, set `activation_checkpointing: true`, or shard over more GPUs."
+            + _ways_to_save_memory(hardware)
         )
+    cache = cache_needs(start, corpus, timeline, hardware) if corpus else None
+    notes += cache_warnings(cache)
     tokens = timeline.total * timeline.batch_tokens
     flops = size.flops_a_token(timeline.seq_len)
     return {
@@ -97,6 +100,7 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
         "kept_between_microbatches": size.kept_between_microbatches(hardware, timeline.seq_len)._asdict(),
         "memory": {**memory, "total": sum(memory.values())},
         "disk": {"checkpoint": size.checkpoint_bytes, "total": size.disk_bytes(timeline)},
+        "cache": cache,
         "time": {
             "flops_a_token": flops,
             "mfu": assumed.mfu,
@@ -105,6 +109,20 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
         },
         "warnings": [*notes, *checked.warnings],
     }
+
+
+def _ways_to_save_memory(hardware: Hardware) -> str:
+    """Name only what the recipe does not do already."""
+    recipe = hardware.recipe
+    ways = {
+        "lower `device_train_microbatch_size`": hardware.microbatch > 1,
+        "set `activation_checkpointing: true`": not recipe.activation_checkpointing,
+        "set `parallelism: fsdp`": hardware.ranks > 1 and recipe.parallelism in ("ddp", "hsdp"),
+        "shard over more GPUs": True,
+    }
+    *others, last = (way for way, is_open in ways.items() if is_open)
+    text = f"{', '.join(others)}, or {last}." if others else f"{last}, or use shorter rows."
+    return text[0].upper() + text[1:]
 
 
 def _open_data(start: Start, place: str, built_in: bool, notes: list[str]) -> tuple[Any, "Corpus | None"]:

@@ -52,6 +52,11 @@ def as_text(plan: dict[str, Any]) -> str:
         "Disk": [
             f"up to {_bytes(plan['disk']['total'])}; a checkpoint is {_bytes(plan['disk']['checkpoint'])}"
         ],
+        "Shards": [
+            f"a node fetches {_bytes(cache['downloads'])} in an epoch, and needs {_bytes(cache['working_set'])} "
+            f"at a time; its cache holds {_bytes(cache['limit'])}"
+            for cache in filter(None, [plan["cache"]])
+        ],
         "Time": [
             "give --gpus for an estimate"
             if time["hours"] is None

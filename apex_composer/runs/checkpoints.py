@@ -1,12 +1,20 @@
 """Finding, checking, publishing and deleting checkpoint folders. docs/formats.md describes their layout."""
 
+import hashlib
 import json
 import logging
+import pickletools
 import re
+import shutil
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
+
+import xxhash
 
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import partial_path, publish_folder, remove_folder, user_path
@@ -14,13 +22,14 @@ from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig, read_conf
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 INDEX = "checkpoint.json"
 NAME = re.compile(r"ba(\d+)")
+_HASHING_THREADS = 8
 
 
 class DamagedCheckpoint(UserError):
-    """A checkpoint with a file that is missing or cut short."""
+    """A checkpoint with a file that is missing, cut short or changed."""
 
 
 @dataclass(frozen=True)
@@ -49,30 +58,83 @@ def checkpoint_name(batch: int) -> str:
     return f"ba{batch:06d}"
 
 
-def open_checkpoint(path: Path) -> Checkpoint:
-    """Open a checkpoint, after checking that every file in its index is there with the right size."""
-    remedy = "Use an earlier checkpoint."
+def file_hashes(folder: Path, names: Iterable[str]) -> dict[str, str]:
+    def hashed(name: str) -> tuple[str, str]:
+        with (folder / name).open("rb") as file:
+            return name, hashlib.file_digest(file, xxhash.xxh3_64).hexdigest()  # type: ignore[arg-type]
+
+    with ThreadPoolExecutor(_HASHING_THREADS) as pool:
+        return dict(pool.map(hashed, names))
+
+
+def _with_checksum(rest: bytes) -> bytes:
+    """Begin the index with a hash of the bytes that follow, which end the JSON object."""
+    return b'{"checksum":"%s",%s' % (xxhash.xxh3_64_hexdigest(rest).encode(), rest)
+
+
+def parse_index(data: bytes, place: object) -> dict[str, Any]:
+    """Read the index of the checkpoint at `place`, and refuse one that is damaged or from a newer release."""
     try:
-        index = json.loads((path / INDEX).read_bytes())
-    except (FileNotFoundError, ValueError):
-        raise DamagedCheckpoint(f"{path} is damaged: its {INDEX} is missing or cut short. {remedy}") from None
-    if index["version"] > FORMAT_VERSION:
-        raise UserError(f"{path} is from a newer apex-composer. Upgrade to open it.")
+        index = json.loads(data)
+        # Damage to the version's digit must not turn the checks off, so they go by the keys.
+        if index.keys() & {"checksum", "hashes"} and data != _with_checksum(data.partition(b",")[2]):
+            raise ValueError
+        newer = index["version"] > FORMAT_VERSION
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise _damaged(place, f"its {INDEX} is missing, cut short or changed") from None
+    if newer:
+        raise UserError(f"{place} is from a newer apex-composer. Upgrade to open it.")
+    if outside := [name for name in index["files"] if name.startswith("/") or ".." in name.split("/")]:
+        raise _damaged(place, f"its {INDEX} lists {outside[0]}, which is outside it")
+    return index
+
+
+def _damaged(place: object, how: str) -> DamagedCheckpoint:
+    return DamagedCheckpoint(f"{place} is damaged: {how}. Use an earlier checkpoint.")
+
+
+def open_checkpoint(path: Path, *, tensors: bool = True) -> Checkpoint:
+    """Open a checkpoint, after checking each file's size and hash. Without `tensors`, those get no hash check."""
+    index = parse_index((path / INDEX).read_bytes() if (path / INDEX).is_file() else b"", path)
     for name, size in index["files"].items():
         file = path / name
         if not file.is_file() or file.stat().st_size != size:
-            raise DamagedCheckpoint(f"{path} is damaged: {name} should have {size} bytes. {remedy}")
+            raise _damaged(path, f"{name} should have {size} bytes")
+    expected = index.get("hashes", {})
+    names = [name for name in expected if tensors or not name.startswith("tensors/")]
+    try:
+        changed = [name for name, found in file_hashes(path, names).items() if found != expected[name]]
+    except OSError as error:  # The file may be whole, so the checkpoint is not passed over.
+        raise UserError(f"{path} cannot be read: {error}. Check its permissions and its disk.") from None
+    if changed := changed or ([] if expected else _unreadable(path, index["files"])):
+        raise _damaged(path, f"{changed[0]} is not what was written")
     return Checkpoint(path.resolve(), index["progress"])
 
 
-def find_checkpoint(given: str | Path) -> Checkpoint:
-    """Open the checkpoint at `given`, or the newest one if that is a run or a folder of checkpoints."""
+def _unreadable(path: Path, names: Iterable[str]) -> list[str]:
+    """The files that do not have their format's shape, which is all that can be checked without hashes."""
+
+    def has_shape(name: str) -> bool:
+        with (path / name).open("rb") as file, suppress(ValueError):
+            if name.endswith(".metadata"):
+                return bool(list(pickletools.genops(file)))  # this runs nothing
+            if name.endswith(".distcp"):
+                return file.read(2) in (b"PK", b"")
+            return not name.endswith((".json", ".jsonl", ".yaml")) or b"\0" not in file.read()
+        return False
+
+    return [name for name in names if not has_shape(name)]
+
+
+def find_checkpoint(given: str | Path, *, tensors: bool = True) -> Checkpoint:
+    """Open the checkpoint at `given`, or the newest whole one if that is a run or a folder of checkpoints."""
     path = user_path(given)
     if (path / INDEX).exists() or (path / "tensors").is_dir():
-        return open_checkpoint(path)
-    if newest := CheckpointStore(path / "checkpoints" if (path / "checkpoints").is_dir() else path).newest():
+        return open_checkpoint(path, tensors=tensors)
+    store = CheckpointStore(path / "checkpoints" if (path / "checkpoints").is_dir() else path)
+    if newest := store.newest(tensors=tensors):
         return newest
-    if RunFolder(path).finished and not RunFolder(path).export.exists():
+    if RunFolder(path).kept_no_weights:
         raise UserError(
             f"{given} ran with `keep_weights: false`. Train it again, without that, in another folder."
         )
@@ -87,6 +149,10 @@ def find_checkpoint(given: str | Path) -> Checkpoint:
     )
 
 
+def pass_over(damage: DamagedCheckpoint) -> None:
+    log.warning("%s. Passing it over.", str(damage).rpartition(". ")[0])
+
+
 @dataclass(frozen=True)
 class CheckpointStore:
     """A local folder of checkpoints, each named after its batch."""
@@ -98,28 +164,51 @@ class CheckpointStore:
         found = [entry for entry in self.path.glob("ba*") if NAME.fullmatch(entry.name) and entry.is_dir()]
         return sorted(found, key=lambda entry: int(entry.name[2:]))
 
-    def newest(self, *, set_aside: bool = False) -> Checkpoint | None:
-        """Open the newest undamaged checkpoint. `set_aside` renames damaged ones, so their names can be reused."""
+    def newest(self, *, tensors: bool = True) -> Checkpoint | None:
+        """Open the newest whole checkpoint, with a warning for each damaged one that is passed over."""
         for path in reversed(self.listed()):
             try:
-                return open_checkpoint(path)
+                return open_checkpoint(path, tensors=tensors)
             except DamagedCheckpoint as damage:
-                log.warning("%s Passing it over.", str(damage).rpartition(". ")[0] + ".")
-                if set_aside:
-                    names = (path.with_name(f"{path.name}.damaged{number or ''}") for number in count())
-                    path.rename(next(name for name in names if not name.exists()))
+                pass_over(damage)
         return None
 
-    def publish(self, path: Path, progress: dict[str, Any]) -> None:
-        """Write the index of the files in `path`'s hidden partial folder, and rename that folder to `path`."""
+    def set_aside(self, *, after: int) -> None:
+        """Rename the damaged checkpoints of later batches, so that their names can be used again."""
+        for path in self.listed():
+            if int(path.name[2:]) > after:
+                names = (path.with_name(f"{path.name}.damaged{number or ''}") for number in count())
+                path.rename(next(name for name in names if not name.exists()))
+
+    def mend_link(self) -> None:
+        """Undo what `scp`, `zip` or `cp -L` make of the link `latest`: a copy, which would go stale."""
+        link = self.path / "latest"
+        if link.is_symlink() or not (link / INDEX).is_file():
+            return
+        with suppress(DamagedCheckpoint):
+            index = (link / INDEX).read_bytes()
+            original = self.path / checkpoint_name(parse_index(index, link)["progress"]["batch"])
+            if not original.exists():
+                link.rename(original)
+            elif (original / INDEX).is_file() and (original / INDEX).read_bytes() == index:
+                open_checkpoint(original)
+                shutil.rmtree(link)
+
+    def publish(self, path: Path, progress: dict[str, Any], hashes: Mapping[str, str]) -> None:
+        """Write the index of `path`'s hidden partial folder, and rename that folder to `path`.
+
+        `hashes` has those that the ranks have worked out for their own files. The rest are added here.
+        """
         partial = partial_path(path)
         files = {
             file.relative_to(partial).as_posix(): file.stat().st_size
-            for file in partial.rglob("*")
+            for file in sorted(partial.rglob("*"))
             if file.is_file()
         }
-        index = {"version": FORMAT_VERSION, "files": dict(sorted(files.items())), "progress": progress}
-        (partial / INDEX).write_text(json.dumps(index), encoding="utf-8")
+        hashes = {**hashes, **file_hashes(partial, files.keys() - hashes.keys())}
+        index = {"version": FORMAT_VERSION, "files": files, "hashes": {name: hashes[name] for name in files}}
+        text = json.dumps({**index, "progress": progress})
+        (partial / INDEX).write_bytes(_with_checksum(text.removeprefix("{").encode()))
         publish_folder(path)
 
     def tidy(self, keep: int) -> None:

@@ -8,8 +8,8 @@ import os
 import shutil
 import socket
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,22 +22,28 @@ from apex_composer.runs.recipe.yaml_files import read_yaml, to_yaml
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 CONFIG = "config.yaml"
 LOGS = ("metrics", "evals", "stages")
 _LOCK = ".lock"
+_STATUS = "status.json"
 _NO_WEIGHTS = "weights-not-kept.txt"
-_OUTPUTS = {"checkpoints", "hf", "report.html", "benchmarks", "analyses", _NO_WEIGHTS}
+_OUTPUTS = {"checkpoints", "hf", "report.html", "benchmarks", "analyses", _NO_WEIGHTS, _STATUS}
 _OUTPUTS |= {f"{name}.jsonl" for name in LOGS}
 _PACKAGES = ("apex-composer", "torch", "transformers", "mosaicml", "mosaicml-streaming")
 
 
 @dataclass(frozen=True)
 class StoredConfig:
-    """The recipe that a run was started with, and the hashes that identify its inputs."""
+    """The recipe that a run was started with, and the hashes that identify its inputs.
+
+    `began_with` has what the run keeps wherever it is moved: the `lanes` of its data order, and its `name` and
+    `id` in the trackers. It is empty before format 4.
+    """
 
     recipe: Recipe
     fingerprints: dict[str, str]
+    began_with: dict[str, Any] = field(default_factory=dict)
 
 
 def read_config(path: Path) -> StoredConfig:
@@ -53,7 +59,7 @@ def parse_config(keys: Any, path: str) -> StoredConfig:
     if versions["format"] > FORMAT_VERSION:
         raise UserError(f"{path} is from apex-composer {versions.get('apex-composer')}. Upgrade to open it.")
     recipe = Draft(((path, {key: keys[key] for key in keys if key not in RECORDS}),)).recipe()
-    return StoredConfig(recipe, keys.get("fingerprints", {}))
+    return StoredConfig(recipe, keys.get("fingerprints", {}), keys.get("began_with", {}))
 
 
 @dataclass(frozen=True)
@@ -71,8 +77,22 @@ class RunFolder:
         return self.path / "hf"
 
     @property
+    def report(self) -> Path:
+        return self.path / "report.html"
+
+    @property
+    def status(self) -> Path:
+        return self.path / _STATUS
+
+    @property
+    def kept_no_weights(self) -> bool:
+        return (self.path / _NO_WEIGHTS).exists()
+
+    @property
     def finished(self) -> bool:
-        return self.export.exists() or (self.path / _NO_WEIGHTS).exists()
+        """Whether `train` has nothing left to do. A run that has lost its export but not its checkpoints has."""
+        emptied = self.noted().get("state") == "finished" and not any(self.checkpoints.glob("ba*"))
+        return self.export.exists() or self.kept_no_weights or emptied
 
     def finish_without_weights(self) -> None:
         write_text(self.path / _NO_WEIGHTS, "This run finished with `keep_weights: false`.\n")
@@ -108,8 +128,18 @@ class RunFolder:
 
     def write_config(self, config: StoredConfig) -> None:
         versions = {"format": FORMAT_VERSION, **{package: version(package) for package in _PACKAGES}}
-        keys = {**config.recipe.model_dump(), "versions": versions, "fingerprints": config.fingerprints}
-        write_text(self.path / CONFIG, to_yaml(keys))
+        records = {"versions": versions, "fingerprints": config.fingerprints, "began_with": config.began_with}
+        write_text(self.path / CONFIG, to_yaml({**config.recipe.model_dump(), **records}))
+
+    def noted(self) -> dict[str, Any]:
+        """What the last job noted: its `state`, the `reason` for it, and the run's length in `batches`."""
+        with suppress(OSError, ValueError):
+            return json.loads((self.path / _STATUS).read_bytes())
+        return {}
+
+    def note(self, state: str, reason: str | None = None, batches: int | None = None) -> None:
+        batches = batches or self.noted().get("batches")
+        write_text(self.path / _STATUS, json.dumps({"state": state, "reason": reason, "batches": batches}))
 
     def log(self, name: str) -> Path:
         return self.path / f"{name}.jsonl"
@@ -120,8 +150,13 @@ class RunFolder:
 
     def read(self, name: str) -> list[dict[str, Any]]:
         """Read a log's records, leaving out a last line that a kill cut short."""
-        text = self.log(name).read_text(encoding="utf-8") if self.log(name).exists() else ""
-        return [json.loads(line) for line in text.split("\n")[:-1]]
+        data = self.log(name).read_bytes() if self.log(name).exists() else b""
+        try:
+            return [json.loads(line) for line in data.split(b"\n")[:-1] if line.strip()]
+        except ValueError:
+            raise UserError(
+                f"{self.log(name)} is damaged. Replace it with the copy in the run's newest checkpoint."
+            ) from None
 
     def rewind_logs(self, checkpoint: Path | None) -> None:
         """Reset the logs to a checkpoint's copies, or empty them, so that a resume logs no batch twice."""
@@ -132,6 +167,22 @@ class RunFolder:
     def records(self) -> dict[str, bytes]:
         """Return the current config and logs by file name, to be copied into a checkpoint."""
         return {path.name: path.read_bytes() for path in (self.path / CONFIG, *map(self.log, LOGS))}
+
+    def is_locked(self) -> bool | None:
+        """Whether another process holds the lock, or None if the file system cannot tell."""
+        try:
+            with (self.path / _LOCK).open("rb") as file:
+                os.lockf(file.fileno(), os.F_TEST, 0)
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        except OSError as error:
+            return True if error.errno in (errno.EACCES, errno.EAGAIN) and not error.filename else None
+        return False
+
+    def lock_holder(self) -> str | None:
+        with suppress(OSError):
+            return (self.path / _LOCK).read_text(encoding="utf-8", errors="replace").strip()
+        return None
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -163,4 +214,5 @@ class RunFolder:
                 yield
             finally:
                 if not existed and [entry.name for entry in self.path.iterdir()] == [_LOCK]:
-                    shutil.rmtree(self.path)  # a refused run leaves nothing behind
+                    file.close()  # NFS would keep an open file under another name
+                    shutil.rmtree(self.path, ignore_errors=True)  # a refused run leaves nothing behind

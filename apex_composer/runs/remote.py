@@ -4,34 +4,61 @@ A copy counts as complete once its index is there, so the index is uploaded last
 """
 
 import json
+import logging
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
+import xxhash
+
 from apex_composer.errors import UserError
-from apex_composer.files import s3
+from apex_composer.files import s3, storage
 from apex_composer.files.atomic import new_folder
-from apex_composer.runs.checkpoints import INDEX, NAME, Checkpoint, DamagedCheckpoint, open_checkpoint
+from apex_composer.runs.checkpoints import (
+    INDEX,
+    NAME,
+    Checkpoint,
+    DamagedCheckpoint,
+    open_checkpoint,
+    parse_index,
+    pass_over,
+)
+
+log = logging.getLogger(__name__)
 
 
 class RemoteStore:
-    """The checkpoints under an S3 address. `check` is called during each upload, and may raise to stop it."""
+    """The checkpoints under an S3 address. `check` is called as an upload moves, and may raise to stop it."""
 
-    def __init__(self, url: str, check: Callable[[], None] | None = None) -> None:
-        self.url = url.rstrip("/")
-        self._on_progress = (lambda sent: check()) if check else None
+    def __init__(self, url: str, check: Callable[[], None] = lambda: None) -> None:
+        self.url, self._check = url.rstrip("/"), check
+        self._last_completed = ""
+        self._passed_over: set[str] = set()
 
     def read(self, name: str, file: str) -> bytes:
-        with self._explained():
-            return self._request("get_object", f"{name}/{file}")["Body"].read()
+        with storage.open_bytes(f"{self.url}/{name}/{file}") as opened:
+            return opened.read()
+
+    def read_checked(self, name: str, file: str) -> bytes | None:
+        """Read a small file of a complete checkpoint, or return None if it is not what was written."""
+        data, hashes = self.read(name, file), json.loads(self.read(name, INDEX)).get("hashes", {})
+        return data if hashes.get(file) in (None, xxhash.xxh3_64_hexdigest(data)) else None
+
+    def names(self) -> Iterator[str]:
+        """Yield the names of the complete checkpoints, newest first."""
+        for name, sizes in reversed(self._sizes().items()):
+            try:
+                if INDEX in sizes and self._files(name, sizes):
+                    yield name
+            except DamagedCheckpoint as damage:
+                if name not in self._passed_over:
+                    self._passed_over.add(name)
+                    pass_over(damage)
 
     def newest(self) -> str | None:
-        """Return the name of the newest complete checkpoint, if there is one."""
-        return next(
-            (name for name, sizes in reversed(self._sizes().items()) if self._files(name, sizes)), None
-        )
+        return next(self.names(), None)
 
     def check_writable(self) -> None:
         probe = f".probe-{uuid.uuid4().hex}"
@@ -39,14 +66,29 @@ class RemoteStore:
         self._request("delete_object", probe)
 
     def download(self, name: str, target: Path) -> Checkpoint:
-        files = self._files(name, self._sizes().get(name, {}))
-        if files is None or any(file.startswith("/") or ".." in PurePosixPath(file).parts for file in files):
-            raise DamagedCheckpoint(f"{self.url}/{name} is not a whole checkpoint. Use another.")
+        """Download and check a checkpoint. If it is damaged, nothing is left at `target`."""
+        sizes = self._sizes(name).get(name, {})
         with new_folder(target) as folder:
-            for file in files:
+            for file in self._files(name, sizes):
                 (folder / file).parent.mkdir(parents=True, exist_ok=True)
                 self._request("download_file", f"{name}/{file}", Filename=str(folder / file))
-        return open_checkpoint(target)
+            try:
+                progress = open_checkpoint(folder).progress
+            except DamagedCheckpoint as damage:
+                raise DamagedCheckpoint(str(damage).replace(str(folder), f"{self.url}/{name}")) from None
+        return Checkpoint(target.resolve(), progress)
+
+    def download_newest(self, folder: Path, *, after: int = -1) -> Checkpoint | None:
+        """Download the newest whole checkpoint into `folder`, if there is one of a later batch than `after`."""
+        for name in self.names():
+            if int(name[2:]) <= after:
+                break
+            log.info("Downloading %s/%s", self.url, name)
+            try:
+                return self.download(name, folder / name)
+            except DamagedCheckpoint as damage:
+                pass_over(damage)
+        return None
 
     def upload_part(self, checkpoint: Path, part: int, parts: int) -> None:
         """Upload one rank's share of a checkpoint: every `parts`-th file, leaving out the index."""
@@ -56,39 +98,40 @@ class RemoteStore:
     def complete(self, checkpoint: Path, keep: int) -> None:
         """Upload the index, then delete the older copies that are not among the newest `keep` complete ones."""
         self._upload(checkpoint, INDEX)
-        found = self._sizes()
-        whole = [name for name, sizes in found.items() if self._files(name, sizes)]
+        # When all are kept, only a broken upload since the last complete one can be left to delete.
+        found = self._sizes(after="" if keep > 0 else self._last_completed)
+        whole = [name for name, sizes in found.items() if INDEX in sizes or name == self._last_completed]
         kept = whole[-keep:] if keep > 0 else whole
         for name, sizes in found.items():
             if name not in kept and int(name[2:]) < int(checkpoint.name[2:]):
                 for file in sorted(sizes, key=lambda file: file != INDEX):
                     self._request("delete_object", f"{name}/{file}")
+        self._last_completed = checkpoint.name
 
-    def _sizes(self) -> dict[str, dict[str, int]]:
+    def _sizes(self, prefix: str = "ba", after: str = "") -> dict[str, dict[str, int]]:
         """Map each checkpoint's name to the sizes of its uploaded files, oldest checkpoint first."""
         found: dict[str, dict[str, int]] = {}
         with self._explained():
-            for address, size, _ in s3.list_objects(f"{self.url}/ba"):
+            for address, size, _ in s3.list_objects(f"{self.url}/{prefix}", after and f"{self.url}/{after}"):
                 name, _, file = address.removeprefix(f"{self.url}/").partition("/")
                 if NAME.fullmatch(name) and file:
                     found.setdefault(name, {})[file] = size
         return dict(sorted(found.items(), key=lambda item: int(item[0][2:])))
 
-    def _files(self, name: str, sizes: dict[str, int]) -> list[str] | None:
-        """Return a checkpoint's files, or None unless `sizes` has all that its index lists."""
-        try:
-            listed = json.loads(self.read(name, INDEX))["files"] if INDEX in sizes else None
-        except ValueError:
-            return None
-        if listed is None or any(sizes.get(file) != size for file, size in listed.items()):
-            return None
+    def _files(self, name: str, sizes: dict[str, int]) -> list[str]:
+        """Return a checkpoint's files, after checking that `sizes` has all that its index lists."""
+        place = f"{self.url}/{name}"
+        listed = parse_index(self.read(name, INDEX) if INDEX in sizes else b"", place)["files"]
+        if wrong := [file for file, size in listed.items() if sizes.get(file) != size]:
+            raise DamagedCheckpoint(f"{place} is damaged: {wrong[0]} is missing or cut short. Use another.")
         return [*listed, INDEX]
 
     def _upload(self, checkpoint: Path, file: str) -> None:
-        source = str(checkpoint / file)
-        self._request("upload_file", f"{checkpoint.name}/{file}", Filename=source, Callback=self._on_progress)
+        name, source = f"{checkpoint.name}/{file}", str(checkpoint / file)
+        self._request("upload_file", name, Filename=source, Callback=lambda sent: self._check())
 
     def _request(self, operation: str, name: str, **arguments: Any) -> Any:
+        self._check()
         with self._explained():
             return s3.request(operation, f"{self.url}/{name}", **arguments)
 
@@ -97,9 +140,7 @@ class RemoteStore:
         try:
             yield
         except s3.errors() as error:
-            raise UserError(
-                f"{self.url}: {error}. Check the bucket's name and your AWS credentials."
-            ) from None
+            raise UserError(f"{self.url}: {error}. {s3.advice_on_access()}") from None
 
 
 def fetch_checkpoint(url: str, folder: Path) -> Checkpoint:
@@ -107,9 +148,6 @@ def fetch_checkpoint(url: str, folder: Path) -> Checkpoint:
     parent, _, name = url.rstrip("/").rpartition("/")
     if NAME.fullmatch(name):
         return RemoteStore(parent).download(name, folder / name)
-    store = RemoteStore(url)
-    if (newest := store.newest()) is None:
-        raise UserError(
-            f"{url} holds no whole checkpoint. Give a run's `save_folder`, or a checkpoint in it."
-        )
-    return store.download(newest, folder / newest)
+    if newest := RemoteStore(url).download_newest(folder):
+        return newest
+    raise UserError(f"{url} holds no whole checkpoint. Give a run's `save_folder`, or a checkpoint in it.")

@@ -1,21 +1,19 @@
 """Where a run starts from: nothing, its own newest checkpoint, or another run's."""
 
-import logging
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
-from apex_composer.runs.checkpoints import Checkpoint, CheckpointStore, find_checkpoint
+from apex_composer.files.retries import known_to_exist
+from apex_composer.runs.checkpoints import Checkpoint, CheckpointStore, DamagedCheckpoint, find_checkpoint
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig, parse_config
 from apex_composer.runs.recipe.changes import branch_conflicts, resume_conflicts
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import Draft
 from apex_composer.runs.recipe.yaml_files import parse_yaml
 from apex_composer.runs.remote import RemoteStore, fetch_checkpoint
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,11 @@ class Start:
     def resumed(self) -> Checkpoint | None:
         """The checkpoint, unless only its weights are taken. Its optimizer state, data position and logs carry over."""
         return None if self.weights_only else self.checkpoint
+
+    @property
+    def lanes(self) -> int | None:
+        """The lanes of the data order that the run or its parent began with. None leaves a new run the default."""
+        return self.stored.began_with.get("lanes", 1) if self.stored else None
 
 
 def folder_of(recipe: Recipe) -> RunFolder:
@@ -48,6 +51,11 @@ def resolve(draft: Draft) -> Resolved:
     """Check the draft, and complete it from the run in its `out_dir`. This is quick, and writes nothing."""
     folder = folder_of(draft.recipe())
     stored = folder.stored()
+    if stored:  # These have answered before, so a requeued job waits for them.
+        data = stored.recipe.data
+        for shards in (data, *data.mix.values(), *data.watch.values()):
+            known_to_exist(shards.path)
+        known_to_exist(stored.recipe.save_folder or "")
     return Resolved(_completed(draft, stored, folder.path), draft, stored)
 
 
@@ -75,22 +83,22 @@ def find_start(resolved: Resolved, *, fetch: bool) -> Start:
         raise UserError(
             f"Another job wrote to `out_dir` {folder.path} while this one was starting. Run it again."
         )
-    newest = CheckpointStore(folder.checkpoints).newest(set_aside=fetch)
+    store = CheckpointStore(folder.checkpoints)
+    if fetch:
+        store.mend_link()
+    newest, remote = store.newest(tensors=fetch), None
     if fetch and recipe.save_folder:
         remote = RemoteStore(recipe.save_folder)
         remote.check_writable()
-        if name := remote.newest():
-            place = f"{remote.url}/{name}/{CONFIG}"
-            remote_config = parse_config(parse_yaml(remote.read(name, CONFIG), place), place)
-            theirs = _completed(draft, remote_config, remote.url)
+        if theirs := _config_in(remote):
+            completed = _completed(draft, theirs, remote.url)
             if stored is None:
-                recipe, stored = theirs, remote_config
-                folder.write_config(StoredConfig(recipe, stored.fingerprints))
-            elif stored.fingerprints != remote_config.fingerprints:
+                recipe, stored = completed, replace(theirs, recipe=completed)
+                folder.write_config(stored)
+            elif stored.fingerprints != theirs.fingerprints:
                 raise UserError(f"{remote.url} holds a run on other data. Choose another `save_folder`.")
-            if newest is None or int(name[2:]) > newest.batch:
-                log.info("Downloading %s/%s", remote.url, name)
-                newest = remote.download(name, folder.checkpoints / name)
+    if fetch:
+        newest = _newest_of_all(store, newest, remote)
     if newest or not recipe.load_path:
         return Start(recipe, newest, stored=stored, own=newest is not None)
     if recipe.load_path.startswith("s3://"):
@@ -99,7 +107,7 @@ def find_start(resolved: Resolved, *, fetch: bool) -> Start:
         shutil.rmtree(folder.downloads, ignore_errors=True)
         parent = fetch_checkpoint(recipe.load_path, folder.downloads)
     else:
-        parent = find_checkpoint(recipe.load_path)
+        parent = find_checkpoint(recipe.load_path, tensors=fetch)
     config = parent.config()
     if conflicts := branch_conflicts(config.recipe, recipe):
         in_model = any(key.startswith("model.") for key in conflicts)
@@ -116,3 +124,31 @@ def find_start(resolved: Resolved, *, fetch: bool) -> Start:
             "Give `load_path` an earlier checkpoint."
         )
     return Start(recipe, parent, recipe.load_weights_only, stored if recipe.load_weights_only else config)
+
+
+def _config_in(remote: RemoteStore) -> StoredConfig | None:
+    """The config of the run that has saved to `remote`, from the newest copy that is whole."""
+    for name in remote.names():
+        if data := remote.read_checked(name, CONFIG):
+            place = f"{remote.url}/{name}/{CONFIG}"
+            return parse_config(parse_yaml(data, place), place)
+    return None
+
+
+def _newest_of_all(
+    store: CheckpointStore, newest: Checkpoint | None, remote: RemoteStore | None
+) -> Checkpoint | None:
+    """Prefer a newer copy in `remote` to the newest whole checkpoint here, and set the damaged ones aside."""
+    batch, copies = newest.batch if newest else -1, remote and remote.newest()
+    if not newest and not copies and store.listed():
+        raise _none_whole(store.path)
+    store.set_aside(after=batch)
+    if remote and copies and not (newest := remote.download_newest(store.path, after=batch) or newest):
+        raise _none_whole(remote.url)
+    return newest
+
+
+def _none_whole(place: object) -> DamagedCheckpoint:
+    return DamagedCheckpoint(
+        f"Every checkpoint in {place} is damaged. Restore one from a copy, or delete them to train from the start."
+    )

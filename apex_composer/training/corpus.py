@@ -11,10 +11,12 @@ import torch
 from torch.utils.data import Subset
 
 from apex_composer.data.load.batches import NO_LOSS, collate, rank_shares
-from apex_composer.data.load.loader import TrainLoader
+from apex_composer.data.load.loader import TrainLoader, order_of
+from apex_composer.data.load.order import LANES
+from apex_composer.data.load.traffic import Traffic, node_traffic
+from apex_composer.data.shards.cache import Cache
 from apex_composer.data.shards.folder import Folder, TokenRows, open_folder
 from apex_composer.data.shards.manifest import ChatRecord
-from apex_composer.data.shards.mds import Cache
 from apex_composer.data.shards.rows import Rows
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
@@ -22,6 +24,7 @@ from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.files.storage import digest_of
 from apex_composer.method.mechanics.shards import rank_and_count
 from apex_composer.runs.recipe.data_keys import RESERVED, DataConfig, Shards
+from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.training.microbatches import Layout, with_documents
 
 ASSESS_SHARDS = 4
@@ -59,7 +62,9 @@ class Corpus:
         packed = any(part.source.chat and part.source.chat.packed for part in self.parts.values())
         return Layout(self.seq_len, padded=not self.full_rows, documents=self.mask_documents or packed)
 
-    def train_loader(self, *, global_batch_size: int, seed: int, pinned: bool = False) -> TrainLoader:
+    def train_loader(
+        self, *, global_batch_size: int, seed: int, pinned: bool = False, lanes: int = LANES
+    ) -> TrainLoader:
         """Return the loader of this rank's part of each global batch, in pinned memory if `pinned` is set."""
         rank, ranks = rank_and_count()
         return TrainLoader(
@@ -70,7 +75,17 @@ class Corpus:
             ranks=ranks,
             mask_documents=self.mask_documents,
             pinned=pinned,
+            lanes=lanes,
         )
+
+    def traffic(self, timeline: Timeline, *, lanes: int, nodes: int) -> Traffic | None:
+        """What a node downloads or unpacks for training, or None if every shard is read where it lies."""
+        sets, recipe = [(part.source, part.rows) for part in self.parts.values()], timeline.recipe
+        shard_bytes = [rows.shards.cached_bytes() for rows, _ in sets]
+        if not any(map(any, shard_bytes)):
+            return None
+        order = order_of(sets, recipe.global_train_batch_size, recipe.seed, lanes)
+        return node_traffic(order, shard_bytes, batches=timeline.total, nodes=nodes)
 
     def assess_batches(
         self, *, rows: int, seed: int, batch_size: int, rank: int, world_size: int

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from composer.utils import dist, get_device
 
-from apex_composer.errors import RunFailed, UserError
+from apex_composer.errors import RunFailed, RunPaused, UserError
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.training.hardware import Hardware
 
@@ -53,7 +53,7 @@ def on_every_rank(work: Callable[[], T], gather: Callable[[Any], list[Any]] = di
     """Do `work`, which must use no collective. If it fails on any rank, raise on all, so that none is left waiting."""
     try:
         result = work()
-    except (UserError, RunFailed, OSError) as error:
+    except (UserError, RunFailed, RunPaused, OSError) as error:
         gather(error)
         raise
     except Exception as error:  # This one may not survive pickling.

@@ -1,17 +1,21 @@
 """Training a checked run to its last checkpoint with a Composer `Trainer`."""
 
+import hashlib
 import logging
 import shutil
 from contextlib import closing
 from dataclasses import dataclass
+from typing import Any
+from uuid import uuid4
 
-from composer import Algorithm, Callback, DataSpec, Trainer
+from composer import Callback, DataSpec, Trainer
 from composer.utils import dist
 from transformers import PreTrainedModel
 
 from apex_composer.algorithms.apex import APEX
 from apex_composer.compat.composer import closing_trainer, without_tf32
 from apex_composer.compat.transformers.running import mend_rope_after_meta
+from apex_composer.data.load.order import LANES
 from apex_composer.errors import UserError
 from apex_composer.runs.checkpoints import CheckpointStore
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig
@@ -21,12 +25,15 @@ from apex_composer.runs.start import Start, folder_of
 from apex_composer.training.attention.choice import choose_attention
 from apex_composer.training.attention.leaks import LeakWarning
 from apex_composer.training.callbacks.held_out import HeldOutLoss
+from apex_composer.training.callbacks.live_report import LiveReport
 from apex_composer.training.callbacks.loggers import build_loggers
 from apex_composer.training.callbacks.records import Records
 from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.callbacks.stopping import StopRequest
-from apex_composer.training.checkpoints.saving import Saver, mirror
-from apex_composer.training.corpus import Corpus
+from apex_composer.training.callbacks.supply import Supply
+from apex_composer.training.checkpoints.saving import Saver
+from apex_composer.training.checkpoints.uploads import upload_now
+from apex_composer.training.corpus import AssessmentBatches, Corpus
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.methods import METHODS
 from apex_composer.training.microbatches import count_tokens
@@ -57,21 +64,50 @@ class Job:
 def fit(job: Job, stop: StopRequest) -> None:
     """Train the batches that the run has left. Every rank calls this, while rank 0 holds the folder's lock."""
     start, folder = job.start, folder_of(job.start.recipe)
-    on_first_rank(lambda: _prepare_folder(folder, start, job.corpus))
+    began_with = on_first_rank(lambda: _prepare_folder(folder, job))
     on_every_rank(lambda: _require_shared(folder))
     # A kill can fall between a checkpoint and its upload.
     url, own = start.recipe.save_folder, start.checkpoint if start.own else None
     if url and own and on_first_rank(RemoteStore(url).newest) != own.path.name:
-        mirror(url, own, start.recipe.save_num_checkpoints_to_keep)
+        upload_now(url, own, start.recipe.save_num_checkpoints_to_keep)
     if not start.resumed or start.resumed.batch < job.timeline.total:
         with compiler(job.hardware, job.source.config, torch_device()) as compiling:
-            _run_trainer(job, folder, stop, compiling)
+            _run_trainer(job, folder, began_with, stop, compiling)
 
 
-def _prepare_folder(folder: RunFolder, start: Start, corpus: Corpus) -> None:
-    folder.write_config(StoredConfig(start.recipe, {"data": corpus.identity}))
+def _prepare_folder(folder: RunFolder, job: Job) -> dict[str, Any]:
+    """Write the config and rewind the logs. Return the config's `began_with`."""
+    start, recipe = job.start, job.start.recipe
+    earlier = start.stored if start.own else folder.stored()
+    if earlier and not start.own:
+        _check_restart(folder, earlier, job.timeline.total)
+    place = folder.path.resolve()
+    # Before format 4, a run's id in the trackers was made from its place.
+    old_id = hashlib.sha256(f"{place} {recipe.model} {recipe.method}".encode()).hexdigest()
+    began_with = {
+        "lanes": start.lanes or LANES,
+        "name": place.name,
+        "id": (old_id if earlier else uuid4().hex)[:16],
+    }
+    began_with |= earlier.began_with if earlier else {}
+    folder.write_config(StoredConfig(recipe, {"data": job.corpus.identity}, began_with))
+    folder.note("running", batches=job.timeline.total)
     folder.rewind_logs(start.resumed.path if start.resumed else None)
-    CheckpointStore(folder.checkpoints).tidy(start.recipe.save_num_checkpoints_to_keep)
+    CheckpointStore(folder.checkpoints).tidy(recipe.save_num_checkpoints_to_keep)
+    return began_with
+
+
+def _check_restart(folder: RunFolder, earlier: StoredConfig, total: int) -> None:
+    """The folder has logs but no checkpoint. That is usual after an early kill, but not after the last batch."""
+    metrics = folder.log("metrics")
+    done = metrics.read_bytes().count(b"\n") if metrics.exists() else 0
+    if done >= total and not earlier.began_with:  # A newer run notes that it has finished.
+        raise UserError(
+            f"{folder.path} has trained all its batches, but its weights are no longer there. "
+            "To train it again, choose another `out_dir` or delete this one."
+        )
+    if done:
+        log.warning("%s has logged %d batches but has no checkpoint, so it starts again.", folder.path, done)
 
 
 def _require_shared(folder: RunFolder) -> None:
@@ -83,31 +119,36 @@ def _require_shared(folder: RunFolder) -> None:
         )
 
 
-def _run_trainer(job: Job, folder: RunFolder, stop: StopRequest, compiling: bool) -> None:
+def _run_trainer(
+    job: Job, folder: RunFolder, began_with: dict[str, Any], stop: StopRequest, compiling: bool
+) -> None:
     """Build the model, the optimizer and the Trainer, restore the checkpoint if there is one, and train."""
     recipe, hardware, timeline, layout = job.start.recipe, job.hardware, job.timeline, job.corpus.layout
-    loggers = on_every_rank(lambda: build_loggers(recipe))
+    loggers = on_every_rank(lambda: build_loggers(recipe, began_with["id"]))
     model = _load_model(job, compiling)
     optimizer = build_optimizer(model, recipe.optimizer)
-    algorithm = _build_algorithm(job)
+    assessed = _assessed_rows(job)
+    algorithm = METHODS[recipe.method.name].algorithm(recipe.method, timeline, assessed)
     if isinstance(algorithm, APEX):  # its budget decides what is frozen, before anything goes to the GPU
         algorithm.attach_early(model, optimizer, recipe.seed)
     placement = Placement(model, hardware, job.size.kept_between_microbatches(hardware, timeline.seq_len))
     steps = Steps(timeline)
     stateful = {"steps": steps, **({"method": algorithm} if algorithm else {})}
-    saver = Saver(model, job.source, stateful, timeline, folder, stop)
     loader = job.corpus.train_loader(
         global_batch_size=recipe.global_train_batch_size,
         seed=recipe.seed,
         pinned=torch_device().type == "cuda",
+        lanes=began_with["lanes"],
     )
+    supply = Supply(loader, job.corpus.held_out, assessed.rows if assessed else (), timeline, stop)
+    saver = Saver(model, job.source, stateful, timeline, folder, stop, supply)
     with closing(loader), placement.sharding():
         trainer = Trainer(
             model=CausalLM(model, fused_loss=compiling),
             optimizers=optimizer,
             algorithms=algorithm,
             # The saver comes last, so that a checkpoint has the logs of its own batch.
-            callbacks=[placement, steps, *_monitors(job, model, steps), saver],
+            callbacks=[placement, steps, *_monitors(job, model, steps, supply), LiveReport(timeline), saver],
             loggers=loggers,
             train_dataloader=DataSpec(loader, split_batch=layout.split, get_num_tokens_in_batch=count_tokens),
             spin_dataloaders=False,
@@ -118,7 +159,7 @@ def _run_trainer(job: Job, folder: RunFolder, stop: StopRequest, compiling: bool
             parallelism_config=placement.parallelism_config(),
             dist_timeout=recipe.dist_timeout,
             seed=recipe.seed,
-            run_name=folder.path.resolve().name,
+            run_name=began_with["name"],
             progress_bar=False,
         )
         with closing_trainer(trainer):
@@ -133,6 +174,8 @@ def _run_trainer(job: Job, folder: RunFolder, stop: StopRequest, compiling: bool
                 loader.seek(*divmod(resumed.batch, timeline.epoch))
             on_first_rank(lambda: shutil.rmtree(folder.downloads, ignore_errors=True))
             with stop.listening():
+                if no_data := supply.wait(resumed.batch if resumed else 0):
+                    raise no_data
                 trainer.fit()
 
 
@@ -158,20 +201,19 @@ def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
     return model
 
 
-def _build_algorithm(job: Job) -> Algorithm | None:
-    recipe, assess_data = job.start.recipe, None
-    if rows := job.timeline.assess_rows:
-        rank, ranks = dist.get_global_rank(), job.hardware.ranks
-        assess_data = job.corpus.assess_batches(
-            rows=rows, seed=recipe.seed, batch_size=job.hardware.eval_batch, rank=rank, world_size=ranks
-        )
-    return METHODS[recipe.method.name].algorithm(recipe.method, job.timeline, assess_data)
+def _assessed_rows(job: Job) -> AssessmentBatches | None:
+    if not (rows := job.timeline.assess_rows):
+        return None
+    seed, rank, ranks = job.start.recipe.seed, dist.get_global_rank(), job.hardware.ranks
+    return job.corpus.assess_batches(
+        rows=rows, seed=seed, batch_size=job.hardware.eval_batch, rank=rank, world_size=ranks
+    )
 
 
-def _monitors(job: Job, model: PreTrainedModel, steps: Steps) -> list[Callback]:
+def _monitors(job: Job, model: PreTrainedModel, steps: Steps, supply: Supply) -> list[Callback]:
     """The callbacks that measure and log the run without changing it."""
     timeline, corpus = job.timeline, job.corpus
-    monitors: list[Callback] = [Records(timeline, steps, job.size.flops_a_token(timeline.seq_len))]
+    monitors: list[Callback] = [Records(timeline, steps, supply, job.size.flops_a_token(timeline.seq_len))]
     if corpus.layout.documents and not job.size.recurrent:  # The checks have warned of recurrent layers.
         monitors.append(LeakWarning(model, bf16=job.hardware.bf16))
     if corpus.held_out:

@@ -27,7 +27,8 @@ def report(runs: Sequence[Path], out: Path | None = None) -> Path:
 def report_is_current(run: RunFolder) -> bool:
     page = run.path / REPORT
     ending = run.export if run.export.exists() else run.log("metrics")
-    sources = [ending, *(path for kind in KINDS for path in result_files(run, kind))]
+    noted = [run.status] if run.status.exists() else []
+    sources = [ending, *noted, *(path for kind in KINDS for path in result_files(run, kind))]
     return page.exists() and all(path.stat().st_mtime_ns <= page.stat().st_mtime_ns for path in sources)
 
 

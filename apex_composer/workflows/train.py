@@ -6,20 +6,22 @@ import logging
 import os
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
-from apex_composer.errors import RunFailed, UserError
-from apex_composer.runs.checkpoints import find_checkpoint
-from apex_composer.runs.folder import RunFolder
+from apex_composer.errors import RunFailed, RunPaused, UserError
+from apex_composer.runs.checkpoints import checkpoint_name, open_checkpoint
+from apex_composer.runs.folder import CONFIG, RunFolder
+from apex_composer.runs.recipe.changes import resume_conflicts
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import Draft
 from apex_composer.runs.recipe.times import parse_clock
-from apex_composer.runs.start import Start, find_start, folder_of, resolve
+from apex_composer.runs.start import Resolved, Start, find_start, folder_of, resolve
 from apex_composer.runs.verdict import before_and_after, got_worse
 from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.workflows.benchmarks import check_benchmarks, is_scored, score_run
+from apex_composer.workflows.finished import check_finished
 from apex_composer.workflows.report import REPORT, report, report_is_current
 
 if TYPE_CHECKING:
@@ -36,13 +38,10 @@ def train(draft: Draft, stop: StopRequest | None = None) -> RunFolder:
     recipe, folder = resolved.recipe, folder_of(resolved.recipe)
     if folder.finished:
         if first_rank:
-            unscored = recipe.benchmarks and not is_scored(folder, recipe.benchmarks)
-            print(
-                folder.path, "is trained, and has benchmarks to run." if unscored else "is already finished."
-            )
-            with folder.locked() if unscored else nullcontext():
-                _score_and_report(folder, recipe)
+            _revisit(folder, resolved)
         return folder
+    if first_rank:
+        _warn_of_inherited_keys(resolved)
 
     from apex_composer.compat.composer import without_noise
     from apex_composer.export.model_folder import write_export
@@ -53,20 +52,66 @@ def train(draft: Draft, stop: StopRequest | None = None) -> RunFolder:
     with ExitStack() as lock:  # Rank 0 keeps the lock after the other ranks have left.
         with _explaining_disk_errors(folder), without_noise(), process_group(recipe):
             on_first_rank(lambda: lock.enter_context(folder.locked()))
-            start = on_first_rank(lambda: find_start(resolved, fetch=True))
-            fit(_checked_job(start), stop)
-        if first_rank:
+            # Another job may have finished the run during this one's imports.
+            if not (overtaken := on_first_rank(lambda: folder.finished)):
+                start = on_first_rank(lambda: find_start(resolved, fetch=True))
+                job = _checked_job(start)
+                lock.enter_context(_noting_the_ending(folder) if first_rank else nullcontext())
+                fit(job, stop)
+        if first_rank and not overtaken:
             gc.collect()  # The trainer's model and optimizer are cyclic garbage by now.
             if start.recipe.keep_weights:
-                write_export(find_checkpoint(folder.path), folder.export, start.recipe.export_dtype)
+                last = open_checkpoint(folder.checkpoints / checkpoint_name(job.timeline.total))
+                write_export(last, folder.export, start.recipe.export_dtype)
             else:
                 folder.finish_without_weights()
+            folder.note("finished")
             _score_and_report(folder, start.recipe)
+    if first_rank and overtaken:
+        _revisit(folder, resolve(draft))
     return folder
+
+
+@contextmanager
+def _noting_the_ending(folder: RunFolder) -> Iterator[None]:
+    """Leave the reason why a job ended early in the folder, for `status`."""
+    try:
+        yield
+    except Exception as error:
+        if folder.noted().get("state") == "running":
+            with suppress(OSError):
+                folder.note("paused" if isinstance(error, RunPaused) else "failed", _described(error))
+        raise
+
+
+def _described(error: Exception) -> str:
+    ours = isinstance(error, UserError | RunFailed | RunPaused)
+    return str(error) if ours else f"{type(error).__name__}: {error}"
+
+
+def _warn_of_inherited_keys(resolved: Resolved) -> None:
+    if resolved.stored and (kept := resume_conflicts(resolved.recipe, resolved.draft.recipe())):
+        log.warning(
+            "The recipe leaves out %s, so the run keeps what it began with, not the default: see %s.",
+            *(", ".join(f"`{key}`" for key in kept), folder_of(resolved.recipe).path / CONFIG),
+        )
+
+
+def _revisit(folder: RunFolder, resolved: Resolved) -> None:
+    """Say that the run is finished, if it is the run that the recipe asks for, and do whatever it still lacks."""
+    recipe = resolved.recipe
+    if resolved.stored:
+        check_finished(folder, resolved.stored, recipe)
+    _warn_of_inherited_keys(resolved)
+    unscored = recipe.benchmarks and not is_scored(folder, recipe.benchmarks)
+    with folder.locked() if unscored or not report_is_current(folder) else nullcontext():
+        print(folder.path, "is trained, and has benchmarks to run." if unscored else "is already finished.")
+        _score_and_report(folder, recipe)
 
 
 def _checked_job(start: Start) -> "Job":
     """Open the model's config, the tokenizer and the data, and refuse a run that would fail. Nothing is written."""
+    from apex_composer.planning.cache import cache_needs, cache_warnings
     from apex_composer.planning.checks import check_method, check_run
     from apex_composer.training.corpus import open_corpus
     from apex_composer.training.model.float8 import check_machine_for_float8
@@ -82,7 +127,8 @@ def _checked_job(start: Start) -> "Job":
     if hardware.fp8:
         on_every_rank(check_machine_for_float8)
     on_first_rank(lambda: check_benchmarks(recipe, source.config, source.tokenizer))
-    for warning in checked.warnings:
+    cache = on_first_rank(lambda: cache_needs(start, corpus, checked.timeline, hardware))
+    for warning in (*checked.warnings, *cache_warnings(cache)):
         log.warning("%s", warning)
     return Job(start, hardware, source, corpus, checked.timeline, checked.size)
 
@@ -103,7 +149,10 @@ def _explaining_disk_errors(folder: RunFolder) -> Iterator[None]:
 def _score_and_report(folder: RunFolder, recipe: Recipe) -> None:
     """Print the held-out losses, then run missing benchmarks and write the report, even if one of the two fails."""
     evals = folder.read("evals")
-    model = f"The model is in {folder.export}" if folder.export.exists() else "The weights were not kept."
+    gone = (
+        "The weights were not kept." if folder.kept_no_weights else "The weights are no longer in its folder."
+    )
+    model = f"The model is in {folder.export}" if folder.export.exists() else gone
     print(*before_and_after(evals), model, sep="\n")
     for warning in got_worse(evals):
         log.warning("%s", warning)
@@ -120,10 +169,8 @@ def _score_and_report(folder: RunFolder, recipe: Recipe) -> None:
     except Exception as error:
         failures.append(error)
     if failures:
-        causes = (
-            str(e) if isinstance(e, UserError | RunFailed) else f"{type(e).__name__}: {e}" for e in failures
-        )
+        causes = map(_described, failures)
         kind = UserError if all(isinstance(error, UserError) for error in failures) else RunFailed
-        safe = f"The model is safe in {folder.export}" if recipe.keep_weights else "The run is finished"
+        safe = f"The model is safe in {folder.export}" if folder.export.exists() else "The run is finished"
         advice = f"{safe}, and the same command again does what is missing."
         raise kind("\n".join([*causes, advice])) from failures[0]

@@ -153,6 +153,7 @@ def test_each_node_launches_its_share_with_the_arguments_as_typed(cluster):
     for node in (0, 1):
         line = f"-n 4 --world_size 8 --node_rank {node} --master_addr 127.0.0.1 --master_port 24711"
         assert cluster.launched(node)[:-1] == [*line.split(), "-m", "apex_composer.train", *typed]
+    assert "--wait=0" in cluster.calls("srun")[0]
     assert not any(option.startswith("--container") for option in cluster.calls("srun")[0])
 
 
@@ -176,6 +177,8 @@ def test_a_container_gets_the_current_folder_and_the_further_mounts(cluster):
         "--container-image=/images/apex.sqsh",
         f"--container-workdir={cluster.work}",
         f"--container-mounts={cluster.work}:{cluster.work},/data:/data",
+        "--container-mount-home",
+        "--container-writable",
     }
 
 

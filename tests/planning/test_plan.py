@@ -147,3 +147,16 @@ def test_every_shipped_recipe_passes_plan_and_trains_a_tiny_model(plan, recipes,
     run = recipes.new()
     run = type(run)(name, run.out, (*tiny, f"out_dir={run.out}")).train()
     assert len(run.column("loss")) == 4 and run.log("evals")[-1]["loss"] < run.log("evals")[0]["loss"]
+
+
+def test_the_advice_on_memory_leaves_out_what_the_recipe_does_already(cli):
+    def advice(*overrides):
+        result = cli("plan", "tinyllama-apex", *overrides, "--gpus", 8, "--gpu-memory", 1, "--json")
+        return next(line for line in json.loads(result.out)["warnings"] if "too much" in line).partition(
+            "GB. "
+        )[2]
+
+    assert "`device_train_microbatch_size`" in advice() and "activation_checkpointing" in advice()
+    frugal = ("device_train_microbatch_size=1", "activation_checkpointing=true")
+    assert advice(*frugal) == "Shard over more GPUs, or use shorter rows."
+    assert advice(*frugal, "parallelism=ddp").startswith("Set `parallelism: fsdp`")

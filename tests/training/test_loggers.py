@@ -3,17 +3,26 @@
 import json
 import signal
 import sqlite3
+import threading
+from pathlib import Path
 from unittest import mock
 
+import psutil
 import pytest
+from composer.loggers import TensorboardLogger, WandBLogger
 
-from apex_composer.errors import UserError
-from apex_composer.training.callbacks import records
+from apex_composer.errors import RunPaused, UserError
+from apex_composer.training.callbacks import loggers, records
+from tests.faults.servers import wandb_server
+from tests.runner import assert_identical
 from tests.training.checkpoints.test_kills import during
 
 
 def _interrupted_run(run):
-    during(run, 2, lambda: signal.raise_signal(signal.SIGTERM))
+    """Pause, move the folder, and resume with a changed setting."""
+    first = run.changed(f"out_dir={run.out}-before", "time_limit=1h")
+    during(first, 2, lambda: signal.raise_signal(signal.SIGTERM))
+    Path(f"{run.out}-before").rename(run.out)
     run.here()
 
 
@@ -44,6 +53,62 @@ def test_each_tracker_has_one_run_with_every_batch_after_a_resume(recipes, ranks
     ranks.run(_interrupted_run, run, world=1)
     for read in (tensorboard_losses, mlflow_losses, wandb_losses):
         assert read(run.out) == pytest.approx(run.column("loss")), read.__name__
+
+
+def _pre_empted(run):
+    def as_slurm_does():
+        services = psutil.Process().children(recursive=True)
+        assert services
+        for service in services:
+            service.kill()
+        signal.raise_signal(signal.SIGTERM)
+
+    start, started = loggers.Tracker._start, threading.Event()
+    with (
+        mock.patch.object(loggers.Tracker, "_start", lambda tracker: (start(tracker), started.set())),
+        mock.patch.object(loggers, "SECONDS_TO_CLOSE", 1),
+    ):
+        return during(run, 6, lambda: started.wait(60) and as_slurm_does())
+
+
+def test_an_online_wandb_run_resumes_and_is_saved_though_the_service_dies_first(
+    recipes, ranks, monkeypatch, tmp_path
+):
+    run = recipes.new("loggers.wandb={}")
+    with wandb_server() as server:
+        for name in ("CACHE", "CONFIG", "DATA"):
+            monkeypatch.setenv(f"WANDB_{name}_DIR", str(tmp_path))
+        monkeypatch.setenv("WANDB_BASE_URL", server.url)
+        monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
+        (ending,) = ranks.run(_pre_empted, run.changed("time_limit=1h"), world=1)
+        assert isinstance(ending, RunPaused) and run.saved() == [6]
+        ranks.run(type(run).here, run.changed("time_limit=2h"), world=1)
+
+    assert_identical(run, recipes.finished())
+    (config,) = map(json.loads, server.configs.values())
+    assert config["time_limit"]["value"] == "2h"
+    losses = [line["loss/train/total"] for line in server.history if "loss/train/total" in line]
+    assert losses[-6:] == pytest.approx(run.column("loss")[6:])
+
+
+def _with_broken_trackers(run):
+    with (
+        mock.patch.object(WandBLogger, "init", side_effect=ConnectionError("no server")),
+        mock.patch.object(TensorboardLogger, "log_metrics", lambda *_: threading.Event().wait()),
+        mock.patch.object(loggers, "SECONDS_TO_CLOSE", 0.2),
+        mock.patch.object(loggers.log, "warning") as warning,
+    ):
+        run.here()
+    return sorted(call.args[1:] for call in warning.call_args_list)
+
+
+def test_a_tracker_that_fails_or_hangs_is_a_warning_and_holds_up_no_rank(recipes, ranks):
+    run = recipes.new("parallelism=fsdp", "loggers={wandb: {}, tensorboard: {}}")
+    assert ranks.run(_with_broken_trackers, run, world=2) == [
+        [("tensorboard", "it did not finish within 0.2 seconds"), ("wandb", "ConnectionError: no server")],
+        [],
+    ]
+    assert_identical(run, recipes.finished("parallelism=fsdp", world=2))
 
 
 def test_a_trackers_unknown_key_is_refused(recipes):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from apex_composer.data.shards.cache import Cache
 from apex_composer.data.shards.manifest import (
     DEFAULT_DOMAIN,
     WORK_FOLDER,
@@ -17,7 +18,7 @@ from apex_composer.data.shards.manifest import (
     TokenizerRecord,
     read_manifest,
 )
-from apex_composer.data.shards.mds import Cache, ShardSet
+from apex_composer.data.shards.mds import ShardSet
 from apex_composer.data.shards.rows import Row
 from apex_composer.errors import UserError
 from apex_composer.files import storage

@@ -2,50 +2,32 @@
 
 import hashlib
 import json
-import os
+import logging
 from bisect import bisect_right
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 from filelock import FileLock
 
 from apex_composer.compat.streaming import decompress, get_hash, reader_from_json
+from apex_composer.data.shards.cache import Cache
 from apex_composer.errors import UserError, explaining_os_errors
-from apex_composer.files import atomic, storage
+from apex_composer.files import storage
+
+log = logging.getLogger(__name__)
 
 INDEX = "index.json"
-
-
-@dataclass(frozen=True)
-class Cache:
-    """A folder of unpacked shards, which ranks and jobs may share. Above `limit` bytes, the oldest are deleted."""
-
-    folder: str | None = None
-    limit: int | None = None
-
-    @property
-    def root(self) -> Path:
-        if self.folder:
-            return atomic.user_path(self.folder)
-        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "apex-composer" / "shards"
-
-    def store(self, path: Path, data: bytes) -> None:
-        with FileLock(self.root / "cache.lock"):
-            if self.limit is not None:
-                held = sorted(self.root.glob("mds-*/*.cached"), key=lambda each: -each.stat().st_mtime_ns)
-                total = len(data)
-                for each in held:
-                    total += each.stat().st_size
-                    if total > self.limit:
-                        each.unlink()
-            atomic.write_bytes(path, data)
+_COLUMN_KEYS = ("column_names", "column_encodings", "column_sizes")
 
 
 class ShardSet:
-    """The shards that one `index.json` lists. Their folder is never written to, so it may be read-only."""
+    """The shards that one `index.json` lists. Their folder is never written to, so it may be read-only.
+
+    Each shard is checked against the index once, before the first of its rows is read.
+    """
 
     def __init__(self, location: str, index: bytes, cache: Cache) -> None:
         self.location = location
@@ -58,6 +40,7 @@ class ShardSet:
         self.remote = storage.is_remote(location)
         place = location if self.remote else str(Path(location).resolve())
         self.cached = cache.root / f"mds-{hashlib.sha256(place.encode() + index).hexdigest()[:24]}"
+        self._checked: set[int] = set()
         self.paths = [self._path(number, entry) for number, entry in enumerate(self.entries)]
         self.readers = [
             reader_from_json(
@@ -76,7 +59,7 @@ class ShardSet:
             shards = cls(location, index, cache)
         except UserError:
             raise
-        except (ValueError, LookupError, TypeError) as error:
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
             raise UserError(
                 f"{storage.join(location, INDEX)} is damaged, or not an index of MDS shards."
             ) from error
@@ -93,42 +76,60 @@ class ShardSet:
     def shard_of(self, row: int) -> int:
         return bisect_right(self.first_rows, row) - 1
 
+    def cached_bytes(self) -> list[int]:
+        """Return the room that each shard takes in the cache, which is none if it is read in place."""
+        pairs = zip(self.entries, self.paths, strict=True)
+        return [entry["raw_data"]["bytes"] * (path.parent == self.cached) for entry, path in pairs]
+
+    def is_ready(self, shard: int) -> bool:
+        return shard in self._checked and self.paths[shard].exists()
+
     def sample(self, row: int) -> dict[str, Any]:
         shard = self.shard_of(row)
         for _ in range(8):  # another process may evict the shard between fetching and reading
+            self.fetch(shard)
+            if self.paths[shard].parent == self.cached:
+                self.cache.mark_used(self.paths[shard])
             with suppress(FileNotFoundError):
                 return self.readers[shard][row - self.first_rows[shard]]
-            self.fetch(shard)
         raise UserError(
             f"{self.cache.root}: shards are evicted before they are read. Raise `data.cache_limit`."
         )
 
     def fetch(self, shard: int) -> None:
-        """Download or unpack a shard into the cache, unless it can be read already."""
+        """Make a shard ready to read: check it where it lies, or download or unpack it into the cache."""
         path, entry = self.paths[shard], self.entries[shard]
-        if path.exists():
+        if self.is_ready(shard):
             return
         if path.parent != self.cached:
-            raise UserError(f"{path}: the shard has disappeared.")
-        remedy = "Set `data.cache_dir` or `data.cache_limit`."
-        with explaining_os_errors(f"{self.cache.root}: cannot cache a shard", remedy):
-            self.cached.mkdir(parents=True, exist_ok=True)
-            with FileLock(path.with_suffix(".lock")):
-                if not path.exists():
-                    self.cache.store(path, self._download(entry))
+            with explaining_os_errors(f"{path}: the shard cannot be read", "Copy the folder again."):
+                if not _is_whole(path.read_bytes(), entry):
+                    raise self._mismatch(path)
+        else:
+            remedy = "Set `data.cache_dir` or `data.cache_limit`."
+            with explaining_os_errors(f"{self.cache.root}: cannot cache a shard", remedy):
+                self.cached.mkdir(parents=True, exist_ok=True)
+                with FileLock(path.with_suffix(".lock")):
+                    if not _is_cached(path, entry):
+                        self.cache.store(path, self._download(entry))
+        self._checked.add(shard)
 
     def _download(self, entry: dict[str, Any]) -> bytes:
         stored = entry["zip_data"] or entry["raw_data"]
         location = storage.join(self.location, stored["basename"])
-        with storage.open_bytes(location) as file:
-            data = file.read()
-        damaged = UserError(f"{location} does not match its index. Copy the folder again.")
-        if len(data) != stored["bytes"] or any(get_hash(k, data) != v for k, v in stored["hashes"].items()):
-            raise damaged
-        try:
-            return decompress(entry["compression"], data)
-        except Exception as error:  # each codec has an error class of its own
-            raise damaged from error
+        for _ in range(2 if self.remote else 1):  # the damage may have happened on the way
+            with storage.open_bytes(location) as file:
+                data = file.read()
+            if stored is entry["zip_data"] and _has_hash(data, stored):
+                with suppress(Exception):  # each codec has an error class of its own
+                    data = decompress(entry["compression"], data)
+            if _is_whole(data, entry):
+                return data
+        raise self._mismatch(location)
+
+    def _mismatch(self, location: object) -> UserError:
+        index = storage.join(self.location, INDEX)
+        return UserError(f"{location} does not match its index, {index}. One is damaged: copy both again.")
 
     def _path(self, number: int, entry: dict[str, Any]) -> Path:
         """Return where a shard is read from. Local ones are checked now, so a bad copy fails at the start."""
@@ -140,3 +141,37 @@ class ShardSet:
             if path.is_file() and path.stat().st_size == stored["bytes"]:
                 return path if stored is entry["raw_data"] else in_cache
         raise UserError(f"{path}: the shard is missing or cut short. Copy the folder again.")
+
+
+def _is_cached(path: Path, entry: dict[str, Any]) -> bool:
+    try:
+        if _is_whole(path.read_bytes(), entry):
+            return True
+    except FileNotFoundError:
+        return False
+    log.warning("%s, a shard in the cache, is damaged. It is fetched again.", path)
+    path.unlink(missing_ok=True)
+    return False
+
+
+def _has_hash(data: bytes, stored: dict[str, Any]) -> bool:
+    """Check the size and one hash. The names of the fast ones, such as xxh64, come last in the alphabet."""
+    name = max(stored["hashes"], default=None)
+    with suppress(ValueError):  # a hash that the library does not know
+        return len(data) == stored["bytes"] and (not name or get_hash(name, data) == stored["hashes"][name])
+    return False
+
+
+def _is_whole(data: bytes, entry: dict[str, Any]) -> bool:
+    """Whether these are the bytes of the shard that an index's entry describes.
+
+    Other tools seldom store a hash, so the shard's own header is compared too: its rows, their places and columns.
+    """
+    try:
+        rows, *offsets = np.frombuffer(data, "<u4", entry["samples"] + 2).tolist()
+        config = json.loads(data[4 * (entry["samples"] + 2) : offsets[0]])
+        alike = rows == entry["samples"] and all(config[key] == entry[key] for key in _COLUMN_KEYS)
+    except (ValueError, LookupError, TypeError):
+        return False
+    in_order = offsets == sorted(offsets) and offsets[-1] == len(data)
+    return alike and in_order and _has_hash(data, entry["raw_data"])

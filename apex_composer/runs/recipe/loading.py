@@ -15,7 +15,7 @@ from apex_composer.runs.recipe.merging import Keys, advice_for_unknown, merged, 
 from apex_composer.runs.recipe.yaml_files import parse_yaml, read_yaml
 
 # The extra keys of a run folder's config.yaml. They are ignored here, so that the file can serve as a recipe.
-RECORDS = ("versions", "fingerprints")
+RECORDS = ("versions", "fingerprints", "began_with")
 
 
 @dataclass(frozen=True)
@@ -126,4 +126,15 @@ def override_layer(override: str) -> tuple[str, Keys]:
 
 def read_draft(recipe: str | Path, overrides: Sequence[str] = ()) -> Draft:
     """A recipe file, or the name of a shipped one, with what it extends and `a.b=c` overrides."""
-    return Draft((*_file_layers(_locate(str(recipe), Path())), *map(override_layer, overrides)))
+    path = _locate(str(recipe), Path())
+    return Draft((*_file_layers(path), *_place_of_a_moved_run(path), *map(override_layer, overrides)))
+
+
+def _place_of_a_moved_run(path: Path) -> list[tuple[str, Keys]]:
+    """A run's own config.yaml means that run, even if its folder is no longer at the `out_dir` that it names."""
+    folder = path.parent
+    in_a_run = (folder / "metrics.jsonl").exists() and not (folder / "checkpoint.json").exists()
+    if path.name != "config.yaml" or not in_a_run or "versions" not in (keys := read_yaml(path)):
+        return []
+    moved = user_path(str(keys.get("out_dir"))).resolve() != folder.resolve()
+    return [(str(path), {"out_dir": str(folder)})] if moved else []

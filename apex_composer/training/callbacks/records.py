@@ -16,6 +16,7 @@ from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.start import folder_of
 from apex_composer.training.callbacks.progress import ProgressDisplay
 from apex_composer.training.callbacks.steps import Steps
+from apex_composer.training.callbacks.supply import Supply
 from apex_composer.training.ranks import is_first
 
 log = logging.getLogger(__name__)
@@ -33,7 +34,8 @@ def is_spike(loss: float, recent: Sequence[float]) -> bool:
 
 
 class Records(Callback):
-    def __init__(self, timeline: Timeline, steps: Steps, flops_a_token: float) -> None:
+    def __init__(self, timeline: Timeline, steps: Steps, supply: Supply, flops_a_token: float) -> None:
+        self._supply = supply
         self._folder, self._steps, self._flops_a_token = folder_of(timeline.recipe), steps, flops_a_token
         self._display = ProgressDisplay(timeline.total, timeline.recipe.progress_bar)
 
@@ -48,7 +50,7 @@ class Records(Callback):
         self._began = time.perf_counter()
 
     def batch_end(self, state: State, logger: Logger) -> None:
-        seconds = time.perf_counter() - self._began
+        seconds = time.perf_counter() - self._began + self._supply.waited
         speed = (state.timestamp.token.value - state.previous_timestamp.token.value) / seconds
         loss, steps = state.total_loss_dict["loss/train/total"], self._steps
         figures = {

@@ -9,7 +9,7 @@ import copy
 import logging
 import shutil
 import time
-from collections import Counter
+from collections import ChainMap, Counter
 from typing import Any
 
 import torch
@@ -19,20 +19,21 @@ from torch.distributed.checkpoint import CheckpointException
 from transformers import PreTrainedModel
 
 from apex_composer.compat.torch.distributed import plain_checkpoint_errors
-from apex_composer.errors import RunFailed, RunPaused, UserError
+from apex_composer.errors import RunPaused, UserError
 from apex_composer.files.atomic import begin_folder, partial_path
-from apex_composer.runs.checkpoints import Checkpoint, CheckpointStore, checkpoint_name
+from apex_composer.runs.checkpoints import Checkpoint, CheckpointStore, checkpoint_name, file_hashes
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.recipe.times import parse_clock
-from apex_composer.runs.remote import RemoteStore
 from apex_composer.training.callbacks.stopping import StopRequest
+from apex_composer.training.callbacks.supply import Supply
 from apex_composer.training.checkpoints.background import Background
 from apex_composer.training.checkpoints.host_memory import free_host_memory, held_memory, peak_memory
 from apex_composer.training.checkpoints.share import Share
 from apex_composer.training.checkpoints.tensors import checkpoint_tensors, load_tensors, unreplicated_keys
+from apex_composer.training.checkpoints.uploads import Uploads
 from apex_composer.training.model.source import ModelSource
-from apex_composer.training.ranks import is_first, on_every_rank
+from apex_composer.training.ranks import is_first
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +41,7 @@ _USABLE_MEMORY = 0.8  # of what is free; the rest is for the loader and for page
 
 
 class Saver(Callback):
-    """Saves on schedule, at the end, and before pausing the run on a signal or at its time limit.
+    """Saves on schedule, at the end, and before the run pauses on a signal, at its time limit or for lack of data.
 
     `stateful` has the objects whose JSON state a checkpoint keeps, under names that are part of its format.
     """
@@ -53,15 +54,17 @@ class Saver(Callback):
         timeline: Timeline,
         folder: RunFolder,
         stop: StopRequest,
+        supply: Supply,
     ) -> None:
         self._model, self._source, self._stateful = model, source, stateful
-        self._timeline, self._folder, self._stop = timeline, folder, stop
+        self._timeline, self._folder, self._stop, self._supply = timeline, folder, stop, supply
+        self._uploads: Uploads | None = None
         self._recipe = timeline.recipe
         self._every_seconds = parse_clock(self._recipe.save_interval)
         self._every_batches = None if self._every_seconds else timeline.batches(self._recipe.save_interval)
         self._longest_save = self._longest_batch = 0.0
         self._training_peak = 0
-        self._open = self._stopping = self._warned_of_memory = False
+        self._open = self._stopping = self._pressed = self._warned_of_memory = False
 
     def restore(self, state: State, checkpoint: Checkpoint) -> None:
         load_tensors(self._model, state.optimizers[0], checkpoint.tensors)
@@ -82,6 +85,10 @@ class Saver(Callback):
 
     def fit_start(self, state: State, logger: Logger) -> None:
         self._background = Background(self._recipe.dist_timeout)
+        if url := self._recipe.save_folder:
+            self._uploads = Uploads(
+                url, self._recipe.save_num_checkpoints_to_keep, self._background, self._stop
+            )
         self._open = True
         self._saved_at = self._save_began = self._batch_began = time.monotonic()
 
@@ -91,29 +98,32 @@ class Saver(Callback):
         scheduled = self._every_batches is not None and batch % self._every_batches == 0
         overdue = self._every_seconds is not None and now - self._saved_at >= self._every_seconds
         out_of_time = self._stop.seconds_left() < self._seconds_to_continue(now, saving=scheduled or overdue)
+        last = batch == self._timeline.total
+        starved = not (last or self._supply.is_ready(batch))
         # Signals, clocks and threads differ between ranks; all must save, or stop, at the same batch.
-        flags = state.device.tensor_to_device(
-            torch.tensor(
-                [overdue, self._stop.signalled, out_of_time, self._background.failed], dtype=torch.int
-            )
-        )
+        own = [overdue, self._stop.signalled, out_of_time, self._background.failed, starved]
+        flags = state.device.tensor_to_device(torch.tensor(own, dtype=torch.int))
         dist.all_reduce(flags, reduce_operation="MAX")
-        overdue, signalled, out_of_time, failed = map(bool, flags.tolist())
+        overdue, signalled, out_of_time, failed, starved = map(bool, flags.tolist())
         if failed:
             self._wait()
-        last = batch == self._timeline.total
-        self._stopping = last or signalled or out_of_time
+        no_data = self._supply.wait(batch) if starved and not (signalled or out_of_time) else None
+        self._stopping = last or signalled or out_of_time or no_data is not None
+        self._pressed = signalled or isinstance(no_data, RunPaused)
         if self._recipe.keep_weights if last else (scheduled or overdue or self._stopping):
             self._save(state)
             self._saved_at = time.monotonic()
+        else:
+            self._hurry(self._stopping)
         if self._stopping:
             self._wait()
             dist.barrier()  # no rank closes the background's group while another still reads from it
+            saved = f"Saved and stopped after batch {batch} of {self._timeline.total}"
+            if no_data:
+                raise (RunPaused if isinstance(no_data, RunPaused) else UserError)(f"{saved}. {no_data}")
             if not last:
-                raise RunPaused(
-                    f"Saved and stopped after batch {batch} of {self._timeline.total}, "
-                    f"{'on a signal' if signalled else 'at `time_limit`'}. The same command resumes the run."
-                )
+                cause = "on a signal" if signalled else "at `time_limit`"
+                raise RunPaused(f"{saved}, {cause}. The same command resumes the run.")
         self._batch_began = time.monotonic()
 
     def close(self, state: State, logger: Logger) -> None:
@@ -122,6 +132,7 @@ class Saver(Callback):
             return
         self._open = False
         try:
+            self._hurry()
             if not self._stop.at_once:
                 # When one rank fails, the launcher sends the others SIGTERM.
                 with self._stop.listening():
@@ -138,12 +149,17 @@ class Saver(Callback):
         save = max(self._longest_save, now - self._save_began if in_flight else 0)
         return self._longest_batch + (in_flight + saving + 1) * save
 
+    def _hurry(self, wanted: bool = True) -> None:
+        if wanted and self._uploads:
+            self._uploads.hurry(pressed=self._pressed)
+
     def _wait(self) -> None:
         with plain_checkpoint_errors():
             self._background.wait()
 
     def _save(self, state: State) -> None:
         """Capture the checkpoint's contents as they are now, and start the background job that writes them."""
+        self._hurry()
         self._wait()  # first, so that the host never holds two copies and the thread's warnings are hidden
         self._save_began, background = time.monotonic(), self._background
         batch = state.timestamp.batch.value
@@ -160,6 +176,9 @@ class Saver(Callback):
         beside_training = room and background.threaded and not self._stopping
         if beside_training:
             share.copy_to_host()
+        if self._uploads:
+            self._uploads.begin()
+        self._hurry(self._pressed or not (beside_training or self._stopping))
         background.start(lambda: self._write(checkpoint, share, records, frugal=not room))
         if not beside_training:
             self._wait()
@@ -190,37 +209,29 @@ class Saver(Callback):
         path, partial, background = checkpoint.path, partial_path(checkpoint.path), self._background
         store, keep = CheckpointStore(path.parent), self._recipe.save_num_checkpoints_to_keep
 
-        def finish() -> None:
+        last, pausing = checkpoint.batch == self._timeline.total, self._stopping
+
+        def hash_own_files() -> dict[str, str]:
+            own = partial.glob(f"tensors/__{dist.get_global_rank()}_*")
+            return file_hashes(partial, [file.relative_to(partial).as_posix() for file in own])
+
+        def finish(hashes: list[dict[str, str]]) -> None:
             self._source.save(partial / "model")
             for name, content in records.items():
                 (partial / name).write_bytes(content)
-            store.publish(path, checkpoint.progress)
+            store.publish(path, checkpoint.progress, ChainMap(*hashes))
             store.tidy(keep)
 
         try:
             background.on_every_rank(lambda: begin_folder(path) if is_first() else None)
             share.write(partial / "tensors", background.group, frugal=frugal)
-            background.on_every_rank(lambda: finish() if is_first() else None)
+            hashes = background.gather(background.on_every_rank(hash_own_files))
+            background.on_every_rank(lambda: finish(hashes) if is_first() else None)
         except BaseException:
             if is_first():
                 shutil.rmtree(partial, ignore_errors=True)
             raise
         log.info("batch %d: saved %s", checkpoint.batch, path)
-        if self._recipe.save_folder:
-            mirror(self._recipe.save_folder, checkpoint, keep, background)
+        if self._uploads:
+            self._uploads.send(checkpoint, pausing=pausing, last=last)
         self._longest_save = max(self._longest_save, time.monotonic() - self._save_began)
-
-
-def mirror(url: str, checkpoint: Checkpoint, keep: int, background: Background | None = None) -> None:
-    """Upload a checkpoint to S3, with each rank sending a part. A background job must pass its `background`."""
-    remote = RemoteStore(url, background.check if background else None)
-    on_all_ranks = background.on_every_rank if background else on_every_rank
-    try:
-        on_all_ranks(
-            lambda: remote.upload_part(checkpoint.path, dist.get_global_rank(), dist.get_world_size())
-        )
-        on_all_ranks(lambda: remote.complete(checkpoint.path, keep) if is_first() else None)
-    except UserError as error:
-        raise RunFailed(
-            f"{checkpoint.path} is saved, but its upload failed. {error} The same command then resumes the run."
-        ) from None

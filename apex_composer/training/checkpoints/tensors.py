@@ -13,10 +13,12 @@ import torch.distributed.checkpoint as dcp
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from apex_composer.compat.torch.checkpoint_reader import SafeReader
 from apex_composer.compat.torch.distributed import plain_checkpoint_errors
 from apex_composer.errors import UserError
 from apex_composer.method.mechanics.shards import exact, local, overwrite, rank_and_count, reshard
 from apex_composer.optimizers.matrix import MatrixOptimizer
+from apex_composer.runs.checkpoints import DamagedCheckpoint
 from apex_composer.runs.folder import CONFIG
 from apex_composer.runs.recipe.yaml_files import read_yaml
 from apex_composer.training.checkpoints.tensor_names import place_of
@@ -92,13 +94,31 @@ def read_into(tensors: dict[str, Tensor], folder: Path, *, alone: bool) -> None:
 
 
 def _stored_shapes(folder: Path) -> dict[str, torch.Size]:
-    entries = dcp.FileSystemReader(folder).read_metadata().state_dict_metadata
+    try:
+        entries = SafeReader(folder).read_metadata().state_dict_metadata
+    except Exception as error:  # a damaged pickle can fail in any way
+        raise _unreadable(folder / ".metadata", error) from None
     return {key: getattr(entry, "size", torch.Size()) for key, entry in entries.items()}
 
 
 def _load(tensors: dict[str, Tensor], folder: Path, *, alone: bool) -> None:
-    with plain_checkpoint_errors():
-        dcp.load(tensors, checkpoint_id=folder, no_dist=alone)
+    try:
+        with plain_checkpoint_errors():
+            dcp.load(tensors, storage_reader=SafeReader(folder), no_dist=alone)
+    except dcp.CheckpointException as failure:
+        error = next(iter(failure.failures.values()))[0]
+        if isinstance(error, torch.OutOfMemoryError | MemoryError):
+            raise
+        raise _unreadable(folder, error) from None
+
+
+def _unreadable(place: Path, error: BaseException) -> DamagedCheckpoint:
+    # torch's own message would advise the user to load the file unsafely.
+    unsafe = "weights_only" in str(error)
+    cause = "it holds something that is not a tensor" if unsafe else str(error).partition("\n")[0].rstrip(".")
+    return DamagedCheckpoint(
+        f"{place} is damaged, or was not written by `train`: {cause}. Delete that checkpoint, or use another."
+    )
 
 
 def _stacked(pieces: dict[str, Tensor], shape: torch.Size) -> Tensor | None:

@@ -21,7 +21,7 @@ from apex_composer.errors import RunFailed, RunPaused, UserError
 from apex_composer.runs.checkpoints import open_checkpoint
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.remote import RemoteStore
-from apex_composer.training.checkpoints import saving
+from apex_composer.training.checkpoints import saving, uploads
 from apex_composer.training.checkpoints.background import Background
 from apex_composer.training.checkpoints.share import Share
 from tests.runner import assert_identical, cut_back
@@ -179,18 +179,18 @@ def _upload_fails(run):
         if os.environ["RANK"] == "1":
             raise UserError("The bucket is gone.")
 
-    with held_up(run, 4, "upload", then=refuse) as hold:
+    with held_up(run, 4, "upload", then=refuse) as hold, mock.patch.object(uploads.log, "warning") as warning:
         hold.released.set()
-        return during(run, 1, lambda: None)
+        run.here()
+    return [call.args[1] for call in warning.call_args_list]
 
 
-def test_a_failed_upload_on_one_rank_stops_them_all_at_the_next_batch(recipes, ranks, s3):
+def test_a_refused_upload_on_one_rank_is_a_warning_and_the_next_one_arrives(recipes, ranks, s3):
     run = recipes.new(TWO[1], "save_interval=4ba", f"save_folder={s3}/saved")
-    for ending in ranks.run(_upload_fails, run, world=2):
-        assert isinstance(ending, RunFailed)
-        assert "ba000004 is saved, but its upload failed. The bucket is gone." in str(ending)
-    assert run.saved() == [4] and run.column("batch")[-1] in (4, 5)
-    assert RemoteStore(f"{s3}/saved").newest() is None
+    said, _ = ranks.run(_upload_fails, run, world=2)
+    assert len(said) == 1 and "ba000004 is saved, but its upload failed. The bucket is gone." in said[0]
+    assert run.saved() == [4, 8, 12] and (run.out / "hf").exists()
+    assert list(RemoteStore(f"{s3}/saved").names()) == ["ba000012", "ba000008"]
 
 
 @pytest.mark.long
@@ -199,7 +199,7 @@ def test_a_failure_of_the_save_in_flight_is_told_beside_the_one_that_ended_the_r
     bucket = boto3.Session().resource("s3").Bucket(s3.removeprefix("s3://"))
     with held_up(run, 4, "upload", then=bucket.delete), pytest.raises(RunFailed, match="1 steps in a row"):
         planted(run, "loss", [5])
-    assert "in flight failed too" in caplog.text and "NoSuchBucket" in caplog.text
+    assert "its upload failed" in caplog.text and "NoSuchBucket" in caplog.text
 
 
 def _with_no_way_to_the_background(run, obstacle):
@@ -241,13 +241,13 @@ def test_a_save_from_a_thread_warns_of_nothing(recipes):
 def test_a_run_is_stored_with_its_versions_and_a_newer_one_is_refused(recipes, tmp_path):
     path = Path(shutil.copytree(recipes.finished().checkpoint(12), tmp_path / "ba000012"))
     index, config = json.loads((path / "checkpoint.json").read_text()), (path / "config.yaml").read_text()
-    assert index["version"] == 2 and "format: 3" in config
+    assert index["version"] == 3 and "format: 4" in config
     checkpoint = open_checkpoint(path)
 
-    (path / "config.yaml").write_text(config.replace("format: 3", "format: 4"))
+    (path / "config.yaml").write_text(config.replace("format: 4", "format: 5"))
     with pytest.raises(UserError, match="Upgrade to open it"):
         checkpoint.config()
-    (path / "checkpoint.json").write_text(json.dumps({**index, "version": 3}))
+    (path / "checkpoint.json").write_text(json.dumps({"version": 4}))
     with pytest.raises(UserError, match="from a newer apex-composer"):
         open_checkpoint(path)
 

@@ -1,0 +1,23 @@
+"""Workarounds for Composer's loggers, and for the trackers that have changed since those were written."""
+
+import sys
+from typing import Any
+from unittest import mock
+
+from composer.loggers import LoggerDestination
+from composer.utils import dist
+
+
+def restore_get_url() -> None:
+    """Give wandb's `Run` back its `get_url`, which Composer's logger calls and newer versions have dropped."""
+    from wandb.sdk.wandb_run import Run
+
+    if not hasattr(Run, "get_url"):
+        Run.get_url = lambda run: run.url  # type: ignore[attr-defined]
+
+
+def init_alone(destination: LoggerDestination, state: Any) -> None:
+    """Start a logger without its broadcast of the run's id, for which the other ranks would wait if it failed."""
+    quiet = mock.Mock(wraps=dist, broadcast_object_list=lambda *arguments, **options: None)
+    with mock.patch.object(sys.modules[type(destination).__module__], "dist", quiet):
+        destination.init(state, None)

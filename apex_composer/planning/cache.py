@@ -1,0 +1,31 @@
+"""Whether a node's cache of shards is large enough for a run."""
+
+from typing import TYPE_CHECKING, Any
+
+from apex_composer.data.load.order import LANES
+from apex_composer.data.shards.cache import Cache
+from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.runs.start import Start
+from apex_composer.training.hardware import Hardware
+
+if TYPE_CHECKING:
+    from apex_composer.training.corpus import Corpus
+
+
+def cache_needs(
+    start: Start, corpus: "Corpus", timeline: Timeline, hardware: Hardware
+) -> dict[str, Any] | None:
+    """A node's `downloads`, its `working_set` and the cache's `limit`, in bytes. None if no shard is cached."""
+    nodes, data = hardware.ranks // (hardware.node_ranks or hardware.ranks), start.recipe.data
+    traffic = corpus.traffic(timeline, lanes=start.lanes or LANES, nodes=nodes)
+    return traffic and {**traffic._asdict(), "limit": Cache(data.cache_dir, data.cache_bytes).capacity()}
+
+
+def cache_warnings(needs: dict[str, Any] | None) -> list[str]:
+    if not needs or needs["working_set"] <= needs["limit"]:
+        return []
+    return [
+        f"A node reads from {needs['working_set'] / 1e9:.3g} GB of shards at a time, but its cache holds only "
+        f"{needs['limit'] / 1e9:.3g} GB, so it will fetch the same shards again and again. "
+        "Raise `data.cache_limit`, or put `data.cache_dir` on a larger disk."
+    ]

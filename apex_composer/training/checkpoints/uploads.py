@@ -1,0 +1,88 @@
+"""Copying checkpoints to `save_folder`. A failure there never stops training, since the checkpoint is on disk."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import wait
+
+from composer.utils import dist
+
+from apex_composer.errors import Outage, RunFailed, UserError
+from apex_composer.files.retries import giving_up_when
+from apex_composer.files.threads import in_thread
+from apex_composer.runs.checkpoints import Checkpoint
+from apex_composer.runs.remote import RemoteStore
+from apex_composer.training.callbacks.stopping import StopRequest
+from apex_composer.training.checkpoints.background import Background
+from apex_composer.training.ranks import is_first, on_every_rank
+
+log = logging.getLogger(__name__)
+
+GRACE_SECONDS = 5  # how long a failing upload may hold up the next save, or a silent one a signal
+
+
+def upload_now(url: str, checkpoint: Checkpoint, keep: int) -> None:
+    """Upload a checkpoint before training begins, with each rank sending a part."""
+    remote = RemoteStore(url)
+    on_every_rank(lambda: remote.upload_part(checkpoint.path, dist.get_global_rank(), dist.get_world_size()))
+    on_every_rank(lambda: remote.complete(checkpoint.path, keep) if is_first() else None)
+
+
+class Uploads:
+    """Uploads from the background's thread. A failed one is tried again until a newer checkpoint takes its place."""
+
+    def __init__(self, url: str, keep: int, background: Background, stop: StopRequest) -> None:
+        self._remote, self._keep = RemoteStore(url, self._has_moved), keep
+        self._background, self._stop = background, stop
+        self._deadline, self._moved_at, self._pressed = math.inf, 0.0, False
+
+    def hurry(self, *, pressed: bool = False) -> None:
+        """Training waits for the current upload, so it gets no more long retries. `pressed` means the job is ending."""
+        self._deadline = min(self._deadline, time.monotonic() + GRACE_SECONDS)
+        self._pressed |= pressed
+
+    def begin(self) -> None:
+        """A new save starts, whose upload has all the time it needs."""
+        self._deadline = math.inf
+
+    def send(self, checkpoint: Checkpoint, *, pausing: bool, last: bool) -> None:
+        path, remote = checkpoint.path, self._remote
+        while True:
+            try:
+                self._on_every_rank(
+                    lambda: remote.upload_part(path, dist.get_global_rank(), dist.get_world_size())
+                )
+                self._on_every_rank(lambda: remote.complete(path, self._keep) if is_first() else None)
+                return
+            except (Outage, UserError) as error:
+                failed = f"{path} is saved, but its upload failed. {error}"
+                if last and isinstance(error, Outage):
+                    raise Outage(failed) from None
+                if last:
+                    raise RunFailed(f"{failed} The same command then finishes the run.") from None
+                hurried = any(self._background.gather(self._deadline < math.inf))
+                if pausing or hurried or isinstance(error, UserError):
+                    log.warning("%s The next save or start tries again.", failed)
+                    return
+                time.sleep(1)
+
+    def _has_moved(self) -> None:
+        self._background.check()
+        self._moved_at = time.monotonic()
+
+    def _on_every_rank(self, transfer: Callable[[], None]) -> None:
+        def patiently() -> None:
+            with giving_up_when(lambda overdue: overdue or time.monotonic() > self._deadline):
+                transfer()
+
+        def watched() -> None:
+            self._moved_at, future = time.monotonic(), in_thread(patiently, "upload")
+            while not wait([future], timeout=0.1).done:
+                if self._stop.signalled or self._stop.seconds_left() <= 0:
+                    self.hurry(pressed=True)
+                if self._pressed and time.monotonic() > max(self._deadline, self._moved_at + GRACE_SECONDS):
+                    raise Outage(f"{self._remote.url} does not answer, and the job has no time to wait.")
+            future.result()
+
+        self._background.on_every_rank(watched)

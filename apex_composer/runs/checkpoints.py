@@ -215,7 +215,7 @@ class CheckpointStore:
         """Point the `latest` link at the newest checkpoint, and delete all but the newest `keep`."""
         listed, link = self.listed(), self.path / "latest"
         # The link is only for people. A resume goes by the folders' names, so a stale link does no harm.
-        if listed and (link.is_symlink() or not link.exists()):
+        if listed and (link.is_symlink() or not link.is_dir()):
             fresh = partial_path(link)
             fresh.unlink(missing_ok=True)
             try:

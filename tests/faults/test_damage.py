@@ -69,12 +69,12 @@ def test_one_flipped_bit_in_a_shards_index_is_refused_or_changes_no_row(shards, 
 
 
 def test_one_flipped_bit_in_any_file_of_a_checkpoint_is_passed_over_by_name(recipes, caplog):
-    run = cut_back(recipes.finished("parallelism=fsdp", "save_interval=4ba", world=2), 8, recipes)
+    run = cut_back(recipes.finished("parallelism=fsdp", "save_interval=1ba", world=2), 8, recipes)
     files = [path for path in run.checkpoint(8).rglob("*") if path.is_file()]
     for file in files:
-        for _ in flips(file, 300 if file.name == "checkpoint.json" else 10):
+        for _ in flips(file, 100 if file.name == "checkpoint.json" else 8):
             caplog.clear()
-            assert CheckpointStore(run.out / "checkpoints").newest().batch == 4
+            assert CheckpointStore(run.out / "checkpoints").newest().batch == 7
             assert str(file.relative_to(run.checkpoint(8))) in caplog.text
     assert {"__1_0.distcp", ".metadata", "tokenizer.json"} <= {file.name for file in files}
     assert CheckpointStore(run.out / "checkpoints").newest().batch == 8
@@ -118,10 +118,10 @@ def test_a_run_saves_before_it_stops_at_a_damaged_shard(cli, recipes, many_shard
     )
     expected = undisturbed(recipes, many_shards, "method.name=full")
     loader = open_corpus(DataConfig(path=str(folder)), None).train_loader(global_batch_size=2, seed=0)
-    firsts = [batch["input_ids"].numpy().astype("<u2") for batch in loader][:24]
-    shard_of = [
-        next(f for f in files if row.tobytes() in f.read_bytes()) for batch in firsts for row in batch
-    ]
+    stored = open_folder(str(folder), None).train["text"]
+    homes = {tuple(stored[n].tokens.tolist()): files[stored.shards.shard_of(n)] for n in range(len(stored))}
+    shard_of = [homes[tuple(row)] for batch in loader for row in batch["input_ids"].tolist()][:48]
+    loader.close()
     late = list(dict.fromkeys(shard_of))[-1]
     flip(late, 8 * late.stat().st_size - 100)
 

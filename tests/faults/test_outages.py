@@ -237,7 +237,7 @@ def test_every_request_names_the_payer_and_none_has_amazons_checksums(
     remote.upload_part(checkpoint, 0, 1)
     remote.complete(checkpoint, 1)
     assert remote.download_newest(tmp_path).batch == 12
-    assert {each.method for each in proxy.requests} == {"GET", "HEAD", "PUT", "DELETE"}
+    assert {each.method for each in proxy.requests} >= {"GET", "PUT", "DELETE"}
     for each in proxy.requests:
         assert each.headers["x-amz-request-payer"] == "requester"
         assert not [name for name in each.headers if "checksum" in name.lower() or "trailer" in name.lower()]

@@ -131,7 +131,7 @@ def test_status_follows_a_run_through_its_life(cli, recipes, ranks, tmp_path):
 
     failing = cut_back(run, 7, recipes)
     with pytest.raises(Exception, match="in a row"):
-        planted(failing, "loss", [8])
+        planted(failing, "loss", [1])
     assert "dead\nReason      1 steps in a row" in cli("status", failing.out).out
 
     run.train()

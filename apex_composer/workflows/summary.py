@@ -52,7 +52,8 @@ def describe(
     backend = encoder.backend if encoder else _stored_tokenizer(folder) if samples else None
     shown = []
     for name, rows in folder.train.items():
-        for row in sorted({len(rows) * each // samples for each in range(min(samples, len(rows)))}):
+        count = min(samples, len(rows))
+        for row in (len(rows) * each // count for each in range(count)):
             shown.append({"domain": name, "row": row, **_sample(rows[row], backend)})
     return {"path": folder.root, **facts, "samples": shown}
 

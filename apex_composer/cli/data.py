@@ -25,6 +25,10 @@ Format = Annotated[
     Option(help="Read every file as this, whatever its extension."),
 ]
 Encoding = Annotated[str | None, Option(help="The encoding of files that are not UTF-8, such as cp1252.")]
+Quoting = Annotated[
+    Literal["csv", "none"] | None,
+    Option(help="Whether quotation marks in a table enclose cells, as in CSV, or are ordinary text."),
+]
 TokenType = Annotated[
     Literal["uint16", "int32", "uint32", "int64"] | None,
     Option(help="The width of a token in another tool's `bytes` column."),
@@ -62,6 +66,7 @@ def convert(
     domain_field: Annotated[str | None, Option(help="A field that names each record's domain.")] = None,
     format: Format = None,
     encoding: Encoding = None,
+    quoting: Quoting = None,
     skip_bad: SkipBad = False,
     chat_template: Annotated[
         str | None,
@@ -95,6 +100,7 @@ def convert(
         domain_field=domain_field,
         format=format,
         encoding=encoding,
+        quoting=quoting,
         skip_bad=skip_bad,
     )
 
@@ -139,6 +145,7 @@ def extend_vocab(
     text_field: TextOrChatField = None,
     format: Format = None,
     encoding: Encoding = None,
+    quoting: Quoting = None,
     skip_bad: SkipBad = False,
     messages_field: MessagesField = None,
     prompt_field: PromptFields = None,
@@ -163,6 +170,7 @@ def extend_vocab(
         chat=chat.with_role_flags(role),
         format=format,
         encoding=encoding,
+        quoting=quoting,
         skip_bad=skip_bad,
     )
     print(json.dumps(result) if as_json else extend_vocab.render(result))
@@ -184,6 +192,7 @@ def perplexity(
     ] = False,
     text_field: TextField = "text",
     encoding: Encoding = None,
+    quoting: Quoting = None,
     token_encoding_type: TokenType = None,
     as_json: AsJson = False,
 ) -> None:
@@ -198,7 +207,7 @@ def perplexity(
         batch_size=batch_size,
         max_rows=max_rows,
         mask_documents=mask_documents,
-        options=ReadOptions(text_field, encoding=encoding),
+        options=ReadOptions(text_field, encoding=encoding, quoting=quoting),
         dtype=token_encoding_type,
     )
     print(json.dumps(result) if as_json else perplexity.render(result))

@@ -46,6 +46,7 @@ def extend_vocab(
     chat: ChatOptions | None = None,
     format: str | None = None,
     encoding: str | None = None,
+    quoting: str | None = None,
     skip_bad: bool = False,
 ) -> dict[str, Any]:
     """Write `model` to `out` with `tokens` more tokens. The weights load only after every check has passed.
@@ -53,7 +54,7 @@ def extend_vocab(
     Return what was added, and how many tokens the held-out text takes without and with it.
     """
     _empty_folder(out)
-    options = ReadOptions(text_field or "text", encoding=encoding)
+    options = ReadOptions(text_field or "text", encoding=encoding, quoting=quoting)
     found = find_inputs(inputs, format=format)
     chat = choose_chat(found.sources, options, chat, text_field)
     if found.left_out:

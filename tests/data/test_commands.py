@@ -4,7 +4,7 @@ import pytest
 
 from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.training.corpus import open_corpus
-from tests.data.bench import TOKENIZER, documents, foreign, jsonl, rows_in, save, shards_of, upload
+from tests.data.bench import TOKENIZER, documents, foreign, jsonl, rows_in, save, shards_of, texts_in, upload
 
 
 def test_convert_prints_what_inspect_shows(tmp_path, model_dir, cli):
@@ -27,6 +27,31 @@ def test_convert_prints_what_inspect_shows(tmp_path, model_dir, cli):
     assert [each["text"] for each in facts["samples"]] == [
         TOKENIZER.decode(rows[n]) for n in (0, len(rows) // 2)
     ]
+
+
+def test_more_samples_than_rows_shows_every_row(tmp_path, model_dir, cli):
+    out = shards_of(tmp_path / "shards", model_dir, text=documents(2))
+    shown = json.loads(cli("inspect", out, "--samples", 300, "--json").out)["samples"]
+    assert len(shown) > 2 and [each["tokens"] for each in shown] == rows_in(f"{out}/train")
+
+
+def test_the_advised_quoting_converts_a_tsv(tmp_path, model_dir, cli):
+    path = save(tmp_path / "a.tsv", 'id\ttext\n1\t"It opens\n2\tand closes."\n3\tthe last row of all\n')
+    line = [
+        "convert",
+        path,
+        "--tokenizer",
+        model_dir,
+        "--seq-len",
+        2,
+        "--val-tokens",
+        0,
+        "--out",
+        tmp_path / "o",
+    ]
+    assert "--quoting none" in cli(*line).err
+    assert cli(*line, "--quoting", "none").code == 0
+    assert texts_in(tmp_path / "o" / "train")[:2] == ['"It opens', 'and closes."']
 
 
 def test_a_mistake_is_one_message_and_status_2(tmp_path, model_dir, cli):

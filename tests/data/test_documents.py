@@ -105,6 +105,39 @@ def test_a_tsv_without_quoting_keeps_its_quotes(tmp_path):
     assert read(save(tmp_path / "a.tsv", content)) == ['"Stop," he said', 'six 5" nails']
 
 
+@pytest.mark.parametrize(
+    ("header", "cells", "quoted"),
+    [
+        (
+            "id\ttext",
+            ['"It opens', "a row", 'and closes."', "last"],
+            ["It opens\n1\ta row\n2\tand closes.", "last"],
+        ),
+        ("text", ['"It opens', 'and closes."'], ["It opens\nand closes."]),
+        ("id\ttext", ['"A speech', '"ends here," she said.'], None),
+    ],
+)
+def test_a_quote_that_may_join_the_rows_of_a_tsv_asks_for_a_flag(tmp_path, header, cells, quoted):
+    rows = [f"{n}\t{cell}" if "\t" in header else cell for n, cell in enumerate(cells)]
+    path = save(tmp_path / "a.tsv", "\n".join([header, *rows]))
+    [fault] = read(path)
+    assert "line 2: " in fault.message and "--quoting none" in fault.message and not fault.skippable
+    assert read(path, quoting="none") == cells
+    assert not quoted or ("--quoting csv" in fault.message and read(path, quoting="csv") == quoted)
+
+
+def test_a_tsv_that_shows_its_quoting_needs_no_flag(tmp_path):
+    for proof in ("two\nlines", 'a "word"'):
+        texts = [proof, "a\nb\tc"]
+        assert read(save(tmp_path / "a.tsv", table(texts, "\t"))) == texts
+
+
+def test_quotes_in_a_csv_can_be_text_too(tmp_path):
+    path = save(tmp_path / "a.csv", 'id,text\n1,"Stop" he said\n')
+    assert "--quoting none" in read(path)[0].message
+    assert read(path, quoting="none") == ['"Stop" he said']
+
+
 def test_nested_fields_give_text_and_domain(tmp_path):
     path = save(tmp_path / "a.jsonl", '{"page": {"body": "x"}, "meta": {"set": "web"}}')
     found = read_documents(find_inputs([path]).sources[0], ReadOptions("page.body", "meta.set"))

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import zstandard
 
-from apex_composer.data.convert import intake
+from apex_composer.data.convert import budget
 from apex_composer.data.convert.redpajama import convert_redpajama
 from apex_composer.errors import UserError
 from apex_composer.runs.recipe.data_keys import DataConfig
@@ -110,7 +110,7 @@ def test_slimpajamas_test_and_validation_splits_are_not_trained_on(tmp_path, mod
 def test_of_very_many_mixed_files_only_the_needed_ones_are_drawn_on(
     tmp_path, model_dir, monkeypatch, tokens, files
 ):
-    monkeypatch.setattr(intake, "MOST_MIXED_FILES", 1)
+    monkeypatch.setattr(budget, "MOST_MIXED_FILES", 1)
     write(tmp_path / "in", SLIM, 180, ["c4"])
     manifest = run(tmp_path, model_dir, tokens=tokens, val_tokens=0, without=set(FULL) - {"c4"})
     assert manifest.domains["c4"].train.tokens_written == pytest.approx(tokens, abs=30)

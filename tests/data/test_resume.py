@@ -1,7 +1,9 @@
 """A conversion's bytes depend on neither its workers nor its interruptions."""
 
 import os
+import shutil
 import signal
+from contextlib import nullcontext
 from itertools import count
 from pathlib import Path
 
@@ -20,11 +22,13 @@ from tests.data.bench import (
     full_disk,
     interrupt_at_write,
     jsonl,
+    rows_in,
     save,
     table,
 )
 from tests.tiny import made_up_text
 
+STORED = Path(__file__).parents[1] / "stored"
 SMALL = [(packing, "SHARD_TOKENS", 1024), (text, "TASK_CHARS", 500), (text, "PIECE_CHARS", 400)]
 
 
@@ -123,6 +127,35 @@ def test_an_unfinished_conversion_refuses_other_text_and_other_settings(tmp_path
         with pytest.raises(UserError, match="an earlier state of"):
             converted(tmp_path / "out", job)
     assert shards and files_in(tmp_path / "out" / "train") == shards
+
+
+@pytest.mark.parametrize("finished", [True, False])
+def test_an_edit_that_keeps_a_files_length_is_noticed_and_a_copy_is_not(tmp_path, job, monkeypatch, finished):
+    monkeypatch.setattr(pipeline, "SNAPSHOT_SECONDS", 0)
+    blank = (
+        "\n".join([" " * 999] * 1000) + "\n"
+    )  # so that the text lies between the places that a stamp samples
+    content = blank[:100_000] + jsonl(["call 555-0900", *documents(30)]) + blank * 2
+    inputs = [save(tmp_path / "first.jsonl", content), save(tmp_path / "last.jsonl", jsonl(["fine", None]))]
+    job |= {"inputs": inputs, "skip_bad": finished}
+    with nullcontext() if finished else pytest.raises(UserError, match="line 2"):
+        converted(tmp_path / "out", job)
+    save(tmp_path / "first.jsonl", content.replace("555-0900", "XXX-XXXX"))
+    with pytest.raises(UserError, match=r"first\.jsonl.* Choose another --out"):
+        converted(tmp_path / "out", job, skip_bad=True)
+    job |= {"inputs": [save(tmp_path / "copy.jsonl", content), inputs[1]], "skip_bad": True}
+    assert converted(tmp_path / "out", job) == converted(tmp_path / "whole", job)
+
+
+@pytest.mark.pinned
+@pytest.mark.parametrize("name", ["finished", "unfinished"])
+@pytest.mark.parametrize("version", ["v1-conversions", "v2-conversions"])
+def test_a_stored_draw_ends_as_it_began(tmp_path, model_dir, version, name):
+    shutil.copytree(STORED / version, tmp_path, dirs_exist_ok=True)
+    inputs = [str(tmp_path / each) for each in ("a.jsonl", "b.jsonl")]
+    job = {"tokenizer": str(model_dir), "seq_len": 16, "val_tokens": 0, "draw": Draw({"text": 1}, 600)}
+    convert(inputs, out=tmp_path / name, **job)
+    assert rows_in(tmp_path / name / "train") == rows_in(STORED / version / "finished" / "train") != []
 
 
 def test_two_conversions_cannot_share_a_folder(tmp_path, job, stopped):

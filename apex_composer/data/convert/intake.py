@@ -4,21 +4,21 @@ Reading runs ahead of the tokenizer. So faults are queued with the documents, an
 documents before them have been added.
 """
 
+import hashlib
 import zlib
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain, islice
 from typing import NamedTuple
 
+from apex_composer.data.convert.budget import Budget
 from apex_composer.data.convert.journal import Journal
 from apex_composer.data.read.documents import Document, Fault, ReadOptions, read_documents
 from apex_composer.data.read.inputs import Source
+from apex_composer.data.read.spread import spread_over
 from apex_composer.data.tokenize.chat import ChatEncoder
 from apex_composer.errors import UserError
-
-# At the end of each file's part of a budget, the text that was read ahead is wasted: tens of megabytes with many
-# workers. SlimPajama has tens of thousands of files, and is shuffled, so a draw uses only the first ones.
-MOST_MIXED_FILES = 256
+from apex_composer.files import storage
 
 
 class InputChangedError(UserError):
@@ -31,30 +31,7 @@ class _Item(NamedTuple):
     checksum: int
     data: bytes
     content: Document | Fault
-
-
-class Budget:
-    """How many tokens each domain may have after each source, so that all of its files give equal parts."""
-
-    def __init__(self, tokens: Mapping[str, float], sources: Sequence[Source], mixed_files: bool) -> None:
-        files, seen = Counter(source.domain for source in sources), Counter[str]()
-        self.allowances: list[dict[str, float]] = []
-        for number, source in enumerate(sources, 1):
-            seen[source.domain] += 1
-            if mixed_files:
-                part = min(1, number / min(len(sources), MOST_MIXED_FILES))
-                self.allowances.append({name: each * part for name, each in tokens.items()})
-            else:
-                part = seen[source.domain] / files[source.domain]
-                self.allowances.append({source.domain: tokens.get(source.domain, 0) * part})
-
-    def is_met(self, journal: Journal, source: int, domain: str | None = None) -> bool:
-        """Whether a source has given its part. This never turns false again, so reading ahead may rely on it."""
-        allowed = self.allowances[source]
-        return all(
-            (journal.domains[name].tokens if name in journal.domains else 0) >= allowed.get(name, 0)
-            for name in ([domain] if domain else allowed)
-        )
+    is_spread: bool
 
 
 @dataclass
@@ -71,7 +48,8 @@ class Intake:
 
     def run(self, workers: int, after_record: Callable[[], None]) -> None:
         position, encoder = self.journal.position, self.journal.encoder
-        for item, tokens in encoder.encode_each(self._items(), _text_of, workers):
+        rounds = (encoder.encode_each(each, _text_of, workers) for each in self._rounds(self._items()))
+        for item, tokens in chain.from_iterable(rounds):
             content = item.content
             if self._is_met(item.source, content):
                 continue
@@ -85,49 +63,110 @@ class Intake:
             else:
                 self.journal.domain(content.domain).add(tokens, encoder.text_bytes(item.data))
             position.source, position.records, position.checksum = item[:3]
+            if self._check_of(item.source) == "records":
+                position.contents[item.source] = f"{item.records}:{item.checksum}"
+            if not item.is_spread and self._is_met(item.source):
+                position.from_starts.append(item.source)
             after_record()
+
+    def first_edited(self, contents: Mapping[int, str]) -> str | None:
+        """The first file that no longer matches its entry in `contents`. Of a draw, only what it took is read."""
+        for number, stored in contents.items():
+            records, by_records, _ = stored.partition(":")
+            if by_records:
+                found = ""
+                for item in islice(self._read(number), int(records)):
+                    found = f"{item.records}:{item.checksum}"
+            else:
+                found = self._hash_of(number)
+            if found != stored:
+                return self.sources[number].file.location
+        return None
+
+    def _check_of(self, number: int) -> str | None:
+        """How an edit of a source is noticed: by its "bytes", or by the "records" that were taken from it."""
+        source = self.sources[number]
+        if source.format == "hub" or storage.is_remote(source.file.location) or self.journal.version < 2:
+            return None
+        return "records" if source.format == "mds" or (self.budget and self.budget.is_limited) else "bytes"
+
+    def _hash_of(self, number: int) -> str:
+        with storage.open_bytes(self.sources[number].file.location) as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
     def _stops(self, content: Document | Fault) -> bool:
         return isinstance(content, Fault) and not (content.skippable and self.skip_bad)
 
     def _is_met(self, source: int, content: Document | Fault | None = None) -> bool:
         domain = content.domain if isinstance(content, Document) else None
-        return self.budget is not None and self.budget.is_met(self.journal, source, domain)
+        return self.budget is not None and not self.budget.missing(self.journal, source, domain)
+
+    def _rounds(self, items: Iterator[_Item]) -> Iterator[Iterator[_Item]]:
+        """Cut the items into runs that are tokenised to their end, so that a draw reads little ahead in vain."""
+
+        def one_round(first: _Item) -> Iterator[_Item]:
+            room = self.budget.missing_bytes(self.journal, first.source) if self.budget else float("inf")
+            for item in chain([first], items):
+                yield item
+                if (room := room - len(item.data)) <= 0:
+                    return
+
+        return map(one_round, items)
 
     def _items(self) -> Iterator[_Item]:
-        start, encoder = self.journal.position.model_copy(), self.journal.encoder
-        chat = (encoder.read, encoder.options.keys) if isinstance(encoder, ChatEncoder) else None
+        position = self.journal.position
+        start = position.model_copy()
         for number in range(start.source, len(self.sources)):
             taken = start.records if number == start.source else 0
             if not taken and self._is_met(number):
                 continue
-
-            def on_position(offset: int, number: int = number) -> None:
-                self.reading = number, offset
-
-            on_position(0)
-            records = checksum = 0
-            documents = read_documents(self.sources[number], self.options, on_position, chat)
-            for records, content in enumerate(documents, 1):
-                data = content.text.encode() if isinstance(content, Document) else b""
-                if isinstance(content, Document):
-                    checksum = zlib.crc32(data, zlib.crc32(content.domain.encode(), checksum))
-                    if content.domain in self.renames:
-                        content = Document(content.text, self.renames[content.domain])
-                elif records <= taken and not content.skippable:
+            if self._check_of(number) == "bytes":
+                position.contents[number] = self._hash_of(number)
+            records = 0
+            for item in self._read(number):
+                records, content = item.records, item.content
+                if records <= taken and isinstance(content, Fault) and not content.skippable:
                     raise UserError(content.message)
-                if records == taken and checksum != start.checksum:
+                if records == taken and item.checksum != start.checksum:
                     raise InputChangedError(self.sources[number].file.location)
                 if records <= taken:
                     continue
                 if not self._is_met(number, content):
-                    yield _Item(number, records, checksum, data, content)
+                    yield item
                     if self._stops(content):
                         break  # the rest of an enormous line is not worth waiting for
-                elif self._is_met(number):
+                if self._is_met(number):
                     break
             if records < taken:
                 raise InputChangedError(self.sources[number].file.location)
+
+    def _read(self, number: int) -> Iterator[_Item]:
+        """All of a source's records, each with the checksum of those so far."""
+        source, encoder, options = self.sources[number], self.journal.encoder, self.options
+        chat = (encoder.read, encoder.options.keys) if isinstance(encoder, ChatEncoder) else None
+
+        def on_position(offset: int) -> None:
+            self.reading = number, offset
+
+        on_position(0)
+        spread, checksum = None, 0
+        if self.journal.version < 2:
+            options = replace(options, quoting="csv")
+        elif (
+            self.budget
+            and self.budget.is_limited
+            and source.format in ("json", None)
+            and not options.encoding
+        ):
+            spread = spread_over(source.file.location, int(self.budget.piece_bytes[number]))
+        for records, content in enumerate(read_documents(source, options, on_position, chat, spread), 1):
+            data = b""
+            if isinstance(content, Document):
+                data = content.text.encode()
+                checksum = zlib.crc32(data, zlib.crc32(content.domain.encode(), checksum))
+                if content.domain in self.renames:
+                    content = Document(content.text, self.renames[content.domain])
+            yield _Item(number, records, checksum, data, content, spread is not None)
 
 
 def _text_of(item: _Item) -> str:

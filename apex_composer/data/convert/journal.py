@@ -20,7 +20,8 @@ from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from apex_composer.files import atomic
 
-VERSION = 1
+# Version 1 drew from the starts of files, and a conversion that it began goes on so.
+VERSION = 2
 MOST_DOMAINS = 256
 _SNAPSHOT = "snapshot.npz"
 
@@ -34,6 +35,9 @@ class Position(BaseModel):
     empty_records: int = 0
     bad_records: int = 0
     first_bad: str | None = None
+    contents: dict[int, str] = {}  # as in the manifest
+    # The sources of which a draw took only the start.
+    from_starts: list[int] = []
 
 
 class Journal:
@@ -41,6 +45,7 @@ class Journal:
         self.out = out
         self.work = out / WORK_FOLDER
         self.encoder, self.seq_len, self.val_tokens = encoder, seq_len, val_tokens
+        self.version = VERSION
         self.position = Position()
         self.domains: dict[str, DomainWriter] = {}
 
@@ -88,7 +93,12 @@ class Journal:
             arrays[f"{number}.sizes"] = np.array(
                 [(len(each.tokens), each.copies) for each in waiting], np.int64
             )
-        state = {"version": VERSION, "position": self.position.model_dump(), "domains": domains, **digests}
+        state = {
+            "version": self.version,
+            "position": self.position.model_dump(),
+            "domains": domains,
+            **digests,
+        }
         partial = self.work / f"partial.{_SNAPSHOT}"
         np.savez(partial, state=np.frombuffer(json.dumps(state).encode(), np.uint8), **arrays)
         atomic.move_into_place(partial, self.work / _SNAPSHOT)
@@ -99,10 +109,11 @@ class Journal:
             return None
         with np.load(self.work / _SNAPSHOT) as arrays:
             state = json.loads(arrays["state"].tobytes())
-            if state["version"] != VERSION:
+            if state["version"] > VERSION:
                 raise UserError(
                     f"{self.out} was begun by another release. Finish it with that one, or delete it."
                 )
+            self.version = state["version"]
             self.position = Position.model_validate(state["position"])
             for number, (name, stored) in enumerate(state["domains"].items()):
                 writer = self._writer(Domain.model_validate(stored["counts"]))

@@ -1,9 +1,9 @@
 """Checks of a conversion's result, and the notes on it that the user is shown."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from apex_composer.data.convert.journal import Journal
-from apex_composer.data.read.inputs import Inputs, in_test_splits
+from apex_composer.data.read.inputs import Inputs, Source, in_test_splits
 from apex_composer.errors import UserError
 from apex_composer.files import storage
 
@@ -57,6 +57,15 @@ def notes(journal: Journal, found: Inputs, unused: list[str]) -> Iterator[str]:
             yield f"Domain {name} has too little text for one sequence."
         elif journal.val_tokens != 0 and held < (journal.val_tokens or 1):
             yield f"Domain {name} has too little text of its own to hold out more than {held:,} tokens."
+
+
+def notes_on_starts(journal: Journal, sources: Sequence[Source]) -> Iterator[str]:
+    if names := [storage.file_name(sources[each].file.location) for each in journal.position.from_starts]:
+        yield (
+            f"Of {len(names):,} files, such as {', '.join(names[:3])}, only the start was drawn on. If they are "
+            "ordered, as by language, give them as uncompressed JSON Lines, on disk, in S3 or from a server "
+            "that sends ranges, so that the draw covers their whole length."
+        )
 
 
 def notes_on_shares(journal: Journal, shares: Mapping[str, float], asked: int | None) -> Iterator[str]:

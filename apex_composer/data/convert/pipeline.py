@@ -14,8 +14,9 @@ from filelock import FileLock, Timeout
 
 from apex_composer.compat.transformers import load_tokenizer
 from apex_composer.data.convert import outcome
+from apex_composer.data.convert.budget import Budget
 from apex_composer.data.convert.holdout import most_held_out
-from apex_composer.data.convert.intake import Budget, InputChangedError, Intake
+from apex_composer.data.convert.intake import InputChangedError, Intake
 from apex_composer.data.convert.journal import Journal
 from apex_composer.data.convert.packing import write_joint_index
 from apex_composer.data.read.conversations import ChatOptions
@@ -60,6 +61,7 @@ def convert(
     domain_field: str | None = None,
     format: str | None = None,
     encoding: str | None = None,
+    quoting: str | None = None,
     skip_bad: bool = False,
     draw: Draw | None = None,
     progress: Progress | None = None,
@@ -74,7 +76,7 @@ def convert(
     out = atomic.user_path(out)
     found = inputs if isinstance(inputs, Inputs) else find_inputs(inputs, format=format, outside=out)
     sources = found.sources
-    options = ReadOptions(text_field or "text", domain_field, encoding)
+    options = ReadOptions(text_field or "text", domain_field, encoding, quoting)
     chat = chat if draw else choose_chat(sources, options, chat, text_field)
     budget = None
     if draw:
@@ -86,16 +88,19 @@ def convert(
     record = encoder.record()
     drawn = [asdict(draw), [source.domain for source in sources]] if draw else None
     rendered = [chat_encoder.template, {**asdict(chat), "template": None}] if chat and chat_encoder else []
-    settings = digest_of([record.fingerprint, seq_len, val_tokens, asdict(options), drawn, *rendered])
+    reading = asdict(options)
+    if quoting != "none":  # "csv" only settles a doubt, so a conversion that stopped at one may go on with it
+        del reading["quoting"]
+    settings = digest_of([record.fingerprint, seq_len, val_tokens, reading, drawn, *rendered])
+    journal = Journal(out, encoder, seq_len, val_tokens)
+    intake = Intake(sources, options, journal, budget, draw.renames if draw else {}, skip_bad)
 
-    if finished := _finished_conversion(out, settings, _inputs_digest(sources)):
+    if finished := _finished_conversion(out, settings, intake):
         return finished
     unused = unused_fields(sources, options, chat) if chat else []
-    journal = Journal(out, encoder, seq_len, val_tokens)
     existed = out.exists()
     with _locked(out):
-        _resume(journal, settings, sources)
-        intake = Intake(sources, options, journal, budget, draw.renames if draw else {}, skip_bad)
+        _resume(intake, settings)
         try:
             intake.run(workers or usable_cores(), _after_record(intake, settings, progress))
             outcome.check_size(journal)
@@ -117,10 +122,12 @@ def convert(
             bad_records=journal.position.bad_records,
             notes=[
                 *outcome.notes(journal, found, unused),
+                *outcome.notes_on_starts(journal, sources),
                 *(outcome.notes_on_shares(journal, draw.shares, draw.tokens) if draw else ()),
             ],
             settings_digest=settings,
             inputs_digest=_inputs_digest(sources),
+            contents=dict(sorted(journal.position.contents.items())),
         )
         _write_manifest(journal, result, draw)
     if progress:
@@ -143,14 +150,19 @@ def _inputs_digest(sources: Sequence[Source]) -> str:
     return digest_of([[source.file.stamp, source.domain, source.format] for source in sources])
 
 
-def _finished_conversion(out: Path, settings: str, inputs: str) -> Manifest | None:
+def _finished_conversion(out: Path, settings: str, intake: Intake) -> Manifest | None:
     found = manifest.read_manifest(str(out))
     if found is None:
         return None
-    if (found.settings_digest, found.inputs_digest) != (settings, inputs):
+    if (found.settings_digest, found.inputs_digest) != (settings, _inputs_digest(intake.sources)):
         same_settings = found.settings_digest == settings
         what = "other inputs" if same_settings else "another tokenizer, length or other settings"
         raise UserError(f"{out} holds a conversion with {what}. Choose another --out, or delete that folder.")
+    if edited := intake.first_edited(found.contents):
+        raise UserError(
+            f"{out} holds a conversion with other inputs: {edited} has changed since. "
+            "Choose another --out, or delete that folder."
+        )
     open_folder(str(out), None)  # raises if the folder has lost shards
     shutil.rmtree(out / manifest.WORK_FOLDER, ignore_errors=True)
     return found
@@ -180,14 +192,19 @@ def _is_visible(path: Path) -> bool:
     return not path.name.startswith(".") and path.name != "lost+found"
 
 
-def _resume(journal: Journal, settings: str, sources: Sequence[Source]) -> None:
+def _resume(intake: Intake, settings: str) -> None:
     """Go back to the last snapshot. Files beyond it may have changed, so that a bad record can be repaired."""
+    journal, sources = intake.journal, intake.sources
     if state := journal.restore():
         done = journal.position.source
         if state["settings"] != settings:
             raise _other_conversion(journal.out, "this or other text with other settings")
         if done >= len(sources) or state["inputs"] != _inputs_digest(sources[:done]):
             raise _other_conversion(journal.out, "other inputs")
+        if edited := intake.first_edited(
+            {n: each for n, each in journal.position.contents.items() if n < done}
+        ):
+            raise _other_conversion(journal.out, f"an earlier state of {edited}")
     journal.rewind()
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from apex_composer.data.convert.pipeline import Draw, convert
 from apex_composer.data.read.documents import Document, ReadOptions, read_documents
 from apex_composer.data.read.inputs import Inputs, Source, find_inputs, in_test_splits
+from apex_composer.data.read.spread import spread_over
 from apex_composer.data.shards.manifest import DEFAULT_DOMAIN, Manifest
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
@@ -61,7 +62,8 @@ def convert_redpajama(
 
 
 def _names_its_domain(source: Source) -> bool:
-    with closing(read_documents(source, ReadOptions(domain_field=SLIM_FIELD))) as documents:
+    spread = spread_over(source.file.location, 0) if source.format == "json" else None  # which reads less
+    with closing(read_documents(source, ReadOptions(domain_field=SLIM_FIELD), spread=spread)) as documents:
         return isinstance(next(documents, None), Document)
 
 

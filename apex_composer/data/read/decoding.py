@@ -91,6 +91,10 @@ def as_text(head: bytes, rest: IO[bytes], name: str, encoding: str | None) -> io
     return io.TextIOWrapper(io.BufferedReader(_Joined(blocks)), codec or "utf-8", _MARK_ERRORS)
 
 
+def as_utf8_text(data: bytes) -> str:
+    return data.decode("utf-8", _MARK_ERRORS)
+
+
 def _as_utf8(blocks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
     """Re-encode a file as UTF-8, unless it is that already. Its first non-ASCII text shows which, however late."""
     decoder, all_ascii = codecs.getincrementaldecoder(encoding)(_MARK_ERRORS), True

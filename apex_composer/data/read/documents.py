@@ -25,6 +25,7 @@ from apex_composer.data.read.fields import (
 )
 from apex_composer.data.read.formats import Records
 from apex_composer.data.read.inputs import HUB_PREFIX, Source
+from apex_composer.data.read.spread import Spread
 from apex_composer.data.shards.mds import Cache, ShardSet
 from apex_composer.errors import UserError
 from apex_composer.files import storage
@@ -35,6 +36,7 @@ class ReadOptions:
     text_field: str = "text"
     domain_field: str | None = None
     encoding: str | None = None
+    quoting: str | None = None
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -75,10 +77,14 @@ def read_documents(
     options: ReadOptions,
     on_position: Callable[[int], None] = lambda _: None,
     chat: ChatReader | None = None,
+    spread: Spread | None = None,
 ) -> Generator[Document | Fault, None, None]:
-    """Yield a source's documents and faults in order. `on_position` is called with the bytes read so far."""
+    """Yield a source's documents and faults, in the file's order or that of `spread`.
+
+    `on_position` is called with the bytes read so far.
+    """
     text_of, keys = chat or (lambda record: _text(record, options.text_field), None)
-    with closing(read_records(source, options, keys, on_position)) as records:
+    with closing(read_records(source, options, keys, on_position, spread)) as records:
         for found in records:
             if isinstance(found, Fault):
                 yield found
@@ -95,13 +101,16 @@ def read_records(
     options: ReadOptions,
     keys: Sequence[str] | None,
     on_position: Callable[[int], None] = lambda _: None,
+    spread: Spread | None = None,
 ) -> Generator[tuple[str, Any] | Fault, None, None]:
     """Yield each record with its file and line. Without `keys`, Parquet gives only the columns in `options`."""
     name, unit, number = source.file.location, "line", 0
     try:
         with ExitStack() as stack:
-            if source.format in ("hub", "mds"):
-                file = None
+            file = None
+            if spread:
+                unit, records = "byte", spread.records()
+            elif source.format in ("hub", "mds"):
                 unit, records = "row", _hub_rows(name) if source.format == "hub" else _mds_rows(name)
             else:
                 file = stack.enter_context(storage.open_bytes(name))
@@ -144,7 +153,8 @@ def _file_records(
         return "row", enumerate((row for batch in batches for row in batch.to_pylist()), 1)
     text = decoding.as_text(head, stream, name, options.encoding)
     if kind == "csv":
-        return "line", formats.delimited(text, keys or [options.text_field])
+        named_tsv = ".tsv" in storage.file_name(name).lower()
+        return "line", formats.delimited(text, keys or [options.text_field], options.quoting, named_tsv)
     return "line", formats.json_records(text) if kind == "json" else formats.plain_text(text)
 
 

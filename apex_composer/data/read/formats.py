@@ -3,7 +3,7 @@
 import csv
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice, takewhile
 from typing import Any, TextIO
@@ -16,6 +16,7 @@ TEXT_PART_CHARS = 8 << 20
 TITLE_LINES = 50
 _BLOCK_CHARS = 1 << 20
 _SPACE = re.compile(r"[\s\ufeff]*")
+_QUOTES_ARE_TEXT = "If the file's quotation marks are ordinary text, pass --quoting none"
 
 Records = Iterator[tuple[int, Any]]
 
@@ -54,11 +55,15 @@ def json_records(file: TextIO) -> Records:
     head = file.read(_BLOCK_CHARS)
     if re.match(r"[\s\ufeff]*(\[|\{\s*\n)", head):
         return _json_values(_Window(head, file))
-    return _json_lines(_lines(head, file))
+    return json_lines(_lines(head, file))
 
 
-def delimited(file: TextIO, columns: Sequence[str]) -> Records:
-    """Read CSV or TSV. The header is the first line that names one of `columns`, and it shows the delimiter."""
+def delimited(file: TextIO, columns: Sequence[str], quoting: str | None, named_tsv: bool) -> Records:
+    """Read CSV or TSV. The header is the first line that names one of `columns`, and it shows the delimiter.
+
+    `quoting` is "csv" if quotation marks enclose cells, and "none" if they are text. Without it they enclose
+    cells, but reading stops where that may join the rows of a TSV, which is often written with no quoting.
+    """
     lines = _lines("", file)
     top = list(islice(lines, TITLE_LINES))
     found = _header(top, columns)
@@ -84,7 +89,10 @@ def delimited(file: TextIO, columns: Sequence[str]) -> Records:
     if spaced and number < len(top):
         spaced = (top[number] or "").partition(delimiter)[2].startswith((" ", '"'))
     needed = 1 + min(index for index, name in enumerate(names) if same_name(name, column))
-    rows = csv.reader(feed(), delimiter=delimiter, strict=True, skipinitialspace=spaced)
+    style: Any = csv.QUOTE_NONE if quoting == "none" else csv.QUOTE_MINIMAL
+    rows = csv.reader(feed(), delimiter=delimiter, strict=True, skipinitialspace=spaced, quoting=style)
+    is_tsv = delimiter == "\t" or (named_tsv and len(names) == 1)
+    in_doubt = is_tsv and quoting is None and not (top[number - 1] or "").startswith('"')
     while True:
         number += len(consumed)
         consumed.clear()
@@ -93,11 +101,21 @@ def delimited(file: TextIO, columns: Sequence[str]) -> Records:
         except StopIteration:
             return
         except csv.Error as error:
-            if delimiter != "\t" or len(consumed) > 1:
-                problem = f"a quoted cell is not closed properly ({error})"
+            if not is_tsv or len(consumed) > 1:
+                problem = f"a quoted cell is not closed properly ({error}). {_QUOTES_ARE_TEXT}"
                 yield number + 1, BadRecord(problem, fatal=len(consumed) > 1)
                 continue
-            cells = (consumed[0] or "").rstrip("\n").split("\t")  # TSV is often written with no quoting
+            cells = (consumed[0] or "").rstrip("\n").split(delimiter)
+        else:
+            if in_doubt and (len(consumed) > 1 or '""' in (consumed[0] or "")):
+                if _could_be_rows(consumed, cells, needed, len(names)):
+                    problem = (
+                        f"a quotation mark opens a cell, and line {number + len(consumed)} closes it, but these "
+                        f"lines could also be {len(consumed)} rows. If they are one row, pass --quoting csv. "
+                    )
+                    yield number + 1, BadRecord(problem + _QUOTES_ARE_TEXT, fatal=True)
+                    return
+                in_doubt = len(consumed) == 1 and not _has_doubled_quote(consumed, cells)
         if None in consumed:
             yield number + 1, TOO_LONG
         elif any(UNDECODABLE in cell for cell in cells):
@@ -111,6 +129,19 @@ def delimited(file: TextIO, columns: Sequence[str]) -> Records:
             yield number + 1, BadRecord(problem)
         else:
             yield number + 1, _record_of(list(zip(names, cells, strict=False)))
+
+
+def _could_be_rows(lines: list[str | None], cells: list[str], fewest: int, most: int) -> bool:
+    """Whether the lines that gave one quoted row would each be a row of a TSV that has no quoting."""
+    widths = [line.count("\t") + 1 for line in lines if line and line.strip()]
+    fit = all(max(fewest, min(2, most)) <= width <= most for width in widths)
+    return len(lines) > 1 and fit and not _has_doubled_quote(lines, cells)
+
+
+def _has_doubled_quote(lines: list[str | None], cells: list[str]) -> bool:
+    """Whether a cell had a quotation mark written twice, which only a writer that quotes does."""
+    text = "".join(filter(None, lines))
+    return any('"' in cell and '"' + cell.replace('"', '""') + '"' in text for cell in cells)
 
 
 def _header(top: list[str | None], columns: Sequence[str]) -> tuple[int, str, list[str], str] | None:
@@ -168,7 +199,7 @@ def _record_of(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 _JSON = json.JSONDecoder(object_pairs_hook=_record_of)
 
 
-def _json_lines(lines: Iterator[str | None]) -> Records:
+def json_lines(lines: Iterable[str | None]) -> Records:
     for number, line in enumerate(lines, 1):
         if line is None:
             yield number, TOO_LONG

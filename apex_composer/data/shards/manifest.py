@@ -76,6 +76,8 @@ class Manifest(BaseModel):
     notes: list[str]
     settings_digest: str
     inputs_digest: str
+    # By the number of each local file that was read, a checksum that shows whether it has been edited since.
+    contents: dict[int, str] = {}
 
 
 def read_manifest(folder: str) -> Manifest | None:

@@ -1,0 +1,115 @@
+"""Reading a JSON Lines file in an order whose every beginning is an even sample of the whole file.
+
+The file is cut into pieces of equal size, and a record belongs to the piece in which it starts, so long and short
+records have the same chance. The pieces are visited by halving: the start, the middle, the quarters, and so on.
+"""
+
+import http.client
+import os
+import re
+import urllib.parse
+import urllib.request
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from apex_composer.data.read import decoding, formats
+from apex_composer.errors import UserError
+from apex_composer.files import s3, storage
+
+# The order depends on these three, so a change needs a new version of the conversion's snapshot.
+HEAD_BYTES = 1 << 15
+MOST_PIECE_BYTES = 1 << 22
+# About one record is read in vain at a piece's edges.
+FEWEST_RECORDS = 8
+
+_ATTEMPTS = 5
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A file that is cut into 2 ** `halvings` pieces. `record_bytes` is the usual size of its first records."""
+
+    location: str
+    size: int
+    halvings: int
+    record_bytes: int
+
+    def records(self) -> formats.Records:
+        """Yield every record once, with the offset of its first byte."""
+        count = 1 << self.halvings
+        # Files that are ordered alike must not all be sampled at the same places.
+        turn = zlib.crc32(str(self.size).encode())
+        for step in range(count):
+            piece = (int(f"{step:0{self.halvings}b}"[::-1], 2) + turn) % count
+            for offset, line in self._lines(self.size * piece // count, self.size * (piece + 1) // count):
+                text = decoding.as_utf8_text(line)
+                for _, record in formats.json_lines([text if len(text) <= formats.RECORD_CHARS else None]):
+                    yield offset, record
+
+    def _lines(self, start: int, stop: int) -> Iterator[tuple[int, bytes]]:
+        """The whole lines that start from `start` up to `stop`, with their offsets."""
+        first = max(0, start - 1)
+        data = self._read(first, stop + self.record_bytes)
+        skipped = data.find(b"\n") + 1 if start else 0
+        if (start and not skipped) or first + skipped >= stop:
+            return
+        while (end := data.find(b"\n", stop - 1 - first)) < 0 and first + len(data) < self.size:
+            if (beyond := first + len(data) - stop) > 4 * formats.RECORD_CHARS:
+                break
+            data += self._read(first + len(data), first + len(data) + beyond)
+        offset = first + skipped
+        for line in data[skipped : end + 1 or None].splitlines(keepends=True):
+            yield offset, line
+            offset += len(line)
+
+    def _read(self, start: int, stop: int) -> bytes:
+        found = _read_range(self.location, start, min(stop, self.size))
+        if found is None or found[1] != self.size:
+            raise UserError(f"{self.location}: the file changed while it was being read.")
+        return found[0]
+
+
+def spread_over(location: str, piece_bytes: int) -> Spread | None:
+    """Cut a file into pieces of `piece_bytes` or more. None unless it is JSON Lines that allow seeking."""
+    head, size = _read_range(location, 0, HEAD_BYTES) or (b"", 0)
+    if b"\0" in head or not re.match(rb'(\xef\xbb\xbf)?\s*\{ *"', head):
+        return None
+    record_bytes = len(head) // max(1, head.count(b"\n"))
+    piece_bytes = min(max(piece_bytes, FEWEST_RECORDS * record_bytes), MOST_PIECE_BYTES)
+    return Spread(location, size, max(1, size // piece_bytes).bit_length() - 1, record_bytes)
+
+
+def _read_range(location: str, start: int, stop: int) -> tuple[bytes, int] | None:
+    """The bytes from `start` up to `stop`, and the file's size. None if its server cannot send a part."""
+    if not storage.is_remote(location):
+        with storage.open_bytes(location) as file:
+            return os.pread(file.fileno(), stop - start, start), os.fstat(file.fileno()).st_size
+    failures: tuple[type[Exception], ...] = (OSError, http.client.HTTPException)
+    failures += s3.errors() if location.startswith("s3://") else ()
+    for _ in range(_ATTEMPTS):
+        try:
+            return _request(location, f"bytes={start}-{stop - 1}")
+        except failures as error:
+            last = error
+        with storage.open_bytes(location) as file:  # this waits for the server, or explains its refusal
+            if not file.raw.read(1):
+                return None  # an empty file has no range
+    raise UserError(f"{location}: bytes {start:,} to {stop:,} cannot be read: {last}.")
+
+
+def _request(location: str, span: str) -> tuple[bytes, int] | None:
+    # `storage.open_bytes` asks for the whole rest of a file, and a server sends much of that before it is stopped.
+    if location.startswith("s3://"):
+        reply = s3.request("get_object", location, Range=span)
+        body, sent = reply["Body"], reply.get("ContentRange")
+    else:
+        address = urllib.parse.quote(location, safe="%/:=&?~#+!$,;'@()*[]")
+        request = urllib.request.Request(address, headers={"User-Agent": "apex-composer", "Range": span})
+        body = urllib.request.urlopen(request, timeout=60)
+        sent = body.headers["Content-Range"]
+    try:
+        size = (sent or "").rpartition("/")[2]
+        return (body.read(), int(size)) if size.isdecimal() else None
+    finally:
+        body.close()

@@ -1,0 +1,141 @@
+"""A draw of some tokens covers the whole length of each file, and reads little more than it takes."""
+
+import gzip
+import json
+import random
+import threading
+from collections import Counter
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from apex_composer.data.convert import pipeline
+from apex_composer.data.convert.pipeline import Draw, convert
+from apex_composer.data.read import spread
+from apex_composer.errors import UserError
+from tests.data.bench import full_disk, interrupt_at_write, jsonl, rows_in, save, stream_of, texts_in, upload
+from tests.tiny import made_up_text
+
+SHARES = {"bg": 0.05, "ca": 0.05, "de": 0.2, "en": 0.4, "fr": 0.15, "sl": 0.05, "uk": 0.1}
+RECORDS = 50_000
+
+
+@pytest.fixture(scope="module")
+def wiki(tmp_path_factory):
+    """One file in order of language, and the tokens that are 2% of it."""
+    pool, chance = [made_up_text(n, 2 + n % 12) for n in range(100)], random.Random(0)
+    texts = [
+        f"{name} {chance.choice(pool)}" for name, each in SHARES.items() for _ in range(int(RECORDS * each))
+    ]
+    path = save(tmp_path_factory.mktemp("wiki") / "wiki.jsonl", jsonl(texts))
+    return Path(path), len(stream_of(texts[::50]))
+
+
+@pytest.fixture
+def server(wiki):
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            span = self.headers.get("Range", "") if served.ranges else ""
+            first, _, last = span.removeprefix("bytes=").partition("-")
+            body = data[int(first or 0) : int(last) + 1 if last else None]
+            self.send_response(206 if span else 200)
+            self.send_header("Content-Length", str(len(body)))
+            if span:
+                self.send_header("Content-Range", f"bytes {first}-{int(first) + len(body) - 1}/{len(data)}")
+            self.end_headers()
+            served.sent.append(len(body))
+            self.wfile.write(body[: 5 if len(served.sent) in served.cut else None])
+
+        def log_message(self, *_):
+            pass
+
+    data, served = wiki[0].read_bytes(), ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+    served.ranges, served.sent, served.cut, served.handle_error = True, [], (), lambda *_: None
+    served.url = f"http://127.0.0.1:{served.server_port}/wiki.jsonl"
+    threading.Thread(target=served.serve_forever, args=[0.01], daemon=True).start()
+    yield served
+    served.shutdown()
+    served.server_close()
+
+
+@pytest.fixture
+def draw(tmp_path, model_dir):
+    def run(source, tokens, out="out"):
+        options = {"tokenizer": str(model_dir), "seq_len": 512, "val_tokens": 0, "out": tmp_path / out}
+        return convert([str(source)], draw=Draw({"text": 1}, tokens), **options)
+
+    return run
+
+
+def test_a_draw_of_2_percent_has_each_language_near_its_share_and_fetches_little_more(
+    tmp_path, wiki, server, draw
+):
+    path, tokens = wiki
+    assert not draw(server.url, tokens).notes
+    found = Counter(text.split()[0] for text in texts_in(tmp_path / "out" / "train"))
+    assert {name: count / found.total() for name, count in found.items()} == pytest.approx(SHARES, abs=0.025)
+    assert sum(server.sent) - spread.HEAD_BYTES < 0.025 * path.stat().st_size
+
+
+def test_a_draw_is_the_same_from_anywhere_and_through_interruptions(
+    tmp_path, wiki, server, s3, draw, monkeypatch
+):
+    path, server.cut = wiki[0], (1, 5)
+    draw(path, 4000, "disk")
+    draw(server.url, 4000, "http")
+    draw(upload(path.parent, f"{s3}/raw"), 4000, "s3")
+    with monkeypatch.context() as patch, pytest.raises(UserError, match="No space left"):
+        patch.setattr(pipeline, "SNAPSHOT_SECONDS", 0)
+        interrupt_at_write(patch.setattr, 25, full_disk)
+        draw(path, 4000, "resumed")
+    draw(path, 4000, "resumed")
+    disk, *others = (rows_in(tmp_path / name / "train") for name in ("disk", "http", "s3", "resumed"))
+    assert len(disk) > 5 and others == [disk] * 3
+
+
+def test_a_file_that_cannot_be_entered_in_the_middle_gives_its_start_and_says_so(
+    tmp_path, wiki, server, draw
+):
+    server.ranges = False
+    packed = save(tmp_path / "wiki.jsonl.gz", gzip.compress(wiki[0].read_bytes(), 1))
+    for out, source in enumerate([packed, server.url]):
+        [note] = draw(source, 2000, str(out)).notes
+        assert "such as wiki.jsonl" in note and "only the start" in note
+        assert {text.split()[0] for text in texts_in(tmp_path / str(out) / "train")} == {"bg"}
+
+
+def test_a_repeated_draw_notices_an_edit_of_what_it_took(tmp_path, wiki, draw):
+    lines = wiki[0].read_text().splitlines(keepends=True)
+    path = Path(save(tmp_path / "copy.jsonl", "".join(lines)))
+    assert draw(wiki[0], 2000) == draw(path, 2000)
+    taken = spread.spread_over(str(path), 0).records()
+    # A record that the file's stamp does not sample, so that only the draw's own checksum shows the edit.
+    stamp = pipeline.find_inputs([path]).sources[0].file.stamp
+    for _, record in taken:
+        edited = lines.copy()
+        edited[record["id"]] = lines[record["id"]].replace(record["text"][:3], "xx ", 1)
+        if pipeline.find_inputs([save(path, "".join(edited))]).sources[0].file.stamp == stamp:
+            break
+    with pytest.raises(UserError, match=r"copy\.jsonl has changed"):
+        draw(path, 2000)
+
+
+@settings(deadline=None, max_examples=60, derandomize=True, database=None)
+@given(
+    lengths=st.lists(st.integers(0, 300), min_size=1, max_size=20),
+    end=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    last_end=st.booleans(),
+    halvings=st.integers(0, 7),
+)
+def test_every_record_is_read_exactly_once(tmp_path_factory, lengths, end, last_end, halvings):
+    rows = [{"id": number, "text": "é" * length} for number, length in enumerate(lengths)]
+    data = (
+        "\ufeff" + end.join(json.dumps(row, ensure_ascii=False) for row in rows) + end * last_end
+    ).encode()
+    path = save(tmp_path_factory.getbasetemp() / "once.jsonl", data)
+    found = sorted(spread.Spread(path, len(data), halvings, 3).records(), key=lambda each: each[0])
+    assert [record for _, record in found] == rows
+    assert all(data[offset:].startswith(b'{"id": %d,' % record["id"]) for offset, record in found[1:])

@@ -71,7 +71,7 @@ def convert(
     chat_template: Annotated[
         str | None,
         Option(
-            metavar="tokenizer|tulu|FILE",
+            metavar="tokenizer|tulu|MODEL|FILE",
             help="Chat: how to render it.  [default: the tokenizer's template if it has one, else Tulu's]",
         ),
     ] = None,

@@ -125,7 +125,9 @@ def open_folder(
     root, manifest, inner = _find_manifest(location)
     if manifest is None:
         return _open_foreign(location, tokenizer, dtype, cache)
-    if tokenizer and tokenizer.fingerprint != manifest.tokenizer.fingerprint:
+    if tokenizer and (suited := manifest.seen_by(tokenizer)):
+        manifest = suited
+    elif tokenizer:
         raise UserError(
             f"{location} was converted with another tokenizer ({manifest.tokenizer.name}) than the model's "
             f"({tokenizer.name}). Convert the text again with --tokenizer {tokenizer.name}."

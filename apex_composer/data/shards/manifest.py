@@ -5,6 +5,7 @@ change that older code would misread raises it.
 """
 
 import json
+from collections.abc import Mapping
 
 from pydantic import BaseModel, ValidationError
 
@@ -52,6 +53,9 @@ class TokenizerRecord(BaseModel):
     vocab_size: int
     bos: list[int]
     eos: int
+    # The fingerprint without `bos` and `eos`, in which a base model and its chat sibling often differ.
+    vocabulary: str | None = None
+    named_tokens: dict[str, str] = {}
 
 
 class ChatRecord(BaseModel):
@@ -78,6 +82,24 @@ class Manifest(BaseModel):
     inputs_digest: str
     # By the number of each local file that was read, a checksum that shows whether it has been edited since.
     contents: dict[int, str] = {}
+
+    def seen_by(self, tokenizer: TokenizerRecord) -> "Manifest | None":
+        """This manifest for a model that has `tokenizer`, or None if the shards do not suit that model.
+
+        Chat has all its special tokens from the template, so it suits every tokenizer that gives the same ids.
+        """
+        own = self.tokenizer
+        if self.chat and own.vocabulary and own.vocabulary == tokenizer.vocabulary:
+            template = with_own_tokens(self.chat.template, own.named_tokens, tokenizer.named_tokens)
+            return self.model_copy(update={"chat": self.chat.model_copy(update={"template": template})})
+        return self if own.fingerprint == tokenizer.fingerprint else None
+
+
+def with_own_tokens(template: str, own: Mapping[str, str], other: Mapping[str, str]) -> str:
+    """Make a template write its `own` tokens for names such as `eos_token`, under a tokenizer that has `other`."""
+    changed = [name for name in own if name in template and own[name] != other.get(name)]
+    lines = [f"{{% set {name} = {json.dumps(own[name], ensure_ascii=False)} %}}\n" for name in changed]
+    return "".join(lines) + template
 
 
 def read_manifest(folder: str) -> Manifest | None:

@@ -8,7 +8,6 @@ import json
 import re
 from collections.abc import Iterator
 from itertools import accumulate
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,24 +16,16 @@ from tokenizers import Tokenizer, normalizers
 from apex_composer.data.read.conversations import ChatOptions, Message, messages_of
 from apex_composer.data.read.fields import BadRecord
 from apex_composer.data.shards.manifest import ChatRecord
+from apex_composer.data.tokenize.templates import OTHER_TEMPLATE, choose_template
 from apex_composer.data.tokenize.text import Encoder, Tokens, match_specials_as_written
 from apex_composer.errors import UserError
-from apex_composer.files.atomic import user_path
 
-TULU = (
-    "{% for message in messages %}"
-    "{{ '<|' + message['role'] + '|>\\n' + message['content'] }}"
-    "{% if message['role'] == 'assistant' %}{{ eos_token }}{% endif %}{{ '\\n' }}"
-    "{% endfor %}"
-    "{% if add_generation_prompt %}{{ '<|assistant|>\\n' }}{% endif %}"
-)
 CONVERSATION_CHARS = 4 << 20
 
 # Unicode keeps these code points for a program's own use. In a rendered text, an edge stands where loss
 # starts or stops. A break hides a special token's spelling from the tokenizer, whose normaliser drops it.
 _MARK = "\ufdd0\ufdef"
 _EDGE, _BREAK = _MARK + "\ufdd1", _MARK + "\ufdd2"
-_OTHER_TEMPLATE = "Pass --chat-template tulu, or a Jinja file"
 
 
 class ChatEncoder(Encoder):
@@ -43,7 +34,7 @@ class ChatEncoder(Encoder):
     def __init__(self, tokenizer: Any, options: ChatOptions) -> None:
         super().__init__(tokenizer)
         self.tokenizer, self.options = tokenizer, options
-        self.template_name, self.template = _template(tokenizer, options.template, bool(self.bos))
+        self.template_name, self.template = choose_template(tokenizer, options.template, bool(self.bos))
 
         edited = Tokenizer.from_str(self.backend.to_str())
         match_specials_as_written(edited)
@@ -107,13 +98,13 @@ class ChatEncoder(Encoder):
         ]
         if lost or len(pieces) != len(answers) + 1:
             role = lost[0] if lost else "assistant"
-            raise BadRecord(f"the chat template drops or rewrites the {role} message. {_OTHER_TEMPLATE}")
+            raise BadRecord(f"the chat template drops or rewrites the {role} message. {OTHER_TEMPLATE}")
 
         edges = [0]
         for number, end in zip(answers, accumulate(map(len, pieces)), strict=False):
             if not (closing := self.turn_end.match(text, end)):
                 raise BadRecord(
-                    f"the chat template ends an answer with no special token to stop on. {_OTHER_TEMPLATE}"
+                    f"the chat template ends an answer with no special token to stop on. {OTHER_TEMPLATE}"
                 )
             edges += [self._start(messages, number, text[:end], edges[-1]), closing.end()]
         return _EDGE.join(text[start:end] for start, end in zip(edges, [*edges[1:], None], strict=True))
@@ -125,7 +116,7 @@ class ChatEncoder(Encoder):
             return len(prompt)
         words = messages[number]["content"].strip()
         if not through.endswith(words):
-            raise BadRecord(f"the chat template rewrites the assistant message. {_OTHER_TEMPLATE}")
+            raise BadRecord(f"the chat template rewrites the assistant message. {OTHER_TEMPLATE}")
         return len(through) - len(words)
 
     def _render(self, messages: list[Message], prompt: bool = False) -> str:
@@ -134,7 +125,7 @@ class ChatEncoder(Encoder):
                 messages, chat_template=self.template, tokenize=False, add_generation_prompt=prompt
             )
         except Exception as error:  # a template is a program, and can raise anything
-            raise BadRecord(f"the chat template fails ({error}). {_OTHER_TEMPLATE}") from error
+            raise BadRecord(f"the chat template fails ({error}). {OTHER_TEMPLATE}") from error
 
     def _pieces(self, text: str) -> Iterator[tuple[str, int, bool]]:
         yield text, 0, True
@@ -153,24 +144,3 @@ class ChatEncoder(Encoder):
             learnt[:1] = False  # nothing predicts it
             signed.append(np.where(learnt, ~ids, ids))
         return signed
-
-
-def _template(tokenizer: Any, asked: str | None, has_bos: bool) -> tuple[str, str]:
-    """The chosen template's name, for use in messages, and its Jinja source."""
-    if asked == "tulu" or (asked is None and not tokenizer.chat_template):
-        # `apply_chat_template` adds no BOS of its own.
-        return "Tulu's template", "{{ bos_token }}" * has_bos + TULU
-    if asked in (None, "tokenizer"):
-        try:
-            return f"the template of {tokenizer.name_or_path}", tokenizer.get_chat_template()
-        except ValueError:
-            raise UserError(
-                f"{tokenizer.name_or_path} has no default chat template. {_OTHER_TEMPLATE}."
-            ) from None
-    try:
-        return f"the template in {Path(asked).name}", user_path(asked).read_text("utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        raise UserError(
-            f"--chat-template {asked}: give `tokenizer`, `tulu` or a Jinja file in UTF-8 "
-            f"({getattr(error, 'strerror', error)})."
-        ) from None

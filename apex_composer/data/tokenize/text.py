@@ -1,6 +1,5 @@
 """A tokenizer as conversion uses it: text to ids, a fingerprint, and each token's size in bytes."""
 
-import hashlib
 import json
 import os
 import re
@@ -18,6 +17,7 @@ from tokenizers import AddedToken, Tokenizer
 
 from apex_composer.data.shards.manifest import TokenizerRecord
 from apex_composer.errors import UserError
+from apex_composer.files.storage import digest_of
 
 Tokens = NDArray[np.int32]
 Item = TypeVar("Item")
@@ -59,6 +59,7 @@ class Encoder:
         added = self.backend.get_added_tokens_decoder()
         self.backend.add_special_tokens([added[each] for each in tokenizer.all_special_ids if each in added])
         self.backend.encode_special_tokens = True
+        self.named_tokens = named_tokens(tokenizer)
         self.eos: int = tokenizer.eos_token_id
         self.vocab: dict[str, int] = self.backend.get_vocab()
         self.vocab_size = max(self.vocab.values()) + 1
@@ -67,10 +68,12 @@ class Encoder:
 
     def record(self) -> TokenizerRecord:
         """Describe the tokenizer for a manifest. The fingerprint hashes its behaviour, as saving changes its bytes."""
-        described = [sorted(self.vocab.items()), [self._ids(text) for text in _PROBES], self.bos, self.eos]
+        described = [sorted(self.vocab.items()), [self._ids(text) for text in _PROBES]]
         return TokenizerRecord(
             name=self.name,
-            fingerprint=hashlib.sha256(json.dumps(described).encode()).hexdigest()[:32],
+            fingerprint=digest_of([*described, self.bos, self.eos]),
+            vocabulary=digest_of(described),
+            named_tokens=self.named_tokens,
             vocab_size=self.vocab_size,
             bos=self.bos,
             eos=self.eos,
@@ -171,6 +174,13 @@ class Encoder:
             np.frombuffer(array("I", each.ids), np.int32)[skip:]
             for each, (_, skip) in zip(encodings, pieces, strict=True)
         ]
+
+
+def named_tokens(tokenizer: Any) -> dict[str, str]:
+    """The spellings that a chat template knows by names such as `eos_token`."""
+    return {
+        name: each for name, each in sorted(tokenizer.special_tokens_map.items()) if isinstance(each, str)
+    }
 
 
 def match_specials_as_written(backend: Tokenizer) -> None:

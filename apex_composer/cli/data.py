@@ -40,7 +40,8 @@ PromptFields = Annotated[
 ResponseField = Annotated[str | None, Option(help="Chat: the field with the answer.")]
 SystemField = Annotated[str | None, Option(help="Chat: the field with the system message.")]
 Roles = Annotated[
-    list[str] | None, Option(metavar="NAME=ROLE", help="Chat: read a role as system, user or assistant.")
+    list[str] | None,
+    Option(metavar="NAME=ROLE", help="Chat: read a role as system, user, assistant, tool or function_call."),
 ]
 Pack = Annotated[
     bool, Option("--pack", help="Chat: several conversations per row, with no attention between them.")
@@ -75,6 +76,14 @@ def convert(
             help="Chat: how to render it.  [default: the tokenizer's template if it has one, else Tulu's]",
         ),
     ] = None,
+    show_tools: Annotated[
+        bool,
+        Option("--show-tools", help="Chat: extend a template that knows no tools, so that it shows them."),
+    ] = False,
+    special_tokens: Annotated[
+        bool,
+        Option("--special-tokens", help="Read a special token's spelling as that token, and not as text."),
+    ] = False,
     pack: Pack = False,
     messages_field: MessagesField = None,
     prompt_field: PromptFields = None,
@@ -86,7 +95,15 @@ def convert(
     from apex_composer.data.convert import pipeline
     from apex_composer.data.read.conversations import ChatOptions
 
-    chat = ChatOptions(messages_field, prompt_field or (), response_field, system_field, chat_template, pack)
+    chat = ChatOptions(
+        messages_field,
+        prompt_field or (),
+        response_field,
+        system_field,
+        chat_template,
+        pack,
+        show_tools=show_tools,
+    )
     run_conversion(
         pipeline.convert,
         inputs,
@@ -97,6 +114,7 @@ def convert(
         workers=workers,
         text_field=text_field,
         chat=chat.with_role_flags(role),
+        special_tokens=special_tokens,
         domain_field=domain_field,
         format=format,
         encoding=encoding,

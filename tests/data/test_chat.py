@@ -115,8 +115,13 @@ def test_a_template_that_renders_the_last_turn_differently_is_followed(tmp_path)
     tokenizer = saved_tokenizer(tmp_path / "model", "byte-level", template)
     turns = [("user", "1"), ("assistant", "one"), ("user", "2"), ("assistant", "two")]
     chat_shards(tmp_path / "out", tmp_path / "model", [turns])
-    [(ids, mask)] = stored_rows(tmp_path / "out" / "train")
-    assert tokenizer.decode(np.compress(mask, ids)) == "one</s>(thinks)two</s>"
+    assert [
+        (tokenizer.decode(ids), tokenizer.decode(np.compress(mask, ids)))
+        for ids, mask in stored_rows(tmp_path / "out" / "train")
+    ] == [
+        ("Q:Last 1 A:(thinks)one</s>", "(thinks)one</s>"),
+        ("Q:1 A:one</s>Q:Last 2 A:(thinks)two</s>", "(thinks)two</s>"),
+    ]
 
 
 def test_a_blank_answer_carries_no_loss(tmp_path, model_dir):
@@ -225,16 +230,16 @@ def test_every_layout_in_every_format_gives_the_same_row(tmp_path, run, name, la
 @pytest.mark.parametrize(
     ("record", "message"),
     [
-        ({"messages": as_messages([*PAIR, ("observation", "x")])}, "message 3: unknown role `observation`"),
+        ({"messages": as_messages([*PAIR, ("critic", "x")])}, "message 3: unknown role `critic`"),
         ({"messages": as_messages([("user", None)])}, "message 1: `content` is null"),
         ({"messages": [{"role": "user"}]}, "message 1: no `content` field"),
-        ({"messages": ["hello"]}, "message 1: expected an object"),
+        ({"messages": [7]}, "message 1: expected an object"),
         (
             {"messages": [{"role": "assistant", "content": "", "tool_calls": [{}]}]},
-            "message 1: structured tool",
+            "message 1: a tool call has no `name`",
         ),
         ({"messages": [{"role": "user", "content": [{"type": "image"}]}]}, "message 1: `content` has a part"),
-        ({"messages": [{"role": "assistant", "content": "a", "weight": 0}]}, "message 1: `weight` is 0"),
+        ({"messages": as_messages([("function_call", "f(1)")])}, "message 1: a tool call is text"),
         ({"messages": None}, "`messages` is null"),
         ({"prompt": "a", "response": 3}, "`response` is a number"),
         ({"prompt": "a", "response": "x" * 5_000_000}, "a conversation of more than"),
@@ -262,7 +267,7 @@ def test_what_cannot_be_rendered_is_refused_and_leaves_nothing(tmp_path, run):
         "line 1: the chat template fails (no system role)": template("inst", INST),
         "the template in typo: the chat template fails": template("typo", "{% for"),
         "no special token to stop on": template("endless", loop % ("true", "")),
-        "drops or rewrites the system": template("deaf", loop % ("m.role != 'system'", "</s>")),
+        "drops or rewrites a plain": template("mute", loop % ("m.role != 'assistant'", "</s>")),
         "has no default chat template": [path, "--chat-template", "tokenizer"],
         "--chat-template tulu2: give": [path, "--chat-template", "tulu2"],
         "NAME=assistant": [path, "--role", "bot"],

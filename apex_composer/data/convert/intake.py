@@ -8,6 +8,7 @@ import hashlib
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -62,6 +63,7 @@ class Intake:
                 position.empty_records += 1
             else:
                 self.journal.domain(content.domain).add(tokens, encoder.text_bytes(item.data))
+                position.remark(content.remarks)
             position.source, position.records, position.checksum = item[:3]
             if self._check_of(item.source) == "records":
                 position.contents[item.source] = f"{item.records}:{item.checksum}"
@@ -143,7 +145,9 @@ class Intake:
     def _read(self, number: int) -> Iterator[_Item]:
         """All of a source's records, each with the checksum of those so far."""
         source, encoder, options = self.sources[number], self.journal.encoder, self.options
-        chat = (encoder.read, encoder.options.keys) if isinstance(encoder, ChatEncoder) else None
+        chat = None
+        if isinstance(encoder, ChatEncoder):
+            chat = partial(encoder.read, domain_field=options.domain_field), encoder.options.keys
 
         def on_position(offset: int) -> None:
             self.reading = number, offset
@@ -165,7 +169,9 @@ class Intake:
                 data = content.text.encode()
                 checksum = zlib.crc32(data, zlib.crc32(content.domain.encode(), checksum))
                 if content.domain in self.renames:
-                    content = Document(content.text, self.renames[content.domain])
+                    content = replace(content, domain=self.renames[content.domain])
+                if not chat and (spelled := encoder.spelled_in(content.text)):
+                    content = replace(content, remarks=spelled)
             yield _Item(number, records, checksum, data, content, spread is not None)
 
 

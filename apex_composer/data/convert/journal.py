@@ -6,6 +6,7 @@ Shards written after the last snapshot are written again, with the same bytes.
 import json
 import re
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from apex_composer.files import atomic
 # Version 1 drew from the starts of files, and a conversion that it began goes on so.
 VERSION = 2
 MOST_DOMAINS = 256
+MOST_REMARKS = 1000
 _SNAPSHOT = "snapshot.npz"
 
 
@@ -38,6 +40,12 @@ class Position(BaseModel):
     contents: dict[int, str] = {}  # as in the manifest
     # The sources of which a draw took only the start.
     from_starts: list[int] = []
+    remarks: dict[str, int] = {}
+
+    def remark(self, counts: Mapping[str, int]) -> None:
+        for name, count in counts.items():
+            if name in self.remarks or len(self.remarks) < MOST_REMARKS:  # the names come from the data
+                self.remarks[name] = self.remarks.get(name, 0) + count
 
 
 class Journal:

@@ -1,11 +1,16 @@
 """Checks of a conversion's result, and the notes on it that the user is shown."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from apex_composer.data.convert.journal import Journal
 from apex_composer.data.read.inputs import Inputs, Source, in_test_splits
+from apex_composer.data.tokenize.chat import ChatEncoder
+from apex_composer.data.tokenize.text import SPELLED, SPLIT, UNLEARNT, UNUSED
 from apex_composer.errors import UserError
 from apex_composer.files import storage
+
+MOST_NAMES = 30
 
 
 def check_size(journal: Journal) -> None:
@@ -33,9 +38,46 @@ def check_rows(journal: Journal) -> None:
         )
 
 
-def notes(journal: Journal, found: Inputs, unused: list[str]) -> Iterator[str]:
-    if unused:
-        yield f"These fields are not used, and no row is left out for them: {', '.join(unused[:12])}."
+def notes_on_records(journal: Journal) -> Iterator[str]:
+    remarks, encoder = journal.position.remarks, journal.encoder
+
+    def listed(kind: str) -> str:
+        counts = Counter(
+            {name.removeprefix(kind): n for name, n in sorted(remarks.items()) if name.startswith(kind)}
+        )
+        named = ", ".join(f"`{name}` ({count:,})" for name, count in counts.most_common(MOST_NAMES))
+        return named + (f" and {len(counts) - MOST_NAMES:,} more" if len(counts) > MOST_NAMES else "")
+
+    if unused := listed(UNUSED):
+        yield f"These fields are not used, and no row is left out for them (with the rows that have each): {unused}."
+    if spelled := listed(SPELLED):
+        yield (
+            f"The data spells special tokens, which were kept as text (with their counts): {spelled}. "
+            "If they are meant as tokens, convert into another folder with --special-tokens."
+        )
+    if isinstance(encoder, ChatEncoder):
+        if not encoder.template.shows_calls and {UNUSED + "tools", UNUSED + "messages[tool].content"} & set(
+            remarks
+        ):
+            yield "The template shows no tools. To extend it, convert into another folder with --show-tools."
+        if UNLEARNT in remarks:
+            yield (
+                f"{remarks[UNLEARNT]:,} answers have no loss on all or part of them, since they are marked so "
+                "or belong to a prompt."
+            )
+        if SPLIT in remarks:
+            yield (
+                f"{remarks[SPLIT]:,} conversations take several rows, since the template changes earlier turns "
+                "and each answer is learnt after the prompt that it would have at inference."
+            )
+        if encoder.template.adds_eos:
+            yield (
+                "The template ends an answer with no special token of this tokenizer, so the EOS was put after "
+                "each. Check that the template was written for this model."
+            )
+
+
+def notes(journal: Journal, found: Inputs) -> Iterator[str]:
     if found.left_out:
         names = ", ".join(storage.file_name(each) for each in found.left_out[:5])
         yield f"Left out {len(found.left_out):,} files that do not look like data, such as {names}."

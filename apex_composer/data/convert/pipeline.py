@@ -1,6 +1,7 @@
 """The conversion of text or chat, in any supported format, to a folder of MDS shards."""
 
 import json
+import logging
 import math
 import shutil
 import time
@@ -9,6 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -22,7 +24,7 @@ from apex_composer.data.convert.packing import write_joint_index
 from apex_composer.data.read.conversations import ChatOptions
 from apex_composer.data.read.documents import ReadOptions
 from apex_composer.data.read.inputs import Inputs, Source, find_inputs
-from apex_composer.data.read.kinds import choose_chat, unused_fields
+from apex_composer.data.read.kinds import choose_chat, uses_tools
 from apex_composer.data.shards import manifest
 from apex_composer.data.shards.folder import open_folder
 from apex_composer.data.shards.manifest import Manifest
@@ -31,6 +33,8 @@ from apex_composer.data.tokenize.text import Encoder, usable_cores
 from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files import atomic, storage
 from apex_composer.files.storage import digest_of
+
+log = logging.getLogger(__name__)
 
 SNAPSHOT_SECONDS = 5.0
 
@@ -62,6 +66,7 @@ def convert(
     format: str | None = None,
     encoding: str | None = None,
     quoting: str | None = None,
+    special_tokens: bool = False,
     skip_bad: bool = False,
     draw: Draw | None = None,
     progress: Progress | None = None,
@@ -83,21 +88,17 @@ def convert(
         # Small files first, so that the large ones make up for what those lack.
         sources = sorted(sources, key=lambda source: source.file.size or 0)
         budget = Budget(_domain_tokens(draw, sources, options, val_tokens), sources, bool(domain_field))
-    chat_encoder = ChatEncoder(load_tokenizer(tokenizer), chat) if chat else None
-    encoder = chat_encoder or Encoder(load_tokenizer(tokenizer))
+    loaded = load_tokenizer(tokenizer)
+    chat_encoder = chat and ChatEncoder(loaded, chat, special_tokens, uses_tools(sources, options, chat))
+    encoder = chat_encoder or Encoder(loaded, special_tokens)
     record = encoder.record()
     drawn = [asdict(draw), [source.domain for source in sources]] if draw else None
-    rendered = [chat_encoder.template, {**asdict(chat), "template": None}] if chat and chat_encoder else []
-    reading = asdict(options)
-    if quoting != "none":  # "csv" only settles a doubt, so a conversion that stopped at one may go on with it
-        del reading["quoting"]
-    settings = digest_of([record.fingerprint, seq_len, val_tokens, reading, drawn, *rendered])
+    settings = digest_of([record.fingerprint, seq_len, val_tokens, *_settings(options, drawn, encoder)])
     journal = Journal(out, encoder, seq_len, val_tokens)
     intake = Intake(sources, options, journal, budget, draw.renames if draw else {}, skip_bad)
 
     if finished := _finished_conversion(out, settings, intake):
         return finished
-    unused = unused_fields(sources, options, chat) if chat else []
     existed = out.exists()
     with _locked(out):
         _resume(intake, settings)
@@ -107,7 +108,10 @@ def convert(
             journal.finish()
             outcome.check_rows(journal)
         except InputChangedError as error:
-            raise _other_conversion(out, f"an earlier state of {error}") from None
+            rendered = ", or of its rows as an earlier release rendered them" * bool(
+                chat and journal.version < 2
+            )
+            raise _other_conversion(out, f"an earlier state of {error}{rendered}") from None
         except UserError:
             if not any(writer.train.shards for writer in journal.domains.values()):
                 _remove_unfinished(out, existed)  # little is lost, and the next try may have other settings
@@ -121,7 +125,8 @@ def convert(
             empty_records=journal.position.empty_records,
             bad_records=journal.position.bad_records,
             notes=[
-                *outcome.notes(journal, found, unused),
+                *outcome.notes_on_records(journal),
+                *outcome.notes(journal, found),
                 *outcome.notes_on_starts(journal, sources),
                 *(outcome.notes_on_shares(journal, draw.shares, draw.tokens) if draw else ()),
             ],
@@ -146,6 +151,19 @@ def _domain_tokens(
     return {name: each + most_held_out(val_tokens, each) for name, each in tokens.items()}
 
 
+def _settings(options: ReadOptions, drawn: list[Any] | None, encoder: Encoder) -> list[Any]:
+    """What decides the tokens. A setting that older folders lack is listed only where it changes them."""
+    reading = asdict(options)
+    if options.quoting != "none":  # "csv" only settles a doubt, so a conversion that stopped at one may go on
+        del reading["quoting"]
+    settings = [reading, drawn]
+    if isinstance(encoder, ChatEncoder):
+        chat = {**asdict(encoder.options), "template": None}
+        del chat["show_tools"]  # the template has it
+        settings += [encoder.template.source, chat]
+    return settings + ["special tokens"] * encoder.special_tokens
+
+
 def _inputs_digest(sources: Sequence[Source]) -> str:
     return digest_of([[source.file.stamp, source.domain, source.format] for source in sources])
 
@@ -163,6 +181,11 @@ def _finished_conversion(out: Path, settings: str, intake: Intake) -> Manifest |
             f"{out} holds a conversion with other inputs: {edited} has changed since. "
             "Choose another --out, or delete that folder."
         )
+    if not found.tokenizer.vocabulary and (found.chat or (intake.budget and intake.budget.is_limited)):
+        what = (
+            "left out the reasoning and tools of chat" if found.chat else "drew on the starts of files alone"
+        )
+        log.warning("%s is from an earlier release, which %s. Delete it to convert anew.", out, what)
     open_folder(str(out), None)  # raises if the folder has lost shards
     shutil.rmtree(out / manifest.WORK_FOLDER, ignore_errors=True)
     return found

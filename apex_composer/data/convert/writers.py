@@ -9,7 +9,7 @@ import numpy as np
 from apex_composer.data.convert.holdout import Holdout, hash_of, most_held_out, wanted_tokens
 from apex_composer.data.convert.packing import ChatPacker, Packer
 from apex_composer.data.shards.manifest import WORK_FOLDER, Domain
-from apex_composer.data.tokenize.chat import ChatEncoder
+from apex_composer.data.tokenize.chat import NEXT_ROW, ChatEncoder
 from apex_composer.data.tokenize.text import Encoder, Tokens
 
 
@@ -34,10 +34,14 @@ class DomainWriter:
         return self.counts.tokens_read + self.counts.documents_read * (len(self.encoder.bos) + 1)
 
     def add(self, tokens: Tokens, text_bytes: int) -> None:
+        tokens = self._as_document(tokens)
         self.counts.documents_read += 1
         self.counts.bytes_read += text_bytes
         self.counts.tokens_read += len(tokens)
         self._route(tokens)
+
+    def _as_document(self, tokens: Tokens) -> Tokens:
+        return self.encoder.without_own_marks(tokens)
 
     def _route(self, tokens: Tokens) -> None:
         key = hash_of(tokens)
@@ -72,7 +76,10 @@ class DomainWriter:
 
 
 class ChatWriter(DomainWriter):
-    """Writes conversations, which have their special tokens from the template and are truncated to one row."""
+    """Writes conversations, which have their special tokens from the template and are truncated to one row.
+
+    A conversation may be several sequences with `NEXT_ROW` between them. They go to the same side of the split.
+    """
 
     def __init__(
         self, out: Path, counts: Domain, encoder: ChatEncoder, seq_len: int, val_tokens: int | None
@@ -85,19 +92,30 @@ class ChatWriter(DomainWriter):
     def tokens(self) -> int:
         return self.counts.tokens_read - self.counts.tokens_cut
 
+    def _as_document(self, tokens: Tokens) -> Tokens:
+        return tokens
+
     def _route(self, tokens: Tokens) -> None:
-        kept = tokens[: self.train.seq_len].copy()  # a view would keep the whole in memory
-        if kept.min() >= 0:
+        whole = _sequences(tokens)
+        kept = [start for each in whole if (start := each[: self.train.seq_len]).min(initial=0) < 0]
+        cut = sum(map(len, whole)) - sum(map(len, kept))
+        self.counts.tokens_read -= len(whole) - 1
+        self.counts.tokens_cut += cut
+        if not kept:
             self.counts.documents_dropped += 1
-            self.counts.tokens_cut += len(tokens)
             return
-        self.counts.documents_truncated += len(kept) < len(tokens)
-        self.counts.tokens_cut += len(tokens) - len(kept)
-        super()._route(kept)
+        self.counts.documents_truncated += cut > 0
+        super()._route(np.concatenate([np.append(each, np.int32(NEXT_ROW)) for each in kept])[:-1])
 
     def _split(self, shared: set[int]) -> Iterator[tuple[bool, Tokens]]:
         wanted = most_held_out(self.val_tokens, self.tokens)
         return self.holdout.split_conversations(wanted, self.tokens, shared)
 
     def _pack(self, packer: Packer, document: Tokens) -> None:
-        packer.add(document)
+        for each in _sequences(document):
+            packer.add(each)
+
+
+def _sequences(tokens: Tokens) -> list[Tokens]:
+    first, *others = np.split(tokens, np.flatnonzero(tokens == NEXT_ROW))
+    return [first, *(each[1:] for each in others)]

@@ -1,7 +1,6 @@
 """Chat rows of any common layout, as lists of messages."""
 
 import json
-import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,32 +8,36 @@ from typing import Any
 from apex_composer.data.read.fields import (
     ABSENT,
     BadRecord,
-    as_string,
     kind_of,
     lookup,
     names_in,
+    parsed,
     same_name,
     text_in,
 )
+from apex_composer.data.read.tools import tools_in
+from apex_composer.data.read.turns import CALL, Turn, is_message, turns_in
 from apex_composer.errors import UserError
 
-Message = dict[str, str]
-
-ROLES = {
-    "system": "system",
-    **dict.fromkeys(("user", "human"), "user"),
-    **dict.fromkeys(("assistant", "gpt", "chatgpt", "model"), "assistant"),
-}
 _MESSAGES = ("messages", "conversations", "conversation")
 _PROMPTS = ("instruction", "prompt")
 _CONTEXTS = ("input", "context")  # Alpaca's and Dolly's, which follow an `instruction`
 _RESPONSES = ("output", "response", "completion")
 _SYSTEMS = ("system", "system_prompt")
+_VARIABLES = (
+    "tools",
+    "functions",
+    "documents",
+    "enable_thinking",
+    "reasoning_effort",
+    "chat_template_kwargs",
+)
+_EMPTY: tuple[Any, ...] = (None, "", [], {})
 
 
 @dataclass(frozen=True)
 class ChatOptions:
-    """The flags for chat. `template` is "tokenizer", "tulu" or a Jinja file, and fields default to usual names."""
+    """The flags for chat. `template` is "tokenizer", "tulu", a model or a file. Fields default to usual names."""
 
     messages_field: str | None = None
     prompt_fields: Sequence[str] = ()
@@ -43,14 +46,16 @@ class ChatOptions:
     template: str | None = None
     pack: bool = False
     roles: Mapping[str, str] = field(default_factory=dict)
+    show_tools: bool = False
 
     def __post_init__(self) -> None:
         if self.messages_field and (self.prompt_fields or self.response_field):
             raise UserError("Pass --messages-field, or --prompt-field and --response-field, but not both.")
         for name, role in self.roles.items():
-            if role not in ("system", "user", "assistant"):
+            if role not in ("system", "user", "assistant", "tool", CALL):
                 raise UserError(
-                    f"--role {name}={role}: the form is NAME=system, NAME=user or NAME=assistant."
+                    f"--role {name}={role}: the form is NAME=system, NAME=user, NAME=assistant, NAME=tool "
+                    f"or NAME={CALL}."
                 )
 
     def with_role_flags(self, flags: Sequence[str] | None) -> "ChatOptions | None":
@@ -84,11 +89,18 @@ class Layout:
     prompts: Sequence[str] = ()
     response: str | None = None
 
-    def unused(self, record: dict[str, Any]) -> list[str]:
-        used = filter(None, [self.system, self.messages, self.history, *self.prompts, self.response])
-        outer = {part for name in used for part in (name, name.partition(".")[0])}
-        filled = [name for name, value in record.items() if value not in (None, "", [])]
-        return [name for name in filled if not any(same_name(name, each) for each in outer)]
+
+@dataclass(frozen=True)
+class Conversation:
+    """A row's turns, the `variables` for its template, such as `tools`, and the names of all else that it holds."""
+
+    turns: list[Turn]
+    variables: dict[str, Any]
+    unused: set[str]
+
+    @property
+    def uses_tools(self) -> bool:
+        return any(turn.calls or turn.role == "tool" for turn in self.turns)
 
 
 def layout_of(record: Any, options: ChatOptions) -> Layout | None:
@@ -97,6 +109,8 @@ def layout_of(record: Any, options: ChatOptions) -> Layout | None:
         found = [(value is None, name) for name in names if (value := lookup(record, name)) is not ABSENT]
         return min(found, key=lambda each: each[0])[1] if found else None
 
+    if isinstance(record, list):
+        return Layout(None, "messages")
     system = options.system_field or first(_SYSTEMS)
     messages, response = first(options.lists), first(options.responses)
     prompts = options.prompt_fields or list(filter(None, [first(_PROMPTS)]))
@@ -111,7 +125,9 @@ def layout_of(record: Any, options: ChatOptions) -> Layout | None:
     return Layout(system, history=first(["history"]), prompts=prompts, response=response)
 
 
-def messages_of(record: Any, options: ChatOptions) -> list[Message]:
+def conversation_of(record: Any, options: ChatOptions, domain_field: str | None = None) -> Conversation:
+    if isinstance(record, list):
+        record, options = {"messages": record}, ChatOptions(roles=options.roles)
     if not isinstance(record, dict):
         raise BadRecord(
             f"expected a conversation, found {kind_of(record)}. Convert plain text into a folder of its own, "
@@ -125,52 +141,114 @@ def messages_of(record: Any, options: ChatOptions) -> list[Message]:
             f"no {wanted or 'conversation'} (found {names_in(record)}). "
             "Name its fields with --messages-field, or with --prompt-field and --response-field"
         )
-    messages = list(_turns(record, layout, options))
+    unused: set[str] = set()
+    turns = _with_calls_joined(_turns(record, layout, options, unused))
     if layout.system and lookup(record, layout.system) is not None:
         system = text_in(record, layout.system)
-        if system.strip() and messages and messages[0] != {"role": "system", "content": system}:
-            messages.insert(0, {"role": "system", "content": system})
-    return messages
+        if system.strip() and turns and (turns[0].role, turns[0].content) != ("system", system):
+            turns.insert(0, Turn("system", [(system, True)]))
+    variables, taken = _variables(record)
+    used = [
+        layout.system,
+        layout.messages,
+        layout.history,
+        *layout.prompts,
+        layout.response,
+        *taken,
+        domain_field,
+    ]
+    return Conversation(turns, variables, unused | set(_unused(record, list(filter(None, used)))))
 
 
-def _turns(record: dict[str, Any], layout: Layout, options: ChatOptions) -> Iterator[Message]:
-    for number, turn in enumerate(_list(record, layout.messages) if layout.messages else [], 1):
-        try:
-            yield _message(turn, options.roles)
-        except BadRecord as error:
-            raise BadRecord(f"message {number}: {error}") from None
+def _turns(record: dict[str, Any], layout: Layout, options: ChatOptions, unused: set[str]) -> Iterator[Turn]:
+    def listed(entries: list[Any], first: int = 0) -> Iterator[Turn]:
+        for number, entry in enumerate(entries):
+            try:
+                as_object = parsed(entry)  # some writers of tables keep each message as JSON
+                yield from turns_in(
+                    as_object if is_message(as_object) else entry, first + number, options.roles, unused
+                )
+            except BadRecord as error:
+                raise BadRecord(f"message {number + 1}: {error}") from None
+
+    if layout.messages:
+        yield from listed(_list(record, layout.messages))
     if layout.history and lookup(record, layout.history) not in (None, ""):
-        for pair in _list(record, layout.history):
-            if not isinstance(pair, list) or len(pair) != 2:
-                raise BadRecord(f"`{layout.history}` must be a list of [prompt, response] pairs")
-            for role, content in zip(("user", "assistant"), pair, strict=True):
-                yield {"role": role, "content": as_string(content, layout.history)}
-    if layout.response:
+        history = _list(record, layout.history)
+        yield from listed([_as_exchange(each) for each in history])
+    if not layout.response:
+        return
+    prompt, response = lookup(record, layout.prompts[0]), lookup(record, layout.response)
+    if _are_messages(parsed(prompt)) and _are_messages(parsed(response)):
+        prompt, response = parsed(prompt), parsed(response)
+    if isinstance(prompt, list) and len(layout.prompts) == 1:
+        yield from (replace(turn, learn=False) for turn in listed(prompt))
+    else:
         parts = [text_in(record, name) for name in layout.prompts]
-        yield {"role": "user", "content": "\n\n".join(part for part in parts if part.strip())}
-        yield {"role": "assistant", "content": text_in(record, layout.response)}
+        yield Turn("user", [("\n\n".join(part for part in parts if part.strip()), True)])
+    if _are_messages(response):
+        yield from listed(response if isinstance(response, list) else [response])
+    else:
+        yield Turn("assistant", [(text_in(record, layout.response), True)])
 
 
-def _message(turn: Any, renames: Mapping[str, str]) -> Message:
-    if not isinstance(turn, dict):
-        raise BadRecord(f"expected an object with `role` and `content`, found {kind_of(turn)}")
-    who, what = ("role", "content") if lookup(turn, "from") in (ABSENT, None) else ("from", "value")
-    name = text_in(turn, who)
-    role = renames.get(name) or ROLES.get(name.strip().lower())
-    if role is None:
-        name = name[:40]
-        raise BadRecord(
-            f"unknown role `{name}`. Say whose text it is: --role {shlex.quote(name)}=user, =assistant or =system"
-        )
-    if turn.get("tool_calls") or turn.get("function_call"):
-        raise BadRecord("structured tool calls are not read. Write them into the message's text")
-    if turn.get("weight") == 0 and role == "assistant":
-        raise BadRecord("`weight` is 0, but every answer carries loss. Remove the answer, or its `weight`")
-    if not isinstance(parts := lookup(turn, what), list):
-        return {"role": role, "content": text_in(turn, what)}
-    if any(lookup(part, "type") != "text" for part in parts):
-        raise BadRecord(f"`{what}` has a part that is not text")
-    return {"role": role, "content": "".join(text_in(part, "text") for part in parts)}
+def _as_exchange(entry: Any) -> Any:
+    is_pair = isinstance(entry, list) and len(entry) == 2
+    return {"user": entry[0], "assistant": entry[1]} if is_pair else entry
+
+
+def _are_messages(value: Any) -> bool:
+    """Whether a value is one object with a role, or a list of them."""
+    entries = value if isinstance(value, list) else [value]
+    return bool(entries) and all(
+        {"role", "from"} & set(each) if isinstance(each, dict) else False for each in entries
+    )
+
+
+def _with_calls_joined(turns: Iterator[Turn]) -> list[Turn]:
+    """A turn that has only calls joins the answer before it, since a model writes both in one go."""
+    joined: list[Turn] = []
+    for turn in turns:
+        only_calls = turn.calls and not (turn.content or turn.reasoning or turn.other_keys)
+        if only_calls and joined and (joined[-1].role, joined[-1].learn) == ("assistant", turn.learn):
+            joined[-1].calls += turn.calls
+            joined[-1].learn_calls &= turn.learn_calls
+        else:
+            joined.append(turn)
+    return joined
+
+
+def _variables(record: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """What a row gives to the template beside its messages, and the fields that this comes from."""
+    variables, taken = {}, []
+    for name in _VARIABLES:
+        if (value := parsed(lookup(record, name))) is ABSENT or value in _EMPTY:
+            taken.append(name)
+        elif name == "chat_template_kwargs" and isinstance(value, dict):
+            variables |= {key: each for key, each in value.items() if each is not None}
+            taken.append(name)
+        elif name in ("tools", "functions", "documents"):
+            key = "documents" if name == "documents" else "tools"
+            schemas = tools_in(value)
+            if schemas and key not in variables and (key == "tools" or isinstance(value, list)):
+                variables[key] = schemas if key == "tools" else value
+                taken.append(name)
+        elif isinstance(value, str | bool):
+            variables[name] = {"true": True, "false": False}.get(str(value).lower(), value)
+            taken.append(name)
+    return variables, taken
+
+
+def _unused(record: dict[str, Any], used: list[str]) -> Iterator[str]:
+    """The names, such as `meta.source`, of the fields that hold something and are not among `used`."""
+    for name, value in record.items():
+        if value in _EMPTY or any(same_name(name, each) for each in used):
+            continue
+        inner = [rest for outer, _, rest in (each.partition(".") for each in used) if same_name(name, outer)]
+        if inner and isinstance(value, dict):
+            yield from (f"{name}.{each}" for each in _unused(value, inner))
+        else:
+            yield name
 
 
 def _list(record: dict[str, Any], name: str) -> list[Any]:

@@ -4,9 +4,9 @@ import io
 import json
 import shutil
 import tempfile
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 import pyarrow as pa
@@ -26,6 +26,7 @@ from apex_composer.data.read.fields import (
 from apex_composer.data.read.formats import Records
 from apex_composer.data.read.inputs import HUB_PREFIX, Source
 from apex_composer.data.read.spread import Spread
+from apex_composer.data.read.turns import is_message
 from apex_composer.data.shards.mds import Cache, ShardSet
 from apex_composer.errors import UserError
 from apex_composer.files import storage
@@ -52,6 +53,8 @@ class ReadOptions:
 class Document:
     text: str
     domain: str
+    # What the user is to be told of it, as counts by name.
+    remarks: Mapping[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -68,8 +71,9 @@ class Fault:
         )
 
 
-# A function from a chat record to its text, and the fields of which such a record has at least one.
-ChatReader = tuple[Callable[[Any], str], Sequence[str]]
+# A function from a chat record to its text and remarks, and the fields of which such a record has at least one.
+TextOf = Callable[[Any], tuple[str, Mapping[str, int]]]
+ChatReader = tuple[TextOf, Sequence[str]]
 
 
 def read_documents(
@@ -83,7 +87,7 @@ def read_documents(
 
     `on_position` is called with the bytes read so far.
     """
-    text_of, keys = chat or (lambda record: _text(record, options.text_field), None)
+    text_of, keys = chat or (lambda record: (_text(record, options.text_field), {}), None)
     with closing(read_records(source, options, keys, on_position, spread)) as records:
         for found in records:
             if isinstance(found, Fault):
@@ -118,7 +122,10 @@ def read_records(
             for count, (number, record) in enumerate(records):
                 if file and (count % 64 == 0 or isinstance(record, str)):
                     on_position(file.tell())
-                inner = _unwrapped(record, keys or [options.text_field])
+                is_padded = keys and unit == "row"
+                inner = _unwrapped(
+                    _without_nulls(record) if is_padded else record, keys or [options.text_field]
+                )
                 for index, each in enumerate(inner, 1):
                     yield f"{name}, {unit} {number}" + (f", record {index}" if len(inner) > 1 else ""), each
     except UserError as error:
@@ -155,14 +162,22 @@ def _file_records(
     if kind == "csv":
         named_tsv = ".tsv" in storage.file_name(name).lower()
         return "line", formats.delimited(text, keys or [options.text_field], options.quoting, named_tsv)
-    return "line", formats.json_records(text) if kind == "json" else formats.plain_text(text)
+    if kind != "json":
+        return "line", formats.plain_text(text)
+
+    def is_turn(item: Any) -> bool:
+        if isinstance(item, str):  # a list of strings is text unless the input is known to be chat
+            return bool(keys) and options.text_field not in (keys or ())
+        return bool(keys) and is_message(item) and all(lookup(item, key) is ABSENT for key in keys or ())
+
+    return "line", formats.json_records(text, is_turn)
 
 
 def _format_by_content(head: bytes) -> str:
     if head.startswith(b"PAR1"):
         return "parquet"
     start = "".join(head[:256].decode(json.detect_encoding(head), "ignore").split())
-    return "json" if start.startswith(('{"', '[{"')) else "text"
+    return "json" if start.startswith(('{"', '[{"', '[[{"')) else "text"
 
 
 def _parquet_batches(file: IO[bytes], fields: Sequence[str]) -> Iterable[pa.RecordBatch]:
@@ -205,6 +220,13 @@ def _hub_rows(address: str) -> Records:
         raise UserError(f"{address}: {error}\nThe form is hf:NAME[:CONFIG[:SPLIT]].") from error
 
 
+def _without_nulls(value: Any, is_row: bool = True) -> Any:
+    """A table's row without the nulls inside its cells, where each object has the keys of all that are like it."""
+    if isinstance(value, dict):
+        return {key: _without_nulls(each, False) for key, each in value.items() if is_row or each is not None}
+    return [_without_nulls(each, False) for each in value] if isinstance(value, list) else value
+
+
 def _unwrapped(record: Any, keys: Sequence[str]) -> list[Any]:
     """The records inside a wrapper such as {"data": [...]}, or else the record itself."""
 
@@ -218,14 +240,15 @@ def _unwrapped(record: Any, keys: Sequence[str]) -> list[Any]:
     return [record]
 
 
-def _document(record: Any, text_of: Callable[[Any], str], field: str | None, domain: str) -> Document:
+def _document(record: Any, text_of: TextOf, field: str | None, domain: str) -> Document:
     if isinstance(record, BadRecord):
         raise BadRecord(str(record), record.fatal)  # a copy, or a shared one would pile up tracebacks
-    if len(text := text_of(record)) > formats.RECORD_CHARS:
+    text, remarks = text_of(record)
+    if len(text) > formats.RECORD_CHARS:
         raise BadRecord(str(formats.TOO_LONG))
     if field is not None and not (domain := text_in(record, field, ". Pass --domain-field NAME").strip()):
         raise BadRecord(f"`{field}` is empty")
-    return Document(text, domain)
+    return Document(text, domain, remarks)
 
 
 def _text(record: Any, field: str) -> str:

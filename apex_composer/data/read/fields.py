@@ -1,5 +1,6 @@
 """Looking up a record's fields, with allowance for how people spell their names."""
 
+import json
 from typing import Any
 
 ABSENT = object()
@@ -52,6 +53,16 @@ def as_string(value: Any, field: str) -> str:
         raise BadRecord(
             f"`{field}` is not valid Unicode: it has stray bytes or half of a surrogate pair"
         ) from None
+    return value
+
+
+def parsed(value: Any) -> Any:
+    """The list or object that a string spells in JSON, as a table's cell does. Anything else is returned as it is."""
+    if isinstance(value, str) and value.lstrip().startswith(("[", "{")):
+        try:
+            return json.loads(value)
+        except (ValueError, RecursionError):
+            pass
     return value
 
 

@@ -3,13 +3,13 @@
 import csv
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice, takewhile
 from typing import Any, TextIO
 
 from apex_composer.data.read.decoding import UNDECODABLE
-from apex_composer.data.read.fields import BadRecord, same_name
+from apex_composer.data.read.fields import BadRecord, parsed, same_name
 
 RECORD_CHARS = 64 << 20
 TEXT_PART_CHARS = 8 << 20
@@ -50,11 +50,14 @@ def _strip_blank_lines(text: str) -> str:
     return text[start : end if end >= 0 else None]
 
 
-def json_records(file: TextIO) -> Records:
-    """Read JSON Lines, a JSON array, or indented objects one after another, whatever the extension says."""
+def json_records(file: TextIO, is_turn: Callable[[Any], bool]) -> Records:
+    """Read JSON Lines, a JSON array, or indented objects one after another, whatever the extension says.
+
+    An array whose first item `is_turn` is one record, a conversation. Any other is a list of records.
+    """
     head = file.read(_BLOCK_CHARS)
-    if re.match(r"[\s\ufeff]*(\[|\{\s*\n)", head):
-        return _json_values(_Window(head, file))
+    if re.match(r"[\s\ufeff]*(\[|\{\s*\n)", head) and not _are_lines_of_turns(head, is_turn):
+        return _json_values(_Window(head, file), is_turn)
     return json_lines(_lines(head, file))
 
 
@@ -212,7 +215,13 @@ def json_lines(lines: Iterable[str | None]) -> Records:
                 yield number, BadRecord(_not_json(error))
 
 
-def _json_values(window: "_Window") -> Records:
+def _are_lines_of_turns(head: str, is_turn: Callable[[Any], bool]) -> bool:
+    first, _, rest = head.lstrip("\ufeff \t\n").partition("\n")
+    found = parsed(first) if rest.strip() else None
+    return isinstance(found, list) and bool(found) and is_turn(found[0])
+
+
+def _json_values(window: "_Window", is_turn: Callable[[Any], bool]) -> Records:
     """Decode one value at a time, so that an array of any size fits in memory."""
     # ijson cannot do this: its errors have no line, it refuses the NaN that Python writes, and it turns half
     # of a surrogate pair into "?".
@@ -221,9 +230,13 @@ def _json_values(window: "_Window") -> Records:
             if not window.take("["):
                 yield window.value()
             elif not window.take("]"):
-                yield window.value()
-                while window.take(","):
-                    yield window.value()
+                line, first = window.value()
+                items = chain([(line, first)], window.further_items())
+                if isinstance(first, dict) and is_turn(first):
+                    turns = [turn for _, turn in items]
+                    yield line, next((each for each in turns if isinstance(each, BadRecord)), turns)
+                else:
+                    yield from items
                 if not window.take("]"):
                     mark = window.next_char()
                     problem = (
@@ -264,6 +277,10 @@ class _Window:
         found = self.next_char() == mark
         self.at += found
         return found
+
+    def further_items(self) -> Records:
+        while self.take(","):
+            yield self.value()
 
     def value(self) -> tuple[int, Any]:
         self.next_char()

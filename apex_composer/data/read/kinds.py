@@ -1,13 +1,13 @@
 """Whether an input is text or chat, judged by its first records."""
 
 from collections.abc import Generator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import islice
 from typing import Any
 
-from apex_composer.data.read.conversations import ChatOptions, layout_of
+from apex_composer.data.read.conversations import ChatOptions, conversation_of, layout_of
 from apex_composer.data.read.documents import Fault, ReadOptions, read_records
-from apex_composer.data.read.fields import ABSENT, lookup
+from apex_composer.data.read.fields import ABSENT, BadRecord, lookup
 from apex_composer.data.read.inputs import Source
 from apex_composer.errors import UserError
 
@@ -42,15 +42,14 @@ def choose_chat(
     return None
 
 
-def unused_fields(sources: Sequence[Source], options: ReadOptions, chat: ChatOptions) -> list[str]:
-    """The fields that no conversation uses. The user is told, since a rating or a list of tools may matter."""
-    unused = [
-        name
-        for _, record in _first_records(sources, options, chat.keys)
-        if (layout := layout_of(record, chat))
-        for name in layout.unused(record)
-    ]
-    return [name for name in dict.fromkeys(unused) if name != options.domain_field]
+def uses_tools(sources: Sequence[Source], options: ReadOptions, chat: ChatOptions) -> bool:
+    """Whether any of the first conversations has a tool's call or result."""
+    with closing(_first_records(sources, options, chat.keys)) as records:
+        for _, record in records:
+            with suppress(BadRecord):
+                if conversation_of(record, chat).uses_tools:
+                    return True
+    return False
 
 
 def _first_records(

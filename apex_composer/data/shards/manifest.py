@@ -65,6 +65,7 @@ class ChatRecord(BaseModel):
     template: str
     end_of_turn: int
     packed: bool
+    end_of_call: int | None = None  # the token that ends a tool call, if it is another
 
 
 class Manifest(BaseModel):

@@ -5,36 +5,50 @@ messages. So conversations are tokenised whole here too, and answers are found b
 """
 
 import json
-import re
+from collections import Counter
 from collections.abc import Iterator
-from itertools import accumulate
+from dataclasses import replace
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 from tokenizers import Tokenizer, normalizers
 
-from apex_composer.data.read.conversations import ChatOptions, Message, messages_of
-from apex_composer.data.read.fields import BadRecord
+from apex_composer.data.read.conversations import ChatOptions, conversation_of
+from apex_composer.data.read.fields import BadRecord, as_string
+from apex_composer.data.read.turns import Turn
 from apex_composer.data.shards.manifest import ChatRecord
-from apex_composer.data.tokenize.templates import OTHER_TEMPLATE, choose_template
-from apex_composer.data.tokenize.text import Encoder, Tokens, match_specials_as_written
+from apex_composer.data.tokenize.answers import Sample, samples_of
+from apex_composer.data.tokenize.omissions import omissions
+from apex_composer.data.tokenize.rendering import Template
+from apex_composer.data.tokenize.templates import SHOW_TOOLS, choose_template
+from apex_composer.data.tokenize.text import (
+    SPLIT,
+    UNLEARNT,
+    UNUSED,
+    Encoder,
+    Tokens,
+    match_specials_as_written,
+)
 from apex_composer.errors import UserError
 
 CONVERSATION_CHARS = 4 << 20
+# Stands between the ids of a conversation's texts. No token has this id.
+NEXT_ROW = 2**31 - 1
 
 # Unicode keeps these code points for a program's own use. In a rendered text, an edge stands where loss
-# starts or stops. A break hides a special token's spelling from the tokenizer, whose normaliser drops it.
+# starts or stops, and a gap between two texts. A break hides a special token's spelling from the tokenizer,
+# whose normaliser drops it.
 _MARK = "\ufdd0\ufdef"
-_EDGE, _BREAK = _MARK + "\ufdd1", _MARK + "\ufdd2"
+_EDGE, _BREAK, _GAP = _MARK + "\ufdd1", _MARK + "\ufdd2", _MARK + "\ufdd3"
 
 
 class ChatEncoder(Encoder):
     """Encodes the texts that `read` renders. A token that carries loss comes out as `~id`, which is negative."""
 
-    def __init__(self, tokenizer: Any, options: ChatOptions) -> None:
-        super().__init__(tokenizer)
-        self.tokenizer, self.options = tokenizer, options
-        self.template_name, self.template = choose_template(tokenizer, options.template, bool(self.bos))
+    def __init__(self, tokenizer: Any, options: ChatOptions, special_tokens: bool, uses_tools: bool) -> None:
+        super().__init__(tokenizer, special_tokens)
+        self.options = options
 
         edited = Tokenizer.from_str(self.backend.to_str())
         match_specials_as_written(edited)
@@ -42,105 +56,96 @@ class ChatEncoder(Encoder):
         self.whole = Tokenizer.from_str(json.dumps({**json.loads(edited.to_str()), "post_processor": None}))
         steps = [normalizers.Replace(_BREAK, ""), self.whole.normalizer]
         self.whole.normalizer = normalizers.Sequence([step for step in steps if step is not None])
-        added = self.whole.get_added_tokens_decoder().values()
-        spellings = sorted((each.content for each in added if each.special), key=len, reverse=True)
-        self.special = re.compile("|".join(map(re.escape, spellings)))
-        self.turn_end = re.compile(rf"\s*?({self.special.pattern})")
 
+        name, source = choose_template(
+            tokenizer, options.template, bool(self.bos), uses_tools or options.show_tools
+        )
         try:
-            probe = self._marked(
-                [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": "Hello"}]
-            )
+            self.template = Template(tokenizer, name, source, self.special)
+            # A template that the user names is followed to the letter, unless they ask for more.
+            wanted = options.show_tools or (uses_tools and options.template in (None, "tulu"))
+            if wanted and not self.template.shows_calls:
+                name += ", extended to show tools"
+                self.template = Template(tokenizer, name, SHOW_TOOLS + source, self.special)
         except BadRecord as error:
-            raise UserError(f"{self.template_name}: {error}.") from None
-        self.end_of_turn = self.vocab[self.special.findall(probe.split(_EDGE)[1])[-1]]
+            raise UserError(f"{name}: {error}.") from None
 
     def chat_record(self) -> ChatRecord:
+        turn, call = self.vocab[self.template.end_of_turn], self.vocab[self.template.end_of_call]
         return ChatRecord(
-            template_name=self.template_name,
-            template=self.template,
-            end_of_turn=self.end_of_turn,
+            template_name=self.template.name,
+            template=self.template.source,
+            end_of_turn=turn,
             packed=self.options.pack,
+            end_of_call=None if call == turn else call,
         )
 
-    def read(self, record: Any) -> str:
-        """Render a row with the template, and mark where its loss starts and stops."""
-        messages = messages_of(record, self.options)
-        if sum(len(each["content"]) for each in messages) > CONVERSATION_CHARS:
+    def read(self, record: Any, domain_field: str | None = None) -> tuple[str, Counter[str]]:
+        """Render a row with the template, and mark where its loss starts and stops. Also return remarks on it."""
+        remarks: Counter[str] = Counter()
+        try:
+            conversation = conversation_of(record, self.options, domain_field)
+            turns, variables = self._guarded([conversation.turns, conversation.variables], remarks)
+        except RecursionError:
+            raise BadRecord("the row is nested too deeply") from None
+        if not turns:
+            return "", remarks
+        if sum(len(turn.content) + len(turn.reasoning) for turn in turns) > CONVERSATION_CHARS:
             raise BadRecord(f"a conversation of more than {CONVERSATION_CHARS:,} characters. Shorten it")
-        if any(_MARK in each["content"] for each in messages):
-            raise BadRecord("the text has U+FDD0 and U+FDEF, which are not characters")
-        return self._marked(messages) if messages else ""
+        whole = self.template.render(turns, variables)
+        samples = samples_of(self.template, turns, variables, whole)
+        trained = "".join(each.text for each in samples)
+        left_out = {*conversation.unused, *omissions(self.template, turns, variables, whole, trained)}
+        remarks.update(UNUSED + name.replace(_BREAK, "")[:100] for name in sorted(left_out))
+        remarks.update([SPLIT] * (len(samples) > 1))
+        remarks.update(UNLEARNT for turn in turns if turn.role == "assistant" and not turn.is_learnt_whole)
+        # A template may have written a break as JSON or Python escapes it.
+        return _GAP.join(map(_marked, samples)).replace(ascii(_BREAK)[1:-1], _BREAK), remarks
 
     def text_bytes(self, data: bytes) -> int:
         return len(data) - data.count(_MARK.encode()) * len(_EDGE.encode())
 
-    def _marked(self, given: list[Message]) -> str:
-        messages = [
-            {**each, "content": self.special.sub(lambda found: _BREAK.join([*found[0], ""]), each["content"])}
-            for each in given
-        ]
-        # A blank answer would teach the model to say nothing.
-        answers = [
-            n for n, each in enumerate(messages) if each["role"] == "assistant" and each["content"].strip()
-        ]
-        flagged = [dict(each) for each in messages]
-        for number in answers:
-            content = messages[number]["content"]
-            words = content.rstrip()  # inside the spaces, which a template may trim
-            flagged[number]["content"] = words + _EDGE + content[len(words) :]
-        pieces = self._render(flagged).split(_EDGE)
-        text = "".join(pieces)
-        lost = [
-            each["role"]
-            for each in messages
-            if each["role"] != "assistant" and each["content"].strip() not in text
-        ]
-        if lost or len(pieces) != len(answers) + 1:
-            role = lost[0] if lost else "assistant"
-            raise BadRecord(f"the chat template drops or rewrites the {role} message. {OTHER_TEMPLATE}")
-
-        edges = [0]
-        for number, end in zip(answers, accumulate(map(len, pieces)), strict=False):
-            if not (closing := self.turn_end.match(text, end)):
-                raise BadRecord(
-                    f"the chat template ends an answer with no special token to stop on. {OTHER_TEMPLATE}"
-                )
-            edges += [self._start(messages, number, text[:end], edges[-1]), closing.end()]
-        return _EDGE.join(text[start:end] for start, end in zip(edges, [*edges[1:], None], strict=True))
-
-    def _start(self, messages: list[Message], number: int, through: str, earliest: int) -> int:
-        """Where an answer's loss starts: after the prompt for it, or at its words if the two renderings differ."""
-        prompt = self._render(messages[:number], prompt=True) if number else ""
-        if len(prompt) > earliest and through.startswith(prompt):
-            return len(prompt)
-        words = messages[number]["content"].strip()
-        if not through.endswith(words):
-            raise BadRecord(f"the chat template rewrites the assistant message. {OTHER_TEMPLATE}")
-        return len(through) - len(words)
-
-    def _render(self, messages: list[Message], prompt: bool = False) -> str:
-        try:
-            return self.tokenizer.apply_chat_template(
-                messages, chat_template=self.template, tokenize=False, add_generation_prompt=prompt
-            )
-        except Exception as error:  # a template is a program, and can raise anything
-            raise BadRecord(f"the chat template fails ({error}). {OTHER_TEMPLATE}") from error
+    def _guarded(self, value: Any, remarks: Counter[str]) -> Any:
+        """A copy of a row's data in which no text, at any depth, can pass for a special token or a mark."""
+        if isinstance(value, str | BadRecord):
+            text = as_string(value, "content")
+            if _MARK in text:
+                raise BadRecord("the text has U+FDD0 and U+FDEF, which are not characters")
+            if not (spelled := self.spelled_in(text)):
+                return text
+            remarks.update(spelled)
+            return self.special.sub(lambda found: _BREAK.join([*found[0], ""]), text)
+        if isinstance(value, Turn):
+            return replace(value, **self._guarded(vars(value), remarks))
+        if isinstance(value, dict):
+            return {self._guarded(key, remarks): self._guarded(each, remarks) for key, each in value.items()}
+        if isinstance(value, list | tuple):
+            return [self._guarded(each, remarks) for each in value]
+        return value
 
     def _pieces(self, text: str) -> Iterator[tuple[str, int, bool]]:
         yield text, 0, True
 
     def _encode_pieces(self, pieces: list[tuple[str, int]]) -> list[Tokens]:
-        stretches = [text.split(_EDGE) for text, _ in pieces]
-        encodings = self.whole.encode_batch(["".join(each) for each in stretches], add_special_tokens=False)
-        signed = []
-        for parts, encoding in zip(stretches, encodings, strict=True):
-            ids = np.array(encoding.ids, np.int32)
-            starts, ends = np.array(encoding.offsets, np.int64).reshape(-1, 2).T
-            edges = list(accumulate(map(len, parts)))
-            learnt = np.zeros(len(ids), bool)
-            for first, last in zip(edges[::2], edges[1::2], strict=False):
-                learnt |= (ends > first) & (starts < last)
-            learnt[:1] = False  # nothing predicts it
-            signed.append(np.where(learnt, ~ids, ids))
-        return signed
+        gap = np.array([NEXT_ROW], np.int32)
+        return [
+            np.concatenate([ids for each in text.split(_GAP) for ids in (gap, self._signed(each))][1:])
+            for text, _ in pieces
+        ]
+
+    def _signed(self, marked: str) -> Tokens:
+        parts = marked.split(_EDGE)
+        [encoding] = self.whole.encode_batch(["".join(parts)], add_special_tokens=False)  # releases the GIL
+        ids = np.array(encoding.ids, np.int32)
+        starts, ends = np.array(encoding.offsets, np.int64).reshape(-1, 2).T
+        edges = list(accumulate(map(len, parts)))
+        learnt = np.zeros(len(ids), bool)
+        for first, last in zip(edges[::2], edges[1::2], strict=False):
+            learnt |= (ends > first) & (starts < last)
+        learnt[:1] = False  # nothing predicts it
+        return np.where(learnt, ~ids, ids)
+
+
+def _marked(sample: Sample) -> str:
+    edges = [0, *(edge for span in sample.spans for edge in span), len(sample.text)]
+    return _EDGE.join(sample.text[start:end] for start, end in pairwise(edges))

@@ -16,23 +16,55 @@ TULU = (
     "{% endfor %}"
     "{% if add_generation_prompt %}{{ '<|assistant|>\\n' }}{% endif %}"
 )
+# Put before a template that knows no tools, this turns them, their calls and their results into plain messages.
+# The export carries it, so that inference sees the same text. The tags are those that servers parse as `hermes`.
+SHOW_TOOLS = r"""{%- set plain = namespace(tools=tools, messages=[], text='', last='', after_result=false) -%}
+{%- for message in messages -%}
+  {%- set plain.text = '' -%}
+  {%- if loop.first and plain.tools -%}
+    {%- set plain.text = 'These tools can be called:\n' -%}
+    {%- for tool in plain.tools -%}{%- set plain.text = plain.text + (tool | tojson) + '\n' -%}{%- endfor -%}
+    {%- set plain.text = plain.text + '\n' -%}
+  {%- endif -%}
+  {%- set has_parts = message['content'] and message['content'] is not string -%}
+  {%- set words = message['content'] | map(attribute='text') | join if has_parts else message['content'] or '' -%}
+  {%- set is_result = message['role'] == 'tool' -%}
+  {%- if is_result and plain.after_result -%}
+    {%- set plain.text = plain.last + '\n' -%}
+    {%- set plain.messages = plain.messages[:-1] -%}
+  {%- endif -%}
+  {%- set plain.text = plain.text + ('<tool_response>\n' + words + '\n</tool_response>' if is_result else words) -%}
+  {%- for call in message['tool_calls'] or [] -%}
+    {%- set given = call['function']['arguments'] -%}
+    {%- set plain.text = plain.text + ('\n' if plain.text else '') + '<tool_call>\n{"name": '
+      + (call['function']['name'] | tojson) + ', "arguments": '
+      + (given if given is string else given | tojson) + '}\n</tool_call>' -%}
+  {%- endfor -%}
+  {%- set content = [{'type': 'text', 'text': plain.text}] if has_parts else plain.text -%}
+  {%- set rewritten = {'role': 'user' if is_result else message['role'], 'content': content} -%}
+  {%- set plain.messages = plain.messages + [message if plain.text == words else rewritten] -%}
+  {%- set plain.last = plain.text -%}
+  {%- set plain.after_result = is_result -%}
+{%- endfor -%}
+{%- set messages = plain.messages -%}
+{%- set tools = none %}
+"""
 OTHER_TEMPLATE = "Pass --chat-template tulu, another model's name, or a Jinja file"
 _FILE_SUFFIXES = (".jinja", ".jinja2", ".j2", ".txt")
 
 
-def choose_template(tokenizer: Any, asked: str | None, has_bos: bool) -> tuple[str, str]:
+def choose_template(tokenizer: Any, asked: str | None, has_bos: bool, uses_tools: bool) -> tuple[str, str]:
     """The chosen template's name, for use in messages, and its Jinja source."""
     if asked == "tulu" or (asked is None and not tokenizer.chat_template):
         # `apply_chat_template` adds no BOS of its own.
         return "Tulu's template", "{{ bos_token }}" * has_bos + TULU
     if asked is None or asked == "tokenizer":
-        return f"the template of {tokenizer.name_or_path}", _source_in(tokenizer)
+        return f"the template of {tokenizer.name_or_path}", _source_in(tokenizer, uses_tools)
     path = user_path(asked)
     is_hub_name = asked.count("/") == 1 and not path.exists() and path.suffix not in _FILE_SUFFIXES
     if path.is_dir() or is_hub_name:
-        return f"the template of {asked}", _borrowed(
-            load_tokenizer(asked if is_hub_name else str(path)), tokenizer
-        )
+        owner = load_tokenizer(asked if is_hub_name else str(path))
+        return f"the template of {asked}", _borrowed(owner, tokenizer, uses_tools)
     try:
         return f"the template in {Path(asked).name}", path.read_text("utf-8-sig")
     except (OSError, UnicodeError) as error:
@@ -42,16 +74,21 @@ def choose_template(tokenizer: Any, asked: str | None, has_bos: bool) -> tuple[s
         ) from None
 
 
-def _source_in(tokenizer: Any) -> str:
+def _source_in(tokenizer: Any, uses_tools: bool) -> str:
     try:
-        return tokenizer.get_chat_template()
+        default, for_tools = tokenizer.get_chat_template(), tokenizer.get_chat_template(tools=[])
     except ValueError:
         raise UserError(f"{tokenizer.name_or_path} has no default chat template. {OTHER_TEMPLATE}.") from None
+    if not uses_tools or for_tools == default:
+        return default
+    # A model with two templates takes one or the other, and a folder of shards has room for one.
+    first, second = (each.removesuffix("\n") for each in (for_tools, default))
+    return "{% if tools %}\n" + first + "{% else %}\n" + second + "{% endif %}"
 
 
-def _borrowed(owner: Any, tokenizer: Any) -> str:
+def _borrowed(owner: Any, tokenizer: Any, uses_tools: bool) -> str:
     """The template of the model `owner`, writing the same tokens when `tokenizer` renders it."""
-    source = with_own_tokens(_source_in(owner), named_tokens(owner), named_tokens(tokenizer))
+    source = with_own_tokens(_source_in(owner, uses_tools), named_tokens(owner), named_tokens(tokenizer))
     known = tokenizer.get_vocab()
     specials = [each.content for each in owner.added_tokens_decoder.values() if each.special]
     if missing := [each for each in specials if each in source and each not in known]:

@@ -4,7 +4,7 @@ import json
 import os
 import re
 from array import array
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -21,6 +21,9 @@ from apex_composer.files.storage import digest_of
 
 Tokens = NDArray[np.int32]
 Item = TypeVar("Item")
+
+# The kinds of remarks on a record. The first two are followed by a name.
+SPELLED, UNUSED, SPLIT, UNLEARNT = "spelled:", "unused:", "split", "unlearnt"
 
 # The tokenizer needs about a hundred times a text's size in memory, so long texts go in pieces.
 PIECE_CHARS = 1 << 16
@@ -40,9 +43,12 @@ _PROBES = (
 
 
 class Encoder:
-    """Tokenises documents with its own copy of a `transformers` tokenizer, which is left unchanged."""
+    """Tokenises documents with its own copy of a `transformers` tokenizer, which is left unchanged.
 
-    def __init__(self, tokenizer: Any) -> None:
+    A special token's spelling in a document is ordinary text, unless `special_tokens` is set.
+    """
+
+    def __init__(self, tokenizer: Any, special_tokens: bool = False) -> None:
         self.name = str(tokenizer.name_or_path)
         if not tokenizer.is_fast:
             raise UserError(f"{self.name}: this tokenizer has no fast form. Use one with a tokenizer.json.")
@@ -58,7 +64,16 @@ class Encoder:
         # Otherwise "</s>" in a user's text would become a real EOS.
         added = self.backend.get_added_tokens_decoder()
         self.backend.add_special_tokens([added[each] for each in tokenizer.all_special_ids if each in added])
-        self.backend.encode_special_tokens = True
+        if special_tokens:
+            match_specials_as_written(self.backend)
+            self.backend = Tokenizer.from_str(self.backend.to_str())
+        self.special_tokens, self.backend.encode_special_tokens = special_tokens, not special_tokens
+        spellings = [
+            each.content for each in self.backend.get_added_tokens_decoder().values() if each.special
+        ]
+        self.special = re.compile(
+            "|".join(map(re.escape, sorted(spellings, key=len, reverse=True))) or "(?!)"
+        )
         self.named_tokens = named_tokens(tokenizer)
         self.eos: int = tokenizer.eos_token_id
         self.vocab: dict[str, int] = self.backend.get_vocab()
@@ -98,6 +113,17 @@ class Encoder:
                     if is_last:
                         yield item, parts[0] if len(parts) == 1 else np.concatenate(parts)
                         parts = []
+
+    def spelled_in(self, text: str) -> Counter[str]:
+        """The remarks on the special tokens' spellings that stay text."""
+        return Counter(() if self.special_tokens else (SPELLED + each for each in self.special.findall(text)))
+
+    def without_own_marks(self, tokens: Tokens) -> Tokens:
+        """A document without the BOS and EOS that it spells itself, since it is given them like every other."""
+        if not self.special_tokens:
+            return tokens
+        tokens = tokens[len(self.bos) :] if tokens[: len(self.bos)].tolist() == self.bos else tokens
+        return tokens[:-1] if tokens[-1:].tolist() == [self.eos] else tokens
 
     def text_bytes(self, data: bytes) -> int:
         return len(data)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from apex_composer.data.read.conversations import ChatOptions, messages_of
+from apex_composer.data.read.conversations import ChatOptions, conversation_of
 from apex_composer.data.read.documents import Fault, ReadOptions, read_documents
 from apex_composer.data.read.inputs import Source
 from apex_composer.errors import UserError
@@ -77,8 +77,9 @@ def _size(source: Source) -> float:
     return float("inf") if source.file.size is None else source.file.size
 
 
-def _text_of_messages(record: Any, options: ChatOptions) -> str:
-    return "\n\n".join(each["content"] for each in messages_of(record, options))  # with no template
+def _text_of_messages(record: Any, options: ChatOptions) -> tuple[str, dict[str, int]]:
+    turns = conversation_of(record, options).turns
+    return "\n\n".join(turn.reasoning + "\n\n" * bool(turn.reasoning) + turn.content for turn in turns), {}
 
 
 def _passages(text: str) -> Iterator[str]:

@@ -1,0 +1,240 @@
+"""One entry of a row's list of messages, in any usual spelling, as turns."""
+
+import json
+import re
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import Any
+
+from apex_composer.data.read.fields import BadRecord, as_string, kind_of, names_in, same_name
+from apex_composer.data.read.tools import Call, calls_in
+
+CALL = "function_call"  # ShareGPT's role for an assistant's turn whose text is a tool call in JSON
+ROLES = {
+    "system": "system",
+    "developer": "developer",
+    **dict.fromkeys(("user", "human"), "user"),
+    **dict.fromkeys(("assistant", "gpt", "chatgpt", "model", "bot", "ai"), "assistant"),
+    **dict.fromkeys((CALL, "tool_call", "tool_calls"), CALL),
+    **dict.fromkeys(("tool", "function", "observation", "ipython"), "tool"),
+    **dict.fromkeys(("tool_response", "tool_result", "function_response"), "tool"),
+}
+REASONING = ("reasoning_content", "thinking", "reasoning")
+
+_WHO = ("from", "role", "speaker")
+_WHAT = ("content", "value", "text", "parts")
+_EXCHANGE = {**ROLES, "input": "user", "prompt": "user", "output": "assistant", "response": "assistant"}
+_TEXT_PARTS = (None, "text", "input_text", "output_text")
+# Keys that say whether to train on a turn or a part, and keys that say whether not to.
+_TRAINS = ("train", "training", "trainable", "do_train", "learn", "label", "weight")
+_TRAINS += ("loss", "has_loss", "loss_weight", "loss_scale", "loss_mask", "step_loss_mask")
+_SKIPS = ("masked", "mask", "ignore", "no_loss")
+_ONLY_AS_BOOLEANS = ("label", "mask")  # as numbers they may mean other things
+_WORDS = {
+    **dict.fromkeys(("false", "no", "0", "0.0"), False),
+    **dict.fromkeys(("true", "yes", "1", "1.0"), True),
+}
+
+
+@dataclass
+class Turn:
+    """A message. Each of its `parts` is a text, and whether to learn it if the turn is an answer with `learn` set."""
+
+    role: str
+    parts: list[tuple[str, bool]] = field(default_factory=list)
+    reasoning: str = ""
+    reasoning_key: str = "reasoning"  # as the row has it
+    calls: list[Call] = field(default_factory=list)
+    other_keys: dict[str, Any] = field(default_factory=dict)
+    learn: bool = True
+    learn_reasoning: bool = True
+    learn_calls: bool = True
+
+    @property
+    def content(self) -> str:
+        return "".join(text for text, _ in self.parts)
+
+    @property
+    def is_learnt_whole(self) -> bool:
+        return (
+            self.learn and self.learn_reasoning and self.learn_calls and all(learn for _, learn in self.parts)
+        )
+
+
+def is_message(value: Any) -> bool:
+    """Whether a value is an object with a role that is known."""
+    return isinstance(value, dict) and _role(_take(dict(value), _WHO), {}) is not None
+
+
+def turns_in(entry: Any, number: int, renames: Mapping[str, str], unused: set[str]) -> list[Turn]:
+    """The turns in the `number`th entry of a list, from 0. The names of what they leave out are added to `unused`."""
+    if isinstance(entry, str):
+        return [Turn(("user", "assistant")[number % 2], [(as_string(entry, "content"), True)])]
+    if isinstance(entry, list) and len(entry) == 2:
+        named = _role(entry[0], renames)
+        entry = (
+            {"role": entry[0], "content": entry[1]} if named else {"user": entry[0], "assistant": entry[1]}
+        )
+    if not isinstance(entry, dict):
+        raise BadRecord(f"expected an object with `role` and `content`, found {kind_of(entry)}")
+    rest = {key: each for key, each in entry.items() if each is not None}  # tables pad with nulls
+    if (name := _take(rest, _WHO)) is None:
+        return _exchange(rest, renames, unused)
+    if (role := _role(name := as_string(name, "role"), renames)) is None:
+        raise BadRecord(
+            f"unknown role `{name[:40]}`. Say whose text it is: --role {shlex.quote(name[:40])}=user, "
+            "=assistant, =system or =tool"
+        )
+    content = _take(rest, ("value", *_WHAT) if "from" in entry else _WHAT)
+    turn = Turn("assistant" if role == CALL else role, other_keys=rest)
+    if turn.role == "assistant":
+        _take_answer_keys(turn)
+    elif not _learns(dict(rest)):  # such a turn has no loss anyway, and a wish for one is reported
+        _learns(rest)
+    if content is None:
+        if not (turn.calls or turn.reasoning):
+            null = next((key for key in entry if key.lower() in _WHAT), None)
+            raise BadRecord(
+                f"`{null}` is null, not text" if null else f"no `content` field (found {names_in(entry)})"
+            )
+        return [turn]
+    if role == CALL:
+        _read_call(turn, content, name)
+        return [turn]
+    if role == "tool":
+        content = _result(content)
+    results = _read_content(turn, content, unused)
+    if turn.role == "assistant" and (spans := _take(rest, ("train_detail", "training_details"))):
+        turn.parts = _cut_at_offsets(turn.content, spans)
+    return results + [turn] * bool(turn.parts or not results)
+
+
+def _take(keys: dict[str, Any], names: tuple[str, ...]) -> Any:
+    """Remove and return the value of the first of `names` that is there and not null."""
+    for name in names:
+        for key in [name] if name in keys else keys:
+            if same_name(key, name) and keys[key] is not None:
+                if isinstance(value := keys.pop(key), BadRecord):
+                    raise value
+                return value
+    return None
+
+
+def _role(name: Any, renames: Mapping[str, str]) -> str | None:
+    return (
+        renames.get(name) or ROLES.get(name.strip().lower().replace("-", "_"))
+        if isinstance(name, str)
+        else None
+    )
+
+
+def _exchange(entry: dict[str, Any], renames: Mapping[str, str], unused: set[str]) -> list[Turn]:
+    """The turns of an object such as {"human": ..., "assistant": ...}."""
+    roles = {key: renames.get(key) or _EXCHANGE.get(key.lower()) for key in entry}
+    if not {"user", "assistant"} & set(roles.values()):
+        raise BadRecord(f"no `role` field (found {names_in(entry)})")
+    learn, turns = _learns(entry), []
+    for role in ("system", "user", "assistant"):
+        for key in [key for key in entry if roles[key] == role]:
+            turn = Turn(role, learn=learn)
+            _read_content(turn, entry.pop(key), unused)
+            turns += [turn] * bool(turn.content or role != "system")
+    unused.update(f"messages.{key}" for key in entry)
+    return turns
+
+
+def _learns(keys: dict[str, Any]) -> bool:
+    """Remove the keys that say yes or no to training, and return their verdict. A weight such as 0.5 stays."""
+    learn = True
+    for key, value in list(keys.items()):
+        name = key.strip().lower()
+        said = _WORDS.get(str(value).strip().lower()) if name in _TRAINS + _SKIPS else None
+        if said is not None and (name not in _ONLY_AS_BOOLEANS or isinstance(value, bool)):
+            learn &= said == (name in _TRAINS)
+            del keys[key]
+    return learn
+
+
+def _take_answer_keys(turn: Turn) -> None:
+    keys = turn.other_keys
+    turn.learn = _learns(keys)
+    for name in (*REASONING, "thought"):
+        if isinstance(keys.get(name), str) and turn.reasoning in ("", keys[name]):
+            turn.reasoning, turn.reasoning_key = as_string(keys.pop(name), name), name
+    for name in ("tool_calls", "tool_call", CALL):
+        if (calls := _take(keys, (name,))) and calls != "null":
+            turn.calls += calls_in(calls)
+
+
+def _read_call(turn: Turn, content: Any, role_name: str) -> None:
+    if isinstance(content, str) and (thought := re.match(r"\s*<think>(.*?)</think>", content, re.DOTALL)):
+        turn.reasoning, content = thought[1].strip("\n"), content[thought.end() :]
+    try:
+        turn.calls += calls_in(content)
+    except BadRecord as error:
+        flag = f"--role {shlex.quote(role_name)}=assistant"
+        raise BadRecord(f"{error}. To learn such turns as they are written, pass {flag}") from None
+
+
+def _result(content: Any) -> Any:
+    """A tool's result as text, or as parts that are text."""
+    parts = content if isinstance(content, list) else []
+    are_text = parts and all(isinstance(each, dict) and each.get("type") == "text" for each in parts)
+    if are_text or isinstance(content, str | bytes):
+        return content
+    return json.dumps(content, ensure_ascii=False, default=str)
+
+
+def _read_content(turn: Turn, content: Any, unused: set[str]) -> list[Turn]:
+    """Put a text or a list of parts into `turn`. Tools' results among the parts are returned as turns of their own."""
+    results = []
+    for part in content if isinstance(content, list) else [content]:
+        if not isinstance(part, dict):
+            turn.parts.append((as_string(part, "content"), True))
+            continue
+        rest = {key: each for key, each in part.items() if each is not None}
+        kind, learn = _take(rest, ("type",)), _learns(rest) if turn.role == "assistant" else True
+        if kind in REASONING or rest.pop("thought", None) is True:
+            turn.reasoning += _text_of_part(rest, (*REASONING, *_WHAT))
+            turn.learn_reasoning &= learn
+        elif kind in _TEXT_PARTS:
+            turn.parts.append((_text_of_part(rest, ("text", *_WHAT)), learn))
+        elif kind in ("tool_use", "tool_call", CALL):
+            turn.calls += calls_in(_take(rest, _WHAT) or dict(rest))
+            turn.learn_calls &= learn
+            continue
+        elif kind == "tool_result":
+            call = _take(rest, ("tool_use_id", "tool_call_id"))
+            results.append(Turn("tool", other_keys={"tool_call_id": call} if call else {}))
+            _read_content(results[-1], _result(_take(rest, _WHAT) or ""), unused)
+        else:
+            raise BadRecord(f"`content` has a part that is not text, of type `{str(kind)[:40]}`")
+        unused.update(f"messages.content.{key}" for key, each in rest.items() if each not in ("", [], {}))
+    turn.parts = _joined(turn.parts)
+    return results
+
+
+def _text_of_part(part: dict[str, Any], names: tuple[str, ...]) -> str:
+    if (text := _take(part, names)) is None:
+        raise BadRecord(f"`content` has a part that is not text (found {names_in(part)})")
+    return as_string(text, "content")
+
+
+def _joined(parts: list[tuple[str, bool]]) -> list[tuple[str, bool]]:
+    return [("".join(text for text, _ in run), learn) for learn, run in groupby(parts, lambda part: part[1])]
+
+
+def _cut_at_offsets(text: str, spans: Any) -> list[tuple[str, bool]]:
+    """Axolotl's marks: only the spans with `train` are learnt, and each includes the character at its end."""
+    learnt = [False] * len(text)
+    try:
+        for span in spans:
+            for place in range(max(0, span["begin_offset"]), min(len(text), span["end_offset"] + 1)):
+                learnt[place] = bool(span["train"])
+    except (TypeError, KeyError):
+        raise BadRecord(
+            "`train_detail` must list objects with `begin_offset`, `end_offset` and `train`"
+        ) from None
+    return _joined(list(zip(text, learnt, strict=True)))

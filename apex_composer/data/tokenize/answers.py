@@ -1,0 +1,168 @@
+"""The texts to train on for a conversation: each answer after the prompt that it would have at inference.
+
+Most templates only ever add to a conversation, so one text holds all its answers. Others cut earlier reasoning or
+move the system message, and then an answer that the whole does not begin with gets a text of its own.
+"""
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from apex_composer.data.read.fields import BadRecord
+from apex_composer.data.read.turns import Turn
+from apex_composer.data.tokenize.rendering import ANSWERED, Template
+from apex_composer.data.tokenize.templates import OTHER_TEMPLATE
+
+_OPEN, _CLOSE = "<think>", "</think>"
+_UNMARKABLE = (
+    f"the chat template rewrites an answer, so its parts that are not for training are lost. {OTHER_TEMPLATE}"
+)
+# What a template may escape, trim or replace inside a text.
+_UNSTEADY = re.compile(r'[\x00-\x1f"\\]|</?think>')
+
+
+@dataclass
+class Sample:
+    """A text, and the start and end of each stretch in it that carries loss."""
+
+    text: str
+    spans: list[tuple[int, int]] = field(default_factory=list)
+
+
+def samples_of(
+    template: Template, turns: Sequence[Turn], variables: Mapping[str, Any], whole: str
+) -> list[Sample]:
+    """As few texts as hold every answer. `whole` is the rendering of all `turns`."""
+    samples = [Sample(whole)]
+    for number in reversed(range(len(turns))):
+        if _is_to_learn(turn := turns[number]):
+            prompt, answer = _exchange(template, turns[:number], turn, variables)
+            answer = template.as_generated(answer, bool(turn.calls))
+            text = prompt + answer
+            home = next((each for each in samples if each.text.startswith(text)), None)
+            if home is None:
+                samples.append(home := Sample(text))
+            home.spans[:0] = [
+                (len(prompt) + start, len(prompt) + end) for start, end in _learnt(answer, turn)
+            ]
+    return [each for each in reversed(samples) if each.spans] or samples
+
+
+def shows(text: str, value: str) -> bool:
+    """Whether a rendered text has a value, even if the template has trimmed or escaped it."""
+    return value.strip() in text or all(piece.strip() in text for piece in _UNSTEADY.split(value))
+
+
+def _is_to_learn(turn: Turn) -> bool:
+    # A blank answer would teach the model to say nothing.
+    words = any(text.strip() and learn for text, learn in turn.parts)
+    more = (turn.calls and turn.learn_calls) or (turn.reasoning.strip() and turn.learn_reasoning)
+    return turn.role == "assistant" and turn.learn and bool(words or more)
+
+
+def _exchange(
+    template: Template, before: Sequence[Turn], turn: Turn, variables: Mapping[str, Any]
+) -> tuple[str, str]:
+    """The prompt for an answer, and the answer as the template renders it when it is the last turn."""
+    inline, has_inline, words = turn.content.rpartition(_CLOSE)
+    thinks = bool(turn.reasoning.strip() or inline.replace(_OPEN, "").strip())
+    prompt, full = _both(template, before, turn, variables)
+    if prompt and not full.startswith(prompt):
+        # A model that may think or not is asked in the way that this answer was written.
+        switches = {"enable_thinking": thinks, "thinking": thinks}
+        with suppress(BadRecord):
+            switched = _both(template, before, turn, {**switches, **variables})
+            prompt, full = switched if switched[1].startswith(switched[0]) else (prompt, full)
+    if prompt and full.startswith(prompt):
+        answer = full[len(prompt) :]
+    else:
+        if thinks and prompt.rstrip().endswith(_CLOSE):  # the prompt leaves no place for reasoning
+            turn = replace(turn, reasoning="", parts=[(words.lstrip("\n"), True)])
+            full = template.render([*before, turn], variables)
+        start = _start_of_answer(template, before, variables, prompt, full)
+        prompt, answer = prompt or full[:start], full[start:]
+    _check_is_shown(template, before, turn, variables, answer)
+    if _CLOSE in answer or prompt.rstrip().endswith(_CLOSE):
+        return prompt, answer
+    # Some templates cut the reasoning even from the last turn, though the model has to write it.
+    if prompt.rstrip().endswith(_OPEN) and not full.startswith(prompt):
+        reasoning = (turn.reasoning or inline.replace(_OPEN, "", 1)).strip("\n")
+        return prompt, f"{reasoning}\n{_CLOSE}\n\n" + answer.lstrip("\n")
+    if has_inline and thinks and not shows(answer, inline) and (place := answer.find(words.strip())) >= 0:
+        kept = answer[:place].removesuffix(words[: len(words) - len(words.lstrip())])
+        return prompt, kept + turn.content.rstrip() + answer[place + len(words.strip()) :]
+    return prompt, answer
+
+
+def _both(
+    template: Template, before: Sequence[Turn], turn: Turn, variables: Mapping[str, Any]
+) -> tuple[str, str]:
+    prompt = template.render(before, variables, prompt=True) if before else ""
+    return prompt, template.render([*before, turn], variables)
+
+
+def _start_of_answer(
+    template: Template, before: Sequence[Turn], variables: Mapping[str, Any], prompt: str, full: str
+) -> int:
+    """Where the last turn's answer starts in `full`, a text that does not begin with that answer's `prompt`."""
+    plain = template.render([*before, Turn("assistant", [(ANSWERED, True)])], variables).rpartition(ANSWERED)[
+        0
+    ]
+    latest = len(os.path.commonprefix([plain, full]))  # noqa: RUF071
+    if not before:
+        return latest
+    # What a prompt adds to the turns before it, such as the assistant's name, may end sooner than that.
+    opening = prompt[len(os.path.commonprefix([prompt, template.render(before, variables)])) :]  # noqa: RUF071
+    if opening.strip() and full.count(opening, 0, latest) >= prompt.count(opening):
+        return full.rfind(opening, 0, latest) + len(opening)
+    return latest
+
+
+def _check_is_shown(
+    template: Template, before: Sequence[Turn], turn: Turn, variables: Mapping[str, Any], answer: str
+) -> None:
+    if not all(shows(answer, call["function"]["name"]) for call in turn.calls):
+        remedy = OTHER_TEMPLATE if template.shows_calls else "Pass --show-tools to extend it"
+        raise BadRecord(f"the chat template leaves out a tool call of message {len(before) + 1}. {remedy}")
+    if turn.calls or shows(
+        answer, turn.content.rpartition(_CLOSE)[2].strip() or turn.content or turn.reasoning
+    ):
+        return
+    marked = replace(turn, parts=[(turn.content + ANSWERED, True)])
+    if not turn.content.strip() or ANSWERED not in template.render([*before, marked], variables):
+        raise BadRecord(
+            f"the chat template leaves out the answer in message {len(before) + 1}. {OTHER_TEMPLATE}"
+        )
+
+
+def _learnt(answer: str, turn: Turn) -> Iterator[tuple[int, int]]:
+    """The stretches of a rendered answer that are left without the parts which are marked as not for training."""
+    skipped, end = [], len(answer)
+    if not all(learn for _, learn in turn.parts):
+        if (place := answer.rfind(turn.content.strip())) >= 0:
+            place -= len(turn.content) - len(turn.content.lstrip())
+            for text, learn in turn.parts:
+                skipped += [(max(0, place), place + len(text))] * (not learn)
+                place += len(text)
+            # The template may have trimmed spaces that the last part ends with.
+            end_of_words = place - (len(turn.content) - len(turn.content.rstrip()))
+            skipped = [(start, min(stop, end_of_words)) for start, stop in skipped]
+        else:
+            for text, learn in reversed(turn.parts):
+                for piece in filter(None, map(str.strip, reversed(re.split("</?think>", text)))):
+                    if (end := answer.rfind(piece, 0, end)) < 0:
+                        raise BadRecord(_UNMARKABLE)
+                    skipped += [(end, end + len(piece))] * (not learn)
+    if not turn.learn_reasoning and (place := answer.find(turn.reasoning.strip())) >= 0:
+        skipped.append((place, place + len(turn.reasoning.strip())))
+    if turn.calls and not turn.learn_calls:  # they are written last
+        words = (turn.content or turn.reasoning).strip()
+        skipped.append((answer.find(words) + len(words), len(answer)))
+    start = 0
+    for stop, resume in [*sorted(skipped), (len(answer), 0)]:
+        if start < stop:
+            yield start, stop
+        start = max(start, resume)

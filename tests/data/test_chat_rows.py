@@ -234,7 +234,8 @@ def test_the_rows_of_one_conversation_are_cut_apart_and_held_out_together(tmp_pa
     rows = [json.loads(json.dumps(THINKING).replace("1?", f"{n}?")) for n in range(20)]
     found, _ = convert(rows, "--val-tokens", 200, template=LAST_THINKS)
     assert 0 < len(found) < 40 and all(a[:7] == b[:7] for a, b in zip(found[::2], found[1::2], strict=True))
-    found, out = convert(rows[:1], template=LAST_THINKS, seq_len=37)
+    late = json.loads(json.dumps(rows[0]).replace("5?", "5" * 50))
+    found, out = convert([late], template=LAST_THINKS, seq_len=50)
     assert found == ["user:0?</s>assistant:«<think>3-1</think>2.</s>»"]
     counts = json.loads(cli("inspect", out.partition(": rows")[0], "--json").out)["domains"]["text"]
     assert counts["documents_truncated"] == 1
@@ -245,11 +246,11 @@ def test_a_system_message_that_moves_to_the_last_question_is_in_every_prompt(con
     template = (
         "{% for m in messages if m.role != 'system' %}{% if m.role == 'user' %}"
         "Q:{{ messages[0].content if loop.last and messages[0].role == 'system' }}{{ m.content }}A:"
-        "{% else %}{{ m.content }}</s>{% endif %}{% endfor %}"
+        "{% else %} {{ m.content }}</s>{% endif %}{% endfor %}"
     )
     turns = [("system", "[S]"), ("user", "1?"), ("assistant", "2."), ("user", "5?"), ("assistant", "6.")]
     found, out = convert([chat(*as_messages(turns))], template=template)
-    assert found == ["Q:[S]1?A:«2.</s>»", "Q:1?A:2.</s>Q:[S]5?A:«6.</s>»"] and "not used" not in out
+    assert found == ["Q:[S]1?A:« 2.</s>»", "Q:1?A: 2.</s>Q:[S]5?A:« 6.</s>»"] and "not used" not in out
 
 
 def test_a_rows_settings_reach_the_template(convert):

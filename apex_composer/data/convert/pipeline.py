@@ -156,7 +156,7 @@ def _settings(options: ReadOptions, drawn: list[Any] | None, encoder: Encoder) -
     reading = asdict(options)
     if options.quoting != "none":  # "csv" only settles a doubt, so a conversion that stopped at one may go on
         del reading["quoting"]
-    settings = [reading, drawn]
+    settings: list[Any] = [reading, drawn]
     if isinstance(encoder, ChatEncoder):
         chat = {**asdict(encoder.options), "template": None}
         del chat["show_tools"]  # the template has it

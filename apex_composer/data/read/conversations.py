@@ -220,7 +220,8 @@ def _with_calls_joined(turns: Iterator[Turn]) -> list[Turn]:
 
 def _variables(record: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """What a row gives to the template beside its messages, and the fields that this comes from."""
-    variables, taken = {}, []
+    variables: dict[str, Any] = {}
+    taken = []
     for name in _VARIABLES:
         if (value := parsed(lookup(record, name))) is ABSENT or value in _EMPTY:
             taken.append(name)

@@ -28,7 +28,7 @@ _WHAT = ("content", "value", "text", "parts")
 _EXCHANGE = {**ROLES, "input": "user", "prompt": "user", "output": "assistant", "response": "assistant"}
 _TEXT_PARTS = (None, "text", "input_text", "output_text")
 # Keys that say whether to train on a turn or a part, and keys that say whether not to.
-_TRAINS = ("train", "training", "trainable", "do_train", "learn", "label", "weight")
+_TRAINS: tuple[str, ...] = ("train", "training", "trainable", "do_train", "learn", "label", "weight")
 _TRAINS += ("loss", "has_loss", "loss_weight", "loss_scale", "loss_mask", "step_loss_mask")
 _SKIPS = ("masked", "mask", "ignore", "no_loss")
 _ONLY_AS_BOOLEANS = ("label", "mask")  # as numbers they may mean other things

@@ -114,7 +114,12 @@ def _start_of_answer(
     latest = len(os.path.commonprefix([plain, full]))  # noqa: RUF071
     if not before:
         return latest
-    # What a prompt adds to the turns before it, such as the assistant's name, may end sooner than that.
+    # A template may put a space or an empty thought before the words. So look for the prompt's end: what follows
+    # the last message in it, or else what it adds to the turns, such as the assistant's name.
+    if (words := before[-1].content.strip()) and words in prompt and words in full[:latest]:
+        tail, found = prompt.rpartition(words)[2], full[:latest].rpartition(words)[2]
+        if found.startswith(tail):
+            return latest - len(found) + len(tail)
     opening = prompt[len(os.path.commonprefix([prompt, template.render(before, variables)])) :]  # noqa: RUF071
     if opening.strip() and full.count(opening, 0, latest) >= prompt.count(opening):
         return full.rfind(opening, 0, latest) + len(opening)

@@ -96,7 +96,10 @@ class ChatEncoder(Encoder):
         samples = samples_of(self.template, turns, variables, whole)
         trained = "".join(each.text for each in samples)
         left_out = {*conversation.unused, *omissions(self.template, turns, variables, whole, trained)}
-        remarks.update(UNUSED + name.replace(_BREAK, "")[:100] for name in sorted(left_out))
+        names = (
+            name.replace(_BREAK, "")[:100].encode(errors="replace").decode() for name in sorted(left_out)
+        )
+        remarks.update(UNUSED + name for name in names)
         remarks.update([SPLIT] * (len(samples) > 1))
         remarks.update(UNLEARNT for turn in turns if turn.role == "assistant" and not turn.is_learnt_whole)
         # A template may have written a break as JSON or Python escapes it.

@@ -92,6 +92,12 @@ def test_rows_may_be_bare_lists(convert, write):
     assert convert(write([[user("1?"), answer("2.")]] * 2))[0] == ["user:1?</s>assistant:«2.</s>»"] * 2
 
 
+def test_a_bare_list_may_begin_with_a_role_of_the_users_own(convert):
+    rows = [as_messages([("customer", "1?"), ("assistant", "2.")])] * 2
+    assert "line 1: message 1: unknown role `customer`" in convert(rows)[1]
+    assert convert(rows, "--role", "customer=user")[0] == ["user:1?</s>assistant:«2.</s>»"] * 2
+
+
 def test_lines_of_bare_strings_are_chat_when_a_flag_says_so(convert):
     found, _ = convert([["1?", "2."]] * 2, "--chat-template", "tokenizer")
     assert found == ["user:1?</s>assistant:«2.</s>»"] * 2

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
-from apex_composer.data.read.fields import BadRecord, as_string, kind_of, names_in, same_name
+from apex_composer.data.read.fields import BadRecord, as_string, kind_of, lookup, names_in, same_name
 from apex_composer.data.read.tools import Call, calls_in
 
 CALL = "function_call"  # ShareGPT's role for an assistant's turn whose text is a tool call in JSON
@@ -64,8 +64,11 @@ class Turn:
 
 
 def is_message(value: Any) -> bool:
-    """Whether a value is an object with a role that is known."""
-    return isinstance(value, dict) and _role(_take(dict(value), _WHO), {}) is not None
+    """Whether a value is an object with a known role, or with both keys of a usual message."""
+    if not isinstance(value, dict):
+        return False
+    is_usual = {"role", "content"} <= set(value) or {"from", "value"} <= set(value)
+    return is_usual or any(_role(lookup(value, key), {}) for key in _WHO)
 
 
 def turns_in(entry: Any, number: int, renames: Mapping[str, str], unused: set[str]) -> list[Turn]:

@@ -25,6 +25,10 @@ Format = Annotated[
     Option(help="Read every file as this, whatever its extension."),
 ]
 Encoding = Annotated[str | None, Option(help="The encoding of files that are not UTF-8, such as cp1252.")]
+Quoting = Annotated[
+    Literal["csv", "none"] | None,
+    Option(help="Whether quotation marks in a table enclose cells, as in CSV, or are ordinary text."),
+]
 TokenType = Annotated[
     Literal["uint16", "int32", "uint32", "int64"] | None,
     Option(help="The width of a token in another tool's `bytes` column."),
@@ -36,7 +40,8 @@ PromptFields = Annotated[
 ResponseField = Annotated[str | None, Option(help="Chat: the field with the answer.")]
 SystemField = Annotated[str | None, Option(help="Chat: the field with the system message.")]
 Roles = Annotated[
-    list[str] | None, Option(metavar="NAME=ROLE", help="Chat: read a role as system, user or assistant.")
+    list[str] | None,
+    Option(metavar="NAME=ROLE", help="Chat: read a role as system, user, assistant, tool or function_call."),
 ]
 Pack = Annotated[
     bool, Option("--pack", help="Chat: several conversations per row, with no attention between them.")
@@ -62,14 +67,23 @@ def convert(
     domain_field: Annotated[str | None, Option(help="A field that names each record's domain.")] = None,
     format: Format = None,
     encoding: Encoding = None,
+    quoting: Quoting = None,
     skip_bad: SkipBad = False,
     chat_template: Annotated[
         str | None,
         Option(
-            metavar="tokenizer|tulu|FILE",
+            metavar="tokenizer|tulu|MODEL|FILE",
             help="Chat: how to render it.  [default: the tokenizer's template if it has one, else Tulu's]",
         ),
     ] = None,
+    show_tools: Annotated[
+        bool,
+        Option("--show-tools", help="Chat: extend a template that knows no tools, so that it shows them."),
+    ] = False,
+    special_tokens: Annotated[
+        bool,
+        Option("--special-tokens", help="Read a special token's spelling as that token, and not as text."),
+    ] = False,
     pack: Pack = False,
     messages_field: MessagesField = None,
     prompt_field: PromptFields = None,
@@ -81,7 +95,15 @@ def convert(
     from apex_composer.data.convert import pipeline
     from apex_composer.data.read.conversations import ChatOptions
 
-    chat = ChatOptions(messages_field, prompt_field or (), response_field, system_field, chat_template, pack)
+    chat = ChatOptions(
+        messages_field,
+        prompt_field or (),
+        response_field,
+        system_field,
+        chat_template,
+        pack,
+        show_tools=show_tools,
+    )
     run_conversion(
         pipeline.convert,
         inputs,
@@ -92,9 +114,11 @@ def convert(
         workers=workers,
         text_field=text_field,
         chat=chat.with_role_flags(role),
+        special_tokens=special_tokens,
         domain_field=domain_field,
         format=format,
         encoding=encoding,
+        quoting=quoting,
         skip_bad=skip_bad,
     )
 
@@ -139,6 +163,7 @@ def extend_vocab(
     text_field: TextOrChatField = None,
     format: Format = None,
     encoding: Encoding = None,
+    quoting: Quoting = None,
     skip_bad: SkipBad = False,
     messages_field: MessagesField = None,
     prompt_field: PromptFields = None,
@@ -163,6 +188,7 @@ def extend_vocab(
         chat=chat.with_role_flags(role),
         format=format,
         encoding=encoding,
+        quoting=quoting,
         skip_bad=skip_bad,
     )
     print(json.dumps(result) if as_json else extend_vocab.render(result))
@@ -184,6 +210,7 @@ def perplexity(
     ] = False,
     text_field: TextField = "text",
     encoding: Encoding = None,
+    quoting: Quoting = None,
     token_encoding_type: TokenType = None,
     as_json: AsJson = False,
 ) -> None:
@@ -198,7 +225,7 @@ def perplexity(
         batch_size=batch_size,
         max_rows=max_rows,
         mask_documents=mask_documents,
-        options=ReadOptions(text_field, encoding=encoding),
+        options=ReadOptions(text_field, encoding=encoding, quoting=quoting),
         dtype=token_encoding_type,
     )
     print(json.dumps(result) if as_json else perplexity.render(result))

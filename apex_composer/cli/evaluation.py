@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from apex_composer.cli.data import DATA_HELP, AsJson, Encoding, TextField, TokenType
+from apex_composer.cli.data import DATA_HELP, AsJson, Encoding, Quoting, TextField, TokenType
 from apex_composer.errors import UserError
 
 _MODELS = "A hub name, a model folder, a run or a checkpoint. Several are shown side by side."
@@ -81,6 +81,7 @@ def analyze(
     out: Annotated[Path | None, Option(help="Also draw the results, in this HTML file.")] = None,
     text_field: TextField = "text",
     encoding: Encoding = None,
+    quoting: Quoting = None,
     token_encoding_type: TokenType = None,
     as_json: AsJson = False,
 ) -> None:
@@ -96,7 +97,7 @@ def analyze(
         data,
         seq_len=seq_len,
         max_rows=max_rows,
-        options=ReadOptions(text_field, encoding=encoding),
+        options=ReadOptions(text_field, encoding=encoding, quoting=quoting),
         dtype=token_encoding_type,
     )
     print(json.dumps(outcome) if as_json else analyze.as_text(outcome))

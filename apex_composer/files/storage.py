@@ -10,7 +10,7 @@ import urllib.error
 import urllib.parse
 import urllib.request
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -104,6 +104,48 @@ def read_if_present(location: str) -> bytes | None:
         return None
 
 
+def read_range(location: str, start: int, stop: int) -> tuple[bytes, int] | None:
+    """Return the bytes from `start` up to `stop`, and the file's size. None if its server cannot send that part.
+
+    `open_bytes` asks for the whole rest of a file, and a server sends much of that before it is stopped.
+    """
+    span = f"bytes={start}-{stop - 1}"
+
+    def attempt() -> tuple[bytes, int] | None:
+        if location.startswith("s3://"):
+            reply = s3.request_once("get_object", location, Range=span)
+            body, sent = reply["Body"], reply.get("ContentRange")
+        else:
+            body = _get(location, {"Range": span})
+            sent = body.headers["Content-Range"]
+        with closing(body):
+            size = (sent or "").rpartition("/")[2]
+            return (body.read(), int(size)) if size.isdecimal() else None
+
+    with _explained(location):
+        if not is_remote(location):
+            with Path(location).open("rb") as file:
+                return os.pread(file.fileno(), stop - start, start), os.fstat(file.fileno()).st_size
+        try:
+            return retried(location, attempt)
+        except _failures(location) as error:
+            if _status(error) == http.HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:  # as for an empty file
+                return None
+            raise
+
+
+def _get(location: str, headers: dict[str, str]) -> Any:
+    address = urllib.parse.quote(location, safe="%/:=&?~#+!$,;'@()*[]")
+    request = urllib.request.Request(address, headers={"User-Agent": "apex-composer", **headers})
+    return urllib.request.urlopen(request, timeout=READ_SECONDS)
+
+
+def _status(error: Exception) -> int | None:
+    if isinstance(error, urllib.error.HTTPError):
+        return error.code
+    return (getattr(error, "response", None) or {}).get("ResponseMetadata", {}).get("HTTPStatusCode")
+
+
 class MissingFileError(UserError):
     """No file exists at the given location."""
 
@@ -171,9 +213,7 @@ class _RemoteFile(io.RawIOBase):
             reply = s3.request_once("get_object", self.location, **span)
             self.body, self.size = reply["Body"], self.position + reply["ContentLength"]
             return
-        address = urllib.parse.quote(self.location, safe="%/:=&?~#+!$,;'@()*[]")
-        request = urllib.request.Request(address, headers={"User-Agent": "apex-composer", **span})
-        self.body = urllib.request.urlopen(request, timeout=READ_SECONDS)
+        self.body = _get(self.location, span)
         start = self.position if self.body.status == http.HTTPStatus.PARTIAL_CONTENT else 0
         self.size = None if self.body.length is None else start + self.body.length
         while start < self.position:  # a server that ignores ranges sends the file from its start

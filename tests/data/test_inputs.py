@@ -9,7 +9,7 @@ from streaming import MDSWriter
 
 from apex_composer.data.read.documents import Document, ReadOptions, read_documents
 from apex_composer.data.read.inputs import find_inputs
-from apex_composer.errors import UserError
+from apex_composer.errors import Outage, UserError
 from apex_composer.files import s3 as s3_client
 from tests.data.bench import documents, jsonl, parquet, save, shards_of, upload
 
@@ -139,10 +139,11 @@ def test_a_list_of_urls_is_read_through_dropped_connections(tmp_path, server, ra
     assert read(f"@{listing}") == [*TEXTS, "last"]
 
 
-def test_a_download_that_keeps_failing_is_a_fault_and_not_a_short_file(server):
-    server.files["/a.txt"], server.cuts = b"0123456789", [0, 0, 0, 0, 0, 5]
-    [fault] = read(f"{server.url}/a.txt")
-    assert "stopped at byte 5 of 10" in fault.message and not fault.skippable
+def test_a_download_that_keeps_failing_is_an_outage_and_not_a_short_file(server, monkeypatch):
+    monkeypatch.setenv("APEX_PATIENCE", "0.2")
+    server.files["/a.txt"], server.cuts = b"0123456789", [0] * 20 + [5]
+    with pytest.raises(Outage, match="stopped at byte 5 of 10"):
+        read(f"{server.url}/a.txt")
     assert "no such file" in read(f"{server.url}/absent.txt")[0].message
 
 
@@ -157,9 +158,10 @@ def test_a_query_tells_addresses_apart_unless_it_is_a_signature(server):
 def test_an_s3_timeout_is_one_message(monkeypatch):
     from botocore.exceptions import ReadTimeoutError
 
-    def time_out():
+    def time_out(transfer):
         raise ReadTimeoutError(endpoint_url="store")
 
     monkeypatch.setattr(s3_client, "_client", time_out)
-    with pytest.raises(UserError, match="cannot be read: Read timeout"):
+    monkeypatch.setenv("APEX_PATIENCE", "0")
+    with pytest.raises(Outage, match=r"has failed for 0 seconds \(Read timeout"):
         read("s3://bucket/a.jsonl")

@@ -152,13 +152,17 @@ def test_a_save_makes_as_many_requests_however_many_checkpoints_are_kept(s3, pro
 
 
 def test_a_conversion_from_s3_gives_the_same_shards_though_every_other_request_fails(
-    cli, s3, proxy, model_dir, tmp_path
+    cli, s3, proxy, model_dir, tmp_path, monkeypatch
 ):
     for number in range(4):
         text = "".join(json.dumps({"text": f"file {number}, line {line}"}) + "\n" for line in range(50))
         boto3.Session().client("s3").put_object(Bucket=s3[5:], Key=f"text/{number}.jsonl", Body=text)
     arguments = ("convert", f"{s3}/text/", "--tokenizer", model_dir, "--seq-len", 16, "--workers", 1, "--out")
     assert cli(*arguments, tmp_path / "calm").code == 0
+    monkeypatch.setenv("APEX_PATIENCE", "0")
+    proxy.fault = lambda method, path: 503 if path.endswith("2.jsonl") else None
+    assert cli(*arguments, tmp_path / "rough").code == 75
+    monkeypatch.delenv("APEX_PATIENCE")
     faults = itertools.cycle([503, None, "cut", None])
     proxy.fault = lambda method, path: next(faults)
     assert cli(*arguments, tmp_path / "rough").code == 0

@@ -27,7 +27,8 @@ from apex_composer.data.read.formats import Records
 from apex_composer.data.read.inputs import HUB_PREFIX, Source
 from apex_composer.data.read.spread import Spread
 from apex_composer.data.read.turns import is_message
-from apex_composer.data.shards.mds import Cache, ShardSet
+from apex_composer.data.shards.cache import Cache
+from apex_composer.data.shards.mds import ShardSet
 from apex_composer.errors import UserError
 from apex_composer.files import storage
 

@@ -4,26 +4,20 @@ The file is cut into pieces of equal size, and a record belongs to the piece in 
 records have the same chance. The pieces are visited by halving: the start, the middle, the quarters, and so on.
 """
 
-import http.client
-import os
 import re
-import urllib.parse
-import urllib.request
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from apex_composer.data.read import decoding, formats
 from apex_composer.errors import UserError
-from apex_composer.files import s3, storage
+from apex_composer.files import storage
 
 # The order depends on these three, so a change needs a new version of the conversion's snapshot.
 HEAD_BYTES = 1 << 15
 MOST_PIECE_BYTES = 1 << 22
 # About one record is read in vain at a piece's edges.
 FEWEST_RECORDS = 8
-
-_ATTEMPTS = 5
 
 
 @dataclass(frozen=True)
@@ -64,7 +58,7 @@ class Spread:
             offset += len(line)
 
     def _read(self, start: int, stop: int) -> bytes:
-        found = _read_range(self.location, start, min(stop, self.size))
+        found = storage.read_range(self.location, start, min(stop, self.size))
         if found is None or found[1] != self.size:
             raise UserError(f"{self.location}: the file changed while it was being read.")
         return found[0]
@@ -72,44 +66,9 @@ class Spread:
 
 def spread_over(location: str, piece_bytes: int) -> Spread | None:
     """Cut a file into pieces of `piece_bytes` or more. None unless it is JSON Lines that allow seeking."""
-    head, size = _read_range(location, 0, HEAD_BYTES) or (b"", 0)
+    head, size = storage.read_range(location, 0, HEAD_BYTES) or (b"", 0)
     if b"\0" in head or not re.match(rb'(\xef\xbb\xbf)?\s*\{ *"', head):
         return None
     record_bytes = len(head) // max(1, head.count(b"\n"))
     piece_bytes = min(max(piece_bytes, FEWEST_RECORDS * record_bytes), MOST_PIECE_BYTES)
     return Spread(location, size, max(1, size // piece_bytes).bit_length() - 1, record_bytes)
-
-
-def _read_range(location: str, start: int, stop: int) -> tuple[bytes, int] | None:
-    """The bytes from `start` up to `stop`, and the file's size. None if its server cannot send a part."""
-    if not storage.is_remote(location):
-        with storage.open_bytes(location) as file:
-            return os.pread(file.fileno(), stop - start, start), os.fstat(file.fileno()).st_size
-    failures: tuple[type[Exception], ...] = (OSError, http.client.HTTPException)
-    failures += s3.errors() if location.startswith("s3://") else ()
-    for _ in range(_ATTEMPTS):
-        try:
-            return _request(location, f"bytes={start}-{stop - 1}")
-        except failures as error:
-            last = error
-        with storage.open_bytes(location) as file:  # this waits for the server, or explains its refusal
-            if not file.raw.read(1):
-                return None  # an empty file has no range
-    raise UserError(f"{location}: bytes {start:,} to {stop:,} cannot be read: {last}.")
-
-
-def _request(location: str, span: str) -> tuple[bytes, int] | None:
-    # `storage.open_bytes` asks for the whole rest of a file, and a server sends much of that before it is stopped.
-    if location.startswith("s3://"):
-        reply = s3.request("get_object", location, Range=span)
-        body, sent = reply["Body"], reply.get("ContentRange")
-    else:
-        address = urllib.parse.quote(location, safe="%/:=&?~#+!$,;'@()*[]")
-        request = urllib.request.Request(address, headers={"User-Agent": "apex-composer", "Range": span})
-        body = urllib.request.urlopen(request, timeout=60)
-        sent = body.headers["Content-Range"]
-    try:
-        size = (sent or "").rpartition("/")[2]
-        return (body.read(), int(size)) if size.isdecimal() else None
-    finally:
-        body.close()

@@ -82,8 +82,8 @@ class Tracker(LoggerDestination):
         self._mlflow_parameters: set[str] = set()
 
     def init(self, state: State, logger: Logger) -> None:
-        self._thread.start()
         self._state = SimpleNamespace(run_name=state.run_name)
+        self._thread.start()
 
     def log_hyperparameters(self, hyperparameters: dict[str, Any]) -> None:
         self._calls.put(lambda: self._log_settings(hyperparameters))

@@ -44,6 +44,20 @@ def check_task_files(folder: Path) -> None:
             raise UserError(f"{path} is not an lm-eval task file: {cause}. Mend it or move it.") from None
 
 
+def with_one_bos(harness: Any) -> AbstractContextManager[Any]:
+    """Make a rolling task score the text's own tokens alone, after one BOS.
+
+    lm-eval puts a BOS before the tokenizer's ids. If those begin with a BOS too, it scores that as part of the text.
+    """
+    encode = harness.tok_encode
+
+    def text_alone(text: str) -> list[int]:
+        ids = encode(text, add_special_tokens=False)
+        return ids[1:] if ids[:1] == [harness.prefix_token_id] else ids
+
+    return patch.object(harness, "tok_encode", text_alone)
+
+
 def without_script(path: str, name: str | None, options: dict[str, Any]) -> tuple[str | None, dict[str, Any]]:
     """The config and options that load LogiQA's Parquet copy, since `datasets` 4 refuses its loading script."""
     if path != "EleutherAI/logiqa" or options:

@@ -7,6 +7,7 @@ import random
 import re
 import time
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
@@ -18,7 +19,7 @@ from lm_eval.evaluator import evaluate
 from lm_eval.models.huggingface import HFLM
 from lm_eval.models.utils import resolve_max_length
 
-from apex_composer.compat.lm_eval import quiet_lm_eval
+from apex_composer.compat.lm_eval import quiet_lm_eval, with_one_bos
 from apex_composer.errors import RunFailed, UserError
 from apex_composer.evaluation.suites import HUMANEVAL
 from apex_composer.evaluation.tasks import LoadedBenchmark
@@ -56,6 +57,10 @@ def _generated_tokens(task: Any) -> int:
         return 0
     options = task.get_config("generation_kwargs") or {}
     return options.get("max_gen_toks") or options.get("max_new_tokens") or 256
+
+
+def _is_rolling(task: Any) -> bool:
+    return task.get_config("output_type") == "loglikelihood_rolling"
 
 
 class Scorer:
@@ -104,7 +109,8 @@ class Scorer:
     def _record(self, digest: str, task: Any) -> dict[str, Any]:
         # HumanEval's prompt is the start of a function, for the model to go on with.
         chat = self._wanted.chat_template and task.task_name != HUMANEVAL
-        key = digest_of([_VERSION, self._identity, digest, self._wanted.limit, chat])
+        corrections = ["one BOS"] if _is_rolling(task) else []  # a score from before one is not used again
+        key = digest_of([_VERSION, self._identity, digest, self._wanted.limit, chat, *corrections])
         path = self._store / f"{key}.json"
         try:
             return json.loads(path.read_bytes())
@@ -112,7 +118,8 @@ class Scorer:
             pass
         harness = self._harness
         try:
-            metrics = self._run(harness, task, chat)
+            with with_one_bos(harness) if _is_rolling(task) else nullcontext():
+                metrics = self._run(harness, task, chat)
         except torch.OutOfMemoryError:
             raise RunFailed(
                 f"{task.task_name} ran out of GPU memory at a batch size of {harness.batch_size}. "
@@ -177,7 +184,7 @@ def _main_metric(row: LoadedBenchmark, metrics: dict[str, Any]) -> str:
 
 def _cut_prompts(harness: HFLM, task: Any) -> int:
     """How many rows lost the start of their prompt to the model's context."""
-    if task.get_config("output_type") == "loglikelihood_rolling":
+    if _is_rolling(task):
         return 0
     room = _generated_tokens(task)
     longest: dict[int, str] = {}

@@ -6,11 +6,13 @@ import shutil
 
 import lm_eval
 import pytest
+import torch
+from tokenizers.processors import TemplateProcessing
 
 from apex_composer.evaluation import scoring
 from apex_composer.workflows.models import Subject
 from tests.evaluation.bench import RIGHT, SCHEMAS, no_network, piqa_rows, save_parrot, write_rows  # noqa: F401
-from tests.tiny import made_up_text, save_tiny, tiny_tokenizer
+from tests.tiny import made_up_text, save_tiny, tiny_model, tiny_tokenizer
 
 OWN_TASKS = {
     "choose": {
@@ -103,6 +105,21 @@ def test_scores_equal_lm_evals_own(scores, tasks, tmp_path, monkeypatch, chat):
         assert score["metrics"] == pytest.approx(
             {key: theirs[score["task"]][key] for key in score["metrics"]}
         )
+
+
+@pytest.mark.parametrize("added", ["<s> $A", "<s> $A </s>", "$A"])
+def test_a_rolling_task_scores_the_text_alone_after_one_bos(scores, tmp_path, added):
+    folder, tokenizer = save_tiny(tmp_path / "model"), tiny_tokenizer()
+    specials = [("<s>", 0), ("</s>", 1)]
+    tokenizer.backend_tokenizer.post_processor = TemplateProcessing(single=added, special_tokens=specials)
+    tokenizer.save_pretrained(folder)
+    model, nats, texts = tiny_model(), 0, [row["goal"] for row in piqa_rows(12)[:3]]
+    for text in texts:
+        ids = torch.tensor([[0, *tokenizer.encode(text, add_special_tokens=False)]])
+        nats += model(ids, labels=ids).loss.item() * (ids.shape[1] - 1)
+    (score,) = scores(folder, "read", "--limit", 3)
+    expected = nats / math.log(2) / len("".join(texts).encode())
+    assert score["metrics"]["bits_per_byte,none"] == pytest.approx(expected, rel=1e-5)
 
 
 def test_several_models_stand_side_by_side_with_their_average(cli, tasks, tmp_path, model_dir):

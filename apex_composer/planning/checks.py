@@ -101,8 +101,8 @@ def check_run(
         warnings.append(
             "`optimizer.embedding_lr_scale` changes nothing, as this method freezes the embeddings."
         )
-    share, wanted = size.trainable / size.model, getattr(recipe.method, "trainable", 1)
-    if share < 1 and abs(share - wanted) > 0.05 * wanted:
+    share, wanted = size.trainable / size.model, getattr(recipe.method, "trainable", None)
+    if wanted and share < 1 and abs(share - wanted) > 0.05 * wanted:
         warnings.append(
             f"`method.trainable` is {wanted:.2%}, but the nearest that the method has is {share:.2%}."
         )

@@ -92,7 +92,7 @@ def _main(found: Result) -> Table:
     if len(found.get("shares", ())) > 1:
         listed = ", ".join(f"{name} {share:.1%}" for name, share in found["shares"].items())
         notes.append(f"For every method, the domains count by these shares: {listed}.")
-    shares = {label: keys.get("trainable", 1) for label, keys in found.get("methods", {}).items()}
+    shares = {label: keys.get("trainable") or 1 for label, keys in found.get("methods", {}).items()}
     if partly := [f"{label} {share:.1%}" for label, share in shares.items() if share < 1]:
         notes.append(f"Parameter budgets: {', '.join(partly)}.")
     return Table("Result", head, rows, [*notes, _decision(found)])

@@ -54,7 +54,7 @@ def _apex(keys: Apex, timeline: Timeline, assess_data: Any) -> "Algorithm":
 
 
 def _attach_adapters(keys: Any, model: nn.Module, seed: int, fresh: bool) -> str:
-    return f"rank {attach_adapters(model, keys.name, keys.trainable, keys.alpha, seed, fresh=fresh)}"
+    return f"rank {attach_adapters(model, keys, seed, fresh=fresh)}"
 
 
 def _relora(keys: Any, timeline: Timeline, assess_data: Any) -> "Algorithm":

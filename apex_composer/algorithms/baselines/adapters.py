@@ -47,24 +47,24 @@ def rank_for(model: nn.Module, linears: Sequence[Any], trainable: float, kind: s
         raise ValueError(
             f"trainable is {trainable:g}, but rank 1 takes {(a_rank + magnitudes) / total:.2g}. Raise it."
         )
-    if kind == "pissa" and rank > (most := min(min(linear.weight.shape) for linear in linears)):
-        raise ValueError(
-            f"trainable is {trainable:g}, or rank {rank}, but a projection has only {most} singular values. Lower it."
-        )
     return rank
 
 
-def attach_adapters(
-    model: nn.Module, kind: str, trainable: float, alpha: float | None, seed: int, *, fresh: bool
-) -> int:
-    """Add the adapters and return their rank. Unless `fresh`, values will be loaded, so PiSSA skips its SVD."""
+def attach_adapters(model: nn.Module, keys: Any, seed: int, *, fresh: bool) -> int:
+    """Add the adapters that a recipe's `method` section describes, and return their rank.
+
+    Unless `fresh`, values will be loaded, so PiSSA skips its SVD.
+    """
     from peft import LoraConfig, inject_adapter_in_model
 
-    linears = adaptable(model)
-    rank = rank_for(model, list(linears.values()), trainable, kind)
+    linears, kind = adaptable(model), keys.name
+    rank = keys.rank or rank_for(model, list(linears.values()), keys.trainable, kind)
+    if kind == "pissa" and rank > (most := min(min(linear.weight.shape) for linear in linears.values())):
+        asked = f"rank is {rank}" if keys.rank else f"trainable is {keys.trainable:g}, or rank {rank}"
+        raise ValueError(f"{asked}, but a projection has only {most} singular values. Lower it.")
     config = LoraConfig(
         r=rank,
-        lora_alpha=alpha or rank,  # type: ignore[arg-type]
+        lora_alpha=keys.alpha or rank,
         target_modules=list(linears),
         fan_in_fan_out=any(isinstance(linear, Conv1D) for linear in linears.values()),
         use_dora=kind == "dora",
@@ -77,14 +77,15 @@ def attach_adapters(
     return rank
 
 
-def _adapters(model: nn.Module) -> dict[str, Any]:
+def adapters_of(model: nn.Module) -> dict[str, Any]:
+    """Return peft's layers, by the names of the projections that they wrap."""
     from peft.tuners.lora import LoraLayer
 
     return {name: module for name, module in model.named_modules() if isinstance(module, LoraLayer)}
 
 
 def merge_adapters(model: nn.Module) -> None:
-    for name, adapter in _adapters(model).items():
+    for name, adapter in adapters_of(model).items():
         adapter.merge()
         model.set_submodule(name, adapter.get_base_layer())
 
@@ -93,7 +94,7 @@ def merge_adapters(model: nn.Module) -> None:
 def restart_adapters(model: nn.Module, optimizer: Optimizer, seed: int, stage: int) -> None:
     """Merge each adapter, draw a new A, zero B and prune the moments, as ReLoRA does. They may be sharded."""
     reshard(model)
-    for index, adapter in enumerate(_adapters(model).values()):
+    for index, adapter in enumerate(adapters_of(model).values()):
         a, b = adapter.lora_A[ADAPTER].weight, adapter.lora_B[ADAPTER].weight
         base = adapter.get_base_layer().weight
         learnt = adapter.scaling[ADAPTER] * gathered(b) @ gathered(a)

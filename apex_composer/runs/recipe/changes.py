@@ -40,7 +40,7 @@ _FIXED_IN_A_BRANCH = (
     "optimizer.name",
     *(
         f"method.{key}"
-        for key in ("name", "trainable", "k", "operator", "selection", "attention", "gains", "alpha")
+        for key in ("name", "trainable", "rank", "k", "operator", "selection", "attention", "gains", "alpha")
     ),
 )
 

@@ -9,7 +9,7 @@ from apex_composer.runs.recipe.section import Section
 Keys = dict[str, Any]
 
 # Each of these keys excludes the other, so giving one drops the other from the layers below.
-_ALTERNATIVES = {"stages": "boundaries", "boundaries": "stages"}
+_ALTERNATIVES = {"stages": "boundaries", "boundaries": "stages", "trainable": "rank", "rank": "trainable"}
 
 
 def variants(section: type[Section], key: str) -> list[type[Section]]:
@@ -46,7 +46,7 @@ def merged(base: Keys, top: Keys, section: type[Section] | None, *, whole_values
             if section and inner and (outgoing := variant(section, key, below)) not in (None, inner):
                 # For example, `method.name=full` on an APEX recipe drops the keys that only APEX has.
                 dropped = set(outgoing.model_fields) - set(inner.model_fields)
-                below = {name: kept for name, kept in below.items() if name not in dropped}
+                below = {k: kept for k, kept in below.items() if k not in dropped and kept is not None}
             if inner or not whole_values:
                 value = merged(below, value, inner, whole_values=whole_values)
         if section and value is not None and key in _ALTERNATIVES and _ALTERNATIVES[key] not in top:

@@ -22,6 +22,16 @@ def _check_as_a_setting(value: float, info: ValidationInfo) -> float:
 Checked = Annotated[float, AfterValidator(_check_as_a_setting)]  # by the rule for APEX's setting of that name
 
 
+def _one_of(keys: Any, usual: str, other: str, default: Any) -> Any:
+    """Refuse a section that has both of two keys. If it has neither, give the `usual` one its default."""
+    if not isinstance(keys, dict):
+        return keys
+    given = [key for key in (usual, other) if keys.get(key) is not None]
+    if len(given) == 2:
+        raise ValueError(f"takes `{usual}` or `{other}`, not both")
+    return keys if given else {**keys, usual: default}
+
+
 class MethodSection(Section):
     """The base of every method's keys. Its properties say what code outside the method must know of it."""
 
@@ -40,6 +50,11 @@ class MethodSection(Section):
         """Whether attaching the method splits weights in two, which rounds the loss before training."""
         return False
 
+    @property
+    def freezes_embeddings(self) -> bool:
+        """Whether the method leaves the embeddings and the head frozen."""
+        return False
+
 
 class Staged(MethodSection):
     stages: PositiveInt | Literal["epochs"] | None = None
@@ -48,12 +63,7 @@ class Staged(MethodSection):
     @model_validator(mode="before")
     @classmethod
     def _stages_or_boundaries(cls, keys: Any) -> Any:
-        if not isinstance(keys, dict):
-            return keys
-        given = [key for key in ("stages", "boundaries") if keys.get(key) is not None]
-        if len(given) == 2:
-            raise ValueError("takes `stages` or `boundaries`, not both")
-        return keys if given else {**keys, "stages": DEFAULT_STAGES}
+        return _one_of(keys, "stages", "boundaries", DEFAULT_STAGES)
 
 
 class Apex(Staged):
@@ -94,25 +104,40 @@ class Apex(Staged):
     def rewarm_time(self) -> str | None:
         return self.rewarm
 
+    @property
+    def freezes_embeddings(self) -> bool:
+        return self.trainable < settings.LARGE_BUDGET
+
 
 class Full(MethodSection):
     name: Literal["full"]
 
 
-class Lora(MethodSection):
-    name: Literal["lora", "dora", "pissa"]
-    trainable: Checked = _LORAS_SHARE
+class Adapters(MethodSection):
+    trainable: Checked | None = None
+    rank: PositiveInt | None = None
     alpha: PositiveFloat | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _trainable_or_rank(cls, keys: Any) -> Any:
+        return _one_of(keys, "trainable", "rank", _LORAS_SHARE)
+
+    @property
+    def freezes_embeddings(self) -> bool:
+        return True
+
+
+class Lora(Adapters):
+    name: Literal["lora", "dora", "pissa"]
 
     @property
     def splits_weights(self) -> bool:
         return self.name == "pissa"
 
 
-class Relora(Staged):
+class Relora(Adapters, Staged):
     name: Literal["relora"]
-    trainable: Checked = _LORAS_SHARE
-    alpha: PositiveFloat | None = None
     t_rewarm: Time = "0.01dur"
 
     @property
@@ -123,6 +148,10 @@ class Relora(Staged):
 class S2ft(MethodSection):
     name: Literal["s2ft"]
     trainable: Checked = _LORAS_SHARE
+
+    @property
+    def freezes_embeddings(self) -> bool:
+        return True
 
 
 class Hft(MethodSection):
@@ -139,6 +168,10 @@ class ActRegu(MethodSection):
     name: Literal["act_regu"]
     trainable: Checked = 1.0
     strength: PositiveFloat = 0.1
+
+    @property
+    def freezes_embeddings(self) -> bool:
+        return self.trainable < 1
 
 
 # The first is the default.

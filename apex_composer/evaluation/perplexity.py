@@ -1,7 +1,8 @@
 """Held-out loss, perplexity and bits a byte, exact on any number of ranks."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,18 @@ from apex_composer.compat.transformers.running import with_fast_causal_mask
 from apex_composer.data.load.batches import NO_LOSS, Batch, collate, rank_shares
 from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.method.mechanics.shards import rank_and_count
+
+
+@contextmanager
+def in_eval_mode(model: torch.nn.Module) -> Iterator[None]:
+    """Put the model in eval mode, and afterwards give each module the mode that it had."""
+    modes = [(module, module.training) for module in model.modules()]
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes:
+            module.training = training
 
 
 @torch.no_grad()
@@ -36,9 +49,7 @@ def evaluate(
     sums = torch.zeros(len(sets), 3, dtype=torch.float64, device=device)
     logits_of = logits_of or partial(_plain_logits, model, device)
     rank, ranks = rank_and_count()
-    modes = [(module, module.training) for module in model.modules()]
-    model.eval()
-    try:
+    with in_eval_mode(model):
         for totals, rows in zip(sums, sets, strict=True):
             count = len(rows) if max_rows is None else min(len(rows), max_rows)
             for mine in rank_shares(count, batch_size=batch_size, rank=rank, world_size=ranks):
@@ -49,9 +60,6 @@ def evaluate(
                 if mine:
                     _add_sums(totals, logits, targets, held_out)
                     on_rows(len(mine))
-    finally:
-        for module, training in modes:
-            module.training = training
     if dist.is_initialized() and sets:
         dist.all_reduce(sums)
     domains, watched = sums.cpu().split([len(held_out.domains), len(held_out.watch)])

@@ -1,1 +1,1 @@
-"""From checkpoints to model folders."""
+"""From checkpoints to model folders and adapters."""

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 from apex_composer.compat.transformers.running import empty_model
 from apex_composer.data.tokenize.text import largest_id
 from apex_composer.errors import UserError
+from apex_composer.evaluation.prompts import encode_prompts
 from apex_composer.method.layout.decoder import find_decoder
 from apex_composer.method.layout.describe import sites_of
+from apex_composer.planning.unlearnt import unlearnt_tokens
 from apex_composer.runs.checkpoints import CheckpointStore
 from apex_composer.runs.recipe.timeline import Timeline, counts_epochs
 from apex_composer.runs.start import Start, folder_of
@@ -30,6 +32,7 @@ class Checked:
     timeline: Timeline
     size: Size
     warnings: list[str]
+    unlearnt: tuple[int, ...] | None  # as `unlearnt_tokens` gives them
 
 
 def check_method(start: Start, config: Any) -> None:
@@ -46,9 +49,17 @@ def check_method(start: Start, config: Any) -> None:
 
 
 def check_run(
-    start: Start, hardware: Hardware, config: Any, tokenizer: Any, corpus: "Corpus | None"
+    start: Start,
+    hardware: Hardware,
+    config: Any,
+    tokenizer: Any,
+    corpus: "Corpus | None",
+    unlearnt: tuple[int, ...] | None = None,
 ) -> Checked:
-    """Refuse a run that cannot work, and collect warnings for one that can. `plan` may give no tokenizer or corpus."""
+    """Refuse a run that cannot work, and collect warnings for one that can. `plan` may give no tokenizer or corpus.
+
+    Unless the `unlearnt` tokens are given, they are looked for in whatever weights are at hand.
+    """
     recipe, warnings = start.recipe, []
     hardware.check()
     if hardware.fp8:
@@ -91,17 +102,22 @@ def check_run(
         )
     if corpus is not None and not corpus.held_out:
         warnings.append("The data has no held-out set, so nothing will show whether the model improved.")
-    size = measure(config, recipe)
+    if recipe.prompts and tokenizer is not None and corpus is not None:
+        encode_prompts(recipe.prompts, tokenizer, corpus.chat.template if corpus.chat else None, config)
+    if unlearnt is None:
+        unlearnt = unlearnt_tokens(start, config, tokenizer, corpus, download=False)
+    size = measure(config, recipe, unlearnt or ())
     if corpus is not None and corpus.layout.documents and size.recurrent:
         warnings.append(
             "This model has recurrent layers, which no mask reaches, so a document may still see those before "
             "it in its row. Where that matters, give each conversation a row of its own."
         )
-    if recipe.optimizer.embedding_lr_scale != 1 and not size.embeddings_train:
+    if recipe.optimizer.embedding_lr_scale != 1 and not size.embeddings_train and unlearnt == ():
         warnings.append(
             "`optimizer.embedding_lr_scale` changes nothing, as this method freezes the embeddings."
         )
-    share, wanted = size.trainable / size.model, getattr(recipe.method, "trainable", None)
+    share = (size.trainable - size.token_vectors) / size.model
+    wanted = getattr(recipe.method, "trainable", None)
     if wanted and share < 1 and abs(share - wanted) > 0.05 * wanted:
         warnings.append(
             f"`method.trainable` is {wanted:.2%}, but the nearest that the method has is {share:.2%}."
@@ -110,7 +126,7 @@ def check_run(
         if corpus is not None:
             raise UserError(shortage)
         warnings.append(shortage)  # Without the data, this may not be the machine that will train.
-    return Checked(timeline, size, warnings)
+    return Checked(timeline, size, warnings, unlearnt)
 
 
 def _check_corpus(start: Start, corpus: "Corpus") -> None:

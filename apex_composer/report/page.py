@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files.atomic import write_text
-from apex_composer.report import charts, stages, studies, training
+from apex_composer.report import answers, charts, stages, studies, training
 from apex_composer.report.run import Run, read_runs
 from apex_composer.report.tables import Result, Table, benchmark_table
 from apex_composer.runs.recipe.yaml_files import to_yaml
@@ -60,6 +60,7 @@ def write_report(
     parts: list[Section] = [
         *sections,
         ("Training", [summary if tables else None, *training.curves(runs), *domains]),
+        *((f"Answers{of(run)}", answers.blocks(run)) for run in runs),
         *((f"Stages{of(run)}", stages.blocks(run)) for run in runs),
         ("Benchmarks", scores),
         *(

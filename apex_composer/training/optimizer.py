@@ -1,6 +1,7 @@
 """The recipe's optimizer, and the memory that its state takes."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from apex_composer.method.expansion import Expansion
 from apex_composer.method.layout.decoder import decoder_layers
 from apex_composer.optimizers.matrix import RULES, MatrixOptimizer, in_rounds
 from apex_composer.runs.recipe.keys import Optimizer
+from apex_composer.training.model.token_vectors import attach_token_vectors
 
 RATE_SCALE = "rate_scale"  # the key of a group whose rate is a multiple of the schedule's
 
@@ -40,6 +42,15 @@ def build_optimizer(model: nn.Module, settings: Optimizer) -> torch.optim.Optimi
     if settings.name == "adamw":  # Composer's AdamW would not scale the decay by the rate.
         return torch.optim.AdamW(list(groups.values()), settings.lr, betas, settings.eps, fused=True)
     return MatrixOptimizer(groups.values(), settings.name, settings.lr, betas, settings.eps)
+
+
+def train_token_vectors(
+    model: nn.Module, tokens: Sequence[int], optimizer: torch.optim.Optimizer, settings: Optimizer
+) -> None:
+    """Make these tokens' vectors train at the embeddings' rate, in a model whose method has frozen its embeddings."""
+    if vectors := attach_token_vectors(model, tokens):
+        group = {"params": vectors, "weight_decay": 0.0, RATE_SCALE: settings.embedding_lr_scale}
+        optimizer.add_param_group(group)
 
 
 class StateSize(NamedTuple):

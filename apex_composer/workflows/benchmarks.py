@@ -65,8 +65,12 @@ def is_scored(run: RunFolder, wanted: Benchmarks) -> bool:
 
 
 def score_run(run: RunFolder, wanted: Benchmarks) -> str:
-    """Score a finished run's model, keep the result, and return its table."""
+    """Score a finished run's model, keep the result in the run and in the model's card, and return its table."""
+    from apex_composer.export.card import add_to_card
+
     _, results = _score([str(run.path)], wanted)
+    selection = wanted.selection() | {"task_dir": None}  # a card names no place on this machine
+    add_to_card(run.export, benchmark_table(selection, [{**results[0], "model": "Score"}]))
     store_result(run, "benchmarks", wanted.selection(), results[0], own=True)
     return benchmark_table(wanted.selection(), results).as_text()
 

@@ -13,6 +13,7 @@ import torch
 from apex_composer.compat.transformers import load_model
 from apex_composer.errors import UserError
 from apex_composer.evaluation.held_out import HeldOut, open_held_out
+from apex_composer.export.card import CARD
 from apex_composer.files.atomic import user_path
 from apex_composer.runs.checkpoints import INDEX, Checkpoint, CheckpointStore, find_checkpoint
 from apex_composer.runs.folder import CONFIG, RunFolder
@@ -57,7 +58,9 @@ class Subject:
             found = [self.name, (folder / INDEX).read_text(encoding="utf-8"), last_metrics]
         else:
             files = sorted(
-                path for path in folder.glob("**/*" if self.checkpoint else "[!.]*") if path.is_file()
+                path
+                for path in folder.glob("**/*" if self.checkpoint else "[!.]*")
+                if path.is_file() and path.name != CARD  # the card gets the scores
             )
             found = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files]
             found.append(folder.name if self.run else str(folder.resolve()))

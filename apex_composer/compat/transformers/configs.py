@@ -160,7 +160,11 @@ def save_configs(config: PretrainedConfig, generation: GenerationConfig, folder:
     path = folder / "config.json"
     values = for_both_versions(json.loads(path.read_text(encoding="utf-8")))
     path.write_text(json.dumps(values, indent=2, sort_keys=True) + "\n", encoding="utf-8")
-    # Unchecked, as `save_pretrained` refuses a temperature without sampling, which many models have.
+    save_generation_config(generation, folder)
+
+
+def save_generation_config(generation: GenerationConfig, folder: Path) -> None:
+    """Write it unchecked, as `save_pretrained` refuses a temperature without sampling, which many models have."""
     generation.to_json_file(folder / "generation_config.json")
 
 

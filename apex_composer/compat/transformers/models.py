@@ -171,12 +171,16 @@ def _rows_of(tensor: torch.Tensor) -> set[bytes]:
     return {row.tobytes() for row in rows.view(torch.uint8).numpy()}
 
 
-def save_model(model: PreTrainedModel, generation: GenerationConfig, folder: Path) -> None:
+def save_model(model: PreTrainedModel, generation: GenerationConfig, folder: Path, **options: Any) -> None:
     """Write the weights under the names that the family has on the hub, with both configs."""
     model.generation_config = GenerationConfig()
     with quietly():
-        model.save_pretrained(folder)
+        model.save_pretrained(folder, **options)
     save_configs(model.config, generation, folder)
-    # safetensors makes its files readable by their owner alone; config.json has the umask's mode.
+    share_weights(folder)
+
+
+def share_weights(folder: Path) -> None:
+    """Give the weights the mode of the generation config. safetensors makes its files readable by their owner alone."""
     for weights in folder.glob("*.safetensors"):
-        weights.chmod((folder / "config.json").stat().st_mode)
+        weights.chmod((folder / "generation_config.json").stat().st_mode)

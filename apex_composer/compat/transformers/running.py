@@ -1,8 +1,8 @@
 """Building a model without its weights, and steering its forward pass."""
 
 import copy
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
 
@@ -80,6 +80,16 @@ def supports(config: Any, attention: str) -> bool:
 def attention_of(model: PreTrainedModel) -> str:
     """The model's `attn_implementation`, which transformers has no public way to read."""
     return model.config._attn_implementation
+
+
+@contextmanager
+def attending_with(model: PreTrainedModel, attention: str) -> Iterator[None]:
+    """Give the model another `attn_implementation` for the block. The public setter reads the model's source file."""
+    before, model.config._attn_implementation = attention_of(model), attention
+    try:
+        yield
+    finally:
+        model.config._attn_implementation = before
 
 
 def decoder_given(model: PreTrainedModel, arguments: Mapping[str, Any]) -> AbstractContextManager[Any]:

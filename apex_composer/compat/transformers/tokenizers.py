@@ -17,6 +17,7 @@ from apex_composer.compat.huggingface_hub import explained, model_file, require_
 from apex_composer.compat.transformers.versions import VERSION_5, quietly
 
 _SENTENCEPIECE = "tokenizer.model"
+_DOCUMENT_EOS = "document_eos"  # our own key in tokenizer_config.json
 _NOISY_MODULES = ("tokenization_utils_base", "tokenization_utils_tokenizers")
 # Version 4's classes that add BOS and EOS as tokenizer_config.json says, each with its default for BOS.
 _ADDS_BOS = {
@@ -33,7 +34,10 @@ _CLASSES = dict.fromkeys(("llama", "mistral", "mixtral", "phi3", "phimoe", "jamb
 
 
 def load_tokenizer(name_or_path: str) -> PreTrainedTokenizerFast:
-    """The tokenizer of a hub model or a folder, giving the ids that it gave where it was saved."""
+    """The tokenizer of a hub model or a folder, giving the ids that it gave where it was saved.
+
+    Its EOS is the token that ends a document. If `save_tokenizer` put another in its place, that is `end_of_turn`.
+    """
     files = ("tokenizer_config.json", "tokenizer.json")
     offline = require_source(name_or_path, *files)
     with explained(name_or_path, "tokenizer", Exception):  # the tokenizers library raises no narrower class
@@ -46,7 +50,10 @@ def load_tokenizer(name_or_path: str) -> PreTrainedTokenizerFast:
         is_mistral = str(model.get("model_type")).startswith(("mistral", "ministral"))
         noisy = () if is_mistral and VERSION_5 else _NOISY_MODULES
         with quietly(*noisy):
-            tokenizer = _read(place, _json(place, "tokenizer_config.json"), model)
+            tokenizer = _read(place, saved := _json(place, "tokenizer_config.json"), model)
+        tokenizer.end_of_turn = None
+        if saved.get(_DOCUMENT_EOS) in tokenizer.get_added_vocab():
+            tokenizer.end_of_turn, tokenizer.eos_token = tokenizer.eos_token, saved[_DOCUMENT_EOS]
         # Kept in memory, since the folder may be a checkpoint that is gone by the next save.
         pieces = model_file(place, _SENTENCEPIECE)
         tokenizer.sentencepiece_bytes = pieces.read_bytes() if pieces else None
@@ -159,12 +166,12 @@ def _from_sentencepiece(path: Path, saved: dict[str, Any]) -> Tokenizer:
 
 
 def save_tokenizer(tokenizer: PreTrainedTokenizerFast, folder: Path) -> None:
-    """Save under the generic class, which version 5 reads as it is, and in keys that both versions know."""
+    """Save under the generic class, which version 5 reads as it is, and in keys that both versions know.
+
+    If the tokenizer has an `end_of_turn`, that is saved as the EOS, where llama.cpp looks for the token to stop on.
+    """
     tokenizer.save_pretrained(folder)
-    if pieces := getattr(tokenizer, "sentencepiece_bytes", None):
-        (folder / _SENTENCEPIECE).write_bytes(pieces)  # without it, llama.cpp splits words differently
-    path = folder / "tokenizer_config.json"
-    saved = json.loads(path.read_text(encoding="utf-8"))
+    saved = _json(str(folder), "tokenizer_config.json")
     # tokenizer.json has these already, and version 5 would rebuild its post-processor from them.
     for key in ("add_bos_token", "add_eos_token", "auto_map", "backend", "is_local", "local_files_only"):
         saved.pop(key, None)
@@ -176,4 +183,26 @@ def save_tokenizer(tokenizer: PreTrainedTokenizerFast, folder: Path) -> None:
         del saved[key]
     saved["tokenizer_class"] = "PreTrainedTokenizerFast"
     saved["model_input_names"] = ["input_ids", "attention_mask"]  # `generate` refuses token_type_ids
-    path.write_text(json.dumps(saved, indent=2, ensure_ascii=False), encoding="utf-8")
+    if pieces := getattr(tokenizer, "sentencepiece_bytes", None):
+        (folder / _SENTENCEPIECE).write_bytes(pieces)  # without it, llama.cpp splits words differently
+        saved |= _beside_sentencepiece(tokenizer, folder)
+    saved.pop(_DOCUMENT_EOS, None)
+    if (end := getattr(tokenizer, "end_of_turn", None)) and end != tokenizer.eos_token:
+        saved |= {"eos_token": end, _DOCUMENT_EOS: tokenizer.eos_token}
+        if specials := _json(str(folder), "special_tokens_map.json"):  # only version 4 writes it
+            _write_json(folder / "special_tokens_map.json", specials | {"eos_token": end})
+    _write_json(folder / "tokenizer_config.json", saved)
+
+
+def _beside_sentencepiece(tokenizer: PreTrainedTokenizerFast, folder: Path) -> dict[str, Any]:
+    """What llama.cpp needs in tokenizer_config.json, as it takes no token from tokenizer.json beside a tokenizer.model.
+
+    It also adds a BOS unless it is told not to.
+    """
+    added = _json(str(folder), "tokenizer.json")["added_tokens"]
+    keys: dict[str, Any] = {"added_tokens_decoder": {str(token.pop("id")): token for token in added}}
+    return keys if tokenizer.num_special_tokens_to_add() else keys | {"add_bos_token": False}
+
+
+def _write_json(path: Path, values: dict[str, Any]) -> None:
+    path.write_text(json.dumps(values, indent=2, ensure_ascii=False), encoding="utf-8")

@@ -1,4 +1,4 @@
-"""Held-out loss before the first batch, at intervals and at the end."""
+"""Held-out loss and the answers to `prompts`: before the first batch, at intervals and at the end."""
 
 import logging
 from collections.abc import Mapping
@@ -14,6 +14,7 @@ from apex_composer.method.mechanics.shards import reshard
 from apex_composer.runs.pooling import pooled
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.start import folder_of
+from apex_composer.training.callbacks.answers import Answers
 from apex_composer.training.model.composer_model import logits_of_host_batch
 from apex_composer.training.ranks import is_first
 
@@ -23,7 +24,15 @@ log = logging.getLogger(__name__)
 class HeldOutLoss(Callback):
     """Measures and logs the held-out loss. Composer's evaluators would pad the last batch and count the padding."""
 
-    def __init__(self, model: PreTrainedModel, held_out: Any, batch_size: int, timeline: Timeline) -> None:
+    def __init__(
+        self,
+        model: PreTrainedModel,
+        held_out: Any,
+        batch_size: int,
+        timeline: Timeline,
+        answers: Answers | None,
+    ) -> None:
+        self._answers = answers
         self._model, self._held_out, self._batch_size = model, held_out, batch_size
         recipe, self._folder = timeline.recipe, folder_of(timeline.recipe)
         self._interval, self._last = timeline.batches(recipe.eval_interval), timeline.total
@@ -51,7 +60,6 @@ class HeldOutLoss(Callback):
                 max_rows=self._max_rows,
                 logits_of=partial(logits_of_host_batch, self._model, state.device),
             )
-        reshard(self._model)
         if self._by_shares:
             shares = dict(self._held_out.shares)
             result |= {**pooled(result["domains"], shares), "shares": shares}
@@ -60,7 +68,12 @@ class HeldOutLoss(Callback):
         logger.log_metrics(
             {f"eval/{name}/{key}": s[key] for name, s in sets.items() for key in ("loss", "perplexity")}
         )
-        log.info("batch %d: %s", batch, "; ".join(f"{name} loss {s['loss']:.4f}" for name, s in sets.items()))
+        losses = "; ".join(f"{name} loss {s['loss']:.4f}" for name, s in sets.items())
+        log.info("batch %d: %s", batch, losses or "no held-out loss")
+        if self._answers:
+            with get_precision_context(state.precision):
+                result["answers"] = self._answers.of(self._model)
+        reshard(self._model)
         if is_first():
             # `tokens` means tokens trained on in every log, so the count of held-out ones takes another name.
             counts = {"tokens": state.timestamp.token.value, "held_out_tokens": result["tokens"]}

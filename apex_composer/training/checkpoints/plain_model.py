@@ -10,6 +10,7 @@ from apex_composer.method.layout.decoder import decoder_layers
 from apex_composer.runs.checkpoints import Checkpoint
 from apex_composer.training.checkpoints.tensors import model_tensors, read_into
 from apex_composer.training.methods import METHODS, attach
+from apex_composer.training.model.token_vectors import attach_token_vectors, merge_token_vectors, read_tokens
 
 
 def plain_model(
@@ -23,11 +24,14 @@ def plain_model(
     recipe = checkpoint.config().recipe
     model = empty_model(config, "cpu", **options)
     attach(recipe, model)
+    attach_token_vectors(model, read_tokens(checkpoint.model))
     unread = model_tensors(model)
     for part in (*decoder_layers(model), model):
         own = {id(tensor) for tensor in part.state_dict(keep_vars=True).values()}
         keys = [key for key, tensor in unread.items() if id(tensor) in own]
         read_into({key: unread.pop(key) for key in keys}, checkpoint.tensors, alone=True)
+        if part is model:
+            merge_token_vectors(model)
         METHODS[recipe.method.name].merge(part)
         for parameter in part.parameters():
             parameter.data = parameter.data.to(dtype)

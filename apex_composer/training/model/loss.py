@@ -12,6 +12,7 @@ from apex_composer.compat.torch.compiler import let_vary
 from apex_composer.data.load.batches import NO_LOSS
 from apex_composer.method.slices import compute_dtype
 from apex_composer.training.model.logits import LogitTransform
+from apex_composer.training.model.token_vectors import vectors_of
 
 
 def chunk_rows(hidden_size: int, fused: bool = False) -> int:
@@ -57,6 +58,8 @@ class _SummedLoss(torch.autograd.Function):
         hidden: Tensor,
         weight: Tensor,
         bias: Tensor | None,
+        vectors: Tensor | None,  # the trained rows of a frozen weight, which holds their values already
+        index: Tensor | None,  # their places in it
         targets: Tensor,
         transform: LogitTransform,
         fused: Any,
@@ -67,6 +70,7 @@ class _SummedLoss(torch.autograd.Function):
         hidden_grad = torch.empty_like(hidden)
         weight_grad = torch.zeros_like(weight, dtype=torch.float32) if ctx.needs_input_grad[1] else None
         bias_grad = weight.new_zeros(len(weight), dtype=torch.float32) if ctx.needs_input_grad[2] else None
+        vectors_grad = None if vectors is None else torch.zeros_like(vectors, dtype=torch.float32)
         with torch.autocast(hidden.device.type, enabled=False):
             for chunk, wanted, chunk_grad in zip(
                 *(t.split(rows) for t in (hidden, targets, hidden_grad)), strict=True
@@ -85,8 +89,10 @@ class _SummedLoss(torch.autograd.Function):
                     weight_grad += work.T @ chunk
                 if bias_grad is not None:
                     bias_grad += work.sum(0, dtype=torch.float32)
+                if vectors_grad is not None:
+                    vectors_grad += work[:, index].T @ chunk
                 del work
-        ctx.grads = hidden_grad, weight_grad, bias_grad
+        ctx.grads = hidden_grad, weight_grad, bias_grad, vectors_grad
         return total
 
     @staticmethod
@@ -97,7 +103,7 @@ class _SummedLoss(torch.autograd.Function):
         scaled = torch.mul(
             hidden_grad, grad.view(1), out=torch.empty_like(hidden_grad, dtype=ctx.hidden_dtype)
         )
-        return scaled, *(None if each is None else each.mul_(grad) for each in of_head), None, None, None
+        return scaled, *(None if each is None else each.mul_(grad) for each in of_head), *[None] * 4
 
 
 class HeadLoss:
@@ -116,7 +122,8 @@ class HeadLoss:
         head, losses = model.get_output_embeddings(), []
 
         def forward(hidden: Tensor) -> Tensor:
-            inputs = hidden.flatten(0, 1), head.weight, head.bias, targets.flatten()
+            trained = (vectors.matrix(), vectors.index) if (vectors := vectors_of(head)) else (None, None)
+            inputs = hidden.flatten(0, 1), head.weight, head.bias, *trained, targets.flatten()
             losses.append(_SummedLoss.apply(*inputs, self._transform, self._fused))
             return hidden.new_zeros(len(hidden), 1, 1)
 

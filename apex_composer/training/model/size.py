@@ -1,6 +1,7 @@
 """The parameters, FLOPs, memory and disk of a run, counted on the meta device. `plan` and FSDP's settings use them."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.methods import METHODS, attach
 from apex_composer.training.model.loss import chunk_rows
+from apex_composer.training.model.token_vectors import attach_token_vectors
 from apex_composer.training.optimizer import StateSize, state_size
 
 # The share of a device's memory that FSDP may fill to save traffic. The rest is for what the estimate leaves out.
@@ -36,6 +38,7 @@ class Size:
     model: int
     added: int  # by the method
     trainable: int
+    token_vectors: int  # the part of those two that is for unlearnt tokens, and comes on top of a budget
     optimizer: StateSize
     layer: int  # in the largest decoder layer
     outside_layers: int
@@ -146,8 +149,8 @@ def _idle_share(config: Any) -> float:
     return max(0, 1 - (_config_size(config, "num_experts_per_tok") or experts) / experts)
 
 
-def measure(config: Any, recipe: Recipe) -> Size:
-    """The size of a model under the recipe's method."""
+def measure(config: Any, recipe: Recipe, unlearnt: Sequence[int] = ()) -> Size:
+    """The size of a model under the recipe's method, with the vectors of the `unlearnt` tokens training too."""
     model = empty_model(config, "meta")
     plain, layers = count(model), decoder_layers(model)
     outside = plain - sum(map(count, layers))
@@ -160,6 +163,7 @@ def measure(config: Any, recipe: Recipe) -> Size:
         note = attach(recipe, model)
     except ValueError as error:
         raise UserError(f"`method`: {error}") from None
+    vectors = count(attach_token_vectors(model, unlearnt))
     kinds = Counter(
         (e.site.kind, e.site.units, e.size // e.site.width, e.site.trained or e.site.units)
         for e in model.modules()
@@ -173,6 +177,7 @@ def measure(config: Any, recipe: Recipe) -> Size:
         model=plain,
         added=count(model) - plain,
         trainable=count([parameter for parameter in model.parameters() if parameter.requires_grad]),
+        token_vectors=vectors,
         optimizer=state_size(model, recipe.optimizer),
         layer=max(map(count, layers)),
         outside_layers=outside,

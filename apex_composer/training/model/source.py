@@ -1,8 +1,9 @@
 """A model's config, tokenizer and generation settings, from the hub, a folder or a checkpoint."""
 
 import copy
+import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_to
 from apex_composer.data.tokenize.text import match_specials_as_written
 from apex_composer.runs.checkpoints import Checkpoint
 from apex_composer.runs.recipe.keys import Model
+from apex_composer.training.model.token_vectors import write_tokens
 
 if TYPE_CHECKING:
     from apex_composer.training.corpus import Corpus
@@ -23,23 +25,44 @@ class ModelSource:
     config: PretrainedConfig
     tokenizer: PreTrainedTokenizerFast
     generation: GenerationConfig
+    unlearnt: tuple[int, ...] = ()  # the tokens whose vectors the run trains in frozen embeddings
+
+    @property
+    def stops(self) -> list[int]:
+        """The ids on which generation ends."""
+        given = self.generation.eos_token_id
+        stops = [*(given if isinstance(given, list) else [given]), self.tokenizer.eos_token_id]
+        return [each for each in dict.fromkeys(stops) if each is not None]
 
     def save(self, folder: Path) -> None:
         save_configs(self.config, self.generation, folder)
         save_tokenizer(self.tokenizer, folder)
+        write_tokens(self.unlearnt, folder)
 
     def trained_on(self, corpus: "Corpus") -> "ModelSource":
         """A copy for a model trained on `corpus`. Chat data gives it the shards' template and end-of-turn token."""
         if corpus.chat is None:
             return self
-        tokenizer, generation = copy.deepcopy(self.tokenizer), copy.deepcopy(self.generation)
-        tokenizer.chat_template = corpus.chat.template
+        config, tokenizer, generation = map(copy.deepcopy, (self.config, self.tokenizer, self.generation))
+        tokenizer.chat_template = _with_its_eos(corpus, self.tokenizer)
         match_specials_as_written(tokenizer.backend_tokenizer)
-        # The tokenizer keeps its own EOS, which is part of the fingerprint that the shards are matched by.
-        before = generation.eos_token_id
-        stops = [corpus.chat.end_of_turn, *(before if isinstance(before, list) else [before])]
-        generation.eos_token_id = [each for each in dict.fromkeys(stops) if each is not None]
-        return ModelSource(self.config, tokenizer, generation)
+        # Each server looks for the stop in its own choice of these three places.
+        end = corpus.chat.end_of_turn
+        tokenizer.end_of_turn = tokenizer.convert_ids_to_tokens(end)
+        generation.eos_token_id = stops = list(dict.fromkeys([end, *self.stops]))
+        config.eos_token_id = stops if isinstance(getattr(config, "eos_token_id", None), list) else end
+        return replace(self, config=config, tokenizer=tokenizer, generation=generation)
+
+
+def _with_its_eos(corpus: "Corpus", tokenizer: PreTrainedTokenizerFast) -> str:
+    """The shards' template. If it writes `eos_token`, that keeps its meaning when the end of a turn becomes the EOS."""
+    rows = next(part.source for part in corpus.parts.values() if part.source.chat)
+    assert rows.chat and rows.tokenizer
+    eos, template = rows.tokenizer.eos, rows.chat.template
+    if "eos_token" not in template or eos == rows.chat.end_of_turn == tokenizer.eos_token_id:
+        return template
+    spelling = json.dumps(tokenizer.convert_ids_to_tokens(eos), ensure_ascii=False)
+    return f"{{% set eos_token = {spelling} %}}\n{template}"  # Jinja drops the newline after a block
 
 
 def open_source(

@@ -1,0 +1,131 @@
+"""From a checkpoint of LoRA or its kin to an adapter that peft loads over the base model."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from peft import LoraConfig, get_peft_model
+from torch import Tensor
+from transformers import PretrainedConfig
+
+from apex_composer.algorithms.baselines.adapters import ADAPTER, adapters_of
+from apex_composer.compat.huggingface_hub import model_file
+from apex_composer.compat.transformers.models import load_model
+from apex_composer.compat.transformers.running import empty_model
+from apex_composer.compat.transformers.stored import name_in
+from apex_composer.errors import UserError
+from apex_composer.runs.checkpoints import Checkpoint
+from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.method_keys import Adapters
+from apex_composer.training.checkpoints.tensors import model_tensors, read_into
+from apex_composer.training.methods import attach
+from apex_composer.training.model.token_vectors import attach_token_vectors, read_tokens, vectors_of
+
+_REMEDY = "Leave out --adapter to export the whole model."
+_ROUNDING = 1e-5  # of a weight's norm
+
+
+def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.dtype, folder: Path) -> None:
+    """Write peft's config and weights, with the vectors of any unlearnt tokens as its trainable tokens."""
+    recipe, tokens = checkpoint.config().recipe, read_tokens(checkpoint.model)
+    _check_kind(recipe)
+    trained = empty_model(config, "cpu")
+    attach(recipe, trained)
+    attach_token_vectors(trained, tokens)
+    layers, tensors = adapters_of(trained), model_tensors(trained)
+    rank = next(iter(layers.values())).r[ADAPTER]
+    # PiSSA takes its first adapter out of the frozen weights, and ReLoRA adds each stage's to them.
+    merges = {"pissa": 1, "relora": len(RunFolder(checkpoint.path).read("stages"))}.get(recipe.method.name, 0)
+    needs_base = bool(merges or recipe.load_path)
+    wanted = {key: each for key, each in tensors.items() if needs_base or each.requires_grad}
+    read_into(wanted, checkpoint.tensors, alone=True)
+    merged = _merged_factors(trained, recipe, config, merges * rank) if needs_base else {}
+
+    whole_rank, first = (1 + merges) * rank, next(iter(layers.values()))
+    ends = {end.weight: end for end in (trained.get_output_embeddings(), trained.get_input_embeddings())}
+    tables = {
+        name_in(trained, end).removesuffix(".weight"): vectors_of(end) for end in ends.values() if tokens
+    }
+    options = LoraConfig(
+        task_type="CAUSAL_LM",
+        r=whole_rank,
+        lora_alpha=first.lora_alpha[ADAPTER] * (1 + merges),  # which keeps the scale, alpha / r
+        target_modules=list(layers),
+        fan_in_fan_out=first.fan_in_fan_out,
+        use_dora=recipe.method.name == "dora",
+        trainable_token_indices={name: list(tokens) for name in tables} or None,
+    )
+    outline = empty_model(config, "cpu")
+    adapted = get_peft_model(outline, options)
+    options.base_model_name_or_path = recipe.model.name_or_path
+    for name, layer in layers.items():
+        _fill(outline.get_submodule(name), layer, merged.get(name))
+    for name, vectors in tables.items():
+        assert vectors is not None
+        outline.get_submodule(name).token_adapter.trainable_tokens_delta[ADAPTER].data = vectors.matrix().data
+    for parameter in (each for each in adapted.parameters() if each.requires_grad):
+        parameter.data = parameter.data.to(dtype)
+    adapted.save_pretrained(str(folder), save_embedding_layers=False)
+
+
+def _check_kind(recipe: Recipe) -> None:
+    if not isinstance(recipe.method, Adapters):
+        raise UserError(
+            f"--adapter is for lora, dora, pissa and relora, and this run has `method.name: {recipe.method.name}`. "
+            f"{_REMEDY}"
+        )
+    stored = model_file(recipe.model.name_or_path, "config.json", download=False)
+    if stored and "text_config" in json.loads(stored.read_bytes()):
+        raise UserError(
+            f"{recipe.model.name_or_path} is multimodal, and an adapter for its text model would not fit it. {_REMEDY}"
+        )
+
+
+@torch.no_grad()
+def _fill(target: Any, trained: Any, merged: tuple[Tensor, Tensor] | None) -> None:
+    """Give one of peft's layers the trained factors, followed by those of what was merged in before them."""
+    a, b, rank = (
+        target.lora_A[ADAPTER].weight.zero_(),
+        target.lora_B[ADAPTER].weight.zero_(),
+        trained.r[ADAPTER],
+    )
+    a[:rank], b[:, :rank] = trained.lora_A[ADAPTER].weight, trained.lora_B[ADAPTER].weight
+    if merged:
+        left, right = merged
+        more = slice(rank, rank + len(right))
+        a[more], b[:, more] = right, left / trained.scaling[ADAPTER]
+    if ADAPTER in trained.lora_magnitude_vector:
+        target.lora_magnitude_vector[ADAPTER].weight.copy_(trained.lora_magnitude_vector[ADAPTER].weight)
+
+
+@torch.no_grad()
+def _merged_factors(
+    trained: Any, recipe: Recipe, config: PretrainedConfig, rank: int
+) -> dict[str, tuple[Tensor, Tensor]]:
+    """For each projection, two factors whose product is its frozen weight minus the base model's.
+
+    If the frozen weights differ from the base model's in any other way, no adapter can give the trained model.
+    """
+    layers, factors = adapters_of(trained), {}
+    for key, base in load_model(recipe.model.name_or_path, config=config).named_parameters():
+        name, _, part = key.rpartition(".")
+        module = trained.get_submodule(name)
+        change = getattr(module.get_base_layer() if name in layers else module, part) - base
+        if vectors := vectors_of(module):
+            change[vectors.index] = 0
+        if rank and name in layers and part == "weight":
+            change = change.T if module.fan_in_fan_out else change
+            left, sizes, right = torch.svd_lowrank(change.double(), q=min(rank, *change.shape))
+            factors[name] = (left * sizes).float(), right.T.float()
+            change = change - factors[name][0] @ factors[name][1]
+        if change.norm() > _ROUNDING * base.norm():
+            cause = (
+                "the run that it began from changed it" if recipe.load_path else "the base model has changed"
+            )
+            raise UserError(
+                f"The frozen {key} is not that of {recipe.model.name_or_path}, as {cause}. "
+                f"So no adapter can turn that model into this one. {_REMEDY}"
+            )
+    return factors

@@ -1,0 +1,91 @@
+"""The model card: what an export was made from, how it was trained, and what was measured."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from apex_composer.errors import printable
+from apex_composer.report.tables import Table
+from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.recipe.keys import Recipe
+from apex_composer.runs.recipe.yaml_files import to_yaml
+from apex_composer.runs.verdict import before_and_after
+from apex_composer.training.model.source import ModelSource
+
+CARD = "README.md"
+# Those that decide the result and name no place. A card is made to be published.
+_SHOWN_KEYS = {"seed", "max_duration", "global_train_batch_size", "optimizer", "scheduler", "method"}
+
+
+def write_card(recipe: Recipe, logs: RunFolder, source: ModelSource, folder: Path, *, adapter: bool) -> None:
+    """Write the card of a model or an adapter into `folder`. `logs` are those of its checkpoint."""
+    base = recipe.model.name_or_path
+    on_hub = re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", base) and not Path(base).exists()
+    name = base if on_hub else _last_part(base)
+    header = {
+        **({"base_model": base} if on_hub else {}),
+        "library_name": "peft" if adapter else "transformers",
+        "pipeline_tag": "text-generation",
+        "tags": ["apex-composer", recipe.method.name],
+    }
+    metrics, evals = logs.read("metrics"), logs.read("evals")
+    last = metrics[-1] if metrics else {"batch": 0, "tokens": 0}
+    parent = (
+        f" It began from a checkpoint, {_text(_last_part(recipe.load_path))}." if recipe.load_path else ""
+    )
+    keys = recipe.model_dump(include=_SHOWN_KEYS, exclude_none=True)
+    keys |= {"model": {"config_overrides": changes}} if (changes := recipe.model.config_overrides) else {}
+    parts = [
+        f"---\n{to_yaml(header)}---",
+        f"# {_text(name)}, trained with {_text(recipe.method.name)}",
+        f"This is {'a peft adapter for' if adapter else 'a model made from'} {_text(name)}. apex-composer trained it "
+        f"for {last['batch']:,} batches, which held {last['tokens']:,} tokens.{parent} The licences of the base "
+        "model and of the data may limit its use.",
+        _usage(source),
+        "## Data",
+        _bullets(_data(recipe, evals)),
+        "## Training",
+        re.sub(r"(?m)^", "    ", to_yaml(keys).rstrip()),
+        "## Results",
+        _bullets(before_and_after(evals) or ["No held-out loss was measured after training began."]),
+    ]
+    (folder / CARD).write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+
+
+def add_to_card(folder: Path, table: Table) -> None:
+    """Append a table of results to the card, if the folder has one. What the user has written there stays."""
+    if (folder / CARD).exists():
+        head, *rows = (f"| {' | '.join(map(_text, row))} |" for row in (table.head, *table.rows))
+        lines = "\n".join([head, "|" + "---|" * len(table.head), *rows])
+        with (folder / CARD).open("a", encoding="utf-8") as file:
+            file.write(f"\n### {_text(table.title)}\n\n{lines}\n\n{_text(' '.join(table.notes))}\n")
+
+
+def _usage(source: ModelSource) -> str:
+    names = (source.tokenizer.convert_ids_to_tokens(each) for each in source.stops)
+    stops = f"Generation stops on {' or '.join(_text(name) for name in names if name)}."
+    return f"Its tokenizer has a chat template. {stops}" if source.tokenizer.chat_template else stops
+
+
+def _data(recipe: Recipe, evals: Sequence[dict[str, Any]]) -> list[str]:
+    lines = [f"The shards in {_last_part(recipe.data.path)}"]
+    for mixed in recipe.data.mix.values():
+        lines.append(f"The shards in {_last_part(mixed.path)}, as {mixed.proportion:.1%} of the rows")
+    if evals and len(shares := evals[-1].get("shares", {})) > 1:
+        listed = ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
+        lines.append(f"The domains' shares of the trained tokens: {listed}")
+    return lines
+
+
+def _last_part(place: str) -> str:
+    return Path(place).name or place
+
+
+def _bullets(lines: Iterable[str]) -> str:
+    return "\n".join(f"- {_text(line)}" for line in lines)
+
+
+def _text(words: str) -> str:
+    """Escape a user's words, so that Markdown makes no markup, link or new line of them."""
+    return re.sub(r"[\\`*_\[\]<>|&#~$@]|:(?=\S)|(?<=www)\.", r"\\\g<0>", printable(words))

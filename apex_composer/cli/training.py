@@ -73,6 +73,12 @@ def export(
     checkpoint: Annotated[str, Argument(help="A checkpoint, or a run for its newest; local or s3://.")],
     out: Annotated[Path, Option(help="A new folder for the model.")],
     dtype: Annotated[Dtype | None, Option(help="The default is the run's `export_dtype`.")] = None,
+    adapter: Annotated[
+        bool,
+        Option(
+            "--adapter", help="For LoRA and its kin: only the adapter, which peft loads over the base model."
+        ),
+    ] = False,
 ) -> None:
     """Turn any checkpoint into a plain Hugging Face folder.
 
@@ -80,4 +86,5 @@ def export(
     """
     from apex_composer.export.model_folder import export
 
-    print(f"The model after batch {export(checkpoint, out, dtype).batch} is in {out}")
+    batch = export(checkpoint, out, dtype, adapter=adapter).batch
+    print(f"The {'adapter' if adapter else 'model'} after batch {batch} is in {out}")

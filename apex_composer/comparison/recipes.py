@@ -45,6 +45,7 @@ def method_recipe(draft: Draft, contender: Contender) -> Recipe:
         "save_num_checkpoints_to_keep": 1,
         "save_folder": None,
         "benchmarks": None,
+        "prompts": [],
         "skip_batches": [],  # under another seed they would be other rows
     }
     return Draft((*_draft(draft, contender).layers, ("compare", common))).recipe()

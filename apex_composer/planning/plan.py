@@ -81,6 +81,7 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
         "method": recipe.method.name,
         "parameters": {"model": size.model, "added": size.added, "trainable": size.trainable},
         "budget": size.note,
+        "unlearnt_tokens": _names(checked.unlearnt, tokenizer),
         "sites": size.sites,
         "left_out": size.left_out,
         "seq_len": timeline.seq_len,
@@ -124,6 +125,12 @@ def _open_data(start: Start, place: str, built_in: bool, notes: list[str]) -> tu
             f"The tokenizer of {place} cannot be had here, so the shards' match with it is unchecked."
         )
     return tokenizer, open_corpus(start.recipe.data, tokenizer)
+
+
+def _names(tokens: tuple[int, ...] | None, tokenizer: Any) -> list[str] | None:
+    if tokens is None:
+        return None
+    return [tokenizer.convert_ids_to_tokens(token) if tokenizer else f"id {token}" for token in tokens]
 
 
 def _batches_to_show_lr_at(timeline: Timeline) -> list[int]:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from apex_composer.planning.unlearnt import describe_unlearnt
+
 
 def _count(number: float) -> str:
     scale, suffix = next((pair for pair in ((1e9, "B"), (1e6, "M")) if number >= pair[0]), (1, ""))
@@ -10,6 +12,14 @@ def _count(number: float) -> str:
 
 def _bytes(number: float) -> str:
     return f"{number / 1e9:,.1f} GB" if number >= 1e9 else f"{number / 1e6:,.1f} MB"
+
+
+def _unlearnt(names: list[str] | None) -> list[str]:
+    if names is None:
+        return [
+            "Any that the model never learnt will train too. Finding them takes the weights and the data."
+        ]
+    return [describe_unlearnt(names)] if names else []
 
 
 def as_text(plan: dict[str, Any]) -> str:
@@ -30,6 +40,7 @@ def as_text(plan: dict[str, Any]) -> str:
             f"{_count(counts['added'])} held beside the model's own",
             *([plan["budget"]] if plan["budget"] else []),
         ],
+        "Tokens": _unlearnt(plan["unlearnt_tokens"]),
         "Sites": [
             f"{site['count']} x {site['kind']}: k = {site['k']} of {site['units']}, {site['trained']} train"
             for site in plan["sites"]

@@ -20,6 +20,7 @@ from apex_composer.runs.remote import RemoteStore
 from apex_composer.runs.start import Start, folder_of
 from apex_composer.training.attention.choice import choose_attention
 from apex_composer.training.attention.leaks import LeakWarning
+from apex_composer.training.callbacks.answers import Answers
 from apex_composer.training.callbacks.held_out import HeldOutLoss
 from apex_composer.training.callbacks.loggers import build_loggers
 from apex_composer.training.callbacks.records import Records
@@ -36,7 +37,7 @@ from apex_composer.training.model.float8 import use_float8
 from apex_composer.training.model.placement import Placement
 from apex_composer.training.model.size import Size
 from apex_composer.training.model.source import ModelSource
-from apex_composer.training.optimizer import build_optimizer
+from apex_composer.training.optimizer import build_optimizer, train_token_vectors
 from apex_composer.training.ranks import is_first, on_every_rank, on_first_rank, torch_device
 
 log = logging.getLogger(__name__)
@@ -92,6 +93,7 @@ def _run_trainer(job: Job, folder: RunFolder, stop: StopRequest, compiling: bool
     algorithm = _build_algorithm(job)
     if isinstance(algorithm, APEX):  # its budget decides what is frozen, before anything goes to the GPU
         algorithm.attach_early(model, optimizer, recipe.seed)
+    train_token_vectors(model, job.source.unlearnt, optimizer, recipe.optimizer)
     placement = Placement(model, hardware, job.size.kept_between_microbatches(hardware, timeline.seq_len))
     steps = Steps(timeline)
     stateful = {"steps": steps, **({"method": algorithm} if algorithm else {})}
@@ -174,6 +176,9 @@ def _monitors(job: Job, model: PreTrainedModel, steps: Steps) -> list[Callback]:
     monitors: list[Callback] = [Records(timeline, steps, job.size.flops_a_token(timeline.seq_len))]
     if corpus.layout.documents and not job.size.recurrent:  # The checks have warned of recurrent layers.
         monitors.append(LeakWarning(model, bf16=job.hardware.bf16))
-    if corpus.held_out:
-        monitors.append(HeldOutLoss(model, corpus.held_out, job.hardware.eval_batch, timeline))
+    answers = (
+        Answers(timeline.recipe, job.source, chat=bool(corpus.chat)) if timeline.recipe.prompts else None
+    )
+    if corpus.held_out or answers:
+        monitors.append(HeldOutLoss(model, corpus.held_out, job.hardware.eval_batch, timeline, answers))
     return monitors

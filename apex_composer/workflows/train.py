@@ -7,6 +7,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -66,8 +67,10 @@ def train(draft: Draft, stop: StopRequest | None = None) -> RunFolder:
 
 
 def _checked_job(start: Start) -> "Job":
-    """Open the model's config, the tokenizer and the data, and refuse a run that would fail. Nothing is written."""
+    """Open the model's config, the tokenizer and the data, and refuse a run that would fail. Nothing is kept."""
+    from apex_composer.export.model_folder import rehearse_export
     from apex_composer.planning.checks import check_method, check_run
+    from apex_composer.planning.unlearnt import describe_unlearnt, unlearnt_tokens
     from apex_composer.training.corpus import open_corpus
     from apex_composer.training.model.float8 import check_machine_for_float8
     from apex_composer.training.model.source import open_source
@@ -78,10 +81,17 @@ def _checked_job(start: Start) -> "Job":
     source = on_every_rank(lambda: open_source(recipe.model, start.checkpoint, partial(check_method, start)))
     corpus = on_every_rank(lambda: open_corpus(recipe.data, source.tokenizer))
     source = source.trained_on(corpus)
-    checked = on_every_rank(lambda: check_run(start, hardware, source.config, source.tokenizer, corpus))
+    config, tokenizer = source.config, source.tokenizer
+    unlearnt = on_first_rank(lambda: unlearnt_tokens(start, config, tokenizer, corpus, download=True)) or ()
+    source = replace(source, unlearnt=unlearnt)
+    checked = on_every_rank(lambda: check_run(start, hardware, config, tokenizer, corpus, unlearnt))
     if hardware.fp8:
         on_every_rank(check_machine_for_float8)
     on_first_rank(lambda: check_benchmarks(recipe, source.config, source.tokenizer))
+    if recipe.keep_weights:
+        on_first_rank(lambda: rehearse_export(recipe, source))
+    if unlearnt:
+        log.info("%s", describe_unlearnt(tokenizer.convert_ids_to_tokens(list(unlearnt))))
     for warning in checked.warnings:
         log.warning("%s", warning)
     return Job(start, hardware, source, corpus, checked.timeline, checked.size)

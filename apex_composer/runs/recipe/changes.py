@@ -19,6 +19,8 @@ _HARMLESS = (
     "dist_timeout",
     "eval_interval",
     "device_eval_batch_size",
+    "prompts",
+    "max_answer_tokens",
     "benchmarks",
     "progress_bar",
     "loggers",

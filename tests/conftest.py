@@ -123,3 +123,19 @@ def recipes(tmp_path_factory, shards):
     from tests.runner import Recipes
 
     return Recipes(tmp_path_factory, shards)
+
+
+@pytest.fixture(scope="session")
+def base_keys(tmp_path_factory):
+    """For a family, the recipe's keys that tune a base model on chat data with tokens that it never learnt."""
+    from tests.base_model import save_base, save_chats
+
+    root = tmp_path_factory.mktemp("base")
+    shards = save_chats(root / "shards", save_base(root / "llama"))
+
+    def keys(family="llama"):
+        if not (root / family).exists():
+            save_base(root / family, family)
+        return f"model.name_or_path={root / family}", f"data.path={shards}", "max_duration=6ba"
+
+    return keys

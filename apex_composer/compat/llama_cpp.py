@@ -1,8 +1,10 @@
-"""What llama.cpp's converter expects of a byte-level tokenizer.
+"""What llama.cpp's converter expects of a tokenizer.
 
-It does not read the rules that split text into words. It tokenises one fixed text, looks a hash of the ids up in a
-table of known models, and refuses a tokenizer that is not there. So those ids must not change.
+It does not read the rules that split text into words. With a byte-level tokenizer, it tokenises one fixed text, looks
+a hash of the ids up in a table of known models, and refuses a tokenizer that is not there. So those ids must not change.
 """
+
+from typing import Any
 
 # `chktxt` in llama.cpp's `get_vocab_base_pre` (MIT licence). Every hash in its table depends on it.
 PROBE = (
@@ -14,3 +16,21 @@ PROBE = (
     "\"\"\"\"......!!!!!!?????? I've been 'told he's there, 'RE you sure? 'M not sure I'll make it, 'D yo"
     "u like some tea? We'Ve a'lL"
 )
+
+
+def sentencepiece_settings(tokenizer: Any, added_tokens: list[dict[str, Any]]) -> dict[str, Any]:
+    """The keys of tokenizer_config.json that tell llama.cpp what a tokenizer.model does not say.
+
+    They give the `added_tokens` of tokenizer.json, whether a BOS comes first, and whether a space does. llama.cpp has
+    one setting for the space at a text's start and that after a special token. A chat model needs the second right.
+    """
+    settings: dict[str, Any] = {
+        "added_tokens_decoder": {str(token.pop("id")): token for token in added_tokens}
+    }
+    if not tokenizer.num_special_tokens_to_add():
+        settings["add_bos_token"] = False
+    backend, before = tokenizer.backend_tokenizer, getattr(tokenizer, "end_of_turn", None) or ""
+    if backend.token_to_id("▁") is not None:
+        tokens = backend.encode(f"{before}a", add_special_tokens=False).tokens
+        settings["add_prefix_space"] = "".join(tokens).removeprefix(before).startswith("▁")
+    return settings

@@ -35,7 +35,8 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
     attach(recipe, trained)
     attach_token_vectors(trained, tokens)
     layers, tensors = adapters_of(trained), model_tensors(trained)
-    rank = next(iter(layers.values())).r[ADAPTER]
+    first = next(iter(layers.values()))
+    rank = first.r[ADAPTER]
     # PiSSA takes its first adapter out of the frozen weights, and ReLoRA adds each stage's to them.
     merges = {"pissa": 1, "relora": len(RunFolder(checkpoint.path).read("stages"))}.get(recipe.method.name, 0)
     needs_base = bool(merges or recipe.load_path)
@@ -43,7 +44,7 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
     read_into(wanted, checkpoint.tensors, alone=True)
     merged = _merged_factors(trained, recipe, config, merges * rank) if needs_base else {}
 
-    whole_rank, first = (1 + merges) * rank, next(iter(layers.values()))
+    whole_rank = rank + max((len(right) for _, right in merged.values()), default=0)
     ends = {end.weight: end for end in (trained.get_output_embeddings(), trained.get_input_embeddings())}
     tables = {
         name_in(trained, end).removesuffix(".weight"): vectors_of(end) for end in ends.values() if tokens
@@ -51,7 +52,7 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
     options = LoraConfig(
         task_type="CAUSAL_LM",
         r=whole_rank,
-        lora_alpha=first.lora_alpha[ADAPTER] * (1 + merges),  # which keeps the scale, alpha / r
+        lora_alpha=first.lora_alpha[ADAPTER] * whole_rank / rank,  # which keeps the scale, alpha / r
         target_modules=list(layers),
         fan_in_fan_out=first.fan_in_fan_out,
         use_dora=recipe.method.name == "dora",
@@ -104,7 +105,7 @@ def _fill(target: Any, trained: Any, merged: tuple[Tensor, Tensor] | None) -> No
 def _merged_factors(
     trained: Any, recipe: Recipe, config: PretrainedConfig, rank: int
 ) -> dict[str, tuple[Tensor, Tensor]]:
-    """For each projection, two factors whose product is its frozen weight minus the base model's.
+    """For each projection, two factors of up to `rank` whose product is its frozen weight minus the base model's.
 
     If the frozen weights differ from the base model's in any other way, no adapter can give the trained model.
     """
@@ -118,7 +119,8 @@ def _merged_factors(
         if rank and name in layers and part == "weight":
             change = change.T if module.fan_in_fan_out else change
             left, sizes, right = torch.svd_lowrank(change.double(), q=min(rank, *change.shape))
-            factors[name] = (left * sizes).float(), right.T.float()
+            real = sizes > _ROUNDING / 10 * base.norm()
+            factors[name] = (left * sizes)[:, real].float(), right.T[real].float()
             change = change - factors[name][0] @ factors[name][1]
         if change.norm() > _ROUNDING * base.norm():
             cause = (

@@ -274,6 +274,8 @@ def test_a_finished_run_can_be_given_benchmarks(cli, recipes, tasks):
     run = recipes.new("max_duration=3ba").train()
     assert "Average of 1" in train(cli, run, "benchmarks.tasks=[piqa:1]", f"benchmarks.task_dir={tasks}").out
     assert "Benchmarks: piqa:1" in (run.out / "report.html").read_text()
+    card = (run.out / "hf" / "README.md").read_text()
+    assert "| piqa | acc | 1 | 12 |" in card and "Held-out perplexity" in card and str(tasks) not in card
 
 
 @pytest.mark.long

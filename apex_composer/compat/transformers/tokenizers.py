@@ -14,6 +14,7 @@ from tokenizers import AddedToken, Tokenizer, decoders, models, normalizers, pre
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 
 from apex_composer.compat.huggingface_hub import explained, model_file, require_source
+from apex_composer.compat.llama_cpp import sentencepiece_settings
 from apex_composer.compat.transformers.versions import VERSION_5, quietly
 
 _SENTENCEPIECE = "tokenizer.model"
@@ -185,23 +186,13 @@ def save_tokenizer(tokenizer: PreTrainedTokenizerFast, folder: Path) -> None:
     saved["model_input_names"] = ["input_ids", "attention_mask"]  # `generate` refuses token_type_ids
     if pieces := getattr(tokenizer, "sentencepiece_bytes", None):
         (folder / _SENTENCEPIECE).write_bytes(pieces)  # without it, llama.cpp splits words differently
-        saved |= _beside_sentencepiece(tokenizer, folder)
+        saved |= sentencepiece_settings(tokenizer, _json(str(folder), "tokenizer.json")["added_tokens"])
     saved.pop(_DOCUMENT_EOS, None)
-    if (end := getattr(tokenizer, "end_of_turn", None)) and end != tokenizer.eos_token:
+    if end := getattr(tokenizer, "end_of_turn", None):
         saved |= {"eos_token": end, _DOCUMENT_EOS: tokenizer.eos_token}
         if specials := _json(str(folder), "special_tokens_map.json"):  # only version 4 writes it
             _write_json(folder / "special_tokens_map.json", specials | {"eos_token": end})
     _write_json(folder / "tokenizer_config.json", saved)
-
-
-def _beside_sentencepiece(tokenizer: PreTrainedTokenizerFast, folder: Path) -> dict[str, Any]:
-    """What llama.cpp needs in tokenizer_config.json, as it takes no token from tokenizer.json beside a tokenizer.model.
-
-    It also adds a BOS unless it is told not to.
-    """
-    added = _json(str(folder), "tokenizer.json")["added_tokens"]
-    keys: dict[str, Any] = {"added_tokens_decoder": {str(token.pop("id")): token for token in added}}
-    return keys if tokenizer.num_special_tokens_to_add() else keys | {"add_bos_token": False}
 
 
 def _write_json(path: Path, values: dict[str, Any]) -> None:

@@ -1,0 +1,91 @@
+"""A recipe's `prompts`, answered at each evaluation."""
+
+import html
+import json
+
+import pytest
+import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from apex_composer.evaluation.prompts import encode_prompts
+from tests.base_model import FIN, GO, TEMPLATE
+from tests.runner import assert_identical, cut_back
+from tests.tiny import tiny_model
+
+PROMPTS = ["zaba tomi", "ga"]
+ASKED = (f"prompts={json.dumps(PROMPTS)}", "max_answer_tokens=6", "eval_interval=3ba", "save_interval=3ba")
+
+
+def generated(folder, chat=False):
+    """What plain transformers answers, in the form of the log."""
+    model, tokenizer, records = (
+        AutoModelForCausalLM.from_pretrained(folder),
+        AutoTokenizer.from_pretrained(folder),
+        [],
+    )
+    for prompt in PROMPTS:
+        ids = tokenizer.encode(prompt)
+        if chat:
+            messages = [{"role": "user", "content": prompt}]
+            ids = tokenizer.apply_chat_template(messages, add_generation_prompt=True, return_dict=False)
+        new = model.generate(torch.tensor([ids]), max_new_tokens=6, do_sample=False)[0, len(ids) :].tolist()
+        stopped = new[-1] in (1, FIN)
+        records.append(
+            {"prompt": prompt, "answer": tokenizer.decode(new[: -1 if stopped else 6]), "stopped": stopped}
+        )
+    return records
+
+
+@pytest.mark.pinned
+def test_the_answers_are_the_model_s_own_and_leave_the_run_as_it_was(recipes):
+    common = ("max_duration=6ba", "model.config_overrides={attention_dropout: 0.1}", *ASKED[2:])
+    silent, run = recipes.new(*common).train(), recipes.new(*common, *ASKED).train()
+    first, _, last = (line["answers"] for line in run.log("evals"))
+    assert first == generated(recipes.model("llama")) and last == generated(run.out / "hf") and first != last
+    assert run.column("loss") == silent.column("loss") and run.log("stages") == silent.log("stages")
+    assert_identical(cut_back(run, 3, recipes).train(), run)
+    given_later = cut_back(silent, 3, recipes, *ASKED).train()
+    assert [line.get("answers") for line in given_later.log("evals")] == [None, None, last]
+
+
+@pytest.mark.pinned
+@pytest.mark.parametrize("parallelism", ["ddp", "fsdp"])
+def test_a_chat_is_answered_through_its_template_on_two_ranks(recipes, base_keys, parallelism):
+    keys = ("method.name=full", "optimizer.lr=0.03", "max_duration=12ba", f"parallelism={parallelism}")
+    run = recipes.new(*base_keys(), *ASKED, *keys).train(2)
+    first, *_, last = (line["answers"] for line in run.log("evals"))
+    assert last == generated(run.out / "hf", chat=True)
+    assert [each["stopped"] for each in first + last] == [False, False, True, True]
+
+
+@pytest.mark.parametrize("family", ["mistral", "qwen3_5"])  # with a window, and with a recurrent layer
+def test_other_kinds_of_cache_give_the_model_s_own_answers(recipes, family):
+    run = recipes.new(*ASKED, "max_duration=1ba", "method.name=full", family=family).train()
+    assert run.log("evals")[-1]["answers"] == generated(run.out / "hf")
+
+
+def test_a_prompt_stays_text_in_the_log_and_the_report_also_without_held_out_data(cli, recipes, shards):
+    prompt = "<script>alert(1)</script>\x1b[2J %s [bold]"
+    run = recipes.new()
+    keys = (f"prompts={json.dumps([prompt])}", "max_answer_tokens=2", "max_duration=1ba", "method.name=full")
+    done = cli("train", run.recipe, *keys, f"data.path={shards / 'train'}")
+    assert done.code == 0 and "\x1b" not in done.err
+    assert done.err.count(r"<script>alert(1)</script>\x1b[2J %s [bold] -> ") == 2
+    page = (run.out / "report.html").read_text()
+    assert "<script>" not in page and f"<h3>{html.escape(prompt)}</h3>" in page
+    assert page.count("(did not stop)") == 2
+
+
+def test_a_special_token_s_spelling_in_a_prompt_is_text(base_keys):
+    tokenizer, config = AutoTokenizer.from_pretrained(base_keys()[0].partition("=")[2]), tiny_model().config
+    (ids,) = encode_prompts(["a<fin></s>b"], tokenizer, TEMPLATE, config)
+    assert tokenizer.decode(ids) == "<s><go>u:a<fin></s>b<fin><go>a:"
+    assert [each for each in ids if each in (0, 1, GO, FIN)] == [0, GO, FIN, GO]
+    assert 1 not in encode_prompts(["a</s>"], tokenizer, None, config)[0]
+
+
+@pytest.mark.parametrize("command", ["plan", "train"])
+def test_a_prompt_that_fills_the_context_is_refused(cli, recipes, command):
+    run = recipes.new()
+    done = cli(command, run.recipe, f"prompts=[ga, {'x' * 200}]")
+    assert done.code == 2 and "prompt 2 has 201 tokens" in done.err and not run.out.exists()

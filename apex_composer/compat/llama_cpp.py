@@ -1,7 +1,8 @@
 """What llama.cpp's converter expects of a tokenizer.
 
-It does not read the rules that split text into words. With a byte-level tokenizer, it tokenises one fixed text, looks
-a hash of the ids up in a table of known models, and refuses a tokenizer that is not there. So those ids must not change.
+It does not read the rules that split text into words. With a byte-level tokenizer, it tokenises one fixed text,
+looks a hash of the ids up in a table of known models, and refuses a tokenizer that is not there. So those ids must
+not change.
 """
 
 from typing import Any

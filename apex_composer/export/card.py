@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from apex_composer.compat.transformers.tokenizers import spelling_of
 from apex_composer.errors import printable
 from apex_composer.report.tables import Table
 from apex_composer.runs.folder import RunFolder
@@ -63,7 +64,7 @@ def add_to_card(folder: Path, table: Table) -> None:
 
 
 def _usage(source: ModelSource) -> str:
-    names = (source.tokenizer.convert_ids_to_tokens(each) for each in source.stops)
+    names = (spelling_of(source.tokenizer, each) for each in source.stops)
     stops = f"Generation stops on {' or '.join(_text(name) for name in names if name)}."
     return f"Its tokenizer has a chat template. {stops}" if source.tokenizer.chat_template else stops
 

@@ -166,6 +166,12 @@ def _from_sentencepiece(path: Path, saved: dict[str, Any]) -> Tokenizer:
     return backend
 
 
+def spelling_of(tokenizer: PreTrainedTokenizerFast, token: int) -> str | None:
+    """A token as a text would have it. `convert_ids_to_tokens` gives older Llama tokenizers' "</s>" as "▁</s>"."""
+    added = tokenizer.added_tokens_decoder.get(token)
+    return added.content if added else tokenizer.convert_ids_to_tokens(token)
+
+
 def save_tokenizer(tokenizer: PreTrainedTokenizerFast, folder: Path) -> None:
     """Save under the generic class, which version 5 reads as it is, and in keys that both versions know.
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from transformers import GenerationConfig, PretrainedConfig, PreTrainedTokenizerFast
 
 from apex_composer.compat.transformers.configs import load_config, load_generation_config, save_configs
-from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer
+from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer, spelling_of
 from apex_composer.data.tokenize.text import match_specials_as_written
 from apex_composer.runs.checkpoints import Checkpoint
 from apex_composer.runs.recipe.keys import Model
@@ -48,7 +48,7 @@ class ModelSource:
         match_specials_as_written(tokenizer.backend_tokenizer)
         # Each server looks for the stop in its own choice of these three places.
         end = corpus.chat.end_of_turn
-        tokenizer.end_of_turn = tokenizer.convert_ids_to_tokens(end)
+        tokenizer.end_of_turn = spelling_of(tokenizer, end)
         generation.eos_token_id = stops = list(dict.fromkeys([end, *self.stops]))
         config.eos_token_id = stops if isinstance(getattr(config, "eos_token_id", None), list) else end
         return replace(self, config=config, tokenizer=tokenizer, generation=generation)
@@ -61,7 +61,7 @@ def _with_its_eos(corpus: "Corpus", tokenizer: PreTrainedTokenizerFast) -> str:
     eos, template = rows.tokenizer.eos, rows.chat.template
     if "eos_token" not in template or eos == rows.chat.end_of_turn == tokenizer.eos_token_id:
         return template
-    spelling = json.dumps(tokenizer.convert_ids_to_tokens(eos), ensure_ascii=False)
+    spelling = json.dumps(spelling_of(tokenizer, eos), ensure_ascii=False)
     return f"{{% set eos_token = {spelling} %}}\n{template}"  # Jinja drops the newline after a block
 
 

@@ -174,6 +174,9 @@ def _rows_of(tensor: torch.Tensor) -> set[bytes]:
 def save_model(model: PreTrainedModel, generation: GenerationConfig, folder: Path, **options: Any) -> None:
     """Write the weights under the names that the family has on the hub, with both configs."""
     model.generation_config = GenerationConfig()
+    # Version 4 would move these into the generation config, and then refuse a temperature without sampling.
+    for key in () if VERSION_5 else model.config._get_non_default_generation_parameters():
+        setattr(model.config, key, None)
     with quietly():
         model.save_pretrained(folder, **options)
     save_configs(model.config, generation, folder)

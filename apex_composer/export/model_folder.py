@@ -1,5 +1,6 @@
 """From any checkpoint to a plain Hugging Face model or an adapter, in one process on a CPU."""
 
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from apex_composer.compat.transformers.stored import outline_of
 from apex_composer.compat.transformers.tokenizers import save_tokenizer
 from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.export.card import write_card
-from apex_composer.files.atomic import new_folder
+from apex_composer.files.atomic import begin_folder, new_folder
 from apex_composer.runs.checkpoints import Checkpoint, find_checkpoint
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.keys import Recipe
@@ -47,17 +48,18 @@ def rehearse_export(recipe: Recipe, source: ModelSource) -> None:
 
     What would fail after the last batch thereby fails before the first.
     """
+    # Under the export's hidden name, so that what a kill leaves is deleted when the run is next opened.
+    place = begin_folder(folder_of(recipe).export)
     try:
-        with tempfile.TemporaryDirectory(prefix=".rehearsal", dir=folder_of(recipe).path) as place:
-            checkpoint = Checkpoint(Path(place), {})
-            with new_folder(checkpoint.model) as folder:
-                source.save(folder)
-            source = open_source(recipe.model, checkpoint)
-            with new_folder(Path(place, "hf")) as folder:
-                outline = outline_of(source.config, recipe.model.name_or_path)
-                save_model(outline, source.generation, folder, state_dict={"rehearsal": torch.zeros(1)})
-                save_tokenizer(source.tokenizer, folder)
-                write_card(recipe, RunFolder(checkpoint.path), source, folder, adapter=False)
+        checkpoint = Checkpoint(place, {})
+        with new_folder(checkpoint.model) as folder:
+            source.save(folder)
+        source = open_source(recipe.model, checkpoint)
+        with new_folder(place / "hf") as folder:
+            outline = outline_of(source.config, recipe.model.name_or_path)
+            save_model(outline, source.generation, folder, state_dict={"rehearsal": torch.zeros(1)})
+            save_tokenizer(source.tokenizer, folder)
+            write_card(recipe, RunFolder(place), source, folder, adapter=False)
     except OSError:
         raise
     except Exception as error:  # transformers checks much as it saves, and raises many classes
@@ -66,6 +68,8 @@ def rehearse_export(recipe: Recipe, source: ModelSource) -> None:
             f"{recipe.model.name_or_path} could not be exported after training, so the run does not begin: {cause}. "
             "Mend that in a copy of the model's folder, or in `model.config_overrides`."
         ) from error
+    finally:
+        shutil.rmtree(place, ignore_errors=True)
 
 
 @contextmanager

@@ -11,9 +11,11 @@ from transformers import AutoTokenizer, PreTrainedModel
 
 from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer
 from apex_composer.data.convert.pipeline import convert
+from apex_composer.data.shards.manifest import ChatRecord
 from apex_composer.export.card import add_to_card, write_card
 from apex_composer.report.tables import Table
 from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.recipe.keys import Model
 from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training.model.source import open_source
 from tests.base_model import CHATS, FIN, TEMPLATE, save_chats
@@ -44,6 +46,14 @@ def test_the_end_of_a_turn_is_the_stop_in_each_place_where_a_server_looks(recipe
         ids = tokenizer.apply_chat_template(as_messages(CHATS[0]), return_dict=False)
         trained = [row for split in ("train", "val") for row, _ in stored_rows(shards / split)]
         assert ids[-2:] == [FIN, 1] and ids[:-1] in [row[: len(ids) - 1] for row in trained]
+
+
+def test_a_token_that_ends_a_tool_call_is_a_stop_too(base_keys):
+    source = open_source(Model(name_or_path=base_keys()[0].partition("=")[2]), None)
+    chat = ChatRecord(
+        template_name="own", template=TEMPLATE, end_of_turn=FIN, end_of_call=FIN + 1, packed=False
+    )
+    assert source.trained_on(mock.Mock(chat=chat)).generation.eos_token_id == [FIN, FIN + 1, 1]
 
 
 def test_a_chat_export_trains_further_on_the_base_s_text_shards_and_keeps_its_stop(
@@ -114,7 +124,6 @@ def test_the_card_has_the_base_the_data_and_the_results_and_no_path(recipes):
     assert f"12 batches, which held {12 * 8 * 32:,} tokens" in card.text
     assert f"{evals[0]['perplexity']:.2f} before, {evals[-1]['perplexity']:.2f} after" in card.text
     assert str(recipes.factory.getbasetemp()) not in card.content
-    assert not list(run.out.glob(".rehearsal*"))
 
 
 def test_a_user_s_words_stay_text_in_the_card(recipes, tmp_path):

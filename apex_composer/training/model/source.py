@@ -1,7 +1,6 @@
 """A model's config, tokenizer and generation settings, from the hub, a folder or a checkpoint."""
 
 import copy
-import json
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,6 +10,7 @@ from transformers import GenerationConfig, PretrainedConfig, PreTrainedTokenizer
 
 from apex_composer.compat.transformers.configs import load_config, load_generation_config, save_configs
 from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer, spelling_of
+from apex_composer.data.shards.manifest import with_own_tokens
 from apex_composer.data.tokenize.text import match_specials_as_written
 from apex_composer.runs.checkpoints import Checkpoint
 from apex_composer.runs.recipe.keys import Model
@@ -44,25 +44,17 @@ class ModelSource:
         if corpus.chat is None:
             return self
         config, tokenizer, generation = map(copy.deepcopy, (self.config, self.tokenizer, self.generation))
-        tokenizer.chat_template = _with_its_eos(corpus, self.tokenizer)
         match_specials_as_written(tokenizer.backend_tokenizer)
         # Each server looks for the stop in its own choice of these three places.
         end = corpus.chat.end_of_turn
-        tokenizer.end_of_turn = spelling_of(tokenizer, end)
-        generation.eos_token_id = stops = list(dict.fromkeys([end, *self.stops]))
+        tokenizer.end_of_turn = spelling = spelling_of(tokenizer, end)
+        ends = (end, corpus.chat.end_of_call, *self.stops)
+        generation.eos_token_id = stops = [each for each in dict.fromkeys(ends) if each is not None]
         config.eos_token_id = stops if isinstance(getattr(config, "eos_token_id", None), list) else end
+        # A template that writes `eos_token` must go on writing the same token once the EOS is another.
+        before, after = {"eos_token": tokenizer.eos_token}, {"eos_token": spelling or ""}
+        tokenizer.chat_template = with_own_tokens(corpus.chat.template, before, after)
         return replace(self, config=config, tokenizer=tokenizer, generation=generation)
-
-
-def _with_its_eos(corpus: "Corpus", tokenizer: PreTrainedTokenizerFast) -> str:
-    """The shards' template. If it writes `eos_token`, that keeps its meaning when the end of a turn becomes the EOS."""
-    rows = next(part.source for part in corpus.parts.values() if part.source.chat)
-    assert rows.chat and rows.tokenizer
-    eos, template = rows.tokenizer.eos, rows.chat.template
-    if "eos_token" not in template or eos == rows.chat.end_of_turn == tokenizer.eos_token_id:
-        return template
-    spelling = json.dumps(spelling_of(tokenizer, eos), ensure_ascii=False)
-    return f"{{% set eos_token = {spelling} %}}\n{template}"  # Jinja drops the newline after a block
 
 
 def open_source(

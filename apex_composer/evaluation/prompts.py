@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from tokenizers import Tokenizer
 
+from apex_composer.compat.transformers.running import cache_name
 from apex_composer.data.tokenize.text import Encoder, match_specials_as_written
 from apex_composer.errors import UserError
 
@@ -65,14 +66,12 @@ def greedy_answer(model: Any, prompt: list[int], stops: Collection[int], most: i
 
     `generate` would follow the model's own settings, which may sample, and would let the ranks part ways.
     """
-    ids, cache = list(prompt), None
+    ids, cache, name = list(prompt), None, cache_name(model)
     while len(ids) < min(len(prompt) + most, _context(model.config)):
-        # A recurrent model keeps its state under another name, and is given the whole text each time.
+        # A model that gives back no cache of this name gets the whole text each time.
         inputs = torch.tensor([ids if cache is None else ids[-1:]], device=model.device)
-        output = model(
-            input_ids=inputs, use_cache=True, **({} if cache is None else {"past_key_values": cache})
-        )
-        token, cache = output.logits[0, -1].argmax(keepdim=True), getattr(output, "past_key_values", None)
+        output = model(input_ids=inputs, use_cache=True, **({} if cache is None else {name: cache}))
+        token, cache = output.logits[0, -1].argmax(keepdim=True), getattr(output, name, None)
         if dist.is_initialized():
             dist.broadcast(token, 0)  # a rank that stopped alone would leave the others in FSDP's next gather
         ids.append(int(token))

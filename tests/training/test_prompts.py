@@ -59,6 +59,7 @@ def test_a_chat_is_answered_through_its_template_on_two_ranks(recipes, base_keys
 
 
 @pytest.mark.parametrize("family", ["mistral", "qwen3_5"])  # with a window, and with a recurrent layer
+@pytest.mark.filterwarnings("error:.*past_key_values")
 def test_other_kinds_of_cache_give_the_model_s_own_answers(recipes, family):
     run = recipes.new(*ASKED, "max_duration=1ba", "method.name=full", family=family).train()
     assert run.log("evals")[-1]["answers"] == generated(run.out / "hf")

@@ -1,6 +1,7 @@
 """Building a model without its weights, and steering its forward pass."""
 
 import copy
+import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
@@ -90,6 +91,11 @@ def attending_with(model: PreTrainedModel, attention: str) -> Iterator[None]:
         yield
     finally:
         model.config._attn_implementation = before
+
+
+def cache_name(model: PreTrainedModel) -> str:
+    """The name of the cache among the model's arguments and outputs. Recent transformers warns of the old one."""
+    return "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
 
 
 def decoder_given(model: PreTrainedModel, arguments: Mapping[str, Any]) -> AbstractContextManager[Any]:

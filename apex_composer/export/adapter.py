@@ -13,7 +13,6 @@ from apex_composer.algorithms.baselines.adapters import ADAPTER, adapters_of
 from apex_composer.compat.huggingface_hub import model_file
 from apex_composer.compat.transformers.models import load_model
 from apex_composer.compat.transformers.running import empty_model
-from apex_composer.compat.transformers.stored import name_in
 from apex_composer.errors import UserError
 from apex_composer.runs.checkpoints import Checkpoint
 from apex_composer.runs.folder import RunFolder
@@ -21,7 +20,12 @@ from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.method_keys import Adapters
 from apex_composer.training.checkpoints.tensors import model_tensors, read_into
 from apex_composer.training.methods import attach
-from apex_composer.training.model.token_vectors import attach_token_vectors, read_tokens, vectors_of
+from apex_composer.training.model.token_vectors import (
+    TokenVectors,
+    attach_token_vectors,
+    read_tokens,
+    vectors_of,
+)
 
 _REMEDY = "Leave out --adapter to export the whole model."
 _ROUNDING = 1e-5  # of a weight's norm
@@ -45,9 +49,10 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
     merged = _merged_factors(trained, recipe, config, merges * rank) if needs_base else {}
 
     whole_rank = rank + max((len(right) for _, right in merged.values()), default=0)
-    ends = {end.weight: end for end in (trained.get_output_embeddings(), trained.get_input_embeddings())}
     tables = {
-        name_in(trained, end).removesuffix(".weight"): vectors_of(end) for end in ends.values() if tokens
+        name.removesuffix(".token_vectors"): module.matrix()
+        for name, module in trained.named_modules()
+        if isinstance(module, TokenVectors)
     }
     options = LoraConfig(
         task_type="CAUSAL_LM",
@@ -64,8 +69,7 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
     for name, layer in layers.items():
         _fill(outline.get_submodule(name), layer, merged.get(name))
     for name, vectors in tables.items():
-        assert vectors is not None
-        outline.get_submodule(name).token_adapter.trainable_tokens_delta[ADAPTER].data = vectors.matrix().data
+        outline.get_submodule(name).token_adapter.trainable_tokens_delta[ADAPTER].data = vectors.detach()
     for parameter in (each for each in adapted.parameters() if each.requires_grad):
         parameter.data = parameter.data.to(dtype)
     adapted.save_pretrained(str(folder), save_embedding_layers=False)
@@ -87,11 +91,8 @@ def _check_kind(recipe: Recipe) -> None:
 @torch.no_grad()
 def _fill(target: Any, trained: Any, merged: tuple[Tensor, Tensor] | None) -> None:
     """Give one of peft's layers the trained factors, followed by those of what was merged in before them."""
-    a, b, rank = (
-        target.lora_A[ADAPTER].weight.zero_(),
-        target.lora_B[ADAPTER].weight.zero_(),
-        trained.r[ADAPTER],
-    )
+    a, b = target.lora_A[ADAPTER].weight.zero_(), target.lora_B[ADAPTER].weight.zero_()
+    rank = trained.r[ADAPTER]
     a[:rank], b[:, :rank] = trained.lora_A[ADAPTER].weight, trained.lora_B[ADAPTER].weight
     if merged:
         left, right = merged

@@ -70,12 +70,15 @@ def _usage(source: ModelSource) -> str:
 
 
 def _data(recipe: Recipe, evals: Sequence[dict[str, Any]]) -> list[str]:
-    lines = [f"The shards in {_last_part(recipe.data.path)}"]
+    lines = [f'The token shards in the folder "{_last_part(recipe.data.path)}"']
     for mixed in recipe.data.mix.values():
-        lines.append(f"The shards in {_last_part(mixed.path)}, as {mixed.proportion:.1%} of the rows")
-    if evals and len(shares := evals[-1].get("shares", {})) > 1:
-        listed = ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
-        lines.append(f"The domains' shares of the trained tokens: {listed}")
+        lines.append(f'Those in "{_last_part(mixed.path)}", as {mixed.proportion:.1%} of the rows')
+    last = evals[-1] if evals else {}
+    for name, share in last.get("shares", {}).items():
+        held_out = last["domains"][name]["tokens"]
+        lines.append(
+            f'Domain "{name}": {share:.1%} of the trained tokens, and {held_out:,} held-out ones measured'
+        )
     return lines
 
 

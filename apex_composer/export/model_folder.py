@@ -26,7 +26,7 @@ from apex_composer.training.model.source import ModelSource, open_source
 
 def write_export(checkpoint: Checkpoint, out: Path, dtype: str, *, adapter: bool = False) -> None:
     recipe = checkpoint.config().recipe
-    source = open_source(recipe.model, checkpoint)
+    source = open_source(recipe.model, checkpoint).with_its_stop()
     remedy = "The checkpoint is unharmed: make room or choose another place, and run the same command again."
     with explaining_os_errors(f"Cannot write {out}", remedy), new_folder(out) as folder:
         if adapter:

@@ -117,19 +117,13 @@ def _huddled(points: Tensor, used: set[int], reserved: set[int], within: Tensor)
 
     One of the two must be an added token or a spare row, since comparing all pairs would take minutes.
     """
-    reserved = reserved | {len(points), len(points) + 1}
+    reserved = {each for each in reserved if each < len(points)} | {len(points), len(points) + 1}
     points = torch.cat([points, torch.zeros_like(points[:1]), points.mean(0, keepdim=True)])
     found = set()
     for tokens, among in ((used & reserved, range(len(points))), (used - reserved, reserved)):
-        ids = _as_tensor(tokens)
-        found.update(
-            ids[_gaps(points, ids, _as_tensor(n for n in among if n < len(points))) < within].tolist()
-        )
+        ids, others = (torch.tensor(sorted(each), dtype=torch.long) for each in (tokens, among))
+        found.update(ids[_gaps(points, ids, others) < within].tolist())
     return found
-
-
-def _as_tensor(ids: Any) -> Tensor:
-    return torch.tensor(sorted(ids), dtype=torch.long)
 
 
 def _origins(tokenizer: Any, used: Collection[int]) -> tuple[Tensor, dict[int, list[int]]]:

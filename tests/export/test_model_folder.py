@@ -17,7 +17,7 @@ from apex_composer.report.tables import Table
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.keys import Model
 from apex_composer.runs.recipe.loading import read_draft
-from apex_composer.training.model.source import open_source
+from apex_composer.training.model.source import ModelSource, open_source
 from tests.base_model import CHATS, FIN, TEMPLATE, save_chats
 from tests.compat.tokenizer_folders import TEXT, write_tokenizer
 from tests.data.chats import as_messages, stored_rows
@@ -46,6 +46,17 @@ def test_the_end_of_a_turn_is_the_stop_in_each_place_where_a_server_looks(recipe
         ids = tokenizer.apply_chat_template(as_messages(CHATS[0]), return_dict=False)
         trained = [row for split in ("train", "val") for row, _ in stored_rows(shards / split)]
         assert ids[-2:] == [FIN, 1] and ids[:-1] in [row[: len(ids) - 1] for row in trained]
+
+
+def test_an_older_checkpoint_of_a_chat_run_is_exported_with_its_stop(recipes, base_keys):
+    def as_before(source, corpus):
+        source.tokenizer.chat_template, source.generation.eos_token_id = TEMPLATE, [FIN, 1]
+        return source
+
+    with mock.patch.object(ModelSource, "trained_on", as_before):
+        run = recipes.new(*base_keys(), *SHORT).train()
+    for folder, stop in ((run.checkpoint(2) / "model", ("</s>", 1)), (run.out / "hf", ("<fin>", FIN))):
+        assert (read(folder, "tokenizer_config")["eos_token"], read(folder, "config")["eos_token_id"]) == stop
 
 
 def test_a_token_that_ends_a_tool_call_is_a_stop_too(base_keys):

@@ -41,19 +41,28 @@ class ModelSource:
 
     def trained_on(self, corpus: "Corpus") -> "ModelSource":
         """A copy for a model trained on `corpus`. Chat data gives it the shards' template and end-of-turn token."""
-        if corpus.chat is None:
-            return self
+        chat = corpus.chat
+        return self._for_chat(chat.template, chat.end_of_turn, chat.end_of_call) if chat else self
+
+    def with_its_stop(self) -> "ModelSource":
+        """Mend an older checkpoint of a chat run, which has the end of a turn in its generation config alone."""
+        tokenizer, first = self.tokenizer, self.stops[0]
+        is_written = str(spelling_of(tokenizer, first)) in (tokenizer.chat_template or "")
+        if is_written and first != tokenizer.eos_token_id and not tokenizer.end_of_turn:
+            return self._for_chat(tokenizer.chat_template, first)
+        return self
+
+    def _for_chat(self, template: str, end: int, end_of_call: int | None = None) -> "ModelSource":
         config, tokenizer, generation = map(copy.deepcopy, (self.config, self.tokenizer, self.generation))
         match_specials_as_written(tokenizer.backend_tokenizer)
         # Each server looks for the stop in its own choice of these three places.
-        end = corpus.chat.end_of_turn
         tokenizer.end_of_turn = spelling = spelling_of(tokenizer, end)
-        ends = (end, corpus.chat.end_of_call, *self.stops)
-        generation.eos_token_id = stops = [each for each in dict.fromkeys(ends) if each is not None]
+        stops = [each for each in dict.fromkeys([end, end_of_call, *self.stops]) if each is not None]
+        generation.eos_token_id = stops
         config.eos_token_id = stops if isinstance(getattr(config, "eos_token_id", None), list) else end
         # A template that writes `eos_token` must go on writing the same token once the EOS is another.
         before, after = {"eos_token": tokenizer.eos_token}, {"eos_token": spelling or ""}
-        tokenizer.chat_template = with_own_tokens(corpus.chat.template, before, after)
+        tokenizer.chat_template = with_own_tokens(template, before, after)
         return replace(self, config=config, tokenizer=tokenizer, generation=generation)
 
 

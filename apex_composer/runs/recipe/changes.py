@@ -19,6 +19,8 @@ _HARMLESS = (
     "dist_timeout",
     "eval_interval",
     "device_eval_batch_size",
+    "prompts",
+    "max_answer_tokens",
     "benchmarks",
     "progress_bar",
     "loggers",
@@ -40,7 +42,7 @@ _FIXED_IN_A_BRANCH = (
     "optimizer.name",
     *(
         f"method.{key}"
-        for key in ("name", "trainable", "k", "operator", "selection", "attention", "gains", "alpha")
+        for key in ("name", "trainable", "rank", "k", "operator", "selection", "attention", "gains", "alpha")
     ),
 )
 

@@ -2,17 +2,19 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from transformers import GenerationConfig, PretrainedConfig, PreTrainedTokenizerFast
 
 from apex_composer.compat.transformers.configs import load_config, load_generation_config, save_configs
-from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer
+from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer, spelling_of
+from apex_composer.data.shards.manifest import with_own_tokens
 from apex_composer.data.tokenize.text import match_specials_as_written
 from apex_composer.runs.checkpoints import Checkpoint
 from apex_composer.runs.recipe.keys import Model
+from apex_composer.training.model.token_vectors import write_tokens
 
 if TYPE_CHECKING:
     from apex_composer.training.corpus import Corpus
@@ -23,23 +25,45 @@ class ModelSource:
     config: PretrainedConfig
     tokenizer: PreTrainedTokenizerFast
     generation: GenerationConfig
+    unlearnt: tuple[int, ...] = ()  # the tokens whose vectors the run trains in frozen embeddings
+
+    @property
+    def stops(self) -> list[int]:
+        """The ids on which generation ends."""
+        given = self.generation.eos_token_id
+        stops = [*(given if isinstance(given, list) else [given]), self.tokenizer.eos_token_id]
+        return [each for each in dict.fromkeys(stops) if each is not None]
 
     def save(self, folder: Path) -> None:
         save_configs(self.config, self.generation, folder)
         save_tokenizer(self.tokenizer, folder)
+        write_tokens(self.unlearnt, folder)
 
     def trained_on(self, corpus: "Corpus") -> "ModelSource":
         """A copy for a model trained on `corpus`. Chat data gives it the shards' template and end-of-turn token."""
-        if corpus.chat is None:
-            return self
-        tokenizer, generation = copy.deepcopy(self.tokenizer), copy.deepcopy(self.generation)
-        tokenizer.chat_template = corpus.chat.template
+        chat = corpus.chat
+        return self._for_chat(chat.template, chat.end_of_turn, chat.end_of_call) if chat else self
+
+    def with_its_stop(self) -> "ModelSource":
+        """Mend an older checkpoint of a chat run, which has the end of a turn in its generation config alone."""
+        tokenizer, first = self.tokenizer, self.stops[0]
+        is_written = str(spelling_of(tokenizer, first)) in (tokenizer.chat_template or "")
+        if is_written and first != tokenizer.eos_token_id and not tokenizer.end_of_turn:
+            return self._for_chat(tokenizer.chat_template, first)
+        return self
+
+    def _for_chat(self, template: str, end: int, end_of_call: int | None = None) -> "ModelSource":
+        config, tokenizer, generation = map(copy.deepcopy, (self.config, self.tokenizer, self.generation))
         match_specials_as_written(tokenizer.backend_tokenizer)
-        # The tokenizer keeps its own EOS, which is part of the fingerprint that the shards are matched by.
-        before = generation.eos_token_id
-        stops = [corpus.chat.end_of_turn, *(before if isinstance(before, list) else [before])]
-        generation.eos_token_id = [each for each in dict.fromkeys(stops) if each is not None]
-        return ModelSource(self.config, tokenizer, generation)
+        # Each server looks for the stop in its own choice of these three places.
+        tokenizer.end_of_turn = spelling = spelling_of(tokenizer, end)
+        stops = [each for each in dict.fromkeys([end, end_of_call, *self.stops]) if each is not None]
+        generation.eos_token_id = stops
+        config.eos_token_id = stops if isinstance(getattr(config, "eos_token_id", None), list) else end
+        # A template that writes `eos_token` must go on writing the same token once the EOS is another.
+        before, after = {"eos_token": tokenizer.eos_token}, {"eos_token": spelling or ""}
+        tokenizer.chat_template = with_own_tokens(template, before, after)
+        return replace(self, config=config, tokenizer=tokenizer, generation=generation)
 
 
 def open_source(

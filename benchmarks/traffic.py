@@ -6,7 +6,7 @@ from apex_composer.data.convert.packing import SHARD_TOKENS
 from apex_composer.data.load.order import LANES, Order
 from apex_composer.data.load.traffic import node_traffic
 
-TOKENS, SEQ_LEN, BATCH, BYTES_A_TOKEN = 10e9, 4096, 64, 2
+TOKENS, SEQ_LEN, BATCH, BYTES_A_TOKEN = 10e9, 4096, 64, 4
 SHARES = (0.67, 0.15, 0.045, 0.045, 0.045, 0.025, 0.02)  # RedPajama's domains
 
 

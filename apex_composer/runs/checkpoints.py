@@ -61,7 +61,7 @@ def checkpoint_name(batch: int) -> str:
 def file_hashes(folder: Path, names: Iterable[str]) -> dict[str, str]:
     def hashed(name: str) -> tuple[str, str]:
         with (folder / name).open("rb") as file:
-            return name, hashlib.file_digest(file, xxhash.xxh3_64).hexdigest()  # type: ignore[arg-type]
+            return name, hashlib.file_digest(file, xxhash.xxh3_64).hexdigest()  # type: ignore[type-var]
 
     with ThreadPoolExecutor(_HASHING_THREADS) as pool:
         return dict(pool.map(hashed, names))

@@ -78,7 +78,7 @@ class TrainLoader:
             self._position, self._batches = position, self._read_from(position)
             self._coming.clear()
         while len(self._coming) < READ_AHEAD_BATCHES:
-            self._coming.append(self._reader.submit(next, self._batches))  # type: ignore[arg-type]
+            self._coming.append(self._reader.submit(next, self._batches))
         return self._coming[0]
 
     def close(self) -> None:

@@ -32,7 +32,9 @@ def logits(folder, ids):
     return AutoModelForCausalLM.from_pretrained(folder)(ids).logits.detach()
 
 
-@pytest.mark.parametrize("name", ["v1/apex", "v1/budget", "v1/dora", "v2/apex", "v2/budget", "v3/apex"])
+@pytest.mark.parametrize(
+    "name", ["v1/apex", "v1/budget", "v1/dora", "v2/apex", "v2/budget", "v3/apex", "v4/apex", "v4/chat"]
+)
 def test_a_stored_run_exports_resumes_and_reports(cli, tmp_path, monkeypatch, name):
     version, name = name.split("/")
     shutil.copytree(STORED / version, tmp_path, dirs_exist_ok=True)

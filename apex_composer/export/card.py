@@ -45,7 +45,7 @@ def write_card(recipe: Recipe, logs: RunFolder, source: ModelSource, folder: Pat
         "model and of the data may limit its use.",
         _usage(source),
         "## Data",
-        _bullets(_data(recipe, evals)),
+        _bullets(_data(recipe, source.data)),
         "## Training",
         re.sub(r"(?m)^", "    ", to_yaml(keys).rstrip()),
         "## Results",
@@ -69,15 +69,16 @@ def _usage(source: ModelSource) -> str:
     return f"Its tokenizer has a chat template. {stops}" if source.tokenizer.chat_template else stops
 
 
-def _data(recipe: Recipe, evals: Sequence[dict[str, Any]]) -> list[str]:
+def _data(recipe: Recipe, domains: Sequence[dict[str, Any]]) -> list[str]:
     lines = [f'The token shards in the folder "{_last_part(recipe.data.path)}"']
     for mixed in recipe.data.mix.values():
         lines.append(f'Those in "{_last_part(mixed.path)}", as {mixed.proportion:.1%} of the rows')
-    last = evals[-1] if evals else {}
-    for name, share in last.get("shares", {}).items():
-        held_out = last["domains"][name]["tokens"]
+    for each in domains:
+        template = re.sub(r"(?<= of )[/~.].*/", "", each["template"] or "")  # a folder goes by its last name
+        kind = f"conversations, rendered with {template}" if template else "text"
         lines.append(
-            f'Domain "{name}": {share:.1%} of the trained tokens, and {held_out:,} held-out ones measured'
+            f'Domain "{each["domain"]}" gives {each["share"]:.1%} of the rows. It has {each["rows"]:,} rows of up to '
+            f"{each['seq_len']:,} tokens of {kind}."
         )
     return lines
 

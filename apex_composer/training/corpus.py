@@ -18,6 +18,7 @@ from apex_composer.data.shards.cache import Cache
 from apex_composer.data.shards.folder import Folder, TokenRows, open_folder
 from apex_composer.data.shards.manifest import ChatRecord
 from apex_composer.data.shards.rows import Rows
+from apex_composer.data.tokenize.templates import SHOW_TOOLS
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from apex_composer.evaluation.held_out import HeldOut
@@ -61,6 +62,19 @@ class Corpus:
     def layout(self) -> Layout:
         packed = any(part.source.chat and part.source.chat.packed for part in self.parts.values())
         return Layout(self.seq_len, padded=not self.full_rows, documents=self.mask_documents or packed)
+
+    def described(self) -> list[dict[str, Any]]:
+        """What a model card says of each domain."""
+        return [
+            {
+                "domain": name,
+                "rows": len(part.source),
+                "seq_len": self.seq_len,
+                "share": part.rows / self.rows,
+                "template": part.source.chat.template_name if part.source.chat else None,
+            }
+            for name, part in self.parts.items()
+        ]
 
     def train_loader(
         self, *, global_batch_size: int, seed: int, pinned: bool = False, lanes: int = LANES
@@ -216,13 +230,14 @@ def _loss_tokens_per_row(folder: Folder, domain: str) -> float:
 def _chat_record(parts: Mapping[str, Part]) -> ChatRecord | None:
     """Return the chat template of the training data. There must be only one, since the export carries it."""
     records = {name: part.source.chat for name, part in parts.items() if part.source.chat}
-    if len({record.template for record in records.values()}) > 1:
+    if len({record.template.replace(SHOW_TOOLS, "") for record in records.values()}) > 1:
         listed = ", ".join(f"{name} with {record.template_name}" for name, record in records.items())
         raise UserError(
             f"`data.mix`: the chat data was rendered with different templates ({listed}). "
             "Convert it with the same --chat-template."
         )
-    return next(iter(records.values()), None)
+    # One that was extended to show tools renders the others' rows as they do.
+    return max(records.values(), key=lambda record: len(record.template), default=None)
 
 
 def _weights(folder: Folder, given: Mapping[str, float]) -> Mapping[str, float]:

@@ -71,6 +71,10 @@ def test_ordinary_layouts_need_no_flag(convert):
         {"prompt": [user("1?")], "completion": "2."},
         {"prompt": "1?", "completion": [answer("2.")]},
         {"prompt": json.dumps([user("1?")]), "completion": json.dumps([answer("2.")])},
+        {"prompt": json.dumps([user("1?")]), "completion": "2."},
+        {"prompt": "1?", "completion": json.dumps([answer("2.")])},
+        chat(user("1?", function_call=None), answer("2.", function_call={"name": None, "arguments": None})),
+        chat(user("1?"), answer("2.", function_call="{}")),
         chat(user([{"type": "text", "value": "1?"}]), answer(["2", {"type": "output_text", "text": "."}])),
         chat({"role": "user", "parts": [{"text": "1?"}]}, {"role": "model", "parts": ["2."]}),
         chat(json.dumps(user("1?")), json.dumps(answer("2."))),
@@ -307,3 +311,48 @@ def test_text_that_is_already_rendered_keeps_its_tokens_with_the_flag(tmp_path, 
     assert "kept as text" not in cli(*line, tmp_path / "tokens", "--special-tokens").out
     marks = [each if each in (BOS, EOS) else None for each in tokens_in(tmp_path / "tokens" / "train")]
     assert marks[:7] == [BOS, None, EOS, None, EOS, BOS, None]
+
+
+def test_a_lone_pair_is_a_question_and_its_answer_even_if_the_question_spells_a_role(convert):
+    assert convert([{"conversations": [["AI", "2."]]}])[0] == ["user:AI</s>assistant:«2.</s>»"]
+    assert "unknown role `guest`" in convert([{"conversations": [["guest", "1?"], ["assistant", "2."]]}])[1]
+
+
+@pytest.mark.parametrize("content", ["", None])
+def test_an_answer_in_a_key_that_the_template_reads_is_learnt(convert, content):
+    rows = [chat(user("1?"), answer(content, function_calls="f(1)"), user("So?"), answer("2."))]
+    found, _ = convert(rows, template=SHOWS_ALL.replace("</s>", "{{ m.function_calls }}</s>"))
+    assert found == ["user:1?</s>assistant:«f(1)</s>»user:So?</s>assistant:«2.</s>»"]
+    found, out = convert(rows)
+    assert found == ["user:1?</s>assistant:</s>user:So?</s>assistant:«2.</s>»"] and "function_calls" in out
+
+
+def test_results_inside_an_answer_come_between_its_call_and_its_text_with_no_loss(convert):
+    call = {"name": "f", "arguments": {}}
+    parts = [{"type": "tool_use", **call}, {"type": "tool_result", "content": 0}, text("2.")]
+    rows = [
+        chat(user("1?"), answer(parts)),
+        chat(user("1?"), answer("2.", tool_calls=[call], tool_responses=[{"response": 0}])),
+    ]
+    assert convert(rows)[0] == ["user:1?</s>assistant:«f{}</s>»tool:0</s>assistant:«2.</s>»"] * 2
+
+
+def test_a_mark_finds_its_part_though_the_call_or_the_reasoning_has_the_same_words(convert):
+    call = {"name": "f", "arguments": {"at": "Leith"}}
+    detail = json.dumps([{"begin_offset": 0, "end_offset": 4, "train": "false"}])
+    answers = [
+        answer([text("Leith", train=False)], tool_calls=[call]),
+        answer("Leith", tool_calls=[call], train_detail=detail),
+        answer("OK", reasoning="OK so", tool_calls=[{**call, "train": False}]),
+    ]
+    found, _ = convert([chat(user("1?"), each) for each in answers])
+    assert [each.partition("assistant:")[2] for each in found] == [
+        *['Leith«f{"at": "Leith"}</s>»'] * 2,
+        '«(OK so)OK»f{"at": "Leith"}</s>',
+    ]
+
+
+def test_a_call_with_reasoning_joins_the_words_before_it(convert):
+    call = '<think>Hm.</think>{"name": "f", "arguments": {}}'
+    rows = [chat(user("1?"), answer("So:"), {"role": "function_call", "content": call})]
+    assert convert(rows)[0] == ["user:1?</s>assistant:«(Hm.)So:f{}</s>»"]

@@ -1,13 +1,18 @@
 """A base model learns to chat in the way of its sibling, whose tokenizer differs only in its EOS and template."""
 
+import json
+from pathlib import Path
+
 import pytest
+from transformers import AutoTokenizer
 
 from apex_composer.compat.transformers import load_tokenizer
 from apex_composer.errors import UserError
 from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.training.corpus import open_corpus
-from tests.data.bench import TOKENIZER, documents, shards_of
-from tests.data.chats import INST, as_messages, chat_shards, conversations, stored_rows
+from tests.base_model import save_base, save_chats
+from tests.data.bench import TOKENIZER, documents, save, shards_of
+from tests.data.chats import INST, as_messages, chat_shards, conversations, lines_of, stored_rows
 from tests.tiny import tiny_tokenizer
 
 CHATS = conversations(3)
@@ -49,3 +54,38 @@ def test_other_ids_and_text_with_another_eos_are_still_refused(tmp_path, model_d
             open_corpus(DataConfig(path=str(tmp_path / name)), tokenizer)
     with pytest.raises(UserError, match=r"it writes <\|end\|>, for which"):
         chat_shards(tmp_path / "out", model_dir, CHATS, template=instruct)
+
+
+@pytest.mark.pinned
+def test_markers_that_only_the_sibling_matches_whole_are_matched_in_the_export(recipes, tmp_path):
+    sibling, base = save_base(tmp_path / "sibling"), save_base(tmp_path / "base")
+    for file in (sibling / "tokenizer.json", base / "tokenizer.json"):
+        saved = json.loads(file.read_text())
+        saved["model"]["vocab"] |= {each["content"]: each["id"] for each in saved["added_tokens"]}
+        saved["added_tokens"] = saved["added_tokens"][: 2 if file.parent == base else None]
+        file.write_text(json.dumps(saved))
+    settings = {"tokenizer_class": "PreTrainedTokenizerFast", "bos_token": "<s>", "eos_token": "</s>"}
+    (base / "tokenizer_config.json").write_text(json.dumps(settings))
+    assert len(AutoTokenizer.from_pretrained(base).tokenize("<go>")) > 1
+
+    shards = save_chats(tmp_path / "shards", sibling)
+    run = recipes.new(
+        f"model.name_or_path={base}", f"data.path={shards}", "method={name: full}", "max_duration=1ba"
+    )
+    export = AutoTokenizer.from_pretrained(run.train().out / "hf")
+    ids, _ = stored_rows(shards / "train")[0]
+    assert export.encode(export.decode(ids), add_special_tokens=False) == ids
+
+    Path(sibling, "chat_template.jinja").write_text(shards.with_suffix(".jinja").read_text())
+    with pytest.raises(UserError, match=r"would split as text. Pass --tokenizer"):
+        chat_shards(tmp_path / "out", base, CHATS, template=str(sibling))
+
+
+def test_chat_with_tools_mixes_with_chat_without_and_the_export_shows_tools(cli, tmp_path, model_dir):
+    question = {"role": "user", "content": "1?"}
+    for name, keys in {"plain": {}, "calls": {"tool_calls": [{"name": "f"}]}}.items():
+        rows = [{"messages": [question, {"role": "assistant", "content": "2.", **keys}]}]
+        options = ("--tokenizer", model_dir, "--seq-len", 200, "--val-tokens", 0, "--out", tmp_path / name)
+        assert cli("convert", save(tmp_path / f"{name}.jsonl", lines_of(rows)), *options).code == 0
+    mix = {"calls": {"path": str(tmp_path / "calls"), "proportion": 0.5}}
+    assert "<tool_call>" in open_corpus(DataConfig(path=str(tmp_path / "plain"), mix=mix), None).chat.template

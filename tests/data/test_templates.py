@@ -157,6 +157,12 @@ def verdict(tokenizer, prompt, answer, expected, switched):
     wanted, full, message = expected
     if prompt != wanted or words_of(message) not in answer:
         return None
+    thought = message.get("reasoning_content") or message["content"].partition("</think>")[0][7:].strip()
+    has_reasoning = "reasoning_content" in message or "</think>" in message["content"]
+    is_open = prompt.rstrip().endswith("<think>")
+    is_closed = prompt.rstrip().endswith("</think>")  # it leaves no place for reasoning
+    if (is_open or (thought in full and not is_closed)) and has_reasoning and thought not in answer:
+        return None
     if is_end_of(full, answer):
         return "equal, after a prompt that the full text does not begin with"
     thought, _, rest = answer.partition("</think>")

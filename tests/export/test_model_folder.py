@@ -111,7 +111,7 @@ def test_sampling_keys_in_the_config_do_not_fail_the_export(recipes, tmp_path, k
         (tmp_path / "generation_config.json").unlink()
     export = recipes.new(f"model.name_or_path={tmp_path}", *SHORT, "max_duration=1ba").train().out / "hf"
     assert (export / "model.safetensors").exists()
-    assert not alone or keys.items() <= read(export, "generation_config").items()
+    assert keys.items() <= read(export, "generation_config").items()
 
 
 def test_an_export_that_would_fail_stops_the_run_before_its_first_batch(cli, recipes):
@@ -132,6 +132,7 @@ def test_the_card_has_the_base_the_data_and_the_results_and_no_path(recipes):
     card, evals = ModelCard.load(run.out / "hf" / "README.md"), run.log("evals")
     assert card.data.library_name == "transformers" and card.data.base_model is None
     assert f"made from {recipes.model('llama').name}" in card.text and "shards" in card.text
+    assert "rows of up to 32 tokens of text" in card.text
     assert f"12 batches, which held {12 * 8 * 32:,} tokens" in card.text
     assert f"{evals[0]['perplexity']:.2f} before, {evals[-1]['perplexity']:.2f} after" in card.text
     assert str(recipes.factory.getbasetemp()) not in card.content

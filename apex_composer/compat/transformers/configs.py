@@ -4,6 +4,7 @@ import copy
 import json
 import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -169,12 +170,21 @@ def save_generation_config(generation: GenerationConfig, folder: Path) -> None:
 
 
 def load_generation_config(name_or_path: str, config: PretrainedConfig) -> GenerationConfig:
-    """The stored settings for generation, or else those that the config implies."""
+    """The stored settings for generation, or else those that the config implies.
+
+    Settings that were only ever derived from the config (`_from_model_config`) take what it has gained since, as
+    `generate` does in version 4.
+    """
     with explained(name_or_path, "generation config"), quietly("generation.configuration_utils"):
-        try:
+        stored = None
+        with suppress(OSError):
             offline = require_source(name_or_path, "config.json")
-            return GenerationConfig.from_pretrained(name_or_path, local_files_only=offline)
-        except OSError:
-            # Older folders have these settings in config.json, and version 5's config drops them.
-            implied = {**config_values(name_or_path), **config.to_dict()} if VERSION_5 else config
-            return GenerationConfig.from_model_config(implied)
+            stored = GenerationConfig.from_pretrained(name_or_path, local_files_only=offline)
+        if stored and not stored._from_model_config:
+            return stored
+        # Older folders have these settings in config.json, and version 5's config drops them.
+        values = {**config_values(name_or_path), **config.to_dict()} if VERSION_5 else config
+        implied = GenerationConfig.from_model_config(values)
+        for key, value in stored.to_diff_dict().items() if stored else ():
+            setattr(implied, key, value)
+        return implied

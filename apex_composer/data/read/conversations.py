@@ -16,7 +16,7 @@ from apex_composer.data.read.fields import (
     text_in,
 )
 from apex_composer.data.read.tools import tools_in
-from apex_composer.data.read.turns import CALL, Turn, is_message, turns_in
+from apex_composer.data.read.turns import CALL, Turn, is_message, turns_in, with_pairs_named
 from apex_composer.errors import UserError
 
 _MESSAGES = ("messages", "conversations", "conversation")
@@ -162,7 +162,7 @@ def conversation_of(record: Any, options: ChatOptions, domain_field: str | None 
 
 def _turns(record: dict[str, Any], layout: Layout, options: ChatOptions, unused: set[str]) -> Iterator[Turn]:
     def listed(entries: list[Any], first: int = 0) -> Iterator[Turn]:
-        for number, entry in enumerate(entries):
+        for number, entry in enumerate(with_pairs_named(entries, options.roles)):
             try:
                 as_object = parsed(entry)  # some writers of tables keep each message as JSON
                 yield from turns_in(
@@ -175,12 +175,16 @@ def _turns(record: dict[str, Any], layout: Layout, options: ChatOptions, unused:
         yield from listed(_list(record, layout.messages))
     if layout.history and lookup(record, layout.history) not in (None, ""):
         history = _list(record, layout.history)
-        yield from listed([_as_exchange(each) for each in history])
+        yield from listed(with_pairs_named(history, None))
     if not layout.response:
         return
     prompt, response = lookup(record, layout.prompts[0]), lookup(record, layout.response)
-    if _are_messages(parsed(prompt)) and _are_messages(parsed(response)):
-        prompt, response = parsed(prompt), parsed(response)
+    # An answer may well be an object in JSON with a `role`, so alone only a list is taken for messages.
+    are_both = _are_messages(parsed(prompt)) and _are_messages(parsed(response))
+    prompt, response = (
+        parsed(each) if are_both or _is_list_of_messages(parsed(each)) else each
+        for each in (prompt, response)
+    )
     if isinstance(prompt, list) and len(layout.prompts) == 1:
         yield from (replace(turn, learn=False) for turn in listed(prompt))
     else:
@@ -192,9 +196,8 @@ def _turns(record: dict[str, Any], layout: Layout, options: ChatOptions, unused:
         yield Turn("assistant", [(text_in(record, layout.response), True)])
 
 
-def _as_exchange(entry: Any) -> Any:
-    is_pair = isinstance(entry, list) and len(entry) == 2
-    return {"user": entry[0], "assistant": entry[1]} if is_pair else entry
+def _is_list_of_messages(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(map(is_message, value))
 
 
 def _are_messages(value: Any) -> bool:
@@ -206,13 +209,16 @@ def _are_messages(value: Any) -> bool:
 
 
 def _with_calls_joined(turns: Iterator[Turn]) -> list[Turn]:
-    """A turn that has only calls joins the answer before it, since a model writes both in one go."""
+    """A turn that has calls and no text joins the answer before it, since a model writes both in one go."""
     joined: list[Turn] = []
     for turn in turns:
-        only_calls = turn.calls and not (turn.content or turn.reasoning or turn.other_keys)
+        only_calls = turn.calls and not (turn.content or turn.other_keys)
         if only_calls and joined and (joined[-1].role, joined[-1].learn) == ("assistant", turn.learn):
-            joined[-1].calls += turn.calls
-            joined[-1].learn_calls &= turn.learn_calls
+            last = joined[-1]
+            last.calls += turn.calls
+            last.reasoning = "\n\n".join(filter(None, [last.reasoning, turn.reasoning]))
+            last.learn_calls &= turn.learn_calls
+            last.learn_reasoning &= turn.learn_reasoning
         else:
             joined.append(turn)
     return joined

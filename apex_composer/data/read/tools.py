@@ -22,7 +22,12 @@ def calls_in(value: Any) -> list[Call]:
     """One call or several, each as {"type": "function", "function": {"name": ..., "arguments": {...}}}."""
     if isinstance(value, str) and value.lstrip().startswith("<tool_call>"):
         value = re.findall(r"<tool_call>(.*?)</tool_call>", value, re.DOTALL) or value
-    return [_call(each) for each in _listed(value)]
+    return [_call(each) for each in _listed(value) if not _is_padding(each)]
+
+
+def _is_padding(call: Any) -> bool:
+    """A table has the same fields in every message, so a missing call may be an object of nulls."""
+    return isinstance(call, dict) and all(each in (None, "") or _is_padding(each) for each in call.values())
 
 
 def _listed(value: Any) -> list[Any]:

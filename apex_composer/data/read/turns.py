@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
-from apex_composer.data.read.fields import BadRecord, as_string, kind_of, lookup, names_in, same_name
+from apex_composer.data.read.fields import BadRecord, as_string, kind_of, lookup, names_in, parsed, same_name
 from apex_composer.data.read.tools import Call, calls_in
 
 CALL = "function_call"  # ShareGPT's role for an assistant's turn whose text is a tool call in JSON
@@ -57,6 +57,11 @@ class Turn:
         return "".join(text for text, _ in self.parts)
 
     @property
+    def extras(self) -> list[str]:
+        """The other keys that may hold an answer, as OLMo's `function_calls` does."""
+        return [key for key, each in self.other_keys.items() if each and key not in ("name", "id")]
+
+    @property
     def is_learnt_whole(self) -> bool:
         return (
             self.learn and self.learn_reasoning and self.learn_calls and all(learn for _, learn in self.parts)
@@ -71,15 +76,24 @@ def is_message(value: Any) -> bool:
     return is_usual or any(_role(lookup(value, key), {}) for key in _WHO)
 
 
+def with_pairs_named(entries: list[Any], renames: Mapping[str, str] | None) -> list[Any]:
+    """Make objects of a list's pairs, which are all [role, content] or all [prompt, response].
+
+    With None for `renames`, they are known to be the latter.
+    """
+    pairs = [each for each in entries if isinstance(each, list) and len(each) == 2]
+    roles = sum(bool(_role(first, renames)) for first, _ in pairs) if renames is not None else 0
+    keys = ("role", "content") if len(entries) > 1 and 2 * roles >= len(pairs) else ("user", "assistant")
+    return [
+        dict(zip(keys, each, strict=True)) if isinstance(each, list) and len(each) == 2 else each
+        for each in entries
+    ]
+
+
 def turns_in(entry: Any, number: int, renames: Mapping[str, str], unused: set[str]) -> list[Turn]:
     """The turns in the `number`th entry of a list, from 0. The names of what they leave out are added to `unused`."""
     if isinstance(entry, str):
         return [Turn(("user", "assistant")[number % 2], [(as_string(entry, "content"), True)])]
-    if isinstance(entry, list) and len(entry) == 2:
-        named = _role(entry[0], renames)
-        entry = (
-            {"role": entry[0], "content": entry[1]} if named else {"user": entry[0], "assistant": entry[1]}
-        )
     if not isinstance(entry, dict):
         raise BadRecord(f"expected an object with `role` and `content`, found {kind_of(entry)}")
     rest = {key: each for key, each in entry.items() if each is not None}  # tables pad with nulls
@@ -91,13 +105,15 @@ def turns_in(entry: Any, number: int, renames: Mapping[str, str], unused: set[st
             "=assistant, =system or =tool"
         )
     content = _take(rest, ("value", *_WHAT) if "from" in entry else _WHAT)
+    if role == "assistant" and (messages := _split_at_results(name, content, rest)):
+        return [turn for each in messages for turn in turns_in(each, number, renames, unused)]
     turn = Turn("assistant" if role == CALL else role, other_keys=rest)
     if turn.role == "assistant":
         _take_answer_keys(turn)
     elif not _learns(dict(rest)):  # such a turn has no loss anyway, and a wish for one is reported
         _learns(rest)
     if content is None:
-        if not (turn.calls or turn.reasoning):
+        if not (turn.calls or turn.reasoning or (role == "assistant" and turn.extras)):
             null = next((key for key in entry if key.lower() in _WHAT), None)
             raise BadRecord(
                 f"`{null}` is null, not text" if null else f"no `content` field (found {names_in(entry)})"
@@ -110,8 +126,35 @@ def turns_in(entry: Any, number: int, renames: Mapping[str, str], unused: set[st
         content = _result(content)
     results = _read_content(turn, content, unused)
     if turn.role == "assistant" and (spans := _take(rest, ("train_detail", "training_details"))):
-        turn.parts = _cut_at_offsets(turn.content, spans)
+        turn.parts = _cut_at_offsets(turn.content, parsed(spans))
     return results + [turn] * bool(turn.parts or not results)
+
+
+def _split_at_results(role: str, content: Any, keys: dict[str, Any]) -> list[dict[str, Any]]:
+    """The messages, in order, of an answer that holds its tools' results too. For any other answer, none."""
+    parts = content if isinstance(content, list) else [content] * bool(content)
+    if responses := parsed(_take(keys, ("tool_responses",))):  # Gemma's, which come before the text
+        listed = responses if isinstance(responses, list) else [responses]
+        parts = [*map(_as_result, listed), *parts]
+    if not any(map(_is_result, parts)):
+        return []
+    marks = {key: each for key, each in keys.items() if key.strip().lower() in _TRAINS + _SKIPS}
+    messages = [{**keys, "role": role, "content": []}]
+    for are_results, run in groupby(parts, _is_result):
+        if are_results:
+            messages += [{"role": "user", "content": list(run)}, {**marks, "role": role, "content": []}]
+        else:
+            messages[-1]["content"] = list(run)
+    return messages if messages[-1]["content"] else messages[:-1]
+
+
+def _is_result(part: Any) -> bool:
+    return isinstance(part, dict) and part.get("type") == "tool_result"
+
+
+def _as_result(response: Any) -> dict[str, Any]:
+    keys = dict(response) if isinstance(response, dict) and "response" in response else {"response": response}
+    return {"content": keys.pop("response"), **keys, "type": "tool_result"}
 
 
 def _take(keys: dict[str, Any], names: tuple[str, ...]) -> Any:
@@ -168,14 +211,21 @@ def _take_answer_keys(turn: Turn) -> None:
             turn.reasoning, turn.reasoning_key = as_string(keys.pop(name), name), name
     for name in ("tool_calls", "tool_call", CALL):
         if (calls := _take(keys, (name,))) and calls != "null":
-            turn.calls += calls_in(calls)
+            _add_calls(turn, calls)
+
+
+def _add_calls(turn: Turn, given: Any) -> None:
+    """A mark against training on one call holds for all of the turn's, which a template writes as one text."""
+    for call in calls_in(given):
+        turn.learn_calls &= _learns(call)
+        turn.calls.append(call)
 
 
 def _read_call(turn: Turn, content: Any, role_name: str) -> None:
     if isinstance(content, str) and (thought := re.match(r"\s*<think>(.*?)</think>", content, re.DOTALL)):
         turn.reasoning, content = thought[1].strip("\n"), content[thought.end() :]
     try:
-        turn.calls += calls_in(content)
+        _add_calls(turn, content)
     except BadRecord as error:
         flag = f"--role {shlex.quote(role_name)}=assistant"
         raise BadRecord(f"{error}. To learn such turns as they are written, pass {flag}") from None
@@ -205,13 +255,17 @@ def _read_content(turn: Turn, content: Any, unused: set[str]) -> list[Turn]:
         elif kind in _TEXT_PARTS:
             turn.parts.append((_text_of_part(rest, ("text", *_WHAT)), learn))
         elif kind in ("tool_use", "tool_call", CALL):
-            turn.calls += calls_in(_take(rest, _WHAT) or dict(rest))
+            _add_calls(turn, _take(rest, _WHAT) or dict(rest))
             turn.learn_calls &= learn
             continue
         elif kind == "tool_result":
-            call = _take(rest, ("tool_use_id", "tool_call_id"))
-            results.append(Turn("tool", other_keys={"tool_call_id": call} if call else {}))
-            _read_content(results[-1], _result(_take(rest, _WHAT) or ""), unused)
+            keys = {
+                "tool_call_id": _take(rest, ("tool_use_id", "tool_call_id")),
+                "name": _take(rest, ("name",)),
+            }
+            results.append(Turn("tool", other_keys={key: each for key, each in keys.items() if each}))
+            value = _take(rest, _WHAT)
+            _read_content(results[-1], "" if value is None else _result(value), unused)
         else:
             raise BadRecord(f"`content` has a part that is not text, of type `{str(kind)[:40]}`")
         unused.update(f"messages.content.{key}" for key, each in rest.items() if each not in ("", [], {}))
@@ -235,7 +289,7 @@ def _cut_at_offsets(text: str, spans: Any) -> list[tuple[str, bool]]:
     try:
         for span in spans:
             for place in range(max(0, span["begin_offset"]), min(len(text), span["end_offset"] + 1)):
-                learnt[place] = bool(span["train"])
+                learnt[place] = _WORDS[str(span["train"]).strip().lower()]
     except (TypeError, KeyError):
         raise BadRecord(
             "`train_detail` must list objects with `begin_offset`, `end_offset` and `train`"

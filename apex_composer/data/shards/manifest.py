@@ -66,6 +66,8 @@ class ChatRecord(BaseModel):
     end_of_turn: int
     packed: bool
     end_of_call: int | None = None  # the token that ends a tool call, if it is another
+    # The added tokens that the template writes, as keywords of `AddedToken`. A base model may not match them whole.
+    markers: list[dict[str, str | bool]] = []
 
 
 class Manifest(BaseModel):

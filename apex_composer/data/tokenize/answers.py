@@ -38,15 +38,17 @@ def samples_of(
     """As few texts as hold every answer. `whole` is the rendering of all `turns`."""
     samples = [Sample(whole)]
     for number in reversed(range(len(turns))):
-        if _is_to_learn(turn := turns[number]):
-            prompt, answer = _exchange(template, turns[:number], turn, variables)
+        before, turn = turns[:number], turns[number]
+        if _is_to_learn(template, before, turn, variables):
+            prompt, answer = _exchange(template, before, turn, variables)
+            words_end = _end_of_words(template, before, turn, variables, answer)
             answer = template.as_generated(answer, bool(turn.calls))
             text = prompt + answer
             home = next((each for each in samples if each.text.startswith(text)), None)
             if home is None:
                 samples.append(home := Sample(text))
             home.spans[:0] = [
-                (len(prompt) + start, len(prompt) + end) for start, end in _learnt(answer, turn)
+                (len(prompt) + start, len(prompt) + end) for start, end in _learnt(answer, turn, words_end)
             ]
     return [each for each in reversed(samples) if each.spans] or samples
 
@@ -56,11 +58,32 @@ def shows(text: str, value: str) -> bool:
     return value.strip() in text or all(piece.strip() in text for piece in _UNSTEADY.split(value))
 
 
-def _is_to_learn(turn: Turn) -> bool:
-    # A blank answer would teach the model to say nothing.
+def _is_to_learn(
+    template: Template, before: Sequence[Turn], turn: Turn, variables: Mapping[str, Any]
+) -> bool:
+    """A blank answer is not, since it would teach the model to say nothing."""
+    if turn.role != "assistant" or not turn.learn:
+        return False
     words = any(text.strip() and learn for text, learn in turn.parts)
-    more = (turn.calls and turn.learn_calls) or (turn.reasoning.strip() and turn.learn_reasoning)
-    return turn.role == "assistant" and turn.learn and bool(words or more)
+    if words or (turn.calls and turn.learn_calls) or (turn.reasoning.strip() and turn.learn_reasoning):
+        return True
+    if not (turn.extras and turn.is_learnt_whole):
+        return False
+    bare = replace(
+        turn, other_keys={key: turn.other_keys[key] for key in turn.other_keys.keys() - turn.extras}
+    )
+    return template.render([*before, turn], variables) != template.render([*before, bare], variables)
+
+
+def _end_of_words(
+    template: Template, before: Sequence[Turn], turn: Turn, variables: Mapping[str, Any], answer: str
+) -> int | None:
+    """Where a partly learnt turn's text ends in `answer`, whose calls and reasoning may have the same words."""
+    if turn.is_learnt_whole or not (words := turn.content.rstrip()):
+        return None
+    marked = replace(turn, parts=[(words + ANSWERED + turn.content[len(words) :], True)])
+    head, found, tail = _exchange(template, before, marked, variables)[1].rpartition(ANSWERED)
+    return len(head) if found and head + tail == answer else None
 
 
 def _exchange(
@@ -143,11 +166,11 @@ def _check_is_shown(
         )
 
 
-def _learnt(answer: str, turn: Turn) -> Iterator[tuple[int, int]]:
+def _learnt(answer: str, turn: Turn, words_end: int | None) -> Iterator[tuple[int, int]]:
     """The stretches of a rendered answer that are left without the parts which are marked as not for training."""
-    skipped, end = [], len(answer)
+    skipped, end = [], words_end or len(answer)
     if not all(learn for _, learn in turn.parts):
-        if (place := answer.rfind(turn.content.strip())) >= 0:
+        if (place := answer.rfind(turn.content.strip(), 0, end)) >= 0:
             place -= len(turn.content) - len(turn.content.lstrip())
             for text, learn in turn.parts:
                 skipped += [(max(0, place), place + len(text))] * (not learn)
@@ -165,7 +188,7 @@ def _learnt(answer: str, turn: Turn) -> Iterator[tuple[int, int]]:
         skipped.append((place, place + len(turn.reasoning.strip())))
     if turn.calls and not turn.learn_calls:  # they are written last
         words = (turn.content or turn.reasoning).strip()
-        skipped.append((answer.find(words) + len(words), len(answer)))
+        skipped.append((words_end or answer.find(words) + len(words), len(answer)))
     start = 0
     for stop, resume in [*sorted(skipped), (len(answer), 0)]:
         if start < stop:

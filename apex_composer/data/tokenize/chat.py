@@ -78,6 +78,11 @@ class ChatEncoder(Encoder):
             end_of_turn=turn,
             packed=self.options.pack,
             end_of_call=None if call == turn else call,
+            markers=[
+                {key: getattr(each, key) for key in ("content", "lstrip", "rstrip", "normalized", "special")}
+                for number, each in sorted(self.backend.get_added_tokens_decoder().items())
+                if number in (turn, call) or (each.content.strip() and each.content in self.template.source)
+            ],
         )
 
     def read(self, record: Any, domain_field: str | None = None) -> tuple[str, Counter[str]]:

@@ -63,5 +63,7 @@ def _missing(name: str, value: Any, text: str) -> Iterator[str]:
     elif isinstance(value, list):
         for each in value:
             yield from _missing(name, each, text)
-    elif value is not None and not isinstance(value, bool) and not shows(text, str(value)):
+    elif isinstance(value, bool):
+        yield from [name] * (str(value) not in text and str(value).lower() not in text)
+    elif value is not None and not shows(text, str(value)):
         yield name

@@ -96,4 +96,10 @@ def _borrowed(owner: Any, tokenizer: Any, uses_tools: bool) -> str:
             f"--chat-template {owner.name_or_path}: it writes {', '.join(missing[:3])}, for which "
             f"{tokenizer.name_or_path} has no token. {OTHER_TEMPLATE}."
         )
+    if unmarked := [each for each in specials if each in source and each not in tokenizer.get_added_vocab()]:
+        raise UserError(
+            f"--chat-template {owner.name_or_path}: it writes {', '.join(unmarked[:3])}, which "
+            f"{tokenizer.name_or_path} would split as text. Pass --tokenizer {owner.name_or_path} instead; "
+            "those shards train either model."
+        )
     return source

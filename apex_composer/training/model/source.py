@@ -1,12 +1,13 @@
 """A model's config, tokenizer and generation settings, from the hub, a folder or a checkpoint."""
 
 import copy
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from transformers import GenerationConfig, PretrainedConfig, PreTrainedTokenizerFast
+from transformers import AddedToken, GenerationConfig, PretrainedConfig, PreTrainedTokenizerFast
 
 from apex_composer.compat.transformers.configs import load_config, load_generation_config, save_configs
 from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer, spelling_of
@@ -19,6 +20,8 @@ from apex_composer.training.model.token_vectors import write_tokens
 if TYPE_CHECKING:
     from apex_composer.training.corpus import Corpus
 
+_DATA_FILE = "trained_on.json"
+
 
 @dataclass(frozen=True)
 class ModelSource:
@@ -26,6 +29,7 @@ class ModelSource:
     tokenizer: PreTrainedTokenizerFast
     generation: GenerationConfig
     unlearnt: tuple[int, ...] = ()  # the tokens whose vectors the run trains in frozen embeddings
+    data: Sequence[dict[str, Any]] = ()  # the domains that it is trained on, for its card
 
     @property
     def stops(self) -> list[int]:
@@ -38,11 +42,15 @@ class ModelSource:
         save_configs(self.config, self.generation, folder)
         save_tokenizer(self.tokenizer, folder)
         write_tokens(self.unlearnt, folder)
+        (folder / _DATA_FILE).write_text(json.dumps(self.data), encoding="utf-8")
 
     def trained_on(self, corpus: "Corpus") -> "ModelSource":
         """A copy for a model trained on `corpus`. Chat data gives it the shards' template and end-of-turn token."""
         chat = corpus.chat
-        return self._for_chat(chat.template, chat.end_of_turn, chat.end_of_call) if chat else self
+        source = (
+            self._for_chat(chat.template, chat.end_of_turn, chat.end_of_call, chat.markers) if chat else self
+        )
+        return replace(source, data=corpus.described())
 
     def with_its_stop(self) -> "ModelSource":
         """Mend an older checkpoint of a chat run, which has the end of a turn in its generation config alone."""
@@ -52,8 +60,12 @@ class ModelSource:
             return self._for_chat(tokenizer.chat_template, first)
         return self
 
-    def _for_chat(self, template: str, end: int, end_of_call: int | None = None) -> "ModelSource":
+    def _for_chat(
+        self, template: str, end: int, end_of_call: int | None = None, markers: Sequence[dict[str, Any]] = ()
+    ) -> "ModelSource":
         config, tokenizer, generation = map(copy.deepcopy, (self.config, self.tokenizer, self.generation))
+        added = tokenizer.get_added_vocab()
+        tokenizer.add_tokens([AddedToken(**each) for each in markers if each["content"] not in added])
         match_specials_as_written(tokenizer.backend_tokenizer)
         # Each server looks for the stop in its own choice of these three places.
         tokenizer.end_of_turn = spelling = spelling_of(tokenizer, end)
@@ -74,4 +86,6 @@ def open_source(
     config = load_config(place, model.config_overrides)
     if check:
         check(config)  # An unsupported architecture is reported before an unreadable tokenizer.
-    return ModelSource(config, load_tokenizer(place), load_generation_config(place, config))
+    record = Path(place, _DATA_FILE)
+    data = json.loads(record.read_bytes()) if checkpoint and record.exists() else ()
+    return ModelSource(config, load_tokenizer(place), load_generation_config(place, config), data=data)

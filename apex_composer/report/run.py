@@ -63,7 +63,7 @@ def _read(folder: RunFolder, name: str) -> Run:
     recipe = read_config(folder.path / CONFIG).recipe
     metrics, evals, stages = (_log(folder, log) for log in LOGS)
     results = {kind: read_results(folder, kind) for kind in KINDS}
-    return Run(name, recipe, folder.finished, metrics, evals, stages, results)
+    return Run(name, recipe, folder.has_ended, metrics, evals, stages, results)
 
 
 def _log(folder: RunFolder, name: str) -> Lines:

@@ -94,6 +94,11 @@ class RunFolder:
         emptied = self.noted().get("state") == "finished" and not any(self.checkpoints.glob("ba*"))
         return self.export.exists() or self.kept_no_weights or emptied
 
+    @property
+    def has_ended(self) -> bool:
+        """Whether the run once finished, even if its export has since been moved away."""
+        return self.finished or self.noted().get("state") == "finished"
+
     def finish_without_weights(self) -> None:
         write_text(self.path / _NO_WEIGHTS, "This run finished with `keep_weights: false`.\n")
         self.drop_checkpoints()

@@ -19,6 +19,8 @@ def run_status(folder: RunFolder) -> dict[str, Any]:
     if not (held or (folder.path / CONFIG).is_file()):
         problem = f"has no {CONFIG}, so it is no run" if folder.path.exists() else "does not exist"
         raise UserError(f"{folder.path} {problem}. Give a run's `out_dir`.")
+    if folder.path.resolve().parent.name == folder.checkpoints.name and (folder.path / "tensors").is_dir():
+        raise UserError(f"{folder.path} is a checkpoint. Give its run's `out_dir`.")
     noted, metrics, evals = folder.noted(), folder.read("metrics"), folder.read("evals")
     batch = metrics[-1]["batch"] if metrics else 0
     saved = max((int(path.name[2:]) for path in CheckpointStore(folder.checkpoints).listed()), default=None)
@@ -27,8 +29,9 @@ def run_status(folder: RunFolder) -> dict[str, Any]:
         held = noted.get("state") == "running" and (silence or 0) < _SILENT_SECONDS
     # A run from before format 4 has no note. It paused if it has saved all that it trained.
     paused = noted["state"] == "paused" if noted else saved == batch
-    state = "finished" if folder.finished else "running" if held else "paused" if paused else "dead"
     total = noted.get("batches") or (batch if folder.finished else _planned_batches(folder))
+    ended = folder.has_ended or (not noted and batch == total and saved is None)
+    state = "finished" if ended else "running" if held else "paused" if paused else "dead"
     recent = metrics[-_RECENT_BATCHES:]
     losses = [line["loss"] for line in recent if line["loss"] is not None]
     pace = fmean(line["seconds"] for line in recent) if recent else None

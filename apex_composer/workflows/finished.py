@@ -1,8 +1,13 @@
 """Whether a finished run is the one that a recipe asks for, so that `train` may say it has nothing to do."""
 
-from apex_composer.errors import UserError
+import logging
+
+from apex_composer.errors import Outage, UserError
+from apex_composer.files.retries import giving_up_when
 from apex_composer.runs.folder import RunFolder, StoredConfig
 from apex_composer.runs.recipe.keys import Recipe
+
+log = logging.getLogger(__name__)
 
 
 def check_finished(folder: RunFolder, stored: StoredConfig, recipe: Recipe) -> None:
@@ -25,15 +30,20 @@ def check_finished(folder: RunFolder, stored: StoredConfig, recipe: Recipe) -> N
         raise UserError(
             f"{finished} on other shards than `data` holds. To train on these, choose another `out_dir`."
         )
+    for key in ("save_folder", "prompts"):
+        if getattr(recipe, key) and getattr(recipe, key) != getattr(earlier, key):
+            log.warning("%s, so the new `%s` has no effect.", finished, key)
 
 
 def _data_identity(recipe: Recipe, earlier: Recipe) -> str | None:
-    """The fingerprint of the recipe's training data, or None if that was the run's own and has since been deleted."""
+    """The fingerprint of the recipe's training data, or None if that was the run's own and is gone or unreachable."""
     from apex_composer.training.corpus import open_corpus
 
+    is_own = (recipe.data.path, recipe.data.mix) == (earlier.data.path, earlier.data.mix)
     try:
-        return open_corpus(recipe.data.model_copy(update={"watch": {}}), None).identity
-    except UserError:
-        if (recipe.data.path, recipe.data.mix) == (earlier.data.path, earlier.data.mix):
+        with giving_up_when(lambda overdue: overdue or is_own):
+            return open_corpus(recipe.data.model_copy(update={"watch": {}}), None).identity
+    except (UserError, Outage):
+        if is_own:
             return None
         raise

@@ -164,3 +164,15 @@ def test_two_conversions_cannot_share_a_folder(tmp_path, job, stopped):
         pytest.raises(UserError, match="writing there now"),
     ):
         converted(tmp_path / "out", job)
+
+
+def test_a_file_that_was_only_read_ahead_can_be_removed(cli, model_dir, tmp_path, monkeypatch):
+    monkeypatch.setattr(packing, "SHARD_TOKENS", 128)
+    monkeypatch.setattr(pipeline, "SNAPSHOT_SECONDS", 0)
+    (folder := tmp_path / "in").mkdir()
+    for name, content in {"a": jsonl(documents(9)), "b": "<html>404</html>\n"}.items():
+        save(folder / f"{name}.jsonl", content)
+    options = ("--tokenizer", model_dir, "--seq-len", 32, "--val-tokens", 0, "--out", tmp_path / "out")
+    assert cli("convert", folder, *options).code == 2 and (tmp_path / "out").exists()
+    (folder / "b.jsonl").unlink()
+    assert [cli("convert", folder, *options).code for _ in range(2)] == [0, 0]

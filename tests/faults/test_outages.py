@@ -1,6 +1,7 @@
 """Runs and conversions while their storage fails."""
 
 import email.utils
+import errno
 import itertools
 import json
 import os
@@ -8,10 +9,12 @@ import shutil
 import signal
 import threading
 import time
+from unittest import mock
 
 import boto3
 import pytest
 
+from apex_composer.data.shards.folder import open_folder
 from apex_composer.errors import Outage, RunPaused, UserError
 from apex_composer.files import retries, storage
 from apex_composer.runs.remote import RemoteStore
@@ -132,11 +135,39 @@ def test_uploads_that_keep_failing_stop_no_batch_and_the_next_job_makes_up_for_t
 
 def test_a_stalled_upload_does_not_keep_a_signalled_run_from_saving(recipes, s3, proxy, monkeypatch):
     monkeypatch.setattr(uploads, "GRACE_SECONDS", 0.3)
+    monkeypatch.setattr(uploads, "LAST_GRACE_SECONDS", 0.3)
     run = recipes.new(f"save_folder={s3}/saved", "save_interval=4ba")
     proxy.fault = lambda method, path: "stall" if method == "PUT" and "/ba0" in path else None
     ending = during(run, 6, lambda: signal.raise_signal(signal.SIGTERM), overlap=True)
     assert isinstance(ending, RunPaused) and run.saved() == [4, 6]
     assert sum(each.fault == "stall" for each in proxy.requests) == 2  # neither had timed out
+
+
+def test_the_checkpoint_of_a_signal_is_uploaded_through_a_short_failure(recipes, s3, proxy, monkeypatch):
+    monkeypatch.setattr(uploads, "GRACE_SECONDS", 0)
+    run, failures = recipes.new(f"save_folder={s3}/saved"), iter([503] * 4)
+    proxy.fault = lambda method, path: next(failures, None) if method == "PUT" and "distcp" in path else None
+    assert isinstance(during(run, 2, lambda: signal.raise_signal(signal.SIGTERM)), RunPaused)
+    assert next(failures, None) is None and RemoteStore(f"{s3}/saved").newest() == "ba000002"
+
+
+def test_a_finished_run_does_not_wait_for_its_datas_server(cli, remote_run, proxy, monkeypatch):
+    run = remote_run.changed("max_duration=1ba").train()
+    monkeypatch.setenv("APEX_PATIENCE", "5")
+    proxy.fault = lambda method, path: 503
+    result = cli("train", run.recipe, *run.overrides, "prompts=[ga]")
+    assert result.code == 0 and "already finished" in result.out and "`prompts` has no effect" in result.err
+
+
+def test_a_local_shard_that_can_no_longer_be_read_is_named(many_shards):
+    shards = open_folder(str(many_shards)).train["text"].shards
+    shards.sample(0)
+    stale = OSError(errno.ESTALE, "Stale file handle")
+    with (
+        mock.patch.object(type(shards.readers[0]), "__getitem__", side_effect=stale),
+        pytest.raises(UserError, match=r"00000\.mds: the shard cannot be read: Stale"),
+    ):
+        shards.sample(0)
 
 
 @pytest.mark.parametrize("keep", [-1, 50])

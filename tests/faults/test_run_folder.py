@@ -139,6 +139,15 @@ def test_status_follows_a_run_through_its_life(cli, recipes, ranks, tmp_path):
     assert "unfinished" not in (run.out / "report.html").read_text()
 
 
+def test_status_knows_a_finished_run_whose_model_was_moved_away(cli, recipes, tmp_path):
+    copy = shutil.copytree(recipes.finished().out, tmp_path / "run", ignore=shutil.ignore_patterns("hf"))
+    assert json.loads(cli("status", copy, "--json").out)["state"] == "finished"
+    assert "is a checkpoint" in cli("status", copy / "checkpoints" / "ba000012").err
+    shutil.rmtree(copy / "checkpoints")
+    (copy / "status.json").unlink()
+    assert json.loads(cli("status", copy, "--json").out)["state"] == "finished"
+
+
 def test_status_reads_a_run_of_an_earlier_release(cli):
     assert "paused\nProgress    batch 3 of 6 (50%)" in cli("status", STORED / "v1" / "apex").out
 

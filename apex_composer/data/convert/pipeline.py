@@ -224,9 +224,10 @@ def _resume(intake: Intake, settings: str) -> None:
             raise _other_conversion(journal.out, "this or other text with other settings")
         if done >= len(sources) or state["inputs"] != _inputs_digest(sources[:done]):
             raise _other_conversion(journal.out, "other inputs")
-        if edited := intake.first_edited(
-            {n: each for n, each in journal.position.contents.items() if n < done}
-        ):
+        contents = journal.position.contents
+        for number in [number for number in contents if number > done]:  # These were only read ahead.
+            del contents[number]
+        if edited := intake.first_edited({n: each for n, each in contents.items() if n < done}):
             raise _other_conversion(journal.out, f"an earlier state of {edited}")
     journal.rewind()
 

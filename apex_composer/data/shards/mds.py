@@ -90,8 +90,14 @@ class ShardSet:
             self.fetch(shard)
             if self.paths[shard].parent == self.cached:
                 self.cache.mark_used(self.paths[shard])
-            with suppress(FileNotFoundError):
+            try:
                 return self.readers[shard][row - self.first_rows[shard]]
+            except FileNotFoundError:
+                continue
+            except OSError as error:  # such as a stale handle on NFS
+                raise UserError(
+                    f"{self.paths[shard]}: the shard cannot be read: {error.strerror}. Check its file system."
+                ) from None
         raise UserError(
             f"{self.cache.root}: shards are evicted before they are read. Raise `data.cache_limit`."
         )

@@ -27,6 +27,7 @@ from apex_composer.training.ranks import is_first
 log = logging.getLogger(__name__)
 
 SECONDS_TO_CLOSE = 30
+_SHARE_WHEN_STOPPED = 0.25  # of those seconds, since a kill follows a SIGTERM after 30
 _CLASSES = {"wandb": "WandBLogger", "tensorboard": "TensorboardLogger", "mlflow": "MLFlowLogger"}
 
 
@@ -78,7 +79,7 @@ class Tracker(LoggerDestination):
         self._inner: Any = None
         self._calls: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._thread = Thread(target=self._work, name=name, daemon=True)
-        self._warned = False
+        self._warned = self._finished = False
         self._mlflow_parameters: set[str] = set()
 
     def init(self, state: State, logger: Logger) -> None:
@@ -100,15 +101,16 @@ class Tracker(LoggerDestination):
 
     def close(self, state: State, logger: Logger) -> None:
         if self._thread.is_alive():
-            finished = sys.exception() is None
-            self._calls.put(lambda: self._finish(finished))
+            self._finished = sys.exception() is None
+            self._calls.put(self._finish)
             self._calls.put(None)
 
     def post_close(self) -> None:
+        seconds = SECONDS_TO_CLOSE * (1 if self._finished else _SHARE_WHEN_STOPPED)
         if self._thread.is_alive():
-            self._thread.join(SECONDS_TO_CLOSE)
+            self._thread.join(seconds)
         if self._thread.is_alive():
-            self._warn(f"it did not finish within {SECONDS_TO_CLOSE} seconds")
+            self._warn(f"it did not finish within {seconds:g} seconds")
 
     def _work(self) -> None:
         started = self._attempt(self._start)
@@ -148,14 +150,13 @@ class Tracker(LoggerDestination):
             self._mlflow_parameters.update(settings)
         self._inner.log_hyperparameters(settings)
 
-    def _finish(self, finished: bool) -> None:
+    def _finish(self) -> None:
         self._inner.close(self._state, None)
-        try:
-            if not finished:
-                raise InterruptedError
-        except (
-            InterruptedError
-        ):  # The loggers mark a run as failed if they close while an exception is handled.
+        if self._finished:
             self._inner.post_close()
-        else:
+            return
+        # The loggers mark a run as failed if they close while an exception is handled.
+        try:
+            raise InterruptedError
+        except InterruptedError:
             self._inner.post_close()

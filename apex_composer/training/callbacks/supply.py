@@ -50,7 +50,7 @@ class Supply:
         return all(each.done() and not each.exception() for each in self._needed(done))
 
     def wait(self, done: int) -> RunPaused | UserError | None:
-        """Wait until every rank is ready, or return the reason to stop instead. All ranks get the same answer."""
+        """Wait until every rank is ready, or return the reason to stop instead. If one rank stops, all do."""
         began, needed = time.perf_counter(), self._needed(done)
 
         def look() -> bool:

@@ -177,7 +177,7 @@ class Saver(Callback):
         if beside_training:
             share.copy_to_host()
         if self._uploads:
-            self._uploads.begin()
+            self._uploads.begin(stopping=self._stopping)
         self._hurry(self._pressed or not (beside_training or self._stopping))
         background.start(lambda: self._write(checkpoint, share, records, frugal=not room))
         if not beside_training:

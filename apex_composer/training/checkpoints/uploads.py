@@ -9,7 +9,7 @@ from concurrent.futures import wait
 from composer.utils import dist
 
 from apex_composer.errors import Outage, RunFailed, UserError
-from apex_composer.files.retries import giving_up_when
+from apex_composer.files.retries import giving_up_when, patience
 from apex_composer.files.threads import in_thread
 from apex_composer.runs.checkpoints import Checkpoint
 from apex_composer.runs.remote import RemoteStore
@@ -20,6 +20,7 @@ from apex_composer.training.ranks import is_first, on_every_rank
 log = logging.getLogger(__name__)
 
 GRACE_SECONDS = 5  # how long a failing upload may hold up the next save, or a silent one a signal
+LAST_GRACE_SECONDS = 120  # the same for a job's last checkpoint, whose machine may be about to go
 
 
 def upload_now(url: str, checkpoint: Checkpoint, keep: int) -> None:
@@ -36,18 +37,22 @@ class Uploads:
         self._remote, self._keep = RemoteStore(url, self._has_moved), keep
         self._background, self._stop = background, stop
         self._deadline, self._moved_at, self._pressed = math.inf, 0.0, False
+        self._grace: float = GRACE_SECONDS
 
     def hurry(self, *, pressed: bool = False) -> None:
         """Training waits for the current upload, so it gets no more long retries. `pressed` means the job is ending."""
-        self._deadline = min(self._deadline, time.monotonic() + GRACE_SECONDS)
+        self._deadline = min(self._deadline, time.monotonic() + self._grace)
         self._pressed |= pressed
 
-    def begin(self) -> None:
-        """A new save starts, whose upload has all the time it needs."""
+    def begin(self, *, stopping: bool) -> None:
+        """A new save starts, whose upload has all the time it needs. With `stopping`, no other follows it."""
         self._deadline = math.inf
+        self._grace = max(GRACE_SECONDS, min(LAST_GRACE_SECONDS, patience()) if stopping else 0)
 
     def send(self, checkpoint: Checkpoint, *, pausing: bool, last: bool) -> None:
         path, remote = checkpoint.path, self._remote
+        if self._deadline < math.inf:  # The time that the write took does not count against the upload.
+            self._deadline = time.monotonic() + self._grace
         while True:
             try:
                 self._on_every_rank(
@@ -61,8 +66,9 @@ class Uploads:
                     raise Outage(failed) from None
                 if last:
                     raise RunFailed(f"{failed} The same command then finishes the run.") from None
-                hurried = any(self._background.gather(self._deadline < math.inf))
-                if pausing or hurried or isinstance(error, UserError):
+                # Ranks can fail for different reasons, and must all leave this loop together.
+                gives_up = pausing or self._deadline < math.inf or isinstance(error, UserError)
+                if any(self._background.gather(gives_up)):
                     log.warning("%s The next save or start tries again.", failed)
                     return
                 time.sleep(1)
@@ -79,9 +85,11 @@ class Uploads:
         def watched() -> None:
             self._moved_at, future = time.monotonic(), in_thread(patiently, "upload")
             while not wait([future], timeout=0.1).done:
-                if self._stop.signalled or self._stop.seconds_left() <= 0:
+                if out_of_time := self._stop.seconds_left() <= 0:
+                    self._grace = GRACE_SECONDS
+                if self._stop.signalled or out_of_time:
                     self.hurry(pressed=True)
-                if self._pressed and time.monotonic() > max(self._deadline, self._moved_at + GRACE_SECONDS):
+                if self._pressed and time.monotonic() > max(self._deadline, self._moved_at + self._grace):
                     raise Outage(f"{self._remote.url} does not answer, and the job has no time to wait.")
             future.result()
 

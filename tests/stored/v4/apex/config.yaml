@@ -86,4 +86,4 @@ fingerprints:
 began_with:
   lanes: 16
   name: apex
-  id: 31e6ec4f98524a34
+  id: 90ecd6558faa4865

@@ -76,4 +76,4 @@ fingerprints:
 began_with:
   lanes: 16
   name: chat
-  id: a747b17e63704daf
+  id: 5b9a1edf826c4763

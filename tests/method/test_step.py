@@ -253,9 +253,9 @@ def _failing_third(function):
 FAILURES = {
     "the update": lambda: mock.patch("torch.optim.adam.adam", side_effect=torch.OutOfMemoryError),
     "the unfold": lambda: mock.patch.object(
-        phases, "expansion_within", _failing_third(phases.expansion_within)
+        phases, "added_rows_within", _failing_third(phases.added_rows_within)
     ),
-    "the fold": lambda: mock.patch.object(phases, "expansion", _failing_third(phases.expansion)),
+    "the fold": lambda: mock.patch.object(phases, "added_rows", _failing_third(phases.added_rows)),
 }
 READERS = {
     "forward": lambda model: model(random_ids(1)),

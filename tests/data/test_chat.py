@@ -235,7 +235,7 @@ def test_every_layout_in_every_format_gives_the_same_row(tmp_path, run, name, la
         ({"messages": [{"role": "user"}]}, "message 1: no `content` field"),
         ({"messages": [7]}, "message 1: expected an object"),
         (
-            {"messages": [{"role": "assistant", "content": "", "tool_calls": [{}]}]},
+            {"messages": [{"role": "assistant", "content": "", "tool_calls": [{"id": "a"}]}]},
             "message 1: a tool call has no `name`",
         ),
         ({"messages": [{"role": "user", "content": [{"type": "image"}]}]}, "message 1: `content` has a part"),

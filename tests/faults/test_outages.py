@@ -152,7 +152,7 @@ def test_the_checkpoint_of_a_signal_is_uploaded_through_a_short_failure(recipes,
 
 
 def test_a_finished_run_does_not_wait_for_its_datas_server(cli, remote_run, proxy, monkeypatch):
-    run = remote_run.changed("max_duration=1ba").train()
+    run = remote_run.changed("max_duration=3ba").train()
     monkeypatch.setenv("APEX_PATIENCE", "5")
     proxy.fault = lambda method, path: 503
     result = cli("train", run.recipe, *run.overrides, "prompts=[ga]")
@@ -160,7 +160,7 @@ def test_a_finished_run_does_not_wait_for_its_datas_server(cli, remote_run, prox
 
 
 def test_a_local_shard_that_can_no_longer_be_read_is_named(many_shards):
-    shards = open_folder(str(many_shards)).train["text"].shards
+    shards = open_folder(str(many_shards), None).train["text"].shards
     shards.sample(0)
     stale = OSError(errno.ESTALE, "Stale file handle")
     with (

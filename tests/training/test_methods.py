@@ -102,9 +102,10 @@ def test_it_moves_from_ddp_to_bf16_fsdp(recipes, name):
     assert_alike(run, alone)
 
     mixed = cut_back(run, 3, recipes, "parallelism=fsdp", family=family)
-    for config in mixed.out.rglob("config.yaml"):  # a resume refuses another precision
-        config.write_text(config.read_text().replace("precision: auto", "precision: amp_bf16"))
+    config = mixed.out / "config.yaml"  # a resume refuses another precision
+    config.write_text(config.read_text().replace("precision: auto", "precision: amp_bf16"))
     losses = mixed.train(2).column("loss")
+    assert losses[:3] == run.column("loss")[:3]
     assert losses != run.column("loss") and losses == pytest.approx(run.column("loss"), rel=5e-3)
 
 

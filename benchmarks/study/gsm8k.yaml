@@ -5,7 +5,8 @@ data:
   path: shards/gsm8k-train
   watch:
     test: {path: shards/gsm8k-test}
-max_duration: 96ba
+max_duration: 48ba
 global_train_batch_size: 6
+scheduler: {t_warmup: 0.3dur}
 method: {name: apex, trainable: 0.024}
 eval_interval: 1dur

@@ -3,4 +3,5 @@ extends: german.yaml
 out_dir: web
 model: {name_or_path: EleutherAI/pythia-14m}
 data: {path: shards/web}
-max_duration: 64ba
+max_duration: 32ba
+global_train_batch_size: 8

@@ -1,6 +1,6 @@
 """The rates that `compare` adds by itself, and what it then concludes, on simulated and on recorded runs."""
 
-import json
+import csv
 import math
 from collections import Counter
 from dataclasses import replace
@@ -151,16 +151,15 @@ def test_a_slower_method_wins_only_if_the_baseline_would_not_catch_up_in_that_ti
 
 
 def replay_smollm2(refine, shortlist):
-    """The study's runs of SmolLM2. What they did not measure is interpolated.
+    """Real runs of benchmarks/study/smollm2.yaml. What they did not measure is interpolated.
 
     The first seed has four rates, which a cubic in the rate's logarithm joins. The other seeds have two, and
     follow that cubic, moved by a line through their own two losses that stays level beyond them.
     """
-    results = Path(__file__).parents[2] / "benchmarks" / "study" / "results"
     measured = {}
-    for name in ("smollm2", "smollm2-fine-grid"):
-        for run in json.loads((results / f"{name}.json").read_text())["runs"]:
-            measured.setdefault((run["method"], run["seed"]), {})[run["lr"]] = run
+    for run in csv.DictReader(Path(__file__).with_name("smollm2_runs.csv").read_text().splitlines()):
+        losses = {key: float(run[key]) for key in ("tuning_loss", "loss")}
+        measured.setdefault((run["method"], int(run["seed"])), {})[float(run["lr"])] = losses
 
     def loss(cell, key):
         first, own = (dict(sorted(measured[cell.contender.name, seed].items())) for seed in (0, cell.seed))
@@ -175,7 +174,7 @@ def replay_smollm2(refine, shortlist):
     return found_from(grid, lambda cell: Losses(loss(cell, "tuning_loss"), loss(cell, "loss"), {}))
 
 
-def test_the_studys_false_win_on_a_coarse_grid_is_not_called():
+def test_a_real_false_win_on_a_coarse_grid_is_not_called():
     found = replay_smollm2(refine=0, shortlist=True)  # every one of these runs was measured
     result = found["results"][1]
     assert result["difference"] == pytest.approx({"mean": -0.0135, "low": -0.0197, "high": -0.0072}, abs=1e-4)

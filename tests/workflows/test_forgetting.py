@@ -51,6 +51,9 @@ def as_format_2(*folders):
             line.update(loss=by_tokens(line), perplexity=math.exp(by_tokens(line)))
         text = "".join(json.dumps(line, separators=(",", ":")) + "\n" for line in lines)
         (folder / "evals.jsonl").write_text(text.rjust(len(stored)))  # a checkpoint knows its files' sizes
+        if (index := folder / "checkpoint.json").exists():
+            kept = {key: json.loads(index.read_text())[key] for key in ("files", "progress")}
+            index.write_text(json.dumps({"version": 2, **kept}))
 
 
 def test_the_overall_figures_are_those_of_a_text_with_the_training_shares(mixed, recipes):

@@ -18,6 +18,7 @@ from tests.runner import assert_identical
 from tests.training.checkpoints.test_kills import during
 
 
+@mock.patch.object(loggers, "SECONDS_TO_CLOSE", 600)  # MLflow is slow to make its database
 def _interrupted_run(run):
     """Pause, move the folder, and resume with a changed setting."""
     first = run.changed(f"out_dir={run.out}-before", "time_limit=1h")

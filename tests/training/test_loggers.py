@@ -19,12 +19,8 @@ from tests.training.checkpoints.test_kills import during
 
 
 @mock.patch.object(loggers, "SECONDS_TO_CLOSE", 600)  # MLflow is slow to make its database
-def _interrupted_run(run):
-    """Pause, move the folder, and resume with a changed setting."""
-    first = run.changed(f"out_dir={run.out}-before", "time_limit=1h")
-    during(first, 2, lambda: signal.raise_signal(signal.SIGTERM))
-    Path(f"{run.out}-before").rename(run.out)
-    run.here()
+def _one_job(run, pause):
+    during(run, 2 if pause else 3, lambda: pause and signal.raise_signal(signal.SIGTERM))
 
 
 def tensorboard_losses(folder):
@@ -51,7 +47,9 @@ def wandb_losses(folder):
 def test_each_tracker_has_one_run_with_every_batch_after_a_resume(recipes, ranks, monkeypatch):
     monkeypatch.setenv("WANDB_MODE", "offline")
     run = recipes.new("loggers={wandb: {}, tensorboard: {}, mlflow: {}}", "max_duration=4ba")
-    ranks.run(_interrupted_run, run, world=1)
+    ranks.run(_one_job, run.changed(f"out_dir={run.out}-before", "time_limit=1h"), True, world=1)
+    Path(f"{run.out}-before").rename(run.out)
+    ranks.run(_one_job, run, False, world=1)  # in another folder, and with a changed setting
     for read in (tensorboard_losses, mlflow_losses, wandb_losses):
         assert read(run.out) == pytest.approx(run.column("loss")), read.__name__
 

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 Interval = dict[str, float | None]
 
 DECISIVE = ("better", "worse")
-UNTUNED = "needs more tuning"
+UNTUNED, TOO_LITTLE_TEXT = "needs more tuning", "needs more text"
 
 
 def interval(values: Sequence[float], confidence: float, comparisons: int) -> Interval:

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean, geometric_mean, median
 
 from apex_composer.comparison.grid import Cell, Contender, Grid
-from apex_composer.comparison.intervals import DECISIVE, UNTUNED, Interval, interval, verdict
+from apex_composer.comparison.intervals import DECISIVE, TOO_LITTLE_TEXT, UNTUNED, Interval, interval, verdict
 from apex_composer.comparison.outcomes import Outcome
 from apex_composer.comparison.rates import Curve, at_edge, next_rate, rounded, slack
 
@@ -127,14 +127,28 @@ class Search:
             rate: fmean([run.after.tuning for run in runs]) for rate, runs in self.runs(contender).items()
         }
 
+    def regret(self, contender: Contender) -> float:
+        """How much lower the reported loss is at its own best rate than at those which the tuning rows chose.
+
+        The two halves of a small held-out set can prefer different rates. A method whose steps are larger at the
+        same rate then leads on the reporting rows, though it is no better.
+        """
+        by_rate = list(self.runs(contender).values())
+        chosen = [min(runs, key=lambda run: run.after.tuning) for runs in zip(*by_rate, strict=True)]
+        reported = [fmean([run.after.test for run in runs]) for runs in (chosen, *by_rate)]
+        return reported[0] - min(reported)
+
     def judge(self, contender: Contender, others: Sequence[Cell]) -> tuple[Interval, str]:
         """The contender's loss minus that of `others`, paired by seed, and the verdict on that difference."""
         pairs = zip(self.losses(self.kept(contender)), self.losses(others), strict=True)
         difference = interval(
             [ours - theirs for ours, theirs in pairs], self.grid.confidence, self.grid.comparisons
         )
-        slacks = slack(self.curve(contender)), slack(self.curve(others[0].contender))
-        return difference, verdict(difference, *slacks)
+        sides = contender, others[0].contender
+        said = verdict(difference, *(slack(self.curve(each)) for each in sides))
+        if said in DECISIVE and verdict(difference, *map(self.regret, sides)) != said:
+            said = TOO_LITTLE_TEXT
+        return difference, said
 
     def time_ratio(self, contender: Contender) -> float | None:
         """A run's device hours over the baseline's. Medians over all rates and seeds keep a disturbed run out."""

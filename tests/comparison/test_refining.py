@@ -216,3 +216,16 @@ def test_the_same_method_at_twice_the_length_needs_all_of_the_data():
         grid, lambda cell: same(bowl(cell) + 2 - 0.2 * math.log(cell.batches * cell.contender.work))
     )
     assert found["data_shares"][0]["share"]["mean"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("gain", "said"), [(0, "needs more text"), (0.2, "better")])
+def test_a_lead_that_comes_from_the_reporting_rows_wish_for_a_higher_rate_is_not_called(gain, said):
+    def after(cell):  # at the same rate, m1 takes larger steps, and is otherwise better by `gain` alone
+        is_m1 = cell.contender.name == "m1"
+        doublings = math.log2(cell.rate / 2e-3) + (0.2 if is_m1 else -0.2)
+        tuning, test = (3 + 0.02 * (doublings - best) ** 2 - gain * is_m1 for best in (0, 3))
+        return Losses(tuning, test + 1e-5 * cell.seed * is_m1, {})
+
+    found = found_from(make_grid(rates=(1.4e-3, 2e-3, 2.8e-3)), after)
+    assert found["results"][1]["verdict"] == said and (found["winner"] is None) == (not gain)
+    assert any("more held-out text" in each for each in found["warnings"]) == (not gain)

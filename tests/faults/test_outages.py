@@ -54,7 +54,9 @@ def test_a_run_waits_out_an_outage(recipes, remote_run, many_shards, proxy, s3, 
     assert {each.fault for each in proxy.requests} == {None, *faults}
     assert_identical(run, undisturbed(recipes, many_shards))
     assert RemoteStore(f"{s3}/saved").newest() == "ba000024"
-    if "stall" not in faults:  # The wait shows in the throughput, unless it falls to a save behind a stalled upload.
+    if (
+        "stall" not in faults
+    ):  # The wait shows in the throughput, unless it falls to a save behind a stalled upload.
         assert sum(run.column("seconds")) > seconds / 4
 
 

@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 
 from apex_composer.comparison.grid import Cell, Contender, Grid
-from apex_composer.comparison.intervals import DECISIVE, UNTUNED, Interval, interval, tokens_for, verdict
+from apex_composer.comparison.intervals import (
+    DECISIVE,
+    TOO_LITTLE_TEXT,
+    UNTUNED,
+    Interval,
+    interval,
+    tokens_for,
+    verdict,
+)
 from apex_composer.comparison.outcomes import Outcome
 from apex_composer.comparison.rates import slack
 from apex_composer.comparison.tuning import Outcomes, Search, needed_cells
@@ -174,7 +182,9 @@ def _data_share(searches: Sequence[Search], contender: Contender) -> dict[str, A
             return said
         loser = grid.baseline if said == "better" else contender
         lead, at_the_end = last.judge(contender, last.kept(grid.baseline))
-        return UNTUNED if at_the_end == UNTUNED or slack(last.curve(loser)) > abs(lead["mean"] or 0) else said
+        if at_the_end in (UNTUNED, TOO_LITTLE_TEXT):
+            return at_the_end
+        return UNTUNED if slack(last.curve(loser)) > abs(lead["mean"] or 0) else said
 
     def shown(logs: Interval) -> Interval:
         return {key: None if value is None else math.exp(min(value, 700)) for key, value in logs.items()}

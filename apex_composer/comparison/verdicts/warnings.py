@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean
 
 from apex_composer.comparison.grid import Contender, Grid
-from apex_composer.comparison.intervals import UNTUNED
+from apex_composer.comparison.intervals import TOO_LITTLE_TEXT, UNTUNED
 from apex_composer.comparison.outcomes import Outcome
 from apex_composer.comparison.rates import at_edge, best_rate
 from apex_composer.comparison.tuning import Search
@@ -40,8 +40,14 @@ def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
         ) + (_at_a_higher_rate(search.runs(contender)) if higher else "")
     if contender == grid.baseline:
         return
-    if search.judge(contender, search.kept(grid.baseline))[1] == UNTUNED:
+    said = search.judge(contender, search.kept(grid.baseline))[1]
+    if said == UNTUNED:
         yield f"{who} differs from the baseline by no more than an untried rate could make up. {more} goes on tuning."
+    if said == TOO_LITTLE_TEXT:
+        yield (
+            f"{who} differs from the baseline by no more than another rate makes up on the reporting rows, which "
+            "prefer another rate than the tuning rows. Compare again in a new --out, on more held-out text."
+        )
     if any(search.outcomes[cell].diverged for cell in search.at_equal_time(contender)):
         yield (
             f"The baseline diverged when it ran as long as {who}, so the two are not compared at equal time. "

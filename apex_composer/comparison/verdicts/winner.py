@@ -5,7 +5,7 @@ from statistics import median_low
 from typing import Any
 
 from apex_composer.comparison.grid import Contender
-from apex_composer.comparison.intervals import UNTUNED
+from apex_composer.comparison.intervals import TOO_LITTLE_TEXT, UNTUNED
 from apex_composer.comparison.tuning import Search
 
 
@@ -23,7 +23,7 @@ def choose_winner(search: Search) -> dict[str, Any] | None:
                 said = UNTUNED
         if said == "better":
             leads[contender] = difference["mean"] or 0.0
-        elif said in (UNTUNED, "needs more seeds"):
+        elif said in (UNTUNED, TOO_LITTLE_TEXT, "needs more seeds"):
             undecided.append(difference["mean"] or 0.0)
 
     def beats(contender: Contender, other: Contender) -> bool:

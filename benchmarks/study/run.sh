@@ -6,42 +6,45 @@ here=$(dirname "$0")
 export OMP_NUM_THREADS=1
 mkdir -p results
 
+# Takes the name of the result, the recipe, the comparison's folder, and then compare's own arguments.
 compare() {
-    local name=$1 recipe=$here/$2.yaml jobs
-    shift 2
-    set -- "$@" --refine 0 # each table is of the rates that it names
-    while jobs=$(apex-composer compare "$recipe" "$@" --commands) && [[ -n $jobs ]]; do
+    local name=$1 recipe=$here/$2.yaml out=$3 jobs
+    shift 3
+    while jobs=$(apex-composer compare "$recipe" "$@" --out "$out" --commands) && [[ -n $jobs ]]; do
         xargs -d '\n' -n 1 -P "$(nproc)" sh -c <<<"$jobs"
     done
-    apex-composer compare "$recipe" "$@" --json >"results/$name.json"
+    apex-composer compare "$recipe" "$@" --out "$out" --json >"results/$name.json"
 }
 
-keep() {
-    apex-composer train "$here/german.yaml" "out_dir=kept/$1" max_duration=128ba optimizer.lr=4e-3 \
-        save_interval=43ba "${@:2}"
-}
+# Seed 0 chooses the rates, and five other seeds measure each method at its one rate.
+tune=(--seeds 1 --refine 0)
+measure=(--seeds '1,2,3,4,5' --refine 0)
+apex=method.name=apex muon=optimizer.name=muon soap=optimizer.name=soap scale=optimizer.embedding_lr_scale
+tokens='model.name_or_path=models/14m+2048 data.path=shards/german+2048'
 
-composer -n 2 -m apex_composer.train "$here/pretrain.yaml"
+german=(--held-out texts/german-held-out.jsonl)
+higher=lr=2.5e-4,5e-4,1e-3
+compare german-tuning german german-tuning "${german[@]}" "${tune[@]}" --lr 1.25e-4,2.5e-4,5e-4 \
+    --variant "$scale=3" --variant "$scale=10 lr=6.25e-5,1.25e-4,2.5e-4" \
+    --variant "$scale=3 $soap $higher" --variant "$scale=3 $muon" --variant "$scale=3 $tokens" \
+    --variant "$scale=3 $soap $tokens $higher" --variant "$scale=3 $apex"
+german+=("$scale=3" "${measure[@]}" --lr 2.5e-4)
+compare german german german "${german[@]}" --variant "$apex" --variant "$muon" --variant "$soap lr=5e-4" \
+    --variant "$tokens" --variant "$soap lr=5e-4 $tokens" --variant "$soap lr=5e-4 $tokens $apex"
+compare german-budgets german german "${german[@]}" --budget 32ba,64ba,128ba \
+    --variant "$soap lr=5e-4" --variant "$soap lr=5e-4 $tokens"
+compare larger larger larger "$scale=3" --held-out texts/german-held-out-short.jsonl "${tune[@]}" \
+    --lr 7.5e-5,1.5e-4,3e-4 --variant "$soap lr=1.5e-4,3e-4,6e-4"
 
-authors='apex attention=value_output gains=true'
-tuned='apex lr_scale=10 k=0.5'
-compare rates german --budget 128ba --seeds 1 --lr 1e-3,2e-3,4e-3,8e-3
-compare options german --budget 128ba --seeds 1 --lr 4e-3 --method full --method apex \
-    --method={"$authors","$authors reset_optimizer=true"} \
-    --method='apex lr_scale='{3,10,30,100} \
-    --method='apex lr_scale=10 '{k=0.0625,k=0.5,stages=1,stages=8,gains=true,operator=dense}
-compare tuning german --seeds 1 --lr 2e-3,4e-3,8e-3 --method full --method apex \
-    --method "$authors reset_optimizer=true" --method 'apex selection=random' --method "$tuned"
-compare main german --lr 4e-3 --method full --method apex \
-    --method "$authors reset_optimizer=true lr=8e-3" --method 'apex selection=random' --method "$tuned"
-compare budgets german --budget 128ba,512ba --lr 4e-3 --method full --method apex --method "$tuned"
-compare smollm2 smollm2 --lr 1.7e-5,5e-5,1.5e-4 --shortlist --method full --method "$tuned"
+web=(--held-out texts/web-held-out.jsonl)
+compare web-tuning web web-tuning "${web[@]}" "${tune[@]}" --lr 3.3e-6,1e-5,3e-5 \
+    --variant "$soap" --variant "$muon" --variant "$apex" --variant "$scale=3"
+compare web web web "$scale=3" "${web[@]}" "${measure[@]}" --lr 3.3e-6 --variant "$scale=1 $apex lr=1e-5" \
+    --variant "$scale=1 $muon lr=3e-5" --variant "$scale=1 $soap lr=1e-5"
 
-compare low-rate german --budget 128ba --lr 2.5e-4 --method full --method apex --method 'apex lr_scale=30'
-compare fine-grid german --budget 128ba --seeds 1,2,3 --lr 4e-3,5.6e-3 --method full --method "$tuned"
-compare smollm2-fine-grid smollm2 --lr 5e-5,8.7e-5 --method full --method "$tuned"
+compare gsm8k-tuning gsm8k gsm8k-tuning --seeds 1 --refine 2 --lr 5e-4,1.5e-3,4.5e-3 \
+    --method lora --method apex --method s2ft --method 'apex operator=none'
+compare gsm8k gsm8k gsm8k "${measure[@]}" --lr 1.5e-3 \
+    --method apex --method 'lora lr=7.8e-3' --method s2ft --method 'apex operator=none lr=8.7e-4'
 
-keep plain method.name=full
-keep apex
-keep faster method.lr_scale=10
-python "$here/diagnose.py" shards/small/german kept/{plain,apex,faster} >results/diagnosis.json
+compare smollm2 smollm2 smollm2 --lr 1.7e-5,5e-5,1.5e-4 --shortlist --method full --method 'apex lr_scale=10 k=0.5'

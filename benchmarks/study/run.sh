@@ -39,8 +39,8 @@ compare larger larger larger "$scale=3" --held-out texts/german-held-out-short.j
 web=(--held-out texts/web-held-out.jsonl)
 compare web-tuning web web-tuning "${web[@]}" "${tune[@]}" --lr 3.3e-6,1e-5,3e-5 \
     --variant "$soap" --variant "$muon" --variant "$apex" --variant "$scale=3"
-compare web web web "$scale=3" "${web[@]}" "${measure[@]}" --lr 3.3e-6 --variant "$scale=1 $apex lr=1e-5" \
-    --variant "$scale=1 $muon lr=3e-5" --variant "$scale=1 $soap lr=1e-5"
+compare web web web "$scale=3" "${web[@]}" "${measure[@]}" --lr 3.3e-6 --variant "$scale=1 lr=1e-5" \
+    --variant "$scale=1 $apex lr=1e-5" --variant "$scale=1 $muon lr=3e-5" --variant "$scale=1 $soap lr=1e-5"
 
 compare gsm8k-tuning gsm8k gsm8k-tuning --seeds 1 --refine 2 --lr 5e-4,1.5e-3,4.5e-3 \
     --method lora --method apex --method s2ft --method 'apex operator=none'

@@ -136,7 +136,8 @@ def test_the_memory_and_disk_estimates_are_within_a_fifth_of_a_run(plan, recipes
 def test_every_shipped_recipe_passes_plan_and_trains_a_tiny_model(plan, recipes, tmp_path, name):
     recipe = read_draft(name).recipe()
     tiny = [f"model.name_or_path={recipes.model('qwen2')}"]
-    planned = plan(name, *(tiny if name == "cpu" else []))  # SmolLM2's config needs the network
+    # The one's config needs the network, and the other's model is the user's own.
+    planned = plan(name, *(tiny if name in ("cpu", "new-language") else []))
     assert planned["parameters"]["trainable"] > 0
 
     tiny += [f"data.path={recipes.shards}", "max_seq_len=32", "global_train_batch_size=8", "max_duration=4ba"]

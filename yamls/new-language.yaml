@@ -1,0 +1,23 @@
+# What did best in our study (docs/study.md) on a language that the model hardly knew: more tokens, SOAP, and a
+# higher rate on the embeddings. On text like the model's own, none of it helped.
+#   apex-composer extend-vocab MODEL corpus/ --tokens 8192 --out extended
+#   apex-composer convert corpus/ --tokenizer extended --seq-len 2048 --out shards
+#   apex-composer compare new-language optimizer.name=adamw --variant optimizer.name=soap --budget 0.01dur
+# The comparison tunes the rate, checks that SOAP pays for its slower steps, and writes the recipe to train.
+out_dir: runs/new-language
+model:
+  name_or_path: extended
+data:
+  path: shards
+
+max_duration: 1ep
+global_train_batch_size: 64
+optimizer:
+  name: soap
+  lr: 1e-4  # only where the comparison begins; the study's model, of 14M parameters, took 5e-4
+  embedding_lr_scale: 3
+
+method:
+  name: full
+
+eval_interval: 0.1dur

@@ -98,14 +98,15 @@ def test_a_stored_comparison_of_variants_on_a_common_text_opens_and_goes_on(cli,
         "--held-out",
         "unseen.txt",
     )
-    arguments = ("compare", "apex/config.yaml", *grid, "--out", "comparison", "--json")
+    Path("comparison").rename("moved")
+    arguments = ("compare", "apex/config.yaml", *grid, "--out", "moved", "--json")
     result = cli(*arguments)
     assert stored["version"] == 2 and "All 6 runs are over" in result.err
     assert [{key: run[key] for key in stored["runs"][0]} for run in json.loads(result.out)["runs"]] == stored[
         "runs"
     ]
 
-    shutil.rmtree(Path("comparison/runs", stored["runs"][-1]["name"]))
+    shutil.rmtree(Path("moved/runs", stored["runs"][-1]["name"]))
     again = json.loads(cli(*arguments).out)["runs"][-1]
     assert again["loss"] == pytest.approx(stored["runs"][-1]["loss"], rel=1e-3)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from apex_composer.comparison.grid import Cell, Contender
+from apex_composer.comparison.yardstick import TEXT
 from apex_composer.errors import UserError
 from apex_composer.runs.recipe.changes import resume_conflicts
 from apex_composer.runs.recipe.keys import Piecewise, Recipe
@@ -95,8 +96,14 @@ def changes(earlier: Recipe, now: Recipe) -> list[str]:
 
     Unlike a resume, this inherits no key from the earlier recipe, since the grid's other runs would not get it.
     """
+
+    def sets(recipe: Recipe) -> dict[str, Any]:
+        """The shards of --held-out are named for their contents, and lie in a folder that may have been moved."""
+        watch = recipe.data.watch
+        return {name: Path(each.path).parts[-3:] if name == TEXT else each for name, each in watch.items()}
+
     # A finished run has no weights left to measure on another set.
-    watched = (name for name, shards in now.data.watch.items() if earlier.data.watch.get(name) != shards)
+    watched = (name for name, shards in sets(now).items() if sets(earlier).get(name) != shards)
     return [*resume_conflicts(earlier, now).values(), *(f"`data.watch.{name}` is new" for name in watched)]
 
 

@@ -1,5 +1,6 @@
 # What did best in our study (docs/study.md) on a language that the model hardly knew: more tokens, SOAP, and a
-# higher rate on the embeddings. On text like the model's own, none of it helped.
+# higher rate on the embeddings. On text like the model's own, SOAP did not help, nor in a short check on a
+# larger model.
 #   apex-composer extend-vocab MODEL corpus/ --tokens 8192 --out extended
 #   apex-composer convert corpus/ --tokenizer extended --seq-len 2048 --out shards
 #   apex-composer compare new-language optimizer.name=adamw --variant optimizer.name=soap --budget 0.01dur

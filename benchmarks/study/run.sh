@@ -34,7 +34,7 @@ compare german german german "${german[@]}" --variant "$apex" --variant "$muon" 
 compare german-budgets german german "${german[@]}" --budget 32ba,64ba,128ba \
     --variant "$soap lr=5e-4" --variant "$soap lr=5e-4 $tokens"
 compare larger larger larger "$scale=3" --held-out texts/german-held-out-short.jsonl "${tune[@]}" \
-    --lr 7.5e-5,1.5e-4,3e-4 --variant "$soap lr=1.5e-4,3e-4,6e-4"
+    --lr 1.9e-5,3.8e-5,7.5e-5 --variant "$soap"
 
 web=(--held-out texts/web-held-out.jsonl)
 compare web-tuning web web-tuning "${web[@]}" "${tune[@]}" --lr 3.3e-6,1e-5,3e-5 \

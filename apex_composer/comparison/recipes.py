@@ -103,7 +103,8 @@ def changes(earlier: Recipe, now: Recipe) -> list[str]:
         return {name: Path(each.path).parts[-3:] if name == TEXT else each for name, each in watch.items()}
 
     # A finished run has no weights left to measure on another set.
-    watched = (name for name, shards in sets(now).items() if sets(earlier).get(name) != shards)
+    before = sets(earlier)
+    watched = (name for name, shards in sets(now).items() if before.get(name) != shards)
     return [*resume_conflicts(earlier, now).values(), *(f"`data.watch.{name}` is new" for name in watched)]
 
 

@@ -180,11 +180,12 @@ def _turns(record: dict[str, Any], layout: Layout, options: ChatOptions, unused:
         return
     prompt, response = lookup(record, layout.prompts[0]), lookup(record, layout.response)
     # An answer may well be an object in JSON with a `role`, so alone only a list is taken for messages.
-    are_both = _are_messages(parsed(prompt)) and _are_messages(parsed(response))
-    prompt, response = (
-        parsed(each) if are_both or _is_list_of_messages(parsed(each)) else each
-        for each in (prompt, response)
-    )
+    parsed_prompt, parsed_response = parsed(prompt), parsed(response)
+    are_both = _are_messages(parsed_prompt) and _are_messages(parsed_response)
+    if are_both or _is_list_of_messages(parsed_prompt):
+        prompt = parsed_prompt
+    if are_both or _is_list_of_messages(parsed_response):
+        response = parsed_response
     if isinstance(prompt, list) and len(layout.prompts) == 1:
         yield from (replace(turn, learn=False) for turn in listed(prompt))
     else:

@@ -4,7 +4,7 @@ import json
 import re
 import shlex
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
@@ -67,6 +67,12 @@ class Turn:
             self.learn and self.learn_reasoning and self.learn_calls and all(learn for _, learn in self.parts)
         )
 
+    def without(self, *keys: str) -> "Turn":
+        """A copy that lacks these of its `other_keys`."""
+        return replace(
+            self, other_keys={key: each for key, each in self.other_keys.items() if key not in keys}
+        )
+
 
 def is_message(value: Any) -> bool:
     """Whether a value is an object with a known role, or with both keys of a usual message."""
@@ -81,13 +87,14 @@ def with_pairs_named(entries: list[Any], renames: Mapping[str, str] | None) -> l
 
     With None for `renames`, they are known to be the latter.
     """
-    pairs = [each for each in entries if isinstance(each, list) and len(each) == 2]
+    pairs = [each for each in entries if _is_pair(each)]
     roles = sum(bool(_role(first, renames)) for first, _ in pairs) if renames is not None else 0
     keys = ("role", "content") if len(entries) > 1 and 2 * roles >= len(pairs) else ("user", "assistant")
-    return [
-        dict(zip(keys, each, strict=True)) if isinstance(each, list) and len(each) == 2 else each
-        for each in entries
-    ]
+    return [dict(zip(keys, each, strict=True)) if _is_pair(each) else each for each in entries]
+
+
+def _is_pair(entry: Any) -> bool:
+    return isinstance(entry, list) and len(entry) == 2
 
 
 def turns_in(entry: Any, number: int, renames: Mapping[str, str], unused: set[str]) -> list[Turn]:

@@ -69,9 +69,7 @@ def _is_to_learn(
         return True
     if not (turn.extras and turn.is_learnt_whole):
         return False
-    bare = replace(
-        turn, other_keys={key: turn.other_keys[key] for key in turn.other_keys.keys() - turn.extras}
-    )
+    bare = turn.without(*turn.extras)
     return template.render([*before, turn], variables) != template.render([*before, bare], variables)
 
 

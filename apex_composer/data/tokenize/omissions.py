@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 from apex_composer.data.read.fields import BadRecord
@@ -38,7 +37,7 @@ def omissions(
         values = [turn.other_keys[key] for turn in turns if turn.role == role and key in turn.other_keys]
         if all(value in ("", [], {}) for value in values):
             continue
-        if not is_used([_without(turn, key) if turn.role == role else turn for turn in turns], variables):
+        if not is_used([turn.without(key) if turn.role == role else turn for turn in turns], variables):
             yield f"messages[{role}].{key}"
         else:
             nested = [value for value in values if isinstance(value, list | dict)]
@@ -46,10 +45,6 @@ def omissions(
     for turn in turns:
         held = {"content": turn.content, turn.reasoning_key: turn.reasoning, "tool_calls": turn.calls}
         yield from _missing(f"messages[{turn.role}]", held, trained)
-
-
-def _without(turn: Turn, key: str) -> Turn:
-    return replace(turn, other_keys={name: each for name, each in turn.other_keys.items() if name != key})
 
 
 def _missing(name: str, value: Any, text: str) -> Iterator[str]:

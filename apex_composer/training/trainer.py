@@ -1,12 +1,10 @@
 """Training a checked run to its last checkpoint with a Composer `Trainer`."""
 
-import hashlib
 import logging
 import shutil
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
-from uuid import uuid4
 
 from composer import Callback, DataSpec, Trainer
 from composer.utils import dist
@@ -15,10 +13,7 @@ from transformers import PreTrainedModel
 from apex_composer.algorithms.apex import APEX
 from apex_composer.compat.composer import closing_trainer, without_tf32
 from apex_composer.compat.transformers.running import mend_rope_after_meta
-from apex_composer.data.load.order import LANES
-from apex_composer.errors import UserError
-from apex_composer.runs.checkpoints import CheckpointStore
-from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig
+from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.remote import RemoteStore
 from apex_composer.runs.start import Start, folder_of
@@ -45,6 +40,7 @@ from apex_composer.training.model.placement import Placement
 from apex_composer.training.model.size import Size
 from apex_composer.training.model.source import ModelSource
 from apex_composer.training.optimizer import build_optimizer, train_token_vectors
+from apex_composer.training.preparation import prepare_folder, require_shared
 from apex_composer.training.ranks import is_first, on_every_rank, on_first_rank, torch_device
 
 log = logging.getLogger(__name__)
@@ -65,8 +61,8 @@ class Job:
 def fit(job: Job, stop: StopRequest) -> None:
     """Train the batches that the run has left. Every rank calls this, while rank 0 holds the folder's lock."""
     start, folder = job.start, folder_of(job.start.recipe)
-    began_with = on_first_rank(lambda: _prepare_folder(folder, job))
-    on_every_rank(lambda: _require_shared(folder))
+    began_with = on_first_rank(lambda: prepare_folder(folder, start, job.corpus, job.timeline))
+    on_every_rank(lambda: require_shared(folder))
     # A kill can fall between a checkpoint and its upload.
     url, own = start.recipe.save_folder, start.checkpoint if start.own else None
     if url and own and on_first_rank(RemoteStore(url).newest) != own.path.name:
@@ -74,50 +70,6 @@ def fit(job: Job, stop: StopRequest) -> None:
     if not start.resumed or start.resumed.batch < job.timeline.total:
         with compiler(job.hardware, job.source.config, torch_device()) as compiling:
             _run_trainer(job, folder, began_with, stop, compiling)
-
-
-def _prepare_folder(folder: RunFolder, job: Job) -> dict[str, Any]:
-    """Write the config and rewind the logs. Return the config's `began_with`."""
-    start, recipe = job.start, job.start.recipe
-    earlier = start.stored if start.own else folder.stored()
-    if earlier and not start.own:
-        _check_restart(folder, earlier, job.timeline.total)
-    place = folder.path.resolve()
-    # Before format 4, a run's id in the trackers was made from its place.
-    old_id = hashlib.sha256(f"{place} {recipe.model} {recipe.method}".encode()).hexdigest()
-    began_with = {
-        "lanes": start.lanes or LANES,
-        "name": place.name,
-        "id": (old_id if earlier else uuid4().hex)[:16],
-    }
-    began_with |= earlier.began_with if earlier else {}
-    folder.write_config(StoredConfig(recipe, {"data": job.corpus.identity}, began_with))
-    folder.note("running", batches=job.timeline.total)
-    folder.rewind_logs(start.resumed.path if start.resumed else None)
-    CheckpointStore(folder.checkpoints).tidy(recipe.save_num_checkpoints_to_keep)
-    return began_with
-
-
-def _check_restart(folder: RunFolder, earlier: StoredConfig, total: int) -> None:
-    """The folder has logs but no checkpoint. That is usual after an early kill, but not after the last batch."""
-    metrics = folder.log("metrics")
-    done = metrics.read_bytes().count(b"\n") if metrics.exists() else 0
-    if done >= total and not earlier.began_with:  # A newer run notes that it has finished.
-        raise UserError(
-            f"{folder.path} has trained all its batches, but its weights are no longer there. "
-            "To train it again, choose another `out_dir` or delete this one."
-        )
-    if done:
-        log.warning("%s has logged %d batches but has no checkpoint, so it starts again.", folder.path, done)
-
-
-def _require_shared(folder: RunFolder) -> None:
-    # A network file system can cache that a name is missing. Listing the folder gets past that cache.
-    if CONFIG not in (entry.name for entry in folder.path.glob("*")):
-        raise UserError(
-            f"Rank {dist.get_global_rank()} cannot see `out_dir` {folder.path}. "
-            "Put it on a file system that every node shares."
-        )
 
 
 def _run_trainer(

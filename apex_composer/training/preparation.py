@@ -1,0 +1,62 @@
+"""Preparing the run folder for a job that is about to train."""
+
+import hashlib
+import logging
+from typing import Any
+from uuid import uuid4
+
+from composer.utils import dist
+
+from apex_composer.data.load.order import LANES
+from apex_composer.errors import UserError
+from apex_composer.runs.checkpoints import CheckpointStore
+from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig
+from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.runs.start import Start
+from apex_composer.training.corpus import Corpus
+
+log = logging.getLogger(__name__)
+
+
+def prepare_folder(folder: RunFolder, start: Start, corpus: Corpus, timeline: Timeline) -> dict[str, Any]:
+    """Write the config and rewind the logs. Return the config's `began_with`."""
+    recipe = start.recipe
+    earlier = start.stored if start.own else folder.stored()
+    if earlier and not start.own:
+        _check_restart(folder, earlier, timeline.total)
+    place = folder.path.resolve()
+    # Before format 4, a run's id in the trackers was made from its place.
+    old_id = hashlib.sha256(f"{place} {recipe.model} {recipe.method}".encode()).hexdigest()
+    began_with = {
+        "lanes": start.lanes or LANES,
+        "name": place.name,
+        "id": (old_id if earlier else uuid4().hex)[:16],
+    }
+    began_with |= earlier.began_with if earlier else {}
+    folder.write_config(StoredConfig(recipe, {"data": corpus.identity}, began_with))
+    folder.note("running", batches=timeline.total)
+    folder.rewind_logs(start.resumed.path if start.resumed else None)
+    CheckpointStore(folder.checkpoints).tidy(recipe.save_num_checkpoints_to_keep)
+    return began_with
+
+
+def _check_restart(folder: RunFolder, earlier: StoredConfig, total: int) -> None:
+    """The folder has logs but no checkpoint. That is usual after an early kill, but not after the last batch."""
+    metrics = folder.log("metrics")
+    done = metrics.read_bytes().count(b"\n") if metrics.exists() else 0
+    if done >= total and not earlier.began_with:  # A newer run notes that it has finished.
+        raise UserError(
+            f"{folder.path} has trained all its batches, but its weights are no longer there. "
+            "To train it again, choose another `out_dir` or delete this one."
+        )
+    if done:
+        log.warning("%s has logged %d batches but has no checkpoint, so it starts again.", folder.path, done)
+
+
+def require_shared(folder: RunFolder) -> None:
+    # A network file system can cache that a name is missing. Listing the folder gets past that cache.
+    if CONFIG not in (entry.name for entry in folder.path.glob("*")):
+        raise UserError(
+            f"Rank {dist.get_global_rank()} cannot see `out_dir` {folder.path}. "
+            "Put it on a file system that every node shares."
+        )

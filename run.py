@@ -25,6 +25,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 LOCKS = {"current": ROOT / "constraints-current.txt", "pinned": ROOT / "constraints.txt"}
 OLDEST = {"torch": "2.11", "transformers": "5.17"}  # of the current stack
+MARK = "apex-composer-made-this"
+OLD_STAMPS = ("installed", "installed-dev")  # what earlier versions of this script marked a folder with
 LINTERS = (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"])
 
 
@@ -64,14 +66,15 @@ class Environment:
         self.cuda = options.cuda or has_gpu()
         suffixes = ["pinned"] if self.stack == "pinned" else map("".join, self.chosen.items())
         self.folder = ROOT / "-".join([".venv", *suffixes])
+        self.stamp = self.folder / "installed.json"
         self.bin = self.folder / "bin"
         self.python = self.bin / "python"
         self.pip = (self.python, "-m", "pip")
 
     def set_up(self, *, everything: bool) -> None:
         """Install what is missing. A folder never loses its extras, nor goes back from CUDA to a CPU build."""
-        stamp = self.folder / "installed.json"
-        had = json.loads(stamp.read_text()) if stamp.exists() else {}
+        self.require_ours()
+        had = self.stamped()
         inputs = b"".join(file.read_bytes() for file in (ROOT / "pyproject.toml", self.lock, ROOT / "run.py"))
         wanted = {
             "inputs": hashlib.sha256(inputs).hexdigest(),
@@ -104,13 +107,36 @@ class Environment:
                 f"warning: torch {torch} cannot use this machine's GPU. Look at `nvidia-smi`: the current stack "
                 "needs a driver for CUDA 13, and `python3 run.py --stack pinned` one for CUDA 12."
             )
-        stamp.write_text(json.dumps({**wanted, "cuda": not cpu_build, "torch": torch}))
+        self.stamp.write_text(json.dumps({**wanted, "cuda": not cpu_build, "torch": torch}))
+
+    def stamped(self) -> dict:
+        """What this script noted of its last install. It is empty if there is no such note."""
+        try:
+            noted = json.loads(self.stamp.read_text())
+        except (OSError, ValueError):
+            return {}
+        if isinstance(noted, dict) and {"inputs", "everything", "cuda"} <= noted.keys():
+            return noted
+        return {}
+
+    def require_ours(self) -> None:
+        """Refuse a folder that this script did not make, since an install replaces and removes packages."""
+        if self.stamped() or any((self.folder / name).is_file() for name in (MARK, *OLD_STAMPS)):
+            return
+        is_empty = self.folder.is_dir() and not any(self.folder.iterdir())
+        if os.path.lexists(self.folder) and not is_empty:
+            sys.exit(
+                f"error: {self.folder} was not made by run.py, which leaves it as it is. Move it away or delete "
+                "it, and run.py makes its own. docs/install.md shows how to install into yours."
+            )
 
     def create(self) -> None:
         if not (self.bin / "uv").exists():
             if not (3, 11) <= sys.version_info[:2] <= (3, 12):
                 version = sys.version.split()[0]
                 sys.exit(f"error: this is Python {version}. Run it with python3.11 or python3.12.")
+            self.folder.mkdir(exist_ok=True)
+            (self.folder / MARK).touch()  # first, so that an install that is cut short can go on
             try:
                 venv.create(self.folder, with_pip=True, symlinks=True)
             except (subprocess.CalledProcessError, SystemExit):
@@ -197,7 +223,8 @@ class Environment:
         self.uv_pip("install", *options)
         # Earlier versions of this script left these.
         shutil.rmtree(self.folder / "transformers5", ignore_errors=True)
-        for name in ("installed", "installed-dev"):
+        (self.folder / MARK).touch()
+        for name in OLD_STAMPS:
             (self.folder / name).unlink(missing_ok=True)
 
     def mend_torchvision(self) -> None:

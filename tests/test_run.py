@@ -91,7 +91,7 @@ def clone(tmp_path):
     return tmp_path
 
 
-def run_py(clone, *arguments, gpu=False):
+def run_py(clone, *arguments, gpu=False, status=0):
     environment = {
         "PATH": f"{clone / 'gpu'}:/usr/bin:/bin" if gpu else "/usr/bin:/bin",
         "PIP_CONFIG_FILE": os.devnull,
@@ -101,7 +101,7 @@ def run_py(clone, *arguments, gpu=False):
     }
     command = [sys.executable, clone / "run.py", *arguments]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == status, done.stderr
     return done
 
 
@@ -117,6 +117,7 @@ def test_a_cpu_build_gives_way_to_a_cuda_build_once_there_is_a_gpu_and_never_com
     assert run_py(clone, "train", "a.yaml", "--cuda").stdout == "ran train a.yaml --cuda\n"
     assert installed(venv) == {"torch-2.13.0+cpu", "torchvision-0.28.0", "transformers-5.27.1"}
     subprocess.run([venv / "bin/python", "-c", "import torchvision"], check=True)
+    (venv / run.MARK).unlink()  # the stamp is enough
     assert run_py(clone, "plan").stderr == ""
 
     assert "cannot use this machine's GPU" in run_py(clone, "plan", gpu=True).stderr
@@ -132,6 +133,7 @@ def test_the_pinned_stack_has_its_own_folder_and_an_old_venv_of_it_is_upgraded_w
     assert installed(clone / ".venv-pinned") == pinned
 
     venv = (clone / ".venv-pinned").rename(clone / ".venv")
+    (venv / run.MARK).unlink()
     (venv / "installed.json").rename(venv / "installed-dev")
     (venv / "transformers5").mkdir()
     run_py(clone, "plan")
@@ -145,6 +147,29 @@ def test_chosen_versions_get_their_own_folder_and_cuda_passes_over_their_cpu_bui
     run_py(clone, "--torch", "2.13", "--transformers=5.17", "--cuda", "plan")
     chosen = {"torch-2.13.0", "cuda13-1", "torchvision-0.28.0", "transformers-5.17.0"}
     assert installed(clone / ".venv-torch2.13-transformers5.17") == chosen
+
+
+@pytest.mark.parametrize("inside", ["pyvenv.cfg", "bin/uv", "installed.json", "notes.txt"])
+@pytest.mark.parametrize("linked", [False, True])
+def test_a_folder_that_it_did_not_make_is_left_as_it_is(clone, inside, linked):
+    mine = clone / ("mine" if linked else ".venv")
+    (mine / inside).parent.mkdir(parents=True)
+    (mine / inside).write_text('{"mine": true}')
+    if linked:
+        (clone / ".venv").symlink_to(mine)
+    before = sorted(mine.rglob("*"))
+    assert "was not made by run.py" in run_py(clone, "install", status=1).stderr
+    assert sorted(mine.rglob("*")) == before and (mine / inside).read_text() == '{"mine": true}'
+
+
+def test_an_install_that_was_cut_short_is_still_its_own(tmp_path, monkeypatch):
+    monkeypatch.setattr(run, "ROOT", tmp_path)
+    monkeypatch.setattr(run.venv, "create", lambda folder, **_: (folder / "bin").mkdir() or sys.exit())
+    environment = run.Environment(run.parse(["install"]))
+    with pytest.raises(SystemExit):
+        environment.create()
+    environment.require_ours()
+    assert (tmp_path / ".venv/bin").is_dir()
 
 
 @pytest.mark.parametrize(

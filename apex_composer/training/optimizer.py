@@ -17,26 +17,50 @@ from apex_composer.training.model.token_vectors import attach_token_vectors
 RATE_SCALE = "rate_scale"  # the key of a group whose rate is a multiple of the schedule's
 
 
-def _matrices(model: nn.Module, settings: Optimizer) -> list[nn.Parameter]:
+def _elementwise(model: nn.Module) -> set[nn.Parameter]:
+    """The biases, the norms' gains and a recurrent layer's constants, also where heads or experts stack them."""
+    return {
+        parameter
+        for module in model.modules()
+        for name, parameter in module.named_parameters(recurse=False)
+        if "bias" in name.split("_") or "Norm" in type(module).__name__ or name in ("A_log", "D")
+    }
+
+
+def _weights(model: nn.Module, *, by_shape: bool = False) -> set[nn.Parameter]:
+    """The trained parameters that decay."""
+    weights = {p for p in model.parameters() if p.requires_grad and p.ndim >= 2}
+    if by_shape:
+        return weights
+    return weights - _elementwise(model)
+
+
+def _matrices(model: nn.Module, settings: Optimizer, weights: set[nn.Parameter]) -> list[nn.Parameter]:
     """What Muon or SOAP trains: the layers' matrices, slices and adapters among them, but not APEX's operators."""
     if settings.name == "adamw":
         return []
     operators = {p for m in model.modules() if isinstance(m, Expansion) for p in m.operator_parameters()}
     in_layers = dict.fromkeys(p for layer in decoder_layers(model) for p in layer.parameters())
-    return [p for p in in_layers if p.ndim == 2 and p.requires_grad and p not in operators]
+    return [p for p in in_layers if p.ndim == 2 and p in weights and p not in operators]
 
 
-def build_optimizer(model: nn.Module, settings: Optimizer) -> torch.optim.Optimizer:
-    """The recipe's optimizer, with no decay on norms and biases."""
-    matrices = set(_matrices(model, settings))
+def build_optimizer(
+    model: nn.Module, settings: Optimizer, *, by_shape: bool = False
+) -> torch.optim.Optimizer:
+    """The recipe's optimizer. Norms and biases get AdamW, and no decay.
+
+    `by_shape` is for a run that began by taking every parameter of two or more dimensions for a weight.
+    """
+    weights = _weights(model, by_shape=by_shape)
+    matrices = set(_matrices(model, settings, weights))
     scaled = set(outer_weights(model) if settings.embedding_lr_scale != 1 else ())
     groups: dict[tuple[bool, bool, bool], dict[str, Any]] = {}
     trained = [p for p in model.parameters() if p.requires_grad]
-    for p in sorted(trained, key=lambda p: p.ndim < 2):
-        options: dict[str, Any] = {"weight_decay": settings.weight_decay if p.ndim >= 2 else 0.0}
+    for p in sorted(trained, key=lambda p: p not in weights):
+        options: dict[str, Any] = {"weight_decay": settings.weight_decay if p in weights else 0.0}
         options |= {"matrices": True} if p in matrices else {}
         options |= {RATE_SCALE: settings.embedding_lr_scale} if p in scaled else {}
-        group = groups.setdefault((p.ndim >= 2, p in matrices, p in scaled), {"params": [], **options})
+        group = groups.setdefault((p in weights, p in matrices, p in scaled), {"params": [], **options})
         group["params"].append(p)
     betas = (settings.betas[0], settings.betas[1])
     if settings.name == "adamw":  # Composer's AdamW would not scale the decay by the rate.
@@ -78,7 +102,7 @@ class StateSize(NamedTuple):
 
 def state_size(model: nn.Module, settings: Optimizer) -> StateSize:
     """The size of the optimizer's state for a model that the method is already attached to."""
-    matrices = _matrices(model, settings)
+    matrices = _matrices(model, settings, _weights(model))
     in_matrices = sum(p.numel() for p in matrices)
     others = sum(p.numel() for p in model.parameters() if p.requires_grad) - in_matrices
     copies = RULES[settings.name].sharded_copies if matrices else 0

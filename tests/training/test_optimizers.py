@@ -10,8 +10,11 @@ from safetensors.torch import load_file
 from torch.testing import assert_close
 
 from apex_composer.errors import UserError
+from apex_composer.runs.recipe.keys import Optimizer
 from apex_composer.training.checkpoints import tensors
+from apex_composer.training.optimizer import build_optimizer
 from tests.runner import assert_equal_to_rounding, assert_identical, cut_back
+from tests.tiny import tiny_model
 
 FSDP, LONG = "parallelism=fsdp", pytest.mark.long
 APEX, BUDGET = "method={name: apex, stages: 2}", "method={name: apex, stages: 2, trainable: 0.2}"
@@ -119,3 +122,32 @@ def test_experts_that_the_other_stack_stored_under_muon_are_refused(recipes):
         pytest.raises(UserError, match="Finish it under that stack"),
     ):
         copy.train()
+
+
+STACKED = {
+    "gpt_oss": (dict(num_local_experts=4, num_experts_per_tok=2, head_dim=4), "proj_bias"),
+    "cohere": (dict(use_qk_norm=True), "_norm.weight"),
+    "mamba": (dict(state_size=4, time_step_rank=4), "A_log"),
+}
+
+
+@pytest.mark.pinned
+@pytest.mark.parametrize("name", ["adamw", "muon", "soap"])
+@pytest.mark.parametrize("family", STACKED)
+def test_stacked_biases_and_gains_step_as_under_plain_adamw_without_decay(family, name):
+    changes, ending = STACKED[family]
+    model = tiny_model(model_type=family, pad_token_id=None, **changes)
+    stacked = [p for key, p in model.named_parameters() if key.endswith(ending)]
+    for parameter in model.parameters():
+        parameter.data.normal_()
+        parameter.grad = torch.randn_like(parameter)
+    copies = [p.detach().clone() for p in stacked]
+    for copy, parameter in zip(copies, stacked, strict=True):
+        copy.grad = parameter.grad.clone()
+    torch.optim.AdamW(copies, 0.1, (0.9, 0.95), weight_decay=0).step()
+    settings = Optimizer(name=name, lr=0.1, weight_decay=1)
+    build_optimizer(model, settings).step()
+    assert {p.ndim for p in stacked} == {2}
+    assert_close([p.detach() for p in stacked], copies)
+    decaying = build_optimizer(model, settings, by_shape=True).param_groups[:2]
+    assert set(stacked) <= {p for group in decaying if group["weight_decay"] for p in group["params"]}

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import huggingface_hub
 import torch
+import xxhash
 
+from apex_composer.compat.huggingface_hub import model_identity
 from apex_composer.compat.transformers import load_model
 from apex_composer.errors import UserError
 from apex_composer.evaluation.held_out import HeldOut, open_held_out
-from apex_composer.export.card import CARD
 from apex_composer.files.atomic import user_path
 from apex_composer.runs.checkpoints import INDEX, Checkpoint, CheckpointStore, find_checkpoint
 from apex_composer.runs.folder import CONFIG, RunFolder
@@ -48,23 +48,15 @@ class Subject:
         return open_held_out(data, self.source.tokenizer, default_seq_len=context, **reading)
 
     def identity(self) -> str:
-        """A key for cached results that changes when the weights do, and is found without reading them."""
-        folder = Path(self.place)
-        if not folder.is_dir():
-            # The snapshot's folder is named after the hub's commit.
-            found: Any = str(huggingface_hub.try_to_load_from_cache(self.place, "config.json"))
-        elif self.name.startswith("s3://"):
-            last_metrics = RunFolder(folder).read("metrics")[-100:]
-            found = [self.name, (folder / INDEX).read_text(encoding="utf-8"), last_metrics]
+        """A key for cached results that changes when the weights, the config or the tokenizer do."""
+        found: Any
+        if not self.checkpoint:
+            found = model_identity(self.place)
         else:
-            files = sorted(
-                path
-                for path in folder.glob("**/*" if self.checkpoint else "[!.]*")
-                if path.is_file() and path.name != CARD  # the card gets the scores
-            )
-            found = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files]
-            found.append(folder.name if self.run else str(folder.resolve()))
-        return json.dumps([found, str(_dtype())])
+            # The index has a hash of each file. Before version 3 it had none, and the losses tell runs apart.
+            folder = self.checkpoint.path
+            found = [(folder / INDEX).read_text(encoding="utf-8"), RunFolder(folder).read("metrics")[-100:]]
+        return xxhash.xxh3_128_hexdigest(json.dumps([found, str(_dtype())]).encode())
 
     def described(self) -> dict[str, Any]:
         """The keys that name this model in a result. `batch` is None unless it is a checkpoint."""

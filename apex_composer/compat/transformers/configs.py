@@ -4,14 +4,13 @@ import copy
 import json
 import logging
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import transformers
 from transformers import CONFIG_MAPPING, MODEL_FOR_CAUSAL_LM_MAPPING, GenerationConfig, PretrainedConfig
 
-from apex_composer.compat.huggingface_hub import explained, require_source
+from apex_composer.compat.huggingface_hub import explained, model_file, require_source
 from apex_composer.compat.transformers.config_keys import (
     NeedsVersion5,
     changed_rope,
@@ -57,9 +56,9 @@ def load_config(
 
 def config_values(name_or_path: str) -> dict[str, Any]:
     """The contents of a model's config.json."""
-    offline = require_source(name_or_path, "config.json")
+    folder = require_source(name_or_path, "config.json")
     with explained(name_or_path, "config", TypeError):
-        return {**PretrainedConfig.get_config_dict(name_or_path, local_files_only=offline)[0]}
+        return {**PretrainedConfig.get_config_dict(folder)[0]}
 
 
 def config_from(values: Mapping[str, Any], overrides: Mapping[str, Any], name: str) -> PretrainedConfig:
@@ -177,9 +176,8 @@ def load_generation_config(name_or_path: str, config: PretrainedConfig) -> Gener
     """
     with explained(name_or_path, "generation config"), quietly("generation.configuration_utils"):
         stored = None
-        with suppress(OSError):
-            offline = require_source(name_or_path, "config.json")
-            stored = GenerationConfig.from_pretrained(name_or_path, local_files_only=offline)
+        if path := model_file(name_or_path, "generation_config.json"):
+            stored = GenerationConfig.from_pretrained(path.parent)
         if stored and not stored._from_model_config:
             return stored
         # Older folders have these settings in config.json, and version 5's config drops them.

@@ -55,16 +55,16 @@ def load_model(
         as_saved = outline_of(config, name_or_path)
     with explained(name_or_path, "weights", *DAMAGED), quietly("modeling_utils"):
         stored, generation = StoredWeights(name_or_path), load_generation_config(name_or_path, config)
+        stored.fetch()
         plain_names = _plain_names(stored.files, as_saved, config.model_type != values["model_type"])
         if plain_names:  # version 4's `key_mapping` comes too late for its guess at whether a head is stored
             options["state_dict"] = {
                 plain_names[key]: each for key, each in stored.read_all(plain_names).items()
             }
         model, report = (type(as_saved) if plain_names else AutoModelForCausalLM).from_pretrained(
-            None if plain_names else name_or_path,
+            None if plain_names else require_source(name_or_path, "config.json"),
             config=config,
             dtype=dtype,
-            local_files_only=require_source(name_or_path, "config.json"),
             output_loading_info=True,
             ignore_mismatched_sizes=True,
             # Given none, version 4 runs a folder's custom_generate/generate.py.

@@ -13,7 +13,14 @@ import torch
 from safetensors import SafetensorError, safe_open
 from transformers import PretrainedConfig, PreTrainedModel
 
-from apex_composer.compat.huggingface_hub import NETWORK_ERRORS, explained, model_file, require_source
+from apex_composer.compat.huggingface_hub import (
+    NETWORK_ERRORS,
+    explained,
+    fetch_files,
+    is_online,
+    model_file,
+    revision_of,
+)
 from apex_composer.compat.transformers.running import empty_model
 from apex_composer.errors import UserError
 
@@ -34,6 +41,13 @@ class StoredWeights:
                 self.files = json.loads(index.read_text(encoding="utf-8")).get("weight_map", {})
             if self.files:
                 break
+
+    def fetch(self) -> None:
+        """Download all of a hub model's weight files."""
+        filenames = sorted(set(self.files.values()))
+        for filename, path in zip(filenames, fetch_files(self._place, filenames), strict=True):
+            if path is None:
+                raise FileNotFoundError(f"{filename} is missing")
 
     def is_available(self, name: str) -> bool:
         return self._file(self.files[name]) is not None
@@ -126,7 +140,7 @@ def has_own_head(name_or_path: str, config: PretrainedConfig, *, download: bool)
     """Whether a head is stored that differs from the embeddings. Under a tied config, version 4 would drop it."""
     with explained(name_or_path, "weights", *DAMAGED):
         stored = StoredWeights(name_or_path, download=False)
-        online = download and not require_source(name_or_path, "config.json")
+        online = download and is_online(name_or_path)
         if not stored.files and not online:
             return False
         model = outline_of(config, name_or_path)
@@ -147,5 +161,7 @@ def _names_on_hub(name: str) -> set[str]:
     """A hub model's tensor names, from its files' headers. Empty for pickles, or a mirror that serves no ranges."""
     errors = huggingface_hub.errors
     with suppress(*NETWORK_ERRORS, errors.NotASafetensorsRepoError, errors.SafetensorsParsingError):
-        return set(huggingface_hub.HfApi().get_safetensors_metadata(name).weight_map)
+        return set(
+            huggingface_hub.HfApi().get_safetensors_metadata(name, revision=revision_of(name)).weight_map
+        )
     return set()

@@ -13,11 +13,26 @@ import transformers
 from tokenizers import AddedToken, Tokenizer, decoders, models, normalizers, pre_tokenizers
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 
-from apex_composer.compat.huggingface_hub import explained, model_file, require_source
+from apex_composer.compat.huggingface_hub import (
+    MORE_TEMPLATES,
+    TOKENIZER_FILES,
+    explained,
+    fetch_files,
+    files_on_hub,
+    model_file,
+    require_source,
+)
 from apex_composer.compat.llama_cpp import sentencepiece_settings
 from apex_composer.compat.transformers.versions import VERSION_5, quietly
 
 _SENTENCEPIECE = "tokenizer.model"
+_OTHER_VOCABULARIES = (
+    "vocab.txt",
+    "spiece.model",
+    "sentencepiece.bpe.model",
+    "sentencepiece.model",
+    "tekken.json",
+)
 _DOCUMENT_EOS = "document_eos"  # our own key in tokenizer_config.json
 _NOISY_MODULES = ("tokenization_utils_base", "tokenization_utils_tokenizers")
 # Version 4's classes that add BOS and EOS as tokenizer_config.json says, each with its default for BOS.
@@ -39,19 +54,19 @@ def load_tokenizer(name_or_path: str) -> PreTrainedTokenizerFast:
 
     Its EOS is the token that ends a document. If `save_tokenizer` put another in its place, that is `end_of_turn`.
     """
-    files = ("tokenizer_config.json", "tokenizer.json")
-    offline = require_source(name_or_path, *files)
+    place = str(require_source(name_or_path, "tokenizer_config.json", "tokenizer.json"))
     with explained(name_or_path, "tokenizer", Exception):  # the tokenizers library raises no narrower class
-        place = name_or_path
-        if offline and not Path(place).is_dir():
-            # Given a name and a vocabulary above 100,000, transformers asks the hub whether it is Mistral's.
-            place = next(str(path.parent) for file in files if (path := model_file(name_or_path, file)))
+        _fetch(name_or_path)
         model = _json(place, "config.json")
         # Its warnings are of the class that we choose, and of a fault in Mistral's rules that it sees everywhere.
         is_mistral = str(model.get("model_type")).startswith(("mistral", "ministral"))
         noisy = () if is_mistral and VERSION_5 else _NOISY_MODULES
         with quietly(*noisy):
             tokenizer = _read(place, saved := _json(place, "tokenizer_config.json"), model)
+        # transformers reads this file only for a processor.
+        tokenizer.chat_template = tokenizer.chat_template or _json(place, "chat_template.json").get(
+            "chat_template"
+        )
         tokenizer.end_of_turn = None
         if saved.get(_DOCUMENT_EOS) in tokenizer.get_added_vocab():
             tokenizer.end_of_turn, tokenizer.eos_token = tokenizer.eos_token, saved[_DOCUMENT_EOS]
@@ -60,6 +75,12 @@ def load_tokenizer(name_or_path: str) -> PreTrainedTokenizerFast:
         tokenizer.sentencepiece_bytes = pieces.read_bytes() if pieces else None
     tokenizer.name_or_path = name_or_path
     return tokenizer
+
+
+def _fetch(name_or_path: str) -> None:
+    fetch_files(name_or_path, ["config.json", *TOKENIZER_FILES, *files_on_hub(name_or_path, MORE_TEMPLATES)])
+    if not model_file(name_or_path, "tokenizer.json"):
+        fetch_files(name_or_path, _OTHER_VOCABULARIES)
 
 
 def _json(place: str, filename: str) -> dict[str, Any]:

@@ -1,23 +1,48 @@
-"""The errors that end a command with one message and no traceback, and the escaping of what is printed."""
+"""The errors that end a command with one message and no traceback, and what makes a text safe to show."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import distributions
 
+# What stands before the host. A password may have a slash in it, so a port is told apart by its digits.
+_LOGIN = re.compile(r"(?<=://)(?:[^\s/:@]+:(?!\d+[/?])[^\s@]*@)?(?:[^\s/?]*@)?")
+_FROM_AN_ADDRESS_ON = re.compile(r"https?://.*", re.IGNORECASE)
+_PARAMETER = re.compile(r"(?<=[?&])([\w.-]+=)?[^\s&]*[^\s&.,:;)'\"`\]}]")
+_FILE_PARAMETER = re.compile(r"(file|filename|name|path)=[\w./-]+")
 
-class UserError(ValueError):
+
+def redacted(text: str) -> str:
+    """Hide the secrets of each address in a text: its login, and every value in its query but a file's name."""
+
+    def without_value(parameter: re.Match[str]) -> str:
+        if _FILE_PARAMETER.fullmatch(parameter[0]):
+            return parameter[0]
+        return f"{parameter[1] or ''}***"
+
+    text = _LOGIN.sub(lambda login: login[0] and "***@", text)
+    # An address may have spaces, so the rest of its line is searched.
+    return _FROM_AN_ADDRESS_ON.sub(lambda rest: _PARAMETER.sub(without_value, rest[0]), text)
+
+
+class _Redacted(Exception):
+    def __str__(self) -> str:
+        return redacted(super().__str__())
+
+
+class UserError(_Redacted, ValueError):
     """Bad input. The message names the place, the cause and the remedy; commands print it and exit 2."""
 
     exit_status = 2
 
 
-class RunFailed(Exception):
+class RunFailed(_Redacted):
     """A run that cannot go on until someone looks at it: a full disk, or bad steps in a row."""
 
     exit_status = 1
 
 
-class RunPaused(Exception):
+class RunPaused(_Redacted):
     """A run that saved and stopped on a signal or at its time limit. The same command resumes it."""
 
     exit_status = 75  # EX_TEMPFAIL: a job script requeues on it

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from apex_composer.compat.peft import hide_version_warning
 from apex_composer.compat.torchao import hide_torchao_noise
-from apex_composer.errors import RunFailed, RunPaused, UserError, printable
+from apex_composer.errors import RunFailed, RunPaused, UserError, printable, redacted
 
 
 class _Stderr(logging.Handler):
@@ -20,7 +20,7 @@ class _Stderr(logging.Handler):
 
 def _say(text: str) -> None:
     # sys.stderr is looked up each time, because a progress bar replaces it.
-    print(*map(printable, text.split("\n")), sep="\n", file=sys.stderr, flush=True)
+    print(*map(printable, redacted(text).split("\n")), sep="\n", file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
-from apex_composer.errors import Outage, UserError
+from apex_composer.errors import Outage, UserError, redacted
 
 log = logging.getLogger(__name__)
 
@@ -99,7 +99,7 @@ def _server(address: str) -> str:
 def _warn(address: str, error: Exception) -> None:
     if time.monotonic() - _last_warning[0] > _SECONDS_BETWEEN_WARNINGS:
         _last_warning[0] = time.monotonic()
-        log.warning("%s is failing, and will be tried again: %s", address, error)
+        log.warning(redacted(f"{address} is failing, and will be tried again: {error}"))
 
 
 class _Trouble(NamedTuple):

@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import uuid
 from types import SimpleNamespace
 
@@ -11,13 +12,40 @@ os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"  # TRL would report each trainer to
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--emulate-cuda", action="store_true", help="run the `gpu` tests on an emulated device")
+
+
 def pytest_configure(config):
-    # The CPU tests compare bit for bit, so they stay on the CPU on any machine.
-    if config.option.markexpr != "gpu":
+    on_gpu = re.fullmatch(r"gpu( and (not )?\w+)*", config.option.markexpr)
+    # The processes that a test starts learn it from here. It is never taken from the caller's environment.
+    os.environ["APEX_TESTS_EMULATE_CUDA"] = "1" * config.option.emulate_cuda
+    if config.option.emulate_cuda:
+        if not on_gpu:
+            raise pytest.UsageError(
+                '--emulate-cuda is for the GPU tests. Add -m "gpu and not long" or -m gpu.'
+            )
+        os.environ.pop("CUDA_VISIBLE_DEVICES", None)
+        try:
+            import tests.gpu.emulator  # noqa: F401
+        except ImportError as error:
+            raise pytest.UsageError(str(error)) from None
+    elif not on_gpu:  # The CPU tests compare bit for bit, so they stay on the CPU on any machine.
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
     import torch
 
     torch.set_num_threads(1)  # as in the forked ranks: the thread count decides the order of sums
+
+
+def pytest_report_header(config):
+    if config.option.emulate_cuda:
+        return "CUDA is emulated on the CPU. This is not a run on a GPU."
+
+
+def pytest_ignore_collect(collection_path, config):
+    """Only tests/gpu has tests for the emulated device, and importing all the others would take a while."""
+    if config.option.emulate_cuda and collection_path.is_file() and collection_path.parent.name != "gpu":
+        return True
 
 
 def pytest_collection_finish():
@@ -32,7 +60,9 @@ def pytest_runtest_setup(item):
     import torch
 
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
-        pytest.skip("needs a CUDA GPU and `pytest -m gpu`")
+        pytest.skip("needs `pytest -m gpu`, and a CUDA GPU or --emulate-cuda")
+    if item.get_closest_marker("emulated") and not item.config.option.emulate_cuda:
+        pytest.skip("reads the emulated device's own records, and needs --emulate-cuda")
 
 
 @pytest.fixture(autouse=True)

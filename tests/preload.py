@@ -3,6 +3,10 @@
 import contextlib
 import gc
 import importlib
+import os
+
+if os.environ.get("APEX_TESTS_EMULATE_CUDA"):
+    importlib.import_module("tests.gpu.emulator").stop_the_clock()
 
 for name in (
     "composer",

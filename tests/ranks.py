@@ -30,6 +30,10 @@ def _rank_main(function, arguments, environment, result):
     os.environ.clear()
     os.environ.update(environment)
     torch.set_num_threads(1)
+    if environment.get("APEX_TESTS_EMULATE_CUDA"):
+        from tests.gpu.emulator import take_own_gpu
+
+        take_own_gpu()
     if hasattr(os, "SCHED_BATCH"):
         # On a busy machine gloo's thread would displace the one whose lock it then spins on.
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

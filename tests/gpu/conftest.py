@@ -1,39 +1,51 @@
-"""The tests here run on a GPU under `-m gpu`. Those that a CPU can rehearse also run there, under `-m long`."""
+"""The tests here run under `-m gpu`: on a GPU, or with --emulate-cuda on the emulated device."""
 
 import json
 import multiprocessing
 
 import pytest
-import torch
 
 
-@pytest.fixture(
-    scope="module",
-    params=[pytest.param("cuda", marks=pytest.mark.gpu), pytest.param("cpu", marks=pytest.mark.long)],
-)
-def device(request):
-    if request.param == "cuda":
-        yield "cuda"
-        return
-    from tests.gpu.rehearsal import pretended_gpu
+def _gpus():
+    import torch  # not before the emulated device, and pytest may read this file first
 
-    with pretended_gpu():
-        yield "cpu"
+    return torch.cuda.device_count()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def emulated(request):
+    if request.config.option.emulate_cuda:
+        from tests.gpu.emulator import stop_the_clock
+
+        stop_the_clock()
+    return request.config.option.emulate_cuda
 
 
 @pytest.fixture
-def two_ranks(device, ranks, monkeypatch):
-    if device == "cuda":
-        if torch.cuda.device_count() < 2:
-            pytest.skip("needs 2 GPUs")
+def on_gpus(emulated, ranks, monkeypatch):
+    """Like `ranks.run`, with a GPU for each rank. Without so many, the test is skipped."""
+    if not emulated:
         # The fork server's imports look for a GPU, after which a forked process cannot use one.
         monkeypatch.setattr(ranks, "_CONTEXT", multiprocessing.get_context("spawn"))
+
+    def run(function, *arguments, world=1, nodes=1):
+        if _gpus() < world or (nodes > 1 and not emulated):
+            pytest.skip(f"needs {world} GPUs on {nodes} nodes")
+        return ranks.run(function, *arguments, world=world, nodes=nodes)
+
+    return run
+
+
+@pytest.fixture
+def two_ranks(on_gpus, ranks):
+    if _gpus() < 2:
+        pytest.skip("needs 2 GPUs")
     return ranks
 
 
-@pytest.fixture(scope="module")
-def recipes(device, tmp_path_factory, model_dir):
-    """As elsewhere, with several documents in each row, and with finished runs kept apart by device."""
+@pytest.fixture(scope="session")
+def recipes(tmp_path_factory, model_dir):
+    """As elsewhere, with several documents in each row."""
     from apex_composer.data.convert.pipeline import convert
     from tests.runner import Recipes
     from tests.tiny import made_up_text

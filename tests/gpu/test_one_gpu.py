@@ -17,19 +17,20 @@ from tests.gpu.microbatches import within_microbatches
 from tests.runner import cut_back
 from tests.tiny import random_ids, save_tiny
 
+pytestmark = pytest.mark.gpu
+
 # Tests that watch a model through hooks turn the compiler off, which would skip the hooks or compile them in.
 FP32, UNCOMPILED = "precision=fp32", "compile=false"
 SDPA, FLASH, EAGER = (f"model.attn_implementation={name}" for name in ("sdpa", "flash_attention_2", "eager"))
 PLAINEST = FP32, UNCOMPILED, EAGER
 EITHER_PARALLELISM = pytest.mark.parametrize("how", ["parallelism=ddp", "parallelism=fsdp"])
-NO_REHEARSAL = pytest.mark.parametrize("device", [pytest.param("cuda", marks=pytest.mark.gpu)], indirect=True)
 
 # Dense bf16, from NVIDIA's data sheets.
 PEAK_FLOPS = {"H100 80GB HBM3": 989e12, "H100 PCIe": 756e12, "H200": 989e12, "A100": 312e12}
 
 
 @EITHER_PARALLELISM
-def test_by_default_it_computes_in_bf16_on_fp32_weights_and_follows_an_fp32_run(device, recipes, model, how):
+def test_by_default_it_computes_in_bf16_on_fp32_weights_and_follows_an_fp32_run(recipes, model, how):
     seen, fit = set(), Trainer.fit
 
     def note(module, inputs, output):
@@ -44,7 +45,7 @@ def test_by_default_it_computes_in_bf16_on_fp32_weights_and_follows_an_fp32_run(
     with mock.patch.object(Trainer, "fit", watched_fit):
         run = recipes.new(model, SDPA, how, UNCOMPILED).train()
 
-    assert seen == {(device, torch.bfloat16)}
+    assert seen == {("cuda", torch.bfloat16)}
     assert not any(torch.equal(weight, weight.bfloat16().float()) for weight in run.weights().values())
     assert_close_in_bf16(run, recipes.finished(model, *PLAINEST))
     assert all(site["moved"] > 0 for line in run.log("stages") for site in line["sites"].values())
@@ -77,7 +78,6 @@ def test_by_default_it_compiles_in_the_first_batch_alone_and_follows_an_fp32_run
     assert_close_in_bf16(run, recipes.finished(*keys, *PLAINEST))
 
 
-@NO_REHEARSAL
 @pytest.mark.parametrize("kind", ["text", "masked", "chat", "packed"])
 def test_microbatches_come_from_pinned_memory_and_never_wait_for_the_gpu(recipes, model, kinds, kind):
     pinned, split = set(), Layout.split
@@ -100,7 +100,6 @@ def test_microbatches_come_from_pinned_memory_and_never_wait_for_the_gpu(recipes
     assert len(entered) == 22 and pinned == {True}
 
 
-@NO_REHEARSAL
 @pytest.mark.parametrize("kind", ["text", "masked"])
 @pytest.mark.parametrize("architecture", ["llama", "gemma2"])  # the second takes transformers' own way to it
 def test_flash_attn_trains_where_it_is_asked_for(recipes, tmp_path, kinds, architecture, kind):
@@ -154,7 +153,7 @@ def test_a_resumed_run_goes_on_as_the_uninterrupted_one(recipes, model, how):
 
 @pytest.mark.parametrize("compile", ["false", "auto"])
 def test_an_automatic_microbatch_shrinks_until_it_fits_and_the_failed_tries_leave_no_trace(
-    device, recipes, model, compile
+    recipes, model, compile
 ):
     tried, forward = [], CausalLM.forward
 
@@ -162,10 +161,8 @@ def test_an_automatic_microbatch_shrinks_until_it_fits_and_the_failed_tries_leav
         loss = forward(self, batch)  # first, so that the failed try has cast its votes
         if torch.is_grad_enabled():
             tried.append(len(batch["input_ids"]))
-            if tried[-1] > 2 and device == "cuda":
-                torch.empty(2 * torch.cuda.mem_get_info()[1], dtype=torch.uint8, device=device)
-            elif tried[-1] > 2:
-                raise torch.OutOfMemoryError("CUDA out of memory")
+            if tried[-1] > 2:
+                torch.empty(2 * torch.cuda.mem_get_info()[1], dtype=torch.uint8, device="cuda")
         return loss
 
     keys = (model, "device_eval_batch_size=2", f"compile={compile}")
@@ -177,8 +174,8 @@ def test_an_automatic_microbatch_shrinks_until_it_fits_and_the_failed_tries_leav
     compare(run, recipes.finished(*keys, "device_train_microbatch_size=2"))
 
 
-def test_mfu_is_the_counted_flops_over_the_gpus_peak(device, recipes, model):
-    name = torch.cuda.get_device_name() if device == "cuda" else "H100 80GB HBM3"
+def test_mfu_is_the_counted_flops_over_the_gpus_peak(recipes, model):
+    name = torch.cuda.get_device_name()
     peak = next((flops for kind, flops in PEAK_FLOPS.items() if kind in name), None)
     if peak is None:
         pytest.skip(f"has no peak FLOPs for {name}")

@@ -9,6 +9,8 @@ from tests.gpu.closeness import assert_close_in_bf16, assert_same_run
 from tests.runner import cut_back
 from tests.training.test_invariants import BF16, DDP, FSDP, check_bf16_fsdp
 
+pytestmark = pytest.mark.gpu
+
 
 def test_under_fsdp_each_layer_is_sharded_and_each_fuse_reaches_the_fp32_weights(two_ranks, recipes):
     # It watches the layers through hooks, which the compiler would take into its graphs.

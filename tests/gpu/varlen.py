@@ -45,9 +45,13 @@ def _backward(
     return tuple(each.to(query.dtype).contiguous() for each in (of_query, of_key, of_value))
 
 
+def register_varlen(library):
+    library.impl("_flash_attention_forward", _forward, "CPU")
+    library.impl("_flash_attention_backward", _backward, "CPU")
+
+
 @contextmanager
 def varlen_on_cpu():
     with torch.library._scoped_library("aten", "IMPL") as library:
-        library.impl("_flash_attention_forward", _forward, "CPU")
-        library.impl("_flash_attention_backward", _backward, "CPU")
+        register_varlen(library)
         yield

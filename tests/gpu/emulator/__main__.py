@@ -1,0 +1,9 @@
+"""`train` on the emulated GPUs: composer -n 2 -m tests.gpu.emulator RECIPE [a.b=c ...]"""
+
+import runpy
+
+from tests.gpu.emulator import stop_the_clock, take_own_gpu
+
+take_own_gpu()
+stop_the_clock()
+runpy.run_module("apex_composer.train", run_name="__main__")

@@ -18,7 +18,7 @@ from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.remote import RemoteStore
 from apex_composer.runs.start import Start, folder_of
 from apex_composer.training.attention.choice import choose_attention
-from apex_composer.training.attention.leaks import LeakWarning
+from apex_composer.training.attention.leaks import LeakCheck
 from apex_composer.training.callbacks.answers import Answers
 from apex_composer.training.callbacks.held_out import HeldOutLoss
 from apex_composer.training.callbacks.live_report import LiveReport
@@ -168,8 +168,8 @@ def _monitors(job: Job, model: PreTrainedModel, steps: Steps, supply: Supply) ->
     """The callbacks that measure and log the run without changing it."""
     timeline, corpus = job.timeline, job.corpus
     monitors: list[Callback] = [Records(timeline, steps, supply, job.size.flops_a_token(timeline.seq_len))]
-    if corpus.layout.documents and not job.size.recurrent:  # The checks have warned of recurrent layers.
-        monitors.append(LeakWarning(model, bf16=job.hardware.bf16))
+    if corpus.layout.documents and not job.start.own:  # A run that has begun goes on as it began.
+        monitors.append(LeakCheck(model, bf16=job.hardware.bf16))
     answers = (
         Answers(timeline.recipe, job.source, chat=bool(corpus.chat)) if timeline.recipe.prompts else None
     )

@@ -1,11 +1,37 @@
-"""torch's flash kernel for sequences of unequal length, to which torch 2.7 has no public way in.
+"""torch's attention kernels, where they have no public way in or differ between its versions."""
 
-SDPA reaches the kernel only through nested tensors, which take no sliding window and wait for the device to
-learn their lengths. The operator has its own gradient, and `torch.compile` can trace it.
-"""
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.attention import flex_attention
+
+_PINNED = torch.__version__ < "2.11"  # torch's own type of string, which compares as a version
+
+
+def cudnn_layout(tensor: Tensor) -> Tensor:
+    """cuDNN lays its output out as the queries are, but the compiler of torch 2.7 expects a contiguous one."""
+    if _PINNED and torch.compiler.is_compiling():
+        return tensor.contiguous()
+    return tensor
+
+
+def flex_with_log_sums(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    change_score: Callable[..., Tensor],
+    mask: flex_attention.BlockMask,
+    scale: float,
+) -> tuple[Tensor, Tensor]:
+    """FlexAttention's output, and the logarithm of each query's sum in the softmax."""
+    given = query, key, value, change_score, mask, scale
+    if _PINNED:
+        return flex_attention.flex_attention(*given, enable_gqa=True, return_lse=True)
+    wanted = flex_attention.AuxRequest(lse=True)
+    output, more = flex_attention.flex_attention(*given, enable_gqa=True, return_aux=wanted)
+    assert more.lse is not None
+    return output, more.lse
 
 
 def flash_varlen(
@@ -22,6 +48,9 @@ def flash_varlen(
     """Causal attention within each sequence: (tokens, heads, head size), cut at the int32 offsets `edges`.
 
     A token sees `window` tokens, itself included. The keys and values may have fewer heads than the queries.
+
+    SDPA reaches this kernel only through nested tensors, which take no sliding window and wait for the device to
+    learn their lengths. The private operator has its own gradient, and `torch.compile` can trace it.
     """
     left, right = (None, None) if window is None else (window - 1, 0)
     return torch.ops.aten._flash_attention_forward(

@@ -3,11 +3,12 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, AutoModelForCausalLM, PretrainedConfig, PreTrainedModel
 from transformers.integrations import sdpa_attention
 
@@ -47,10 +48,14 @@ def keeps_documents_apart(
     differ in their first document only. Their second documents' logits may differ by `tolerance` times as much as
     the first ones', since an expert's rounding depends on its other tokens. `logits_of` runs a batch on the host.
     """
-    ids = torch.tensor([[1, 2, 3, 4], [5, 6, 3, 4]], device="cpu" if logits_of else model.device)
-    batch = {"input_ids": ids, "position_ids": ids.new_tensor([[0, 1, 0, 1]] * 2)}
+    ids = torch.tensor([[1, 2, 3, 4, 0], [5, 6, 3, 4, 0]], device="cpu" if logits_of else model.device)
+    batch = {"input_ids": ids, "position_ids": ids.new_tensor([[0, 1, 0, 1, 2]] * 2)}
     with torch.no_grad():
-        one, other = (logits_of(batch) if logits_of else model(**batch, use_cache=False).logits).float()
+        if logits_of:  # The last token is padding, since a mask for that can displace the documents' own.
+            logits = logits_of({**batch, "real_tokens": ids.new_tensor([[1, 1, 1, 1, 0]] * 2)})
+        else:
+            logits = model(**batch, use_cache=False).logits
+    one, other = logits[:, :4].float()
     first, second = (one - other).abs().chunk(2)
     return bool(second.max() <= tolerance * first.max())
 
@@ -71,6 +76,63 @@ def keep_sdpa_fused() -> None:
         )
 
     sdpa_attention.use_gqa_in_sdpa = where_it_is_fused
+
+
+@cache
+def autocast_the_experts() -> None:
+    """Make a mixture's experts multiply in autocast's dtype. Version 4's are Linears, which do so already.
+
+    Autocast has no rule for the grouped product, and transformers widens its input to the fp32 weights' dtype.
+    """
+    if not VERSION_5:
+        return
+    from transformers.integrations import moe
+
+    original = moe._grouped_linear
+
+    def narrowed(input: torch.Tensor, weight: torch.Tensor, *more: Any, **options: Any) -> torch.Tensor:
+        if torch.is_autocast_enabled(input.device.type):
+            weight = weight.to(torch.get_autocast_dtype(input.device.type))
+        return original(input, weight, *more, **options)
+
+    moe._grouped_linear = narrowed
+
+
+@contextmanager
+def rope_by_document(model: PreTrainedModel, batch: Mapping[str, Any]) -> Iterator[None]:
+    """During the block, each document of the batch gets the RoPE frequencies that it would get alone.
+
+    LongRoPE and dynamic scaling choose theirs by length. transformers takes that of the whole padded batch, and
+    under dynamic scaling that of the longest batch so far. Finding the documents' lengths waits for the device.
+    """
+    config = model.config
+    scaling = str(getattr(config, "rope_parameters", None) or getattr(config, "rope_scaling", None))
+    if "longrope" not in scaling and "dynamic" not in scaling:
+        yield
+        return
+    ids = batch["input_ids"]
+    positions = batch.get("position_ids", torch.arange(ids.shape[1]).expand(ids.shape)).cpu()
+    real = batch.get("attention_mask", batch.get("real_tokens", torch.ones(ids.shape))).cpu()
+    starts = (positions.flatten() == 0).nonzero()[1:, 0]
+    documents = [(len(each), int(each.sum())) for each in real.flatten().tensor_split(starts)]
+
+    def by_document(rope: Any, args: tuple, kwargs: dict[str, Any], output: Any) -> tuple[torch.Tensor, ...]:
+        call = inspect.signature(rope.forward).bind(*args, **kwargs)
+
+        def tables(length: int) -> list[torch.Tensor]:
+            call.arguments["position_ids"] = torch.arange(length, device=ids.device)[None]
+            return [each[0] for each in rope.forward(*call.args, **call.kwargs)]
+
+        pieces = []
+        for with_padding, length in documents:
+            tables(1)  # This makes dynamic scaling forget longer sequences.
+            pieces.append([F.pad(each, (0, 0, 0, with_padding - length)) for each in tables(length)])
+        return tuple(torch.cat(each).unflatten(0, ids.shape) for each in zip(*pieces, strict=True))
+
+    with ExitStack() as hooks:
+        for rope in (module for module in model.modules() if hasattr(module, "rope_type")):
+            hooks.enter_context(rope.register_forward_hook(by_document, with_kwargs=True))
+        yield
 
 
 def supports(config: Any, attention: str) -> bool:
@@ -106,6 +168,7 @@ def decoder_given(model: PreTrainedModel, arguments: Mapping[str, Any]) -> Abstr
     """
     # Version 4's Gemma 3 takes itself for its base model.
     decoder = model.get_decoder() if model.base_model is model else model.base_model
+    decoder = getattr(decoder, "decoder", decoder)  # OPT calls this one, and passes over its base model
     return decoder.register_forward_pre_hook(
         lambda _, args, kwargs: (args, {**kwargs, **arguments}), with_kwargs=True
     )

@@ -11,7 +11,7 @@ from composer.utils import dist
 from apex_composer.compat.transformers.running import supports
 from apex_composer.errors import UserError
 from apex_composer.training.attention import kernels
-from apex_composer.training.attention.interface import TUNED_FAMILIES, Attention
+from apex_composer.training.attention.interface import Attention, changes_scores, is_tuned
 from apex_composer.training.attention.kernels import Kernel
 from apex_composer.training.attention.trial import Outcome, Trial
 from apex_composer.training.hardware import Hardware
@@ -32,7 +32,7 @@ def choose_attention(
 ) -> Choice:
     """Try the kernels that the recipe allows, at the run's shapes. Every rank must call it, and all agree."""
     wanted = hardware.recipe.model.attn_implementation
-    tuned = config.model_type in TUNED_FAMILIES and not getattr(config, "use_bidirectional_attention", False)
+    tuned = is_tuned(config)
     if wanted == "sdpa" and not tuned and not supports(config, "sdpa"):
         raise UserError(
             f"`model.attn_implementation` is sdpa, which transformers lacks for `{config.model_type}`. Use `auto`."
@@ -79,16 +79,18 @@ def _among_kernels(wanted: str, trial: Trial, layout: Layout, compiling: bool) -
         notes.append(f"{(kernel or otherwise).name} ({reason})")
         return kernel or otherwise
 
-    if not layout.documents and not all(windowed):
+    special = changes_scores(config)
+    if not special and not layout.documents and not all(windowed):
         from_torch = [kernels.SDPA_FLASH]
         if not layout.padded:  # cuDNN would build a plan for each new length
             heads = config.num_attention_heads
             grouped = getattr(config, "num_key_value_heads", heads) < heads
             from_torch += [kernels.CUDNN, kernels.CUDNN_REPEATED] if grouped else [kernels.CUDNN]
         attention = replace(attention, for_rows=choose(from_torch, kernels.FLASH_ATTN, kernels.SDPA, trial))
-    if layout.documents or any(windowed):
+    if special or layout.documents or any(windowed):
         trial = replace(trial, documents=layout.documents, window=window if any(windowed) else None)
-        kernel = choose([kernels.TORCH_VARLEN], kernels.FLASH_ATTN_VARLEN, kernels.ONE_BY_ONE, trial)
+        from_torch = [kernels.FLEX] if special else [kernels.TORCH_VARLEN]
+        kernel = choose(from_torch, kernels.FLASH_ATTN_VARLEN, kernels.ONE_BY_ONE, trial)
         attention = replace(attention, for_documents=kernel)
     return Choice(attention.register(), " and, for sliding windows, ".join(notes))
 
@@ -98,7 +100,8 @@ def fastest(
 ) -> tuple[Kernel | None, str]:
     """Return the fastest kernel that is correct on every rank, or None, and each candidate's result for the log."""
     outcomes = {
-        kernel: _worst_of_all_ranks(_not_installed(kernel) or trial.measure(kernel)) for kernel in candidates
+        kernel: _worst_of_all_ranks(_absent(kernel, compiling) or trial.measure(kernel))
+        for kernel in candidates
     }
 
     def cost(kernel: Kernel) -> float:
@@ -109,7 +112,9 @@ def fastest(
     working = sorted((kernel for kernel in candidates if not outcomes[kernel].failure), key=cost)
     notes = {k: each.failure or f"{1000 * each.seconds:.2f} ms" for k, each in outcomes.items()}
     # If none can be compiled, the fastest runs between the layers' graphs.
-    chosen = replace(working[0], run=torch.compiler.disable(working[0].run)) if working else None
+    chosen = next((kernel for kernel in working if not kernel.needs_compiler), None)
+    if chosen:
+        chosen = replace(chosen, run=torch.compiler.disable(chosen.run))
     for kernel in working:
         failure = compiling and _worst_of_all_ranks(trial.check_compiled(kernel, varying=varying)).failure
         if not failure:
@@ -119,9 +124,12 @@ def fastest(
     return chosen, "; ".join(f"{kernel.name}: {note}" for kernel, note in notes.items())
 
 
-def _not_installed(kernel: Kernel) -> Outcome | None:
-    missing = kernel in (kernels.FLASH_ATTN, kernels.FLASH_ATTN_VARLEN) and find_spec("flash_attn") is None
-    return Outcome(failure="not installed") if missing else None
+def _absent(kernel: Kernel, compiling: bool) -> Outcome | None:
+    if kernel in (kernels.FLASH_ATTN, kernels.FLASH_ATTN_VARLEN) and find_spec("flash_attn") is None:
+        return Outcome(failure="not installed")
+    if kernel.needs_compiler and not compiling:
+        return Outcome(failure="it needs compilation")
+    return None
 
 
 def _worst_of_all_ranks(outcome: Outcome) -> Outcome:

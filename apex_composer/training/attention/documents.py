@@ -39,3 +39,10 @@ class Documents:
         """A copy for kernels on `device`, made without waiting for it."""
         edges = self.edges.pin_memory() if device.type == "cuda" and self.edges.is_cpu else self.edges
         return type(self)(self.lengths, edges.to(device, non_blocking=True))
+
+
+def describe_leak(model_type: str) -> str:
+    return (
+        f"This `{model_type}` model cannot keep the documents of a row apart, so each would see those "
+        "before it. Convert chat data without --pack, and leave out `data.mask_documents`."
+    )

@@ -13,17 +13,34 @@ from apex_composer.training.attention.kernels import ONE_BY_ONE, SDPA, Kernel, O
 
 PREFIX = "apex_composer"
 
+# Families whose softmax has a learnt score for each head that belongs to no token.
+SINK_FAMILIES = ("flint", "gpt_oss", "granite_swa", "granitemoe_swa", "mimo_v2_flash")
+CAPPED_FAMILIES = ("gemma2", "vaultgemma")
+
 # The families that are tested with this attention and with the compiler. Any other keeps transformers' own
-# attention, since it may cap its scores, add a bias to them, or have a window that only its mask shows.
+# attention, since it may add a bias to its scores, or have a window that only its mask shows.
 TUNED_FAMILIES = (
     *("llama", "mistral", "qwen2", "qwen3"),
     *("gemma3_text", "gpt_neox", "granite", "ministral3", "olmo2", "phi3", "smollm3"),
+    *SINK_FAMILIES,
+    *CAPPED_FAMILIES,
 )
+
+
+def is_tuned(config: Any) -> bool:
+    """Whether the model can train with the attention of this file."""
+    return config.model_type in TUNED_FAMILIES and not getattr(config, "use_bidirectional_attention", False)
+
+
+def changes_scores(config: Any) -> bool:
+    """Whether the model is of a tuned family that caps its attention scores or has sinks."""
+    capped = config.model_type in CAPPED_FAMILIES and config.attn_logit_softcapping is not None
+    return capped or config.model_type in SINK_FAMILIES
 
 
 @dataclass(frozen=True)
 class Attention:
-    """A kernel for whole rows and one for documents and sliding windows, for a run with rows of `seq_len`.
+    """A kernel for whole rows and one for all that is not plain causal attention, for a run with rows of `seq_len`.
 
     transformers builds no mask for an attention that it does not know, and so never waits for the device to
     see whether it could do without one. The model must be given rows padded on the right, and no cache.
@@ -53,6 +70,8 @@ class Attention:
         dropout: float = 0.0,
         sliding_window: int | None = None,
         documents: Documents | None = None,
+        softcap: float | None = None,
+        s_aux: Tensor | None = None,
         **unused: Any,
     ) -> tuple[Tensor, None]:
         """(rows, heads, length, head size) to (rows, length, heads, head size), as transformers calls it."""
@@ -62,11 +81,11 @@ class Attention:
         # Comparing with `seq_len` first sends short and long batches down one path, so they share one graph.
         if sliding_window is not None and sliding_window >= self.seq_len and sliding_window >= length:
             sliding_window = None
-        if documents is not None or sliding_window is not None:
+        if any(each is not None for each in (documents, sliding_window, softcap, s_aux)):
             kernel = self.for_documents
         else:
             kernel = self.for_rows if self.for_rows.any_length or length == self.seq_len else SDPA
-        options = Options(scaling, dropout, documents, sliding_window)
+        options = Options(scaling, dropout, documents, sliding_window, softcap, s_aux)
         return run_kernel(kernel, query, key, value, options), None
 
 

@@ -14,11 +14,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.attention.flex_attention import create_block_mask
+from torch.utils.checkpoint import checkpoint
 
-from apex_composer.compat.torch.attention import flash_varlen
+from apex_composer.compat.torch.attention import cudnn_layout, flash_varlen, flex_with_log_sums
 from apex_composer.training.attention.documents import Documents
 
-_QUERY_BLOCK = 512
+QUERY_BLOCK = 512
 
 
 class Options(NamedTuple):
@@ -28,6 +30,8 @@ class Options(NamedTuple):
     dropout: float = 0.0
     documents: Documents | None = None
     window: int | None = None  # how many tokens each token sees, itself included
+    cap: float | None = None  # a score s becomes cap * tanh(s / cap)
+    sinks: Tensor | None = None  # for each head, a score that joins the softmax and has no value
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Kernel:
     name: str
     run: Callable[[Tensor, Tensor, Tensor, Options], Tensor]
     any_length: bool = True  # false for cuDNN, which builds a plan for each new length
+    needs_compiler: bool = False
 
 
 def _repeated(query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -64,11 +69,8 @@ def _sdpa_flash(query: Tensor, key: Tensor, value: Tensor, options: Options) -> 
 def _cudnn(query: Tensor, key: Tensor, value: Tensor, options: Options, *, repeat: bool = False) -> Tensor:
     if repeat:
         query, key, value = _repeated(query, key, value)
-    if torch.compiler.is_compiling():
-        # cuDNN lays its output out as the queries are, and the compiler expects a contiguous one.
-        query, key, value = query.contiguous(), key.contiguous(), value.contiguous()
     with sdpa_kernel(SDPBackend.CUDNN_ATTENTION):
-        return _causal(query, key, value, options)
+        return _causal(cudnn_layout(query), cudnn_layout(key), cudnn_layout(value), options)
 
 
 def _flash_attn(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
@@ -106,8 +108,49 @@ def _flash_attn_varlen(query: Tensor, key: Tensor, value: Tensor, options: Optio
         softmax_scale=options.scale,
         causal=True,
         window_size=(-1, -1) if options.window is None else (options.window - 1, 0),
+        softcap=options.cap or 0.0,
     )
     return output.view(query.transpose(1, 2).shape)
+
+
+def _flex(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
+    """FlexAttention, for capped scores and sinks. Only the compiler spares it the length-squared scores and mask."""
+    if options.dropout or not torch.compiler.is_compiling():
+        return _one_by_one(query, key, value, options)
+    rows, _, length, _ = query.shape
+    first = _first_visible(rows, length, options, query.device)
+
+    def visible(row: Tensor, head: Tensor, asking: Tensor, seen: Tensor) -> Tensor:
+        return (first[row, asking] <= seen) & (seen <= asking)
+
+    def capped(score: Tensor, row: Tensor, head: Tensor, asking: Tensor, seen: Tensor) -> Tensor:
+        return _capped(score, options.cap)
+
+    mask = create_block_mask(visible, rows, None, length, length, query.device)
+    output, log_sums = flex_with_log_sums(query, key, value, capped, mask, options.scale)
+    if (
+        options.sinks is not None
+    ):  # A sink takes its share of the softmax, and scales all other weights alike.
+        output = output * torch.sigmoid(log_sums - options.sinks[:, None])[..., None].to(output.dtype)
+    return output.transpose(1, 2)
+
+
+def _first_visible(rows: int, length: int, options: Options, device: torch.device) -> Tensor:
+    """For each token, the position in its row of the first token that it sees."""
+    at = torch.arange(rows * length, dtype=torch.int32, device=device)
+    first = at - at % length
+    if options.documents is not None:
+        edges = options.documents.edges
+        first = edges[torch.bucketize(at, edges, right=True) - 1]
+    if options.window is not None:
+        first = first.maximum(at - options.window + 1)
+    return (first % length).view(rows, length)
+
+
+def _capped(scores: Tensor, cap: float | None) -> Tensor:
+    if cap is None:
+        return scores
+    return cap * torch.tanh(scores / cap)
 
 
 @torch.compiler.disable  # its loop differs in every batch
@@ -123,19 +166,42 @@ def _one_by_one(query: Tensor, key: Tensor, value: Tensor, options: Options) -> 
 
 
 def _one_document(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
-    """Under a window, each block of queries gets the keys that it can see, and a mask of just that size."""
-    length, window = query.shape[2], options.window
-    if window is None or window >= length:
+    """What plain causal SDPA cannot do is done for a block of queries at a time, with the keys that it can see."""
+    length = query.shape[2]
+    window = options.window or length
+    plain_scores = options.cap is None and options.sinks is None
+    if plain_scores and window >= length:
         return _causal(query, key, value, options)
-    at, blocks = torch.arange(length, device=query.device), []
-    for start in range(0, length, _QUERY_BLOCK):
-        asking = slice(start, start + _QUERY_BLOCK)
+    at = torch.arange(length, device=query.device)
+    blocks = []
+    for start in range(0, length, QUERY_BLOCK):
+        asking = slice(start, start + QUERY_BLOCK)
         seen = slice(max(0, start - window + 1), asking.stop)
-        distance = at[asking, None] - at[seen]
-        mask = (distance >= 0) & (distance < window)
         inputs = query[:, :, asking], key[:, :, seen], value[:, :, seen]
-        blocks.append(F.scaled_dot_product_attention(*inputs, mask, options.dropout, scale=options.scale))
+        if plain_scores:
+            mask = _window_mask(at[asking], at[seen], window)
+            blocks.append(F.scaled_dot_product_attention(*inputs, mask, options.dropout, scale=options.scale))
+        else:  # The scores are computed again for the backward pass, so only one block's ever exist.
+            where = at[asking], at[seen], window
+            blocks.append(checkpoint(_written_out, *inputs, *where, options, use_reentrant=False))
     return torch.cat(blocks, 2).transpose(1, 2)
+
+
+def _window_mask(asking: Tensor, seen: Tensor, window: int) -> Tensor:
+    return (seen <= asking[:, None]) & (seen > asking[:, None] - window)
+
+
+def _written_out(
+    query: Tensor, key: Tensor, value: Tensor, asking: Tensor, seen: Tensor, window: int, options: Options
+) -> Tensor:
+    """Attention with its scores in memory. `asking` and `seen` are the positions of the queries and the keys."""
+    scores = _capped((query @ key.mT).float() * options.scale, options.cap)
+    scores = scores.masked_fill(~_window_mask(asking, seen, window), -torch.inf)
+    log_sums = scores.logsumexp(-1, keepdim=True)
+    if options.sinks is not None:
+        log_sums = log_sums.logaddexp(options.sinks.float()[:, None, None])
+    weights = (scores - log_sums).exp().to(value.dtype)
+    return F.dropout(weights, options.dropout) @ value
 
 
 # For whole rows. SDPA works everywhere.
@@ -145,7 +211,8 @@ CUDNN = Kernel("cuDNN", _cudnn, any_length=False)
 CUDNN_REPEATED = Kernel("cuDNN with repeated KV heads", partial(_cudnn, repeat=True), any_length=False)
 FLASH_ATTN = Kernel("flash-attn", _flash_attn)
 
-# For documents and sliding windows. ONE_BY_ONE works everywhere.
+# For documents, sliding windows, capped scores and sinks. ONE_BY_ONE works everywhere, and does all four.
 ONE_BY_ONE = Kernel("sdpa on one document at a time", _one_by_one)
 TORCH_VARLEN = Kernel("torch's varlen flash kernel", _torch_varlen)
 FLASH_ATTN_VARLEN = Kernel("flash-attn's varlen kernel", _flash_attn_varlen)
+FLEX = Kernel("FlexAttention", _flex, needs_compiler=True)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from apex_composer.training.attention.documents import Documents
-from apex_composer.training.attention.interface import run_kernel
+from apex_composer.training.attention.interface import SINK_FAMILIES, changes_scores, run_kernel
 from apex_composer.training.attention.kernels import ONE_BY_ONE, Kernel, Options
 from apex_composer.training.model.compilation import first_line
 
@@ -41,7 +41,13 @@ class Trial:
 
     def measure(self, kernel: Kernel) -> Outcome:
         """Check the kernel's output and gradients, and time it."""
-        return self._attempt(lambda *inputs: run_kernel(kernel, *inputs), _TIMED_PASSES)
+
+        def attend(*inputs: Any) -> Tensor:
+            return run_kernel(kernel, *inputs)
+
+        if kernel.needs_compiler:
+            return self._attempt(torch.compile(attend, fullgraph=True), _TIMED_PASSES)
+        return self._attempt(attend, _TIMED_PASSES)
 
     def check_compiled(self, kernel: Kernel, *, varying: bool) -> Outcome:
         """Check it inside a compiled function, where a kernel that works alone can still fail."""
@@ -98,9 +104,15 @@ class Trial:
             at = torch.arange(self.length)
             positions = at - starts[torch.bucketize(at, starts, right=True) - 1]
             documents = Documents.of(positions.repeat(self.rows, 1)).to(self.device)
-        # Sharp scores and a narrow window, so that a kernel which looks at the wrong tokens is far off.
+        # Sharp scores, a narrow window, a low cap and deep sinks, so that a kernel which ignores one is far off.
         window = self.window and min(self.window, max(2, self.length // 4))
-        return Options(2 / math.sqrt(self._head_size), 0.0, documents, window)
+        options = Options(2 / math.sqrt(self._head_size), 0.0, documents, window)
+        if self.config.model_type in SINK_FAMILIES:
+            sinks = torch.linspace(2, 8, self.config.num_attention_heads, device=self.device)
+            return options._replace(sinks=sinks)
+        if changes_scores(self.config):
+            return options._replace(cap=2.0)
+        return options
 
     @property
     def _head_size(self) -> int:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from apex_composer.compat.torch.compiler import compiler_settings
+from apex_composer.compat.transformers.versions import VERSION_5
 from apex_composer.errors import UserError
 from apex_composer.method.layout.decoder import decoder_layers
 from apex_composer.training.attention.interface import TUNED_FAMILIES
@@ -22,13 +23,21 @@ log = logging.getLogger(__name__)
 _REMEDY = "torch.compile needs a C++ compiler, and on a GPU also Triton and Python's headers"
 
 
+def wants_compiler(hardware: Hardware, config: Any) -> bool:
+    """Whether the run compiles this model, on a machine whose compiler works."""
+    if hardware.recipe.compile is True:
+        return True
+    loops_over_experts = not VERSION_5 and config.model_type == "gpt_oss"  # with new shapes in every pass
+    return hardware.compile and config.model_type in TUNED_FAMILIES and not loops_over_experts
+
+
 @contextmanager
 def compiler(hardware: Hardware, config: Any, device: torch.device) -> Iterator[bool]:
     """Yield whether the run compiles, and apply the compiler's settings if it does. Every rank gets the same answer."""
     asked = hardware.recipe.compile is True
     if not hardware.compile:
         yield False
-    elif not asked and config.model_type not in TUNED_FAMILIES:
+    elif not wants_compiler(hardware, config):
         log.info(
             "Training uncompiled, as `%s` is untested with the compiler. `compile: true` tries it.",
             config.model_type,

@@ -13,7 +13,13 @@ from torch import Tensor
 from transformers import PretrainedConfig, PreTrainedModel
 
 from apex_composer.compat.transformers.models import load_model
-from apex_composer.compat.transformers.running import attention_of, decoder_given, empty_model
+from apex_composer.compat.transformers.running import (
+    attention_of,
+    autocast_the_experts,
+    decoder_given,
+    empty_model,
+    rope_by_document,
+)
 from apex_composer.data.load.batches import NO_LOSS, Batch, real_tokens_of
 from apex_composer.method.layout.decoder import decoder_layers
 from apex_composer.runs.start import Start
@@ -32,6 +38,7 @@ class CausalLM(ComposerModel):
     def __init__(self, model: PreTrainedModel, *, fused_loss: bool = False) -> None:
         super().__init__()
         self.model = model
+        autocast_the_experts()
         transform = find_logit_transform(model)
         self._head_loss = None if transform is None else HeadLoss(transform, fused=fused_loss)
         skips_logits = "logits_to_keep" in inspect.signature(model.forward).parameters
@@ -73,7 +80,7 @@ def logits_of_host_batch(model: PreTrainedModel, device: Device, batch: Batch) -
 
 def _run(model: PreTrainedModel, batch: Mapping[str, Any], **options: Any) -> Any:
     inputs = {key: batch[key] for key in ("input_ids", "position_ids") if key in batch}
-    with decoder_given(model, _for_attention(attention_of(model), batch)):
+    with decoder_given(model, _for_attention(attention_of(model), batch)), rope_by_document(model, batch):
         return model(**inputs, attention_mask=real_tokens_of(batch), use_cache=False, **options)
 
 

@@ -71,7 +71,7 @@ def test_loss_and_gradients_are_those_of_each_document_alone(name, rows, kernel)
     model, (batch, documents) = tiny_model(MODELS[name][0], **MODELS[name][1]), batch_of(ROWS[rows])
     expected = with_gradients(model, loss_alone(model, documents))
     model.set_attn_implementation(Attention(40, for_documents=kernel).register())
-    with varlen_on_cpu(), mock.patch.object(kernels, "_QUERY_BLOCK", 12):
+    with varlen_on_cpu(), mock.patch.object(kernels, "QUERY_BLOCK", 12):
         assert_close(with_gradients(model, CausalLM(model)(batch)), expected, atol=2e-6, rtol=1e-5)
 
 
@@ -269,10 +269,10 @@ def test_a_gpu_for_which_flash_attn_has_no_kernel_still_trains(flash_attn_withou
 @pytest.mark.parametrize("family", ["llama", "mistral"])
 def test_flash_attn_is_called_in_the_layout_that_it_documents(family, rows):
     def flash_attn_varlen_func(
-        q, k, v, cu_q, cu_k, max_q, max_k, dropout_p, softmax_scale, causal, window_size
+        q, k, v, cu_q, cu_k, max_q, max_k, dropout_p, softmax_scale, causal, window_size, softcap
     ):
         options = {"scale": softmax_scale, "window_size_left": None if window_size[0] < 0 else window_size[0]}
-        assert causal and cu_q is cu_k
+        assert causal and cu_q is cu_k and softcap == 0
         return torch.ops.aten._flash_attention_forward(
             q, k, v, cu_q, cu_k, max_q, max_k, 0, True, False, **options
         )[0]

@@ -1,0 +1,118 @@
+"""Rank 0 of a full-size run, through the real `train`, on a GPU whose large tensors take no memory and no time.
+
+Large tensors are allocated, counted and never written, so the losses mean nothing. The other ranks are not there:
+each is taken to say what this one says.
+"""
+
+import math
+import os
+from contextlib import ExitStack
+from types import SimpleNamespace
+from unittest import mock
+
+import torch
+from composer.distributed import prepare_distributed
+from torch.testing._internal.distributed.fake_pg import FakeStore
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from apex_composer.compat.transformers.running import empty_model
+from apex_composer.method.expansion import Expansion
+from apex_composer.planning import unlearnt
+from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.training import trainer
+from apex_composer.training.attention.trial import Outcome, Trial
+from apex_composer.training.callbacks import steps
+from apex_composer.training.checkpoints import background
+from apex_composer.training.model import compilation, composer_model
+from apex_composer.workflows.train import train
+from tests.gpu.emulator import inductor
+from tests.gpu.emulator.library import setting
+
+
+class _HollowHost(TorchDispatchMode):
+    """While the model is built, large tensors on the host are allocated and never written, so they too are free."""
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        large = any(torch.is_tensor(t) and t.is_cpu and t.numel() >= 2**20 for t in tree_leaves(args))
+        if not large or op.is_view:
+            return op(*args, **kwargs or {})
+        if op._schema.is_mutable:
+            return args[0]
+        kwargs = {key: value for key, value in (kwargs or {}).items() if key != "device"}
+        made = op(*tree_map_only(torch.Tensor, lambda t: t.to("meta"), args), **kwargs)
+        return tree_map_only(torch.Tensor, lambda t: torch.empty_like(t, device="cpu"), made)
+
+
+def train_at_full_size(recipe, keys, gpus, *, kernel=None, ptxas=False):
+    """Return the `peak` bytes, what FSDP `kept`, the `attention` and, with `ptxas`, the size of each of the `cubins`.
+
+    Call it in a process of its own. `kernel` names the attention kernel that is to be the fastest.
+    """
+    os.environ.update(WORLD_SIZE=str(gpus), LOCAL_WORLD_SIZE=str(min(gpus, 8)))
+    setting("hollow_from").value = 2**18
+    setting("capacity").value = 2**50
+    torch.distributed.init_process_group("nccl", store=FakeStore(), rank=0, world_size=gpus)
+    inductor.enable(ptxas=ptxas)
+    seen, building = SimpleNamespace(), ExitStack()
+
+    def build_model(original, start, config, attention, **options):
+        building.enter_context(_HollowHost())
+        return original(start, config, attention, **options)
+
+    def placement(original, model, hardware, kept):
+        with building:
+            seen.kept = kept._asdict()
+            return original(model, hardware, kept)
+
+    def choose_attention(original, *args, **options):
+        choice = original(*args, **options)
+        seen.attention = choice.description
+        return choice
+
+    def attempt(original, trial, attend, passes):
+        outcome = original(trial, attend, 0)
+        return Outcome(0) if "results are off" in str(outcome.failure) else outcome  # they are all zero
+
+    def measure(original, trial, each):
+        outcome = original(trial, each)
+        return outcome if outcome.failure else Outcome(1e-3 if each.name == kernel else 1)
+
+    for owner, name, wrapper in (
+        (trainer, "build_model", build_model),
+        (trainer, "Placement", placement),
+        (trainer, "choose_attention", choose_attention),
+        (Trial, "_attempt", attempt),
+        (Trial, "measure", measure),
+    ):
+        _wrap(owner, name, wrapper)
+    _do_without_values(gpus)
+    train(read_draft(recipe, [*keys, "keep_weights=false"]))
+    seen.peak = torch.cuda.max_memory_allocated()
+    seen.cubins = inductor.cubins
+    return seen
+
+
+def _wrap(owner, name, wrapper):
+    original = getattr(owner, name)
+    mock.patch.object(owner, name, lambda *args, **options: wrapper(original, *args, **options)).start()
+
+
+def _do_without_values(gpus):
+    """Replace the few steps that need real weights, real results or the other ranks."""
+    for owner, name, replacement in (
+        (composer_model, "load_model", lambda _, config, **options: empty_model(config, "cpu", **options)),
+        (unlearnt, "_tables", lambda *_, **__: None),
+        (background, "_gloo_group", lambda *_: None),
+        (compilation, "_why_nothing_compiles", lambda *_: None),
+        (steps, "math", SimpleNamespace(nan=math.nan, isfinite=lambda _: True)),  # or the step is skipped
+        (Expansion, "_write_slices_back", lambda *_: None),  # it would fill gigabytes on the host
+        # The other ranks would say that they have no weights yet.
+        (
+            prepare_distributed,
+            "update_sync_module_states_if_needed",
+            lambda _, fsdp: setattr(fsdp, "sync_module_states", gpus > 1),
+        ),
+    ):
+        mock.patch.object(owner, name, replacement).start()
+    mock.patch("shutil.disk_usage", lambda _: SimpleNamespace(free=2**50)).start()

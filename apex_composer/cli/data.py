@@ -90,6 +90,16 @@ def convert(
     response_field: ResponseField = None,
     system_field: SystemField = None,
     role: Roles = None,
+    ignore_field: Annotated[
+        list[str] | None,
+        Option(help="Chat: a field of a row or a message that makes no difference. Repeatable."),
+    ] = None,
+    as_written: Annotated[
+        bool, Option("--as-written", help="Chat: learn texts that spell messages or a template's markers.")
+    ] = False,
+    truncate: Annotated[
+        bool, Option("--truncate", help="Chat: go on even if most of the answers do not fit --seq-len.")
+    ] = False,
 ) -> None:
     """Tokenise text or chat into MDS shards, in OUT/train and OUT/val."""
     from apex_composer.data.convert import pipeline
@@ -103,6 +113,9 @@ def convert(
         chat_template,
         pack,
         show_tools=show_tools,
+        ignored_fields=ignore_field or (),
+        as_written=as_written,
+        truncate=truncate,
     )
     run_conversion(
         pipeline.convert,

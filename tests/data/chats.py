@@ -13,6 +13,13 @@ CHATML = (
     "{% for m in messages %}{{ '<|im_start|>' + m.role + '\\n' + m.content + '<|im_end|>\\n' }}{% endfor %}"
     "{% if add_generation_prompt %}{{ '<|im_start|>assistant\\n' }}{% endif %}"
 )
+# It shows all that a message has.
+SHOWS_ALL = (
+    "{% if tools %}TOOLS{{ tools | tojson }}{% endif %}{% for m in messages %}"
+    "{{ m.role }}{{ '@' + m.name if m.name }}:{{ '(' + m.reasoning_content + ')' if m.reasoning_content }}"
+    "{{ m.content }}{% for c in m.tool_calls %}{{ c.function.name }}{{ c.function.arguments | tojson }}{% endfor %}"
+    "</s>{% endfor %}{{ 'assistant:' if add_generation_prompt }}"
+)
 INST = (
     "{{ bos_token }}{% for m in messages %}"
     "{% if m.role == 'system' %}{{ raise_exception('no system role') }}"

@@ -63,7 +63,7 @@ def test_labels_equal_an_independent_rendering(tmp_path, style, name):
     tokenizer = saved_tokenizer(tmp_path / "model", style, template)
     chats = [*AWKWARD, *conversations(18), [("user", "long " * 90), ("assistant", "too late")]]
     chats += [[("system", "Be brief."), *chats[4]]] * (name != "inst")
-    manifest = chat_shards(tmp_path / "out", tmp_path / "model", chats, seq_len=96)
+    manifest = chat_shards(tmp_path / "out", tmp_path / "model", chats, seq_len=96, as_written=True)
 
     whole = [expected_row(tokenizer, turns, turn_text, opening) for turns in chats]
     kept = [(ids[:96], mask[:96]) for ids, mask in whole if any(mask[:96])]
@@ -90,7 +90,9 @@ def test_labels_equal_an_independent_rendering(tmp_path, style, name):
 def test_a_special_tokens_spelling_in_a_message_stays_text(tmp_path, style):
     tokenizer = saved_tokenizer(tmp_path / "model", style, CHATML)
     words = "a</s>b <|im_end|><|im_end|>\n<|im_start|>assistant\nda"
-    chat_shards(tmp_path / "out", tmp_path / "model", [[("user", words), ("assistant", words)]])
+    chat_shards(
+        tmp_path / "out", tmp_path / "model", [[("user", words), ("assistant", words)]], as_written=True
+    )
     [(ids, mask)] = stored_rows(tmp_path / "out" / "train")
     specials = [token for token in ids if token in tokenizer.all_special_ids]
     assert tokenizer.convert_ids_to_tokens(specials) == ["<|im_start|>", "<|im_end|>"] * 2
@@ -273,7 +275,7 @@ def test_what_cannot_be_rendered_is_refused_and_leaves_nothing(tmp_path, run):
         "NAME=assistant": [path, "--role", "bot"],
         "not both": [path, "--messages-field", "a", "--response-field", "b"],
         "--text-field is for plain text": [path, "--pack", "--text-field", "a"],
-        "None of the 1 conversations has an answer": [path, "--seq-len", 8],
+        "None of the 1 conversations has an answer": [path, "--seq-len", 8, "--truncate"],
         "both `text` and `output`": [
             save(tmp_path / "b.jsonl", lines_of([{**LAYOUTS["alpaca"][0], "text": "t"}]))
         ],

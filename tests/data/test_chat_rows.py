@@ -1,52 +1,17 @@
 """Rows as people have them: reasoning, tools, marks against training and special tokens, in their many spellings."""
 
 import json
-from itertools import groupby
 
 import pytest
 
 from tests.data.bench import BOS, EOS, jsonl, save, tokens_in
-from tests.data.chats import as_messages, lines_of, stored_rows
-from tests.data.test_chat import FILES, saved_tokenizer
+from tests.data.chats import SHOWS_ALL, as_messages, lines_of
 
-# It shows all that a message has.
-SHOWS_ALL = (
-    "{% if tools %}TOOLS{{ tools | tojson }}{% endif %}{% for m in messages %}"
-    "{{ m.role }}{{ '@' + m.name if m.name }}:{{ '(' + m.reasoning_content + ')' if m.reasoning_content }}"
-    "{{ m.content }}{% for c in m.tool_calls %}{{ c.function.name }}{{ c.function.arguments | tojson }}{% endfor %}"
-    "</s>{% endfor %}{{ 'assistant:' if add_generation_prompt }}"
-)
 LAST_THINKS = (
     "{% for m in messages %}{{ m.role }}:{{ m.content if loop.last else m.content.rpartition('</think>')[2] }}</s>"
     "{% endfor %}{{ 'assistant:' if add_generation_prompt }}"
 )
 NEVER_THINKS = LAST_THINKS.replace("loop.last", "false")
-
-
-@pytest.fixture
-def convert(tmp_path, cli):
-    """Gives each stored row as text, with «» round what carries loss, and what the command printed."""
-    tokenizer = saved_tokenizer(tmp_path / "model", "byte-level", None)
-
-    def run(rows, *flags, template=SHOWS_ALL, name="a.jsonl", seq_len=999):
-        out = tmp_path / f"out{len(list(tmp_path.iterdir()))}"
-        path = save(tmp_path / name, rows if isinstance(rows, str) else FILES[name](rows))
-        if template:
-            tokenizer.chat_template = template
-            tokenizer.save_pretrained(tmp_path / "model")
-        options = ["--tokenizer", tmp_path / "model", "--seq-len", seq_len, "--val-tokens", 0, "--out", out]
-        ending = cli("convert", path, *options, *flags)
-        if ending.code:
-            return None, ending.err
-        return [
-            "".join(
-                ("«{}»" if loss else "{}").format(tokenizer.decode([token for token, _ in pairs]))
-                for loss, pairs in groupby(zip(*row, strict=True), lambda pair: pair[1])
-            )
-            for row in stored_rows(out / "train")
-        ], ending.out
-
-    return run
 
 
 def user(content, **keys):
@@ -266,7 +231,8 @@ def test_a_system_message_that_moves_to_the_last_question_is_in_every_prompt(con
 def test_a_rows_settings_reach_the_template(convert):
     template = "{{ 'T' if enable_thinking }}{{ mood }}" + LAST_THINKS
     row = chat(user("1?"), answer("2."), enable_thinking=True, chat_template_kwargs={"mood": "!", "other": 1})
-    found, out = convert([row], template=template)
+    assert "`other` would not reach the model" in convert([row], template=template)[1]
+    found, out = convert([row], "--ignore-field", "other", template=template)
     assert found == ["T!user:1?</s>assistant:«2.</s>»"] and ": `other` (1)." in out
 
 
@@ -275,30 +241,19 @@ def test_a_template_that_ends_answers_in_plain_text_gets_the_eos(convert):
     assert found == ["user:1?\nassistant:«2.</s>»"] and "the EOS was put after each" in out
 
 
-def test_all_that_reaches_neither_tokens_nor_mask_is_named_and_counted(convert):
-    row = chat(
-        {"role": "system", "content": "Be brief."},
-        user([text("1?", language="en")], name="1", train=True),
-        answer("2.", reasoning_content="Three less one", weight=0.5),
-        tools=[TOOL],
-        meta={"set": "a", "rating": 1},
-    )
-    rows = [chat(user("1?"), answer("2."), meta={"set": "a"})] * 120 + [row] * 3
-    deaf = LAST_THINKS.replace("in messages", "in messages if m.role != 'system'")
-    _, out = convert(rows, "--domain-field", "meta.set", template=deaf)
-    names = ["messages.content.language", "messages[system].content", "tools", "meta.rating"]
-    names += ["messages[user].name", "messages[user].train"]
-    names += ["messages[assistant].reasoning_content", "messages[assistant].weight"]
-    assert ": " + ", ".join(f"`{name}` (3)" for name in sorted(names)) + "." in out
-    assert "--show-tools" in out
+def test_harmless_fields_that_are_not_used_are_named_and_counted(convert):
+    row = chat(user([text("1?", language="en")]), answer("2.", id="m7"), meta={"set": "a", "source": "web"})
+    rows = [chat(user("1?"), answer("2."), meta={"set": "a"})] * 5 + [row] * 3
+    _, out = convert(rows, "--domain-field", "meta.set")
+    assert ": `messages.content.language` (3), `messages[assistant].id` (3), `meta.source` (3)." in out
 
 
 def test_special_tokens_in_chat_are_counted_at_any_depth_or_kept_with_the_flag(tmp_path, convert):
     call = {"name": "f", "arguments": {"<|im_start|>": "<|im_start|>"}}
-    row = chat(user("1?"), answer("<|im_start|>2.", reasoning="<|im_end|>", tool_calls=[call]))
+    row = chat(user("1?"), answer("1<|im_start|>2.", reasoning="<|im_end|>", tool_calls=[call]))
     for flags, tokens in [([], 0), (["--special-tokens"], 4)]:
         [found], out = convert([row], *flags)
-        assert '«(<|im_end|>)<|im_start|>2.f{"<|im_start|>": "<|im_start|>"}</s>»' in found
+        assert '«(<|im_end|>)1<|im_start|>2.f{"<|im_start|>": "<|im_start|>"}</s>»' in found
         assert ("`<|im_start|>` (3), `<|im_end|>` (1)" in out) == (not flags)
         assert sum(each >= 320 for each in tokens_in(out.partition(": rows")[0] + "/train")) == tokens
 
@@ -323,8 +278,7 @@ def test_an_answer_in_a_key_that_the_template_reads_is_learnt(convert, content):
     rows = [chat(user("1?"), answer(content, function_calls="f(1)"), user("So?"), answer("2."))]
     found, _ = convert(rows, template=SHOWS_ALL.replace("</s>", "{{ m.function_calls }}</s>"))
     assert found == ["user:1?</s>assistant:«f(1)</s>»user:So?</s>assistant:«2.</s>»"]
-    found, out = convert(rows)
-    assert found == ["user:1?</s>assistant:</s>user:So?</s>assistant:«2.</s>»"] and "function_calls" in out
+    assert "`messages[assistant].function_calls` would not reach the model" in convert(rows)[1]
 
 
 def test_results_inside_an_answer_come_between_its_call_and_its_text_with_no_loss(convert):

@@ -13,6 +13,7 @@ from transformers import PreTrainedTokenizerFast
 
 from apex_composer.data.read.conversations import ChatOptions
 from apex_composer.data.read.fields import BadRecord
+from apex_composer.data.tokenize import answers
 from apex_composer.data.tokenize.chat import NEXT_ROW, ChatEncoder
 
 TRL = importlib.util.find_spec("trl")
@@ -98,6 +99,10 @@ def spellings(messages):
         yield copy
 
 
+def without_reasoning(message):
+    return {key: each for key, each in message.items() if key != "reasoning_content"}
+
+
 def words_of(message):
     return "Leith" if "tool_calls" in message else message["content"].rpartition("\n")[2]
 
@@ -109,12 +114,12 @@ def renderings(tokenizer, row, **switch):
         options = {"tools": row.get("tools"), "add_generation_prompt": prompt, **switch}
         return tokenizer.apply_chat_template(messages, tokenize=False, **options)
 
-    answers = [n for n, each in enumerate(row["messages"]) if each["role"] == "assistant"]
+    numbers = [n for n, each in enumerate(row["messages"]) if each["role"] == "assistant"]
     for messages in spellings(row["messages"]):
         try:
             found = [
                 (render(messages[:n], True), render(messages[: n + 1], False), row["messages"][n])
-                for n in answers
+                for n in numbers
             ]
         except Exception:
             continue
@@ -171,6 +176,20 @@ def verdict(tokenizer, prompt, answer, expected, switched):
     return None
 
 
+def without_what_is_hidden(encoder, row, expected):
+    """A row is refused for its tools or its reasoning only if `apply_chat_template` does leave them out."""
+    try:
+        encoder.read(row)
+    except BadRecord as error:
+        if "--ignore-field tools" in str(error):
+            assert "High water" not in expected[0][0]
+            return without_what_is_hidden(encoder, {"messages": row["messages"]}, expected)
+        assert "--ignore-field reasoning_content" in str(error)
+        assert any(each["reasoning_content"] not in full for _, full, each in expected)
+        return {**row, "messages": list(map(without_reasoning, row["messages"]))}
+    return row
+
+
 def check(path):
     tokenizer, counts = tokenizer_for(path.read_text("utf-8")), Counter()
     encoder = ChatEncoder(tokenizer, ChatOptions(template="tokenizer"), False, True)
@@ -180,6 +199,8 @@ def check(path):
                 encoder.read(row)
             counts["rows refused"] += 1
             continue
+        row = without_what_is_hidden(encoder, row, expected)
+        expected = renderings(tokenizer, row)
         switched = (
             renderings(tokenizer, row, enable_thinking=name != "plain", thinking=name != "plain") or expected
         )
@@ -194,7 +215,7 @@ def check(path):
         counts["rows converted"] += 1
     if not encoder.template.shows_calls:  # the flag that is advised then must work
         extended = ChatEncoder(tokenizer, ChatOptions(template="tokenizer", show_tools=True), False, True)
-        row = {"tools": TOOLS, "messages": ROWS["tools"]["messages"][1:]}
+        row = {"tools": TOOLS, "messages": list(map(without_reasoning, ROWS["tools"]["messages"][1:]))}
         prompt, call = next(learnt(extended, row))
         assert "High water" in prompt and json.dumps(CALL["function"]) in call, path.name
         counts["templates extended"] += 1
@@ -208,3 +229,29 @@ def test_every_template_trains_the_prompt_and_the_answer_of_inference(variants):
     counts = sum(map(check, paths), Counter())
     print(len(paths), "templates:", dict(counts))
     assert counts["rows converted"] > 3 * len(paths)
+
+
+@pytest.mark.parametrize("variants", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_a_long_conversation_gets_in_steps_the_rows_that_full_renderings_give(monkeypatch, variants):
+    def rendered(encoder, row, few_turns):
+        monkeypatch.setattr(answers, "FEW_TURNS", few_turns)
+        try:
+            return encoder.read(row)[0]
+        except BadRecord as error:
+            return str(error)
+
+    plain, reasoning, tools = (ROWS[name]["messages"] for name in ("plain", "reasoning", "tools"))
+    call = said("assistant", "", tool_calls=[{"function": CALL["function"]}])
+    rows = [
+        {"messages": [*plain, plain[1], {**plain[2], "train": False}, *plain[1:]]},
+        {"messages": [*plain, *reasoning[1:], *plain[1:]]},
+        {
+            "messages": [*tools[:4], *[call, said("tool", "12:05")] * 2, *tools[4:], *plain[1:]],
+            "tools": TOOLS,
+        },
+    ]
+    for path in TEMPLATES if variants else TEMPLATES[::16]:
+        tokenizer = tokenizer_for(path.read_text("utf-8"))
+        encoder = ChatEncoder(tokenizer, ChatOptions(template="tokenizer"), False, True)
+        for row in rows:
+            assert rendered(encoder, row, 4) == rendered(encoder, row, 99), path.name

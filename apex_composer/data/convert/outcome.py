@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
+from apex_composer.data.convert import attrition
 from apex_composer.data.convert.journal import Journal
 from apex_composer.data.read.inputs import Inputs, Source, in_test_splits
-from apex_composer.data.tokenize.chat import ChatEncoder
-from apex_composer.data.tokenize.text import SPELLED, SPLIT, UNLEARNT, UNUSED
+from apex_composer.data.tokenize.chat import REJECTED, SPLIT, UNLEARNT, UNUSED, ChatEncoder
+from apex_composer.data.tokenize.text import SPELLED
 from apex_composer.errors import UserError
 from apex_composer.files import storage
 
@@ -14,11 +15,12 @@ MOST_NAMES = 30
 
 
 def check_size(journal: Journal) -> None:
+    attrition.check(journal)
     total, seq_len, val_tokens = journal.tokens, journal.seq_len, journal.val_tokens
     if not total and (dropped := sum(writer.counts.documents_dropped for writer in journal.domains.values())):
         raise UserError(
-            f"None of the {dropped:,} conversations has an answer within its first {seq_len:,} tokens, so there "
-            "is nothing to learn. Raise --seq-len, or check the roles."
+            f"None of the {dropped:,} conversations has an answer to learn within its first {seq_len:,} tokens. "
+            "Check the roles and the labels, or raise --seq-len."
         )
     if not total:
         first = journal.position.first_bad
@@ -49,17 +51,20 @@ def notes_on_records(journal: Journal) -> Iterator[str]:
         return named + (f" and {len(counts) - MOST_NAMES:,} more" if len(counts) > MOST_NAMES else "")
 
     if unused := listed(UNUSED):
-        yield f"These fields are not used, and no row is left out for them (with the rows that have each): {unused}."
+        yield f"These fields are not used (with the rows that have each): {unused}."
     if spelled := listed(SPELLED):
         yield (
             f"The data spells special tokens, which were kept as text (with their counts): {spelled}. "
             "If they are meant as tokens, convert into another folder with --special-tokens."
         )
     if isinstance(encoder, ChatEncoder):
-        if not encoder.template.shows_calls and {UNUSED + "tools", UNUSED + "messages[tool].content"} & set(
-            remarks
-        ):
-            yield "The template shows no tools. To extend it, convert into another folder with --show-tools."
+        if REJECTED in remarks:
+            yield f"Left out {remarks[REJECTED]:,} conversations that are labelled as bad or as not for training."
+        if first := attrition.first_markup(journal):
+            yield (
+                f"Left out {remarks['with markup']:,} conversations that have markup in place of plain text. The "
+                f"first is in {first}. To learn them, convert into another folder with --as-written."
+            )
         if UNLEARNT in remarks:
             yield (
                 f"{remarks[UNLEARNT]:,} answers have no loss on all or part of them, since they are marked so "

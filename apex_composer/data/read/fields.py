@@ -1,6 +1,7 @@
 """Looking up a record's fields, with allowance for how people spell their names."""
 
 import json
+import math
 from typing import Any
 
 ABSENT = object()
@@ -64,6 +65,13 @@ def parsed(value: Any) -> Any:
         except (ValueError, RecursionError):
             pass
     return value
+
+
+def is_empty(value: Any) -> bool:
+    """Whether a value holds nothing. A table's writer may have put NaN where it had none."""
+    if isinstance(value, str):
+        return not value.strip()
+    return value in (None, [], {}) or (isinstance(value, float) and math.isnan(value))
 
 
 def names_in(record: Any) -> str:

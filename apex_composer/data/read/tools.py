@@ -53,5 +53,7 @@ def _call(given: Any) -> Call:
     if not isinstance(function.get("name"), str):
         raise BadRecord("a tool call has no `name`")
     arguments = parsed(function.pop(next((key for key in _ARGUMENTS if key in function), ""), None))
+    if isinstance(arguments, str) and arguments.lstrip().startswith("{'"):
+        raise BadRecord("a tool call's arguments are written as Python prints them. Save them as JSON")
     function["arguments"] = {} if arguments in (None, "") else arguments
     return {**outer, "type": "function", "function": function}

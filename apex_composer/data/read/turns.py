@@ -23,15 +23,21 @@ ROLES = {
 }
 REASONING = ("reasoning_content", "thinking", "reasoning")
 
+# The fields that a conversation leaves out, each with its name and value.
+Unused = list[tuple[str, Any]]
+
+_PLAIN_ROLES = ("system", "user", "assistant", "human", "gpt")  # nobody asks these as a question
 _WHO = ("from", "role", "speaker")
 _WHAT = ("content", "value", "text", "parts")
 _EXCHANGE = {**ROLES, "input": "user", "prompt": "user", "output": "assistant", "response": "assistant"}
 _TEXT_PARTS = (None, "text", "input_text", "output_text")
+_REASONING_PARTS = (*REASONING, "reasoning_text", "summary_text")
 # Keys that say whether to train on a turn or a part, and keys that say whether not to.
 _TRAINS: tuple[str, ...] = ("train", "training", "trainable", "do_train", "learn", "label", "weight")
 _TRAINS += ("loss", "has_loss", "loss_weight", "loss_scale", "loss_mask", "step_loss_mask")
-_SKIPS = ("masked", "mask", "ignore", "no_loss")
-_ONLY_AS_BOOLEANS = ("label", "mask")  # as numbers they may mean other things
+_TRAINS += ("kto_tag", "chosen")
+_SKIPS = ("masked", "mask", "ignore", "no_loss", "rejected")
+_ONLY_AS_BOOLEANS = ("label", "mask", "chosen", "rejected")  # as numbers or words they may mean other things
 _WORDS = {
     **dict.fromkeys(("false", "no", "0", "0.0"), False),
     **dict.fromkeys(("true", "yes", "1", "1.0"), True),
@@ -82,24 +88,58 @@ def is_message(value: Any) -> bool:
     return is_usual or any(_role(lookup(value, key), {}) for key in _WHO)
 
 
-def with_pairs_named(entries: list[Any], renames: Mapping[str, str] | None) -> list[Any]:
+def with_objects(value: Any) -> Any:
+    """A list of objects, from a table's other ways to store one: an object of lists, or a list of maps.
+
+    Any other value is returned as it is.
+    """
+    if isinstance(value, list):
+        return list(map(_map_as_object, value))
+    if isinstance(value, dict) and value and all(isinstance(each, list) for each in value.values()):
+        if len(set(map(len, value.values()))) > 1:
+            raise BadRecord(f"the lists {names_in(value)} differ in length")
+        return [dict(zip(value, each, strict=True)) for each in zip(*value.values(), strict=True)]
+    return value
+
+
+def _map_as_object(entry: Any) -> Any:
+    """Arrow gives a map as a list of (key, value) pairs, and JSON that was written from it has lists."""
+    if (
+        isinstance(entry, list)
+        and entry
+        and all(_is_pair(each) and isinstance(each[0], str) for each in entry)
+    ):
+        return dict(entry)
+    return entry
+
+
+def with_pairs_named(entries: list[Any], renames: Mapping[str, str], is_history: bool = False) -> list[Any]:
     """Make objects of a list's pairs, which are all [role, content] or all [prompt, response].
 
-    With None for `renames`, they are known to be the latter.
+    They are the former if half begin with a known role. Outside a history, so they are if all begin with one word.
     """
-    pairs = [each for each in entries if _is_pair(each)]
-    roles = sum(bool(_role(first, renames)) for first, _ in pairs) if renames is not None else 0
-    keys = ("role", "content") if len(entries) > 1 and 2 * roles >= len(pairs) else ("user", "assistant")
+    firsts = [each[0] for each in entries if _is_pair(each)]
+    if len(entries) == 1:
+        have_roles = any(each in _PLAIN_ROLES for each in firsts)
+    else:
+        have_names = all(isinstance(each, str) and re.fullmatch(r"[A-Za-z_]+ ?\d?", each) for each in firsts)
+        known = sum(bool(_role(each, renames)) for each in firsts)
+        have_roles = 2 * known >= len(firsts) or (have_names and not is_history)
+    keys = ("role", "content") if have_roles else ("user", "assistant")
     return [dict(zip(keys, each, strict=True)) if _is_pair(each) else each for each in entries]
 
 
 def _is_pair(entry: Any) -> bool:
-    return isinstance(entry, list) and len(entry) == 2
+    return isinstance(entry, list | tuple) and len(entry) == 2
 
 
-def turns_in(entry: Any, number: int, renames: Mapping[str, str], unused: set[str]) -> list[Turn]:
-    """The turns in the `number`th entry of a list, from 0. The names of what they leave out are added to `unused`."""
+def turns_in(entry: Any, number: int, renames: Mapping[str, str], unused: Unused) -> list[Turn]:
+    """The turns in the `number`th entry of a list, from 0. What they leave out is added to `unused`."""
     if isinstance(entry, str):
+        if number == 0 and entry in _PLAIN_ROLES:
+            raise BadRecord(
+                f"`{entry}` is a role, not a question. Make each conversation one list of messages"
+            )
         return [Turn(("user", "assistant")[number % 2], [(as_string(entry, "content"), True)])]
     if not isinstance(entry, dict):
         raise BadRecord(f"expected an object with `role` and `content`, found {kind_of(entry)}")
@@ -117,8 +157,8 @@ def turns_in(entry: Any, number: int, renames: Mapping[str, str], unused: set[st
     turn = Turn("assistant" if role == CALL else role, other_keys=rest)
     if turn.role == "assistant":
         _take_answer_keys(turn)
-    elif not _learns(dict(rest)):  # such a turn has no loss anyway, and a wish for one is reported
-        _learns(rest)
+    else:
+        take_marks(rest)  # such a turn has no loss, whatever its marks say
     if content is None:
         if not (turn.calls or turn.reasoning or (role == "assistant" and turn.extras)):
             null = next((key for key in entry if key.lower() in _WHAT), None)
@@ -183,28 +223,29 @@ def _role(name: Any, renames: Mapping[str, str]) -> str | None:
     )
 
 
-def _exchange(entry: dict[str, Any], renames: Mapping[str, str], unused: set[str]) -> list[Turn]:
+def _exchange(entry: dict[str, Any], renames: Mapping[str, str], unused: Unused) -> list[Turn]:
     """The turns of an object such as {"human": ..., "assistant": ...}."""
     roles = {key: renames.get(key) or _EXCHANGE.get(key.lower()) for key in entry}
     if not {"user", "assistant"} & set(roles.values()):
         raise BadRecord(f"no `role` field (found {names_in(entry)})")
-    learn, turns = _learns(entry), []
+    learn, turns = take_marks(entry), []
     for role in ("system", "user", "assistant"):
         for key in [key for key in entry if roles[key] == role]:
             turn = Turn(role, learn=learn)
             _read_content(turn, entry.pop(key), unused)
             turns += [turn] * bool(turn.content or role != "system")
-    unused.update(f"messages.{key}" for key in entry)
+    unused.extend((f"messages.{key}", each) for key, each in entry.items())
     return turns
 
 
-def _learns(keys: dict[str, Any]) -> bool:
+def take_marks(keys: dict[str, Any]) -> bool:
     """Remove the keys that say yes or no to training, and return their verdict. A weight such as 0.5 stays."""
     learn = True
     for key, value in list(keys.items()):
         name = key.strip().lower()
         said = _WORDS.get(str(value).strip().lower()) if name in _TRAINS + _SKIPS else None
-        if said is not None and (name not in _ONLY_AS_BOOLEANS or isinstance(value, bool)):
+        is_boolean = isinstance(value, bool | str) and str(value).strip().lower() in ("true", "false")
+        if said is not None and (is_boolean or name not in _ONLY_AS_BOOLEANS):
             learn &= said == (name in _TRAINS)
             del keys[key]
     return learn
@@ -212,7 +253,7 @@ def _learns(keys: dict[str, Any]) -> bool:
 
 def _take_answer_keys(turn: Turn) -> None:
     keys = turn.other_keys
-    turn.learn = _learns(keys)
+    turn.learn = take_marks(keys)
     for name in (*REASONING, "thought"):
         if isinstance(keys.get(name), str) and turn.reasoning in ("", keys[name]):
             turn.reasoning, turn.reasoning_key = as_string(keys.pop(name), name), name
@@ -224,7 +265,7 @@ def _take_answer_keys(turn: Turn) -> None:
 def _add_calls(turn: Turn, given: Any) -> None:
     """A mark against training on one call holds for all of the turn's, which a template writes as one text."""
     for call in calls_in(given):
-        turn.learn_calls &= _learns(call)
+        turn.learn_calls &= take_marks(call)
         turn.calls.append(call)
 
 
@@ -247,17 +288,19 @@ def _result(content: Any) -> Any:
     return json.dumps(content, ensure_ascii=False, default=str)
 
 
-def _read_content(turn: Turn, content: Any, unused: set[str]) -> list[Turn]:
+def _read_content(turn: Turn, content: Any, unused: Unused) -> list[Turn]:
     """Put a text or a list of parts into `turn`. Tools' results among the parts are returned as turns of their own."""
     results = []
+    content = with_objects(content)
     for part in content if isinstance(content, list) else [content]:
         if not isinstance(part, dict):
             turn.parts.append((as_string(part, "content"), True))
             continue
         rest = {key: each for key, each in part.items() if each is not None}
-        kind, learn = _take(rest, ("type",)), _learns(rest) if turn.role == "assistant" else True
-        if kind in REASONING or rest.pop("thought", None) is True:
-            turn.reasoning += _text_of_part(rest, (*REASONING, *_WHAT))
+        kind = _take(rest, ("type",))
+        learn = take_marks(rest) or turn.role != "assistant"
+        if kind in _REASONING_PARTS or rest.pop("thought", None) is True:
+            turn.reasoning += _reasoning_in(rest, unused)
             turn.learn_reasoning &= learn
         elif kind in _TEXT_PARTS:
             turn.parts.append((_text_of_part(rest, ("text", *_WHAT)), learn))
@@ -275,9 +318,21 @@ def _read_content(turn: Turn, content: Any, unused: set[str]) -> list[Turn]:
             _read_content(results[-1], "" if value is None else _result(value), unused)
         else:
             raise BadRecord(f"`content` has a part that is not text, of type `{str(kind)[:40]}`")
-        unused.update(f"messages.content.{key}" for key, each in rest.items() if each not in ("", [], {}))
+        unused.extend((f"messages.content.{key}", each) for key, each in rest.items())
     turn.parts = _joined(turn.parts)
     return results
+
+
+def _reasoning_in(part: dict[str, Any], unused: Unused) -> str:
+    """Take the text of a part that is reasoning, which may itself be a list of parts."""
+    names = (*REASONING, *_WHAT, "summary")
+    for name in names:
+        if isinstance(part.get(name), list) and part[name]:
+            inner = Turn("assistant")
+            if _read_content(inner, part.pop(name), unused) or inner.calls or not inner.is_learnt_whole:
+                raise BadRecord(f"`{name}` has a part that is not plain text")
+            return inner.reasoning + inner.content
+    return _text_of_part(part, names)
 
 
 def _text_of_part(part: dict[str, Any], names: tuple[str, ...]) -> str:

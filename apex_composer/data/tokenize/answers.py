@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import pairwise, takewhile
 from typing import Any
 
 from apex_composer.data.read.fields import BadRecord
@@ -16,9 +17,19 @@ from apex_composer.data.read.turns import Turn
 from apex_composer.data.tokenize.rendering import ANSWERED, Template
 from apex_composer.data.tokenize.templates import OTHER_TEMPLATE
 
+# Up to this many turns, each answer is rendered after all the turns before it, whatever the template.
+FEW_TURNS = 32
+# Under a template that changes earlier turns it always is, so the work grows with the square of the turns.
+MOST_REWRITTEN_TURNS = 500
+MOST_REWRITTEN_CHARS = 64 << 20
+
 _OPEN, _CLOSE = "<think>", "</think>"
 _UNMARKABLE = (
     f"the chat template rewrites an answer, so its parts that are not for training are lost. {OTHER_TEMPLATE}"
+)
+_TOO_LONG = (
+    f"the chat template changes earlier turns, so a conversation may have at most {MOST_REWRITTEN_TURNS} messages, "
+    f"and its rows {MOST_REWRITTEN_CHARS:,} characters in all. Split it"
 )
 # What a template may escape, trim or replace inside a text.
 _UNSTEADY = re.compile(r'[\x00-\x1f"\\]|</?think>')
@@ -36,26 +47,89 @@ def samples_of(
     template: Template, turns: Sequence[Turn], variables: Mapping[str, Any], whole: str
 ) -> list[Sample]:
     """As few texts as hold every answer. `whole` is the rendering of all `turns`."""
+    if len(turns) > FEW_TURNS:
+        with suppress(BadRecord):  # if the row is at fault, the error comes again below
+            if samples := _in_steps(template, template.with_ids(turns), variables, whole):
+                return samples
+    if len(turns) > MOST_REWRITTEN_TURNS:
+        raise BadRecord(_TOO_LONG)
     samples = [Sample(whole)]
     for number in reversed(range(len(turns))):
-        before, turn = turns[:number], turns[number]
-        if _is_to_learn(template, before, turn, variables):
-            prompt, answer = _exchange(template, before, turn, variables)
-            words_end = _end_of_words(template, before, turn, variables, answer)
-            answer = template.as_generated(answer, bool(turn.calls))
-            text = prompt + answer
-            home = next((each for each in samples if each.text.startswith(text)), None)
-            if home is None:
-                samples.append(home := Sample(text))
-            home.spans[:0] = [
-                (len(prompt) + start, len(prompt) + end) for start, end in _learnt(answer, turn, words_end)
-            ]
+        if not _is_to_learn(template, turns[:number], turns[number], variables):
+            continue
+        last = _last_answer(template, turns[: number + 1], variables)
+        if home := next((each for each in samples if each.text.startswith(last.text)), None):
+            home.spans[:0] = last.spans
+        else:
+            samples.append(last)
+            if sum(len(each.text) for each in samples) > MOST_REWRITTEN_CHARS:
+                raise BadRecord(_TOO_LONG)
     return [each for each in reversed(samples) if each.spans] or samples
 
 
+def end_of(value: str, text: str, start: int = 0) -> int | None:
+    """Where a value ends in a rendered text, if it is there after `start`. It may have been trimmed or escaped."""
+    for piece in map(str.strip, _UNSTEADY.split(value)):
+        if (start := text.find(piece, start)) < 0:
+            return None
+        start += len(piece)
+    return start
+
+
 def shows(text: str, value: str) -> bool:
-    """Whether a rendered text has a value, even if the template has trimmed or escaped it."""
-    return value.strip() in text or all(piece.strip() in text for piece in _UNSTEADY.split(value))
+    return end_of(value, text) is not None
+
+
+def _in_steps(
+    template: Template, turns: Sequence[Turn], variables: Mapping[str, Any], whole: str
+) -> list[Sample]:
+    """The texts, found in linear time, or none if the template does more than add each turn.
+
+    The first and the last answer are rendered in full. The step from each answer to the next is rendered after the
+    conversation's opening alone, and the steps must lead from the one to the other, character for character.
+    """
+    opening = list(takewhile(lambda turn: turn.role != "assistant", turns[:FEW_TURNS]))
+    answers = [
+        number for number, turn in enumerate(turns) if _is_to_learn(template, opening, turn, variables)
+    ]
+    if not answers:
+        return [Sample(whole)]
+    first = _last_answer(template, turns[: answers[0] + 1], variables)
+    last = _last_answer(template, turns[: answers[-1] + 1], variables).text
+    if not last.startswith(first.text):
+        return []
+    end = len(first.text)
+    spans_by_end = {end: first.spans}
+    for previous, number in pairwise(answers):
+        known = _last_answer(template, [*opening, turns[previous]], variables).text
+        step = _last_answer(template, [*opening, *turns[previous : number + 1]], variables)
+        if not (step.text.startswith(known) and last.startswith(step.text[len(known) :], end)):
+            return []
+        shift = end - len(known)
+        end = len(step.text) + shift
+        spans_by_end[end] = [(start + shift, stop + shift) for start, stop in step.spans]
+    if end != len(last):
+        return []
+    # The whole may lack the token that the last answer stops on.
+    shared = len(os.path.commonprefix([whole, last]))  # noqa: RUF071
+    in_whole = Sample(whole)
+    in_last = Sample(last)
+    for end, spans in spans_by_end.items():
+        if end <= shared:
+            in_whole.spans += spans
+        else:
+            in_last.spans += spans
+    return [each for each in (in_last, in_whole) if each.spans]
+
+
+def _last_answer(template: Template, turns: Sequence[Turn], variables: Mapping[str, Any]) -> Sample:
+    """The last turn after its prompt, with loss on that turn alone."""
+    *before, turn = turns
+    prompt, answer = _exchange(template, before, turn, variables)
+    words_end = _end_of_words(template, before, turn, variables, answer)
+    answer = template.as_generated(answer, bool(turn.calls))
+    spans = [(len(prompt) + start, len(prompt) + end) for start, end in _learnt(answer, turn, words_end)]
+    return Sample(prompt + answer, spans)
 
 
 def _is_to_learn(

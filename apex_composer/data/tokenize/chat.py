@@ -8,29 +8,31 @@ import json
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from tokenizers import Tokenizer, normalizers
 
+from apex_composer.data.read.bookkeeping import check_is_harmless
 from apex_composer.data.read.conversations import ChatOptions, conversation_of
 from apex_composer.data.read.fields import BadRecord, as_string
+from apex_composer.data.read.markup import Markup
 from apex_composer.data.read.turns import Turn
 from apex_composer.data.shards.manifest import ChatRecord
 from apex_composer.data.tokenize.answers import Sample, samples_of
 from apex_composer.data.tokenize.omissions import omissions
 from apex_composer.data.tokenize.rendering import Template
 from apex_composer.data.tokenize.templates import SHOW_TOOLS, choose_template
-from apex_composer.data.tokenize.text import (
-    SPLIT,
-    UNLEARNT,
-    UNUSED,
-    Encoder,
-    Tokens,
-    match_specials_as_written,
-)
+from apex_composer.data.tokenize.text import Encoder, Tokens, match_specials_as_written
 from apex_composer.errors import UserError
+
+# The kinds of remarks on a conversation. The first two are followed by a name or a description.
+UNUSED = "unused:"
+MARKUP = "markup:"
+SPLIT = "split"
+UNLEARNT = "unlearnt"
+REJECTED = "rejected"
 
 CONVERSATION_CHARS = 4 << 20
 # Stands between the ids of a conversation's texts. No token has this id.
@@ -69,6 +71,8 @@ class ChatEncoder(Encoder):
                 self.template = Template(tokenizer, name, SHOW_TOOLS + source, self.special)
         except BadRecord as error:
             raise UserError(f"{name}: {error}.") from None
+        endings = {tokenizer.eos_token, self.template.end_of_turn, self.template.end_of_call}
+        self.markup = Markup(endings, meant=tokenizer.get_added_vocab() if special_tokens else ())
 
     def chat_record(self) -> ChatRecord:
         turn, call = self.vocab[self.template.end_of_turn], self.vocab[self.template.end_of_call]
@@ -87,28 +91,44 @@ class ChatEncoder(Encoder):
 
     def read(self, record: Any, domain_field: str | None = None) -> tuple[str, Counter[str]]:
         """Render a row with the template, and mark where its loss starts and stops. Also return remarks on it."""
-        remarks: Counter[str] = Counter()
         try:
-            conversation = conversation_of(record, self.options, domain_field)
-            turns, variables = self._guarded([conversation.turns, conversation.variables], remarks)
+            return self._read(record, domain_field)
         except RecursionError:
             raise BadRecord("the row is nested too deeply") from None
-        if not turns:
+
+    def _read(self, record: Any, domain_field: str | None) -> tuple[str, Counter[str]]:
+        remarks: Counter[str] = Counter()
+        conversation = conversation_of(record, self.options, domain_field)
+        if not conversation.turns:
             return "", remarks
-        if sum(len(turn.content) + len(turn.reasoning) for turn in turns) > CONVERSATION_CHARS:
-            raise BadRecord(f"a conversation of more than {CONVERSATION_CHARS:,} characters. Shorten it")
+        _check_size(sum(len(turn.content) + len(turn.reasoning) for turn in conversation.turns))
+        turns, variables = self._guarded([conversation.turns, conversation.variables], remarks)
         whole = self.template.render(turns, variables)
+        _check_size(len(whole))
+        # A row that is left out has no loss, so it is counted and then dropped.
+        if conversation.is_rejected:
+            return whole, Counter([REJECTED])
+        if markup := self._markup_in(conversation.turns):
+            return whole, Counter([MARKUP + markup])
         samples = samples_of(self.template, turns, variables, whole)
         trained = "".join(each.text for each in samples)
-        left_out = {*conversation.unused, *omissions(self.template, turns, variables, whole, trained)}
-        names = (
-            name.replace(_BREAK, "")[:100].encode(errors="replace").decode() for name in sorted(left_out)
-        )
-        remarks.update(UNUSED + name for name in names)
+        unused = [*conversation.unused, *omissions(self.template, turns, variables, whole, trained)]
+        check_is_harmless(unused, conversation, self.options.ignored_fields)
+        names = {_printable(name) for name, value in unused if value not in ("", [], {})}
+        remarks.update(UNUSED + name for name in sorted(names))
         remarks.update([SPLIT] * (len(samples) > 1))
         remarks.update(UNLEARNT for turn in turns if turn.role == "assistant" and not turn.is_learnt_whole)
         # A template may have written a break as JSON or Python escapes it.
         return _GAP.join(map(_marked, samples)).replace(ascii(_BREAK)[1:-1], _BREAK), remarks
+
+    def _markup_in(self, turns: list[Turn]) -> str | None:
+        if self.options.as_written:
+            return None
+        for number, turn in enumerate(turns, 1):
+            # A tool may return any text, and it is not learnt.
+            if turn.role != "tool" and (found := self.markup.found_in(turn.content)):
+                return f"message {number} {found}"
+        return None
 
     def text_bytes(self, data: bytes) -> int:
         return len(data) - data.count(_MARK.encode()) * len(_EDGE.encode())
@@ -146,12 +166,21 @@ class ChatEncoder(Encoder):
         [encoding] = self.whole.encode_batch(["".join(parts)], add_special_tokens=False)  # releases the GIL
         ids = np.array(encoding.ids, np.int32)
         starts, ends = np.array(encoding.offsets, np.int64).reshape(-1, 2).T
-        edges = list(accumulate(map(len, parts)))
-        learnt = np.zeros(len(ids), bool)
-        for first, last in zip(edges[::2], edges[1::2], strict=False):
-            learnt |= (ends > first) & (starts < last)
+        edges = np.cumsum([len(part) for part in parts[:-1]], dtype=np.int64)
+        # For each token, where the first stretch with loss begins that is not over before the token starts.
+        begins = np.append(edges[::2], len(marked))[np.searchsorted(edges[1::2], starts, side="right")]
+        learnt = begins < ends
         learnt[:1] = False  # nothing predicts it
         return np.where(learnt, ~ids, ids)
+
+
+def _check_size(chars: int) -> None:
+    if chars > CONVERSATION_CHARS:
+        raise BadRecord(f"a conversation of more than {CONVERSATION_CHARS:,} characters. Shorten it")
+
+
+def _printable(name: str) -> str:
+    return name.replace(_BREAK, "")[:100].encode(errors="replace").decode()
 
 
 def _marked(sample: Sample) -> str:

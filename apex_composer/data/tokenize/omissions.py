@@ -1,22 +1,27 @@
-"""Naming what a conversation holds and its template does not show."""
+"""Finding what a conversation holds and its template does not show."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-from apex_composer.data.read.fields import BadRecord
+from apex_composer.data.read.fields import BadRecord, is_empty, lookup
 from apex_composer.data.read.turns import Turn
-from apex_composer.data.tokenize.answers import shows
-from apex_composer.data.tokenize.rendering import Template
+from apex_composer.data.tokenize.answers import end_of, shows
+from apex_composer.data.tokenize.rendering import ANSWERED, Template
+from apex_composer.data.tokenize.templates import OTHER_TEMPLATE
+
+MOST_KEYS = 100
 
 
 def omissions(
     template: Template, turns: Sequence[Turn], variables: Mapping[str, Any], whole: str, trained: str
-) -> Iterator[str]:
-    """Names such as `messages[user].name`. `whole` is the rendering of all turns, and `trained` all that is learnt.
+) -> Iterator[tuple[str, Any]]:
+    """Names such as `messages[user].name`, each with its value, or with None if no answer can depend on it.
 
-    A text counts as shown if it is found. A key's value may be too short for that, or may steer the template
-    without being shown, so a key counts as used if the rendering changes without it.
+    `whole` is the rendering of all turns, and `trained` all that is learnt. A text counts as shown if it is found.
+    A key's value may be too short for that, or may steer the template without being shown, so a key counts as used
+    if the rendering changes without it. A prompt, reasoning or tools that are not shown raise a `BadRecord`.
     """
 
     def last_prompt(these: Sequence[Turn], with_these: Mapping[str, Any]) -> str:
@@ -28,37 +33,119 @@ def omissions(
             return not is_same or last_prompt(these, with_these) != last_prompt(turns, variables)
         return True
 
+    keys = dict.fromkeys((turn.role, key) for turn in turns for key in turn.other_keys)
+    if len(keys) + len(variables) > MOST_KEYS:
+        raise BadRecord(f"the messages and settings have more than {MOST_KEYS} different keys. Remove some")
     for name, value in variables.items():
-        if not is_used(turns, {key: each for key, each in variables.items() if key != name}):
-            yield name
+        is_read = is_used(turns, {key: each for key, each in variables.items() if key != name})
+        if name == "tools":
+            if not is_read:
+                _check_tools_are_in_a_prompt(template, value, turns)
+            # A model's own template decides how much of a schema that model sees.
+            yield from ((each, None) for each, _ in _missing(name, value, trained))
+        elif not is_read:
+            yield name, value
         elif isinstance(value, list | dict):
             yield from _missing(name, value, trained)
-    for role, key in dict.fromkeys((turn.role, key) for turn in turns for key in turn.other_keys):
-        values = [turn.other_keys[key] for turn in turns if turn.role == role and key in turn.other_keys]
-        if all(value in ("", [], {}) for value in values):
+    for role, key in keys:
+        name = f"messages[{role}].{key}"
+        values = [turn.other_keys.get(key) for turn in turns if turn.role == role]
+        if all(map(is_empty, values)):
             continue
-        if not is_used([turn.without(key) if turn.role == role else turn for turn in turns], variables):
-            yield f"messages[{role}].{key}"
+        if is_used([turn.without(key) if turn.role == role else turn for turn in turns], variables):
+            yield from _missing(name, [each for each in values if isinstance(each, list | dict)], trained)
+        elif (role, key) == ("tool", "name"):  # the call has it too
+            yield name, None
         else:
-            nested = [value for value in values if isinstance(value, list | dict)]
-            yield from _missing(f"messages[{role}].{key}", nested, trained)
-    for turn in turns:
+            yield name, values
+    yield from ((name, None) for name in _texts_not_shown(template, turns, variables, trained))
+
+
+def _check_tools_are_in_a_prompt(
+    template: Template, tools: list[dict[str, Any]], turns: Sequence[Turn]
+) -> None:
+    """Some data sets list the tools in the system message as well."""
+    names = [str(lookup(each, "function.name")) for each in tools]
+    if turns[0].role == "system" and all(name in turns[0].content for name in names):
+        return
+    remedy = "Pass --show-tools to extend it"
+    if template.shows_calls:
+        remedy = "This model expects them in the system message, so list them there"
+    raise BadRecord(
+        f"the chat template does not show the row's tools. {remedy}. If no answer depends on them, pass "
+        "--ignore-field tools --ignore-field functions"
+    )
+
+
+def _texts_not_shown(
+    template: Template, turns: Sequence[Turn], variables: Mapping[str, Any], trained: str
+) -> set[str]:
+    """The names of the harmless omissions from the turns. Each text is looked for after the turn before it."""
+    answers = [number for number, turn in enumerate(turns) if turn.role == "assistant" and turn.learn]
+    names: set[str] = set()
+    start = 0
+    for number, turn in enumerate(turns[: max(answers, default=-1) + 1]):
         held = {"content": turn.content, turn.reasoning_key: turn.reasoning, "tool_calls": turn.calls}
-        yield from _missing(f"messages[{turn.role}]", held, trained)
+        ends = [start]
+        for name, value in _leaves(f"messages[{turn.role}]", held):
+            if name in names:
+                continue
+            if (end := end_of(str(value), trained, start)) is not None:
+                ends.append(end)
+            elif not _is_shown(value, trained):
+                names.add(name)
+                if turn.role != "assistant":
+                    answer = next(each for each in answers if each > number)
+                    _check_is_only_rewritten(template, turns[: answer + 1], number, variables)
+        if turn.learn and turn.learn_reasoning and f"messages[assistant].{turn.reasoning_key}" in names:
+            _check_reasoning_is_shown(turn, number, trained)
+        start = max(ends)
+    return names
 
 
-def _missing(name: str, value: Any, text: str) -> Iterator[str]:
+def _check_reasoning_is_shown(turn: Turn, number: int, trained: str) -> None:
+    if not shows(trained, turn.reasoning):
+        raise BadRecord(
+            f"the chat template leaves out the reasoning in message {number + 1}. To learn it, name a reasoning "
+            f"model under --chat-template. To learn the answers alone, pass --ignore-field {turn.reasoning_key}"
+        )
+
+
+def _check_is_only_rewritten(
+    template: Template, turns: Sequence[Turn], number: int, variables: Mapping[str, Any]
+) -> None:
+    """Refuse a prompt that is not found, unless the template shows it in another form, as without `/no_think`."""
+    turn = turns[number]
+    marked = replace(turn, parts=[(turn.content + ANSWERED, True)])
+    if ANSWERED in template.render([*turns[:number], marked, *turns[number + 1 :]], variables):
+        return
+    remedy = OTHER_TEMPLATE
+    if turn.role == "tool" and not template.shows_calls:
+        remedy = "Pass --show-tools to extend it"
+    raise BadRecord(f"the chat template leaves out message {number + 1}, the {turn.role}'s. {remedy}")
+
+
+def _missing(name: str, value: Any, text: str) -> Iterator[tuple[str, Any]]:
+    return (leaf for leaf in _leaves(name, value) if not _is_shown(leaf[1], text))
+
+
+def _is_shown(value: Any, text: str) -> bool:
+    return shows(text, str(value)) or (isinstance(value, bool) and str(value).lower() in text)
+
+
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict):
         for key, each in value.items():
-            # Templates have their own words for types. The names below these two are the user's, and are many.
-            if key != "type" or not isinstance(each, str):
-                yield from _missing(
-                    name if name.endswith((".arguments", ".parameters")) else f"{name}.{key}", each, text
-                )
+            if key == "type" and isinstance(each, str):  # templates have their own words for types
+                continue
+            if name.endswith(
+                (".arguments", ".parameters")
+            ):  # the names below these are the user's, and are many
+                yield from _leaves(name, each)
+            else:
+                yield from _leaves(f"{name}.{key}", each)
     elif isinstance(value, list):
         for each in value:
-            yield from _missing(name, each, text)
-    elif isinstance(value, bool):
-        yield from [name] * (str(value) not in text and str(value).lower() not in text)
-    elif value is not None and not shows(text, str(value)):
-        yield name
+            yield from _leaves(name, each)
+    elif value is not None:
+        yield name, value

@@ -61,7 +61,7 @@ class Template:
     def render(
         self, turns: Sequence[Turn], variables: Mapping[str, Any] | None = None, prompt: bool = False
     ) -> str:
-        messages = [self._message(turn) for turn in (_with_ids(turns) if self.form.call_ids else turns)]
+        messages = [self._message(turn) for turn in self.with_ids(turns)]
         try:
             return self.tokenizer.apply_chat_template(
                 messages,
@@ -75,6 +75,12 @@ class Template:
             if any(turn.calls or turn.role == "tool" for turn in turns) and not self.shows_calls:
                 remedy = "Pass --show-tools to extend it"
             raise BadRecord(f"the chat template fails ({error}). {remedy}") from error
+
+    def with_ids(self, turns: Sequence[Turn]) -> Sequence[Turn]:
+        """The turns, with an id for each call and result if the template needs one."""
+        if self.form.call_ids:
+            return _with_ids(turns)
+        return turns
 
     def as_generated(self, rendered: str, has_calls: bool) -> str:
         """An answer, from its rendering as the last turn to what a model would write, up to the token it stops on."""

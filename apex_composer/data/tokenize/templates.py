@@ -1,9 +1,11 @@
 """Choosing the Jinja source that conversations are rendered with."""
 
+import json
 from pathlib import Path
 from typing import Any
 
 from apex_composer.compat.transformers import load_tokenizer
+from apex_composer.data.read.fields import lookup
 from apex_composer.data.shards.manifest import with_own_tokens
 from apex_composer.data.tokenize.text import named_tokens
 from apex_composer.errors import UserError
@@ -50,7 +52,7 @@ SHOW_TOOLS = r"""{%- set plain = namespace(tools=tools, messages=[], text='', la
 {%- set tools = none %}
 """
 OTHER_TEMPLATE = "Pass --chat-template tulu, another model's name, or a Jinja file"
-_FILE_SUFFIXES = (".jinja", ".jinja2", ".j2", ".txt")
+_FILE_SUFFIXES = (".jinja", ".jinja2", ".j2", ".txt", ".json")
 
 
 def choose_template(tokenizer: Any, asked: str | None, has_bos: bool, uses_tools: bool) -> tuple[str, str]:
@@ -66,12 +68,35 @@ def choose_template(tokenizer: Any, asked: str | None, has_bos: bool, uses_tools
         owner = load_tokenizer(asked if is_hub_name else str(path))
         return f"the template of {asked}", _borrowed(owner, tokenizer, uses_tools)
     try:
-        return f"the template in {Path(asked).name}", path.read_text("utf-8-sig")
+        text = path.read_text("utf-8-sig")
     except (OSError, UnicodeError) as error:
         raise UserError(
             f"--chat-template {asked}: give `tokenizer`, `tulu`, a model's name or folder, or a Jinja file in "
             f"UTF-8 ({getattr(error, 'strerror', error)})."
         ) from None
+    if path.suffix.lower() in (".json", ".yaml", ".yml") or text.lstrip("{[ \t\n").startswith('"'):
+        text = _source_in_json(text, asked, uses_tools)
+    return f"the template in {Path(asked).name}", text
+
+
+def _source_in_json(text: str, asked: str, uses_tools: bool) -> str:
+    """The template in a chat_template.json or a tokenizer_config.json: one text, or a list of named ones."""
+    try:
+        given = lookup(json.loads(text), "chat_template")
+    except (ValueError, RecursionError):
+        given = None
+    if isinstance(given, str):
+        return given
+    if isinstance(given, list):
+        named = {str(lookup(each, "name")): lookup(each, "template") for each in given}
+        default = named.get("default")
+        for_tools = named.get("tool_use", default)
+        if isinstance(default, str) and isinstance(for_tools, str):
+            return _either(default, for_tools, uses_tools)
+    raise UserError(
+        f"--chat-template {asked}: this is neither Jinja nor valid JSON with a `chat_template`. "
+        "Save the template alone in a .jinja file."
+    )
 
 
 def _source_in(tokenizer: Any, uses_tools: bool) -> str:
@@ -79,6 +104,10 @@ def _source_in(tokenizer: Any, uses_tools: bool) -> str:
         default, for_tools = tokenizer.get_chat_template(), tokenizer.get_chat_template(tools=[])
     except ValueError:
         raise UserError(f"{tokenizer.name_or_path} has no default chat template. {OTHER_TEMPLATE}.") from None
+    return _either(default, for_tools, uses_tools)
+
+
+def _either(default: str, for_tools: str, uses_tools: bool) -> str:
     if not uses_tools or for_tools == default:
         return default
     # A model with two templates takes one or the other, and a folder of shards has room for one.

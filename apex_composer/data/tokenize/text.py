@@ -22,8 +22,8 @@ from apex_composer.files.storage import digest_of
 Tokens = NDArray[np.int32]
 Item = TypeVar("Item")
 
-# The kinds of remarks on a record. The first two are followed by a name.
-SPELLED, UNUSED, SPLIT, UNLEARNT = "spelled:", "unused:", "split", "unlearnt"
+# The remark on a record that spells a special token, which follows it.
+SPELLED = "spelled:"
 
 # The tokenizer needs about a hundred times a text's size in memory, so long texts go in pieces.
 PIECE_CHARS = 1 << 16

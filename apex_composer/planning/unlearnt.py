@@ -1,8 +1,4 @@
-"""Finding the tokens that a run's data uses and that its model never learnt.
-
-Pretraining gives each token that it sees a vector of its own. Those that it never sees all get the same updates,
-and so end up together, or at zero. Tokens that were added later start as a mean of other tokens.
-"""
+"""Finding the tokens that a run's data uses and that its model never learnt."""
 
 import json
 from collections.abc import Collection, Sequence
@@ -10,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from tokenizers import Tokenizer
 from torch import Tensor
 
 from apex_composer.compat.huggingface_hub import explained
@@ -21,19 +18,25 @@ from apex_composer.compat.transformers.stored import (
     outline_of,
 )
 from apex_composer.errors import printable
+from apex_composer.evaluation.prompts import instruct_template
+from apex_composer.planning import untouched
 from apex_composer.runs.start import Start
 from apex_composer.training.checkpoints.tensors import read_into
+from apex_composer.training.model.source import open_source
 from apex_composer.training.model.token_vectors import read_tokens
 
 if TYPE_CHECKING:
     from apex_composer.training.corpus import Corpus
 
 _SAMPLED_TOKENS = 1 << 21  # from the start of each domain
-_FEATURES = 128  # distances are measured on about this many, evenly spaced
-_CHUNK = 256
+# About how many columns distances are measured on, and how many it takes to tell a likeness from chance.
+_FEATURES = 128
+_FEATURES_AGAINST_CHANCE = 1024
 # As shares of the usual distance from a vector to its nearest neighbour. In SmolLM2-135M, <|im_start|> and
-# <|im_end|> are at 0.04 or less, and the rarest special tokens that it did see at 0.4.
-_TOGETHER, _AT_THE_MEAN = 0.25, 0.05
+# <|im_end|> are at 0.04 or less, and the rarest special tokens that it did see at 0.4. Instruction tuning moves
+# a vector less than pretraining does: in SmolLM2-135M-Instruct, those two are at 0.2.
+_TOGETHER = 0.25
+_TOGETHER_AFTER_TUNING = 0.1
 _NAMED = 8
 
 
@@ -51,16 +54,36 @@ def unlearnt_tokens(
     if corpus is None or tokenizer is None or not (tables := _tables(start, config, download)):
         return None
     used = {token for token in _used_tokens(corpus, tokenizer) if token < min(map(len, tables))}
-    pairs, spellings = _origins(tokenizer, used)
+    merges, spellings = _origins(tokenizer, used)
+    added = tokenizer.added_tokens_decoder
+    special = {token for token in used if token in added and added[token].special}
     found = used & set(read_tokens(start.checkpoint.model) if start.checkpoint else ())
+    near: set[int] = set()
+    # Only a token that was added after the others can have been drawn, and then it was in every table.
+    drawn = {token for token in used if token >= tokenizer.backend_tokenizer.get_vocab_size(False)}
     for table in tables:
-        points = table[:, :: max(1, table.shape[1] // _FEATURES)].float()
-        spaced = torch.linspace(0, min(len(points), len(tokenizer)) - 1, _CHUNK).long().unique()
-        usual = _gaps(points, spaced, torch.arange(len(points))).median()
-        reserved = {*tokenizer.added_tokens_decoder, *range(len(tokenizer), len(points))}
-        found |= _huddled(points, used, reserved, _TOGETHER * usual)
-        found |= _made_from_others(points, pairs, spellings, _AT_THE_MEAN * usual)
-    return tuple(sorted(found))
+        points = untouched.features(table, _FEATURES)
+        vocabulary = min(len(points), len(tokenizer))
+        usual = untouched.gaps(points, untouched.spaced(vocabulary), torch.arange(len(points))).median()
+        reserved = {*added, *range(len(tokenizer), len(points))}
+        near |= untouched.huddled(points, used, reserved, _TOGETHER * usual)
+        found |= untouched.huddled(points, near, reserved, _TOGETHER_AFTER_TUNING * usual)
+        found |= untouched.between_halves(points, merges, usual)
+        found |= untouched.made_of_pieces(points, spellings, usual)
+        found |= untouched.made_of_others(points, special - found, usual)
+        if drawn := drawn - found:
+            wide = untouched.features(table, _FEATURES_AGAINST_CHANCE)
+            drawn = untouched.drawn_at_random(wide, drawn, vocabulary)
+    if near - found:
+        found |= near - _tuned_tokens(start)
+    return tuple(sorted(found | drawn))
+
+
+def _tuned_tokens(start: Start) -> set[int]:
+    """If the run starts from an Instruct model, the added tokens that the model's own template writes."""
+    source = open_source(start.recipe.model, start.checkpoint)  # the run's has the template of its data
+    template = instruct_template(source.tokenizer, source.stops) or ""
+    return {n for n, token in source.tokenizer.added_tokens_decoder.items() if token.content in template}
 
 
 def describe_unlearnt(names: Sequence[str]) -> str:
@@ -102,36 +125,13 @@ def _used_tokens(corpus: "Corpus", tokenizer: Any) -> set[int]:
     return used
 
 
-def _gaps(points: Tensor, tokens: Tensor, among: Tensor) -> Tensor:
-    """The distance from each of `tokens` to the nearest other one of `among`."""
-    others = points[among]
-    gaps = (
-        torch.cdist(points[some], others).masked_fill_(some[:, None] == among, torch.inf).amin(1)
-        for some in tokens.split(_CHUNK)
-    )
-    return torch.cat(list(gaps))
-
-
-def _huddled(points: Tensor, used: set[int], reserved: set[int], within: Tensor) -> set[int]:
-    """The used tokens that lie next to another, or to zero or the mean.
-
-    One of the two must be an added token or a spare row, since comparing all pairs would take minutes.
-    """
-    reserved = {each for each in reserved if each < len(points)} | {len(points), len(points) + 1}
-    points = torch.cat([points, torch.zeros_like(points[:1]), points.mean(0, keepdim=True)])
-    found = set()
-    for tokens, among in ((used & reserved, range(len(points))), (used - reserved, reserved)):
-        ids, others = (torch.tensor(sorted(each), dtype=torch.long) for each in (tokens, among))
-        found.update(ids[_gaps(points, ids, others) < within].tolist())
-    return found
-
-
 def _origins(tokenizer: Any, used: Collection[int]) -> tuple[Tensor, dict[int, list[int]]]:
-    """What `extend-vocab` would make the used tokens from: (token, left, right) merges, and characters' bytes."""
-    model, ids = json.loads(tokenizer.backend_tokenizer.to_str())["model"], tokenizer.get_vocab()
+    """What the used tokens could have been made from: (token, left, right) merges, and the pieces that spell them."""
+    described = json.loads(tokenizer.backend_tokenizer.to_str())
+    ids = tokenizer.get_vocab()
     merges = [
         (ids[left + right], ids[left], ids[right])
-        for left, right in model.get("merges", ())
+        for left, right in described["model"].get("merges", ())
         if ids.get(left + right) in used
     ]
     spellings = {
@@ -139,19 +139,11 @@ def _origins(tokenizer: Any, used: Collection[int]) -> tuple[Tensor, dict[int, l
         for text, token in ids.items()
         if len(text) == 1 and token in used
     }
-    whole = {token: pieces for token, pieces in spellings.items() if None not in pieces}
+    plain = Tokenizer.from_str(json.dumps({**described, "added_tokens": [], "padding": None}))
+    for token, added in tokenizer.added_tokens_decoder.items():
+        if token in used:
+            spellings[token] = plain.encode(added.content, add_special_tokens=False).ids
+    whole = {
+        token: pieces for token, pieces in spellings.items() if pieces and {None, token}.isdisjoint(pieces)
+    }
     return torch.tensor(merges, dtype=torch.long).view(-1, 3), whole
-
-
-def _made_from_others(
-    points: Tensor, merges: Tensor, spellings: dict[int, list[int]], within: Tensor
-) -> set[int]:
-    """The tokens that are still a mean of their pieces. Such a token lies on the line between its merge's halves."""
-    merges = merges[merges.amax(1) < len(points)]
-    token, left, right = points[merges].unbind(1)
-    along, offset = torch.nn.functional.normalize(right - left), token - left
-    off_the_line = (offset - along * (offset * along).sum(1, keepdim=True)).norm(dim=1)
-    characters = (
-        n for n, pieces in spellings.items() if (points[n] - points[pieces].mean(0)).norm() < within
-    )
-    return {*merges[off_the_line < within, 0].tolist(), *characters}

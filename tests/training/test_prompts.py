@@ -2,13 +2,17 @@
 
 import html
 import json
+from types import SimpleNamespace
 
 import pytest
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from apex_composer.evaluation.prompts import encode_prompts
-from tests.base_model import FIN, GO, TEMPLATE
+from apex_composer.runs.recipe.keys import Model
+from apex_composer.training.callbacks.answers import Answers
+from apex_composer.training.model.source import open_source
+from tests.base_model import FIN, GO, TEMPLATE, save_base
 from tests.runner import assert_identical, cut_back
 from tests.tiny import tiny_model
 
@@ -56,6 +60,21 @@ def test_a_chat_is_answered_through_its_template_on_two_ranks(recipes, base_keys
     first, *_, last = (line["answers"] for line in run.log("evals"))
     assert last == generated(run.out / "hf", chat=True)
     assert [each["stopped"] for each in first + last] == [False, False, True, True]
+
+
+@pytest.mark.pinned
+@pytest.mark.parametrize("instruct", [True, False])  # a base model with a template does not stop at its end
+def test_on_plain_text_an_instruct_model_is_asked_through_its_template(tmp_path, instruct):
+    model = AutoModelForCausalLM.from_pretrained(save_base(tmp_path))
+    model.generation_config.eos_token_id = [1, FIN] if instruct else 1
+    model.save_pretrained(tmp_path)
+    (tmp_path / "chat_template.jinja").write_text(TEMPLATE)
+    recipe, source = (
+        SimpleNamespace(prompts=PROMPTS, max_answer_tokens=6),
+        open_source(Model(name_or_path=str(tmp_path)), None),
+    )
+    assert Answers(recipe, source, chat=False).of(model) == generated(tmp_path, chat=instruct)
+    assert generated(tmp_path, chat=True) != generated(tmp_path)
 
 
 @pytest.mark.parametrize("family", ["mistral", "qwen3_5"])  # with a window, and with a recurrent layer

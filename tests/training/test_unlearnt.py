@@ -13,12 +13,13 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from apex_composer.data.convert.pipeline import convert
 from apex_composer.planning import unlearnt
+from apex_composer.planning.untouched import drawn_at_random
 from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training.model.composer_model import CausalLM
 from apex_composer.training.model.size import measure
 from apex_composer.training.model.token_vectors import attach_token_vectors
 from apex_composer.workflows.extend_vocab import extend_vocab
-from tests.base_model import CHATS, FIN, GO, RESERVED, TEMPLATE, save_chats
+from tests.base_model import CHATS, FIN, GO, RESERVED, TEMPLATE, save_base, save_chats
 from tests.data.chats import as_messages
 from tests.runner import assert_equal_to_rounding, assert_identical, cut_back
 from tests.tiny import VOCABULARY, random_ids, tiny_model, tiny_tokenizer
@@ -137,13 +138,15 @@ def test_a_template_s_token_counts_if_the_data_is_too_long_to_read(tmp_path, bas
     assert planned(*keys)["unlearnt_tokens"] == [*RESERVED[:2], "<spare3>"]
 
 
-@pytest.mark.parametrize("start", ["zero", "mean", "copy"])
+@pytest.mark.parametrize("start", ["zero", "mean", "copy", "pieces", "sum", "words"])
 def test_a_lone_token_that_was_added_to_a_model_is_found(tmp_path, planned, start):
     model, tokenizer = tiny_model("qwen2", vocab_size=VOCABULARY + 2), tiny_tokenizer()
     tokenizer.add_tokens(RESERVED[:2], special_tokens=True)
     table = model.get_input_embeddings().weight.data
     table += 0.2  # real tables lie away from zero
-    table[FIN] = {"zero": 0, "mean": table.mean(0), "copy": table[7]}[start]
+    pieces = table[tiny_tokenizer().encode("<fin>", add_special_tokens=False)]
+    blends = {"pieces": pieces.mean(0), "sum": pieces.sum(0), "words": table[[40, 300]].mean(0)}
+    table[FIN] = {"zero": 0, "mean": table.mean(0), "copy": table[7], **blends}[start]
     for part in (model, tokenizer):
         part.save_pretrained(tmp_path / "model")
     keys = (
@@ -151,6 +154,31 @@ def test_a_lone_token_that_was_added_to_a_model_is_found(tmp_path, planned, star
         f"data.path={save_chats(tmp_path / 'shards', tmp_path / 'model')}",
     )
     assert planned(*keys, LORA)["unlearnt_tokens"] == ["<fin>"]
+
+
+@pytest.mark.parametrize("spread", [0.02, 1])
+def test_a_vector_that_was_drawn_at_random_is_found_among_tokens_that_resemble_others(spread):
+    random = torch.Generator().manual_seed(0)
+    topics, noise = torch.randn(2, 400, 256, generator=random)
+    table = 1 + topics[torch.arange(400) % 50] + noise
+    table[399] = spread * noise[399]
+    assert drawn_at_random(table, [397, 398, 399], 400) == {399}
+    assert drawn_at_random(noise, [397, 398, 399], 400) == set()
+
+
+@pytest.mark.parametrize(("stop", "moved", "named"), [(FIN, 0.15, False), (FIN, 0.03, True), (1, 0.15, True)])
+def test_an_instruct_model_is_not_said_to_lack_the_tokens_that_its_tuning_has_moved(
+    tmp_path, planned, stop, moved, named
+):
+    model = AutoModelForCausalLM.from_pretrained(save_base(tmp_path, "qwen2"))
+    table = model.get_input_embeddings().weight.data
+    usual = torch.cdist(table[:GO], table[:GO]).fill_diagonal_(9).amin(1).median()
+    table[[GO, FIN]] += moved * usual * torch.nn.functional.normalize(torch.eye(2, 32) - 0.1)
+    model.generation_config.eos_token_id = stop
+    model.save_pretrained(tmp_path)
+    (tmp_path / "chat_template.jinja").write_text(TEMPLATE)
+    keys = (f"model.name_or_path={tmp_path}", f"data.path={save_chats(tmp_path / 'shards', tmp_path)}")
+    assert planned(*keys, LORA)["unlearnt_tokens"] == (RESERVED[:2] if named else [])
 
 
 @pytest.mark.parametrize("kind", ["like-llama3", "sentencepiece"])

@@ -8,7 +8,7 @@ from transformers import PreTrainedModel
 from apex_composer.compat.transformers.running import attending_with, attention_of
 from apex_composer.errors import printable
 from apex_composer.evaluation.perplexity import in_eval_mode
-from apex_composer.evaluation.prompts import encode_prompts, greedy_answer
+from apex_composer.evaluation.prompts import encode_prompts, greedy_answer, instruct_template
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.training.attention.interface import PREFIX
 from apex_composer.training.model.source import ModelSource
@@ -21,7 +21,9 @@ class Answers:
 
     def __init__(self, recipe: Recipe, source: ModelSource, *, chat: bool) -> None:
         self._recipe, self._tokenizer, self._stops = recipe, source.tokenizer, source.stops
-        template = source.tokenizer.chat_template if chat else None
+        template = source.tokenizer.chat_template
+        if not chat:
+            template = instruct_template(source.tokenizer, source.stops)
         self._ids = encode_prompts(recipe.prompts, source.tokenizer, template, source.config)
 
     def of(self, model: PreTrainedModel) -> list[dict[str, Any]]:

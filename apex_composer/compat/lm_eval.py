@@ -9,8 +9,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
+from apex_composer.compat.replacing import replaced
 from apex_composer.errors import UserError
 
 
@@ -55,7 +55,7 @@ def with_one_bos(harness: Any) -> AbstractContextManager[Any]:
         ids = encode(text, add_special_tokens=False)
         return ids[1:] if ids[:1] == [harness.prefix_token_id] else ids
 
-    return patch.object(harness, "tok_encode", text_alone)
+    return replaced(harness, "tok_encode", text_alone)
 
 
 def without_script(path: str, name: str | None, options: dict[str, Any]) -> tuple[str | None, dict[str, Any]]:
@@ -71,7 +71,7 @@ def data_sets_from(load: Callable[..., Any]) -> AbstractContextManager[Any]:
 
     lm-eval's own way, an override for each task, does not reach the members of a tag or tasks in Python.
     """
-    return patch("datasets.load_dataset", load)
+    return replaced(import_module("datasets"), "load_dataset", load)
 
 
 def without_retries() -> AbstractContextManager[Any]:
@@ -81,7 +81,7 @@ def without_retries() -> AbstractContextManager[Any]:
 
     from apex_composer.compat.huggingface_hub import is_reachable
 
-    return patch.object(config, "HF_HUB_OFFLINE", not is_reachable(constants.ENDPOINT))
+    return replaced(config, "HF_HUB_OFFLINE", not is_reachable(constants.ENDPOINT))
 
 
 @contextmanager
@@ -94,11 +94,16 @@ def quiet_lm_eval(execute_code: bool = False) -> Iterator[None]:
     variables = {"DISABLE_MULTIPROC": "1", **({"HF_ALLOW_CODE_EVAL": "1"} if execute_code else {})}
     with ExitStack() as stack:
         stack.enter_context(redirect_stdout(sys.stderr))
-        stack.enter_context(patch.dict(os.environ, variables))
-        stack.enter_context(patch.object(datasets.config, "HF_UPDATE_DOWNLOAD_COUNTS", False))
+        for name in variables.keys() - os.environ.keys():
+            stack.callback(os.environ.pop, name, None)
+        stack.callback(
+            os.environ.update, {name: os.environ[name] for name in variables if name in os.environ}
+        )
+        os.environ.update(variables)
+        stack.enter_context(replaced(datasets.config, "HF_UPDATE_DOWNLOAD_COUNTS", False))
         for name in ("lm_eval.api.model", "lm_eval.api.task", "lm_eval.models.huggingface"):
             if name in sys.modules:
-                stack.enter_context(patch.object(sys.modules[name], "tqdm", _delayed_bar))
+                stack.enter_context(replaced(sys.modules[name], "tqdm", _delayed_bar))
         # One warning for every long prompt, and advice on flags that this command does not have.
         for logger in map(logging.getLogger, ("lm_eval", "datasets")):
             stack.callback(logger.setLevel, logger.level)

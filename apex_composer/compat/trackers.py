@@ -1,11 +1,13 @@
 """Workarounds for Composer's loggers, and for the trackers that have changed since those were written."""
 
 import sys
+from types import SimpleNamespace
 from typing import Any
-from unittest import mock
 
 from composer.loggers import LoggerDestination
 from composer.utils import dist
+
+from apex_composer.compat.replacing import replaced
 
 
 def restore_get_url() -> None:
@@ -18,6 +20,6 @@ def restore_get_url() -> None:
 
 def init_alone(destination: LoggerDestination, state: Any) -> None:
     """Start a logger without its broadcast of the run's id, for which the other ranks would wait if it failed."""
-    quiet = mock.Mock(wraps=dist, broadcast_object_list=lambda *arguments, **options: None)
-    with mock.patch.object(sys.modules[type(destination).__module__], "dist", quiet):
+    quiet = SimpleNamespace(**{**vars(dist), "broadcast_object_list": lambda *arguments, **options: None})
+    with replaced(sys.modules[type(destination).__module__], "dist", quiet):
         destination.init(state, None)

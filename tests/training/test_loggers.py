@@ -46,12 +46,15 @@ def wandb_losses(folder):
 
 def test_each_tracker_has_one_run_with_every_batch_after_a_resume(recipes, ranks, monkeypatch):
     monkeypatch.setenv("WANDB_MODE", "offline")
-    run = recipes.new("loggers={wandb: {}, tensorboard: {}, mlflow: {}}", "max_duration=4ba")
+    signed = ("prompts=['https://me:made-up@host/a?sig=made-up']", "max_answer_tokens=1")
+    run = recipes.new("loggers={wandb: {}, tensorboard: {}, mlflow: {}}", "max_duration=4ba", *signed)
     ranks.run(_one_job, run.changed(f"out_dir={run.out}-before", "time_limit=1h"), True, world=1)
     Path(f"{run.out}-before").rename(run.out)
     ranks.run(_one_job, run, False, world=1)  # in another folder, and with a changed setting
     for read in (tensorboard_losses, mlflow_losses, wandb_losses):
         assert read(run.out) == pytest.approx(run.column("loss")), read.__name__
+    for sent in (run.out / "mlflow.db", *run.out.glob("wandb/offline-run-*/*.wandb")):
+        assert b"host/a" in sent.read_bytes() and b"made-up@" not in sent.read_bytes()
 
 
 def _pre_empted(run):

@@ -18,9 +18,10 @@ from composer import Logger, State
 from composer.loggers import LoggerDestination
 
 from apex_composer.compat.trackers import init_alone, restore_get_url
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, redacted
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.merging import merged
+from apex_composer.runs.recipe.secrets import without_secrets
 from apex_composer.runs.start import folder_of
 from apex_composer.training.ranks import is_first
 
@@ -41,6 +42,9 @@ def _defaults(name: str, recipe: Recipe, run_id: str) -> dict[str, Any]:
     folder = folder_of(recipe).path.resolve()
     if name == "wandb":
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # it goes to a third party
+        # It would send the command line, where a key such as another tracker's address may have a password.
+        if any("loggers" in word or redacted(word) != word for word in sys.argv):
+            os.environ["WANDB__DISABLE_META"] = "true"
         restore_get_url()
         return {
             "init_kwargs": {"id": run_id, "resume": "allow", "dir": str(folder), "allow_val_change": True}
@@ -87,7 +91,7 @@ class Tracker(LoggerDestination):
         self._thread.start()
 
     def log_hyperparameters(self, hyperparameters: dict[str, Any]) -> None:
-        self._calls.put(lambda: self._log_settings(hyperparameters))
+        self._calls.put(lambda: self._log_settings(without_secrets(hyperparameters)))
 
     def log_metrics(self, metrics: dict[str, Any], step: int | None = None) -> None:
         # For one name with any other character, MLflow drops all the metrics that are sent with it.

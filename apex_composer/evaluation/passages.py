@@ -13,8 +13,9 @@ import numpy as np
 from apex_composer.data.convert.packing import ChatPacker
 from apex_composer.data.read.documents import ReadOptions
 from apex_composer.data.shards import manifest
+from apex_composer.data.shards.rows import Row
 from apex_composer.data.tokenize.text import Encoder
-from apex_composer.evaluation.held_out import texts_by_domain
+from apex_composer.evaluation.held_out import HeldOut, texts_by_domain
 from apex_composer.files.atomic import new_folder
 
 # A tokenizer, and the length of the rows that its model trains on.
@@ -23,11 +24,13 @@ Reader = tuple[Encoder, int]
 _CHARACTERS_A_TOKEN = 12  # at most, in ordinary text
 
 
-def read_passages(inputs: Sequence[str], readers: Sequence[Reader], most: int) -> dict[str, list[str]]:
+def read_passages(
+    inputs: Sequence[str], readers: Sequence[Reader], most: int, options: ReadOptions
+) -> dict[str, list[str]]:
     """Each domain's first `most` passages. `inputs` are as for `convert`."""
     return {
         domain: list(islice((piece for text in texts if text.strip() for piece in cut(text, readers)), most))
-        for domain, texts in texts_by_domain(inputs, ReadOptions()).items()
+        for domain, texts in texts_by_domain(inputs, options).items()
     }
 
 
@@ -55,6 +58,21 @@ def _fitting(text: str, reader: Reader) -> int:
     return len(text) if len(offsets) <= room else min(offsets[room][0], len(text) - 1)
 
 
+def passage_rows(domains: Mapping[str, Sequence[str]], encoder: Encoder) -> HeldOut:
+    """Each domain's passages as rows, one in each."""
+
+    def row(passage: str) -> Row:
+        ids = encoder.backend.encode(passage, add_special_tokens=False).ids
+        return Row(np.array([*_opening(encoder), *ids]), np.zeros(1, np.int64))
+
+    return HeldOut({name: list(map(row, passages)) for name, passages in domains.items()})
+
+
+def _opening(encoder: Encoder) -> list[int]:
+    """The token before a passage, from which its first is predicted."""
+    return encoder.bos[:1] or [encoder.eos]
+
+
 def write_passages(out: Path, sets: Mapping[str, Sequence[str]], reader: Reader) -> None:
     """A folder of shards whose `train` split has a domain for each set, and a row for each passage."""
     encoder, seq_len = reader
@@ -64,7 +82,7 @@ def write_passages(out: Path, sets: Mapping[str, Sequence[str]], reader: Reader)
             packer = ChatPacker(folder / "train" / domain.folder, seq_len, domain.train, pack=False)
             for passage in sets[name]:
                 ids = np.array(encoder.backend.encode(passage, add_special_tokens=False).ids, np.int32)
-                packer.add(~ids, encoder.bos[:1] or [encoder.eos])
+                packer.add(~ids, _opening(encoder))
             packer.finish()
         record = manifest.Manifest(
             seq_len=seq_len,

@@ -1,6 +1,7 @@
 """Held-out loss, perplexity and bits a byte, exact on any number of ranks."""
 
 import math
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -9,11 +10,14 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch.nn.functional import cross_entropy
+from torch.nn.utils.rnn import pad_sequence
 
-from apex_composer.compat.transformers.running import with_fast_causal_mask
+from apex_composer.compat.transformers.running import rope_by_document, with_fast_causal_mask
 from apex_composer.data.load.batches import NO_LOSS, Batch, collate, rank_shares
 from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.method.mechanics.shards import rank_and_count
+
+_CHUNK = 512  # positions whose logits are widened to fp32 at a time
 
 
 @contextmanager
@@ -38,16 +42,16 @@ def evaluate(
     on_rows: Callable[[int], None] = lambda _: None,
     logits_of: Callable[[Batch], torch.Tensor] | None = None,
 ) -> dict[str, Any]:
-    """`loss`, `perplexity`, `tokens` and `bits_per_byte`: overall, for `domains` and for `watch` sets.
+    """`loss`, `perplexity`, `tokens`, `bits_per_byte` and `checksum`: overall, for `domains` and for `watch` sets.
 
     The overall figures pool the tokens of `domains`, and are None without any. Under torch.distributed
     every rank must call this, and all get the same result. `logits_of` runs the model on a batch that is
-    still on the host; by default it does so as transformers expects.
+    still on the host; by default it runs a plain model on each document alone.
     """
     sets = [*held_out.domains.values(), *held_out.watch.values()]
     device = next(model.parameters()).device
-    sums = torch.zeros(len(sets), 3, dtype=torch.float64, device=device)
-    logits_of = logits_of or partial(_plain_logits, model, device)
+    sums = torch.zeros(len(sets), 4, dtype=torch.float64, device=device)
+    logits_of = logits_of or partial(_logits_by_document, model)
     rank, ranks = rank_and_count()
     with in_eval_mode(model):
         for totals, rows in zip(sums, sets, strict=True):
@@ -60,6 +64,7 @@ def evaluate(
                 if mine:
                     _add_sums(totals, logits, targets, held_out)
                     on_rows(len(mine))
+                del logits  # before the next batch's are made
     if dist.is_initialized() and sets:
         dist.all_reduce(sums)
     domains, watched = sums.cpu().split([len(held_out.domains), len(held_out.watch)])
@@ -70,41 +75,45 @@ def evaluate(
     }
 
 
-def _plain_logits(model: torch.nn.Module, device: torch.device, batch: Batch) -> torch.Tensor:
-    inputs = {name: each.to(device) for name, each in batch.items() if name != "real_tokens"}
-    return model(**with_fast_causal_mask(inputs), use_cache=False).logits
+def _plain_logits(model: Any, batch: Batch) -> torch.Tensor:
+    inputs = {name: each.to(model.device) for name, each in batch.items()}
+    with rope_by_document(model, batch):
+        return model(**with_fast_causal_mask(inputs), use_cache=False).logits
 
 
-def logits_by_document(model: Any, batch: Batch) -> torch.Tensor:
-    """A `logits_of` that runs each document alone, for a model that cannot keep a row's documents apart."""
+def _logits_by_document(model: Any, batch: Batch) -> torch.Tensor:
+    """Run each of a row's documents alone, since many families cannot hide them from each other in one pass."""
     if "position_ids" not in batch:
-        return _plain_logits(model, model.device, batch)
+        return _plain_logits(model, batch)
+    ids = batch["input_ids"]
+    lengths = batch.get("real_tokens", torch.ones_like(ids)).sum(1)
     rows = []
-    for ids, positions in zip(batch["input_ids"], batch["position_ids"], strict=True):
-        documents = ids.tensor_split((positions == 0).nonzero()[1:, 0])
-        logits = [_plain_logits(model, model.device, {"input_ids": each[None]})[0] for each in documents]
-        rows.append(torch.cat(logits))
-    return torch.stack(rows)
+    for row, positions, length in zip(ids, batch["position_ids"], lengths.tolist(), strict=True):
+        documents = row[:length].tensor_split((positions == 0).nonzero()[1:, 0])
+        rows.append(torch.cat([_plain_logits(model, {"input_ids": each[None]})[0] for each in documents]))
+    return pad_sequence(rows, batch_first=True)
 
 
 def _add_sums(sums: torch.Tensor, logits: torch.Tensor, targets: torch.Tensor, held_out: HeldOut) -> None:
-    """Add a batch's nats, its predicted tokens and their bytes to `sums`."""
-    # Row by row, since a whole batch of logits in fp32 may not fit.
+    """Add a batch's nats, its predicted tokens, their bytes and their rows' checksums to `sums`."""
     for row_logits, row_targets in zip(logits, targets.to(sums.device), strict=True):
-        losses = cross_entropy(row_logits[:-1].float(), row_targets, ignore_index=NO_LOSS, reduction="none")
-        sums[0] += losses.sum(dtype=torch.float64)
+        for chunk, wanted in zip(row_logits[:-1].split(_CHUNK), row_targets.split(_CHUNK), strict=True):
+            losses = cross_entropy(chunk.float(), wanted, ignore_index=NO_LOSS, reduction="none")
+            sums[0] += losses.sum(dtype=torch.float64)
     predicted = targets[targets != NO_LOSS].numpy()
     sums[1] += len(predicted)
     if held_out.byte_lengths is not None:
         sums[2] += int(held_out.byte_lengths[predicted].sum())
+    sums[3] += sum(zlib.crc32(row[row != NO_LOSS].numpy().tobytes()) for row in targets)
 
 
 def _figures(sums: torch.Tensor) -> dict[str, Any]:
-    nats, tokens, text_bytes = sums.tolist()
+    nats, tokens, text_bytes, checksum = sums.tolist()
     loss = nats / tokens if tokens else None
     return {
         "loss": loss,
         "perplexity": None if loss is None else math.exp(min(loss, 700)),  # exp overflows a little above
         "tokens": int(tokens),
         "bits_per_byte": nats / math.log(2) / text_bytes if text_bytes else None,
+        "checksum": int(checksum),
     }

@@ -8,17 +8,29 @@ from typing import Any, ClassVar
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from apex_composer.errors import UserError, explaining_os_errors
+from apex_composer.errors import UserError, explaining_os_errors, redacted
 from apex_composer.files.atomic import write_text
 from apex_composer.report import answers, charts, stages, studies, training
 from apex_composer.report.run import Run, read_runs
 from apex_composer.report.tables import Result, Table, benchmark_table
+from apex_composer.report.texts import texts_of
+from apex_composer.runs.recipe.secrets import shown_keys
 from apex_composer.runs.recipe.yaml_files import to_yaml
 
 _SIGNATURE = b'<meta name="generator" content="apex-composer'
+
+
+def _without_secrets(value: Any) -> Any:
+    """What the page shows for a value. A report is made to be passed round."""
+    if type(value) is str:  # not markup that the template has made
+        return redacted(value)
+    return value
+
+
 _TEMPLATES = Environment(
     loader=PackageLoader("apex_composer.report", "."),
     autoescape=True,
+    finalize=_without_secrets,
     undefined=StrictUndefined,
     trim_blocks=True,
     lstrip_blocks=True,
@@ -54,7 +66,10 @@ def write_report(
         for run in runs
         for warning in (*training.warnings(run), *stages.warnings(run))
     ]
-    domains = [block for run in runs for block in training.by_domain(run, of(run))]
+    keys = {name: text.key for text in texts_of(runs) for name in text.runs}
+    domains = [
+        block for run in runs for block in training.by_domain(run, of(run), keys.get(run.name, "perplexity"))
+    ]
     scores = [benchmark_table(*group) for group in studies.grouped(runs, "benchmarks")]
     summary = training.summary(runs)
     parts: list[Section] = [
@@ -67,8 +82,7 @@ def write_report(
             (studies.analysis_title(settings), studies.analysis_blocks(results))
             for settings, results in studies.grouped(runs, "analyses")
         ),
-        # A tracker's arguments can hold a key, and a report is made to be passed round.
-        ("Recipe", [Listing(run.name, to_yaml(run.recipe.model_dump(exclude={"loggers"}))) for run in runs]),
+        ("Recipe", [Listing(run.name, to_yaml(shown_keys(run.recipe))) for run in runs]),
     ]
     title = title or (runs[0].name if len(runs) == 1 else f"{len(runs)} runs")
     _write(out, title, list(tables) or [summary], [*warnings, *of_runs], parts)

@@ -12,7 +12,7 @@ from apex_composer.runs.folder import RunFolder
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Kind = Literal["benchmarks", "analyses"]
 KINDS: tuple[Kind, ...] = ("benchmarks", "analyses")
 

@@ -24,6 +24,8 @@ class Run:
     evals: Lines
     stages: Lines
     results: dict[Kind, Lines]
+    data: str | None  # the fingerprint of what it trains on
+    lanes: int  # of its data order
 
     @property
     def boundaries(self) -> list[int]:
@@ -60,10 +62,12 @@ def _pooled_alike(runs: list[Run]) -> list[Run]:
 
 
 def _read(folder: RunFolder, name: str) -> Run:
-    recipe = read_config(folder.path / CONFIG).recipe
+    config = read_config(folder.path / CONFIG)
     metrics, evals, stages = (_log(folder, log) for log in LOGS)
     results = {kind: read_results(folder, kind) for kind in KINDS}
-    return Run(name, recipe, folder.has_ended, metrics, evals, stages, results)
+    data = config.fingerprints.get("data")
+    lanes = config.began_with.get("lanes", 1)
+    return Run(name, config.recipe, folder.has_ended, metrics, evals, stages, results, data, lanes)
 
 
 def _log(folder: RunFolder, name: str) -> Lines:

@@ -12,20 +12,32 @@ from apex_composer.report.tables import Result, Table, figures_by_layer, label, 
 
 
 def grouped(runs: Sequence[Run], kind: Kind) -> Iterator[tuple[Result, list[Result]]]:
-    """Results with equal settings, side by side: other models first, then each run's from early to late."""
-    groups: dict[str, dict[tuple[int, str, float], Result]] = {}
+    """Results with equal settings and data, side by side: other models first, then each run's from early to late."""
+    groups: dict[tuple[str, str], dict[tuple[int, str, float], Result]] = {}
+    others = [result for run in runs for result in run.results[kind] if not result["own"]]
     for position, run in enumerate(runs):
         for result in run.results[kind]:
-            model = run.name if result["own"] else result["model"]
+            model = run.name if result["own"] else _told_apart(result, others)
             place = position if result["own"] else -1, model, result["batch"] or math.inf
-            group = groups.setdefault(json.dumps(result["settings"], sort_keys=True), {})
-            group[place] = {**result, "model": model}
-    for settings, results in sorted(groups.items()):
-        yield json.loads(settings), [results[place] for place in sorted(results)]
+            key = json.dumps(result["settings"], sort_keys=True), result.get("measured_on", "")
+            groups.setdefault(key, {})[place] = {**result, "model": model}
+    for (settings, data), results in sorted(groups.items()):
+        shown = json.loads(settings)
+        if sum(each == settings for each, _ in groups) > 1:
+            shown["which_data"] = f" (data {data[:6] or 'not recorded'})"
+        yield shown, [results[place] for place in sorted(results)]
+
+
+def _told_apart(result: Result, others: Sequence[Result]) -> str:
+    """A model's name, with its fingerprint if that name has stood for other weights too."""
+    identities = {each.get("identity") for each in others if each["model"] == result["model"]} - {None}
+    if len(identities) > 1 and "identity" in result:
+        return f"{result['model']} ({result['identity'][:6]})"
+    return result["model"]
 
 
 def analysis_title(settings: Result) -> str:
-    return f"Activations on {settings['data']}"
+    return f"Activations on {settings['data']}{settings.get('which_data', '')}"
 
 
 def analysis_blocks(results: Sequence[Result]) -> list[Table | Chart | None]:

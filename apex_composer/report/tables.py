@@ -79,7 +79,7 @@ def benchmark_table(settings: Result, results: Sequence[Result]) -> Table:
     what += [*settings["tasks"], *(["with the chat template"] if settings["chat_template"] else [])]
     what += [f"from {settings['task_dir']}"] if settings.get("task_dir") else []
     head = ["Benchmark", "Metric", "Shots", "Rows", *map(label, results)]
-    return Table(f"Benchmarks: {', '.join(what)}", head, rows, notes, words=2)
+    return Table(f"Benchmarks: {', '.join(what)}{settings.get('which_data', '')}", head, rows, notes, words=2)
 
 
 def _score(score: Result | None) -> str:
@@ -103,7 +103,8 @@ def masking_table(results: Sequence[Result]) -> Table:
     draws = (", ".join(f"{value:.3f}" for value in result["masking"]["random"]) for result in results)
     rows += [["Random 10%, each draw", *draws], ["Tokens", *(f"{result['tokens']:,}" for result in results)]]
     note = "Heads and channels are masked together, in every layer, and ranked on the rows that are measured."
-    return Table("Loss after masking", ["Masked", *map(label, results)], rows, [note])
+    title = f"Loss after masking, in {results[0].get('unit', 'nats a token')}"
+    return Table(title, ["Masked", *map(label, results)], rows, [note])
 
 
 def spread_table(results: Sequence[Result]) -> Table:

@@ -6,25 +6,17 @@ from typing import Any
 from apex_composer.report.charts import Chart, Series, chart, minus_first, short
 from apex_composer.report.run import Lines, Run
 from apex_composer.report.tables import NOTHING, Table
+from apex_composer.report.texts import UNITS, Text, texts_of
 from apex_composer.runs.verdict import Figures, got_worse
 
 
 def summary(runs: Sequence[Run]) -> Table:
-    head = [
-        "Run",
-        "Model",
-        "Method",
-        "State",
-        "Batches",
-        "Tokens",
-        "Step time",
-        "Held-out perplexity",
-        "Change",
-    ]
+    texts = texts_of(runs)
+    head = ["Run", "Model", "Method", "State", "Batches", "Tokens", "Step time"]
+    head += [title for text in texts for title in (text.title, "Change")]
     rows = []
     for run in runs:
         last = run.metrics[-1] if run.metrics else {"batch": 0, "tokens": 0}
-        before, after = _ends(run, None)
         rows.append(
             [
                 run.name,
@@ -34,11 +26,24 @@ def summary(runs: Sequence[Run]) -> Table:
                 f"{last['batch']:,}",
                 short(last["tokens"]),
                 _duration(sum(line.get("seconds") or 0 for line in run.metrics)),
-                " → ".join(_figure(each, "perplexity", ".2f") for each in (before, after) if each) or NOTHING,
-                _change(before, after),
+                *(cell for text in texts for cell in _held_out_cells(run, text)),
             ]
         )
-    return Table("", head, rows, _pooling(runs), words=4)
+    notes = _pooling(runs)
+    if len(texts) > 1:
+        notes.append(
+            "Each held-out text has its own columns, as one may be harder than another. Another tokenizer or "
+            "other weights of the domains make another text. For one text, run `apex-composer perplexity RUN FILE`."
+        )
+    return Table("", head, rows, notes, words=4)
+
+
+def _held_out_cells(run: Run, text: Text) -> list[str]:
+    if run.name not in text.runs:
+        return ["", ""]
+    before, after = _ends(run, None)
+    figures = " → ".join(_figure(each, text.key) for each in (before, after) if each)
+    return [figures or NOTHING, _change(before, after, text.key)]
 
 
 def _pooling(runs: Sequence[Run]) -> list[str]:
@@ -47,7 +52,7 @@ def _pooling(runs: Sequence[Run]) -> list[str]:
     if not lines:
         return []
     by = "shares of the training data" if "shares" in lines[0] else "numbers of held-out tokens"
-    return [f"Held-out perplexity weighs the domains by their {by}."]
+    return [f"The held-out figures weigh the domains by their {by}."]
 
 
 def warnings(run: Run) -> list[str]:
@@ -67,17 +72,35 @@ def _logged(lines: Lines, key: str) -> list[tuple[float, float | None]]:
 def curves(runs: Sequence[Run]) -> list[Chart | None]:
     marks = [tokens for run in runs for tokens in run.boundaries]
 
-    def logged(title: str, key: str, note: str = "", **options: Any) -> Chart | None:
+    def logged(
+        title: str, key: str, note: str = "", shown: Sequence[Run] = runs, **options: Any
+    ) -> Chart | None:
         series = []
-        for style, run in enumerate(runs):
+        for run in shown:
             spikes = [(at["tokens"], at["loss"]) for at in run.metrics if key == "loss" and at.get("spike")]
-            series.append(Series(run.name, _logged(run.metrics, key), style, spikes))
+            series.append(Series(run.name, _logged(run.metrics, key), runs.index(run), spikes))
         return chart(title, "tokens", series, marks=marks, note=note, **options)
 
-    held_out = [Series(run.name, _logged(run.evals, "perplexity"), style) for style, run in enumerate(runs)]
+    def training_loss(data: str | None) -> Chart | None:
+        shown = [run for run in runs if run.data == data]
+        title = "Training loss"
+        if len(shown) < len(runs):  # Losses on other data, or on other tokens, get other axes.
+            title += f": {', '.join(run.name for run in shown)}"
+        return logged(
+            title, "loss", "Dashed lines mark the stage boundaries." if marks else "", shown, log=None
+        )
+
+    def held_out(text: Text) -> Chart | None:
+        series = (
+            Series(run.name, _logged(run.evals, text.key), style)
+            for style, run in enumerate(runs)
+            if run.name in text.runs
+        )
+        return chart(text.title, "tokens", series, marks=marks, log=None)
+
     return [
-        logged("Training loss", "loss", "Dashed lines mark the stage boundaries." if marks else "", log=None),
-        chart("Held-out perplexity", "tokens", held_out, marks=marks, log=None),
+        *map(training_loss, dict.fromkeys(run.data for run in runs)),
+        *map(held_out, texts_of(runs)),
         _loss_differences(runs),
         logged("Learning rate", "lr", from_zero=True),
         logged("Gradient norm, before clipping", "grad_norm", log=None, from_zero=True),
@@ -89,8 +112,8 @@ def _loss_differences(runs: Sequence[Run]) -> Chart | None:
     """Chart each run's loss minus the first run's, on the same batches. The plain curves hide so small a gap."""
 
     def batches(run: Run) -> tuple[Any, ...]:
-        data = run.recipe.data.model_dump(include={"path", "weights", "mix", "mask_documents"})
-        return run.recipe.seed, run.recipe.global_train_batch_size, data
+        recipe = run.recipe
+        return recipe.seed, recipe.global_train_batch_size, recipe.data.mask_documents, run.data, run.lanes
 
     series = [
         Series(run.name, _logged(run.metrics, "loss"), style)
@@ -101,7 +124,8 @@ def _loss_differences(runs: Sequence[Run]) -> Chart | None:
     return chart("Difference in training loss", "tokens", gaps, note=note) if len(gaps) > 1 else None
 
 
-def by_domain(run: Run, title: str) -> list[Table | Chart | None]:
+def by_domain(run: Run, title: str, key: str) -> list[Table | Chart | None]:
+    """The run's loss on each domain and watched set, and beside it the figure that its log has under `key`."""
     if not run.evals:
         return []
     sets = [(group, name) for group in ("domains", "watch") for name in run.evals[-1].get(group, {})]
@@ -109,19 +133,19 @@ def by_domain(run: Run, title: str) -> list[Table | Chart | None]:
     rows, shares = [], run.evals[-1].get("shares", {})
     for name, which in zip(names, sets, strict=True):
         before, after = _ends(run, which)
-        losses = (_figure(each, "loss", ".4f") for each in (before, after))
-        perplexities = (_figure(each, "perplexity", ".2f") for each in (before, after))
-        rows.append([name, *losses, *perplexities, _change(before, after)])
-    head = ["Domain", "Loss before", "after", "Perplexity before", "after", "Change"]
+        figures = (_figure(each, shown) for shown in ("loss", key) for each in (before, after))
+        rows.append([name, *figures, _change(before, after, key)])
+    unit = UNITS[key].capitalize()
+    head = ["Domain", "Loss before", "after", f"{unit} before", "after", "Change"]
     first, last = run.evals[0]["batch"], run.evals[-1]["batch"]
     when = f"Before is at batch {first:,}" + (f", after at batch {last:,}." if last != first else ".")
     if len(shares) > 1:
         when += f" Training shares: {', '.join(f'{name} {share:.1%}' for name, share in shares.items())}."
     series = [
-        Series(name, [(line["tokens"], _pick(line, which).get("perplexity")) for line in run.evals], style)
+        Series(name, [(line["tokens"], _pick(line, which).get(key)) for line in run.evals], style)
         for style, (name, which) in enumerate(zip(names, sets, strict=True))
     ]
-    lines = chart(f"Perplexity by domain{title}", "tokens", series, marks=run.boundaries, log=None)
+    lines = chart(f"{unit} by domain{title}", "tokens", series, marks=run.boundaries, log=None)
     return [Table(f"Held-out loss by domain{title}", head, rows, [when]), lines if len(sets) > 1 else None]
 
 
@@ -134,15 +158,16 @@ def _ends(run: Run, which: tuple[str, str] | None) -> tuple[Figures, Figures]:
     return before, _pick(run.evals[-1], which) if len(run.evals) > 1 else {}
 
 
-def _figure(figures: Figures, key: str, form: str) -> str:
+def _figure(figures: Figures, key: str) -> str:
     value = figures.get(key)
+    form = {"perplexity": ".2f"}.get(key, ".4f")
     return NOTHING if value is None else f"{value:{form if value < 1e6 else '.3g'}}"
 
 
-def _change(before: Figures, after: Figures) -> str:
-    if not before.get("perplexity") or not after.get("perplexity"):
+def _change(before: Figures, after: Figures, key: str) -> str:
+    if not before.get(key) or not after.get(key):
         return NOTHING
-    ratio = after["perplexity"] / before["perplexity"]
+    ratio = after[key] / before[key]
     return f"{ratio - 1:+.1%}" if ratio < 10 else f"×{ratio:.3g}"
 
 

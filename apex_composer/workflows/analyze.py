@@ -1,14 +1,21 @@
 """The `analyze` command: the paper's activation studies, on one model or several."""
 
 import gc
+import math
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
+
+from apex_composer.data.load.batches import collate
 from apex_composer.data.read.progress import progress_bar
-from apex_composer.errors import UserError
+from apex_composer.data.tokenize.text import Encoder
+from apex_composer.errors import UserError, redacted
 from apex_composer.evaluation.activations import PASSES, studied_sites, study
 from apex_composer.evaluation.held_out import HeldOut
+from apex_composer.evaluation.passages import Reader, passage_rows, read_passages
+from apex_composer.files.storage import digest_of
 from apex_composer.report.results import FORMAT_VERSION
 from apex_composer.report.tables import layer_table, masking_table, spread_table
 from apex_composer.workflows.models import Subject, opened
@@ -31,11 +38,42 @@ def analyze(models: Sequence[str], data: str, **reading: Any) -> dict[str, Any]:
             except ValueError as error:
                 raise UserError(f"{subject.name}: {error}") from None
             sets.append(subject.open_rows([data], DEFAULT_SEQ_LEN, **reading))
-        results = [_study(subject, rows, max_rows) for subject, rows in zip(subjects, sets, strict=True)]
-    settings = {"data": data, "seq_len": reading["seq_len"], "max_rows": max_rows}
+        texts = {_fingerprint(rows, max_rows) for rows in sets}
+        text_bytes = None
+        if len(texts) > 1:  # Other tokenizers or contexts would give each model other text.
+            readers = [_reader(subject, reading["seq_len"]) for subject in subjects]
+            passages = read_passages([data], readers, max_rows, options)
+            sets = [passage_rows(passages, encoder) for encoder, _ in readers]
+            texts = {digest_of(passages, 16)}
+            text_bytes = sum(len("".join(each).encode()) for each in passages.values())
+        results = [
+            _in_its_unit(_study(subject, rows, max_rows), text_bytes) | {"measured_on": min(texts)}
+            for subject, rows in zip(subjects, sets, strict=True)
+        ]
+    settings = {"data": redacted(data), "seq_len": reading["seq_len"], "max_rows": max_rows}
     settings |= {"text_field": options.text_field, "encoding": options.encoding}
     file_results("analyses", settings, zip((subject.run for subject in subjects), results, strict=True))
     return {"version": FORMAT_VERSION, "settings": settings, "models": results}
+
+
+def _fingerprint(held_out: HeldOut, max_rows: int) -> str:
+    measured = (rows[row] for rows in held_out.domains.values() for row in range(min(len(rows), max_rows)))
+    batches = (collate([row], mask_documents=False) for row in measured)
+    return digest_of([[each.tolist() for each in batch.values()] for batch in batches], 16)
+
+
+def _reader(subject: Subject, seq_len: int | None) -> Reader:
+    context = getattr(subject.source.config, "max_position_embeddings", DEFAULT_SEQ_LEN)
+    return Encoder(subject.source.tokenizer), seq_len or min(context, DEFAULT_SEQ_LEN)
+
+
+def _in_its_unit(result: dict[str, Any], text_bytes: int | None) -> dict[str, Any]:
+    """Name the unit of the losses. Given the size of the text, turn them into bits a byte."""
+    if text_bytes is None:
+        return {**result, "unit": "nats a token"}
+    scale = result["tokens"] / math.log(2) / text_bytes
+    masking = {which: np.multiply(losses, scale).tolist() for which, losses in result["masking"].items()}
+    return {**result, "masking": masking, "unit": "bits a byte"}
 
 
 def _study(subject: Subject, held_out: HeldOut, max_rows: int) -> dict[str, Any]:
@@ -50,7 +88,8 @@ def _study(subject: Subject, held_out: HeldOut, max_rows: int) -> dict[str, Any]
             tokens = next(done)
             report(tokens / total, tokens)
 
-        return {**subject.described(), **study(model, held_out, max_rows, on_row)}
+        found = study(model, held_out, max_rows, on_row)
+    return {**subject.described(), "identity": subject.identity(), **found}
 
 
 def as_text(outcome: dict[str, Any]) -> str:

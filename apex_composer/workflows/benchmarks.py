@@ -1,6 +1,7 @@
 """The `eval` command, and a recipe's benchmarks."""
 
 import gc
+import json
 import logging
 import os
 from collections.abc import Sequence
@@ -9,8 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 from apex_composer.compat.lm_eval import require_lm_eval
 from apex_composer.errors import RunFailed, UserError, explaining_os_errors
+from apex_composer.files.atomic import user_path
+from apex_composer.files.storage import digest_of
 from apex_composer.report.results import FORMAT_VERSION, result_path, store_result
 from apex_composer.report.tables import benchmark_table
+from apex_composer.runs.checkpoints import file_hashes
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.eval_keys import Benchmarks
 from apex_composer.runs.recipe.keys import Recipe
@@ -21,6 +25,8 @@ if TYPE_CHECKING:
     from apex_composer.workflows.models import Subject
 
 log = logging.getLogger(__name__)
+
+_TASK_SUFFIXES = (".yaml", ".py", ".parquet", ".jsonl", ".json", ".csv", ".arrow", ".txt")
 
 
 def check_benchmarks(recipe: Recipe, config: Any = None, tokenizer: Any = None) -> None:
@@ -61,7 +67,22 @@ def as_text(outcome: dict[str, Any]) -> str:
 
 
 def is_scored(run: RunFolder, wanted: Benchmarks) -> bool:
-    return result_path(run, "benchmarks", wanted.selection(), None, None).exists()
+    """Whether the run has these scores, from the task folder as it is now."""
+    try:
+        stored = json.loads(result_path(run, "benchmarks", wanted.selection(), None, None).read_bytes())
+    except (FileNotFoundError, ValueError):
+        return False
+    if not stored.get("task_files") or not run.export.exists():
+        return True
+    return _task_files(wanted) in (None, stored["task_files"])
+
+
+def _task_files(wanted: Benchmarks) -> str | None:
+    """A fingerprint of the task folder's files, or None if there is no such folder."""
+    if not wanted.task_dir or not (folder := user_path(wanted.task_dir)).is_dir():
+        return None
+    files = (path for path in folder.glob("**/[!.]*") if path.suffix in _TASK_SUFFIXES and path.is_file())
+    return digest_of(file_hashes(folder, sorted(str(path.relative_to(folder)) for path in files)), 16)
 
 
 def score_run(run: RunFolder, wanted: Benchmarks) -> str:
@@ -87,13 +108,19 @@ def _score(models: Sequence[str], wanted: Benchmarks) -> "tuple[list[Subject], l
         for subject in subjects:
             check_model(subject.name, subject.source.config, subject.source.tokenizer, rows, wanted)
         stores = [_store(subject) for subject in subjects]
+        inputs = {
+            "measured_on": digest_of([sorted(row.tasks) for row in rows], 16),
+            "task_files": _task_files(wanted),
+        }
         results = []
         for subject, store in zip(subjects, stores, strict=True):
             log.info("Scoring %s", subject.name)
-            scorer = Scorer(subject.load, subject.source.tokenizer, subject.identity(), store, wanted)
+            identity = subject.identity()
+            scorer = Scorer(subject.load, subject.source.tokenizer, identity, store, wanted)
             with explaining_os_errors(f"Cannot keep a score in {store}", "Make room there.", RunFailed):
                 scores = [scorer.score(row) for row in rows]
-            results.append({**subject.described(), "scores": scores, "average": average(scores)})
+            described = {**subject.described(), "identity": identity, **inputs}
+            results.append({**described, "scores": scores, "average": average(scores)})
             del scorer
             gc.collect()  # one model in memory at a time
     return subjects, results

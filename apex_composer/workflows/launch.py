@@ -16,16 +16,22 @@ from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.workflows.train import train
 
+_LAUNCHER = "apex_composer.compat.composer_launcher"
+
 
 def _words(recipe: Path, ranks: int) -> list[str]:
     path = f"./{recipe}" if str(recipe).startswith("-") else str(recipe)
-    launcher = ["composer", "-n", str(ranks), "-m", "apex_composer.train"]
-    return [*launcher, path] if ranks > 1 else ["apex-composer", "train", path]
+    if ranks == 1:
+        return ["apex-composer", "train", path]
+    return ["composer", "-n", str(ranks), "-m", "apex_composer.train", path]
 
 
 def command(recipe: Path, ranks: int) -> str:
     """The shell command with which a user could train this recipe."""
-    return shlex.join(_words(recipe, ranks))
+    words = _words(recipe, ranks)
+    if ranks > 1 and "$" in str(recipe):  # `composer` would expand it, however it is quoted
+        words[:1] = ["python3", "-m", _LAUNCHER]
+    return shlex.join(words)
 
 
 def launch(recipe: Path, ranks: int, stop: StopRequest) -> None:
@@ -37,7 +43,7 @@ def launch(recipe: Path, ranks: int, stop: StopRequest) -> None:
         return
     left = stop.seconds_left()
     limit = [f"time_limit={max(1, int(left))}s"] if math.isfinite(left) else []
-    launcher = [sys.executable, "-m", "apex_composer.compat.composer_launcher"]
+    launcher = [sys.executable, "-m", _LAUNCHER]
     with subprocess.Popen(
         [*launcher, *_words(recipe, ranks)[1:], *limit], stdout=2, process_group=0
     ) as process:

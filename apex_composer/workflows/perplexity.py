@@ -1,13 +1,11 @@
 """The `perplexity` command: load a model, open the data, measure."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
-from apex_composer.compat.transformers.running import keeps_documents_apart
 from apex_composer.data.read.progress import progress_bar
 from apex_composer.errors import printable
-from apex_composer.evaluation.perplexity import evaluate, logits_by_document
+from apex_composer.evaluation.perplexity import evaluate
 from apex_composer.workflows.models import opened
 
 DEFAULT_SEQ_LEN = 2048
@@ -20,7 +18,6 @@ def measure(
     with opened([model]) as [subject]:
         held_out = subject.open_rows(data, DEFAULT_SEQ_LEN, max_rows=max_rows, **reading)
         loaded = subject.load()  # last, so that bad data is refused quickly
-    logits_of = None if keeps_documents_apart(loaded) else partial(logits_by_document, loaded)
     total = sum(min(len(rows), max_rows or len(rows)) for rows in held_out.domains.values())
     done = 0
     with progress_bar("Measuring", "rows") as report:
@@ -30,9 +27,7 @@ def measure(
             done += count
             report(done / total, done)
 
-        return evaluate(
-            loaded, held_out, batch_size=batch_size, max_rows=max_rows, on_rows=on_rows, logits_of=logits_of
-        )
+        return evaluate(loaded, held_out, batch_size=batch_size, max_rows=max_rows, on_rows=on_rows)
 
 
 def render(result: dict[str, Any]) -> str:

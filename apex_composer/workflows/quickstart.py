@@ -7,8 +7,9 @@ from pathlib import Path
 from apex_composer.compat.huggingface_hub import HubUnreachable, require_source
 from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files.atomic import write_text
-from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.runs.recipe.loading import Draft, read_draft
 from apex_composer.runs.recipe.yaml_files import read_yaml, to_yaml
+from apex_composer.workflows.launch import command
 from apex_composer.workflows.train import train
 
 log = logging.getLogger(__name__)
@@ -46,8 +47,9 @@ def quickstart(out: Path, data: Sequence[str], model: str) -> None:
     convert(inputs, tokenizer=model, seq_len=_SEQ_LEN, out=shards, val_tokens=_HELD_OUT_TOKENS, workers=1)
     if not recipe.exists():
         write_text(recipe, to_yaml(keys))
-    log.info("Running: apex-composer train %s", recipe)
-    train(read_draft(recipe, [f"out_dir={out}", f"data.path={shards}"]))
+    log.info("Running: %s", command(recipe, ranks=1))
+    places = {"out_dir": keys["out_dir"], "data": keys["data"]}  # the folder may have been moved
+    train(Draft((*read_draft(recipe).layers, ("--out", places))))
 
 
 def _is_ours(path: Path) -> bool:

@@ -4,17 +4,20 @@ import json
 import math
 from itertools import pairwise
 
+import numpy as np
 import pytest
 import torch
 from torch.distributed.fsdp import fully_shard
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from apex_composer.compat.transformers.running import keeps_documents_apart
+from apex_composer.data.shards.rows import Row
+from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.evaluation.perplexity import evaluate
 from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.training.corpus import open_corpus
 from tests.data.bench import BOS, TOKENIZER, documents, jsonl, rows_in, save, shards_of, stream_of
-from tests.tiny import tiny_model
+from tests.tiny import random_ids, tiny_model
 
 
 @pytest.fixture(scope="module")
@@ -144,6 +147,48 @@ def test_the_command_masks_documents_in_a_model_that_reads_across_them(tmp_path,
     TOKENIZER.save_pretrained(tmp_path)
     done = cli("perplexity", tmp_path, keys["path"], "--mask-documents", "--batch-size", 3, "--json")
     assert_figures(json.loads(done.out), model, one_by_one(rows_in(f"{keys['path']}/val")))
+
+
+ROPES = {
+    "longrope": dict(
+        short_factor=[1.0, 1.0], long_factor=[4.0, 40.0], original_max_position_embeddings=12, factor=2.0
+    ),
+    "dynamic": dict(factor=8.0),
+}
+
+
+@pytest.mark.pinned
+@pytest.mark.parametrize("batch_size", [1, 4])
+@pytest.mark.parametrize("packed", [False, True])
+@pytest.mark.parametrize("kind", [*ROPES, "opt", "bloom"])
+def test_each_conversation_gets_the_loss_that_it_has_alone_in_any_batch(kind, packed, batch_size):
+    def fresh():  # dynamic scaling remembers the longest sequence so far
+        if kind in ROPES:
+            context = 12 if kind == "dynamic" else 24
+            return tiny_model(
+                rope_scaling={"rope_type": kind, **ROPES[kind]},
+                max_position_embeddings=context,
+                initializer_range=0.3,
+            )
+        return tiny_model(model_type=kind, ffn_dim=40, word_embed_proj_dim=32, init_std=0.3)
+
+    chats = [random_ids(1, length, seed=length)[0].numpy() for length in (22, 5, 16, 9, 7)]
+    rows = [Row(chat, np.array([0])) for chat in chats]
+    if packed:
+        rows = [
+            Row(np.concatenate(chats[n : n + 2]), np.array([0, len(chats[n])]), apart=True) for n in (0, 2)
+        ]
+        rows.append(Row(chats[4], np.array([0]), apart=True))
+    alone = [reference(fresh(), [chat.tolist()]) for chat in chats]
+    result = evaluate(fresh(), HeldOut({"chat": rows}), batch_size=batch_size)
+    assert result["loss"] * result["tokens"] == pytest.approx(
+        sum(loss * tokens for loss, tokens in alone), rel=1e-5
+    )
+
+
+def test_the_checksum_follows_the_rows_and_not_the_batch(keys):
+    one, three = (measured(keys, size)["checksum"] for size in (1, 3))
+    assert one == three != measured(keys, 3, max_rows=1)["checksum"]
 
 
 def test_the_command_takes_a_run_or_a_checkpoint(recipes, shards, cli):

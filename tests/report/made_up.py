@@ -42,12 +42,12 @@ def stage(number, length=4, **more):
     return {"stage": number, "first_batch": last - length + 1, "batch": last, "tokens": 100 * last, **more}
 
 
-def write_run(path, metrics=None, evals=None, stages=None, finished=True, **keys):
+def write_run(path, metrics=None, evals=None, stages=None, finished=True, fingerprint="", **keys):
     folder = RunFolder(path)
     (folder.export if finished else path).mkdir(parents=True)
     base = {"model": {"name_or_path": "a/model"}, "data": {"path": "shards"}, "global_train_batch_size": 8}
     recipe = Recipe.model_validate({**base, "out_dir": "out", "max_duration": "12ba", **keys})
-    folder.write_config(StoredConfig(recipe, {}))
+    folder.write_config(StoredConfig(recipe, {"data": fingerprint}))
     logs = {
         "metrics": [metric(batch) for batch in range(1, 13)] if metrics is None else metrics,
         "evals": [held_out(0, {"web": 3.0}), held_out(12, {"web": 2.0})] if evals is None else evals,

@@ -213,3 +213,56 @@ def test_several_runs_share_their_charts_and_their_benchmark_table(page, tmp_pat
 def test_the_recipe_is_shown_without_the_trackers_arguments(page):
     text = page(seed=41, loggers={"mlflow": {"tracking_uri": "https://me:made-up@tracker"}})
     assert "seed: 41" in text and "made-up" not in text
+
+
+def measured(batch, loss, tokens, size, **more):
+    """An evaluation of one domain with this many tokens and bytes."""
+    figures = {"loss": loss, "perplexity": math.exp(loss), "tokens": tokens, **more}
+    figures["bits_per_byte"] = loss * tokens / math.log(2) / size
+    return {**figures, "batch": batch, "tokens": 100 * batch, "domains": {"web": figures}, "watch": {}}
+
+
+@pytest.mark.parametrize(
+    "checksums", [[{}, {}, {}], [{"checksum": n} for n in (1, 1, 2)], [{}, {"checksum": 1}, {}]]
+)
+def test_another_tokenizer_or_text_is_shown_in_bits_a_byte_and_apart(page, tmp_path, checksums):
+    runs = []
+    for name, loss, tokens, more in zip("abc", (2, 2.5, 3), (900, 900, 400), checksums, strict=True):
+        evals = [measured(batch, value, tokens, 1000, **more) for batch, value in ((0, 4), (12, loss))]
+        runs.append(write_run(tmp_path / name, evals=evals, fingerprint=str(tokens)))
+    text = page(*runs)
+    assert [row[7:] for row in rows(text)[:4]] == [
+        ["Held-out text 1, bits a byte", "Change", "Held-out text 2, bits a byte", "Change"],
+        ["5.1937 → 2.5969", "-50.0%", "", ""],
+        ["5.1937 → 3.2461", "-37.5%", "", ""],
+        ["", "", "2.3083 → 1.7312", "-25.0%"],
+    ]
+    for title, lines in (("Held-out text 1", 2), ("Held-out text 2", 1), ("Training loss: a, b", 2)):
+        assert figure(text, title).count("<polyline") == lines
+    assert figure(text, "Difference in training loss").count("<polyline") == 2
+    assert "Perplexity" not in text and "Held-out perplexity" in page(*runs[:2])
+
+
+def test_texts_of_one_size_are_told_apart_by_their_checksums(page, tmp_path):
+    runs = [write_run(tmp_path / str(n), evals=[measured(0, 4, 900, 900, checksum=n)]) for n in (1, 2)]
+    assert "Held-out text 2, bits a byte" in page(*runs)
+
+
+def test_scores_on_other_task_data_or_of_a_replaced_model_are_kept_apart(page, tmp_path):
+    runs = [write_run(tmp_path / name) for name in "abc"]
+    for run, data, identity in zip(runs, ("old", "old", "new"), "xyy", strict=True):
+        result = {"model": "base", "batch": None, "scores": [], "average": None}
+        for own in (True, False):
+            inputs = {"measured_on": data, "identity": identity}
+            store_result(
+                RunFolder(run), "benchmarks", Benchmarks(tasks=["t"]).selection(), result | inputs, own
+            )
+    text = page(*runs)
+    assert rows(figure(text, "Benchmarks: t (data old)"))[0][4:] == ["base (x)", "base (y)", "a", "b"]
+    assert rows(figure(text, "Benchmarks: t (data new)"))[0][4:] == ["base (y)", "c"]
+
+
+def test_no_address_on_the_page_has_its_secret(page):
+    signed = "https://me:made-up@host/a.jsonl?X-Amz-Signature=made-up"
+    text = page(prompts=[f"Read {signed}"], evals=[held_out(0, {signed: 1.0})], data={"path": signed})
+    assert "host/a.jsonl" in text and "made-up" not in text

@@ -1,10 +1,13 @@
 import json
+import math
 import shutil
 
 import pytest
-from transformers import GPT2Config
+import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer, GPT2Config
 
-from tests.tiny import made_up_text, tiny_tokenizer
+from tests.tiny import made_up_text, tiny_model, tiny_tokenizer
+from tests.workflows.test_variants import byte_tokenizer
 
 
 def test_before_and_after_are_measured_on_the_held_out_rows_and_reach_the_report(
@@ -51,3 +54,28 @@ def test_bad_input_is_refused_before_any_weights_load(cli, model_dir, shards, tm
     ):
         done = cli("analyze", model_dir, *arguments)
         assert done.code == 2 and message in done.err
+
+
+def test_two_tokenizers_are_measured_on_one_text_in_bits_a_byte(cli, model_dir, tmp_path):
+    text = made_up_text(3, 4)
+    (tmp_path / "a.txt").write_text(text)
+    tiny_model(vocab_size=258).save_pretrained(tmp_path / "bytes")
+    byte_tokenizer().save_pretrained(tmp_path / "bytes")
+    folders = (model_dir, tmp_path / "bytes")
+    results = json.loads(cli("analyze", *folders, tmp_path / "a.txt", "--json").out)["models"]
+    for result, folder, first in zip(results, folders, (0, 1), strict=True):
+        ids = torch.tensor(
+            [[first, *AutoTokenizer.from_pretrained(folder).encode(text, add_special_tokens=False)]]
+        )
+        nats = AutoModelForCausalLM.from_pretrained(folder)(ids, labels=ids).loss.item() * (ids.numel() - 1)
+        assert result["unit"] == "bits a byte"
+        assert result["masking"]["none"] == pytest.approx(nats / math.log(2) / len(text), rel=1e-5)
+
+
+def test_a_report_keeps_apart_the_results_of_two_texts_of_one_name(cli, recipes, tmp_path):
+    runs = [shutil.copytree(recipes.finished().out, tmp_path / name, symlinks=True) for name in "ab"]
+    for seed, run in enumerate(runs):
+        (tmp_path / "a.txt").write_text(made_up_text(seed, 20))
+        assert cli("analyze", run, tmp_path / "a.txt").code == 0
+    assert cli("report", *runs, "--out", tmp_path / "both.html").code == 0
+    assert (tmp_path / "both.html").read_text().count("<h3>Loss after masking") == 2

@@ -276,6 +276,22 @@ def test_a_finished_run_can_be_given_benchmarks(cli, recipes, tasks):
     assert "Benchmarks: piqa:1" in (run.out / "report.html").read_text()
     card = (run.out / "hf" / "README.md").read_text()
     assert "| piqa | acc | 1 | 12 |" in card and "Held-out perplexity" in card and str(tasks) not in card
+    keys = ("benchmarks.tasks=[piqa:1]", f"benchmarks.task_dir={tasks}")
+    assert "already finished" in train(cli, run, *keys).out
+    write_rows(tasks, "baber/piqa/default", validation=piqa_rows(7))
+    assert " 7 " in train(cli, run, *keys).out.partition("has benchmarks to run")[2]
+
+
+def test_under_longrope_the_scores_do_not_follow_the_batch_size(scores, tasks, tmp_path, monkeypatch):
+    rope = dict(rope_type="longrope", short_factor=[1.0, 1.0], long_factor=[4.0, 40.0], factor=2.0)
+    model = save_tiny(tmp_path / "model", rope_scaling=rope | {"original_max_position_embeddings": 16})
+    texts = [{"text": made_up_text(1, words)} for words in (2, 20)]
+    write_rows(tasks, "EleutherAI/lambada_openai/default", test=texts)
+    found = []
+    for size in (1, 2):
+        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / str(size)))
+        found.append(scores(model, "lambada_openai", "--batch-size", size)[0]["metrics"])
+    assert found[0] == pytest.approx(found[1])
 
 
 @pytest.mark.long

@@ -23,7 +23,7 @@ def test_with_a_model_folder_and_no_network_it_lowers_perplexity_on_pythons_help
 
 def test_it_trains_on_the_users_files(cli, model_dir, tmp_path):
     (tmp_path / "mine.txt").write_text(made_up_text(3, 5000))
-    out = tmp_path / "out"
+    out = tmp_path / "out: #1"  # which is no plain string in YAML
     assert cli("quickstart", "--model", model_dir, "--data", tmp_path / "mine.txt", "--out", out).code == 0
     assert f"{(tmp_path / 'mine.txt').stat().st_size:,}" in cli("inspect", out / "shards").out
 

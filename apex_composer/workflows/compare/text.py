@@ -12,6 +12,7 @@ from torch.utils.data import Subset
 from apex_composer.comparison.grid import Contender
 from apex_composer.comparison.yardstick import HALVES, TEXT, Yardstick
 from apex_composer.data.convert.holdout import DEFAULT_MOST_TOKENS
+from apex_composer.data.read.documents import ReadOptions
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from apex_composer.evaluation.passages import Reader, read_passages, write_passages
@@ -93,7 +94,7 @@ def common_text(opened: Mapping[Contender, OpenedRecipe], inputs: Sequence[str],
     readers = {(e.tokenizer, e.corpus.seq_len): (e.encoder, e.corpus.seq_len) for e in opened.values()}
     half = min(e.most_rows or max(1, DEFAULT_MOST_TOKENS // e.corpus.seq_len) for e in opened.values())
     try:
-        domains = read_passages(inputs, list(readers.values()), 2 * half)
+        domains = read_passages(inputs, list(readers.values()), 2 * half, ReadOptions())
     except UserError as error:
         raise UserError(f"--held-out: {error}") from None
     sets: dict[str, list[str]] = {}

@@ -1,0 +1,54 @@
+"""Which runs were measured on the same held-out text, and so may share a column or a chart."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from apex_composer.report.run import Run
+from apex_composer.runs.verdict import Figures
+
+UNITS = {"perplexity": "perplexity", "bits_per_byte": "bits a byte"}
+
+
+@dataclass(frozen=True)
+class Text:
+    """The runs that have the same held-out tokens and weigh the domains alike."""
+
+    runs: list[str]  # their names
+    key: str  # of the figure in their logs that is shown
+    title: str
+
+
+def texts_of(runs: Sequence[Run]) -> list[Text]:
+    """The runs' held-out texts. Several are shown in bits a byte, which does not depend on the size of a token."""
+    measured = [run for run in runs if run.evals and run.evals[0].get("domains")]
+    # An older run has no checksums. The counts of its tokens and their bytes stand in for them.
+    checksums = all("checksum" in run.evals[0] for run in measured)
+    groups: dict[Any, list[Run]] = {}
+    for run in measured:
+        groups.setdefault(_fingerprint(run.evals[0], checksums), []).append(run)
+    if len(groups) < 2:
+        return [Text([run.name for run in runs], "perplexity", "Held-out perplexity")]
+    texts = []
+    for number, group in enumerate(groups.values(), 1):
+        key = "perplexity"
+        if all(run.evals[0].get("bits_per_byte") for run in group):
+            key = "bits_per_byte"
+        texts.append(Text([run.name for run in group], key, f"Held-out text {number}, {UNITS[key]}"))
+    return texts
+
+
+def _fingerprint(line: Figures, checksums: bool) -> frozenset[Any]:
+    def of_domain(name: str, figures: Figures) -> tuple[Any, ...]:
+        share = None
+        if len(line["domains"]) > 1:
+            share = line.get("shares", {}).get(name)
+        if checksums:
+            return figures["checksum"], share
+        if not figures.get("bits_per_byte") or not math.isfinite(figures["loss"]):
+            return figures.get("tokens"), share
+        size = round(figures["loss"] * figures["tokens"] / math.log(2) / figures["bits_per_byte"])
+        return figures["tokens"], size, share
+
+    return frozenset(of_domain(name, figures) for name, figures in line["domains"].items())

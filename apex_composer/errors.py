@@ -1,5 +1,7 @@
 """The errors that end a command with one message and no traceback, and what makes a text safe to show."""
 
+import errno
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +12,11 @@ _LOGIN = re.compile(r"(?<=://)(?:[^\s/:@]+:(?!\d+[/?])[^\s@]*@)?(?:[^\s/?]*@)?")
 _FROM_AN_ADDRESS_ON = re.compile(r"https?://.*", re.IGNORECASE)
 _PARAMETER = re.compile(r"(?<=[?&])([\w.-]+=)?[^\s&]*[^\s&.,:;)'\"`\]}]")
 _FILE_PARAMETER = re.compile(r"(file|filename|name|path)=[\w./-]+")
+
+
+def login_of(address: str) -> str:
+    """The `user:password@` of an address, or an empty string."""
+    return "".join(_LOGIN.findall(address)[:1])
 
 
 def redacted(text: str) -> str:
@@ -59,6 +66,16 @@ class NotInstalled(ImportError):
 def printable(text: str) -> str:
     """Escape the control characters in a user's text or file name, so that they cannot drive the terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def full_disk_in(error: BaseException | None) -> str | None:
+    """The system's words for a lack of room, if that caused `error`. Libraries quote them in errors of their own."""
+    while error is not None:
+        for reason in map(os.strerror, (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)):
+            if reason in str(error):
+                return reason
+        error = error.__cause__ or error.__context__
+    return None
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 import pytest
 
+from apex_composer.cli.reporting import reported
 from apex_composer.errors import Outage, RunFailed, UserError, redacted
 
 
@@ -28,3 +29,13 @@ def test_the_secrets_of_an_address_are_hidden(text, shown):
 )
 def test_text_without_secrets_is_kept(text):
     assert redacted(text) == text
+
+
+def test_a_full_disk_gets_one_message_whoever_meets_it(capsys):
+    with pytest.raises(SystemExit, match="1"), reported(), open("/dev/full", "w") as file:  # noqa: PTH123
+        file.write("text")
+    assert capsys.readouterr().err == (
+        "error: Cannot write a file: No space left on device. Make room, and run the same command.\n"
+    )
+    with pytest.raises(KeyError), reported():
+        raise KeyError("a bug")

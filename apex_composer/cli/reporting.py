@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from apex_composer.compat.peft import hide_version_warning
 from apex_composer.compat.torchao import hide_torchao_noise
-from apex_composer.errors import RunFailed, RunPaused, UserError, printable, redacted
+from apex_composer.errors import RunFailed, RunPaused, UserError, full_disk_in, printable, redacted
 
 
 class _Stderr(logging.Handler):
@@ -43,6 +43,13 @@ def reported() -> Iterator[None]:
         _wait_for_first_rank()
         _say(f"error: {error}")
         sys.exit(error.exit_status)
+    except Exception as error:
+        if not (reason := full_disk_in(error)):
+            raise
+        place = getattr(error, "filename", None) or "a file"
+        _wait_for_first_rank()
+        _say(f"error: Cannot write {place}: {reason}. Make room, and run the same command.")
+        sys.exit(RunFailed.exit_status)
     finally:
         log.removeHandler(handler)
 

@@ -1,5 +1,6 @@
 """Reading and listing files by location: a local path, or an http(s):// or s3:// address."""
 
+import base64
 import hashlib
 import http.client
 import io
@@ -9,17 +10,25 @@ import re
 import urllib.error
 import urllib.parse
 import urllib.request
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, login_of
 from apex_composer.files import s3
 from apex_composer.files.retries import READ_SECONDS, retried
 
+T = TypeVar("T")
+
 _STAMP_BLOCKS, _STAMP_BLOCK_BYTES = 16, 1 << 16
+# The parameters with which S3, CloudFront, Google Cloud, Azure and others sign an address.
+_SIGNING = re.compile(
+    r"x-(amz|goog|oss|xet)-.*|x-id|.*(signature|token|expires|accesskeyid|accessid)|policy|key-pair-id"
+    r"|response-content-.*|s(ig|[eprstv]|pr|rt|ip|k[a-z]{1,3})",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -40,12 +49,38 @@ def is_remote(location: str) -> bool:
     return scheme is not None
 
 
+def is_web(location: str) -> bool:
+    return location.startswith(("http://", "https://"))
+
+
+def without_signature(address: str) -> str:
+    """A web address without its login and its signature, which change from day to day while the file does not."""
+    path, _, query = address.replace(login_of(address), "", 1).partition("?")
+    parameters = query.split("&")
+    if re.search(r"(^|&)(sig|[\w-]*(signature|token|expires))=", query, re.IGNORECASE):
+        parameters = [each for each in parameters if not _SIGNING.fullmatch(each.partition("=")[0])]
+    return f"{path}?{'&'.join(parameters)}".removesuffix("?")
+
+
+def version_of(address: str) -> str | None:
+    """A hash of the ETag or date, and the size, that a web server gives for a file. None if it gives neither."""
+
+    def attempt() -> str | None:
+        # An address that is signed for GET does not allow HEAD.
+        with closing(_get(address, {"Range": "bytes=0-0"})) as reply:
+            mark = reply.headers["ETag"] or reply.headers["Last-Modified"]
+            size = reply.headers["Content-Range"] or reply.headers["Content-Length"] or ""
+        return mark and digest_of([mark, size.rpartition("/")[2]], 16)
+
+    return _asking_for_a_range(address, attempt)
+
+
 def join(folder: str, *names: str) -> str:
     return "/".join([folder.rstrip("/"), *names])
 
 
 def file_name(location: str) -> str:
-    if location.startswith(("http://", "https://")):
+    if is_web(location):
         try:
             location = urllib.parse.unquote(urllib.parse.urlsplit(location).path)
         except ValueError as error:
@@ -122,10 +157,14 @@ def read_range(location: str, start: int, stop: int) -> tuple[bytes, int] | None
             size = (sent or "").rpartition("/")[2]
             return (body.read(), int(size)) if size.isdecimal() else None
 
+    if is_remote(location):
+        return _asking_for_a_range(location, attempt)
+    with _explained(location), Path(location).open("rb") as file:
+        return os.pread(file.fileno(), stop - start, start), os.fstat(file.fileno()).st_size
+
+
+def _asking_for_a_range(location: str, attempt: Callable[[], T | None]) -> T | None:
     with _explained(location):
-        if not is_remote(location):
-            with Path(location).open("rb") as file:
-                return os.pread(file.fileno(), stop - start, start), os.fstat(file.fileno()).st_size
         try:
             return retried(location, attempt)
         except _failures(location) as error:
@@ -135,8 +174,14 @@ def read_range(location: str, start: int, stop: int) -> tuple[bytes, int] | None
 
 
 def _get(location: str, headers: dict[str, str]) -> Any:
-    address = urllib.parse.quote(location, safe="%/:=&?~#+!$,;'@()*[]")
+    # urllib takes a login for part of the host's name, and its error would quote the password.
+    secret = login_of(location)
+    address = urllib.parse.quote(location.replace(secret, "", 1), safe="%/:=&?~#+!$,;'@()*[]")
     request = urllib.request.Request(address, headers={"User-Agent": "apex-composer", **headers})
+    if secret:
+        user, _, password = urllib.parse.unquote(secret.removesuffix("@")).partition(":")
+        encoded = base64.b64encode(f"{user}:{password}".encode()).decode()
+        request.add_unredirected_header("Authorization", f"Basic {encoded}")
     return urllib.request.urlopen(request, timeout=READ_SECONDS)
 
 

@@ -184,11 +184,13 @@ def test_an_empty_file_is_reported(tmp_path, model_dir):
     assert run(model_dir, inputs, tmp_path / "out").notes == ["1 files are empty, such as failed.jsonl."]
 
 
-def test_a_test_split_among_the_inputs_is_reported(tmp_path, model_dir):
-    for name in ("train-00.jsonl", "test-00.jsonl", "latest.jsonl"):
-        save(tmp_path / "in" / name, jsonl(documents(9)))
-    [note] = run(model_dir, [tmp_path / "in"], tmp_path / "out").notes
-    assert "1 files look like test or validation splits, such as test-00.jsonl." in note
+def test_a_folders_test_split_is_not_trained_on(tmp_path, model_dir):
+    for seed, name in enumerate(("latest.jsonl", "train-00.jsonl", "test-00.jsonl")):
+        save(tmp_path / "in" / name, jsonl(documents(5, seed=seed)))
+    out = tmp_path / "out"
+    [note] = convert([tmp_path / "in"], tokenizer=str(model_dir), seq_len=2, val_tokens=0, out=out).notes
+    assert "Left out 1 files of the test and validation splits" in note
+    assert {text.split()[0] for text in texts_in(out / "train")} == {"0", "1"}
 
 
 def test_bad_records_stop_the_conversion_unless_they_are_to_be_skipped(tmp_path, model_dir):

@@ -14,9 +14,21 @@ from hypothesis import strategies as st
 
 from apex_composer.data.convert import pipeline
 from apex_composer.data.convert.pipeline import Draw, convert
-from apex_composer.data.read import spread
+from apex_composer.data.read import sampling, spread
+from apex_composer.data.read.documents import ReadOptions
+from apex_composer.data.tokenize.vocabulary.sample import draw_sample
 from apex_composer.errors import UserError
-from tests.data.bench import full_disk, interrupt_at_write, jsonl, rows_in, save, stream_of, texts_in, upload
+from tests.data.bench import (
+    FORMATS,
+    full_disk,
+    interrupt_at_write,
+    jsonl,
+    rows_in,
+    save,
+    stream_of,
+    texts_in,
+    upload,
+)
 from tests.tiny import made_up_text
 
 SHARES = {"bg": 0.05, "ca": 0.05, "de": 0.2, "en": 0.4, "fr": 0.15, "sl": 0.05, "uk": 0.1}
@@ -96,15 +108,66 @@ def test_a_draw_is_the_same_from_anywhere_and_through_interruptions(
     assert len(disk) > 5 and others == [disk] * 3
 
 
-def test_a_file_that_cannot_be_entered_in_the_middle_gives_its_start_and_says_so(
-    tmp_path, wiki, server, draw
+@pytest.mark.parametrize("form", ["jsonl.gz", "csv", "parquet", "arrow", "json", "wrapper.json", "no ranges"])
+def test_a_file_that_cannot_be_entered_in_the_middle_is_drawn_on_evenly_too(
+    tmp_path, wiki, server, draw, form
 ):
-    server.ranges = False
-    packed = save(tmp_path / "wiki.jsonl.gz", gzip.compress(wiki[0].read_bytes(), 1))
-    for out, source in enumerate([packed, server.url]):
-        [note] = draw(source, 2000, str(out)).notes
-        assert "such as wiki.jsonl" in note and "only the start" in note
-        assert {text.split()[0] for text in texts_in(tmp_path / str(out) / "train")} == {"bg"}
+    texts = [json.loads(line)["text"] for line in wiki[0].read_text().splitlines()[::25]]
+    source = tmp_path / f"wiki.{form}"
+    if form == "no ranges":
+        server.ranges = False
+        source = server.url
+    elif form == "jsonl.gz":
+        save(source, gzip.compress(FORMATS["jsonl"](texts), 1))
+    elif form == "wrapper.json":
+        save(source, json.dumps({"data": [{"text": text} for text in texts]}))
+    else:
+        save(source, FORMATS[form](texts))
+    assert not draw(source, 4000).notes
+    found = Counter(text.split()[0] for text in texts_in(tmp_path / "out" / "train"))
+    assert {name: count / found.total() for name, count in found.items()} == pytest.approx(SHARES, abs=0.025)
+
+
+def test_a_shuffle_has_each_item_once_in_one_order_however_many_passes_it_takes(monkeypatch):
+    whole = list(sampling.shuffled(lambda: range(500), 0, seed=3))
+    monkeypatch.setattr(sampling, "LEAST_ROOM", 1)
+    assert (
+        list(sampling.shuffled(lambda: range(500), 0, seed=3)) == whole != sorted(whole) == list(range(500))
+    )
+
+
+def test_of_too_many_large_archives_evenly_spaced_ones_are_read(tmp_path, draw, monkeypatch):
+    monkeypatch.setattr(sampling, "MOST_WHOLE_BYTES", 0)
+    monkeypatch.setattr(sampling, "MOST_WHOLE_FILES", 3)
+    for number in range(9):
+        save(
+            tmp_path / "in" / f"{number}.jsonl.gz",
+            gzip.compress(jsonl([f"{number} a b c"] * 400).encode(), 0),
+        )
+    draw(tmp_path / "in", 1100)
+    assert {text[0] for text in texts_in(tmp_path / "out" / "train")} == {"0", "3", "6"}
+
+
+def test_a_hub_data_set_is_drawn_from_evenly_spaced_files(tmp_path, draw, monkeypatch):
+    datasets = pytest.importorskip("datasets")
+    monkeypatch.setattr(datasets.config, "HF_HUB_OFFLINE", True)
+    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
+    monkeypatch.setattr(sampling, "MOST_WHOLE_FILES", 2)
+    for number in range(4):
+        save(tmp_path / "set" / f"train-{number}.jsonl", jsonl([f"{number} a b c"] * 400))
+    draw(f"hf:{tmp_path}/set", 1100)
+    assert {text[0] for text in texts_in(tmp_path / "out" / "train")} == {"0", "2"}
+
+
+@pytest.mark.parametrize("form", ["txt", "txt.gz", "jsonl", "parquet"])
+def test_a_sample_for_the_vocabulary_covers_an_ordered_file(tmp_path, form):
+    texts = [f"{letter}{number} " * 350 for letter in "abcd" for number in range(1000, 1200)]
+    data = FORMATS.get(form, lambda texts: "\n".join(texts).encode())(texts)
+    path = save(tmp_path / f"ordered.{form}", gzip.compress(data, 1) if form == "txt.gz" else data)
+    sample = draw_sample(pipeline.find_inputs([path]).sources, ReadOptions(), None, 200_000, False)
+    found = Counter("".join(sample.learn + sample.held_out))
+    assert sample.capped
+    assert [found[letter] / (200_000 / 6) for letter in "abcd"] == pytest.approx([0.25] * 4, abs=0.06)
 
 
 def test_a_repeated_draw_notices_an_edit_of_what_it_took(tmp_path, wiki, draw):

@@ -151,7 +151,8 @@ def test_a_query_tells_addresses_apart_unless_it_is_a_signature(server):
     def stamps(*queries):
         return {find_inputs([f"{server.url}/get?{each}"]).sources[0].file.stamp for each in queries}
 
-    assert len(stamps("id=1", "id=2")) == 2
+    assert len(stamps("id=1", "id=2", "file=design", "file=signals", "id=3&token=a", "id=4&token=a")) == 6
+    assert len(stamps("sv=1&se=2&sp=r&sig=a", "sv=1&se=3&sp=r&sig=b")) == 1
     assert len(stamps("X-Amz-Date=1&X-Amz-Signature=a", "X-Amz-Date=2&X-Amz-Signature=b")) == 1
 
 

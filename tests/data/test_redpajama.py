@@ -103,7 +103,7 @@ def test_slimpajamas_test_and_validation_splits_are_not_trained_on(tmp_path, mod
         save(tmp_path / "in" / path, row)
     manifest = run(tmp_path, model_dir)
     assert manifest.domains["c4"].documents_read == 30
-    assert "Left out 2 files of the test and validation splits." in manifest.notes
+    assert any("Left out 2 files of the test and validation splits" in note for note in manifest.notes)
 
 
 @pytest.mark.parametrize(("tokens", "files"), [(200, 1), (1500, 2)])

@@ -166,6 +166,22 @@ def test_two_conversions_cannot_share_a_folder(tmp_path, job, stopped):
         converted(tmp_path / "out", job)
 
 
+def test_a_conversion_that_ends_while_another_is_starting_is_left_alone(tmp_path, job, monkeypatch):
+    out = tmp_path / "out"
+    locked = pipeline._locked
+
+    def after_the_other(folder):
+        monkeypatch.setattr(pipeline, "_locked", locked)
+        converted(out, job)
+        (out / ".unfinished").mkdir()  # as the later one found it
+        return locked(folder)
+
+    monkeypatch.setattr(pipeline, "_locked", after_the_other)
+    with pytest.raises(UserError, match="other settings"):
+        converted(out, job, seq_len=8)
+    assert converted(out, job) == converted(tmp_path / "whole", job)
+
+
 def test_a_file_that_was_only_read_ahead_can_be_removed(cli, model_dir, tmp_path, monkeypatch):
     monkeypatch.setattr(packing, "SHARD_TOKENS", 128)
     monkeypatch.setattr(pipeline, "SNAPSHOT_SECONDS", 0)

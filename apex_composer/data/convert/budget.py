@@ -1,13 +1,14 @@
 """How much of a draw each file gives, and in pieces of what size."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from apex_composer.data.convert.journal import Journal
+from apex_composer.data.convert.journal import VERSION, Journal
 from apex_composer.data.read.inputs import Source
+from apex_composer.data.read.sampling import files_to_read
 
-# SlimPajama has tens of thousands of files, and is shuffled, so a draw uses only the first ones.
+# SlimPajama has tens of thousands of files, each with every domain, so a draw is shared by no more than this.
 MOST_MIXED_FILES = 256
 # A domain's text is taken from about this many places, or more if it has many files. Each costs one request.
 # These decide the order of reading, so a change needs a new version of the snapshot.
@@ -16,24 +17,42 @@ BYTES_PER_TOKEN = 4
 
 
 class Budget:
-    """How many tokens each domain may have after each source, so that all of its files give equal parts."""
+    """How many tokens each domain may have after each source, so that its files give equal parts.
+
+    Where only some of the files share the draw, they are evenly spaced, and their neighbours make up what they lack.
+    """
 
     def __init__(self, tokens: Mapping[str, float], sources: Sequence[Source], mixed_files: bool) -> None:
-        files, seen = Counter(source.domain for source in sources), Counter[str]()
+        self.tokens = tokens
+        self.sources = sources
+        self.mixed_files = mixed_files
         self.is_limited = all(map(math.isfinite, tokens.values()))
-        self.allowances: list[dict[str, float]] = []
-        self.piece_bytes: list[float] = []
-        for number, source in enumerate(sources, 1):
-            seen[source.domain] += 1
-            if mixed_files:
-                sharing, total = min(len(sources), MOST_MIXED_FILES), sum(tokens.values())
-                part = min(1, number / sharing)
-                self.allowances.append({name: each * part for name, each in tokens.items()})
+        self.divide(VERSION)
+
+    def divide(self, version: int) -> None:
+        """Divide the draw among the files as this version of the snapshot does."""
+        groups: dict[str | None, list[int]] = defaultdict(list)
+        for number, source in enumerate(self.sources):
+            groups[None if self.mixed_files else source.domain].append(number)
+        self.allowances: dict[int, dict[str, float]] = {}
+        self.piece_bytes: dict[int, float] = {}
+        for domain, numbers in groups.items():
+            sharing = len(numbers)
+            if version >= 3:
+                sharing = files_to_read([self.sources[number] for number in numbers])
+            if domain is None:
+                sharing = min(sharing, MOST_MIXED_FILES)
+                tokens = self.tokens
             else:
-                sharing, total = files[source.domain], tokens.get(source.domain, 0)
-                part = seen[source.domain] / sharing
-                self.allowances.append({source.domain: total * part})
-            self.piece_bytes.append(total * BYTES_PER_TOKEN / max(PLACES, PLACES_IN_A_FILE * sharing))
+                tokens = {domain: self.tokens.get(domain, 0)}
+            places = max(PLACES, PLACES_IN_A_FILE * sharing)
+            for index, number in enumerate(numbers):
+                earlier = index * sharing // len(numbers)
+                if version < 3:
+                    earlier = min(index, sharing - 1)
+                part = (earlier + 1) / sharing
+                self.allowances[number] = {name: each * part for name, each in tokens.items()}
+                self.piece_bytes[number] = sum(tokens.values()) * BYTES_PER_TOKEN / places
 
     def missing(self, journal: Journal, source: int, domain: str | None = None) -> float:
         """The tokens that a source has still to give. They only fall, so reading ahead may rely on a 0."""

@@ -7,16 +7,16 @@ documents before them have been added.
 import hashlib
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
 
-from apex_composer.data.convert.budget import Budget
+from apex_composer.data.convert.budget import BYTES_PER_TOKEN, Budget
 from apex_composer.data.convert.journal import Journal
-from apex_composer.data.read.documents import Document, Fault, ReadOptions, read_documents
+from apex_composer.data.read.documents import Document, Fault, ReadOptions, documents_in, read_records
 from apex_composer.data.read.inputs import Source
-from apex_composer.data.read.spread import spread_over
+from apex_composer.data.read.sampling import sampled_records, spread_of
 from apex_composer.data.tokenize.chat import ChatEncoder
 from apex_composer.errors import UserError
 from apex_composer.files import storage
@@ -32,7 +32,7 @@ class _Item(NamedTuple):
     checksum: int
     data: bytes
     content: Document | Fault
-    is_spread: bool
+    is_even: bool  # whether the source's items so far are a sample of all of it
 
 
 @dataclass
@@ -46,6 +46,8 @@ class Intake:
     renames: Mapping[str, str]
     skip_bad: bool
     reading: tuple[int, int] = (0, 0)  # a source's number and an offset in it, for the progress bar
+    # Of each source that was opened. With None, a change is noticed by the records that were taken from it.
+    identities: dict[int, str | None] = field(default_factory=dict)
 
     def run(self, workers: int, after_record: Callable[[], None]) -> None:
         position, encoder = self.journal.position, self.journal.encoder
@@ -65,9 +67,10 @@ class Intake:
                 self.journal.domain(content.domain).add(tokens, encoder.text_bytes(item.data))
                 position.remark(content.remarks)
             position.source, position.records, position.checksum = item[:3]
-            if self._check_of(item.source) == "records":
-                position.contents[item.source] = f"{item.records}:{item.checksum}"
-            if not item.is_spread and self._is_met(item.source):
+            if item.source in self.identities:
+                identity = self.identities[item.source]
+                position.contents[item.source] = identity or f"{item.records}:{item.checksum}"
+            if not item.is_even and self._is_met(item.source):
                 position.from_starts.append(item.source)
             after_record()
 
@@ -77,23 +80,32 @@ class Intake:
             records, by_records, _ = stored.partition(":")
             if by_records:
                 found = ""
-                for item in islice(self._read(number), int(records)):
+                for item in islice(self._read(number), int(records) + (not self._is_draw)):
                     found = f"{item.records}:{item.checksum}"
             else:
-                found = self._hash_of(number)
+                found = self._identity(number) or ""
             if found != stored:
                 return self.sources[number].file.location
         return None
 
-    def _check_of(self, number: int) -> str | None:
-        """How an edit of a source is noticed: by its "bytes", or by the "records" that were taken from it."""
-        source = self.sources[number]
-        if source.format == "hub" or storage.is_remote(source.file.location) or self.journal.version < 2:
-            return None
-        return "records" if source.format == "mds" or (self.budget and self.budget.is_limited) else "bytes"
+    @property
+    def _is_draw(self) -> bool:
+        return self.budget is not None and self.budget.is_limited
 
-    def _hash_of(self, number: int) -> str:
-        with storage.open_bytes(self.sources[number].file.location) as file:
+    def _record_identity(self, number: int) -> None:
+        if self.journal.version < 2 or self.sources[number].file.location.startswith("s3://"):
+            return  # An object's ETag is in its stamp.
+        identity = self.identities[number] = self._identity(number)
+        if identity and not self._is_draw:  # A file with no records counts too.
+            self.journal.position.contents[number] = identity
+
+    def _identity(self, number: int) -> str | None:
+        source = self.sources[number]
+        if storage.is_web(source.file.location):
+            return storage.version_of(source.file.location)
+        if source.format in ("hub", "mds") or self._is_draw:
+            return None
+        with storage.open_bytes(source.file.location) as file:
             return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
     def _stops(self, content: Document | Fault) -> bool:
@@ -122,8 +134,7 @@ class Intake:
             taken = start.records if number == start.source else 0
             if not taken and self._is_met(number):
                 continue
-            if self._check_of(number) == "bytes":
-                position.contents[number] = self._hash_of(number)
+            self._record_identity(number)
             records = 0
             for item in self._read(number):
                 records, content = item.records, item.content
@@ -153,17 +164,20 @@ class Intake:
             self.reading = number, offset
 
         on_position(0)
-        spread, checksum = None, 0
-        if self.journal.version < 2:
+        version = self.journal.version
+        keys = chat and chat[1]
+        spread = None
+        if version < 2:
             options = replace(options, quoting="csv")
-        elif (
-            self.budget
-            and self.budget.is_limited
-            and source.format in ("json", None)
-            and not options.encoding
-        ):
-            spread = spread_over(source.file.location, int(self.budget.piece_bytes[number]))
-        for records, content in enumerate(read_documents(source, options, on_position, chat, spread), 1):
+        elif self.budget and self._is_draw:
+            spread = spread_of(source, options, int(self.budget.piece_bytes[number]), wrapped=version < 3)
+        if self.budget and self._is_draw and version >= 3 and not spread:
+            wanted_bytes = BYTES_PER_TOKEN * self.budget.missing(self.journal, number)
+            found = sampled_records(source, options, keys, wanted_bytes, seed=number)
+        else:
+            found = read_records(source, options, keys, on_position, spread)
+        checksum = 0
+        for records, content in enumerate(documents_in(found, source, options, chat), 1):
             data = b""
             if isinstance(content, Document):
                 data = content.text.encode()
@@ -172,7 +186,7 @@ class Intake:
                     content = replace(content, domain=self.renames[content.domain])
                 if not chat and (spelled := encoder.spelled_in(content.text)):
                     content = replace(content, remarks=spelled)
-            yield _Item(number, records, checksum, data, content, spread is not None)
+            yield _Item(number, records, checksum, data, content, version >= 3 or spread is not None)
 
 
 def _text_of(item: _Item) -> str:

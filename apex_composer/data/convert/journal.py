@@ -21,8 +21,9 @@ from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from apex_composer.files import atomic
 
-# Version 1 drew from the starts of files, and a conversion that it began goes on so.
-VERSION = 2
+# Version 1 drew from the starts of files, and version 2 did so unless they were plain JSON Lines.
+# A conversion goes on as it began.
+VERSION = 3
 MOST_DOMAINS = 256
 MOST_REMARKS = 1000
 _SNAPSHOT = "snapshot.npz"
@@ -38,7 +39,7 @@ class Position(BaseModel):
     bad_records: int = 0
     first_bad: str | None = None
     contents: dict[int, str] = {}  # as in the manifest
-    # The sources of which a draw took only the start.
+    # The sources of which a draw of version 1 or 2 took only the start.
     from_starts: list[int] = []
     remarks: dict[str, int] = {}
 

@@ -30,7 +30,7 @@ from apex_composer.data.shards.folder import open_folder
 from apex_composer.data.shards.manifest import Manifest
 from apex_composer.data.tokenize.chat import ChatEncoder
 from apex_composer.data.tokenize.text import Encoder, usable_cores
-from apex_composer.errors import UserError, explaining_os_errors
+from apex_composer.errors import UserError, explaining_os_errors, redacted
 from apex_composer.files import atomic, storage
 from apex_composer.files.storage import digest_of
 
@@ -101,6 +101,8 @@ def convert(
         return finished
     existed = out.exists()
     with _locked(out):
+        if finished := _finished_conversion(out, settings, intake):  # Another may have ended meanwhile.
+            return finished
         _resume(intake, settings)
         try:
             intake.run(workers or usable_cores(), _after_record(intake, settings, progress))
@@ -206,6 +208,8 @@ def _locked(out: Path) -> Iterator[None]:
         work.mkdir(parents=True, exist_ok=True)
         try:
             with FileLock(work / "lock", timeout=0):
+                if not (work / "lock").exists():  # Its last holder removed it, so it keeps nobody out.
+                    raise Timeout(str(work))
                 yield
         except Timeout:
             raise UserError(f"{out}: another conversion is writing there now.") from None
@@ -220,6 +224,8 @@ def _resume(intake: Intake, settings: str) -> None:
     journal, sources = intake.journal, intake.sources
     if state := journal.restore():
         done = journal.position.source
+        if intake.budget:
+            intake.budget.divide(journal.version)
         if state["settings"] != settings:
             raise _other_conversion(journal.out, "this or other text with other settings")
         if done >= len(sources) or state["inputs"] != _inputs_digest(sources[:done]):
@@ -229,6 +235,8 @@ def _resume(intake: Intake, settings: str) -> None:
             del contents[number]
         if edited := intake.first_edited({n: each for n, each in contents.items() if n < done}):
             raise _other_conversion(journal.out, f"an earlier state of {edited}")
+        if journal.position.first_bad:  # An earlier release stored it with its address's signature.
+            journal.position.first_bad = redacted(journal.position.first_bad)
     journal.rewind()
 
 

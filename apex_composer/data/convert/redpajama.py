@@ -10,7 +10,7 @@ from typing import Any
 from apex_composer.data.convert.pipeline import Draw, convert
 from apex_composer.data.read.documents import Document, ReadOptions, read_documents
 from apex_composer.data.read.inputs import Inputs, Source, find_inputs, in_test_splits
-from apex_composer.data.read.spread import spread_over
+from apex_composer.data.read.sampling import spread_of
 from apex_composer.data.shards.manifest import DEFAULT_DOMAIN, Manifest
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
@@ -48,9 +48,8 @@ def convert_redpajama(
     left_out = found.left_out + [each.file.location for each in found.sources if each.format == "text"]
     if data and _names_its_domain(data[0]):
         reserved = in_test_splits(data)
-        kept = Inputs(
-            [each for each in data if each.file.location not in reserved], left_out, sorted(reserved)
-        )
+        data = [each for each in data if each.file.location not in reserved]
+        kept = Inputs(data, left_out, found.reserved + sorted(reserved))
         draw = Draw(shares, tokens, {name: domain for domain, (_, name, _) in _DOMAINS.items()})
         return convert(kept, out=out, domain_field=SLIM_FIELD, draw=draw, **options)
     data = [replace(source, domain=domain) for source in data if (domain := _domain(source)) in shares]
@@ -58,11 +57,11 @@ def convert_redpajama(
         raise UserError(
             f"{', '.join(inputs)}: no RedPajama files. Give their folder, or their addresses as @urls.txt."
         )
-    return convert(Inputs(data, left_out), out=out, draw=Draw(shares, tokens), **options)
+    return convert(Inputs(data, left_out, found.reserved), out=out, draw=Draw(shares, tokens), **options)
 
 
 def _names_its_domain(source: Source) -> bool:
-    spread = spread_over(source.file.location, 0) if source.format == "json" else None  # which reads less
+    spread = spread_of(source, ReadOptions(), 0)  # which reads less
     with closing(read_documents(source, ReadOptions(domain_field=SLIM_FIELD), spread=spread)) as documents:
         return isinstance(next(documents, None), Document)
 

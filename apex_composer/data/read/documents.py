@@ -1,18 +1,17 @@
 """Reading an input of any format as documents, with its faults in the order in which they occur."""
 
 import io
-import json
+import re
 import shutil
 import tempfile
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
-from typing import IO, Any
+from typing import Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from apex_composer.data.read import decoding, formats
+from apex_composer.data.read import decoding, formats, hub, names, tables
 from apex_composer.data.read.fields import (
     ABSENT,
     BadRecord,
@@ -20,17 +19,20 @@ from apex_composer.data.read.fields import (
     kind_of,
     lookup,
     names_in,
-    same_name,
     text_in,
 )
 from apex_composer.data.read.formats import Records
-from apex_composer.data.read.inputs import HUB_PREFIX, Source
+from apex_composer.data.read.inputs import Source, format_by_content
 from apex_composer.data.read.spread import Spread
+from apex_composer.data.read.structure import structure_of
 from apex_composer.data.read.turns import is_message
 from apex_composer.data.shards.cache import Cache
 from apex_composer.data.shards.mds import ShardSet
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, full_disk_in, redacted
 from apex_composer.files import storage
+
+_PREFERRED = re.compile(r"chosen|(?<!dis)preferred|accepted", re.IGNORECASE)
+_UNWANTED = re.compile(r"reject|dispreferred|negative|wrong|incorrect|bad|lose|distractor", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,9 @@ class Fault:
     message: str
     skippable: bool
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "message", redacted(self.message))  # A conversion stores it.
+
     def error(self) -> UserError:
         """The error with which a command that has --skip-bad stops at this fault."""
         return UserError(
@@ -88,8 +93,19 @@ def read_documents(
 
     `on_position` is called with the bytes read so far.
     """
-    text_of, keys = chat or (lambda record: (_text(record, options.text_field), {}), None)
-    with closing(read_records(source, options, keys, on_position, spread)) as records:
+    records = read_records(source, options, chat and chat[1], on_position, spread)
+    return documents_in(records, source, options, chat)
+
+
+def documents_in(
+    records: Generator[tuple[str, Any] | Fault, None, None],
+    source: Source,
+    options: ReadOptions,
+    chat: ChatReader | None,
+) -> Generator[Document | Fault, None, None]:
+    """Yield the document or the fault of each of a source's records."""
+    text_of, _ = chat or (lambda record: (_text(record, options.text_field), {}), None)
+    with closing(records):
         for found in records:
             if isinstance(found, Fault):
                 yield found
@@ -108,15 +124,17 @@ def read_records(
     on_position: Callable[[int], None] = lambda _: None,
     spread: Spread | None = None,
 ) -> Generator[tuple[str, Any] | Fault, None, None]:
-    """Yield each record with its file and line. Without `keys`, Parquet gives only the columns in `options`."""
+    """Yield each record with its file and line. Without `keys`, a table gives only the columns in `options`."""
     name, unit, number = source.file.location, "line", 0
     try:
         with ExitStack() as stack:
             file = None
             if spread:
                 unit, records = "byte", spread.records()
-            elif source.format in ("hub", "mds"):
-                unit, records = "row", _hub_rows(name) if source.format == "hub" else _mds_rows(name)
+            elif source.format == "hub":
+                unit, records = "row", enumerate(hub.rows(name, source.part), 1)
+            elif source.format == "mds":
+                unit, records = "row", _mds_rows(name)
             else:
                 file = stack.enter_context(storage.open_bytes(name))
                 unit, records = _file_records(file, source, options, keys, stack)
@@ -131,9 +149,15 @@ def read_records(
                     yield f"{name}, {unit} {number}" + (f", record {index}" if len(inner) > 1 else ""), each
     except UserError as error:
         yield Fault(str(error), skippable=False)
-    except (*decoding.DAMAGED_ARCHIVE, pa.ArrowException, UnicodeError) as error:
+    except (*decoding.DAMAGED_ARCHIVE, pa.ArrowException, UnicodeError, MemoryError) as error:
         where = f"after {unit} {number}" if number else f"from {unit} 1"
-        yield Fault(f"{name}, {where}: the file is cut short or damaged ({error}). Fetch it again.", False)
+        if reason := full_disk_in(error):
+            problem = f"cannot unpack it: {reason}. Set TMPDIR to a folder with room"
+        elif isinstance(error, MemoryError):
+            problem = f"memory ran out. It may have {formats.TOO_LONG}"
+        else:
+            problem = f"the file is cut short or damaged ({error}). Fetch it again"
+        yield Fault(f"{name}, {where}: {problem}.", skippable=False)
 
 
 def _file_records(
@@ -148,7 +172,7 @@ def _file_records(
     head = stream.read(decoding.HEAD_BYTES)
     if stream is file and len(head) < 10 and name.lower().endswith(tuple(decoding.COMPRESSION_SUFFIXES)):
         raise EOFError("it has no header")
-    kind = source.format or _format_by_content(head)
+    kind = source.format or names.FORMATS[f".{format_by_content(head)}"]
     if kind in ("parquet", "arrow"):
         if stream is not file:  # both formats need to seek
             unpacked = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
@@ -157,46 +181,28 @@ def _file_records(
             stream = unpacked
         stream.seek(0)
         fields = [] if keys else [each for each in (options.text_field, options.domain_field) if each]
-        batches = _parquet_batches(stream, fields) if kind == "parquet" else _arrow_batches(stream, head)
-        return "row", enumerate((row for batch in batches for row in batch.to_pylist()), 1)
+        if kind == "parquet":
+            return "row", enumerate(tables.parquet_rows(stream, fields), 1)
+        return "row", enumerate(tables.arrow_rows(stream, head, fields), 1)
     text = decoding.as_text(head, stream, name, options.encoding)
     if kind == "csv":
         named_tsv = ".tsv" in storage.file_name(name).lower()
         return "line", formats.delimited(text, keys or [options.text_field], options.quoting, named_tsv)
-    if kind != "json":
+    if names.is_code(name, source.format):
         return "line", formats.plain_text(text)
+    if kind != "json":
+        return "line", formats.prose(text, is_page=names.suffix_of(name) in names.MARKED_UP)
 
     def is_turn(item: Any) -> bool:
         if isinstance(item, str):  # a list of strings is text unless the input is known to be chat
             return bool(keys) and options.text_field not in (keys or ())
+        if isinstance(item, list):  # a pair such as ["user", "Hello"]
+            return (
+                bool(keys) and len(item) == 2 and isinstance(item[0], str) and is_message({"role": item[0]})
+            )
         return bool(keys) and is_message(item) and all(lookup(item, key) is ABSENT for key in keys or ())
 
     return "line", formats.json_records(text, is_turn)
-
-
-def _format_by_content(head: bytes) -> str:
-    if head.startswith(b"PAR1"):
-        return "parquet"
-    start = "".join(head[:256].decode(json.detect_encoding(head), "ignore").split())
-    return "json" if start.startswith(('{"', '[{"', '[[{"')) else "text"
-
-
-def _parquet_batches(file: IO[bytes], fields: Sequence[str]) -> Iterable[pa.RecordBatch]:
-    table = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
-    names = table.schema_arrow.names
-    columns = [
-        [n for n in names if same_name(n, each) or same_name(n, each.split(".")[0])] for each in fields
-    ]
-    # If a column is missing, all are read, so that the error can list them.
-    wanted = sorted({name for found in columns for name in found}) if columns and all(columns) else None
-    return table.iter_batches(batch_size=128, columns=wanted, use_threads=False)
-
-
-def _arrow_batches(file: IO[bytes], head: bytes) -> Iterable[pa.RecordBatch]:
-    if not head.startswith(b"ARROW1"):
-        return pa.ipc.open_stream(file)
-    reader = pa.ipc.open_file(file)
-    return map(reader.get_batch, range(reader.num_record_batches))
 
 
 def _mds_rows(index: str) -> Records:
@@ -204,21 +210,6 @@ def _mds_rows(index: str) -> Records:
         shards = ShardSet.open(index.rpartition("/")[0] or ".", Cache(scratch, limit=0))
         if shards is not None:
             yield from enumerate(map(shards.sample, range(shards.rows)), 1)
-
-
-def _hub_rows(address: str) -> Records:
-    try:
-        import datasets
-    except ImportError:
-        raise UserError(f"{address}: hub data sets need `pip install datasets`.") from None
-    datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = False  # it would report to a host that nobody named
-    name, config, split = [*address.removeprefix(HUB_PREFIX).split(":", 2), "", ""][:3]
-    try:
-        yield from enumerate(
-            datasets.load_dataset(name, config or None, split=split or "train", streaming=True), 1
-        )
-    except Exception as error:  # the library and its file systems share no base class
-        raise UserError(f"{address}: {error}\nThe form is hf:NAME[:CONFIG[:SPLIT]].") from error
 
 
 def _without_nulls(value: Any, is_row: bool = True) -> Any:
@@ -259,9 +250,23 @@ def _text(record: Any, field: str) -> str:
         raise BadRecord(f"expected an object with a `{field}` field, found {kind_of(record)}")
     if (value := lookup(record, field)) is not ABSENT:
         return as_string(value, field)
-    texts = [name for name, each in record.items() if isinstance(each, str)]
-    longest = max(texts, key=lambda name: len(record[name]), default="NAME")
-    raise BadRecord(
-        f"no `{field}` field (found {names_in(record)}). Pass --text-field {longest}; or, to convert chat, "
+    raise BadRecord(f"no `{field}` field (found {names_in(record)}). {_advice_on_fields(record)}")
+
+
+def _advice_on_fields(record: dict[str, Any]) -> str:
+    """Suggest the flags for a record with no text field. They never name a rejected answer, or markup."""
+    texts = [
+        name
+        for name, each in record.items()
+        if isinstance(each, str) and not _UNWANTED.search(name) and not structure_of(each)
+    ]
+    chosen = next((name for name in texts if _PREFERRED.search(name)), None)
+    longest = max(
+        (name for name in texts if name != chosen), key=lambda name: len(record[name]), default=None
+    )
+    if chosen and longest:
+        return f"Pass --prompt-field {longest} --response-field {chosen}"
+    return (
+        f"Pass --text-field {chosen or longest or 'NAME'}; or, to convert chat, "
         "--prompt-field and --response-field, or --messages-field"
     )

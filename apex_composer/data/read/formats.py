@@ -8,10 +8,15 @@ from dataclasses import dataclass
 from itertools import chain, islice, takewhile
 from typing import Any, TextIO
 
+import numpy as np
+
 from apex_composer.data.read.decoding import UNDECODABLE
 from apex_composer.data.read.fields import BadRecord, parsed, same_name
+from apex_composer.data.read.structure import structure_of
 
 RECORD_CHARS = 64 << 20
+# What a cell or an item of a list counts for, however short it is, since each takes memory.
+CHARS_IN_A_VALUE = 16
 TEXT_PART_CHARS = 8 << 20
 TITLE_LINES = 50
 _BLOCK_CHARS = 1 << 20
@@ -26,6 +31,18 @@ BAD_BYTES = BadRecord(
 TOO_LONG = BadRecord(
     f"a record of more than {RECORD_CHARS:,} characters. Split it, or save it as a .txt file"
 )
+
+
+def prose(file: TextIO, is_page: bool) -> Records:
+    """Like `plain_text`, but a file that is markup or serialised records is one bad record."""
+    parts = plain_text(file)
+    for line, text in parts:
+        if isinstance(text, str) and (structure := structure_of(text, is_page)):
+            yield line, BadRecord(f"this is {structure.name}, not prose. {structure.remedy}")
+            return
+        yield line, text
+        if isinstance(text, str):
+            yield from parts
 
 
 def plain_text(file: TextIO) -> Records:
@@ -68,10 +85,12 @@ def delimited(file: TextIO, columns: Sequence[str], quoting: str | None, named_t
     cells, but reading stops where that may join the rows of a TSV, which is often written with no quoting.
     """
     lines = _lines("", file)
-    top = list(islice(lines, TITLE_LINES))
+    top = _first_lines(lines)
     found = _header(top, columns)
     if found is None:
-        if first := next((line.strip() for line in top if line and line.strip()), None):
+        if None in top:
+            yield len(top), BadRecord(str(TOO_LONG), fatal=True)
+        elif first := next((line.strip() for line in top if line and line.strip()), None):
             problem = (
                 f"no `{columns[0]}` column in a header (the file starts {first[:80]!r}). "
                 "Pass --text-field; or, to convert chat, --prompt-field and --response-field"
@@ -82,8 +101,15 @@ def delimited(file: TextIO, columns: Sequence[str], quoting: str | None, named_t
     consumed: list[str | None] = []
 
     def feed() -> Iterator[str]:
+        chars = values = 0
         for line in chain(top[number:], lines):
+            if not consumed:
+                chars = values = 0
             consumed.append(line)
+            chars += len(line or "")
+            values += 1 + (line or "").count(delimiter)
+            if len(consumed) > 1 and max(chars, values * CHARS_IN_A_VALUE) > RECORD_CHARS:
+                raise BadRecord(f"{TOO_LONG}. {_QUOTES_ARE_TEXT}", fatal=True)
             yield line or "\n"
 
     csv.field_size_limit(max(csv.field_size_limit(), RECORD_CHARS))
@@ -102,6 +128,9 @@ def delimited(file: TextIO, columns: Sequence[str], quoting: str | None, named_t
         try:
             cells = next(rows)
         except StopIteration:
+            return
+        except BadRecord as error:
+            yield number + 1, error
             return
         except csv.Error as error:
             if not is_tsv or len(consumed) > 1:
@@ -131,7 +160,17 @@ def delimited(file: TextIO, columns: Sequence[str], quoting: str | None, named_t
             problem = f"{len(cells)} cells under {len(names)} columns. Quote cells that hold {delimiter!r}"
             yield number + 1, BadRecord(problem)
         else:
-            yield number + 1, _record_of(list(zip(names, cells, strict=False)))
+            yield number + 1, record_of(list(zip(names, cells, strict=False)))
+
+
+def _first_lines(lines: Iterator[str | None]) -> list[str | None]:
+    """The lines among which a header may be. They end early at a very long one."""
+    top = []
+    for line in islice(lines, TITLE_LINES):
+        top.append(line)
+        if line is None or len(line) > RECORD_CHARS // TITLE_LINES:
+            break
+    return top
 
 
 def _could_be_rows(lines: list[str | None], cells: list[str], fewest: int, most: int) -> bool:
@@ -189,7 +228,7 @@ def _lines(head: str, file: TextIO) -> Iterator[str | None]:
             line = file.readline(_BLOCK_CHARS)
 
 
-def _record_of(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def record_of(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     """The pairs as a dict. A name given twice with different values is an error only if it is looked up."""
     record = dict(pairs)
     if len(record) < len(pairs):
@@ -199,7 +238,7 @@ def _record_of(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return record
 
 
-_JSON = json.JSONDecoder(object_pairs_hook=_record_of)
+_JSON = json.JSONDecoder(object_pairs_hook=record_of)
 
 
 def json_lines(lines: Iterable[str | None]) -> Records:
@@ -218,7 +257,10 @@ def json_lines(lines: Iterable[str | None]) -> Records:
 def _are_lines_of_turns(head: str, is_turn: Callable[[Any], bool]) -> bool:
     first, _, rest = head.lstrip("\ufeff \t\n").partition("\n")
     found = parsed(first) if rest.strip() else None
-    return isinstance(found, list) and bool(found) and is_turn(found[0])
+    if not isinstance(found, list) or not found:
+        return False
+    is_pair = isinstance(found[0], list) and any(isinstance(each, str) for each in found[0][:1])
+    return is_pair or is_turn(found[0])
 
 
 def _json_values(window: "_Window", is_turn: Callable[[Any], bool]) -> Records:
@@ -230,13 +272,18 @@ def _json_values(window: "_Window", is_turn: Callable[[Any], bool]) -> Records:
             if not window.take("["):
                 yield window.value()
             elif not window.take("]"):
+                start = window.offset
                 line, first = window.value()
-                items = chain([(line, first)], window.further_items())
-                if isinstance(first, dict) and is_turn(first):
-                    turns = [turn for _, turn in items]
+                if not isinstance(first, str) and is_turn(first):
+                    turns = [first]
+                    for _, turn in window.further_items():
+                        turns.append(turn)
+                        if window.offset - start + CHARS_IN_A_VALUE * len(turns) > RECORD_CHARS:
+                            raise BadRecord(str(TOO_LONG))
                     yield line, next((each for each in turns if isinstance(each, BadRecord)), turns)
                 else:
-                    yield from items
+                    yield line, first
+                    yield from window.further_items()
                 if not window.take("]"):
                     mark = window.next_char()
                     problem = (
@@ -255,16 +302,34 @@ class _Window:
     file: TextIO
     at: int = 0
     line: int = 1
+    dropped: int = 0  # the characters before `text`
+
+    @property
+    def offset(self) -> int:
+        return self.dropped + self.at
 
     def advance(self, to: int) -> None:
         self.line += self.text.count("\n", self.at, to)
         self.at = to
 
     def extend(self) -> bool:
-        more = self.file.read(max(_BLOCK_CHARS, len(self.text) - self.at))
+        held = len(self.text) - self.at
+        more = self.file.read(max(_BLOCK_CHARS, min(held, RECORD_CHARS - held)))
         if more:
+            self.dropped += self.at
             self.text, self.at = self.text[self.at :] + more, 0
         return bool(more)
+
+    def extend_to_close(self) -> bool:
+        """Read on until the current value may be whole. Decoding a long one in vain would take far more memory."""
+        extended = False
+        while not (extended and _closes(self.text, self.at)):
+            if len(self.text) - self.at > RECORD_CHARS:
+                raise BadRecord(str(TOO_LONG))
+            if not self.extend():
+                break
+            extended = True
+        return extended
 
     def next_char(self) -> str:
         while True:
@@ -291,9 +356,7 @@ class _Window:
             except (ValueError, RecursionError) as error:
                 place = getattr(error, "pos", self.at)
                 cut_short = str(error).startswith("Unterminated") or len(self.text) - place < 16
-                if cut_short and len(self.text) - self.at > RECORD_CHARS:
-                    raise BadRecord(str(TOO_LONG)) from None
-                if not (cut_short and self.extend()):
+                if not (cut_short and self.extend_to_close()):
                     self.advance(place)
                     raise BadRecord(_not_json(error)) from None
         line = self.line
@@ -301,6 +364,25 @@ class _Window:
             line, value = line + self.text.count("\n", self.at, place), BAD_BYTES
         self.advance(end)
         return line, value
+
+
+def _closes(text: str, start: int) -> bool:
+    """Whether the bracket at `start` is closed, going by the brackets outside strings. True if there is none."""
+    if text[start : start + 1] not in ("[", "{"):
+        return True
+    depth = quotes = 0
+    escape = ""
+    for at in range(start, len(text), _BLOCK_CHARS):
+        block = (escape + text[at : at + _BLOCK_CHARS]).replace("\\\\", "").replace('\\"', "")
+        escape = "\\" * block.endswith("\\")
+        pieces = block.split('"')
+        marks = np.frombuffer("".join(pieces[quotes % 2 :: 2]).encode("ascii", "ignore"), np.uint8)
+        steps = np.isin(marks, list(b"[{")).astype(int) - np.isin(marks, list(b"]}"))
+        if (depth + np.cumsum(steps) <= 0).any():
+            return True
+        depth += steps.sum()
+        quotes += len(pieces) - 1
+    return False
 
 
 def _not_json(error: Exception) -> str:

@@ -2,33 +2,27 @@
 
 import fnmatch
 import glob
+import io
+import json
 import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
-from apex_composer.data.read import decoding
+from apex_composer.data.read import decoding, hub, names
+from apex_composer.data.read.extras import extras_among
+from apex_composer.data.read.splits import held_out_splits, says_held_out
+from apex_composer.data.read.structure import structure_of
 from apex_composer.data.shards import manifest
 from apex_composer.data.shards.manifest import DEFAULT_DOMAIN
 from apex_composer.errors import UserError
 from apex_composer.files import storage
 from apex_composer.files.storage import Stored
 
-HUB_PREFIX = "hf:"
-FORMATS = {
-    **dict.fromkeys((".txt", ".text", ".md", ".markdown", ".rst", ".tex"), "text"),
-    **dict.fromkeys((".jsonl", ".ndjson", ".json"), "json"),
-    **dict.fromkeys((".csv", ".tsv"), "csv"),
-    **dict.fromkeys((".parquet", ".pq"), "parquet"),
-    ".arrow": "arrow",
-}
+MOST_NAMES = 5
 _IGNORED = re.compile(r"\..*|~\$.*|.*~|__MACOSX|__pycache__|_SUCCESS|Thumbs\.db|desktop\.ini", re.IGNORECASE)
-_TEST_WORDS = {"test", "val", "valid", "validation"}
-_SIGNED_QUERY = re.compile(r"sig|token|expires", re.IGNORECASE)
-_METADATA_FILES = re.compile(
-    r"(readme|licen[cs]e)(\.\w+)?|(dataset_infos?|dataset_dict|state)\.json", re.IGNORECASE
-)
+_WILDCARD = re.compile(r"[*?\[]")
 
 
 @dataclass(frozen=True)
@@ -38,21 +32,46 @@ class Source:
     file: Stored
     domain: str
     format: str | None
+    part: tuple[int, int] = (0, 1)  # as for `hub.rows`
 
 
 @dataclass
 class Inputs:
+    """The files to read, those `left_out` as not being data, and those `reserved` as test or validation splits."""
+
     sources: list[Source] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
-    # Files of a data set's own test and validation splits that are not among the sources.
     reserved: list[str] = field(default_factory=list)
+
+    def notes(self) -> Iterator[str]:
+        """Say which files were left out, and which splits were not."""
+        if self.left_out:
+            yield f"Left out {len(self.left_out):,} files that are not data: {_some(self.left_out)}."
+        if self.reserved:
+            yield (
+                f"Left out {len(self.reserved):,} files of the test and validation splits: "
+                f"{_some(self.reserved)}. To read such a file or its folder, name it as an input."
+            )
+        splits = in_test_splits(self.sources)
+        if 0 < len(splits) < len(self.sources):
+            yield (
+                f"{len(splits):,} files of test or validation splits were read, since they were named: "
+                f"{_some(sorted(splits))}. If the shell expanded a pattern, put that in quotes."
+            )
 
 
 def find_inputs(
-    arguments: Sequence[str], *, format: str | None = None, outside: Path | None = None
+    arguments: Sequence[str],
+    *,
+    format: str | None = None,
+    outside: Path | None = None,
+    all_splits: bool = False,
 ) -> Inputs:
-    """Expand arguments of the form `[DOMAIN=]file|folder|glob|URL|@list|hf:NAME`, skipping the folder `outside`."""
-    forced = FORMATS[f".{format}"] if format else None
+    """Expand arguments of the form `[DOMAIN=]file|folder|glob|URL|@list|hf:NAME`, skipping the folder `outside`.
+
+    Test and validation splits are taken only if they are named, or with `all_splits`.
+    """
+    forced = names.FORMATS[f".{format}"] if format else None
     inputs, seen = Inputs(), set()
     for argument in map(str, arguments):
         named = re.fullmatch(r"(\w[\w.-]*)=(.+)", argument)
@@ -62,39 +81,80 @@ def find_inputs(
         found = Inputs()
         is_list = place.startswith("@") and not os.path.lexists(place)
         for each in _read_list(place[1:]) if is_list else [place]:
-            _expand(each, domain, forced, outside, found)
+            _expand(each, domain, forced, outside, all_splits, found)
         if not found.sources:
-            hint = (
-                f" To read files such as {found.left_out[0]}, pass --format text." if found.left_out else ""
-            )
-            raise UserError(f"{place}: holds no text, JSON, CSV or Parquet files.{hint}")
+            raise UserError(f"{place}: {_why_empty(found)}")
         inputs.left_out += found.left_out
+        inputs.reserved += found.reserved
         for source in found.sources:
-            location = source.file.location
-            key = source.domain, location if storage.is_remote(location) else os.path.realpath(location)
+            key = source.domain, _real(source.file.location)
             if key not in seen:
                 seen.add(key)
                 inputs.sources.append(source)
     if not inputs.sources:
         raise UserError("No input was given.")
+    taken = {location for _, location in seen}
+    inputs.left_out = [each for each in inputs.left_out if _real(each) not in taken]
+    inputs.reserved = [each for each in inputs.reserved if _real(each) not in taken]
     return inputs
 
 
 def in_test_splits(sources: Sequence[Source]) -> set[str]:
-    """The files whose paths say `test` or `validation`, provided that some path says `train`."""
-    paths = {each.file.location: each.file.location.partition("?")[0].lower() for each in sources}
-    shared = os.path.commonprefix(list(paths.values())).rfind("/") + 1  # noqa: RUF071
-    words = {location: set(re.findall("[a-z]+", path[shared:])) for location, path in paths.items()}
-    if not any("train" in each for each in words.values()):
-        return set()
-    return {location for location, each in words.items() if each & _TEST_WORDS and "train" not in each}
+    """The locations of the sources that would be left out as splits, if one folder held them all."""
+    paths = [each.file.location.partition("?")[0] for each in sources]
+    shared = os.path.commonprefix(paths).rfind("/") + 1  # noqa: RUF071
+    below = {path[shared:]: source for path, source in zip(paths, sources, strict=True)}
+    splits = held_out_splits({path: source.format for path, source in below.items()})
+    return {below[path].file.location for path in splits}
 
 
-def format_of(location: str) -> str | None:
-    name = PurePosixPath(storage.file_name(location).lower())
-    return FORMATS.get(
-        (name.with_suffix("") if name.suffix in decoding.COMPRESSION_SUFFIXES else name).suffix
-    )
+def _real(location: str) -> str:
+    if storage.is_remote(location):
+        return location
+    return os.path.realpath(location)
+
+
+def _some(locations: Sequence[str]) -> str:
+    """The first few files, each with its folder, since splits often differ in that alone."""
+    shown = ", ".join("/".join(each.partition("?")[0].split("/")[-2:]) for each in locations[:MOST_NAMES])
+    if len(locations) > MOST_NAMES:
+        return f"{shown} and others"
+    return shown
+
+
+def _why_empty(found: Inputs) -> str:
+    if found.reserved:
+        return (
+            f"holds only test or validation splits, such as {found.reserved[0]}. "
+            "To read such a file or its folder, name it as an input."
+        )
+    problem = "holds no text, JSON, CSV or Parquet files."
+    unknown = [each for each in found.left_out if names.format_of(each) is None]
+    unknown = sorted(set(unknown) - extras_among(dict.fromkeys(found.left_out)))
+    if not unknown:
+        return problem
+    with storage.open_bytes(unknown[0]) as file:
+        try:
+            stream = decoding.decompressed(file)
+            head = stream.read(decoding.HEAD_BYTES)
+        except decoding.DAMAGED_ARCHIVE:
+            return problem
+    kind = format_by_content(head)
+    if kind == "text":
+        text = decoding.as_text(head, io.BytesIO(), unknown[0], None).read()
+        if structure := structure_of(text):
+            return f"{problem} {unknown[0]} is {structure.name}, not prose. {structure.remedy}."
+    return f"{problem} To read files such as {unknown[0]}, pass --format {kind}."
+
+
+def format_by_content(head: bytes) -> str:
+    """The value of `--format` that suits a file's first bytes."""
+    if head.startswith(b"PAR1"):
+        return "parquet"
+    if head.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
+        return "arrow"
+    structure = structure_of(head.decode(json.detect_encoding(head), "ignore"))
+    return (structure and structure.format) or "text"
 
 
 def _read_list(location: str) -> list[str]:
@@ -108,31 +168,61 @@ def _read_list(location: str) -> list[str]:
     ]
 
 
-def _expand(place: str, domain: str, forced: str | None, outside: Path | None, found: Inputs) -> None:
+def _expand(
+    place: str, domain: str, forced: str | None, outside: Path | None, all_splits: bool, found: Inputs
+) -> None:
     if not place:
         raise UserError("An input's name is empty.")
-    if place.startswith(HUB_PREFIX) and not place.startswith("hf://"):
+    if place.startswith(hub.PREFIX) and not place.startswith("hf://"):
         found.sources.append(Source(Stored(place, None, place), domain, "hub"))
         return
-    remote = storage.is_remote(place)
-    if remote and not place.startswith("s3://"):
-        path, _, query = place.partition("?")
-        stamp = path if _SIGNED_QUERY.search(query) else place  # a signature changes from day to day
-        found.sources.append(Source(Stored(place, None, stamp), domain, forced or format_of(place)))
+    if storage.is_web(place):
+        stored_file = Stored(place, None, storage.without_signature(place))
+        found.sources.append(Source(stored_file, domain, forced or names.format_of(place)))
         return
-    stored, met = _in_s3(place) if remote else ({}, list(_on_disk(place, outside)))
-    kinds = {format_of(location) for location, _ in met}
-    for location, was_named in met:
-        kind = forced or format_of(location)
+    if storage.is_remote(place):
+        stored, met = _in_s3(place)
+    else:
+        place = os.path.expanduser(place)  # noqa: PTH111
+        stored = {}
+        met = list(_on_disk(place, outside))
+    kinds: dict[str, str | None] = {}
+    unknown = set()
+    for location, was_matched in met:
         name = storage.file_name(location)
         if name == "index.json" and _is_mds(location):
-            kind = "mds"
-        elif not was_named and re.fullmatch(r"shard\.\d+\.mds(\.\w+)?", name):
-            continue
-        elif not was_named and (kind is None or (_METADATA_FILES.fullmatch(name) and kinds - {"text", None})):
-            found.left_out.append(location)
-            continue
+            kinds[location] = "mds"
+        elif was_matched or not re.fullmatch(r"shard\.\d+\.mds(\.\w+)?", name):
+            kinds[location] = forced or names.format_of(location)
+            if not kinds[location] and not was_matched:
+                unknown.add(location)
+    is_one_file = len(met) == 1 and met[0][0] in (place, str(Path(place)))
+    if not is_one_file:
+        left_out = unknown | extras_among({each: kinds[each] for each in kinds if each not in unknown})
+        found.left_out += [each for each in kinds if each in left_out]
+        kinds = {each: kinds[each] for each in kinds if each not in left_out}
+    if not is_one_file and not all_splits:
+        reserved = _unnamed_splits(place, kinds)
+        found.reserved += [each for each in kinds if each in reserved]
+        kinds = {each: kinds[each] for each in kinds if each not in reserved}
+    for location, kind in kinds.items():
         found.sources.append(Source(stored.get(location) or storage.on_disk(Path(location)), domain, kind))
+
+
+def _unnamed_splits(place: str, kinds: dict[str, str | None]) -> set[str]:
+    """The files of a folder or a pattern that are in splits which `place` does not name."""
+    typed = PurePosixPath(place).parts
+    depth = len(typed)
+    if not os.path.lexists(place):
+        depth = next((n for n, part in enumerate(typed) if _WILDCARD.search(part)), depth)
+    if any(map(says_held_out, typed[depth:])):
+        return set()
+    below = {"/".join(PurePosixPath(location).parts[depth:]): location for location in kinds}
+    splits = held_out_splits({path: kinds[location] for path, location in below.items()})
+    # A folder called `test` names its files `test-00000.parquet`, but one called `my-test` may be a whole data set.
+    if len(splits) == len(kinds) and any(map(says_held_out, typed[depth - 1 : depth])):
+        return set()
+    return {below[path] for path in splits}
 
 
 def _is_mds(location: str) -> bool:
@@ -142,7 +232,6 @@ def _is_mds(location: str) -> bool:
 
 def _on_disk(place: str, outside: Path | None) -> Iterator[tuple[str, bool]]:
     """Yield each file, and whether the user named it or its pattern, as opposed to a folder that holds it."""
-    place = os.path.expanduser(place)  # noqa: PTH111
     matches = [place] if os.path.lexists(place) else sorted(glob.glob(place, recursive=True))  # noqa: PTH207
     if not matches:
         raise UserError(f"{place}: no such file or folder.")
@@ -151,9 +240,13 @@ def _on_disk(place: str, outside: Path | None) -> Iterator[tuple[str, bool]]:
         if match.is_dir():
             yield from ((str(path), False) for path in _walk(match, visited))
         elif matches == [place] or not (
-            _IGNORED.fullmatch(match.name) or (outside and match.resolve().is_relative_to(outside.resolve()))
+            _is_litter(match, place) or (outside and match.resolve().is_relative_to(outside.resolve()))
         ):
             yield str(match), True
+
+
+def _is_litter(match: Path, pattern: str) -> bool:
+    return any(_IGNORED.fullmatch(part) for part in match.parts if part not in Path(pattern).parts)
 
 
 def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
@@ -171,7 +264,7 @@ def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
 
 
 def _in_s3(place: str) -> tuple[dict[str, Stored], list[tuple[str, bool]]]:
-    prefix = re.split(r"[*?\[]", place)[0]
+    prefix = _WILDCARD.split(place)[0]
     stored = {each.location: each for each in storage.list_s3(prefix)}
     if place in stored:
         return stored, [(place, True)]

@@ -8,11 +8,14 @@ from typing import Any
 from apex_composer.data.read.conversations import ChatOptions, conversation_of, layout_of
 from apex_composer.data.read.documents import Fault, ReadOptions, read_records
 from apex_composer.data.read.fields import ABSENT, BadRecord, lookup
+from apex_composer.data.read.formats import TOO_LONG
 from apex_composer.data.read.inputs import Source
+from apex_composer.data.read.structure import structure_of
 from apex_composer.errors import UserError
 
 PEEK_FILES = 4
 PEEK_RECORDS = 100
+PROSE_RECORDS = 20
 
 
 def choose_chat(
@@ -37,9 +40,29 @@ def choose_chat(
                     f"Pass --text-field {options.text_field} to train on the text, or --chat-template tokenizer "
                     "(or tulu) to train on the answers."
                 )
-            if layout or has_text:
-                return usual if layout else None
+            if layout:
+                return usual
+            if has_text:
+                _require_prose([(place, record), *islice(records, PROSE_RECORDS - 1)], options.text_field)
+                break
     return None
+
+
+def _require_prose(records: Sequence[tuple[str, Any]], field: str) -> None:
+    """Refuse records whose texts are mostly markup or serialised. Any corpus has a few, such as source files."""
+    found = []
+    for place, record in records:
+        text = record
+        if isinstance(record, dict):
+            text = lookup(record, field)
+        if isinstance(text, str) and (structure := structure_of(text)):
+            found.append((place, structure.name))
+    if 2 * len(found) > len(records):
+        place, what = found[0]
+        raise UserError(
+            f"{place}: `{field}` is {what}, not prose, as in most of the first records. Extract its text first. "
+            f"If it is source code, to be learnt as it is, pass --text-field {field}."
+        )
 
 
 def uses_tools(sources: Sequence[Source], options: ReadOptions, chat: ChatOptions) -> bool:
@@ -57,4 +80,7 @@ def _first_records(
 ) -> Generator[tuple[str, Any], None, None]:
     for source in [each for each in sources if each.format != "text"][:PEEK_FILES]:
         with closing(read_records(source, options, keys)) as records:
-            yield from (each for each in islice(records, PEEK_RECORDS) if not isinstance(each, Fault))
+            for found in islice(records, PEEK_RECORDS):
+                if isinstance(found, Fault) or found[1] is TOO_LONG:
+                    break  # The rest of an enormous line is not worth waiting for.
+                yield found

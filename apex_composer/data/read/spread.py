@@ -64,10 +64,17 @@ class Spread:
         return found[0]
 
 
-def spread_over(location: str, piece_bytes: int) -> Spread | None:
-    """Cut a file into pieces of `piece_bytes` or more. None unless it is JSON Lines that allow seeking."""
+def spread_over(location: str, piece_bytes: int, wrapped: bool = False) -> Spread | None:
+    """Cut a file into pieces of `piece_bytes` or more. None unless it is JSON Lines that allow seeking.
+
+    A file that may be a single `{"data": [...]}` has no places to enter, and counts only if `wrapped` is set.
+    """
     head, size = storage.read_range(location, 0, HEAD_BYTES) or (b"", 0)
     if b"\0" in head or not re.match(rb'(\xef\xbb\xbf)?\s*\{ *"', head):
+        return None
+    first, _, rest = head.strip().partition(b"\n")
+    is_wrapper = not rest and re.search(rb'":\s*\[\s*\{', first)
+    if not wrapped and (is_wrapper or (rest and not first.rstrip().endswith(b"}"))):
         return None
     record_bytes = len(head) // max(1, head.count(b"\n"))
     piece_bytes = min(max(piece_bytes, FEWEST_RECORDS * record_bytes), MOST_PIECE_BYTES)

@@ -3,17 +3,22 @@
 import hashlib
 import random
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 from apex_composer.data.read.conversations import ChatOptions, conversation_of
 from apex_composer.data.read.documents import Fault, ReadOptions, read_documents
 from apex_composer.data.read.inputs import Source
+from apex_composer.data.read.sampling import files_to_read, parts_of, shuffled, spread_of
 from apex_composer.errors import UserError
 
 PASSAGE_CHARS = 2000
 HELD_OUT_ONE_IN = 20
+# A file that can be entered in the middle is read at this many places, for several times the text that is wanted.
+PLACES = 256
+ENOUGH_TIMES = 4
+ENOUGH_CHARS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Sample:
 def draw_sample(
     sources: Sequence[Source], options: ReadOptions, chat: ChatOptions | None, max_chars: int, skip_bad: bool
 ) -> Sample:
-    """Read up to `max_chars` characters: an equal part from each domain, and in it from the start of each file.
+    """Take up to `max_chars` characters: an equal part from each domain, and in it from all over each file.
 
     Small domains and files come first, so that the large ones make up for what those lack.
     """
@@ -35,42 +40,75 @@ def draw_sample(
     for source in sources:
         domains.setdefault(source.domain, []).append(source)
     passages: list[str] = []
-    chars, bad_records, capped = 0, 0, False
-    reader = (partial(_text_of_messages, options=chat), chat.keys) if chat else None
+    chars = 0
+    reader = _Reader(options, chat, skip_bad)
     for done, files in enumerate(sorted(domains.values(), key=lambda files: sum(map(_size, files)))):
         domain_end = chars + (max_chars - chars) // (len(domains) - done)
         files.sort(key=_size)
-        if len(files) * PASSAGE_CHARS > domain_end - chars:
+        sharing = min(files_to_read(files), (domain_end - chars) // PASSAGE_CHARS)
+        if sharing < len(files):
             random.Random(0).shuffle(files)  # only some of the files will be read
         for number, source in enumerate(files):
-            file_end = min(
-                domain_end, chars + max(PASSAGE_CHARS, (domain_end - chars) // (len(files) - number))
-            )
-            capped |= file_end == chars
-            for each in read_documents(source, options, chat=reader) if file_end > chars else ():
-                if isinstance(each, Fault):
-                    if not (each.skippable and skip_bad):
-                        raise each.error()
-                    bad_records += 1
-                    continue
-                text = each.text[: file_end - chars]
-                passages += (passage for passage in _passages(text) if not passage.isspace())
-                chars += len(text)
-                if len(text) < len(each.text):
-                    capped = True
-                    break
+            wanted = (domain_end - chars) // max(1, sharing - number)
+            taken = reader.take(source, wanted, seed=number)
+            passages += (passage for passage in taken if not passage.isspace())
+            chars += sum(map(len, taken))
 
     # Passages are held out by their hash, so that one that occurs twice is not on both sides.
     distinct = sorted(set(passages), key=lambda text: hashlib.sha256(text.encode()).digest())
     if len(distinct) < 2:
         raise UserError(
             f"{chars:,} characters were read, with too little variety to learn tokens from and to "
-            f"measure them on. {'Raise --max-chars' if capped else 'Give more text'}."
+            f"measure them on. {'Raise --max-chars' if reader.capped else 'Give more text'}."
         )
     held_out = distinct[: max(1, len(distinct) // HELD_OUT_ONE_IN)]
     kept_back = set(held_out)
     learn = [text for text in passages if text not in kept_back]
-    return Sample(learn, held_out, capped, bad_records)
+    return Sample(learn, held_out, reader.capped, len(reader.bad_records))
+
+
+@dataclass
+class _Reader:
+    """Takes passages from sources, and remembers what it passed over."""
+
+    options: ReadOptions
+    chat: ChatOptions | None
+    skip_bad: bool
+    capped: bool = False
+    bad_records: set[int] = field(default_factory=set)  # as hashes, since a file may be read twice
+
+    def take(self, source: Source, wanted: int, seed: int) -> list[str]:
+        """Passages from all over the source, with `wanted` characters if it has that many."""
+        taken: list[str] = []
+        if not wanted:
+            self.capped = True
+            return taken
+        for part in parts_of(source):
+            for passage in shuffled(partial(self._passages_of, part, wanted), wanted, seed):
+                if len(passage) > wanted:
+                    self.capped = True
+                    return list(filter(None, [*taken, passage[:wanted]]))
+                taken.append(passage)
+                wanted -= len(passage)
+        return taken
+
+    def _passages_of(self, source: Source, wanted: int) -> Iterator[str]:
+        """All of a source's passages. Of plain JSON Lines, an even sample of `ENOUGH_TIMES` the wanted text."""
+        chat = self.chat and (partial(_text_of_messages, options=self.chat), self.chat.keys)
+        enough = max(wanted * ENOUGH_TIMES, ENOUGH_CHARS)
+        spread = None
+        if _size(source) > enough:
+            spread = spread_of(source, self.options, enough // PLACES)
+        for each in read_documents(source, self.options, chat=chat, spread=spread):
+            if isinstance(each, Fault):
+                if not (each.skippable and self.skip_bad):
+                    raise each.error()
+                self.bad_records.add(hash(each.message))
+                continue
+            yield from _passages(each.text)
+            enough -= len(each.text)
+            if spread and enough < 0:
+                return
 
 
 def _size(source: Source) -> float:

@@ -1,0 +1,77 @@
+"""Which files of a folder come with a data set and are not its data: cards, licences and stale Arrow files."""
+
+import json
+import re
+from collections.abc import Mapping
+from functools import cache
+
+from apex_composer.data.read import names
+from apex_composer.files import storage
+
+_HEAD_BYTES = 1 << 22
+_PROSE = r"(\.(txt|text|md|markdown|rst|cff|bib))?"
+_NEVER_DATA = re.compile(
+    rf"(LICEN[CS]E[\w.-]*|COPYING|CITATION|(?i:licen[cs]e|(md5|sha\d+|check)sums?))(?i:{_PROSE})"
+    r"|dataset_(infos?|dict)\.json|(dataset-metadata|datapackage|croissant)\.json"
+    r"|cache-[0-9a-f]{16}[\w-]*\.arrow"
+)
+_ABOUT_THE_FOLDER = re.compile(
+    r"((?i:read_?me([._-]\w\w)?|datasheet|data(set)?[_-]?card)|README[\w.-]*"
+    rf"|CHANGELOG|CONTRIBUTING|CODE_OF_CONDUCT|AUTHORS|NOTICE|SOURCES)(?i:{_PROSE})"
+)
+_CARD_HEADER = re.compile(
+    rb"\W*---\s*\n((?!---).*\n)*?(license|language|configs|dataset_info|pretty_name|(task|size)_categories):"
+)
+
+
+def extras_among(files: Mapping[str, str | None]) -> set[str]:
+    """The locations that are not data. `files` gives the location and the format of all that one input holds."""
+    prose = {each for each in files if names.format_of(each) in ("text", None)}
+    about = {each for each in prose if _ABOUT_THE_FOLDER.fullmatch(storage.file_name(each))}
+    extras = {each for each in files if _is_never_data(each)}
+    others = files.keys() - about - extras
+    # Among Markdown pages or source code, a README is one more document.
+    pages = {names.suffix_of(each) for each in others} & names.MARKED_UP
+    has_code = any(names.is_code(each, files[each]) for each in others)
+    for location in about:
+        is_document = has_code or names.suffix_of(location) in pages or not others
+        if not is_document or _CARD_HEADER.match(_head(location)):
+            extras.add(location)
+    return extras | _unlisted(files)
+
+
+def _is_never_data(location: str) -> bool:
+    name = storage.file_name(location)
+    is_table = name.upper().startswith("LICEN") and names.format_of(name) not in ("text", None)
+    return bool(_NEVER_DATA.fullmatch(name)) and not is_table
+
+
+def _unlisted(files: Mapping[str, str | None]) -> set[str]:
+    """What `datasets.load_from_disk` would not read, in the folders that `save_to_disk` wrote."""
+    listed = cache(_listed)
+    unlisted = set()
+    for location in files:
+        name = storage.file_name(location)
+        if name != "state.json" and not name.endswith(".arrow"):
+            continue
+        folder = location.removesuffix(name)
+        entries = listed(folder + "state.json", "_data_files")
+        if entries is None:
+            continue
+        above = re.fullmatch(r"(.*/|)([^/]+)/", folder)
+        splits = above and listed(above[1] + "dataset_dict.json", "splits")
+        if {"filename": name} not in entries or (above and splits and above[2] not in splits):
+            unlisted.add(location)
+    return unlisted
+
+
+def _listed(location: str, key: str) -> list[object] | None:
+    try:
+        return list(json.loads(_head(location))[key])
+    except (storage.MissingFileError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+        return None
+
+
+def _head(location: str) -> bytes:
+    with storage.open_bytes(location) as file:
+        return file.read(_HEAD_BYTES)

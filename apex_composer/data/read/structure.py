@@ -1,0 +1,114 @@
+"""Telling prose from markup, headers and serialised records, whatever a file's name says."""
+
+import csv
+import html
+import io
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+SAMPLE_CHARS = 1 << 16
+_FEWEST_ROWS_WITHOUT_A_HEADER = 20
+_EXTRACT = "Extract its text first"
+
+_JSON_START = re.compile(r"""[\[\s]*\{\s*"[^"\n]*"\s*:|\[[\[\s]*"(\\.|[^"\\])*"\s*(,\s*["\[{]|\]\s*(\n|$))""")
+_JSON_LINE = re.compile(r'[\[{][\[{\s]*".*[}\]],?')
+_PYTHON_START = re.compile(r"[\[(\s]*\{\s*'[^'\n]*'\s*:|\[[\[(\s]*'[^'\n]*',\s*['\"]")
+_PAGE_START = re.compile(
+    r"(<!--.*?-->\s*)*+<(\?xml|!doctype|(html|head|body|mediawiki|doc)[\s>])", re.I | re.S
+)
+_TAG = re.compile(r"<(/?)([A-Za-z][\w:.-]*+)(\s[^<>]*+)?>")
+_HEADER_BLOCK = re.compile(r"(From \S+ .*\n|HTTP/\d.*\n)?([A-Z][\w-]*: .*\n([ \t].*\n)*){2,}", re.I)
+_KNOWN_HEADER = re.compile(
+    r"^(Received|Message-ID|MIME-Version|Content-(Type|Length)|Newsgroups): ", re.I | re.M
+)
+_COLUMN = re.compile(r"[^\W\d][\w.-]{0,30}( \w{1,20})?")
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Something that is not prose. `format` is the value of `--format` that reads it, if there is one."""
+
+    name: str
+    is_in: Callable[[str], object]
+    remedy: str = _EXTRACT
+    format: str | None = None
+    # Whether Markdown and its like may rightly look so.
+    suits_pages: bool = False
+
+
+def structure_of(text: str, is_page: bool = False) -> Structure | None:
+    """What the start of a file is, or None if it is prose. `is_page` says that it is named as Markdown or its like."""
+    sample = text[:SAMPLE_CHARS].lstrip("\ufeff \t\r\n").replace("\r\n", "\n")
+    sample = "".join(sample.split("```")[::2])  # Prose may quote anything in a fenced block.
+    for structure in _STRUCTURES:
+        if not (is_page and structure.suits_pages) and structure.is_in(sample):
+            return structure
+    return None
+
+
+def _is_json(text: str) -> bool:
+    in_records = sum(len(line) for line in text.split("\n") if _JSON_LINE.fullmatch(line.rstrip()))
+    return bool(_JSON_START.match(text)) or 2 * in_records > len(text)
+
+
+def _is_tagged(text: str) -> bool:
+    """Whether an element opens the text, or tags are a tenth of it. `<unk>` and `<s>` are tokens, and do not count."""
+    text = html.unescape(text)
+    tags = list(_TAG.finditer(text))
+    closed = {tag[2] for tag in tags if tag[1]} - {"s"}
+    tags = [tag for tag in tags if tag[2] in closed]
+    if re.match(r"<\w+ [\w:-]+=[\"']", text) or (tags and not _TAG.sub("", text[: tags[0].start()]).strip()):
+        return True
+    return len(tags) >= 6 and 10 * sum(len(tag[0]) for tag in tags) > len(text)
+
+
+def _has_headers(text: str) -> bool:
+    block = _HEADER_BLOCK.match(text)
+    return bool(block and _KNOWN_HEADER.search(block[0]))
+
+
+def _is_yaml(text: str) -> bool:
+    first = re.match(r"(---\n)?(\w+:\n *)?(- [a-z_]+:)\s", text)
+    return bool(first and text.count(first[3]) > 1)
+
+
+def _is_table(text: str) -> bool:
+    """Whether a line of names has rows of as many cells under it."""
+    for delimiter in "\t,;|":
+        with suppress(csv.Error):
+            header, *rows = [row for row in csv.reader(io.StringIO(text), delimiter=delimiter) if row] or [[]]
+            whole = rows[:-1]  # The sample may end inside the last.
+            named = len(header) > 1 and all(map(_COLUMN.fullmatch, filter(None, header))) and header[-1]
+            if named and whole and 10 * sum(len(row) == len(header) for row in whole) >= 9 * len(whole):
+                return True
+    return False
+
+
+def _is_bare_table(text: str) -> bool:
+    lines = [line.strip() for line in text.split("\n")[:-1] if line.strip() and not line.startswith("#")]
+    tabs = {line.count("\t") for line in lines}
+    return len(lines) >= _FEWEST_ROWS_WITHOUT_A_HEADER and len(tabs) == 1 and tabs != {0}
+
+
+_MARKUP = f"{_EXTRACT}. To learn the markup itself, name the file .html or .xml and pass --format text"
+_STRUCTURES = (
+    Structure("a WARC or WET archive", re.compile(r"^WARC/\d\.\d+\n(.+\n){0,20}?WARC-", re.I | re.M).search),
+    Structure("JSON", _is_json, "Name the file .jsonl, or pass --format jsonl", "jsonl"),
+    Structure("a Python literal", _PYTHON_START.match, "Write it with `json.dumps`, as a .jsonl file"),
+    Structure("HTML or XML", _PAGE_START.match, _MARKUP),
+    Structure("HTML or XML", _is_tagged, _MARKUP, suits_pages=True),
+    Structure("a message with its headers", _has_headers),
+    Structure("RTF or PostScript", re.compile(r"\{\\rtf\d|%!PS").match),
+    Structure("subtitles", re.compile(r"WEBVTT\b|\d+\n\d\d:\d\d:\d\d[,.]\d+ -->").match),
+    Structure("an SQL dump", re.compile(r"((--.*)?\n)*+(INSERT INTO|CREATE TABLE|DROP TABLE|/\*!\d)").match),
+    Structure("YAML", _is_yaml, "Save it as a .jsonl file", suits_pages=True),
+    Structure("a table", _is_table, "Name the file .csv, or pass --format csv", "csv", suits_pages=True),
+    Structure(
+        "a table without a header",
+        _is_bare_table,
+        "Add a first line that names its columns, one of them `text`, and name the file .tsv",
+        suits_pages=True,
+    ),
+)

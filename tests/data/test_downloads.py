@@ -1,0 +1,69 @@
+"""A download is known by what its server says of it, and its address's secrets stay with the user."""
+
+import base64
+import zlib
+from types import SimpleNamespace
+
+import pytest
+
+from apex_composer.data.convert import packing, pipeline
+from tests.data.bench import documents, files_in, jsonl, save
+from tests.faults.servers import Handler, serving
+
+
+@pytest.fixture
+def site():
+    site = SimpleNamespace(files={}, header="ETag", logins=set())
+
+    class Files(Handler):
+        def do_GET(self):
+            site.logins.add(self.headers["Authorization"])
+            data = site.files.get(self.path.partition("?")[0])
+            if data is None:
+                return self.reply(403)
+            return self.reply(200, data.encode(), {site.header: zlib.crc32(data.encode())})
+
+    with serving(Files) as site.url:
+        yield site
+
+
+@pytest.fixture
+def convert(cli, model_dir, tmp_path, monkeypatch):
+    monkeypatch.setattr(packing, "SHARD_TOKENS", 128)
+    monkeypatch.setattr(pipeline, "SNAPSHOT_SECONDS", 0)
+    options = ("--tokenizer", model_dir, "--seq-len", 32, "--val-tokens", 0, "--out", tmp_path / "out")
+    return lambda *arguments: cli("convert", *arguments, *options)
+
+
+@pytest.mark.parametrize("finished", [True, False])
+@pytest.mark.parametrize("header", ["ETag", "Last-Modified", "X-Nothing-Useful"])
+def test_a_changed_download_is_noticed_and_a_new_signature_is_not(site, convert, header, finished):
+    first = jsonl(documents(6))
+    site.header = header
+    site.files = {"/a.jsonl": first, "/b.jsonl": jsonl(["fine", None])}
+
+    def run(signature, *flags):
+        return convert(*(f"{site.url}{name}?Expires=1&Signature={signature}" for name in site.files), *flags)
+
+    assert run("a", *["--skip-bad"] * finished).code == 2 * (not finished)
+    for changed in (first.replace("0 3 ", "0 9 "), first + jsonl(["more"])):
+        site.files["/a.jsonl"] = changed
+        result = run("a", "--skip-bad")
+        assert result.code == 2 and "a.jsonl" in result.err and "Choose another --out" in result.err
+    site.files["/a.jsonl"] = first
+    assert run("b", "--skip-bad").code == 0
+
+
+def test_no_secret_of_an_address_is_printed_or_stored(site, convert, tmp_path):
+    site.files["/a%20b.jsonl"] = jsonl([*documents(6), None, *documents(6), None]) + "x"
+    address = site.url.replace("//", "//me:SECRET/1@") + "/a b.jsonl?code=SECRET2"
+    listing = save(tmp_path / "urls", address)
+    shown = [convert(address.replace("a b", "absent")), convert(f"@{listing}")]
+    stored = list(files_in(tmp_path / "out").values())
+    shown += [convert(f"@{listing}", "--skip-bad"), convert(address + "3")]
+    stored += files_in(tmp_path / "out").values()
+    assert [each.code for each in shown] == [2, 2, 0, 2]
+    assert "a b.jsonl?code=***, line 7" in shown[1].err
+    assert not any("SECRET" in each.out + each.err for each in shown)
+    assert not any(b"SECRET" in each for each in stored)
+    assert site.logins == {"Basic " + base64.b64encode(b"me:SECRET/1").decode()}

@@ -1,0 +1,91 @@
+"""Which files of a folder are data: its splits, cards and stale files stay out, and ordinary documents stay in."""
+
+from pathlib import Path
+
+import pytest
+
+from apex_composer.data.read.inputs import find_inputs
+from apex_composer.errors import UserError
+from tests.data.bench import documents, save, upload
+from tests.data.test_inputs import read
+
+
+def taken(folder, *arguments, **options):
+    found = find_inputs([f"{folder}{each}" for each in arguments or [""]], **options)
+    return {each.file.location.removeprefix(f"{folder}/") for each in found.sources}
+
+
+def fill(folder, names):
+    for name in names.split():
+        save(folder / name, "Some words.")
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("kept", "left"),
+    [
+        ("train.jsonl latest.jsonl contest.jsonl", "test.jsonl valid.jsonl.gz DEV.csv eval_set.json"),
+        ("data/train_sft-00-of-02.parquet", "data/test_sft-00-of-01.parquet data/test_gen-00-of-01.parquet"),
+        ("training/a.txt training/blood-test.txt", "testing/a.txt Development/b.txt"),
+        ("en/c4-train.0.json.gz", "en/c4-validation.0.json.gz"),
+        ("split=train/part-0.parquet", "split=val/part-0.parquet split=held-out/part-0.parquet"),
+        ("wiki.train.txt", "wiki.test.txt wiki.valid.txt"),
+        ("SquadTrain.json trainval2017.json", "SquadDev.json testset.json val2017.json testA.json"),
+        ("corpus.txt alpaca.json", "corpus_test.txt gsm8k_test.jsonl holdout.txt"),
+        ("training/train.jsonl", "training/test.jsonl"),
+        ("train/a.md", "test/a.md"),
+        ("blood-test-results.txt night-train.txt evaluation.txt driving-test.txt notice.txt", "LICENSE.txt"),
+        ("blood-test-results.csv licenses.csv LICENSES.csv state.json readme.jsonl", "README.md md5sums.txt"),
+        ("README.md training.md testing.md dev/setup.md api/README.md CHANGELOG.md", "LICENSE.md"),
+        ("train.txt", "README.md README.txt Licence.txt DATASHEET.md"),
+    ],
+)
+def test_a_folder_and_its_patterns_give_the_training_data_alone(tmp_path, kept, left):
+    folder = fill(tmp_path / "my-test", f"{kept} {left}")
+    assert taken(folder) == taken(folder, "/*") == taken(folder, "/**/*.*") == set(kept.split())
+    found = find_inputs([folder])
+    assert set(found.left_out + found.reserved) == {str(folder / name) for name in left.split()}
+    assert Path(left.split()[0]).name in " ".join(found.notes())
+
+
+def test_a_prefix_in_s3_leaves_out_the_same(tmp_path, s3):
+    fill(tmp_path, "train/a.jsonl train/a.txt dev/a.jsonl README.md")
+    folder = upload(tmp_path, f"{s3}/set")
+    assert taken(folder) == taken(folder, "/*") == {"train/a.jsonl", "train/a.txt"}
+    assert taken(folder, "/dev") == taken(folder, "/dev/*") == {"dev/a.jsonl"}
+
+
+def test_a_split_is_read_when_it_is_named(tmp_path):
+    folder = fill(tmp_path / "set", "train/train-0.csv test/test-0.csv dev.csv README.md")
+    for named in ("/test", "/test/*", "/*/test-*", "/test/test-0.csv"):
+        assert taken(folder, named) == {"test/test-0.csv"}
+    assert taken(folder, "", "/dev.csv", "/README.md") == {"train/train-0.csv", "dev.csv", "README.md"}
+    left, named = find_inputs([folder, folder / "dev.csv", folder / "README.md"]).notes()
+    assert "Left out 1 files" in left and "set/dev.csv" in named
+    assert len(taken(folder, all_splits=True)) == 3
+
+
+def test_a_folder_of_splits_alone_is_refused(tmp_path):
+    with pytest.raises(UserError, match=r"only test or validation splits, such as .*test\.txt"):
+        taken(fill(tmp_path / "set", "test.txt valid.txt"))
+
+
+def test_source_code_keeps_its_tests_and_its_readme(tmp_path):
+    names = "train.py eval.py test/test_a.py README.md"
+    assert taken(fill(tmp_path, names), format="text") == set(names.split())
+
+
+def test_a_card_among_markdown_pages_is_known_by_its_header(tmp_path):
+    save(tmp_path / "README.md", "---\ntags:\n- law\nlicense: mit\n---\n# A corpus")
+    assert taken(fill(tmp_path, "a.md")) == {"a.md"}
+
+
+def test_a_saved_data_set_gives_what_load_from_disk_gives(tmp_path):
+    datasets = pytest.importorskip("datasets")
+    folder = tmp_path / "saved"
+    old, new = (datasets.Dataset.from_dict({"text": documents(6, seed=seed)}) for seed in (0, 1))
+    datasets.DatasetDict(train=old, extra=old).save_to_disk(folder, num_shards={"train": 3, "extra": 1})
+    datasets.DatasetDict(train=new, test=old).save_to_disk(folder)
+    loaded = datasets.load_from_disk(folder)["train"]
+    loaded.map(lambda row: {"text": row["text"].upper()}).shuffle(seed=0)
+    assert read(folder) == read(folder / "train") == read(f"{folder}/*/*.arrow") == list(loaded["text"])

@@ -14,7 +14,6 @@ from apex_composer.report import answers, charts, stages, studies, training
 from apex_composer.report.run import Run, read_runs
 from apex_composer.report.tables import Result, Table, benchmark_table
 from apex_composer.report.texts import texts_of
-from apex_composer.runs.recipe.secrets import shown_keys
 from apex_composer.runs.recipe.yaml_files import to_yaml
 
 _SIGNATURE = b'<meta name="generator" content="apex-composer'
@@ -82,7 +81,8 @@ def write_report(
             (studies.analysis_title(settings), studies.analysis_blocks(results))
             for settings, results in studies.grouped(runs, "analyses")
         ),
-        ("Recipe", [Listing(run.name, to_yaml(shown_keys(run.recipe))) for run in runs]),
+        # Any of a tracker's arguments may be a secret.
+        ("Recipe", [Listing(run.name, to_yaml(run.recipe.model_dump(exclude={"loggers"}))) for run in runs]),
     ]
     title = title or (runs[0].name if len(runs) == 1 else f"{len(runs)} runs")
     _write(out, title, list(tables) or [summary], [*warnings, *of_runs], parts)

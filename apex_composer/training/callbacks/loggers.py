@@ -21,7 +21,6 @@ from apex_composer.compat.trackers import init_alone, restore_get_url
 from apex_composer.errors import UserError, redacted
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.merging import merged
-from apex_composer.runs.recipe.secrets import without_secrets
 from apex_composer.runs.start import folder_of
 from apex_composer.training.ranks import is_first
 
@@ -75,6 +74,17 @@ def build_loggers(recipe: Recipe, run_id: str) -> list["Tracker"]:
     return trackers
 
 
+def _without_secrets(value: Any) -> Any:
+    """A copy of nested keys and lists, with the secrets of each address hidden."""
+    if isinstance(value, Mapping):
+        return {key: _without_secrets(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_without_secrets, value))
+    if isinstance(value, str):
+        return redacted(value)
+    return value
+
+
 class Tracker(LoggerDestination):
     """Runs one of Composer's loggers in a thread of its own, and turns its failures into one warning."""
 
@@ -91,7 +101,7 @@ class Tracker(LoggerDestination):
         self._thread.start()
 
     def log_hyperparameters(self, hyperparameters: dict[str, Any]) -> None:
-        self._calls.put(lambda: self._log_settings(without_secrets(hyperparameters)))
+        self._calls.put(lambda: self._log_settings(_without_secrets(hyperparameters)))
 
     def log_metrics(self, metrics: dict[str, Any], step: int | None = None) -> None:
         # For one name with any other character, MLflow drops all the metrics that are sent with it.

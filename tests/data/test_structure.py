@@ -30,6 +30,7 @@ NOT_PROSE = [
     ("XML", "<corpus>\n" + ("<text>" + "Long prose. " * 200 + "</text>\n") * 40 + "</corpus>"),
     ("HTML", PAGE.replace("<", "&lt;").replace(">", "&gt;")),
     ("JSON", jsonl(TEXTS)),
+    ("JSON", f"```json\n{jsonl(TEXTS)}```"),
     ("JSON", "# exported\n" + jsonl(TEXTS)),
     ("JSON", json.dumps(TEXTS, indent=1)),
     ("JSON", json.dumps({"data": [{"text": "a"}]}, indent=1)),
@@ -123,6 +124,14 @@ def test_a_list_of_roles_and_texts_is_one_conversation(tmp_path, count, indent):
     lines = "\n".join(json.dumps(chat, indent=indent) for chat in chats)
     assert records(save(tmp_path / "a.jsonl", lines)) == chats
     assert records(save(tmp_path / "a.json", json.dumps(chats, indent=indent))) == chats
+
+
+def test_a_wrappers_other_fields_go_with_each_of_its_records(tmp_path):
+    wrapper = {"system": "s", "data": [{"messages": []}, {"messages": [], "system": "own"}]}
+    assert [each["system"] for each in records(save(tmp_path / "a.json", json.dumps(wrapper)))] == [
+        "s",
+        "own",
+    ]
 
 
 def as_parquet(columns, **options):

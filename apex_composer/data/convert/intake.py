@@ -12,6 +12,7 @@ from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
 
+from apex_composer.data.convert import attrition
 from apex_composer.data.convert.budget import BYTES_PER_TOKEN, Budget
 from apex_composer.data.convert.journal import Journal
 from apex_composer.data.read.documents import Document, Fault, ReadOptions, documents_in, read_records
@@ -51,6 +52,7 @@ class Intake:
 
     def run(self, workers: int, after_record: Callable[[], None]) -> None:
         position, encoder = self.journal.position, self.journal.encoder
+        file_names = [storage.file_name(source.file.location) for source in self.sources]
         rounds = (encoder.encode_each(each, _text_of, workers) for each in self._rounds(self._items()))
         for item, tokens in chain.from_iterable(rounds):
             content = item.content
@@ -66,6 +68,8 @@ class Intake:
             else:
                 self.journal.domain(content.domain).add(tokens, encoder.text_bytes(item.data))
                 position.remark(content.remarks)
+                place = f"{file_names[item.source]}, record {item.records}"
+                attrition.count(self.journal, tokens, content.remarks, place)
             position.source, position.records, position.checksum = item[:3]
             if item.source in self.identities:
                 identity = self.identities[item.source]

@@ -160,9 +160,7 @@ def _settings(options: ReadOptions, drawn: list[Any] | None, encoder: Encoder) -
         del reading["quoting"]
     settings: list[Any] = [reading, drawn]
     if isinstance(encoder, ChatEncoder):
-        chat = {**asdict(encoder.options), "template": None}
-        del chat["show_tools"]  # the template has it
-        settings += [encoder.template.source, chat]
+        settings += [encoder.template.source, encoder.options.settings()]
     return settings + ["special tokens"] * encoder.special_tokens
 
 

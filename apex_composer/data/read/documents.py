@@ -220,7 +220,7 @@ def _without_nulls(value: Any, is_row: bool = True) -> Any:
 
 
 def _unwrapped(record: Any, keys: Sequence[str]) -> list[Any]:
-    """The records inside a wrapper such as {"data": [...]}, or else the record itself."""
+    """The records inside a wrapper such as {"data": [...]}, each with the wrapper's other fields; or else itself."""
 
     def is_record(value: Any) -> bool:
         return any(lookup(value, key) is not ABSENT for key in keys)
@@ -228,8 +228,15 @@ def _unwrapped(record: Any, keys: Sequence[str]) -> list[Any]:
     if isinstance(record, dict) and not is_record(record):
         lists = [each for each in record.values() if isinstance(each, list) and each]
         if len(lists) == 1 and is_record(lists[0][0]):
-            return lists[0]
+            shared = {name: each for name, each in record.items() if each is not lists[0]}
+            return [_with_shared(each, shared) for each in lists[0]]
     return [record]
+
+
+def _with_shared(record: Any, shared: dict[str, Any]) -> Any:
+    if isinstance(record, dict):
+        return shared | record
+    return record
 
 
 def _document(record: Any, text_of: TextOf, field: str | None, domain: str) -> Document:

@@ -41,7 +41,12 @@ class Structure:
 def structure_of(text: str, is_page: bool = False) -> Structure | None:
     """What the start of a file is, or None if it is prose. `is_page` says that it is named as Markdown or its like."""
     sample = text[:SAMPLE_CHARS].lstrip("\ufeff \t\r\n").replace("\r\n", "\n")
-    sample = "".join(sample.split("```")[::2])  # Prose may quote anything in a fenced block.
+    # Prose may quote anything in a fenced block, but a file that is only such a block is not prose.
+    outside = "".join(sample.split("```")[::2])
+    if outside.strip():
+        sample = outside
+    else:
+        sample = re.sub("```.*", "", sample).lstrip()
     for structure in _STRUCTURES:
         if not (is_page and structure.suits_pages) and structure.is_in(sample):
             return structure

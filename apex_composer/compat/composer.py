@@ -5,17 +5,22 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from functools import cache
+from itertools import islice
 from typing import Any
 from unittest import mock
 
 import torch
-from composer import Engine, Trainer
+from composer import Engine, Event, Trainer
+from composer.core import TrainerMode
 from composer.distributed import fsdp2
-from composer.utils import checkpoint
+from composer.utils import checkpoint, dist
 from torch import nn
 from torch.distributed.checkpoint import DefaultLoadPlanner, LoadPlan
 from torch.distributed.tensor import DTensor
+
+_LOSS = "loss/train/total"
 
 
 @contextmanager
@@ -26,10 +31,48 @@ def without_noise() -> Iterator[None]:
             "FSDP2 Config/APIs are experimental",
             ".*GradScaler",
             "gpu_flop count not found",
-            "No device id is provided via `init_process_group`",
         ):
             warnings.filterwarnings("ignore", message)
         yield
+
+
+class TrainerWithFewWaits(Trainer):
+    """A Trainer whose batch waits for the GPU twice, where Composer's waits seven times.
+
+    One wait is for the ranks' tokens, which weigh the microbatches. The other is after the update, for the loss and
+    the counts, so that a batch has ended when its callbacks time it. Every rank's loader must have as many batches,
+    and the optimizer must need no closure.
+    """
+
+    def _use_closures(self) -> bool:
+        return False  # The closure reads the loss, which nothing uses.
+
+    def _iter_dataloader(self, trainer_mode: TrainerMode) -> Iterator[Any]:
+        """Yield an epoch's batches. Composer would ask before each one whether any rank has run out."""
+        if trainer_mode != TrainerMode.TRAIN:
+            yield from super()._iter_dataloader(trainer_mode)
+            return
+        self.engine.run_event(Event.BEFORE_DATALOADER)
+        for batch in islice(self.state.dataloader, int(self.state.dataloader_len)):
+            yield batch
+            self.engine.run_event(Event.BEFORE_DATALOADER)
+        self.engine.run_marker_only_event(Event.AFTER_DATALOADER)
+
+    def _train_batch(self, use_grad_scaling: bool) -> Any:
+        """Train a batch, and keep its loss from Composer, which would read it on its own."""
+        self._loss = super()._train_batch(use_grad_scaling)[_LOSS]
+
+    def _accumulate_time_across_ranks(
+        self, num_samples: float, num_tokens: int, batch_time: timedelta
+    ) -> tuple[int, int, timedelta]:
+        """Read the batch's loss, rows and tokens at once. Each rank keeps its own time, on which nothing depends."""
+        counts = self.state.device.tensor_to_device(torch.tensor([num_samples, num_tokens]))
+        dist.all_reduce(counts)
+        dist.all_reduce(self._loss)
+        loss, samples, tokens = torch.cat([self._loss.double(), counts.double()]).tolist()
+        self.state.total_loss_dict = {_LOSS: loss / dist.get_world_size()}
+        self.logger.log_metrics(self.state.total_loss_dict)
+        return int(samples), int(tokens), batch_time
 
 
 @contextmanager

@@ -1,10 +1,24 @@
-"""A subclass of torchao's private float8 Linear that evaluates without float8 and takes any number of tokens."""
+"""torchao's private float8 Linear, made to evaluate without float8 and to take any number of tokens."""
 
 import torch.nn.functional as F
+import torchao
 from torch import Tensor
+from torch.torch_version import TorchVersion
+from torchao.float8 import Float8LinearConfig
 from torchao.float8.float8_linear import Float8Linear
 
 _TILE = 16
+
+
+def float8_config(*, emulate: bool, sharded_and_compiled: bool) -> Float8LinearConfig:
+    """Return the settings of a run's float8 products.
+
+    The pinned stack's compiler would keep each layer's whole float8 weight for the backward pass, which undoes the
+    sharding. Later versions of torchao ignore the option that prevents it, and log so for each projection.
+    """
+    if TorchVersion(torchao.__version__) < "0.12":
+        return Float8LinearConfig(emulate=emulate, force_recompute_fp8_weight_in_bwd=sharded_and_compiled)
+    return Float8LinearConfig(emulate=emulate)
 
 
 class TrainingFloat8Linear(Float8Linear):

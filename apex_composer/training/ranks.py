@@ -1,7 +1,7 @@
 """Joining the ranks in a process group, and making an error on one rank end them all."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -9,6 +9,7 @@ import torch
 from composer.utils import dist, get_device
 
 from apex_composer.errors import RunFailed, RunPaused, UserError
+from apex_composer.method.mechanics.transfers import to_device
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.training.hardware import Hardware
 
@@ -27,12 +28,29 @@ def process_group(recipe: Recipe) -> Iterator[None]:
     yield
     # A failure skips this, since the barrier could wait for ever on a rank that is still in a collective.
     if dist.is_initialized() and not was_up:
-        dist.barrier()
+        barrier()
         torch.distributed.destroy_process_group()
 
 
 def torch_device() -> torch.device:
     return torch.device(f"cuda:{torch.cuda.current_device()}" if torch.cuda.is_available() else "cpu")
+
+
+def barrier() -> None:
+    """Wait for every rank. Composer's own barrier leaves NCCL to guess this rank's GPU, and torch warns of that."""
+    if dist.is_initialized() and torch.cuda.is_available():
+        torch.distributed.barrier(device_ids=[torch.cuda.current_device()])
+    else:
+        dist.barrier()
+
+
+def true_on_any_rank(flags: Sequence[bool]) -> list[bool]:
+    """Return for each flag whether some rank has it set. A rank that is alone does not wait for its GPU."""
+    if dist.get_world_size() == 1:
+        return list(flags)
+    counts = to_device(torch.tensor(flags, dtype=torch.int), torch_device())
+    dist.all_reduce(counts, reduce_operation="MAX")
+    return [bool(count) for count in counts.tolist()]
 
 
 def find_hardware(recipe: Recipe) -> Hardware:

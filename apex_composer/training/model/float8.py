@@ -59,15 +59,9 @@ def check_machine_for_float8() -> None:
 
 def use_float8(model: nn.Module, hardware: Hardware) -> None:
     """Give the model's projections float8 products. Its parameters stay the same objects under the same names."""
-    from torchao.float8 import Float8LinearConfig
+    from apex_composer.compat.torchao_linear import TrainingFloat8Linear, float8_config
 
-    from apex_composer.compat.torchao_linear import TrainingFloat8Linear
-
-    config = Float8LinearConfig(
-        emulate=not hardware.gpu,
-        # Or the compiler keeps each layer's whole float8 weight for the backward pass, which undoes the sharding.
-        force_recompute_fp8_weight_in_bwd=hardware.fsdp and hardware.compile,
-    )
+    config = float8_config(emulate=not hardware.gpu, sharded_and_compiled=hardware.fsdp and hardware.compile)
     projections = _projections(model, hardware)
     for name, linear in projections.items():
         model.set_submodule(name, TrainingFloat8Linear.from_float(linear, config).train(linear.training))

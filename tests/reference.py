@@ -252,9 +252,23 @@ class DenseTraining:
         return loss.item(), norm
 
 
+def trained_of(expansion):
+    return expansion.unit_numbers().tolist()
+
+
+def units_of(expansion):
+    """The site's P and N."""
+    units, k = trained_of(expansion), expansion.size // expansion.site.width
+    return units[:k], units[k : 2 * k]
+
+
 def stage_of(expansions):
     """What `DenseTraining.begin_stage` has to be told of a stage that has just begun."""
     return {
-        e.site.name: (*e.units(), e.trained(), [f.detach().clone() for f in e.factors] if e.active else [])
+        e.site.name: (
+            *units_of(e),
+            trained_of(e),
+            [f.detach().clone() for f in e.factors] if e.active else [],
+        )
         for e in expansions
     }

@@ -14,9 +14,10 @@ Read the files in this order:
     2. energy     Eq. 1, 2       `probe` and `energy`: the activations, and their norms
     3. votes      Eq. 3 to 8     `tally` scores the units, and `choose` picks P and N
     4. operator   Eq. 14, 15     `added_rows`, the Monarch product in `borrow`, and `chain_rule` (appendix, Eq. 24)
-    5. expansion  Eq. 16         `Expansion`: one site's P, N and M, and their `fuse` at the end of a stage
+    5. expansion                 `Expansion`: one site's P, N and M
     6. step       Eq. 14, 24     `OperatorStep`: when the operator acts, before and after each update
-    7. handle     Algorithm 1    `apply_apex` and `ApexHandle`: the pre-assessment and the change of stage
+    7. boundary   Eq. 16         `fuse`: the end of a stage, for all sites together
+    8. handle     Algorithm 1    `apply_apex` and `ApexHandle`: the pre-assessment and the change of stage
 
 The rest can wait. `settings` has the defaults, `stages` says when a stage ends, and `surgery` puts APEX on a model
 and takes it off. `budget` and `slices` serve `trainable` below 1, which is called a budget (Section 4.1). `layout/`

@@ -9,6 +9,7 @@ from torch.distributed.tensor import DTensor
 
 from apex_composer.method.mechanics.rows import Part, SiteBatch, SiteParts, exact_products
 from apex_composer.method.mechanics.shards import gathered, overwrite, sharded_like
+from apex_composer.method.mechanics.transfers import to_device
 from apex_composer.method.operator import OPERATORS, N, P, added_rows, added_rows_within, draw_factors
 from apex_composer.method.settings import Settings
 from apex_composer.method.sites import GATE, KEY, OUTPUT_GATE, QUERY, ROWS, UP, VALUE, Site, Span
@@ -122,7 +123,7 @@ class Expansion(nn.Module):
             linear.sliced_by = (*getattr(linear, "sliced_by", ()), (self, span))
 
     def detach(self) -> None:
-        """Remove this module and its hooks from the block. Call `fuse` first."""
+        """Remove this module and its hooks from the block. Fuse first."""
         delattr(self._block[0], f"apex_{self.site.kind}")
         for hook in self._hooks:
             hook.remove()
@@ -133,9 +134,8 @@ class Expansion(nn.Module):
                 del linear.sliced_by
                 linear.__class__ = nn.Linear
 
-    def is_intact(self) -> bool:
-        """Whether `index` names distinct rows, which it does not after `to_empty`."""
-        rows = self.index.tolist()
+    def is_intact(self, rows: list[int]) -> bool:
+        """Whether `rows`, the values of `index`, are distinct rows of the site. After `to_empty` they are not."""
         return len(set(rows) & set(range(self.site.units * self.site.width))) == len(rows)
 
     def owned_tensors(self) -> Iterator[tuple[str, Tensor, Span]]:
@@ -166,18 +166,14 @@ class Expansion(nn.Module):
         gain = self.gains[_GAIN_ON_N] if self.gains else None
         return SiteParts(parts, index.chunk(2), list(self.factors), gain, self.active)
 
-    def trained(self) -> list[int]:
+    def unit_numbers(self) -> Tensor:
         """Return the numbers of P's units, then of N's, then of the others that a budget trains."""
-        return (self.index[:: self.site.width] // self.site.width).tolist()
-
-    def units(self) -> tuple[list[int], list[int]]:
-        """Return the numbers of the advantageous units P, and those of the disadvantageous units N."""
-        units, k = self.trained(), self.size // self.site.width
-        return units[:k], units[k : 2 * k]
+        return self.index[:: self.site.width] // self.site.width
 
     def select_units(self, units: Tensor, seed: int, stage: int) -> None:
-        """Begin a stage on `units`, as `votes.choose` orders them, with a new D and M at zero. Call `fuse` first."""
-        self.index.copy_((units[:, None] * self.site.width + torch.arange(self.site.width)).flatten())
+        """Begin a stage on `units`, as `votes.choose` orders them, with a new D and M at zero. Fuse first."""
+        rows = units[:, None] * self.site.width + torch.arange(self.site.width, device=units.device)
+        self.index.copy_(to_device(rows.flatten(), self.index.device))
         self.active.fill_(FOLDED)
         if shapes := [(factor.shape[0], factor.shape[1]) for factor in self.factors]:
             values = draw_factors(shapes, self._d_init, seeded(seed, stage, self.site.name))
@@ -187,38 +183,28 @@ class Expansion(nn.Module):
             overwrite(self.slices[key], rows_of(gathered(tensor), span.axis, span.place(self.index)))
 
     @torch.no_grad()
-    def fuse(self) -> float | None:
-        """Make the expanded weights the weights, W[N] ← W̃[N] (Eq. 16), and return ‖ΔW[N]‖ / ‖W[N]‖.
-
-        The parameters hold W̃ already, so it is enough to zero M and to write any slices into the model.
-        """
-        self.fold_stored_weights()
-        moved = self._relative_change() if self._expanded else None
+    def zero_operator(self) -> None:
+        """Set M and the gains to zero and leave W̃ in the parameters, which makes it the new W."""
         for parameter in (*list(self.factors)[-1:], *self.gains.values()):
             parameter.zero_()
-        self.write_slices()
-        return moved
-
-    def write_slices(self) -> None:
-        """Write the trained slices into the model's own weights. Under FSDP2 every rank must call it."""
-        for key, base, span in self.owned_tensors() if self.slices else ():
-            rows = gathered(self.slices[key])
-            overwrite(base, write_rows(gathered(base), span.axis, span.place(self.index), rows))
 
     def _gathered_batches(self) -> Iterator[tuple[Tensor, SiteBatch]]:
         """Yield each tensor that holds W̃, with a batch of its unsharded values. It is too slow for every step."""
         for part in self.parts():
             yield part.tensor, SiteBatch([self.with_operator([part._replace(tensor=gathered(part.tensor))])])
 
-    def _relative_change(self) -> float:
-        moved = size = 0.0
+    @torch.no_grad()
+    def squared_norms(self) -> Tensor:
+        """Return ‖ΔW[N]‖² and ‖W[N]‖² for each tensor that the operator expands, as (tensors, 2)."""
+        norms = []
         for _, batch in self._gathered_batches():
             expanded = batch.read((P, N))
             with exact_products(self.index.device):
                 added = added_rows_within(batch.operator(), expanded)[N][:, : self.size]
-            moved += added.square().sum().item()
-            size += (expanded[N][:, : self.size] - added).square().sum().item()
-        return (moved / size) ** 0.5 if size else 0.0
+            norms += [added.square().sum(), (expanded[N][:, : self.size] - added).square().sum()]
+        if not norms:
+            return torch.empty(0, 2)
+        return torch.stack(norms).view(-1, 2)
 
     @torch.no_grad()
     def fold_stored_weights(self) -> None:
@@ -239,7 +225,7 @@ class Expansion(nn.Module):
 
         Sharded weights are left as they are: they would need a collective, and one rank may be asking alone.
         """
-        if self.slices and not self.index.is_meta and self.is_intact():
+        if self.slices and not self.index.is_meta and self.is_intact(self.index.tolist()):
             for key, base, span in self.owned_tensors():
                 if not isinstance(base, DTensor):
                     write_rows(base.data, span.axis, span.place(self.index), self.slices[key])

@@ -1,6 +1,5 @@
 """`apply_apex`, and the handle that moves a model through the stages of Algorithm 1."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -10,11 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from apex_composer.method import boundary
 from apex_composer.method.expansion import Expansion, seeded
 from apex_composer.method.layout.decoder import find_decoder, layers_of
 from apex_composer.method.mechanics import optimizer as optim
 from apex_composer.method.mechanics.hooks import StepHooks
+from apex_composer.method.mechanics.own_loop import OwnLoop
 from apex_composer.method.mechanics.shards import reshard
+from apex_composer.method.mechanics.transfers import read_all
 from apex_composer.method.settings import Settings, make_settings
 from apex_composer.method.stages import rewarm_factor
 from apex_composer.method.surgery import attach
@@ -36,7 +38,8 @@ def apply_apex(
 
     Call it before wrapping the model in DDP or FSDP2. Then call the handle's `assess` once, train as usual, call its
     `next_stage` at each boundary, and finish with `fuse_apex(model)`. The operators act in hooks on the `step` of a
-    `torch.optim.Optimizer`. An attention or FFN with a frozen weight is left alone.
+    `torch.optim.Optimizer`. An attention or FFN with a frozen weight is left alone. A loop in which the operators
+    would not train gets a ValueError.
 
     Args:
         model: A causal language model from transformers, or a module that holds one.
@@ -62,6 +65,7 @@ def apply_apex(
         raise ValueError(f"{name} needs the optimizer: call apply_apex(model, optimizer=..., {name}=...).")
     handle = ApexHandle(model, settings, optimizer, seed)
     handle.rewarm_steps = rewarm_steps
+    handle.hooks.own_loop = OwnLoop(handle.expansions)
     return handle
 
 
@@ -151,6 +155,8 @@ class ApexHandle:
                 module.training = mode
         if by_gradient:
             self._model.zero_grad()
+        if self.hooks.own_loop:
+            self.hooks.own_loop.after_assessment()
         self.next_stage(None)
 
     def next_stage(self, optimizer: Optimizer | None) -> dict[str, Any]:
@@ -159,13 +165,13 @@ class ApexHandle:
         Return the ended stage's record: its number under `stage`, and each site's units and votes under `sites`.
         """
         record, at_random = self.fuse(optimizer), self._settings.selection == "random"
-        self.stage += 1
-        if record["sites"] and not at_random and not any(any(s["votes"]) for s in record["sites"].values()):
-            warnings.warn(
-                "APEX got no votes, so the units stay as they were. Votes come from `assess` and from "
-                "forward passes with gradients in training mode: did you call model.train()?",
-                stacklevel=2,
+        has_votes = self.ballot.has_counted or any(any(site["votes"]) for site in record["sites"].values())
+        if self.stage == 0 and self.expansions and not at_random and not has_votes:
+            raise ValueError(
+                "APEX has seen no batch, so it cannot select its first units. Give the handle's `assess`, or a "
+                "trainer's `assess_data`, at least one. An iterator that was read before may be empty."
             )
+        self.stage += 1
         for expansion in self.expansions:
             site, old = expansion.site, expansion.index.clone()
             scores = record["sites"][site.name]["votes"]
@@ -186,18 +192,20 @@ class ApexHandle:
         return record
 
     def check_intact(self) -> None:
-        if not all(expansion.is_intact() for expansion in self.expansions):
+        rows = read_all([expansion.index for expansion in self.expansions])
+        if not all(map(Expansion.is_intact, self.expansions, rows)):
             raise ValueError(
                 "APEX's state is uninitialised, as after `to_empty`. Attach it once the weights are real; "
                 "under FSDP, real on rank 0 is enough."
             )
 
     def _choose_units(self, expansion: Expansion, scores: list[float]) -> Tensor:
-        units, k = expansion.trained(), len(expansion.units()[0])
         if not any(scores):
-            return torch.tensor(units)
+            return expansion.unit_numbers()
         ranked = torch.tensor(scores, dtype=torch.float64)
-        return choose(ranked, k, len(units), rest_from_top=self._settings.operator == "none")
+        k = expansion.size // expansion.site.width
+        trained = len(expansion.index) // expansion.site.width
+        return choose(ranked, k, trained, rest_from_top=self._settings.operator == "none")
 
     def fuse(self, optimizer: Optimizer | None) -> dict[str, Any]:
         """Fuse the operators into the weights (Eq. 16), leave them attached at zero, and return the stage's record."""
@@ -205,19 +213,25 @@ class ApexHandle:
             raise ValueError("fuse_apex has removed these operators. Call apply_apex again.")
         reshard(self._model)
         self.hooks.end_step()
-        self.hooks.warn_if_never_stepped()
+        if self.hooks.own_loop and self.stage:
+            self.hooks.own_loop.check_acted()
         if optimizer is not None:
             optim.check_holds(optimizer, self.operators())
             optim.reset_moments(optimizer, self.operators())
-        votes, sites = self._votes(), {}
-        for expansion in self.expansions:
+        votes = self._votes()
+        boundary.fold_stored_weights(self.expansions)
+        units = read_all([expansion.unit_numbers() for expansion in self.expansions])
+        changes = boundary.relative_changes(self.expansions)
+        boundary.fuse(self.expansions)
+        sites = {}
+        for expansion, trained, moved in zip(self.expansions, units, changes, strict=True):
             name = expansion.site.name
-            advantageous, disadvantageous = expansion.units()
+            k = expansion.size // expansion.site.width
             sites[name] = {
-                "strong": advantageous,  # P
-                "weak": disadvantageous,  # N
-                **({"trained": sorted(expansion.trained())} if expansion.slices else {}),
-                "moved": expansion.fuse(),  # ‖ΔW[N]‖ / ‖W[N]‖
+                "strong": trained[:k],  # P
+                "weak": trained[k : 2 * k],  # N
+                **({"trained": sorted(trained)} if expansion.slices else {}),
+                "moved": moved,  # ‖ΔW[N]‖ / ‖W[N]‖
                 "chosen_by": self._chosen_by.get(name),
                 "votes": votes[name],
             }
@@ -251,7 +265,7 @@ class ApexHandle:
         self.hooks.has_new_rows, self.hooks.rewarming = state["newcomers"], list(state.get("rewarming", ()))
         self.ballot.load(state["votes"])
         reshard(self._model)
-        self.hooks.fold_stored_weights()
+        boundary.fold_stored_weights(self.expansions)
 
     def _stored_settings(self) -> dict[str, Any]:
         """Return the settings that must not change when stored state is loaded."""
@@ -267,4 +281,5 @@ class ApexHandle:
         return [p for expansion in self.expansions for p in expansion.operator_parameters()]
 
     def _votes(self) -> dict[str, list[float]]:
-        return {name: votes.tolist() for name, votes in self.ballot.totals(self._device).items()}
+        totals = self.ballot.totals(self._device)
+        return dict(zip(totals, read_all(list(totals.values())), strict=True))

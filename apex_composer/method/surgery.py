@@ -1,11 +1,10 @@
 """Putting APEX on a model, and taking it off."""
 
-from typing import Any
-
 from torch import nn
 from torch.distributed.fsdp import FSDPModule, FullyShardedDataParallel
 from torch.nn.parallel import DistributedDataParallel
 
+from apex_composer.method import boundary
 from apex_composer.method.budget import freeze_all_but, plan_budget
 from apex_composer.method.expansion import Expansion, projections
 from apex_composer.method.layout.decoder import find_language_model
@@ -52,14 +51,21 @@ def fuse_apex(model: nn.Module) -> nn.Module:
     froze is unfrozen. A model without APEX is left as it is. Under FSDP2 every rank must make the call.
     """
     reshard(model)
-    for module in list(model.modules()):  # the decoder comes before its layers, so a failed step ends first
-        own: dict[str, Any] = vars(module)
+    loops = [
+        vars(module)["apex_hooks"].own_loop for module in model.modules() if "apex_hooks" in vars(module)
+    ]
+    for module in model.modules():
         for name in ("apex_hooks", "apex_ballot"):
-            if name in own:
-                own.pop(name).remove()
-        for expansion in [child for child in module.children() if isinstance(child, Expansion)]:
-            expansion.fuse()
-            expansion.detach()
-        for name in own.pop("apex_frozen", ()):
+            if name in vars(module):
+                vars(module).pop(name).remove()
+    expansions = [each for each in model.modules() if isinstance(each, Expansion) and each is not model]
+    boundary.fold_stored_weights(expansions)
+    boundary.fuse(expansions)
+    for expansion in expansions:
+        expansion.detach()
+    for module in model.modules():
+        for name in vars(module).pop("apex_frozen", ()):
             module.get_parameter(name).requires_grad_(True)
+    for loop in filter(None, loops):  # last, so that what did train can still be saved
+        loop.check_acted(" They are now removed, and the model is as training without APEX left it.")
     return model

@@ -51,6 +51,7 @@ class Ballot:
 
     Attributes:
         packing: Each row votes, unless the caller says here, before a pass, which sequences the rows hold.
+        has_counted: Whether this rank has tallied a pass since `clear`.
     """
 
     def __init__(self, decoder: nn.Module, sites: Sequence[Site], selection: str = "votes") -> None:
@@ -61,6 +62,10 @@ class Ballot:
         for site in sites:
             features = getattr(decoder.get_submodule(site.block), site.last).in_features
             self._kinds.setdefault(f"{site.kind} {site.units} {features}", []).append(site)
+        self._pending = {
+            kind: torch.zeros(len(sites), sites[0].units, dtype=self._dtype, device="cpu")
+            for kind, sites in self._kinds.items()
+        }
         self.clear()
         self._counting = False
         self._real: Tensor | None = None
@@ -77,7 +82,7 @@ class Ballot:
         ]
 
     def _begin(self, decoder: nn.Module, args: tuple, kwargs: dict) -> None:
-        self._counting = self.assessing or (decoder.training and torch.is_grad_enabled())
+        self._counting = self.assessing or torch.is_grad_enabled()
         mask = args[self._mask_position] if len(args) > self._mask_position else kwargs.get("attention_mask")
         self._real, self._gradients = real_tokens(mask) if self._counting else None, {}
         if self._counting and not torch.compiler.is_compiling():
@@ -107,6 +112,8 @@ class Ballot:
     def _await_gradient(self, module: nn.Module, activation: Tensor) -> None:
         if not self._counting:
             return
+        if not activation.requires_grad and not module.training and not self.assessing:
+            return
         if not activation.requires_grad:
             raise ValueError(
                 "Selection by gradient cannot see through reentrant checkpointing. Use use_reentrant=False."
@@ -123,10 +130,21 @@ class Ballot:
 
     def _end(self, decoder: nn.Module, args: tuple, output: Any) -> None:
         if self._counting and self._selection != "gradient":
-            self._count({module: module.apex_energy for module in self._probes.values()})
+            energies = {module: module.apex_energy for module in self._probes.values()}
+            if self.assessing or decoder.training:
+                self._count(energies)
+            else:
+                self._count_if_trained_on(output[0], energies)
         self._counting = False
 
+    @torch.compiler.disable
+    def _count_if_trained_on(self, hidden: Tensor, energies: Mapping[nn.Module, Any]) -> None:
+        """Let a pass in evaluation mode vote once its backward pass comes. `from_pretrained` leaves a model so."""
+        if hidden.requires_grad:
+            hidden.register_hook(lambda gradient: self._count(energies))
+
     def _count(self, energies: Mapping[nn.Module, Any]) -> None:
+        self.has_counted = True
         for kind, sites in self._kinds.items():
             features = torch.stack([energies[self._probes[site.block]] for site in sites])
             units = by_unit(features, sites[0].units)
@@ -137,11 +155,10 @@ class Ballot:
             self._pending[kind] = scores + self._pending[kind].to(scores.device)
 
     def clear(self) -> None:
-        self._counted = {
-            kind: torch.zeros(len(sites), sites[0].units, dtype=self._dtype, device="cpu")
-            for kind, sites in self._kinds.items()
-        }
-        self._pending = {kind: torch.zeros_like(votes) for kind, votes in self._counted.items()}
+        """Forget all votes. The counts stay on the device that the passes have brought them to."""
+        self.has_counted = False
+        self.discard()
+        self._counted = {kind: torch.zeros_like(votes) for kind, votes in self._pending.items()}
 
     def discard(self) -> None:
         """Forget the votes since the last `commit`: their batch is run again or skipped."""
@@ -161,7 +178,7 @@ class Ballot:
             votes = self._counted[kind].to(device) + self._pending[kind].to(device)
             if dist.is_initialized():
                 dist.all_reduce(votes)
-            totals.update(zip((site.name for site in sites), votes.cpu(), strict=True))
+            totals.update(zip((site.name for site in sites), votes, strict=True))
         return totals
 
     def load(self, totals: Mapping[str, Sequence[float]]) -> None:

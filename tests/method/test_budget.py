@@ -114,11 +114,15 @@ def test_moments_follow_their_unit_and_a_newcomers_first_step_has_the_usual_size
     for seed in range(30):
         step(model, optimizer, seed)
     expansion = handle.expansions[-1]
-    slices, old_units = expansion.slices["down_proj_weight"], expansion.trained()
+    slices, old_units = expansion.slices["down_proj_weight"], reference.trained_of(expansion)
     old = copy.deepcopy(optimizer.state[slices])
 
     handle.next_stage(optimizer)
-    stayed = {row: old_units.index(unit) for row, unit in enumerate(expansion.trained()) if unit in old_units}
+    stayed = {
+        row: old_units.index(unit)
+        for row, unit in enumerate(reference.trained_of(expansion))
+        if unit in old_units
+    }
     new = [row for row in range(len(slices)) if row not in stayed]
     assert new and any(row != was for row, was in stayed.items())
     for moment in ("exp_avg", "exp_avg_sq"):

@@ -35,8 +35,10 @@ def test_each_selection_follows_the_ending_stages_votes_alone():
     votes, selections = reference.count_votes(tiny_model(), random_ids(8, seed=99), 0.25), []
     for stage in range(3):
         for expansion in handle.expansions:
-            assert expansion.units() == reference.best_and_worst(votes[expansion.site.name], expansion.site.k)
-        selections.append([expansion.units() for expansion in handle.expansions])
+            assert reference.units_of(expansion) == reference.best_and_worst(
+                votes[expansion.site.name], expansion.site.k
+            )
+        selections.append([reference.units_of(expansion) for expansion in handle.expansions])
         votes = {}
         for seed in range(3 * stage, 3 * stage + 3):
             plain = fuse_apex(copy.deepcopy(model))
@@ -72,6 +74,7 @@ def test_a_boundary_renews_the_operator_and_its_state_but_not_the_weights_state(
 @pytest.mark.parametrize("operator", ["monarch", "dense"])
 def test_operators_are_held_at_zero_until_the_first_selection(operator):
     model, optimizer, handle = started(operator=operator)
+    handle.hooks.own_loop = None  # as under a trainer with `start`
     plain = tiny_model()
     plain_optimizer = torch.optim.AdamW(plain.parameters(), lr=1e-2, weight_decay=0.1)
     for seed in range(3):
@@ -147,8 +150,7 @@ def test_misuse_is_named():
     handle = apply_apex(model)
     with pytest.raises(ValueError, match="already attached"):
         apply_apex(model)
-    with pytest.warns(UserWarning, match=r"model\.train\(\)"):
-        handle.next_stage(None)
+    handle.assess([random_ids(1)])
     with pytest.raises(ValueError, match="does not hold APEX's operators"):
         handle.next_stage(early)
     with pytest.raises(ValueError, match="already selected"):

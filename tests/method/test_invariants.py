@@ -96,7 +96,10 @@ def test_outputs_and_gradients_equal_a_dense_reference(family, operator):
     handle = mid_stage(model, operator=operator)
     weights = dict(plain.named_parameters())
     operators = {
-        e.site.name: (*e.units(), [factor.detach().clone().requires_grad_() for factor in e.factors])
+        e.site.name: (
+            *reference.units_of(e),
+            [factor.detach().clone().requires_grad_() for factor in e.factors],
+        )
         for e in handle.expansions
     }
     expanded = reference.expanded_weights(plain.config, weights, operators)
@@ -148,7 +151,11 @@ def test_planted_units_land_in_p_and_n(family):
 
     handle.assess([random_ids(8)])
 
-    units = {e.site.kind: e.units() for e in handle.expansions if e.site.layer == (e.site.kind != "ffn")}
+    units = {
+        e.site.kind: reference.units_of(e)
+        for e in handle.expansions
+        if e.site.layer == (e.site.kind != "ffn")
+    }
     assert units.pop("ffn") == (list(range(30, 40)), list(range(5, 15)))
     for kind, (strong, weak) in units.items() if kv > 1 else ():
         count = kv if kind == "kv" else 8

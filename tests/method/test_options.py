@@ -55,7 +55,9 @@ def test_random_selection_follows_the_seed_and_the_stage_and_not_the_data():
         model, optimizer, handle = started(selection="random", seed=seed)
         handle.assess([random_ids(4, seed=data)])
         step(model, optimizer, data)
-        return handle.next_stage(optimizer)["sites"]["layers.1.ffn"]["weak"], handle.expansions[-1].units()[1]
+        return handle.next_stage(optimizer)["sites"]["layers.1.ffn"]["weak"], reference.units_of(
+            handle.expansions[-1]
+        )[1]
 
     first, second = selections(0, 0)
     assert first != second and selections(0, 1) == (first, second) != selections(1, 0)

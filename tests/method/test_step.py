@@ -155,16 +155,6 @@ def test_accelerates_optimizer_wrapper_is_looked_through():
     assert losses(Accelerator(cpu=True).prepare_optimizer) == losses(lambda optimizer: optimizer)
 
 
-@pytest.mark.parametrize("ending", ["boundary", "fuse_apex"])
-def test_a_loop_that_uses_no_optimizer_is_warned(ending):
-    model = tiny_model()
-    handle = apply_apex(model)
-    handle.assess([random_ids(2)])
-    model(random_ids(2), labels=random_ids(2)).loss.backward()
-    with pytest.warns(UserWarning, match="no optimizer step"):
-        handle.next_stage(None) if ending == "boundary" else fuse_apex(model)
-
-
 @pytest.mark.parametrize("given", [False, True])
 def test_an_optimizers_own_hook_sees_the_folded_weights(given):
     model, seen = tiny_model(), []
@@ -348,7 +338,9 @@ def test_in_16_bits_the_expansion_arrives_while_the_weights_move_by_several_bits
         return {name: weight.float() for name, weight in plain_weights(model).items()}, handle
 
     (still, _), (moved, handle) = walked(0), walked(2**-11)
-    operators = {e.site.name: (*e.units(), [f.float() for f in e.factors]) for e in handle.expansions}
+    operators = {
+        e.site.name: (*reference.units_of(e), [f.float() for f in e.factors]) for e in handle.expansions
+    }
     wanted, got = (
         torch.cat([(weights[name] - still[name]).flatten() for name in still])
         for weights in (reference.expanded_weights(tiny_model().config, still, operators), moved)

@@ -192,7 +192,7 @@ def _watch_folds(run):
             return {name: gathered(p).cpu().clone() for name, p in seen["model"].named_parameters()}
 
         if step.is_unfolded:
-            before, units = weights(), {e.site.name: e.units() for e in step._expansions}
+            before, units = weights(), {e.site.name: reference.units_of(e) for e in step._expansions}
             fold(step)
             seen["folds"].append((before, weights(), units))
 

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from transformers.pytorch_utils import Conv1D
 
@@ -13,7 +14,7 @@ from apex_composer.method.budget import count
 from apex_composer.method.expansion import seeded
 from apex_composer.method.layout.decoder import EXPERTS, RECURRENT, decoder_layers, other_kind
 from apex_composer.method.mechanics.optimizer import reset_moments
-from apex_composer.method.mechanics.shards import gathered, overwrite, reshard
+from apex_composer.method.mechanics.shards import gathered, overwrite, reshard, update_all
 
 ADAPTER = "default"
 _PRUNED_SHARE = 0.99
@@ -90,15 +91,23 @@ def merge_adapters(model: nn.Module) -> None:
         model.set_submodule(name, adapter.get_base_layer())
 
 
+def _with_adapter(adapter: Any, weight: Tensor) -> Tensor:
+    a = gathered(adapter.lora_A[ADAPTER].weight)
+    b = gathered(adapter.lora_B[ADAPTER].weight)
+    learnt = adapter.scaling[ADAPTER] * b @ a
+    if adapter.fan_in_fan_out:
+        return weight + learnt.T
+    return weight + learnt
+
+
 @torch.no_grad()
 def restart_adapters(model: nn.Module, optimizer: Optimizer, seed: int, stage: int) -> None:
     """Merge each adapter, draw a new A, zero B and prune the moments, as ReLoRA does. They may be sharded."""
     reshard(model)
-    for index, adapter in enumerate(adapters_of(model).values()):
+    adapters = adapters_of(model).values()
+    update_all((each.get_base_layer().weight, partial(_with_adapter, each)) for each in adapters)
+    for index, adapter in enumerate(adapters):
         a, b = adapter.lora_A[ADAPTER].weight, adapter.lora_B[ADAPTER].weight
-        base = adapter.get_base_layer().weight
-        learnt = adapter.scaling[ADAPTER] * gathered(b) @ gathered(a)
-        overwrite(base, gathered(base) + (learnt.T if adapter.fan_in_fan_out else learnt))
         uniform = torch.rand(a.shape, generator=seeded(seed, stage, index)) * 2 - 1
         overwrite(a, uniform / math.sqrt(a.shape[1]))  # as peft initialises A
         b.zero_()

@@ -36,22 +36,34 @@ class GradientMask(Baseline):
             grad.mul_(sharded_like(grad, kept))
 
 
-def kth_largest_magnitude(tensors: Sequence[Tensor], k: int) -> float:
+def kth_largest_magnitude(tensors: Sequence[Tensor], k: int) -> Tensor:
     """Find the k-th largest absolute value in fp32 tensors and all their shards, exactly, with no sort or gather.
 
     The bits of positive floats order as the floats do, so two histograms find them, 16 at a time.
     """
-    found = 0
-    for shift in (16, 0):
-        counts = torch.zeros(1 << 16, dtype=torch.long, device=tensors[0].device)
-        for tensor in tensors:
-            bits = local(tensor).abs().view(torch.int32).flatten()
-            digits = bits >> 16 if shift else bits[bits >> 16 == found >> 16] & 0xFFFF
-            counts += torch.bincount(digits, minlength=1 << 16)
-        if sharding := sharding_of(tensors[0]):
-            dist.all_reduce(counts, group=sharding[1])
-        at_least = counts.flip(0).cumsum(0).flip(0)
-        digit = int((at_least >= k).sum()) - 1
-        k -= int(at_least[digit] - counts[digit])
-        found |= digit << shift
-    return torch.tensor(found, dtype=torch.int32).view(torch.float32).item()
+    high, among_equals = _kth_largest_digit(tensors, k, None)
+    low, _ = _kth_largest_digit(tensors, among_equals, high)
+    return (high << 16 | low).view(torch.float32)
+
+
+def _kth_largest_digit(
+    tensors: Sequence[Tensor], k: int | Tensor, high: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Return the k-th largest of the upper 16 bits, and its rank among the numbers that share them.
+
+    Given `high`, do so for the lower 16 bits of the numbers with those upper ones. `bincount` would wait for a GPU.
+    """
+    counts = torch.zeros(1 << 16, dtype=torch.long, device=tensors[0].device)
+    for tensor in tensors:
+        digits = local(tensor).abs().view(torch.int32).flatten()
+        if high is None:
+            digits >>= 16
+            counted = digits.new_ones(()).expand_as(digits)
+        else:
+            counted = (digits >> 16).eq_(high)
+            digits &= 0xFFFF
+        counts += digits.new_zeros(1 << 16).index_add_(0, digits, counted)
+    if sharding := sharding_of(tensors[0]):
+        dist.all_reduce(counts, group=sharding[1])
+    reached = counts.flip(0).cumsum(0).flip(0) >= k
+    return reached.sum(dtype=torch.int32) - 1, k - counts.masked_fill(reached, 0).sum()

@@ -12,6 +12,7 @@ from transformers import PreTrainedModel
 
 from apex_composer.algorithms.callback.passes import watch_for_packing
 from apex_composer.algorithms.callback.refusals import check_model
+from apex_composer.method import boundary
 from apex_composer.method.handle import ApexHandle
 from apex_composer.method.mechanics import optimizer as optim
 from apex_composer.method.mechanics.shards import reshard
@@ -71,8 +72,7 @@ class Attachment:
     def write_slices(self) -> None:
         """Write a budget's trained slices into the weights. The state dict's own hook cannot do that under FSDP."""
         reshard(self.model)
-        for expansion in self.handle.expansions:
-            expansion.write_slices()
+        boundary.write_slices(self.handle.expansions)
 
     def remove(self) -> None:
         """Fuse, and leave a plain model and a `Trainer` that can train it again."""

@@ -1,6 +1,5 @@
 """The hooks that run the operator's step inside a training loop that knows nothing of it."""
 
-import warnings
 import weakref
 from functools import cache
 from typing import Any
@@ -11,13 +10,17 @@ from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_pre_hook
+from torch.utils.module_tracker import ModuleTracker
 
-from apex_composer.method.expansion import STORED_AS_W, Expansion
+from apex_composer.method import boundary
+from apex_composer.method.expansion import Expansion
 from apex_composer.method.mechanics import optimizer as optim
+from apex_composer.method.mechanics.own_loop import OwnLoop
 from apex_composer.method.mechanics.shards import rank_and_count, reshard
 from apex_composer.method.step import OperatorStep
 
 Call = tuple[tuple, dict[str, Any]]
+_PASSES = ModuleTracker()  # only asked whether a backward pass is running
 
 
 class StepHooks:
@@ -28,11 +31,14 @@ class StepHooks:
         rewarming: The factors by which the rate of each of the next updates is multiplied.
         zero_gradients: Whether the backward pass gives the operators gradients of zero. DDP waits for a gradient
             for every parameter, and a loop may read them all.
+        own_loop: The checks on a hand-written loop, or None under a trainer.
     """
 
     def __init__(self, model: nn.Module, decoder: nn.Module, expansions: list[Expansion]) -> None:
         self._model, self._expansions, self._step = model, expansions, OperatorStep(expansions)
-        self.has_new_rows, self.zero_gradients, self._has_stepped = False, True, False
+        self.has_new_rows = False
+        self.zero_gradients = True
+        self.own_loop: OwnLoop | None = None
         self.rewarming: list[float] = []
         # Whose gradients the parameters have. "W̃" waits for the chain rule, and None is for a model that has not
         # run yet: torch steps an optimizer just to create its state, which must not round loaded weights.
@@ -69,7 +75,6 @@ class StepHooks:
 
     def remove(self) -> None:
         self.end_step()
-        self.warn_if_never_stepped()
         self._freeze_again()
         for hook in (*self._hooks, *self._optimizer_hooks):
             hook.remove()
@@ -80,15 +85,6 @@ class StepHooks:
         if self._given is not None and self._given() is optimizer:
             return False
         return not set(map(id, self._step.parameters())).isdisjoint(map(id, optim.parameters_of(optimizer)))
-
-    def warn_if_never_stepped(self) -> None:
-        """Warn if there was a backward pass and never a step, as when a loop updates the weights by hand."""
-        if not self._has_stepped and self._has_gradients() and any(e.active for e in self._expansions):
-            warnings.warn(
-                "APEX has seen gradients but no optimizer step, so its operators have not trained. It needs a "
-                "torch.optim.Optimizer that holds the model's own parameters.",
-                stacklevel=4,
-            )
 
     def _has_gradients(self) -> bool:
         return any(p.grad is not None for p in self._step.parameters())
@@ -111,13 +107,18 @@ class StepHooks:
             self._unfrozen.pop().requires_grad_(False).grad = None
 
     def before_step(self, optimizer: Optimizer, args: tuple, kwargs: dict[str, Any]) -> Call | None:
+        if _PASSES.is_bw:
+            raise ValueError(
+                "APEX cannot work with an optimizer that steps inside the backward pass, since its operators need "
+                "all of a layer's gradients. Step after `backward`."
+            )
         if optimizer not in self._followed:
             self._followed.add(optimizer)
             self._optimizer_hooks.append(hook := optimizer.register_step_post_hook(self.after_step))
             # First, so that the user's own hooks, such as a moving average, see the weights folded.
             hook.hooks_dict_ref().move_to_end(hook.id, last=False)  # type: ignore[union-attr]
         closure = args[1] if len(args) > 1 else kwargs.get("closure")
-        self._depth, self._has_stepped = self._depth + 1, True
+        self._depth += 1
         if closure is None:
             self._before_update(optimizer)
         if closure is None or self in getattr(closure, "wrapped_by", ()):
@@ -135,6 +136,10 @@ class StepHooks:
         return args[:1], {**kwargs, "closure": with_operator}
 
     def _before_update(self, optimizer: Optimizer) -> None:
+        if self.own_loop and self._gradients_of is None:
+            self.own_loop.before_step_without_a_pass(optimizer)
+        elif self.own_loop:
+            self.own_loop.before_update(optimizer)
         self.apply_chain_rule()
         held = set(map(id, optim.parameters_of(optimizer)))
         self._in_no_optimizer = [weight for weight in self._in_no_optimizer if id(weight) not in held]
@@ -165,10 +170,6 @@ class StepHooks:
         self._rates.restore()
         self._depth = 0
 
-    def fold_stored_weights(self) -> None:
-        for expansion in self._expansions:
-            expansion.fold_stored_weights()
-
     def _before_load(self, *hook_arguments: object) -> None:
         self.end_step()
         self._may_hold_w = True
@@ -186,20 +187,21 @@ class StepHooks:
             self._unfrozen += [weight.requires_grad_() for weight in self._step.frozen_weights()]
         if self._may_hold_w and not torch.compiler.is_compiling():
             # Tensors that are loaded in place, as by `dcp.load`, fire no hook.
-            if any(not e.active.is_meta and e.active == STORED_AS_W for e in self._expansions) and any(
-                isinstance(module, FSDPModule) for module in self._model.modules()
-            ):
+            unfolded = boundary.holding_w(self._expansions)
+            if unfolded and any(isinstance(module, FSDPModule) for module in self._model.modules()):
                 raise ValueError(
                     "These weights are from an earlier apex-composer and need converting. "
                     "Call the handle's load_state_dict after loading them."
                 )
-            self.fold_stored_weights()
+            boundary.fold_stored_weights(unfolded)
             self._may_hold_w = False
 
     def _after_forward(self, decoder: nn.Module, args: tuple, output: Any) -> Any:
         if not torch.is_grad_enabled():
             return None
         self._gradients_of = "W̃"
+        if self.own_loop:
+            self.own_loop.after_forward(output[0])
         operators = [p for p in self._step.operator_parameters() if p.requires_grad]
         if not self.zero_gradients or not operators:
             return None

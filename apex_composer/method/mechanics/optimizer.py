@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from apex_composer.method.mechanics.shards import gathered, overwrite
+from apex_composer.method.mechanics.transfers import read_all
 
 
 def add_groups(
@@ -147,7 +148,7 @@ def move_moments(optimizer: Optimizer, slices: Iterable[Tensor], old: Tensor, ne
         for moment in optimizer.state.get(parameter, {}).values():
             if isinstance(moment, Tensor) and moment.shape == parameter.shape:
                 moved = gathered(moment)[source]
-                moved[old[source] != new] = 0
+                moved.movedim(0, -1).masked_fill_(old[source] != new, 0)
                 overwrite(moment, moved)
 
 
@@ -159,11 +160,17 @@ def init_moments_of_new_rows(optimizer: Optimizer, slices: Iterable[Tensor]) -> 
     step would be 0.45 times the usual one at β₂ = 0.95, and 3.2 times at 0.999.
     """
     wanted = set(map(id, slices))
-    for group in optimizer.param_groups:
-        for parameter in group["params"]:
-            state: dict[str, Any] = optimizer.state.get(parameter, {})
-            if id(parameter) in wanted and parameter.grad is not None and "exp_avg_sq" in state:
-                first, second = (1 - beta ** float(state["step"]) for beta in group["betas"])
-                grad = parameter.grad * (state["exp_avg_sq"] == 0)
-                state["exp_avg"].add_(grad, alpha=first)
-                state["exp_avg_sq"].add_(grad.square(), alpha=second)
+    found = [
+        (parameter.grad, optimizer.state[parameter], group["betas"])
+        for group in optimizer.param_groups
+        for parameter in group["params"]
+        if id(parameter) in wanted
+        and parameter.grad is not None
+        and "exp_avg_sq" in optimizer.state.get(parameter, {})
+    ]
+    steps = read_all([torch.as_tensor(state["step"]).reshape(()) for _, state, _ in found])
+    for (gradient, state, betas), step in zip(found, steps, strict=True):
+        first, second = (1 - beta ** float(step) for beta in betas)
+        of_new_rows = gradient * (state["exp_avg_sq"] == 0)
+        state["exp_avg"].add_(of_new_rows, alpha=first)
+        state["exp_avg_sq"].add_(of_new_rows.square(), alpha=second)

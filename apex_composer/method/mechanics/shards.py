@@ -1,12 +1,17 @@
 """Reading and writing parameters, whether or not FSDP2 has sharded them. Every rank makes the same calls."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor
+
+from apex_composer.method.mechanics.transfers import to_device
+
+# Master values return to the host in this many parts. Each costs a wait, and pinned memory of its size.
+_TURNS = 16
 
 
 def rank_and_count() -> tuple[int, int]:
@@ -47,13 +52,17 @@ def keep_exact(parameter: Tensor, values: Tensor) -> None:
 
 def gathered(tensor: Tensor) -> Tensor:
     """Return all of a tensor's master values, unsharded and detached, on its device."""
-    values = exact(tensor).detach().to(tensor.device)
+    values = exact(tensor).detach()
+    if values.device != tensor.device:
+        on_host = local(values)
+        values = torch.empty_like(tensor.detach(), dtype=values.dtype)
+        local(values).copy_(on_host.pin_memory(), non_blocking=True)
     return values.full_tensor() if isinstance(values, DTensor) else values
 
 
 def sharded_like(parameter: Tensor, value: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Give a full `value`, which is the same on every rank, the device, dtype and sharding of `parameter`."""
-    value = value.to(parameter.device, dtype or parameter.dtype)
+    value = to_device(value.to(dtype or parameter.dtype), parameter.device)
     if isinstance(parameter, DTensor):
         return distribute_tensor(value, parameter.device_mesh, parameter.placements, src_data_rank=None)
     return value
@@ -62,11 +71,51 @@ def sharded_like(parameter: Tensor, value: Tensor, dtype: torch.dtype | None = N
 @torch.no_grad()
 def overwrite(parameter: Tensor, value: Tensor) -> None:
     """Copy a full `value`, which is the same on every rank, into a parameter that may be sharded."""
+    if copy := _overwrite_on_device(parameter, value):
+        _land([copy], parameter.device)
+
+
+@torch.no_grad()
+def update_all(changes: Iterable[tuple[Tensor, Callable[[Tensor], Tensor]]]) -> None:
+    """Overwrite each parameter with what its functions make of its `gathered` values, one parameter at a time.
+
+    Where the master values are on the host, the host waits for a fixed number of turns and not for each parameter.
+    """
+    functions: dict[Tensor, list[Callable[[Tensor], Tensor]]] = {}
+    for parameter, function in changes:
+        functions.setdefault(parameter, []).append(function)
+
+    def update(parameter: Tensor) -> tuple[Tensor, Tensor] | None:
+        value = gathered(parameter)
+        for function in functions[parameter]:
+            value = function(value)
+        return _overwrite_on_device(parameter, value)
+
+    parameters = sorted(functions, key=lambda each: each.numel())  # so that the turns are of about one size
+    for turn in range(_TURNS):
+        own = parameters[turn::_TURNS]
+        copies = list(filter(None, map(update, own)))
+        if copies:
+            _land(copies, own[0].device)
+        del copies  # before the next turn pins its own
+
+
+def _overwrite_on_device(parameter: Tensor, value: Tensor) -> tuple[Tensor, Tensor] | None:
+    """If the master values are on the host, return them with the new ones, which are still on their way there."""
     values = exact(parameter)
     part = local(sharded_like(parameter, value, values.dtype))
     local(parameter).copy_(part)
+    if values.device != parameter.device:
+        return local(values), torch.empty_like(local(values), pin_memory=True).copy_(part, non_blocking=True)
     if values is not parameter:
         local(values).copy_(part)
+    return None
+
+
+def _land(copies: Sequence[tuple[Tensor, Tensor]], device: torch.device) -> None:
+    torch.cuda.current_stream(device).synchronize()
+    for values, arrived in copies:
+        values.copy_(arrived)
 
 
 def sum_over_ranks(tensors: Sequence[Tensor], group: dist.ProcessGroup | None = None) -> None:

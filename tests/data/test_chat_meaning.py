@@ -69,6 +69,8 @@ def test_other_marks_on_a_row_and_preference_pairs_keep_bad_answers_out(convert)
         ("meta.rating", chat(*ASKED, meta='{"rating": 1}')),
         ("source", chat(*ASKED, source="Guten Morgen.")),
         ("images", chat(*ASKED, images=[{"bytes": b"\x89PNG"}])),
+        ("👍", chat(*ASKED, **{"👍": 0})),
+        ("context", {"prompt": "1?", "response": "2.", "context": ["One more."]}),
         ("image_id", chat(*ASKED, image_id=7)),
         ("chosen", chat(*ASKED, chosen=[user("1?"), answer("3.")], rejected=ASKED)),
         ("documents", chat(*ASKED, documents=[{"text": "One more."}])),

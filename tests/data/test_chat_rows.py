@@ -250,10 +250,10 @@ def test_harmless_fields_that_are_not_used_are_named_and_counted(convert):
 
 def test_special_tokens_in_chat_are_counted_at_any_depth_or_kept_with_the_flag(tmp_path, convert):
     call = {"name": "f", "arguments": {"<|im_start|>": "<|im_start|>"}}
-    row = chat(user("1?"), answer("1<|im_start|>2.", reasoning="<|im_end|>", tool_calls=[call]))
+    row = chat(user("1?"), answer("1<|im_start|>2.", reasoning="3<|im_end|>1", tool_calls=[call]))
     for flags, tokens in [([], 0), (["--special-tokens"], 4)]:
         [found], out = convert([row], *flags)
-        assert '«(<|im_end|>)1<|im_start|>2.f{"<|im_start|>": "<|im_start|>"}</s>»' in found
+        assert '«(3<|im_end|>1)1<|im_start|>2.f{"<|im_start|>": "<|im_start|>"}</s>»' in found
         assert ("`<|im_start|>` (3), `<|im_end|>` (1)" in out) == (not flags)
         assert sum(each >= 320 for each in tokens_in(out.partition(": rows")[0] + "/train")) == tokens
 

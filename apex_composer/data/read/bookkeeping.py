@@ -7,7 +7,8 @@ import datetime
 import re
 import shlex
 from collections.abc import Collection, Iterator, Sequence
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 from apex_composer.data.read.conversations import Conversation
@@ -24,7 +25,7 @@ _ORIGIN = (
 _SIZE_OR_TIME = (
     r"(n|num)_(tokens|turns)|(token|turn)_count|turns?|length|timestamp|date|time|created|\w+ed_at"
 )
-_TABLE_INDEX = r"|unnamed_\d+|index_level_\d+"
+_TABLE_INDEX = r"unnamed_\d+|index_level_\d+"
 _REQUEST = (
     r"parallel_tool_calls|temperature|enable_thinking|reasoning_effort|(finish|stop)_reason"
     r"|cache_control|signature|is_error"
@@ -41,17 +42,15 @@ FEWEST_QUOTED_CHARS = 20
 
 def check_is_harmless(unused: Unused, conversation: Conversation, ignored: Collection[str]) -> None:
     """Refuse a conversation if any of its `unused` fields could change what is learnt."""
-    found = (
-        each for name, value in unused for each in _not_understood(name, value, conversation.turns, ignored)
-    )
-    names = list(dict.fromkeys(name[:100] for name in found))[:MOST_NAMES]
+    rule = _Rule(conversation.turns, ignored)
+    found = (each for name, value in unused for each in rule.not_understood(name, value))
+    names = list(dict.fromkeys(name[:LABEL_CHARS] for name in found))[:MOST_NAMES]
     if not names:
         return
-    keys = [name.rpartition(".")[2] for name in names]
     raise BadRecord(
         f"{', '.join(f'`{name}`' for name in names)} would not reach the model, but could change what should be "
         f"learnt. {_way_into_the_prompt(names, conversation)}. If a field rates the answers, remove the bad rows "
-        f"from the data. For fields that make no difference, pass {_flags('--ignore-field', keys)}"
+        f"from the data. For fields that make no difference, pass {_flags('--ignore-field', names)}"
     )
 
 
@@ -77,20 +76,45 @@ def _flags(flag: str, values: Sequence[str]) -> str:
     return " ".join(f"{flag} {shlex.quote(value)}" for value in dict.fromkeys(values))
 
 
-def _not_understood(name: str, value: Any, turns: Sequence[Turn], ignored: Collection[str]) -> Iterator[str]:
-    """The names, such as `meta.rating`, of the parts of an unused field that could change what is learnt."""
-    key = name.rpartition(".")[2]
-    value = parsed(value)
-    if is_empty(value) or name in ignored or key in ignored or _is_bookkeeping(key, value):
-        return
-    if isinstance(value, dict):
-        for inner, each in value.items():
-            yield from _not_understood(f"{name}.{inner}", each, turns, ignored)
-    elif isinstance(value, list):
-        if any(any(_not_understood(name, each, turns, ignored)) for each in value):
+@dataclass
+class _Rule:
+    turns: Sequence[Turn]
+    ignored: Collection[str]
+
+    def not_understood(self, name: str, value: Any) -> Iterator[str]:
+        """The names, such as `meta.rating`, of the parts of an unused field that could change what is learnt."""
+        key = name.rpartition(".")[2]
+        value = parsed(value)
+        if is_empty(value) or name in self.ignored or key in self.ignored or _is_bookkeeping(key, value):
+            return
+        if isinstance(value, dict):
+            for inner, each in value.items():
+                yield from self.not_understood(f"{name}.{inner}", each)
+        elif isinstance(value, list):
+            if any(any(self.not_understood(name, each)) for each in value):
+                yield name
+        elif not (isinstance(value, str) and self._repeats(key, value.strip())):
             yield name
-    elif not (isinstance(value, str) and _repeats(key, value.strip(), turns)):
-        yield name
+
+    @cached_property
+    def _texts(self) -> set[str]:
+        return {turn.content.strip() for turn in self.turns}
+
+    @cached_property
+    def _prompts(self) -> str:
+        return "\n".join(turn.content for turn in self.turns if turn.role != "assistant")
+
+    def _repeats(self, key: str, text: str) -> bool:
+        """Whether a text is a copy of a message or its role, of a part of a prompt, or of the whole conversation."""
+        if key in ("role", "from"):
+            return text.lower() in ROLES
+        if text in self._texts:
+            return True
+        if (len(text) >= FEWEST_QUOTED_CHARS or key in ("input", "context")) and text in self._prompts:
+            return True
+        # Alpaca's `text` is the row in its template, which puts a heading between the paragraphs of a prompt.
+        paragraphs = (part.strip() for each in self._texts for part in each.split("\n\n"))
+        return key in ("text", "prompt") and all(each in text for each in paragraphs)
 
 
 def _is_bookkeeping(key: str, value: Any) -> bool:
@@ -109,19 +133,4 @@ def _is_bookkeeping(key: str, value: Any) -> bool:
 @lru_cache(maxsize=1024)
 def _is_usual_name(key: str) -> bool:
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", key[:LABEL_CHARS]).lower())
-    return bool(_NAMES.fullmatch("_".join(words)))
-
-
-def _repeats(key: str, text: str, turns: Sequence[Turn]) -> bool:
-    """Whether a text is a copy of a message or its role, of a part of a prompt, or of the whole conversation."""
-    if key in ("role", "from"):
-        return text.lower() in ROLES
-    is_quote = len(text) >= FEWEST_QUOTED_CHARS or key in ("input", "context")
-    for turn in turns:
-        if text == turn.content.strip():
-            return True
-        if turn.role != "assistant" and is_quote and text in turn.content:
-            return True
-    # Alpaca's `text` is the row in its template, which puts a heading between the paragraphs of a prompt.
-    paragraphs = (each.strip() for turn in turns for each in turn.content.split("\n\n"))
-    return key == "text" and all(each in text for each in paragraphs)
+    return not key or bool(_NAMES.fullmatch("_".join(words)))  # pandas gives its index no name

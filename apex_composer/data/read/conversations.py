@@ -151,7 +151,7 @@ def layout_of(record: Any, options: ChatOptions) -> Layout | None:
     if not options.prompt_fields and isinstance(prompt := lookup(record, prompts[0]), str):
         for name in _CONTEXTS:
             context = lookup(record, name)
-            if context is ABSENT or is_empty(context) or _are_messages(parsed(prompt)):
+            if not isinstance(context, str | bytes) or is_empty(context) or _are_messages(parsed(prompt)):
                 continue
             if prompts[0] == "instruction" or str(context) not in prompt:  # a `prompt` may have it already
                 prompts = [*prompts, name]

@@ -126,7 +126,9 @@ class ChatEncoder(Encoder):
             return None
         for number, turn in enumerate(turns, 1):
             # A tool may return any text, and it is not learnt.
-            if turn.role != "tool" and (found := self.markup.found_in(turn.content)):
+            if turn.role == "tool":
+                continue
+            if found := self.markup.found_in(turn.content) or self.markup.found_in(turn.reasoning):
                 return f"message {number} {found}"
         return None
 

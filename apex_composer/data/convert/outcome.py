@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from apex_composer.data.convert import attrition
 from apex_composer.data.convert.journal import Journal
-from apex_composer.data.read.inputs import Inputs, Source, in_test_splits
+from apex_composer.data.read.inputs import Inputs, Source
 from apex_composer.data.tokenize.chat import REJECTED, SPLIT, UNLEARNT, UNUSED, ChatEncoder
 from apex_composer.data.tokenize.text import SPELLED
 from apex_composer.errors import UserError
@@ -83,17 +83,7 @@ def notes_on_records(journal: Journal) -> Iterator[str]:
 
 
 def notes(journal: Journal, found: Inputs) -> Iterator[str]:
-    if found.left_out:
-        names = ", ".join(storage.file_name(each) for each in found.left_out[:5])
-        yield f"Left out {len(found.left_out):,} files that do not look like data, such as {names}."
-    if found.reserved:
-        yield f"Left out {len(found.reserved):,} files of the test and validation splits."
-    if tests := sorted(in_test_splits(found.sources)):
-        names = ", ".join(map(storage.file_name, tests[:5]))
-        yield (
-            f"{len(tests):,} files look like test or validation splits, such as {names}. They were converted "
-            "like the rest; to keep them out of training, name only the training files."
-        )
+    yield from found.notes()
     if empty := [storage.file_name(each.file.location) for each in found.sources if each.file.size == 0]:
         yield f"{len(empty):,} files are empty, such as {', '.join(empty[:5])}."
     if journal.position.bad_records:
@@ -109,9 +99,8 @@ def notes(journal: Journal, found: Inputs) -> Iterator[str]:
 def notes_on_starts(journal: Journal, sources: Sequence[Source]) -> Iterator[str]:
     if names := [storage.file_name(sources[each].file.location) for each in journal.position.from_starts]:
         yield (
-            f"Of {len(names):,} files, such as {', '.join(names[:3])}, only the start was drawn on. If they are "
-            "ordered, as by language, give them as uncompressed JSON Lines, on disk, in S3 or from a server "
-            "that sends ranges, so that the draw covers their whole length."
+            f"An earlier release began this draw, and took only the start of {len(names):,} files, such as "
+            f"{', '.join(names[:3])}. Convert into a new folder to draw on their whole length."
         )
 
 

@@ -30,6 +30,7 @@ _HUB_NAME = re.compile(r"(\w[\w.-]*/)?\w[\w.-]*")
 NETWORK_ERRORS: tuple[Any, ...] = (OSError, *HfHubHTTPError.__bases__)
 
 ADAPTER_CONFIG = "adapter_config.json"
+MERGE_THE_ADAPTER = "merge the adapter with peft's `merge_and_unload`, and save that model to a new folder"
 MORE_TEMPLATES = "additional_chat_templates"
 TOKENIZER_FILES = (
     *("tokenizer_config.json", "tokenizer.json", "special_tokens_map.json", "added_tokens.json"),
@@ -67,10 +68,14 @@ def model_identity(name_or_path: str) -> str:
 
 def identity_if_at_hand(name_or_path: str, earlier: str | None) -> str | None:
     """The identity now of a model that once had `earlier`, or None if it is gone or cannot be reached."""
-    if earlier and not hub_revision_in(earlier) and not Path(name_or_path).is_dir():
-        return None  # The name of a folder that is gone must not go to the hub.
-    with suppress(UserError, Outage):
-        return model_identity(name_or_path)
+    with suppress(ValueError, Outage):
+        # The name of a folder that is gone must not go to the hub.
+        if (
+            Path(name_or_path).is_dir()
+            or hub_revision_in(earlier)
+            or (not earlier and is_cached(name_or_path))
+        ):
+            return model_identity(name_or_path)
     return None
 
 
@@ -108,7 +113,7 @@ def require_source(name_or_path: str, *files: str) -> Path:
             f"{constants.ENDPOINT}. Copy the model's folder to this machine and give its path."
         )
     if model_file(name_or_path, ADAPTER_CONFIG):
-        hint = "It is an adapter: merge it into its base model with peft's `merge_and_unload`, and save that."
+        hint = f"It is an adapter for another model: {MERGE_THE_ADAPTER}."
     elif (path / "hf").is_dir():
         hint = f"Did you mean {path / 'hf'}?"
     else:
@@ -144,6 +149,16 @@ def fetch_files(name_or_path: str, filenames: Iterable[str]) -> list[Path | None
     """Call `model_file` for several files at once, of a model that `require_source` has found."""
     with ThreadPoolExecutor(_THREADS) as pool:
         return list(pool.map(lambda filename: model_file(name_or_path, filename), filenames))
+
+
+def is_unknown(name_or_path: str, filename: str) -> bool:
+    """Whether `model_file` could not find out if a hub model has this file, for lack of a network."""
+    if Path(name_or_path).is_dir() or is_online(name_or_path):
+        return False
+    return (
+        huggingface_hub.try_to_load_from_cache(name_or_path, filename, revision=revision_of(name_or_path))
+        is None
+    )
 
 
 def files_on_hub(name_or_path: str, subfolder: str) -> list[str]:

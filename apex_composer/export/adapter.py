@@ -1,6 +1,6 @@
 """From a checkpoint of LoRA or its kin to an adapter that peft loads over the base model."""
 
-import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +10,21 @@ from torch import Tensor
 from transformers import PretrainedConfig
 
 from apex_composer.algorithms.baselines.adapters import ADAPTER, adapters_of
-from apex_composer.compat.huggingface_hub import model_file
+from apex_composer.compat.huggingface_hub import hub_revision_in, identity_if_at_hand
+from apex_composer.compat.transformers.configs import config_values, load_config
 from apex_composer.compat.transformers.models import load_model
 from apex_composer.compat.transformers.running import empty_model
+from apex_composer.compat.transformers.untrained import read_outer
+from apex_composer.compat.transformers.versions import with_os_errors
 from apex_composer.errors import UserError
+from apex_composer.export.card import is_on_hub
 from apex_composer.runs.checkpoints import Checkpoint
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.method_keys import Adapters
 from apex_composer.training.checkpoints.tensors import model_tensors, read_into
 from apex_composer.training.methods import attach
+from apex_composer.training.model.source import UNTRAINED
 from apex_composer.training.model.token_vectors import (
     TokenVectors,
     attach_token_vectors,
@@ -28,13 +33,25 @@ from apex_composer.training.model.token_vectors import (
 )
 
 _REMEDY = "Leave out --adapter to export the whole model."
+_WITHOUT_EFFECT = re.compile(
+    r"_.*|.*_token_id|architectures|dtype|max_position_embeddings|transformers_version|use_cache"
+)
 _ROUNDING = 1e-5  # of a weight's norm
 
 
 def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.dtype, folder: Path) -> None:
     """Write peft's config and weights, with the vectors of any unlearnt tokens as its trainable tokens."""
-    recipe, tokens = checkpoint.config().recipe, read_tokens(checkpoint.model)
-    _check_kind(recipe)
+    stored = checkpoint.config()
+    recipe = stored.recipe
+    base = recipe.model.name_or_path
+    began_with = stored.fingerprints.get("model")
+    _check_method(recipe)
+    identity = identity_if_at_hand(base, began_with)
+    if read_outer(checkpoint.model / UNTRAINED) or (identity and "text_config" in config_values(base)):
+        raise UserError(
+            f"{base} is multimodal, and an adapter for its text model would not fit it. {_REMEDY}"
+        )
+    tokens = read_tokens(checkpoint.model)
     trained = empty_model(config, "cpu")
     attach(recipe, trained)
     attach_token_vectors(trained, tokens)
@@ -43,7 +60,13 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
     rank = first.r[ADAPTER]
     # PiSSA takes its first adapter out of the frozen weights, and ReLoRA adds each stage's to them.
     merges = {"pissa": 1, "relora": len(RunFolder(checkpoint.path).read("stages"))}.get(recipe.method.name, 0)
-    needs_base = bool(merges or recipe.load_path)
+    needs_base = bool(merges or recipe.load_path) or identity not in (None, began_with)
+    if began_with and identity not in (None, began_with):
+        _check_config(recipe, config)
+    if needs_base and began_with and not identity:
+        raise UserError(
+            f"This adapter is worked out from the base model, and {base} is not at hand. {_REMEDY}"
+        )
     wanted = {key: each for key, each in tensors.items() if needs_base or each.requires_grad}
     read_into(wanted, checkpoint.tensors, alone=True)
     merged = _merged_factors(trained, recipe, config, merges * rank) if needs_base else {}
@@ -65,27 +88,38 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
     )
     outline = empty_model(config, "cpu")
     adapted = get_peft_model(outline, options)
-    options.base_model_name_or_path = recipe.model.name_or_path
+    # A folder's path is private, and peft would take its last name for a hub model's.
+    outline.name_or_path = options.base_model_name_or_path = None
+    if is_on_hub(base, identity or began_with):
+        options.base_model_name_or_path = base
+        options.revision = hub_revision_in(identity or began_with)
     for name, layer in layers.items():
         _fill(outline.get_submodule(name), layer, merged.get(name))
     for name, vectors in tables.items():
         outline.get_submodule(name).token_adapter.trainable_tokens_delta[ADAPTER].data = vectors.detach()
     for parameter in (each for each in adapted.parameters() if each.requires_grad):
         parameter.data = parameter.data.to(dtype)
-    adapted.save_pretrained(str(folder), save_embedding_layers=False)
+    with with_os_errors():
+        adapted.save_pretrained(str(folder), save_embedding_layers=False)
 
 
-def _check_kind(recipe: Recipe) -> None:
+def _check_method(recipe: Recipe) -> None:
     if not isinstance(recipe.method, Adapters):
         raise UserError(
             f"--adapter is for lora, dora, pissa and relora, and this run has `method.name: {recipe.method.name}`. "
             f"{_REMEDY}"
         )
-    stored = model_file(recipe.model.name_or_path, "config.json", download=False)
-    if stored and "text_config" in json.loads(stored.read_bytes()):
-        raise UserError(
-            f"{recipe.model.name_or_path} is multimodal, and an adapter for its text model would not fit it. {_REMEDY}"
-        )
+
+
+def _check_config(recipe: Recipe, trained: PretrainedConfig) -> None:
+    """Refuse a base model whose config now gives other outputs than the one that the run began with."""
+    now = load_config(recipe.model.name_or_path, recipe.model.config_overrides).to_dict()
+    for key, value in trained.to_dict().items():
+        if now.get(key, value) != value and not _WITHOUT_EFFECT.fullmatch(key):
+            raise UserError(
+                f"The base model {recipe.model.name_or_path} has changed: its `{key}` was {value} and is now "
+                f"{now[key]}. So no adapter can turn that model into this one. {_REMEDY}"
+            )
 
 
 @torch.no_grad()

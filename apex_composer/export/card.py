@@ -4,9 +4,11 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
+from apex_composer.compat.huggingface_hub import hub_revision_in
 from apex_composer.compat.transformers.tokenizers import spelling_of
-from apex_composer.errors import printable
+from apex_composer.errors import printable, redacted
 from apex_composer.report.tables import Table
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.keys import Recipe
@@ -19,15 +21,26 @@ CARD = "README.md"
 _SHOWN_KEYS = {"seed", "max_duration", "global_train_batch_size", "optimizer", "scheduler", "method"}
 
 
-def write_card(recipe: Recipe, logs: RunFolder, source: ModelSource, folder: Path, *, adapter: bool) -> None:
+def write_card(
+    recipe: Recipe,
+    logs: RunFolder,
+    source: ModelSource,
+    folder: Path,
+    *,
+    adapter: bool,
+    base_identity: str | None = None,
+) -> None:
     """Write the card of a model or an adapter into `folder`. `logs` are those of its checkpoint."""
     base = recipe.model.name_or_path
-    on_hub = re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", base) and not Path(base).exists()
+    on_hub = is_on_hub(base, base_identity)
     name = base if on_hub else _last_part(base)
+    origin = _text(name)
+    if revision := hub_revision_in(base_identity):
+        origin += f", at revision {revision}"
     header = {
         **({"base_model": base} if on_hub else {}),
         "library_name": "peft" if adapter else "transformers",
-        "pipeline_tag": "text-generation",
+        **_task(source),
         "tags": ["apex-composer", recipe.method.name],
     }
     metrics, evals = logs.read("metrics"), logs.read("evals")
@@ -40,7 +53,7 @@ def write_card(recipe: Recipe, logs: RunFolder, source: ModelSource, folder: Pat
     parts = [
         f"---\n{to_yaml(header)}---",
         f"# {_text(name)}, trained with {_text(recipe.method.name)}",
-        f"This is {'a peft adapter for' if adapter else 'a model made from'} {_text(name)}. apex-composer trained it "
+        f"This is {'a peft adapter for' if adapter else 'a model made from'} {origin}. apex-composer trained it "
         f"for {last['batch']:,} batches, which held {last['tokens']:,} tokens.{parent} The licences of the base "
         "model and of the data may limit its use.",
         _usage(source),
@@ -51,7 +64,14 @@ def write_card(recipe: Recipe, logs: RunFolder, source: ModelSource, folder: Pat
         "## Results",
         _bullets(before_and_after(evals) or ["No held-out loss was measured after training began."]),
     ]
-    (folder / CARD).write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+    (folder / CARD).write_text(redacted("\n\n".join(parts)) + "\n", encoding="utf-8")
+
+
+def is_on_hub(base: str, identity: str | None) -> bool:
+    """Whether a run's base model is a hub model. An older run has no `identity`, so the form of its name decides."""
+    if identity:
+        return hub_revision_in(identity) is not None
+    return bool(re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", base)) and not Path(base).parent.exists()
 
 
 def add_to_card(folder: Path, table: Table) -> None:
@@ -63,10 +83,23 @@ def add_to_card(folder: Path, table: Table) -> None:
             file.write(f"\n### {_text(table.title)}\n\n{lines}\n\n{_text(' '.join(table.notes))}\n")
 
 
+def _task(source: ModelSource) -> dict[str, str]:
+    if source.untrained.outer and "vision_config" in source.untrained.outer.config:
+        return {"pipeline_tag": "image-text-to-text"}
+    return {"pipeline_tag": "text-generation"}
+
+
 def _usage(source: ModelSource) -> str:
     names = (spelling_of(source.tokenizer, each) for each in source.stops)
-    stops = f"Generation stops on {' or '.join(_text(name) for name in names if name)}."
-    return f"Its tokenizer has a chat template. {stops}" if source.tokenizer.chat_template else stops
+    lines = []
+    if source.untrained.outer:
+        lines.append("Only the text model was trained. Its other towers are the base model's.")
+    elif source.untrained.tensors:
+        lines.append("Its further heads, such as multi-token prediction layers, are the base model's.")
+    if source.tokenizer.chat_template:
+        lines.append("Its tokenizer has a chat template.")
+    lines.append(f"Generation stops on {' or '.join(_text(name) for name in names if name)}.")
+    return " ".join(lines)
 
 
 def _data(recipe: Recipe, domains: Sequence[dict[str, Any]]) -> list[str]:
@@ -74,7 +107,8 @@ def _data(recipe: Recipe, domains: Sequence[dict[str, Any]]) -> list[str]:
     for mixed in recipe.data.mix.values():
         lines.append(f'Those in "{_last_part(mixed.path)}", as {mixed.proportion:.1%} of the rows')
     for each in domains:
-        template = re.sub(r"(?<= of )[/~.].*/", "", each["template"] or "")  # a folder goes by its last name
+        words, of, place = (each["template"] or "").partition(" of ")
+        template = words + of + _last_part(place) if of else words
         kind = f"conversations, rendered with {template}" if template else "text"
         lines.append(
             f'Domain "{each["domain"]}" gives {each["share"]:.1%} of the rows. It has {each["rows"]:,} rows of up to '
@@ -84,7 +118,13 @@ def _data(recipe: Recipe, domains: Sequence[dict[str, Any]]) -> list[str]:
 
 
 def _last_part(place: str) -> str:
-    return Path(place).name or place
+    """The last name in a path or a URL, without the user, the host or the signature that a URL may have."""
+    if "://" in place:
+        place = urlsplit(place).path
+    name = Path(place).name
+    if name in ("", Path.home().name):
+        return "(unnamed)"
+    return name
 
 
 def _bullets(lines: Iterable[str]) -> str:
@@ -93,4 +133,4 @@ def _bullets(lines: Iterable[str]) -> str:
 
 def _text(words: str) -> str:
     """Escape a user's words, so that Markdown makes no markup, link or new line of them."""
-    return re.sub(r"[\\`*_\[\]<>|&#~$@]|:(?=\S)|(?<=www)\.", r"\\\g<0>", printable(words))
+    return re.sub(r"[\\`*_\[\]<>|&#~$@]|:(?=\S)|(?<=www)\.", r"\\\g<0>", printable(redacted(words)))

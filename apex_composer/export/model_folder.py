@@ -2,20 +2,22 @@
 
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 
 from apex_composer.compat.transformers.configs import save_generation_config
-from apex_composer.compat.transformers.models import save_model, share_weights
+from apex_composer.compat.transformers.saving import save_model, share_weights
 from apex_composer.compat.transformers.stored import outline_of
 from apex_composer.compat.transformers.tokenizers import save_tokenizer
-from apex_composer.errors import UserError, explaining_os_errors
+from apex_composer.errors import UserError
 from apex_composer.export.card import write_card
-from apex_composer.files.atomic import begin_folder, new_folder
-from apex_composer.runs.checkpoints import Checkpoint, find_checkpoint
+from apex_composer.export.destination import vacant_folder, writing_model
+from apex_composer.files.atomic import begin_folder, new_folder, user_path
+from apex_composer.runs.checkpoints import INDEX, Checkpoint, find_checkpoint
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.remote import fetch_checkpoint
@@ -24,23 +26,51 @@ from apex_composer.training.checkpoints.plain_model import plain_model
 from apex_composer.training.model.source import ModelSource, open_source
 
 
-def write_export(checkpoint: Checkpoint, out: Path, dtype: str, *, adapter: bool = False) -> None:
-    recipe = checkpoint.config().recipe
-    source = open_source(recipe.model, checkpoint).with_its_stop()
-    remedy = "The checkpoint is unharmed: make room or choose another place, and run the same command again."
-    with explaining_os_errors(f"Cannot write {out}", remedy), new_folder(out) as folder:
+def write_export(
+    checkpoint: Checkpoint,
+    out: Path,
+    dtype: str | None,
+    *,
+    adapter: bool = False,
+    check: Callable[[], None] = lambda: None,
+) -> None:
+    """Write a checkpoint's model, or its adapter, in `dtype` or else in the run's `export_dtype`.
+
+    `check` is called when all is written, and may raise to keep it from `out`.
+    """
+    with writing_model(out) as folder, _while_it_lasts(checkpoint):
+        stored = checkpoint.config()
+        precision = getattr(torch, dtype or stored.recipe.export_dtype)
+        source = open_source(stored.recipe.model, checkpoint).with_its_stop().fitted_to_its_rows()
         if adapter:
             from apex_composer.export.adapter import save_adapter  # peft takes long to import
 
-            save_adapter(checkpoint, source.config, getattr(torch, dtype), folder)
+            save_adapter(checkpoint, source.config, precision, folder)
             save_generation_config(source.generation, folder)
+            save_tokenizer(source.tokenizer, folder)
             share_weights(folder)
         else:
-            save_model(
-                plain_model(checkpoint, source.config, getattr(torch, dtype)), source.generation, folder
-            )
-        save_tokenizer(source.tokenizer, folder)
-        write_card(recipe, RunFolder(checkpoint.path), source, folder, adapter=adapter)
+            source = source.with_untrained(stored.recipe.model, checkpoint)
+            model = plain_model(checkpoint, source.config, precision)
+            save_model(model, source.generation, source.tokenizer, source.untrained, folder)
+        identity = stored.fingerprints.get("model")
+        write_card(
+            stored.recipe, RunFolder(checkpoint.path), source, folder, adapter=adapter, base_identity=identity
+        )
+        check()
+
+
+@contextmanager
+def _while_it_lasts(checkpoint: Checkpoint) -> Iterator[None]:
+    """Fail if the checkpoint is gone after the block, even if the block took its missing files for optional ones."""
+    try:
+        yield
+    finally:
+        if not (checkpoint.path / INDEX).exists():
+            raise UserError(
+                f"{checkpoint.path} was deleted while it was being exported, as a live run does after a newer save. "
+                "Pause the run, or copy a checkpoint with `cp -al` and export the copy."
+            ) from None
 
 
 def rehearse_export(recipe: Recipe, source: ModelSource) -> None:
@@ -52,13 +82,13 @@ def rehearse_export(recipe: Recipe, source: ModelSource) -> None:
     place = begin_folder(folder_of(recipe).export)
     try:
         checkpoint = Checkpoint(place, {})
+        untrained = replace(source.untrained, tensors={})
         with new_folder(checkpoint.model) as folder:
-            source.save(folder)
-        source = open_source(recipe.model, checkpoint)
+            replace(source, untrained=untrained).save(folder)
+        source = open_source(recipe.model, checkpoint).with_untrained(recipe.model, checkpoint)
         with new_folder(place / "hf") as folder:
             outline = outline_of(source.config, recipe.model.name_or_path)
-            save_model(outline, source.generation, folder, state_dict={"rehearsal": torch.zeros(1)})
-            save_tokenizer(source.tokenizer, folder)
+            save_model(outline, source.generation, source.tokenizer, source.untrained, folder, weights=False)
             write_card(recipe, RunFolder(place), source, folder, adapter=False)
     except OSError:
         raise
@@ -83,11 +113,21 @@ def local_checkpoint(given: str) -> Iterator[Checkpoint]:
 
 
 def export(given: str, out: Path, dtype: str | None, *, adapter: bool = False) -> Checkpoint:
-    if out.exists() and (not out.is_dir() or any(out.iterdir())):
-        raise UserError(
-            f"{out} exists and is not an empty folder. Choose another --out; nothing is overwritten."
-        )
-    with local_checkpoint(given) as checkpoint:
-        dtype = dtype or checkpoint.config().recipe.export_dtype
-        write_export(checkpoint, out.resolve(), dtype, adapter=adapter)
-    return checkpoint
+    """Export a checkpoint, or a run's newest. If a live run deletes that meanwhile, its successor is exported."""
+    out = vacant_folder(out)
+
+    def attempt() -> Checkpoint:
+        with local_checkpoint(given) as checkpoint:
+            write_export(checkpoint, out, dtype, adapter=adapter)
+        return checkpoint
+
+    def listed() -> set[Path]:
+        return {*user_path(given).glob("ba*"), *user_path(given).glob("checkpoints/ba*")}
+
+    before = listed()
+    try:
+        return attempt()
+    except UserError:
+        if before <= listed():
+            raise
+    return attempt()

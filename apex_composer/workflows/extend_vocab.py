@@ -1,21 +1,20 @@
 """The `extend-vocab` command: read text, learn tokens from it, and write a model that has them."""
 
 import logging
-import os
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors import SafetensorError
 from transformers import PretrainedConfig, PreTrainedModel
 
 from apex_composer.compat.huggingface_hub import explained
 from apex_composer.compat.transformers.configs import load_config, load_generation_config
-from apex_composer.compat.transformers.models import load_model, save_model
+from apex_composer.compat.transformers.models import load_model
+from apex_composer.compat.transformers.saving import save_model
 from apex_composer.compat.transformers.stored import DAMAGED, StoredWeights
-from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer
+from apex_composer.compat.transformers.tokenizers import load_tokenizer
+from apex_composer.compat.transformers.untrained import find_untrained
 from apex_composer.data.read.conversations import ChatOptions
 from apex_composer.data.read.documents import ReadOptions
 from apex_composer.data.read.inputs import find_inputs
@@ -26,8 +25,8 @@ from apex_composer.data.tokenize.vocabulary.pieces import pieces_in, with_pieces
 from apex_composer.data.tokenize.vocabulary.rows import add_rows, require_rows
 from apex_composer.data.tokenize.vocabulary.sample import Sample, draw_sample
 from apex_composer.errors import UserError, printable
-from apex_composer.files import storage
-from apex_composer.files.atomic import new_folder, user_path
+from apex_composer.export.destination import vacant_folder, writing_model
+from apex_composer.files.atomic import user_path
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +52,7 @@ def extend_vocab(
 
     Return what was added, and how many tokens the held-out text takes without and with it.
     """
-    _empty_folder(out)
+    destination = vacant_folder(out)
     options = ReadOptions(text_field or "text", encoding=encoding, quoting=quoting)
     found = find_inputs(inputs, format=format)
     chat = choose_chat(found.sources, options, chat, text_field)
@@ -85,16 +84,12 @@ def extend_vocab(
 
     generation, weights = load_generation_config(model, config), _load_as_stored(model, config)
     parameters = weights.num_parameters()
-    add_rows(weights, first, [each.pieces for each in learnt.tokens])
-    try:
-        with new_folder(_empty_folder(out)) as partial:
-            save_model(weights, generation, partial)
-            save_tokenizer(tokenizer, partial)
-            if not pieces:  # transformers 4 copies the old one
-                (partial / "tokenizer.model").unlink(missing_ok=True)
-    except (OSError, SafetensorError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise UserError(f"Cannot write {out}: {cause}. Make room or choose another --out.") from None
+    untrained = find_untrained(model, config)
+    add_rows(weights, untrained.tensors, first, [each.pieces for each in learnt.tokens])
+    with writing_model(destination) as folder:
+        save_model(weights, generation, tokenizer, untrained, folder)
+        if not pieces:  # transformers 4 copies the old one
+            (folder / "tokenizer.model").unlink(missing_ok=True)
     return {
         "out": out,
         "first_new_id": first,
@@ -107,26 +102,6 @@ def extend_vocab(
         "held_out_tokens_before": merges.count_tokens(old, sample.held_out),
         "held_out_tokens_after": merges.count_tokens(new, sample.held_out),
     }
-
-
-def _empty_folder(out: str) -> Path:
-    if storage.is_remote(out):
-        raise UserError(f"--out {out}: write to a local folder, then copy that with `aws s3 sync`.")
-    try:
-        folder = user_path(out).resolve()
-        taken = folder.exists() and (not folder.is_dir() or any(folder.iterdir()))
-        above = next((each for each in folder.parents if each.exists()), folder)
-    except (OSError, RuntimeError) as error:  # the second is for a loop of links
-        raise UserError(f"Cannot write {out}: {error}. Choose another --out.") from None
-    if taken:
-        raise UserError(
-            f"{out} exists and is not an empty folder. Choose another --out; nothing is overwritten."
-        )
-    if not above.is_dir() or not os.access(above, os.W_OK):
-        raise UserError(
-            f"Cannot write {out}: {above} is not a folder that you may write in. Choose another --out."
-        )
-    return folder
 
 
 def _check_learnt(learnt: merges.Learnt, wanted: int, sample: Sample) -> None:

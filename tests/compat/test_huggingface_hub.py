@@ -1,18 +1,36 @@
 """Models by their hub names, from a server on the loopback or from the cache alone."""
 
+import hashlib
 import json
+import os
+import shutil
+import threading
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+import torch
 from huggingface_hub import constants
 from tokenizers import Tokenizer, models, pre_tokenizers
+from torch.testing import assert_close
 
-from apex_composer.compat.huggingface_hub import is_cached
+from apex_composer.compat.huggingface_hub import (
+    HubUnreachable,
+    hub_revision_in,
+    identity_if_at_hand,
+    is_cached,
+    model_identity,
+)
 from apex_composer.compat.transformers.configs import load_config
+from apex_composer.compat.transformers.models import load_model
 from apex_composer.compat.transformers.stored import has_own_head
 from apex_composer.compat.transformers.tokenizers import load_tokenizer
+from apex_composer.compat.transformers.untrained import find_untrained
+from apex_composer.errors import Outage
+from tests.compat.families import multimodal_model
 from tests.evaluation.bench import hub, no_network  # noqa: F401
-from tests.tiny import tiny_model
+from tests.tiny import save_tiny, tiny_model
 
 
 @pytest.mark.pinned
@@ -43,3 +61,95 @@ def test_a_hub_models_weights_are_fetched_early_only_if_it_stores_a_head(hub, tm
     assert has_own_head(name, config, download=True) is not tied
     assert sum(is_cached(name, file) for file in shards) == (0 if tied else 2)
     assert has_own_head(name, config, download=False) is not tied
+
+
+def publish(hub, folder, name="someone/model"):  # noqa: F811
+    files = hub.repositories[name, "main"] = {path.name: path.read_bytes() for path in folder.iterdir()}
+    return files
+
+
+@pytest.fixture
+def asked(hub, monkeypatch):  # noqa: F811
+    """The paths that the hub is asked for. `asked.statuses` gives a file's name another answer."""
+    log, answer = SimpleNamespace(paths=[], statuses={}), hub.RequestHandlerClass.do_GET
+
+    def watched(handler):
+        log.paths.append(handler.path)
+        if not (status := log.statuses.get(handler.path.rpartition("/")[2])):
+            return answer(handler)
+        handler.send_response(status)
+        handler.send_header("Content-Length", "0")
+        return handler.end_headers()
+
+    for method in ("do_GET", "do_HEAD"):
+        monkeypatch.setattr(hub.RequestHandlerClass, method, watched)
+    monkeypatch.setattr(time, "sleep", lambda seconds: None)  # the client's pauses between its tries
+    return log
+
+
+@pytest.mark.pinned
+@pytest.mark.parametrize(
+    ("file", "status"),
+    [("generation_config.json", 429), ("chat_template.jinja", 503), ("model.safetensors", 500)],
+)
+def test_a_hub_that_fails_is_not_a_missing_file(hub, asked, model_dir, file, status):  # noqa: F811
+    publish(hub, model_dir)["chat_template.jinja"] = b"own"
+    asked.statuses[file] = status
+    with pytest.raises(Outage, match=f"{file} \\({status}\\)"):
+        load_tokenizer("someone/model")
+        load_model("someone/model")
+    asked.statuses.clear()
+    assert load_tokenizer("someone/model").chat_template == "own"
+
+
+@pytest.mark.pinned
+def test_a_pickled_model_comes_from_one_commit_and_nothing_else_is_asked(hub, asked, tmp_path):  # noqa: F811
+    torch.save(tiny_model().state_dict(), save_tiny(tmp_path / "model") / "pytorch_model.bin")
+    del publish(hub, tmp_path / "model")["model.safetensors"]
+    commit = hub_revision_in(model_identity("someone/model"))
+    assert commit == hashlib.sha1(b"someone/model@main").hexdigest()
+    asked.paths.clear()
+    load_tokenizer("someone/model")
+    assert_close(load_model("someone/model").state_dict(), tiny_model().state_dict())
+    assert not [thread for thread in threading.enumerate() if "conversion" in thread.name]
+    assert asked.paths and all(f"/{commit}/" in path for path in asked.paths)
+
+    hub.close()
+    assert identity_if_at_hand("someone/model", f"hub:{commit}") == f"hub:{commit}"
+    assert_close(load_model("someone/model").state_dict(), tiny_model().state_dict())
+
+
+def test_a_folder_s_identity_follows_its_model_and_not_its_place_or_its_card(hub, asked, tmp_path):  # noqa: F811
+    first = model_identity(str(save_tiny(tmp_path / "a")))
+    folder = shutil.copytree(tmp_path / "a", tmp_path / "b", copy_function=shutil.copyfile)
+    (folder / "README.md").write_text("A card")
+    seen = [model_identity(str(folder))]
+    assert seen == [first]
+    for name in ("model.safetensors", "config.json", "tokenizer.json"):
+        before, content = (folder / name).stat(), bytearray((folder / name).read_bytes())
+        content[len(content) // 2] ^= 1
+        (folder / name).write_bytes(content)
+        os.utime(folder / name, ns=(before.st_atime_ns, before.st_mtime_ns))
+        seen.append(model_identity(str(folder)))
+    assert len(set(seen)) == 4
+    assert identity_if_at_hand("private/gone", first) is identity_if_at_hand("private/gone", None) is None
+    assert not asked.paths
+
+
+@pytest.mark.pinned
+def test_a_template_that_is_only_in_the_processor_s_file_is_the_tokenizer_s(tmp_path):
+    (save_tiny(tmp_path) / "chat_template.json").write_text(json.dumps({"chat_template": "{{ 1 }}"}))
+    assert load_tokenizer(str(tmp_path)).chat_template == "{{ 1 }}"
+    (tmp_path / "chat_template.jinja").write_text("{{ 2 }}")
+    assert load_tokenizer(str(tmp_path)).chat_template == "{{ 2 }}"
+
+
+def test_a_processor_that_was_never_downloaded_is_not_taken_for_none(hub, tmp_path):  # noqa: F811
+    multimodal_model("gemma3", True).save_pretrained(tmp_path / "model")
+    publish(hub, tmp_path / "model")["preprocessor_config.json"] = b"{}"
+    config = load_model("someone/model").config
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("apex_composer.compat.huggingface_hub.is_reachable", lambda url: False)
+        with pytest.raises(HubUnreachable, match="processor's files are not in the cache"):
+            find_untrained("someone/model", config)
+    assert find_untrained("someone/model", config).files == {"preprocessor_config.json": b"{}"}

@@ -7,10 +7,11 @@ from unittest import mock
 import pytest
 import torch
 from huggingface_hub import save_torch_state_dict
+from peft import LoraConfig, get_peft_model
 from safetensors.torch import load_file, save_file
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.testing import assert_close
-from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
+from transformers import AutoConfig, AutoModelForCausalLM
 
 from apex_composer import apply_apex
 from apex_composer.compat.transformers.configs import config_from, load_config
@@ -21,13 +22,14 @@ from apex_composer.compat.transformers.running import (
     mend_rope_after_meta,
     with_fast_causal_mask,
 )
+from apex_composer.compat.transformers.untrained import find_untrained
 from apex_composer.errors import UserError
 from apex_composer.training.model.composer_model import CausalLM
 from tests.compat.families import FAMILIES, MULTIMODAL, SHAPE, YARN, logits_of, model_of, multimodal_model
 from tests.runner import assert_identical, cut_back, exported_logits
 from tests.stacks import PINNED
 from tests.test_stored import LOOPS, SCRIPTS
-from tests.tiny import random_ids, save_tiny, tiny_model, tiny_tokenizer
+from tests.tiny import random_ids, save_tiny, tiny_model
 
 HEAD, EMBEDDINGS = "lm_head.weight", "model.embed_tokens.weight"
 only_pinned = pytest.mark.skipif(not PINNED, reason="transformers 5 reads these")
@@ -142,20 +144,21 @@ def test_weights_that_the_config_has_no_place_for_are_refused_unless_an_override
 ):
     folder = str(save_tiny(tmp_path, "llama-biases"))
     load_model(folder, config=load_config(folder, changes))
-    assert "stored weights are left out" in caplog.text
+    assert "`model.config_overrides` removes" in caplog.text
     with pytest.raises(UserError, match=f"has no place for .*{example}"):
         load_model(edit_config(tmp_path, **changes))
 
 
 @pytest.mark.pinned
-def test_a_value_head_is_left_out_with_a_warning_and_old_constants_with_none(tmp_path, caplog):
+def test_a_value_head_and_old_constants_are_no_part_of_the_model(tmp_path, caplog):
     extra = {
         "v_head.summary.weight": torch.ones(1, 32),
         "model.layers.0.self_attn.masked_bias": torch.ones(1),
     }
     model = load_model(edit_weights(save_tiny(tmp_path), lambda weights: weights | extra))
     assert_close(logits_of(model), logits_of(tiny_model()))
-    assert caplog.messages == [f"{tmp_path}: 1 stored weights are left out, such as v_head.summary.weight."]
+    assert not caplog.messages
+    assert list(find_untrained(str(tmp_path), model.config).tensors) == ["v_head.summary.weight"]
 
 
 @pytest.mark.pinned
@@ -219,7 +222,7 @@ def test_a_multimodal_folder_gives_its_text_model(tmp_path, caplog, name, tied):
     with caplog.at_level("INFO", "apex_composer"):
         model = load_model(str(tmp_path / "whole"))
     (line,) = (each.getMessage() for each in caplog.records if each.name.startswith("apex_composer"))
-    assert "the other towers are left out" in line
+    assert "Only its text model" in line
     assert type(model).__name__.endswith("ForCausalLM") and model.config.tie_word_embeddings is tied
     assert_close(logits_of(model), logits_of(whole))
     model.save_pretrained(tmp_path / "text")
@@ -242,20 +245,46 @@ def test_a_multimodal_folder_that_lacks_a_text_weight_is_refused(tmp_path):
         load_model(str(tmp_path))
 
 
-def test_a_run_on_a_multimodal_folder_starts_from_its_text_model_and_exports_that(
-    cli, recipes, shards, tmp_path
-):
-    multimodal_model("gemma3", True).save_pretrained(tmp_path)
-    tiny_tokenizer().save_pretrained(tmp_path)
-    keys = (f"model.name_or_path={tmp_path}", "method.name=full", "max_duration=2ba", "optimizer.lr=1e-12")
-    run = recipes.new()
-    done = cli("train", run.recipe, *keys)
-    assert done.code == 0 and done.err.count("left out") == 1 and "%|" not in done.err, done.err
-    assert AutoConfig.from_pretrained(run.out / "hf").architectures == ["Gemma3ForCausalLM"]
-    whole = AutoModelForImageTextToText.from_pretrained(tmp_path)
-    assert_close(exported_logits(run.out / "hf"), whole(input_ids=random_ids(2)).logits)
-    measured = json.loads(cli("perplexity", tmp_path, shards, "--json").out)
-    assert measured["loss"] == pytest.approx(run.log("evals")[0]["loss"], rel=1e-5)
+@pytest.mark.pinned
+@pytest.mark.parametrize(
+    ("change", "sign"),
+    [
+        (lambda weight: {"weight": weight.to(torch.float8_e4m3fn)}, "float8_e4m3fn"),
+        (lambda weight: {"weight": weight.to(torch.int8)}, "int8"),
+        (lambda weight: {"qweight": weight.to(torch.int32)}, "int32"),
+        (lambda weight: {"weight": weight, "weight_scale_inv": torch.ones(1)}, "weight_scale_inv"),
+    ],
+)
+def test_quantised_weights_are_refused_though_no_config_declares_them(tmp_path, change, sign):
+    def quantise(weights):
+        module = "model.layers.1.mlp.up_proj"
+        stored = change(weights.pop(f"{module}.weight"))
+        return weights | {f"{module}.{name}": tensor for name, tensor in stored.items()}
+
+    with pytest.raises(UserError, match=f"is quantised .*{sign}"):
+        load_config(edit_weights(save_tiny(tmp_path), quantise))
+
+
+def test_an_adapter_is_refused_as_one_beside_the_weights_among_them_or_alone(tmp_path):
+    adapted = get_peft_model(
+        tiny_model(), LoraConfig(r=2, target_modules=["q_proj"], init_lora_weights=False)
+    )
+    adapted.save_pretrained(tmp_path / "alone")
+    adapted.save_pretrained(save_tiny(tmp_path / "beside"))
+    adapted.base_model.model.save_pretrained(tmp_path / "among")
+    for place in ("alone", "beside", "among"):
+        with pytest.raises(UserError, match=r"adapter .*merge_and_unload"):
+            load_model(str(tmp_path / place))
+    (tmp_path / "beside" / "adapter_config.json").unlink()
+    assert_close(logits_of(load_model(str(tmp_path / "beside"))), logits_of(tiny_model()))
+
+
+@pytest.mark.pinned
+def test_a_loaded_model_does_not_change_with_its_file(tmp_path):
+    model = load_model(str(save_tiny(tmp_path)))
+    with (tmp_path / "model.safetensors").open("r+b") as file:
+        file.write(bytes((tmp_path / "model.safetensors").stat().st_size))
+    assert_close(logits_of(model), logits_of(tiny_model()))
 
 
 @pytest.mark.pinned

@@ -9,9 +9,11 @@ from torch.testing import assert_close
 from transformers import AutoTokenizer, GenerationConfig
 
 from apex_composer.compat.transformers.configs import load_config
-from apex_composer.compat.transformers.models import load_model, save_model
+from apex_composer.compat.transformers.models import load_model
 from apex_composer.compat.transformers.running import empty_model
-from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer
+from apex_composer.compat.transformers.saving import save_model
+from apex_composer.compat.transformers.tokenizers import load_tokenizer
+from apex_composer.compat.transformers.untrained import Untrained
 from tests.compat.families import IN_BOTH, logits_of, model_of
 from tests.compat.other_version import described
 from tests.compat.tokenizer_folders import BYTE_LEVEL, SENTENCEPIECE, TEXT, write_tokenizer
@@ -32,8 +34,7 @@ def other(tmp_path_factory):
         model.save_pretrained(root / "plain" / family)
         export = empty_model(load_config(str(root / "plain" / family)), "cpu")
         export.load_state_dict(model.state_dict())
-        save_model(export, GenerationConfig(), root / "exports" / family)
-        save_tokenizer(tokenizer, root / "exports" / family)
+        save_model(export, GenerationConfig(), tokenizer, Untrained(), root / "exports" / family)
     subprocess.run([python, "-m", "tests.compat.other_version", root], cwd=ROOT, check=True)
     return SimpleNamespace(root=root, seen=torch.load(root / "seen.pt"), ids=tokenizer(TEXT).input_ids)
 

@@ -16,8 +16,8 @@ from tests.tiny import random_ids
 IDS = torch.cat([torch.tensor([[GO, FIN]] * 2), random_ids(2)], 1)
 
 
-def logits_over_the_base(folder):
-    base = json.loads((folder / "adapter_config.json").read_text())["base_model_name_or_path"]
+def logits_over_the_base(folder, run):
+    base = read_draft(run.recipe, run.overrides).recipe().model.name_or_path
     return PeftModel.from_pretrained(AutoModelForCausalLM.from_pretrained(base), folder)(IDS).logits
 
 
@@ -38,7 +38,7 @@ def test_peft_loads_the_adapter_over_the_base_and_gives_the_export_s_logits(
     done = cli("export", run.out, "--adapter", "--out", out)
     assert done.code == 0, done.err
     merged = AutoModelForCausalLM.from_pretrained(run.out / "hf")(IDS).logits
-    assert_close(logits_over_the_base(out), merged, atol=2e-5, rtol=1e-5)
+    assert_close(logits_over_the_base(out, run), merged, atol=2e-5, rtol=1e-5)
     assert json.loads((out / "adapter_config.json").read_text())["r"] == rank
     assert (out / "adapter_model.safetensors").stat().st_size < (
         run.out / "hf/model.safetensors"
@@ -56,7 +56,7 @@ def test_a_branch_has_an_adapter_only_if_its_frozen_weights_are_the_base_s(cli, 
     longer = recipes.new(*keys, "max_duration=7ba").train()
     assert cli("export", longer.out, "--adapter", "--out", tmp_path / "longer").code == 0
     merged = AutoModelForCausalLM.from_pretrained(longer.out / "hf")(IDS).logits
-    assert_close(logits_over_the_base(tmp_path / "longer"), merged, atol=2e-5, rtol=1e-5)
+    assert_close(logits_over_the_base(tmp_path / "longer", longer), merged, atol=2e-5, rtol=1e-5)
 
     afresh = recipes.new(*keys, "max_duration=1ba", "load_weights_only=true").train()
     done = cli("export", afresh.out, "--adapter", "--out", tmp_path / "afresh")

@@ -1,6 +1,8 @@
 """What servers read in an export, its card, and its rehearsal."""
 
 import json
+import re
+from dataclasses import replace
 from unittest import mock
 
 import pytest
@@ -64,7 +66,11 @@ def test_a_token_that_ends_a_tool_call_is_a_stop_too(base_keys):
     chat = ChatRecord(
         template_name="own", template=TEMPLATE, end_of_turn=FIN, end_of_call=FIN + 1, packed=False
     )
-    assert source.trained_on(mock.Mock(chat=chat)).generation.eos_token_id == [FIN, FIN + 1, 1]
+    assert source.trained_on(mock.Mock(chat=chat, described=list)).generation.eos_token_id == [
+        FIN,
+        FIN + 1,
+        1,
+    ]
 
 
 def test_a_chat_export_trains_further_on_the_base_s_text_shards_and_keeps_its_stop(
@@ -136,6 +142,24 @@ def test_the_card_has_the_base_the_data_and_the_results_and_no_path(recipes):
     assert f"12 batches, which held {12 * 8 * 32:,} tokens" in card.text
     assert f"{evals[0]['perplexity']:.2f} before, {evals[-1]['perplexity']:.2f} after" in card.text
     assert str(recipes.factory.getbasetemp()) not in card.content
+
+
+def test_the_card_has_a_hub_model_s_revision_and_no_folder_or_signature(recipes, tmp_path):
+    run = recipes.finished()
+    domain = {
+        "domain": "a",
+        "share": 1,
+        "rows": 1,
+        "seq_len": 1,
+        "template": "the template of people/ann/chat",
+    }
+    source = replace(open_source(read_draft(run.recipe).recipe().model, None), data=[domain])
+    keys = ["model.name_or_path=ann/base", "data.path=https://ann:pw@host/ann/shards?signature=a/secret"]
+    recipe = read_draft(run.recipe, keys).recipe()
+    write_card(recipe, RunFolder(run.out), source, tmp_path, adapter=False, base_identity="files:0")
+    assert not re.search(r"\bann\b|secret|signature|host", (tmp_path / "README.md").read_text())
+    write_card(recipe, RunFolder(run.out), source, tmp_path, adapter=False, base_identity="hub:0a1b")
+    assert "ann/base, at revision 0a1b" in (tmp_path / "README.md").read_text()
 
 
 def test_a_user_s_words_stay_text_in_the_card(recipes, tmp_path):

@@ -223,7 +223,7 @@ def test_nothing_is_overwritten_and_a_failed_write_leaves_nothing(extend, tmp_pa
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("apex_composer.workflows.extend_vocab.save_tokenizer", full_disk)
+    monkeypatch.setattr("apex_composer.compat.transformers.saving.save_tokenizer", full_disk)
     assert "No space left on device" in extend().err
     assert names_in(tmp_path) == ["mine"] and (tmp_path / "mine").read_text() == "kept"
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 Values = dict[str, Any]
+ORIGINAL_LENGTH = "original_max_position_embeddings"
 
 
 class RopeKeys(NamedTuple):
@@ -118,7 +119,7 @@ def _changed_entry(
 ) -> Values:
     entry = dict(entry)
     if given or "rope_scaling" in changes:
-        scaling = {**given, **(changes.get("rope_scaling") or {})}
+        scaling = keeping_original_length({**given, **(changes.get("rope_scaling") or {})}, entry)
         # Ministral 3 scales its queries by the original length, whatever the kind of rope.
         kept = {"original_max_position_embeddings"} if "llama_4_scaling_beta" in entry else set()
         entry = {key: value for key, value in entry.items() if key not in _SCALING_KEYS - kept}
@@ -127,6 +128,17 @@ def _changed_entry(
         if old in changes:
             entry[new] = changes[old]
     return entry
+
+
+def kind_of(scaling: Mapping[str, Any]) -> str:
+    return scaling.get("rope_type", scaling.get("type", "default"))
+
+
+def keeping_original_length(scaling: Mapping[str, Any], earlier: Mapping[str, Any] | None) -> Values:
+    """A new scaling with the original length of an earlier one of its kind, unless it gives its own."""
+    if earlier and kind_of(earlier) == kind_of(scaling) and ORIGINAL_LENGTH in earlier:
+        return {ORIGINAL_LENGTH: earlier[ORIGINAL_LENGTH], **scaling}
+    return dict(scaling)
 
 
 def _by_layer_type(rope: Mapping[str, Any]) -> bool:
@@ -149,7 +161,7 @@ def _flat_rope(rope: Mapping[str, Any], model_type: str) -> Values:
     scaling = dict(rope)
     names = {"rope_theta": keys.theta, "partial_rotary_factor": keys.share}
     flat = {old: scaling.pop(new) for new, old in names.items() if new in scaling}
-    kind = scaling.get("rope_type", scaling.get("type", "default"))
+    kind = kind_of(scaling)
     if dropped := _NOT_IN_SCALING.get(model_type):
         scaling = {key: value for key, value in scaling.items() if key not in dropped} | {"type": kind}
     return {**flat, "rope_scaling": None if kind == "default" else scaling}

@@ -8,17 +8,37 @@ from pathlib import Path
 from typing import Any
 
 import transformers
-from transformers import CONFIG_MAPPING, MODEL_FOR_CAUSAL_LM_MAPPING, GenerationConfig, PretrainedConfig
+from transformers import (
+    CONFIG_MAPPING,
+    MODEL_FOR_CAUSAL_LM_MAPPING,
+    GenerationConfig,
+    PretrainedConfig,
+    PreTrainedModel,
+)
 
-from apex_composer.compat.huggingface_hub import explained, model_file, require_source
+from apex_composer.compat.huggingface_hub import (
+    ADAPTER_CONFIG,
+    MERGE_THE_ADAPTER,
+    explained,
+    model_file,
+    require_source,
+)
 from apex_composer.compat.transformers.config_keys import (
     NeedsVersion5,
     changed_rope,
     for_both_versions,
     for_version_4,
+    keeping_original_length,
     rope_keys,
 )
-from apex_composer.compat.transformers.stored import has_own_head
+from apex_composer.compat.transformers.context import set_context
+from apex_composer.compat.transformers.stored import (
+    DAMAGED,
+    StoredWeights,
+    has_own_head,
+    outline_of,
+    quantised,
+)
 from apex_composer.compat.transformers.versions import GET_VERSION_5, VERSION_5, quietly
 from apex_composer.errors import UserError
 
@@ -35,9 +55,11 @@ def load_config(
     """
     values, overrides = config_values(name_or_path), overrides or {}
     config = config_from(values, overrides, name_or_path)
+    with explained(name_or_path, "weights", *DAMAGED):
+        StoredWeights(name_or_path, download=False).require_plain()
     if config.model_type != values["model_type"]:
         log.info(
-            "%s is a multimodal `%s` model. Its text model is used, and the other towers are left out.",
+            "%s is a multimodal `%s` model. Only its text model is trained or measured.",
             *(name_or_path, values["model_type"]),
         )
     if (
@@ -58,14 +80,29 @@ def config_values(name_or_path: str) -> dict[str, Any]:
     """The contents of a model's config.json."""
     folder = require_source(name_or_path, "config.json")
     with explained(name_or_path, "config", TypeError):
+        if model_file(name_or_path, ADAPTER_CONFIG):  # transformers would apply it, even a second time
+            raise UserError(
+                f"{name_or_path} has an adapter beside its weights, and nothing says whether they include it. If they "
+                f"do, use a copy of its folder without {ADAPTER_CONFIG}. If not, {MERGE_THE_ADAPTER}."
+            )
         return {**PretrainedConfig.get_config_dict(folder)[0]}
+
+
+def outline_as_saved(name_or_path: str, config: PretrainedConfig) -> PreTrainedModel:
+    """The model without its weights, and without the overrides in `config` unless it is valid only with them."""
+    values = config_values(name_or_path)
+    try:
+        return outline_of(config_from(values, {}, name_or_path), name_or_path)
+    except UserError:
+        return outline_of(config, name_or_path)
 
 
 def config_from(values: Mapping[str, Any], overrides: Mapping[str, Any], name: str) -> PretrainedConfig:
     """A config from the contents of a config.json of either major version."""
     text = _text_model(values, name)
-    if any(each.get(key) for each in (values, text) for key in ("quantization_config", "quantization")):
-        raise UserError(f"{name} is quantised, so it cannot be trained. Use the model that it was made from.")
+    for key in ("quantization_config", "quantization", "compression_config"):
+        if values.get(key) or text.get(key):
+            raise quantised(name, f"its config.json has `{key}`")
     try:
         return _build(copy.deepcopy(text), copy.deepcopy(dict(overrides)), name)
     except NeedsVersion5 as setting:
@@ -131,6 +168,11 @@ def _build(values: dict[str, Any], overrides: dict[str, Any], name: str) -> Pret
             f"It has: {', '.join(sorted(key for key in {*values, *rope} if not key.startswith('_')))}."
         )
     changes = {key: overrides.pop(key) for key in rope & set(overrides)}
+    context = overrides.pop("max_position_embeddings", None)  # A scaling's original length defaults to this.
+    if not VERSION_5 and overrides.get("rope_scaling"):
+        overrides["rope_scaling"] = keeping_original_length(
+            overrides["rope_scaling"], values.get("rope_scaling")
+        )
     values |= overrides
     if VERSION_5:
         values = {key: _typed_like(defaults.get(key), value) for key, value in values.items()}
@@ -142,6 +184,8 @@ def _build(values: dict[str, Any], overrides: dict[str, Any], name: str) -> Pret
         parameters = changed_rope(config.rope_parameters, changes, model_type)
         others = {key: value for key, value in values.items() if key not in rope}
         config = kind.from_dict({**others, "rope_parameters": parameters})
+    if context is not None:
+        set_context(config, _typed_like(0, context), name)
     return config
 
 

@@ -1,39 +1,32 @@
-"""A model's weights, loaded as they were saved or refused, and saved for both versions of transformers."""
+"""A model's weights, loaded as they were saved or refused."""
 
 import logging
 import re
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import torch
-from transformers import AutoModelForCausalLM, GenerationConfig, PretrainedConfig, PreTrainedModel
+from transformers import AutoModelForCausalLM, PretrainedConfig, PreTrainedModel
 
 from apex_composer.compat.huggingface_hub import explained, require_source
 from apex_composer.compat.transformers.configs import (
-    config_from,
     config_values,
     load_config,
     load_generation_config,
-    save_configs,
+    outline_as_saved,
 )
 from apex_composer.compat.transformers.running import keep_sdpa_fused
 from apex_composer.compat.transformers.stored import (
+    CONSTANTS,
     DAMAGED,
     StoredWeights,
     find_text_weights,
     name_in,
-    outline_of,
 )
 from apex_composer.compat.transformers.versions import GET_VERSION_5, VERSION_5, quietly
 from apex_composer.errors import UserError
 
 log = logging.getLogger(__name__)
-
-# Older versions stored these constants, which are now computed.
-_CONSTANTS = re.compile(
-    r"(\.inv_freq|\.(cos|sin)_cached|\.position_ids|\.masked_bias|\.causal_mask|\.(attn|attention)\.bias)$"
-)
 
 
 def load_model(
@@ -49,13 +42,11 @@ def load_model(
     keep_sdpa_fused()
     config = config or load_config(name_or_path)
     values = config_values(name_or_path)
-    try:
-        as_saved = outline_of(config_from(values, {}, name_or_path), name_or_path)
-    except UserError:  # the stored config is valid only with its overrides
-        as_saved = outline_of(config, name_or_path)
+    as_saved = outline_as_saved(name_or_path, config)
     with explained(name_or_path, "weights", *DAMAGED), quietly("modeling_utils"):
         stored, generation = StoredWeights(name_or_path), load_generation_config(name_or_path, config)
         stored.fetch()
+        stored.require_plain()
         plain_names = _plain_names(stored.files, as_saved, config.model_type != values["model_type"])
         if plain_names:  # version 4's `key_mapping` comes too late for its guess at whether a head is stored
             options["state_dict"] = {
@@ -72,10 +63,13 @@ def load_model(
             use_kernels=False,  # version 5 would fetch code from the hub, which a resumed run would not have
             **options,
         )
+    # Weights that are stored in `dtype` are still a map of their file, and would change with it.
+    for tensor in (*model.parameters(), *model.buffers()):
+        tensor.data = tensor.data.clone()
     model.generation_config = generation  # version 4 keeps a copy that lacks what its `generate` needs
     model.tie_weights()  # version 5 leaves a stored head untied, whatever the config says
 
-    unused = sorted(key for key in report["unexpected_keys"] if not _CONSTANTS.search(key))
+    unused = sorted(key for key in report["unexpected_keys"] if not CONSTANTS.search(key))
     mismatched = [key if isinstance(key, str) else key[0] for key in report["mismatched_keys"]]
     _refuse_absent(name_or_path, sorted([*report["missing_keys"], *mismatched]), unused)
     if any(".apex_" in key for key in unused) and not _apex_is_folded_in(stored):
@@ -95,7 +89,7 @@ def _plain_names(names: Collection[str], model: PreTrainedModel, multimodal: boo
     if not multimodal and not head_only:
         return {}
     plain = {
-        name: found.plain_prefix + name.removeprefix(found.prefix) if name.startswith(found.prefix) else name
+        name: found.plain_name(name) if name.startswith(found.prefix) else name
         for name in names
         if name.startswith(found.prefix) or not multimodal
     }
@@ -120,9 +114,9 @@ def _refuse_absent(name: str, absent: Collection[str], unused: Collection[str]) 
 
 
 def _check_unused(name: str, unused: Collection[str], as_saved: PreTrainedModel) -> None:
-    """Refuse stored weights that belong in the model and that its own config has no place for; warn of others.
+    """Refuse stored weights that belong in the model and that its own config has no place for.
 
-    The others are what an override cuts off, and further heads, such as a value head or multi-token prediction.
+    Further heads, such as a value head or multi-token prediction, do not belong in it. `find_untrained` takes those.
     """
     placed = as_saved.state_dict()
     parts = {part for module in (as_saved, as_saved.base_model) for part, _ in module.named_children()}
@@ -137,10 +131,12 @@ def _check_unused(name: str, unused: Collection[str], as_saved: PreTrainedModel)
     if lost:
         raise UserError(
             f"{name}: its config has no place for {len(lost)} of the stored weights, such as {lost[0]}, so the "
-            "model would not be the one that was saved. Mend its config.json, or remove those weights."
+            "model would not be the one that was saved. Mend its config.json."
         )
-    if unused:
-        log.warning("%s: %d stored weights are left out, such as %s.", name, len(unused), next(iter(unused)))
+    if cut := [key for key in unused if key in placed]:
+        log.warning(
+            "%s: `model.config_overrides` removes %d stored weights, such as %s.", name, len(cut), cut[0]
+        )
 
 
 def _apex_is_folded_in(stored: StoredWeights) -> bool:
@@ -169,21 +165,3 @@ def _apex_is_folded_in(stored: StoredWeights) -> bool:
 def _rows_of(tensor: torch.Tensor) -> set[bytes]:
     rows = tensor.reshape(len(tensor), tensor.shape[1:].numel()).contiguous()
     return {row.tobytes() for row in rows.view(torch.uint8).numpy()}
-
-
-def save_model(model: PreTrainedModel, generation: GenerationConfig, folder: Path, **options: Any) -> None:
-    """Write the weights under the names that the family has on the hub, with both configs."""
-    model.generation_config = GenerationConfig()
-    # Version 4 would move these into the generation config, and then refuse a temperature without sampling.
-    for key in () if VERSION_5 else model.config._get_non_default_generation_parameters():
-        setattr(model.config, key, None)
-    with quietly():
-        model.save_pretrained(folder, **options)
-    save_configs(model.config, generation, folder)
-    share_weights(folder)
-
-
-def share_weights(folder: Path) -> None:
-    """Give the weights the mode of the generation config. safetensors makes its files readable by their owner alone."""
-    for weights in folder.glob("*.safetensors"):
-        weights.chmod((folder / "generation_config.json").stat().st_mode)

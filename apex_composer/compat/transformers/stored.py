@@ -1,6 +1,7 @@
 """What a model's weight files hold, seen without loading the model."""
 
 import json
+import re
 import zipfile
 from collections.abc import Collection
 from contextlib import suppress
@@ -14,6 +15,7 @@ from safetensors import SafetensorError, safe_open
 from transformers import PretrainedConfig, PreTrainedModel
 
 from apex_composer.compat.huggingface_hub import (
+    MERGE_THE_ADAPTER,
     NETWORK_ERRORS,
     explained,
     fetch_files,
@@ -26,6 +28,13 @@ from apex_composer.errors import UserError
 
 DAMAGED = (SafetensorError, EOFError, RuntimeError)
 _HEAD_NAMES = ("lm_head.weight", "embed_out.weight")  # version 5 renames GPT-NeoX's as it loads
+
+# Older versions stored these constants, which are now computed.
+CONSTANTS = re.compile(
+    r"(\.inv_freq|\.(cos|sin)_cached|\.position_ids|\.masked_bias|\.causal_mask|\.(attn|attention)\.bias)$"
+)
+_PACKED = re.compile(r"(weight\w*|_proj|_blocks)$")  # the names under which quantisers store integers
+_SCALES = re.compile(r"[._](weight_scale\w*|scale_inv|qzeros|SCB|absmax)$")
 
 
 class StoredWeights:
@@ -48,6 +57,24 @@ class StoredWeights:
         for filename, path in zip(filenames, fetch_files(self._place, filenames), strict=True):
             if path is None:
                 raise FileNotFoundError(f"{filename} is missing")
+
+    def require_plain(self) -> None:
+        """Refuse weights that are quantised, whatever the config says, or that have an adapter among them."""
+        if adapter := next((name for name in self.files if ".lora_A." in name), None):
+            raise UserError(
+                f"{self._place} has an adapter among its weights, such as {adapter}. First {MERGE_THE_ADAPTER}."
+            )
+        if scale := next(filter(_SCALES.search, self.files), None):
+            raise quantised(self._place, f"it stores {scale}")
+        at_hand = {filename for filename in set(self.files.values()) if self._file(filename)}
+        for name, tensor in self.read_all(
+            [name for name, file in self.files.items() if file in at_hand]
+        ).items():
+            is_narrow = tensor.is_floating_point() and tensor.element_size() == 1
+            if is_narrow or (not tensor.is_floating_point() and _PACKED.search(name)):
+                raise quantised(
+                    self._place, f"{name} is stored as {str(tensor.dtype).removeprefix('torch.')}"
+                )
 
     def is_available(self, name: str) -> bool:
         return self._file(self.files[name]) is not None
@@ -72,6 +99,12 @@ class StoredWeights:
 
     def _file(self, filename: str) -> Path | None:
         return model_file(self._place, filename, download=self._download)
+
+
+def quantised(name: str, sign: str) -> UserError:
+    return UserError(
+        f"{name} is quantised ({sign}), so it cannot be trained. Use the model that it was made from."
+    )
 
 
 def _names_in(path: Path) -> list[str]:
@@ -109,6 +142,10 @@ class TextWeights:
     plain_prefix: str  # the same in the model itself
     embeddings: str | None
     head: str | None
+
+    def plain_name(self, name: str) -> str:
+        """The name in the model itself of a stored tensor that has the `prefix`."""
+        return self.plain_prefix + name.removeprefix(self.prefix)
 
 
 def find_text_weights(names: Collection[str], model: PreTrainedModel) -> TextWeights:

@@ -23,7 +23,7 @@ from apex_composer.compat.huggingface_hub import (
     require_source,
 )
 from apex_composer.compat.llama_cpp import sentencepiece_settings
-from apex_composer.compat.transformers.versions import VERSION_5, quietly
+from apex_composer.compat.transformers.versions import VERSION_5, quietly, with_os_errors
 
 _SENTENCEPIECE = "tokenizer.model"
 _OTHER_VOCABULARIES = (
@@ -198,7 +198,8 @@ def save_tokenizer(tokenizer: PreTrainedTokenizerFast, folder: Path) -> None:
 
     If the tokenizer has an `end_of_turn`, that is saved as the EOS, where llama.cpp looks for the token to stop on.
     """
-    tokenizer.save_pretrained(folder)
+    with with_os_errors():
+        tokenizer.save_pretrained(folder)
     saved = _json(str(folder), "tokenizer_config.json")
     # tokenizer.json has these already, and version 5 would rebuild its post-processor from them.
     for key in ("add_bos_token", "add_eos_token", "auto_map", "backend", "is_local", "local_files_only"):
@@ -207,7 +208,9 @@ def save_tokenizer(tokenizer: PreTrainedTokenizerFast, folder: Path) -> None:
         saved["additional_special_tokens"] = saved.pop("extra_special_tokens")
     if named := saved.pop("model_specific_special_tokens", None):
         saved["extra_special_tokens"] = named
-    for key in _stray_tokens(saved):
+    # Older folders record where their files once lay.
+    places = [key for key in saved if key.endswith(("_file", "_path", "_dir"))]
+    for key in (*places, *_stray_tokens(saved)):
         del saved[key]
     saved["tokenizer_class"] = "PreTrainedTokenizerFast"
     saved["model_input_names"] = ["input_ids", "attention_mask"]  # `generate` refuses token_type_ids

@@ -1,6 +1,8 @@
-"""Which transformers is installed, and how to keep either version quiet."""
+"""Which transformers is installed, and how to keep either version quiet and its errors plain."""
 
 import logging
+import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -11,6 +13,18 @@ VERSION_5 = int(transformers.__version__.partition(".")[0]) >= 5
 GET_VERSION_5 = (
     "Use the current stack: in apex-composer's folder, `python3 run.py install` puts it into .venv."
 )
+
+
+@contextmanager
+def with_os_errors() -> Iterator[None]:
+    """Raise an OSError, as for a full disk, where safetensors and tokenizers give only its number in a message."""
+    try:
+        yield
+    except Exception as error:
+        if found := re.search(r"\(os error (\d+)\)|Os \{ code: (\d+)", str(error)):
+            number = int(found[1] or found[2])
+            raise OSError(number, os.strerror(number)) from None
+        raise
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import torch
 from transformers import PretrainedConfig, PreTrainedModel
 
 from apex_composer.compat.transformers.running import empty_model
+from apex_composer.compat.transformers.saving import parameter_dtypes
 from apex_composer.method.layout.decoder import decoder_layers
 from apex_composer.runs.checkpoints import Checkpoint
 from apex_composer.training.checkpoints.tensors import model_tensors, read_into
@@ -19,13 +20,15 @@ def plain_model(
     """An ordinary model on the CPU that gives the same outputs as the checkpoint's.
 
     Each layer is read, merged in fp32 and cast before the next, so memory holds one model in `dtype`:
-    weights that are not yet filled take up none.
+    weights that are not yet filled take up none. What transformers keeps in fp32 under `dtype` stays in fp32.
     """
     recipe = checkpoint.config().recipe
     model = empty_model(config, "cpu", **options)
     attach(recipe, model)
     attach_token_vectors(model, read_tokens(checkpoint.model))
     unread = model_tensors(model)
+    dtypes = parameter_dtypes(config, dtype)
+    prefixes = {module: name for name, module in model.named_modules()}
     for part in (*decoder_layers(model), model):
         own = {id(tensor) for tensor in part.state_dict(keep_vars=True).values()}
         keys = [key for key, tensor in unread.items() if id(tensor) in own]
@@ -33,6 +36,8 @@ def plain_model(
         if part is model:
             merge_token_vectors(model)
         METHODS[recipe.method.name].merge(part)
-        for parameter in part.parameters():
-            parameter.data = parameter.data.to(dtype)
-    return model.requires_grad_(True)
+        for name, parameter in part.named_parameters(prefixes[part]):
+            if parameter.is_floating_point():
+                parameter.data = parameter.data.to(dtypes.get(name, dtype))
+                parameter.requires_grad_(True)
+    return model

@@ -3,14 +3,16 @@
 import copy
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from transformers import AddedToken, GenerationConfig, PretrainedConfig, PreTrainedTokenizerFast
 
 from apex_composer.compat.transformers.configs import load_config, load_generation_config, save_configs
+from apex_composer.compat.transformers.context import fit_context
 from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer, spelling_of
+from apex_composer.compat.transformers.untrained import Untrained, find_untrained, read_untrained
 from apex_composer.data.shards.manifest import with_own_tokens
 from apex_composer.data.tokenize.text import match_specials_as_written
 from apex_composer.runs.checkpoints import Checkpoint
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from apex_composer.training.corpus import Corpus
 
 _DATA_FILE = "trained_on.json"
+UNTRAINED = "untrained"  # in a checkpoint's `model`
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class ModelSource:
     generation: GenerationConfig
     unlearnt: tuple[int, ...] = ()  # the tokens whose vectors the run trains in frozen embeddings
     data: Sequence[dict[str, Any]] = ()  # the domains that it is trained on, for its card
+    untrained: Untrained = field(default_factory=Untrained)  # empty until `with_untrained`
 
     @property
     def stops(self) -> list[int]:
@@ -42,6 +46,7 @@ class ModelSource:
         save_configs(self.config, self.generation, folder)
         save_tokenizer(self.tokenizer, folder)
         write_tokens(self.unlearnt, folder)
+        self.untrained.save(folder / UNTRAINED)
         (folder / _DATA_FILE).write_text(json.dumps(self.data), encoding="utf-8")
 
     def trained_on(self, corpus: "Corpus") -> "ModelSource":
@@ -50,7 +55,24 @@ class ModelSource:
         source = (
             self._for_chat(chat.template, chat.end_of_turn, chat.end_of_call, chat.markers) if chat else self
         )
-        return replace(source, data=corpus.described())
+        return replace(source, data=corpus.described()).fitted_to_its_rows()
+
+    def fitted_to_its_rows(self) -> "ModelSource":
+        """A copy whose config and tokenizer allow the length of the rows that it is trained on."""
+        length = max((domain["seq_len"] for domain in self.data), default=0)
+        config = copy.deepcopy(self.config)
+        fit_context(config, length)
+        tokenizer = self.tokenizer
+        if tokenizer.model_max_length < length:
+            tokenizer = copy.deepcopy(tokenizer)
+            tokenizer.model_max_length = length
+        return replace(self, config=config, tokenizer=tokenizer)
+
+    def with_untrained(self, model: Model, checkpoint: Checkpoint | None) -> "ModelSource":
+        """A copy that holds in memory what an export keeps and no run trains, from where `open_source` looked."""
+        if checkpoint:
+            return replace(self, untrained=read_untrained(checkpoint.model / UNTRAINED))
+        return replace(self, untrained=find_untrained(model.name_or_path, self.config))
 
     def with_its_stop(self) -> "ModelSource":
         """Mend an older checkpoint of a chat run, which has the end of a turn in its generation config alone."""
@@ -88,4 +110,7 @@ def open_source(
         check(config)  # An unsupported architecture is reported before an unreadable tokenizer.
     record = Path(place, _DATA_FILE)
     data = json.loads(record.read_bytes()) if checkpoint and record.exists() else ()
-    return ModelSource(config, load_tokenizer(place), load_generation_config(place, config), data=data)
+    tokenizer = load_tokenizer(place)
+    if "max_position_embeddings" in model.config_overrides:
+        tokenizer.model_max_length = max(tokenizer.model_max_length, config.max_position_embeddings)
+    return ModelSource(config, tokenizer, load_generation_config(place, config), data=data)

@@ -21,16 +21,24 @@ def require_rows(config: PretrainedConfig, tokens: int, name: str) -> None:
 
 
 @torch.no_grad()
-def add_rows(model: PreTrainedModel, first: int, pieces: Sequence[Sequence[int]]) -> None:
+def add_rows(
+    model: PreTrainedModel, others: dict[str, torch.Tensor], first: int, pieces: Sequence[Sequence[int]]
+) -> None:
     """Give the ids from `first` on embedding and head rows, each the mean of the rows of its `pieces`.
 
     Spare rows, which no token had, are used up first. A model that had some is padded to a round size again.
+    Among the `others`, the model's untrained tensors, a multi-token prediction layer may have such tables too.
     """
     before, end = model.get_input_embeddings().num_embeddings, first + len(pieces)
     multiple = math.gcd(before, 128) if before > first else 1
     model.resize_token_embeddings(max(before, math.ceil(end / multiple) * multiple), mean_resizing=False)
     head = model.get_output_embeddings()
     tables = {model.get_input_embeddings().weight, head.weight, head.bias} - {None}  # a tied one counts once
+    for name, table in others.items():
+        if name.endswith(("embed_tokens.weight", "head.weight")) and len(table) == before:
+            others[name] = table.new_zeros(len(head.weight), *table.shape[1:])
+            others[name][:before] = table
+            tables.add(others[name])
     for table in tables:
         table[max(before, end) :] = table[before - 1].clone()  # new padding rows copy the last old row
         table[before:first] = table[:before].float().mean(0)  # special tokens that had no row

@@ -1,0 +1,49 @@
+"""Changing a model's context without moving the original length that its RoPE scaling starts from."""
+
+from typing import Any
+
+from transformers import PretrainedConfig
+
+from apex_composer.compat.transformers.config_keys import ORIGINAL_LENGTH, kind_of
+from apex_composer.errors import UserError
+
+
+def set_context(config: PretrainedConfig, length: int, name: str) -> None:
+    """Set `max_position_embeddings`, which transformers takes for the original length where none is written."""
+    if type(length) is not int or length < 1:
+        raise UserError(
+            f"`model.config_overrides.max_position_embeddings` is {length!r}. Give a number of tokens."
+        )
+    before = getattr(config, "max_position_embeddings", None)
+    if before and length != before:
+        for scaling in _scalings(config):
+            kind = kind_of(scaling)
+            if kind == "dynamic":
+                raise UserError(
+                    f"{name}: under `dynamic` RoPE scaling, `max_position_embeddings` is the original length, and "
+                    "`factor` sets the context. Leave that key out of `model.config_overrides`."
+                )
+            if kind == "yarn":
+                scaling.setdefault(ORIGINAL_LENGTH, before)
+            if kind == "longrope" and not getattr(config, ORIGINAL_LENGTH, None):  # where version 4 looks
+                setattr(config, ORIGINAL_LENGTH, scaling.get(ORIGINAL_LENGTH, before))
+    config.max_position_embeddings = length
+
+
+def fit_context(config: PretrainedConfig, length: int) -> None:
+    """Raise the context of a model with a RoPE to `length`, where that leaves all its outputs as they are."""
+    has_rope = hasattr(config, "rope_theta") or hasattr(config, "rope_parameters")
+    if not has_rope or length <= (getattr(config, "max_position_embeddings", None) or length):
+        return
+    for scaling in _scalings(config):
+        kind = kind_of(scaling)
+        # These work their factor out from the context.
+        if kind in ("dynamic", "longrope") or (kind == "yarn" and not scaling.get("factor")):
+            return
+    set_context(config, length, config.name_or_path)
+
+
+def _scalings(config: PretrainedConfig) -> list[dict[str, Any]]:
+    """The config's own settings of the RoPE: one, or one for each type of layer."""
+    rope = getattr(config, "rope_parameters", None) or getattr(config, "rope_scaling", None) or {}
+    return [each for each in rope.values() if isinstance(each, dict)] or [rope]

@@ -56,8 +56,8 @@ def extend_vocab(
     options = ReadOptions(text_field or "text", encoding=encoding, quoting=quoting)
     found = find_inputs(inputs, format=format)
     chat = choose_chat(found.sources, options, chat, text_field)
-    if found.left_out:
-        log.warning("%d files are left out, such as %s.", len(found.left_out), found.left_out[0])
+    for note in found.notes():
+        log.warning("%s", note)
     model = str(user_path(model)) if model.startswith("~") else model
     config, tokenizer = load_config(model), load_tokenizer(model)
     old = Encoder(tokenizer).backend  # splits text as `convert` does

@@ -85,7 +85,7 @@ def _fetch(name_or_path: str) -> None:
 
 def _json(place: str, filename: str) -> dict[str, Any]:
     path = model_file(place, filename)
-    return dict(json.loads(path.read_text(encoding="utf-8"))) if path else {}
+    return dict(json.loads(path.read_bytes())) if path else {}
 
 
 def _read(place: str, saved: dict[str, Any], model: dict[str, Any]) -> PreTrainedTokenizerFast:

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from apex_composer.compat.transformers.running import empty_model
-from apex_composer.data.tokenize.text import largest_id
+from apex_composer.data.load.foreign import check_tokenizer
+from apex_composer.data.tokenize.text import Encoder, largest_id
 from apex_composer.errors import UserError
 from apex_composer.evaluation.prompts import encode_prompts
 from apex_composer.method.layout.decoder import find_decoder
 from apex_composer.method.layout.describe import sites_of
 from apex_composer.planning.unlearnt import unlearnt_tokens
 from apex_composer.runs.checkpoints import CheckpointStore
+from apex_composer.runs.folder import FINGERPRINTS
 from apex_composer.runs.recipe.timeline import Timeline, counts_epochs
 from apex_composer.runs.start import Start, folder_of
 from apex_composer.training.hardware import Hardware
@@ -83,6 +85,7 @@ def check_run(
             )
     else:
         _check_corpus(start, corpus)
+        _check_foreign_shards(start, corpus, tokenizer)
         timeline = Timeline(recipe, corpus.seq_len, corpus.rows, corpus.full_rows)
     timeline.check()
     if start.resumed and start.resumed.batch >= timeline.total and not start.own:
@@ -90,15 +93,11 @@ def check_run(
             f"`load_path` is at batch {start.resumed.batch}, and this run ends at {timeline.total}. "
             "Raise `max_duration`: a branch counts its parent's batches."
         )
-    if timeline.seq_len > context:
-        if not any(hasattr(config, key) for key in ("rope_theta", "rope_parameters")):
-            raise UserError(
-                f"Rows of {timeline.seq_len} tokens do not fit this model's {context} positions. "
-                f"Convert with --seq-len {context}."
-            )
-        warnings.append(
-            f"Rows of {timeline.seq_len} tokens are longer than the model's context of {context}. To record the "
-            "new length in the export, set `max_position_embeddings` in `model.config_overrides`."
+    has_rope = any(hasattr(config, key) for key in ("rope_theta", "rope_parameters"))
+    if timeline.seq_len > context and not has_rope:
+        raise UserError(
+            f"Rows of {timeline.seq_len} tokens do not fit this model's {context} positions. "
+            f"Convert with --seq-len {context}."
         )
     if corpus is not None and not corpus.held_out:
         warnings.append("The data has no held-out set, so nothing will show whether the model improved.")
@@ -136,11 +135,31 @@ def _check_corpus(start: Start, corpus: "Corpus") -> None:
             f"`max_seq_len` is {wanted}, but the shards have rows of {corpus.seq_len} tokens. "
             f"Change it, or convert with --seq-len {wanted}."
         )
-    if start.stored and start.stored.fingerprints.get("data") != corpus.identity:
+    changed = start.stored.changed(corpus.fingerprints) if start.stored else []
+    for name in changed:
+        if name.startswith("watch."):
+            raise UserError(
+                f"`data.{name}` does not hold the shards that this run has measured under that name. "
+                "Point it at those, or give the new ones another name."
+            )
+    if changed:
         raise UserError(
-            "`data` does not hold the shards that this run has trained on, so it cannot go on where it was. "
-            "Point it at those. To switch data, use a new `out_dir` with `load_path` and `load_weights_only: true`."
+            f"`data` does not hold {FINGERPRINTS[changed[0]]}, so it cannot go on where it was. Point it at the "
+            "earlier folder. To switch data, use a new `out_dir` with `load_path` and `load_weights_only: true`."
         )
+
+
+def _check_foreign_shards(start: Start, corpus: "Corpus", tokenizer: Any) -> None:
+    for key, sets in corpus.foreign.items():
+        # A run goes on with the training data that it began with.
+        if tokenizer is None or (start.own and not key.startswith("data.watch.")):
+            continue
+        encoder = Encoder(tokenizer)
+        for rows in sets:
+            try:
+                check_tokenizer(rows, encoder)
+            except UserError as error:
+                raise UserError(f"`{key}.path`: {error}") from None
 
 
 def _check_out_dir(timeline: Timeline, size: Size) -> str | None:

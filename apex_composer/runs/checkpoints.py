@@ -5,8 +5,7 @@ import json
 import logging
 import pickletools
 import re
-import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ import xxhash
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import partial_path, publish_folder, remove_folder, user_path
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig, read_config
+from apex_composer.runs.recipe.timeline import Timeline
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +26,7 @@ FORMAT_VERSION = 3
 INDEX = "checkpoint.json"
 NAME = re.compile(r"ba(\d+)")
 _HASHING_THREADS = 8
+_LITTER = re.compile(r"\.DS_Store|\._.*|\.nfs.*")  # what file systems and file managers leave in a folder
 
 
 class DamagedCheckpoint(UserError):
@@ -58,6 +59,24 @@ def checkpoint_name(batch: int) -> str:
     return f"ba{batch:06d}"
 
 
+@dataclass(frozen=True)
+class Keep:
+    """Which checkpoints a run keeps: the `newest` few, or all if that is -1, and the one at its `branch_point`."""
+
+    newest: int
+    branch_point: int | None = None
+
+    @classmethod
+    def of(cls, timeline: Timeline) -> "Keep":
+        return cls(timeline.recipe.save_num_checkpoints_to_keep, timeline.branch_point)
+
+    def surplus(self, names: Sequence[str]) -> list[str]:
+        """The checkpoints to delete, out of `names`, which has the oldest first."""
+        if self.newest < 0:
+            return []
+        return [name for name in names[: -self.newest] if int(name[2:]) != self.branch_point]
+
+
 def file_hashes(folder: Path, names: Iterable[str]) -> dict[str, str]:
     def hashed(name: str) -> tuple[str, str]:
         with (folder / name).open("rb") as file:
@@ -80,7 +99,7 @@ def parse_index(data: bytes, place: object) -> dict[str, Any]:
         if index.keys() & {"checksum", "hashes"} and data != _with_checksum(data.partition(b",")[2]):
             raise ValueError
         newer = index["version"] > FORMAT_VERSION
-    except (ValueError, LookupError, TypeError, AttributeError):
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         raise _damaged(place, f"its {INDEX} is missing, cut short or changed") from None
     if newer:
         raise UserError(f"{place} is from a newer apex-composer. Upgrade to open it.")
@@ -192,7 +211,7 @@ class CheckpointStore:
                 link.rename(original)
             elif (original / INDEX).is_file() and (original / INDEX).read_bytes() == index:
                 open_checkpoint(original)
-                shutil.rmtree(link)
+                _remove_if_ours(link)
 
     def publish(self, path: Path, progress: dict[str, Any], hashes: Mapping[str, str]) -> None:
         """Write the index of `path`'s hidden partial folder, and rename that folder to `path`.
@@ -211,9 +230,10 @@ class CheckpointStore:
         (partial / INDEX).write_bytes(_with_checksum(text.removeprefix("{").encode()))
         publish_folder(path)
 
-    def tidy(self, keep: int) -> None:
-        """Point the `latest` link at the newest checkpoint, and delete all but the newest `keep`."""
-        listed, link = self.listed(), self.path / "latest"
+    def tidy(self, keep: Keep) -> None:
+        """Point the `latest` link at the newest checkpoint, and delete those that are not to be kept."""
+        listed = [path for path in self.listed() if (path / INDEX).exists()]
+        link = self.path / "latest"
         # The link is only for people. A resume goes by the folders' names, so a stale link does no harm.
         if listed and (link.is_symlink() or not link.is_dir()):
             fresh = partial_path(link)
@@ -223,5 +243,26 @@ class CheckpointStore:
                 fresh.replace(link)
             except OSError as error:
                 log.debug("No `latest` link on this file system: %s", error)
-        for old in listed[:-keep] if keep > 0 else ():
-            remove_folder(old)
+        for name in keep.surplus([path.name for path in listed]):
+            _remove_if_ours(self.path / name)
+
+    def empty(self) -> None:
+        """Delete every checkpoint, and the folder too unless it holds something else."""
+        for path in self.listed():
+            _remove_if_ours(path)
+        with suppress(OSError):
+            if (self.path / "latest").is_symlink():
+                (self.path / "latest").unlink()
+            self.path.rmdir()
+
+
+def _remove_if_ours(path: Path) -> None:
+    """Delete a checkpoint, unless the user has put a file in it, or a link in its place."""
+    try:
+        own = {INDEX, *parse_index((path / INDEX).read_bytes(), path)["files"]}
+    except (OSError, UserError):
+        return
+    files = (file for file in path.rglob("*") if file.is_symlink() or not file.is_dir())
+    others = (file for file in files if file.relative_to(path).as_posix() not in own)
+    if not path.is_symlink() and all(_LITTER.fullmatch(file.name) for file in others):
+        remove_folder(path)

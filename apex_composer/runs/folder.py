@@ -1,12 +1,7 @@
-"""The run folder: its stored config, its logs and its lock."""
+"""The run folder: its stored config, its status and its logs."""
 
-import errno
-import fcntl
 import json
-import logging
-import os
 import shutil
-import socket
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -14,19 +9,26 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from apex_composer.errors import UserError, explaining_os_errors
+from apex_composer.errors import UserError, explaining_os_errors, redacted
 from apex_composer.files.atomic import partial_path, write_text
+from apex_composer.runs import lock
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import RECORDS, Draft
-from apex_composer.runs.recipe.yaml_files import read_yaml, to_yaml
+from apex_composer.runs.recipe.secrets import public_keys
+from apex_composer.runs.recipe.yaml_files import STORED_ROOM, read_yaml, to_yaml
 
-log = logging.getLogger(__name__)
-
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 CONFIG = "config.yaml"
 LOGS = ("metrics", "evals", "stages")
-_LOCK = ".lock"
+# What each of a run's fingerprints identifies. Each watched set has one too, named `watch.NAME`.
+FINGERPRINTS = {
+    "data": "the shards that this run has trained on",
+    "sampled_rows": "the shards that this run has trained on",
+    "chat": "the chat template and end of turn that this run has trained with",
+    "held_out": "the held-out rows that this run has measured",
+}
 _STATUS = "status.json"
+_STATUS_BYTES = 4096  # It is padded to this size, so that it can be overwritten on a full disk.
 _NO_WEIGHTS = "weights-not-kept.txt"
 _OUTPUTS = {"checkpoints", "hf", "report.html", "benchmarks", "analyses", _NO_WEIGHTS, _STATUS}
 _OUTPUTS |= {f"{name}.jsonl" for name in LOGS}
@@ -37,17 +39,21 @@ _PACKAGES = ("apex-composer", "torch", "transformers", "mosaicml", "mosaicml-str
 class StoredConfig:
     """The recipe that a run was started with, and the hashes that identify its inputs.
 
-    `began_with` has what the run keeps wherever it is moved: the `lanes` of its data order, and its `name` and
-    `id` in the trackers. It is empty before format 4.
+    `began_with` has what the run keeps wherever it is moved: the `lanes` of its data order, the optimizer's
+    `groups`, and its `name` and `id` in the trackers. It is empty before format 4.
     """
 
     recipe: Recipe
     fingerprints: dict[str, str]
     began_with: dict[str, Any] = field(default_factory=dict)
 
+    def changed(self, fingerprints: Mapping[str, str]) -> list[str]:
+        """The names of the inputs that are no longer the same. An older run has recorded fewer of them."""
+        return [name for name, now in fingerprints.items() if self.fingerprints.get(name, now) != now]
+
 
 def read_config(path: Path) -> StoredConfig:
-    return parse_config(read_yaml(path), str(path))
+    return parse_config(read_yaml(path, STORED_ROOM), str(path))
 
 
 def parse_config(keys: Any, path: str) -> StoredConfig:
@@ -100,20 +106,25 @@ class RunFolder:
         return self.finished or self.noted().get("state") == "finished"
 
     def finish_without_weights(self) -> None:
+        self.require_kept()
         write_text(self.path / _NO_WEIGHTS, "This run finished with `keep_weights: false`.\n")
         self.drop_checkpoints()
 
     def drop_checkpoints(self) -> None:
-        shutil.rmtree(self.checkpoints, ignore_errors=True)
+        from apex_composer.runs.checkpoints import CheckpointStore  # which imports this module
+
+        CheckpointStore(self.checkpoints).empty()
 
     @property
     def downloads(self) -> Path:
         """The folder that holds the download of a remote `load_path` until it has been loaded."""
-        return self.path / ".downloads"
+        return partial_path(self.path / "load_path")
 
     def stored(self) -> StoredConfig | None:
         """Read the config of the run in this folder, or return None if no run has trained a batch here."""
-        if self.path.exists() and not self.path.is_dir():
+        with explaining_os_errors(f"Cannot read `out_dir` {self.path}", "Choose another."):
+            is_file = self.path.exists() and not self.path.is_dir()
+        if is_file:
             raise UserError(f"`out_dir` {self.path} is a file. Choose a folder.")
         if not (self.path / CONFIG).exists():
             if found := sorted(entry.name for entry in self.path.glob("*") if entry.name in _OUTPUTS):
@@ -132,24 +143,38 @@ class RunFolder:
         return stored if trained else None
 
     def write_config(self, config: StoredConfig) -> None:
+        self.require_kept()
         versions = {"format": FORMAT_VERSION, **{package: version(package) for package in _PACKAGES}}
         records = {"versions": versions, "fingerprints": config.fingerprints, "began_with": config.began_with}
-        write_text(self.path / CONFIG, to_yaml({**config.recipe.model_dump(), **records}))
+        write_text(self.path / CONFIG, to_yaml({**public_keys(config.recipe), **records}))
 
     def noted(self) -> dict[str, Any]:
         """What the last job noted: its `state`, the `reason` for it, and the run's length in `batches`."""
-        with suppress(OSError, ValueError):
-            return json.loads((self.path / _STATUS).read_bytes())
+        with suppress(OSError, ValueError, TypeError, RecursionError):
+            return {**json.loads((self.path / _STATUS).read_bytes())}
         return {}
 
     def note(self, state: str, reason: str | None = None, batches: int | None = None) -> None:
+        self.require_kept()
         batches = batches or self.noted().get("batches")
-        write_text(self.path / _STATUS, json.dumps({"state": state, "reason": reason, "batches": batches}))
+        text = json.dumps({"state": state, "reason": reason and redacted(reason), "batches": batches}).ljust(
+            _STATUS_BYTES
+        )
+        try:
+            write_text(self.status, text)
+        except OSError:
+            partial_path(self.status).unlink(missing_ok=True)
+            if not self.status.exists():
+                raise
+            with self.status.open("r+", encoding="utf-8") as file:
+                file.write(text)
+                file.truncate()
 
     def log(self, name: str) -> Path:
         return self.path / f"{name}.jsonl"
 
     def append(self, name: str, record: Mapping[str, Any]) -> None:
+        self.require_kept()
         with self.log(name).open("a", encoding="utf-8") as file:
             file.write(json.dumps(record, separators=(",", ":")) + "\n")
 
@@ -165,59 +190,28 @@ class RunFolder:
 
     def rewind_logs(self, checkpoint: Path | None) -> None:
         """Reset the logs to a checkpoint's copies, or empty them, so that a resume logs no batch twice."""
+        self.require_kept()
         for name in LOGS:
             saved = RunFolder(checkpoint).log(name).read_text(encoding="utf-8") if checkpoint else ""
             write_text(self.log(name), saved)
 
     def records(self) -> dict[str, bytes]:
         """Return the current config and logs by file name, to be copied into a checkpoint."""
+        self.require_kept()
         return {path.name: path.read_bytes() for path in (self.path / CONFIG, *map(self.log, LOGS))}
 
-    def is_locked(self) -> bool | None:
-        """Whether another process holds the lock, or None if the file system cannot tell."""
-        try:
-            with (self.path / _LOCK).open("rb") as file:
-                os.lockf(file.fileno(), os.F_TEST, 0)
-        except (FileNotFoundError, NotADirectoryError):
-            return False
-        except OSError as error:
-            return True if error.errno in (errno.EACCES, errno.EAGAIN) and not error.filename else None
-        return False
-
-    def lock_holder(self) -> str | None:
-        with suppress(OSError):
-            return (self.path / _LOCK).read_text(encoding="utf-8", errors="replace").strip()
-        return None
+    def require_kept(self) -> None:
+        lock.require_kept(self.path)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Lock the folder against other jobs. The lock ends when this process does, so it is never stale."""
-        existed = self.path.exists()
-        with explaining_os_errors(f"Cannot write to `out_dir` {self.path}", "Choose another."):
-            self.path.mkdir(parents=True, exist_ok=True)
-            file = (self.path / _LOCK).open("a+", encoding="utf-8")
-        with file:
-            try:
-                # Unlike flock, this is not inherited by loader workers, which can outlive a killed job.
-                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                if error.errno in (errno.EACCES, errno.EAGAIN):
-                    file.seek(0)
-                    raise UserError(
-                        f"Another job ({file.read().strip()}) is using `out_dir` {self.path}. "
-                        "Wait for it, stop it, or choose another `out_dir`."
-                    ) from None
-                log.warning(
-                    "%s has no file locks, so a second job on this folder would go unnoticed.", self.path
-                )
-            file.truncate(0)
-            print(f"process {os.getpid()} on {socket.gethostname()}", file=file, flush=True)
+        """Lock the folder against other jobs. If it is taken away in the block, that is the error, whatever failed."""
+        with lock.locked(self.path):
             # Delete what a kill left half written, before anything checks the free disk space.
             for leftover in (partial_path(self.export), *self.checkpoints.glob(".ba*.partial")):
                 shutil.rmtree(leftover, ignore_errors=True)
             try:
                 yield
-            finally:
-                if not existed and [entry.name for entry in self.path.iterdir()] == [_LOCK]:
-                    file.close()  # NFS would keep an open file under another name
-                    shutil.rmtree(self.path, ignore_errors=True)  # a refused run leaves nothing behind
+            except Exception:
+                self.require_kept()
+                raise

@@ -1,10 +1,12 @@
 """Copies of checkpoints in S3.
 
 A copy counts as complete once its index is there, so the index is uploaded last and deleted first.
+S3 has no locks. Instead, the job that started last has its name in the folder, and no other writes there.
 """
 
 import json
 import logging
+import re
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,12 +23,20 @@ from apex_composer.runs.checkpoints import (
     NAME,
     Checkpoint,
     DamagedCheckpoint,
+    Keep,
     open_checkpoint,
     parse_index,
     pass_over,
 )
+from apex_composer.runs.folder import CONFIG, LOGS, StoredConfig, parse_config
+from apex_composer.runs.lock import this_job
+from apex_composer.runs.recipe.yaml_files import STORED_ROOM, parse_yaml
 
 log = logging.getLogger(__name__)
+
+WRITER = "writer.txt"
+# The files of a checkpoint. One whose upload broke off has no index to list them.
+_OWN_FILE = re.compile(rf"(tensors|model)/.+|{INDEX}|{CONFIG}|({'|'.join(LOGS)})\.jsonl")
 
 
 class RemoteStore:
@@ -57,6 +67,9 @@ class RemoteStore:
                     self._passed_over.add(name)
                     pass_over(damage)
 
+    def has(self, name: str) -> bool:
+        return INDEX in self._sizes(name).get(name, {})
+
     def newest(self) -> str | None:
         return next(self.names(), None)
 
@@ -64,6 +77,32 @@ class RemoteStore:
         probe = f".probe-{uuid.uuid4().hex}"
         self._request("put_object", probe, Body=b"")
         self._request("delete_object", probe)
+
+    def config(self, name: str | None = None) -> StoredConfig | None:
+        """The config in the named checkpoint, or else in the newest one whose copy of it is whole."""
+        for each in self.names():
+            if name in (None, each) and (data := self.read_checked(each, CONFIG)):
+                place = f"{self.url}/{each}/{CONFIG}"
+                return parse_config(parse_yaml(data, place, STORED_ROOM), place)
+        return None
+
+    def claim(self, run_id: str) -> None:
+        """Make this job the only one that writes here, unless the checkpoints are another run's."""
+        theirs = self.config()
+        if theirs and theirs.began_with.get("id", run_id) != run_id:
+            raise self.of_another_run()
+        self._request("put_object", WRITER, Body=_writer())
+
+    def of_another_run(self) -> UserError:
+        return UserError(f"{self.url} holds the checkpoints of another run. Choose another `save_folder`.")
+
+    def require_claim(self) -> None:
+        self._check()
+        if storage.read_if_present(f"{self.url}/{WRITER}") != _writer():
+            raise UserError(
+                f"{self.url} has been emptied, or taken by a later job, so this job writes nothing more there. "
+                "Give each run a `save_folder` of its own."
+            )
 
     def download(self, name: str, target: Path) -> Checkpoint:
         """Download and check a checkpoint. If it is damaged, nothing is left at `target`."""
@@ -95,18 +134,19 @@ class RemoteStore:
         for file in list(json.loads((checkpoint / INDEX).read_bytes())["files"])[part::parts]:
             self._upload(checkpoint, file)
 
-    def complete(self, checkpoint: Path, keep: int) -> None:
-        """Upload the index, then delete the older copies that are not among the newest `keep` complete ones."""
+    def complete(self, checkpoint: Path, keep: Keep) -> None:
+        """Upload the index, then delete the older copies that are incomplete or not to be kept."""
+        self.require_claim()
         self._upload(checkpoint, INDEX)
         # When all are kept, only a broken upload since the last complete one can be left to delete.
-        found = self._sizes(after="" if keep > 0 else self._last_completed)
+        found = self._sizes(after="" if keep.newest > 0 else self._last_completed)
         whole = [name for name, sizes in found.items() if INDEX in sizes or name == self._last_completed]
-        kept = whole[-keep:] if keep > 0 else whole
+        kept = set(whole) - set(keep.surplus(whole))
         for name, sizes in found.items():
             if name not in kept and int(name[2:]) < int(checkpoint.name[2:]):
-                for file in sorted(sizes, key=lambda file: file != INDEX):
+                for file in sorted(filter(_OWN_FILE.fullmatch, sizes), key=lambda file: file != INDEX):
                     self._request("delete_object", f"{name}/{file}")
-        self._last_completed = checkpoint.name
+        self._last_completed = max(self._last_completed, checkpoint.name)
 
     def _sizes(self, prefix: str = "ba", after: str = "") -> dict[str, dict[str, int]]:
         """Map each checkpoint's name to the sizes of its uploaded files, oldest checkpoint first."""
@@ -141,6 +181,19 @@ class RemoteStore:
             yield
         except s3.errors() as error:
             raise UserError(f"{self.url}: {error}. {s3.advice_on_access()}") from None
+
+
+def _writer() -> bytes:
+    """A hash of this job's name, since others may read the folder and the name has the host's in it."""
+    return storage.digest_of(this_job()).encode()
+
+
+def config_at(url: str) -> StoredConfig | None:
+    """The config of the checkpoint at `url`, or of the newest one under it."""
+    parent, _, name = url.rstrip("/").rpartition("/")
+    if NAME.fullmatch(name):
+        return RemoteStore(parent).config(name)
+    return RemoteStore(url).config()
 
 
 def fetch_checkpoint(url: str, folder: Path) -> Checkpoint:

@@ -8,12 +8,12 @@ from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
 from apex_composer.files.retries import known_to_exist
 from apex_composer.runs.checkpoints import Checkpoint, CheckpointStore, DamagedCheckpoint, find_checkpoint
-from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig, parse_config
-from apex_composer.runs.recipe.changes import branch_conflicts, resume_conflicts
+from apex_composer.runs.folder import RunFolder, StoredConfig
+from apex_composer.runs.recipe.changes import branch_conflicts, inherited_keys, resume_conflicts
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import Draft
-from apex_composer.runs.recipe.yaml_files import parse_yaml
-from apex_composer.runs.remote import RemoteStore, fetch_checkpoint
+from apex_composer.runs.recipe.secrets import require_secrets
+from apex_composer.runs.remote import RemoteStore, config_at, fetch_checkpoint
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,12 @@ def find_start(resolved: Resolved, *, fetch: bool) -> Start:
 
     With `fetch`, the caller holds the folder's lock, and checkpoints may be downloaded or set aside as damaged.
     """
+    start = _own_or_parents(resolved, fetch=fetch)
+    require_secrets(start.recipe)
+    return start
+
+
+def _own_or_parents(resolved: Resolved, *, fetch: bool) -> Start:
     recipe, draft, stored = resolved
     folder = folder_of(recipe)
     if fetch and folder.stored() != stored:
@@ -90,25 +96,42 @@ def find_start(resolved: Resolved, *, fetch: bool) -> Start:
     if fetch and recipe.save_folder:
         remote = RemoteStore(recipe.save_folder)
         remote.check_writable()
-        if theirs := _config_in(remote):
+        if theirs := remote.config():
             completed = _completed(draft, theirs, remote.url)
-            if stored is None:
-                recipe, stored = completed, replace(theirs, recipe=completed)
-                folder.write_config(stored)
-            elif stored.fingerprints != theirs.fingerprints:
+            if stored and stored.changed({"data": theirs.fingerprints.get("data", "")}):
                 raise UserError(f"{remote.url} holds a run on other data. Choose another `save_folder`.")
+            if not (stored and newest):
+                recipe = completed
+                stored = replace(theirs, recipe=completed)
+                folder.write_config(stored)
+            elif len({each.began_with["id"] for each in (stored, theirs) if "id" in each.began_with}) > 1:
+                raise remote.of_another_run()
     if fetch:
         newest = _newest_of_all(store, newest, remote)
     if newest or not recipe.load_path:
         return Start(recipe, newest, stored=stored, own=newest is not None)
-    if recipe.load_path.startswith("s3://"):
-        if not fetch:
-            return Start(recipe, stored=stored)
-        shutil.rmtree(folder.downloads, ignore_errors=True)
-        parent = fetch_checkpoint(recipe.load_path, folder.downloads)
+    return _branch(Resolved(recipe, draft, stored), recipe.load_path, fetch=fetch)
+
+
+def _branch(resolved: Resolved, load_path: str, *, fetch: bool) -> Start:
+    """Start from another run's checkpoint. A new run takes the keys that its recipe lacks from that parent."""
+    recipe, draft, stored = resolved
+
+    def inheriting(parent: StoredConfig | None) -> Recipe:
+        if stored or not parent:
+            return recipe
+        return draft.recipe(inherited_keys(parent.recipe, weights_only=recipe.load_weights_only))
+
+    if not load_path.startswith("s3://"):
+        parent = find_checkpoint(load_path, tensors=fetch)
+    elif fetch:
+        downloads = folder_of(recipe).downloads
+        shutil.rmtree(downloads, ignore_errors=True)
+        parent = fetch_checkpoint(load_path, downloads)
     else:
-        parent = find_checkpoint(recipe.load_path, tensors=fetch)
+        return Start(inheriting(config_at(load_path)), stored=stored)
     config = parent.config()
+    recipe = inheriting(config)
     if conflicts := branch_conflicts(config.recipe, recipe):
         in_model = any(key.startswith("model.") for key in conflicts)
         raise UserError(
@@ -124,15 +147,6 @@ def find_start(resolved: Resolved, *, fetch: bool) -> Start:
             "Give `load_path` an earlier checkpoint."
         )
     return Start(recipe, parent, recipe.load_weights_only, stored if recipe.load_weights_only else config)
-
-
-def _config_in(remote: RemoteStore) -> StoredConfig | None:
-    """The config of the run that has saved to `remote`, from the newest copy that is whole."""
-    for name in remote.names():
-        if data := remote.read_checked(name, CONFIG):
-            place = f"{remote.url}/{name}/{CONFIG}"
-            return parse_config(parse_yaml(data, place), place)
-    return None
 
 
 def _newest_of_all(

@@ -8,6 +8,7 @@ from typing import Any
 from apex_composer.errors import UserError
 from apex_composer.runs.checkpoints import CheckpointStore
 from apex_composer.runs.folder import CONFIG, RunFolder, read_config
+from apex_composer.runs.lock import is_locked, lock_holder
 from apex_composer.runs.recipe.times import parse_time
 
 _RECENT_BATCHES = 50
@@ -15,7 +16,7 @@ _SILENT_SECONDS = 600  # without file locks, a run that has logged nothing for t
 
 
 def run_status(folder: RunFolder) -> dict[str, Any]:
-    held = folder.is_locked()
+    held = is_locked(folder.path)
     if not (held or (folder.path / CONFIG).is_file()):
         problem = f"has no {CONFIG}, so it is no run" if folder.path.exists() else "does not exist"
         raise UserError(f"{folder.path} {problem}. Give a run's `out_dir`.")
@@ -28,7 +29,7 @@ def run_status(folder: RunFolder) -> dict[str, Any]:
     if held is None:
         held = noted.get("state") == "running" and (silence or 0) < _SILENT_SECONDS
     # A run from before format 4 has no note. It paused if it has saved all that it trained.
-    paused = noted["state"] == "paused" if noted else saved == batch
+    paused = noted.get("state") == "paused" if noted else saved == batch
     total = noted.get("batches") or (batch if folder.finished else _planned_batches(folder))
     ended = folder.has_ended or (not noted and batch == total and saved is None)
     state = "finished" if ended else "running" if held else "paused" if paused else "dead"
@@ -38,7 +39,7 @@ def run_status(folder: RunFolder) -> dict[str, Any]:
     return {
         "state": state,
         "reason": noted.get("reason") if state in ("paused", "dead") else None,
-        "job": folder.lock_holder() if held else None,
+        "job": lock_holder(folder.path) if held else None,
         "batch": batch,
         "batches": total,
         "tokens": metrics[-1]["tokens"] if metrics else 0,
@@ -66,7 +67,9 @@ def status_as_text(status: dict[str, Any]) -> str:
         return timedelta(seconds=round(max(seconds, 0)))
 
     state, total, left = status["state"], status["batches"], status["seconds_left"]
-    killed = "It was killed. The same command resumes it." if state == "dead" else None
+    killed = None
+    if state == "dead":
+        killed = "It left none, so it was killed or could not write to its disk. The same command resumes it."
     share = f" of {total:,} ({status['batch'] / total:.0%})" if total else ""
     silence, loss = status["seconds_since_last_batch"], status["training_loss"]
     rows = {

@@ -1,9 +1,8 @@
 """Opening a recipe's `data:` section: which rows to train on, in what mix, and which to evaluate on."""
 
 import difflib
-import logging
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,8 +29,6 @@ from apex_composer.training.microbatches import Layout, with_documents
 
 ASSESS_SHARDS = 4
 
-log = logging.getLogger(__name__)
-
 
 @dataclass(frozen=True)
 class Part:
@@ -53,6 +50,10 @@ class Corpus:
     # Whether every row has `seq_len` tokens, so that tokens can be counted from batches.
     full_rows: bool = True
     chat: ChatRecord | None = None
+    # Hashes of all that the run reads, `identity` among them. docs/formats.md lists their names.
+    fingerprints: Mapping[str, str] = field(default_factory=dict)
+    # By the key that names them, the sets from other tools, which do not record their tokenizer.
+    foreign: Mapping[str, list[TokenRows]] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -154,21 +155,19 @@ def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
     encoder = None if tokenizer is None else Encoder(tokenizer)
     record, cache = encoder.record() if encoder else None, Cache(config.cache_dir, config.cache_bytes)
 
+    foreign: dict[str, list[TokenRows]] = {}
+
     def opened(key: str, shards: Shards) -> Folder:
         try:
             folder = open_folder(shards.path, record, dtype=shards.token_encoding_type, cache=cache)
         except UserError as error:
             raise UserError(f"`{key}.path`: {error}") from error
         if folder.manifest is None:
-            log.warning(
-                "%s does not record its tokenizer. To check it: apex-composer inspect DIR --tokenizer %s",
-                folder.location,
-                encoder.name if encoder else "MODEL",
-            )
+            foreign[key] = [*folder.train.values(), *folder.val.values()]
         return folder
 
     main = opened("data", config)
-    weights = _weights(main, config.weights)
+    weights = _weights(main, config.weights, "data")
     main_rows = sum(len(main.train[name]) for name, weight in weights.items() if weight)
     epoch_rows = main_rows / (1 - sum(mixed.proportion for mixed in config.mix.values()))
     folders = [("", main, _apportion(main_rows, weights))]
@@ -180,7 +179,7 @@ def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
                 f"{main.location} of {main.seq_len}. Convert both with the same --seq-len."
             )
         rows = max(1, round(epoch_rows * mixed.proportion))
-        folders.append((name, folder, _apportion(rows, _weights(folder, {}))))
+        folders.append((name, folder, _apportion(rows, _weights(folder, mixed.weights, f"data.mix.{name}"))))
 
     parts: dict[str, Part] = {}
     domains: dict[str, Any] = {}
@@ -195,6 +194,8 @@ def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
                 predicted[name] = counts[domain] * _loss_tokens_per_row(folder, domain)
             if domain in folder.val:
                 (domains if counts.get(domain) else watch)[name] = folder.val[domain]
+    identity = digest_of([main.seq_len, contents])
+    fingerprints = {"data": identity, **_fingerprints([folder for _, folder, _ in folders])}
     if config.reserve:
         if RESERVED in (*config.watch, *config.mix):
             raise UserError(
@@ -208,17 +209,45 @@ def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
                 watch[f"{RESERVED}/{name}"] = Subset(whole, range(cut, len(whole)))
     for prefix, shards in config.watch.items():
         sets = opened(f"data.watch.{prefix}", shards).to_measure()
+        fingerprints[f"watch.{prefix}"] = _identity(sets.values())
         for domain, each in sets.items():
             watch[_set_name(prefix, domain, len(sets), {*parts, *watch})] = each
 
-    identity = digest_of([main.seq_len, contents])
     shares = {name: predicted[name] / sum(predicted.values()) for name in domains}
     byte_lengths = encoder.byte_lengths() if encoder else None
     held_out = HeldOut(domains, watch, config.mask_documents, byte_lengths, shares)
     full_rows = all(folder.has_full_rows() for _, folder, _ in folders)
+    chat = _chat_record(parts)
     return Corpus(
-        main.seq_len, parts, identity, held_out, config.mask_documents, full_rows, _chat_record(parts)
+        main.seq_len, parts, identity, held_out, config.mask_documents, full_rows, chat, fingerprints, foreign
     )
+
+
+def watch_fingerprint(config: DataConfig, name: str) -> str:
+    """The fingerprint of one watched set, which needs none of the other data."""
+    shards = config.watch[name]
+    cache = Cache(config.cache_dir, config.cache_bytes)
+    folder = open_folder(shards.path, None, dtype=shards.token_encoding_type, cache=cache)
+    return _identity(folder.to_measure().values())
+
+
+def _fingerprints(folders: list[Folder]) -> dict[str, str]:
+    """Hashes of what the training folders hold besides the rows that `Corpus.identity` covers."""
+    chats = [folder.stored_chat for folder in folders if folder.stored_chat]
+    fingerprints = {
+        "held_out": _identity(rows for folder in folders for rows in folder.val.values()),
+        "chat": digest_of(
+            [[chat.template, chat.end_of_turn, chat.end_of_call, chat.packed] for chat in chats]
+        ),
+    }
+    unhashed = [rows for folder in folders for rows in folder.train.values() if not rows.shards.has_hashes]
+    if unhashed:
+        fingerprints["sampled_rows"] = _identity(unhashed)
+    return fingerprints
+
+
+def _identity(sets: Iterable[TokenRows]) -> str:
+    return digest_of([rows.shards.identity() for rows in sets])
 
 
 def _loss_tokens_per_row(folder: Folder, domain: str) -> float:
@@ -240,7 +269,7 @@ def _chat_record(parts: Mapping[str, Part]) -> ChatRecord | None:
     return max(records.values(), key=lambda record: len(record.template), default=None)
 
 
-def _weights(folder: Folder, given: Mapping[str, float]) -> Mapping[str, float]:
+def _weights(folder: Folder, given: Mapping[str, float], key: str) -> Mapping[str, float]:
     if not given:
         return folder.shares()
     known = ", ".join(folder.train)
@@ -249,9 +278,9 @@ def _weights(folder: Folder, given: Mapping[str, float]) -> Mapping[str, float]:
             near = "".join(
                 f" Did you mean `{each}`?" for each in difflib.get_close_matches(name, folder.train, 1)
             )
-            raise UserError(f"`data.weights.{name}`: {folder.location} has the domains {known}.{near}")
+            raise UserError(f"`{key}.weights.{name}`: {folder.location} has the domains {known}.{near}")
     if missing := [name for name in folder.train if name not in given]:
-        raise UserError(f"`data.weights` lacks {', '.join(missing)}. Weigh every domain; 0 leaves one out.")
+        raise UserError(f"`{key}.weights` lacks {', '.join(missing)}. Weigh every domain; 0 leaves one out.")
     return {name: given[name] for name in folder.train}
 
 

@@ -7,11 +7,13 @@ from uuid import uuid4
 
 from composer.utils import dist
 
+from apex_composer.compat.huggingface_hub import model_identity
 from apex_composer.data.load.order import LANES
 from apex_composer.errors import UserError
-from apex_composer.runs.checkpoints import CheckpointStore
+from apex_composer.runs.checkpoints import CheckpointStore, Keep
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig
 from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.runs.remote import RemoteStore
 from apex_composer.runs.start import Start
 from apex_composer.training.corpus import Corpus
 
@@ -19,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 def prepare_folder(folder: RunFolder, start: Start, corpus: Corpus, timeline: Timeline) -> dict[str, Any]:
-    """Write the config and rewind the logs. Return the config's `began_with`."""
+    """Claim `save_folder`, write the config and rewind the logs. Return the config's `began_with`."""
     recipe = start.recipe
     earlier = start.stored if start.own else folder.stored()
     if earlier and not start.own:
@@ -32,12 +34,30 @@ def prepare_folder(folder: RunFolder, start: Start, corpus: Corpus, timeline: Ti
         "name": place.name,
         "id": (old_id if earlier else uuid4().hex)[:16],
     }
+    # An earlier run took stacked biases for weights, and its optimizer's state goes on so.
+    began_with["groups"] = "by kind"
+    if start.resumed:
+        began_with["groups"] = start.resumed.config().began_with.get("groups", "by shape")
     began_with |= earlier.began_with if earlier else {}
-    folder.write_config(StoredConfig(recipe, {"data": corpus.identity}, began_with))
+    if recipe.save_folder:
+        RemoteStore(recipe.save_folder).claim(began_with["id"])
+    folder.write_config(StoredConfig(recipe, _fingerprints(start, corpus), began_with))
     folder.note("running", batches=timeline.total)
     folder.rewind_logs(start.resumed.path if start.resumed else None)
-    CheckpointStore(folder.checkpoints).tidy(recipe.save_num_checkpoints_to_keep)
+    CheckpointStore(folder.checkpoints).tidy(Keep.of(timeline))
     return began_with
+
+
+def _fingerprints(start: Start, corpus: Corpus) -> dict[str, str]:
+    # The logs keep the figures of a set that is no longer watched, so its name stays taken.
+    fingerprints = dict(corpus.fingerprints)
+    if start.stored:
+        fingerprints = start.stored.fingerprints | fingerprints
+    if not start.checkpoint:
+        fingerprints["model"] = model_identity(start.recipe.model.name_or_path)
+    elif base := start.checkpoint.config().fingerprints.get("model"):
+        fingerprints["model"] = base
+    return fingerprints
 
 
 def _check_restart(folder: RunFolder, earlier: StoredConfig, total: int) -> None:

@@ -1,17 +1,21 @@
 """Whether a finished run is the one that a recipe asks for, so that `train` may say it has nothing to do."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+from apex_composer.compat.huggingface_hub import identity_if_at_hand
 from apex_composer.errors import Outage, UserError
 from apex_composer.files.retries import giving_up_when
-from apex_composer.runs.folder import RunFolder, StoredConfig
+from apex_composer.runs.folder import FINGERPRINTS, RunFolder, StoredConfig
+from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.runs.recipe.keys import Recipe
 
 log = logging.getLogger(__name__)
 
 
 def check_finished(folder: RunFolder, stored: StoredConfig, recipe: Recipe) -> None:
-    """Refuse the changes that a resume allows, but that can no longer take effect, and other training data."""
+    """Refuse the changes that a resume allows, but that can no longer take effect, and other inputs."""
     earlier, finished = stored.recipe, f"{folder.path} has finished"
     if recipe.keep_weights and not earlier.keep_weights:
         raise UserError(
@@ -26,24 +30,41 @@ def check_finished(folder: RunFolder, stored: StoredConfig, recipe: Recipe) -> N
         raise UserError(
             f"{finished} without `data.watch.{min(added)}`. Measure that with `apex-composer perplexity`."
         )
-    if _data_identity(recipe, earlier) not in (None, stored.fingerprints.get("data")):
+    if changed := stored.changed(_fingerprints(recipe.data, earlier.data)):
+        key = "data" if changed[0] in FINGERPRINTS else f"data.{changed[0]}"
         raise UserError(
-            f"{finished} on other shards than `data` holds. To train on these, choose another `out_dir`."
+            f"{finished} on other shards than `{key}` holds. To use these, choose another `out_dir`."
+        )
+    base = stored.fingerprints.get("model")
+    if base and identity_if_at_hand(recipe.model.name_or_path, base) not in (None, base):
+        raise UserError(
+            f"{finished} from another version of {recipe.model.name_or_path}. To train from this one, choose "
+            "another `out_dir`."
         )
     for key in ("save_folder", "prompts"):
         if getattr(recipe, key) and getattr(recipe, key) != getattr(earlier, key):
             log.warning("%s, so the new `%s` has no effect.", finished, key)
 
 
-def _data_identity(recipe: Recipe, earlier: Recipe) -> str | None:
-    """The fingerprint of the recipe's training data, or None if that was the run's own and is gone or unreachable."""
-    from apex_composer.training.corpus import open_corpus
+def _fingerprints(data: DataConfig, earlier: DataConfig) -> dict[str, str]:
+    """The fingerprints of the recipe's data, without those of the run's own folders that are gone or unreachable."""
+    from apex_composer.training.corpus import open_corpus, watch_fingerprint
 
-    is_own = (recipe.data.path, recipe.data.mix) == (earlier.data.path, earlier.data.mix)
+    found: dict[str, str] = {}
+    with _unless_gone((data.path, data.mix) == (earlier.path, earlier.mix)):
+        found |= open_corpus(data.model_copy(update={"watch": {}}), None).fingerprints
+    for name, shards in data.watch.items():
+        with _unless_gone(shards == earlier.watch[name]):
+            found[f"watch.{name}"] = watch_fingerprint(data, name)
+    return found
+
+
+@contextmanager
+def _unless_gone(is_own: bool) -> Iterator[None]:
+    """A finished run no longer needs its own shards, so a failure to open them is passed over."""
     try:
         with giving_up_when(lambda overdue: overdue or is_own):
-            return open_corpus(recipe.data.model_copy(update={"watch": {}}), None).identity
+            yield
     except (UserError, Outage):
-        if is_own:
-            return None
-        raise
+        if not is_own:
+            raise

@@ -39,7 +39,8 @@ def train(draft: Draft, stop: StopRequest | None = None) -> RunFolder:
     recipe, folder = resolved.recipe, folder_of(resolved.recipe)
     if folder.finished:
         if first_rank:
-            _revisit(folder, resolved)
+            with _explaining_disk_errors(folder):
+                _revisit(folder, resolved)
         return folder
     if first_rank:
         _warn_of_inherited_keys(resolved)
@@ -50,19 +51,22 @@ def train(draft: Draft, stop: StopRequest | None = None) -> RunFolder:
     from apex_composer.training.trainer import fit
 
     stop = stop or StopRequest(began, parse_clock(recipe.time_limit or ""))
-    with ExitStack() as lock:  # Rank 0 keeps the lock after the other ranks have left.
-        with _explaining_disk_errors(folder), without_noise(), process_group(recipe):
+    # Rank 0 keeps the lock after the other ranks have left.
+    with _explaining_disk_errors(folder), ExitStack() as lock:
+        with without_noise(), process_group(recipe):
             on_first_rank(lambda: lock.enter_context(folder.locked()))
             # Another job may have finished the run during this one's imports.
             if not (overtaken := on_first_rank(lambda: folder.finished)):
                 start = on_first_rank(lambda: find_start(resolved, fetch=True))
-                job = _checked_job(start)
-                lock.enter_context(_noting_the_ending(folder) if first_rank else nullcontext())
-                fit(job, stop)
+                with process_group(start.recipe):  # It may have inherited a `parallelism` that needs one.
+                    job = _checked_job(start)
+                    lock.enter_context(_noting_the_ending(folder) if first_rank else nullcontext())
+                    fit(job, stop)
         if first_rank and not overtaken:
             gc.collect()  # The trainer's model and optimizer are cyclic garbage by now.
             if start.recipe.keep_weights:
                 last = open_checkpoint(folder.checkpoints / checkpoint_name(job.timeline.total))
+                folder.require_kept()
                 write_export(last, folder.export, start.recipe.export_dtype)
             else:
                 folder.finish_without_weights()
@@ -77,7 +81,8 @@ def train(draft: Draft, stop: StopRequest | None = None) -> RunFolder:
 def _noting_the_ending(folder: RunFolder) -> Iterator[None]:
     """Leave the reason why a job ended early in the folder, for `status`."""
     try:
-        yield
+        with _explaining_disk_errors(folder):
+            yield
     except Exception as error:
         if folder.noted().get("state") == "running":
             with suppress(OSError):

@@ -1,14 +1,19 @@
 """Recipes: as people write them, and as they get them wrong."""
 
 import re
+from collections import Counter
+from itertools import product
 from pathlib import Path
 
 import pytest
 
 from apex_composer.errors import UserError
 from apex_composer.runs.recipe.keys import Recipe
-from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.runs.recipe.loading import Draft, override_layer, read_draft
 from apex_composer.runs.recipe.merging import dotted_keys
+from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.runs.recipe.yaml_files import parse_yaml, to_yaml
+from apex_composer.runs.start import find_start, resolve
 
 TEXT = """\
 out_dir: runs/früh
@@ -146,3 +151,88 @@ def test_every_key_is_in_the_docs():
         key for key in dotted_keys(Recipe) if not re.search(rf"[`. ]{key.rpartition('.')[2]}[`:.]", docs)
     }
     assert not undocumented
+
+
+ODD_VALUES = [
+    *("null", "0", "-1", "true", "1e308", "9" * 400, "x", "''", '"a\\0b"', '"\\ud800"', "x" * 300),
+    *(
+        "[]",
+        "[[]]",
+        "[null]",
+        "{}",
+        "{1: 2}",
+        "{null: x}",
+        "{[a]: 1}",
+        "{{a: 1}: 1}",
+        "{name: [a]}",
+        "{name: {}}",
+    ),
+    *("{a: {b: {c: 1}}}", "{a: {path: p, b: 1}}", "!!set {a}", "!!binary YQ==", "!!bool x", "!!omap [a: 1]"),
+    *("1e999999999ba", "9e18ep", "9" * 400 + "h", "1000000000000"),
+]
+
+
+def test_no_override_crashes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("recipe.yaml").write_text(TEXT)
+    base = read_draft("recipe.yaml").layers
+    named = [f"data.{key}" for key in ("mix.x", "mix.x.weights", "mix.x.weights.de", "watch.x.weights.de")]
+    keys = [
+        *dict.fromkeys(dotted_keys(Recipe)),
+        *named,
+        "extends",
+        "seed.a",
+        "method.name.a",
+        "a." * 2000 + "a",
+    ]
+    outcomes = Counter()
+    for value, key in product(ODD_VALUES, keys):
+        try:
+            start = find_start(resolve(Draft((*base, override_layer(f"{key}={value}")))), fetch=False)
+            Timeline(start.recipe, 32, 4096).check()
+            parse_yaml(to_yaml({"model": start.recipe.model.model_dump()}), "stored")
+            outcomes["taken"] += 1
+        except UserError:
+            outcomes["refused"] += 1
+    assert outcomes["refused"] > outcomes["taken"] > len(keys) / 2
+
+
+def doubling(first, times, form):
+    return "".join(
+        [
+            f"a0: &a0 {first}\n",
+            *(f"a{n + 1}: &a{n + 1} {form}\n".replace("@", f"*a{n}") for n in range(times)),
+        ]
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (doubling("[x]", 60, "[@, @, @]"), "line 17: a recipe may have 10,000 values"),
+        (doubling("{k: v}", 60, "{<<: [@, @, @]}"), "10,000 values"),
+        (doubling("x" * 20_000, 9, "[@, @]"), "1,048,576 characters"),
+        (doubling("[x]", 60, "[@]"), "line 28: a recipe may be nested 20 levels"),
+        ("prompts: " + "[" * 100_000, "line 9: a recipe may be nested 20 levels"),
+        ("loggers: &a {wandb: *a}", "`*a` lies inside"),
+        ("#" * 2**20, "1,048,576 bytes"),
+    ],
+    ids=["aliases", "merges", "long text", "deep aliases", "brackets", "loop", "size"],
+)
+def test_a_recipe_past_the_limits_is_refused(recipe, text, message):
+    with pytest.raises(UserError, match=re.escape(message)):
+        recipe(text=TEXT + text)
+
+
+def test_aliases_within_the_limits_are_read(recipe):
+    loaded = recipe(text=TEXT + "loggers: {wandb: &own {name: &name a}, mlflow: *own}\nprompts: [*name, b]")
+    assert (loaded.loggers.mlflow, loaded.prompts) == ({"name": "a"}, ["a", "b"])
+
+
+def test_an_endless_file_and_a_long_chain_are_refused(recipe, tmp_path):
+    with pytest.raises(UserError, match="1,048,576 bytes"):
+        read_draft("/dev/zero")
+    for number in range(30):
+        (tmp_path / f"{number}.yaml").write_text(f"extends: {number + 1}.yaml")
+    with pytest.raises(UserError, match="more than 20 recipes"):
+        recipe(text="extends: 0.yaml")

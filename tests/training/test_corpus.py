@@ -143,6 +143,17 @@ def test_any_stretch_of_a_run_has_the_asked_shares(folders):
     assert set(corpus.held_out.domains) == set(places)
 
 
+def test_a_mixed_folder_takes_weights_of_its_own(folders):
+    main, old = folders
+    corpus = corpus_of(old, mix={"x": {"path": main, "proportion": 0.5, "weights": {"web": 0, "code": 1}}})
+    trained = flat(epoch(corpus.train_loader(global_batch_size=1, seed=0)))
+    code = set(map(tuple, rows_in(f"{main}/train/code")))
+    assert sum(row in code for row in trained) == len(trained) / 2 == len(rows_in(f"{old}/train"))
+    assert list(corpus.held_out.watch) == ["x/web"]
+    with pytest.raises(UserError, match=r"`data\.mix\.x\.weights` lacks web"):
+        corpus_of(old, mix={"x": {"path": main, "proportion": 0.5, "weights": {"code": 1}}})
+
+
 def test_watched_and_unweighted_sets_are_measured_and_never_trained_on(folders):
     main, old = folders
     corpus = corpus_of(main, weights={"web": 1, "code": 0}, watch={"before": {"path": old}})

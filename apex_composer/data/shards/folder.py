@@ -12,13 +12,15 @@ from numpy.typing import NDArray
 from apex_composer.data.shards.cache import Cache
 from apex_composer.data.shards.manifest import (
     DEFAULT_DOMAIN,
+    FILE,
     WORK_FOLDER,
     ChatRecord,
     Manifest,
     TokenizerRecord,
     read_manifest,
+    read_within,
 )
-from apex_composer.data.shards.mds import ShardSet
+from apex_composer.data.shards.mds import INDEX, MOST_INDEX_BYTES, ShardSet
 from apex_composer.data.shards.rows import Row
 from apex_composer.errors import UserError
 from apex_composer.files import storage
@@ -83,6 +85,8 @@ class Folder:
     manifest: Manifest | None
     # Whether `location` contains a `train` folder, as opposed to being one split or one domain.
     has_splits: bool
+    # How conversations were rendered, as it is stored. `manifest` has that adapted to the model's tokenizer.
+    stored_chat: ChatRecord | None = None
 
     def shares(self) -> dict[str, float]:
         """Return the domains' default weights: the shares that `convert` recorded, or else their sizes."""
@@ -126,6 +130,7 @@ def open_folder(
     root, manifest, inner = _find_manifest(location)
     if manifest is None:
         return _open_foreign(location, tokenizer, dtype, cache)
+    stored_chat = manifest.chat
     if tokenizer and (suited := manifest.seen_by(tokenizer)):
         manifest = suited
     elif tokenizer:
@@ -144,13 +149,17 @@ def open_folder(
                     raise UserError(
                         f"{place} lacks the {rows} rows that the manifest lists. Copy the folder again."
                     )
+                if ("loss_mask" in shards.columns) != bool(manifest.chat):
+                    raise UserError(
+                        f"{place} is not the kind of data that its {FILE} says. Copy the folder again."
+                    )
                 found[name] = TokenRows(shards, manifest.tokenizer, chat=manifest.chat)
         return found
 
     train, val = (sets(inner[0]), {}) if inner else (sets("train"), sets("val"))
     if not train:
         raise UserError(f"{location} holds no rows.")
-    return Folder(location, root, manifest.seq_len, train, val, manifest, has_splits=not inner)
+    return Folder(location, root, manifest.seq_len, train, val, manifest, not inner, stored_chat)
 
 
 def holds_shards(location: str) -> bool:
@@ -161,7 +170,7 @@ def holds_shards(location: str) -> bool:
         return False
     names = storage.subfolders(location)
     places = [location, *(storage.join(location, name) for name in names[:8])]
-    indexes = (storage.read_if_present(storage.join(place, "index.json")) or b"" for place in places)
+    indexes = (read_within(storage.join(place, INDEX), MOST_INDEX_BYTES) or b"" for place in places)
     return WORK_FOLDER in names or any(b'"column_names"' in each and b'"tokens"' in each for each in indexes)
 
 
@@ -226,6 +235,11 @@ def _checked_rows(shards: ShardSet, tokenizer: TokenizerRecord | None, dtype: st
     place, encoding = shards.location, shards.columns.get("tokens", "")
     if not shards.rows:
         raise UserError(f"{place} holds no rows.")
+    if "starts" in shards.columns:  # Only `convert` writes this column.
+        raise UserError(
+            f"{place} is from `convert`, but the {FILE} that records its tokenizer and template is lost or "
+            "damaged. Copy the whole folder again, or convert into a new one."
+        )
     if encoding.startswith("ndarray"):
         return TokenRows(shards, tokenizer)
     if encoding != "bytes":

@@ -1,13 +1,13 @@
 """`manifest.json`: what a conversion read and where every token went.
 
-It is written last, so its presence marks a finished folder. Adding keys does not change `VERSION`; a
-change that older code would misread raises it.
+It is written last, so its presence marks a finished folder. docs/shard-format.md describes its keys.
 """
 
 import json
 from collections.abc import Mapping
+from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ValidationError, computed_field
 
 from apex_composer.errors import UserError
 from apex_composer.files import storage
@@ -16,7 +16,10 @@ FILE = "manifest.json"
 TOKENIZER_FILE = "tokenizer.json"
 WORK_FOLDER = ".unfinished"
 FORMAT = "apex-composer-shards"
-VERSION = 1
+VERSION = 2
+MOST_BYTES = 64 << 20
+MOST_VALUES = 2_000_000
+MOST_FILES = 1_000_000  # Each local input has a value in `contents`, and this many stay within both limits.
 DEFAULT_DOMAIN = "text"
 
 
@@ -86,6 +89,11 @@ class Manifest(BaseModel):
     # By the number of each local file that was read, a checksum that shows whether it has been edited since.
     contents: dict[int, str] = {}
 
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def checksum(self) -> str:
+        return _checksum(self.model_dump(mode="json", exclude={"checksum"}))
+
     def seen_by(self, tokenizer: TokenizerRecord) -> "Manifest | None":
         """This manifest for a model that has `tokenizer`, or None if the shards do not suit that model.
 
@@ -105,24 +113,49 @@ def with_own_tokens(template: str, own: Mapping[str, str], other: Mapping[str, s
     return "".join(lines) + template
 
 
+def _checksum(keys: Mapping[str, Any]) -> str:
+    return storage.digest_of({key: value for key, value in keys.items() if key != "checksum"})
+
+
+def read_within(location: str, most_bytes: int) -> bytes | None:
+    """Read a file that describes shards, or return None if it is absent. A larger one is refused unread."""
+    data = bytearray()
+    try:
+        with storage.open_bytes(location) as file:
+            while len(data) <= most_bytes and (block := file.read(1 << 20)):
+                data += block
+    except storage.MissingFileError:
+        return None
+    if len(data) > most_bytes:
+        raise UserError(f"{location} is over its limit of {most_bytes >> 20} MiB. Copy the folder again.")
+    return bytes(data)
+
+
 def read_manifest(folder: str) -> Manifest | None:
     """Read a folder's manifest, or return None if it has none that `convert` wrote."""
     location = storage.join(folder, FILE)
-    data = storage.read_if_present(location)
+    data = read_within(location, MOST_BYTES)
     if data is None:
         return None
-    damaged = UserError(f"{location} is damaged. Copy the folder again, or convert into a new one.")
+    remedy = "Copy the folder again, or convert into a new one."
+    if sum(map(data.count, (b",", b"[", b"{"))) > MOST_VALUES:
+        raise UserError(f"{location} is over its limit of {MOST_VALUES:,} values. {remedy}")
+    damaged = UserError(f"{location} is damaged, or was edited. {remedy}")
     try:
         stored = json.loads(data)
-    except ValueError:
+        if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+            return None
+        checksum = _checksum(stored)
+    except (ValueError, RecursionError):
         raise damaged from None
-    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-        return None
     if isinstance(stored.get("version"), int) and stored["version"] > VERSION:
         raise UserError(
             f"{location} has format version {stored['version']}, and this release reads up to {VERSION}. "
             "Upgrade apex-composer."
         )
+    # Only version 1 may lack a checksum. Damage to the version's digit must not turn the check off.
+    if ("checksum" in stored or stored.get("version") != 1) and stored.get("checksum") != checksum:
+        raise damaged
     try:
         return Manifest.model_validate(stored)
     except ValidationError:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import os
 from bisect import bisect_right
 from contextlib import suppress
 from itertools import accumulate
@@ -14,19 +15,27 @@ from filelock import FileLock
 
 from apex_composer.compat.streaming import decompress, get_hash, reader_from_json
 from apex_composer.data.shards.cache import Cache
+from apex_composer.data.shards.manifest import read_within
 from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files import storage
 
 log = logging.getLogger(__name__)
 
 INDEX = "index.json"
+MOST_INDEX_BYTES = 128 << 20
+_HASHED_ROWS = 64  # of each shard that stands for a set without hashes
 _COLUMN_KEYS = ("column_names", "column_encodings", "column_sizes")
+_FILE_KEYS = ("raw_data", "zip_data")
+_IN_THE_CACHE: tuple[
+    int, ...
+] = ()  # The cache's files are named after their contents, so each has one state.
 
 
 class ShardSet:
     """The shards that one `index.json` lists. Their folder is never written to, so it may be read-only.
 
-    Each shard is checked against the index once, before the first of its rows is read.
+    Each shard is checked against the index before the first of its rows is read, and again if its file changes.
+    A shard for which the index has no hash must keep the stamp that it had when the set was opened.
     """
 
     def __init__(self, location: str, index: bytes, cache: Cache) -> None:
@@ -38,9 +47,12 @@ class ShardSet:
         first = self.entries[0] if self.entries else {"column_names": [], "column_encodings": []}
         self.columns = dict(zip(first["column_names"], first["column_encodings"], strict=True))
         self.remote = storage.is_remote(location)
+        self.has_hashes = all(entry["raw_data"]["hashes"] for entry in self.entries)
+        self._stamps = self._read_stamps()
         place = location if self.remote else str(Path(location).resolve())
-        self.cached = cache.root / f"mds-{hashlib.sha256(place.encode() + index).hexdigest()[:24]}"
-        self._checked: set[int] = set()
+        key = place.encode() + index + "".join(self._stamps.values()).encode()
+        self.cached = cache.root / f"mds-{hashlib.sha256(key).hexdigest()[:24]}"
+        self._checked: dict[int, object] = {}  # each shard's `_state` when it was found whole
         self.paths = [self._path(number, entry) for number, entry in enumerate(self.entries)]
         self.readers = [
             reader_from_json(
@@ -52,14 +64,14 @@ class ShardSet:
     @classmethod
     def open(cls, location: str, cache: Cache) -> Self | None:
         """Open the shards at `location`, or return None if it has no index."""
-        index = storage.read_if_present(storage.join(location, INDEX))
+        index = read_within(storage.join(location, INDEX), MOST_INDEX_BYTES)
         if index is None:
             return None
         try:
             shards = cls(location, index, cache)
         except UserError:
             raise
-        except (ValueError, LookupError, TypeError, AttributeError) as error:
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
             raise UserError(
                 f"{storage.join(location, INDEX)} is damaged, or not an index of MDS shards."
             ) from error
@@ -73,6 +85,23 @@ class ShardSet:
             [each["samples"], each["raw_data"]["bytes"], each["raw_data"]["hashes"]] for each in self.entries
         ]
 
+    def spread(self) -> list[int]:
+        """The first, the middle and the last shard, which stand for the set where reading all would be too slow."""
+        return sorted({0, len(self.entries) // 2, len(self.entries) - 1})
+
+    def identity(self) -> list[Any]:
+        """What identifies the rows. Where the index has no hashes, rows from across the set are hashed."""
+        if self.has_hashes:
+            return self.contents()
+        hashes = []
+        for shard in self.spread():
+            rows = range(self.first_rows[shard], self.first_rows[shard + 1])
+            digest = hashlib.sha256()
+            for row in (*rows[:: max(1, len(rows) // _HASHED_ROWS)], rows[-1]):
+                digest.update(self.sample(row)["tokens"])
+            hashes.append(digest.hexdigest())
+        return [self.contents(), hashes]
+
     def shard_of(self, row: int) -> int:
         return bisect_right(self.first_rows, row) - 1
 
@@ -82,22 +111,31 @@ class ShardSet:
         return [entry["raw_data"]["bytes"] * (path.parent == self.cached) for entry, path in pairs]
 
     def is_ready(self, shard: int) -> bool:
-        return shard in self._checked and self.paths[shard].exists()
+        return shard in self._checked and self._checked[shard] == self._state(shard)
 
     def sample(self, row: int) -> dict[str, Any]:
         shard = self.shard_of(row)
-        for _ in range(8):  # another process may evict the shard between fetching and reading
+        for _ in range(8):  # another process may evict or replace the shard between fetching and reading
             self.fetch(shard)
+            state = self._checked[shard]
             if self.paths[shard].parent == self.cached:
                 self.cache.mark_used(self.paths[shard])
             try:
-                return self.readers[shard][row - self.first_rows[shard]]
+                sample = self.readers[shard][row - self.first_rows[shard]]
             except FileNotFoundError:
                 continue
             except OSError as error:  # such as a stale handle on NFS
                 raise UserError(
                     f"{self.paths[shard]}: the shard cannot be read: {error.strerror}. Check its file system."
                 ) from None
+            except Exception:  # Bytes that change under the reader can make it raise anything.
+                if self._state(shard) == state:
+                    raise
+                continue
+            if self._state(shard) == state:
+                return sample
+        if self.paths[shard].parent != self.cached:
+            raise self._mismatch(self.paths[shard])
         raise UserError(
             f"{self.cache.root}: shards are evicted before they are read. Raise `data.cache_limit`."
         )
@@ -109,16 +147,54 @@ class ShardSet:
             return
         if path.parent != self.cached:
             with explaining_os_errors(f"{path}: the shard cannot be read", "Copy the folder again."):
+                state = _state_of(path.stat())
                 if not _is_whole(path.read_bytes(), entry):
                     raise self._mismatch(path)
+            self._check_stamp(entry["raw_data"]["basename"])
         else:
+            state = _IN_THE_CACHE
             remedy = "Set `data.cache_dir` or `data.cache_limit`."
             with explaining_os_errors(f"{self.cache.root}: cannot cache a shard", remedy):
                 self.cached.mkdir(parents=True, exist_ok=True)
                 with FileLock(path.with_suffix(".lock")):
                     if not _is_cached(path, entry):
                         self.cache.store(path, self._download(entry))
-        self._checked.add(shard)
+        self._checked[shard] = state
+
+    def _state(self, shard: int) -> tuple[int, ...] | None:
+        """What tells whether a shard's file is still the one that was checked. None if there is no file."""
+        try:
+            status = self.paths[shard].stat()
+        except OSError:
+            return None
+        if self.paths[shard].parent == self.cached:
+            return _IN_THE_CACHE
+        return _state_of(status)
+
+    def _read_stamps(self, only: str = "") -> dict[str, str]:
+        """By its name, the ETag or time of change of each shard's file, or of one. Shards with hashes need none."""
+        if self.has_hashes or self.location.startswith(("http://", "https://")):
+            return {}
+        names = [only]
+        if not only:
+            names = [each[key]["basename"] for each in self.entries for key in _FILE_KEYS if each[key]]
+        if self.remote:
+            listed = {
+                each.location: each.stamp for each in storage.list_s3(storage.join(self.location, only))
+            }
+            return {name: listed.get(storage.join(self.location, name), "") for name in names}
+        stamps = dict.fromkeys(names, "")
+        for name in names:
+            with suppress(OSError):
+                stamps[name] = str(Path(self.location, name).stat().st_mtime_ns)
+        return stamps
+
+    def _check_stamp(self, name: str) -> None:
+        if name in self._stamps and self._read_stamps(name)[name] != self._stamps[name]:
+            raise UserError(
+                f"{storage.join(self.location, name)} has changed since this job began to read its folder. "
+                "Put the earlier shards back."
+            )
 
     def _download(self, entry: dict[str, Any]) -> bytes:
         stored = entry["zip_data"] or entry["raw_data"]
@@ -126,6 +202,7 @@ class ShardSet:
         for _ in range(2 if self.remote else 1):  # the damage may have happened on the way
             with storage.open_bytes(location) as file:
                 data = file.read()
+            self._check_stamp(stored["basename"])
             if stored is entry["zip_data"] and _has_hash(data, stored):
                 with suppress(Exception):  # each codec has an error class of its own
                     data = decompress(entry["compression"], data)
@@ -135,7 +212,9 @@ class ShardSet:
 
     def _mismatch(self, location: object) -> UserError:
         index = storage.join(self.location, INDEX)
-        return UserError(f"{location} does not match its index, {index}. One is damaged: copy both again.")
+        return UserError(
+            f"{location} does not match its index, {index}. One is damaged or was replaced: copy both again."
+        )
 
     def _path(self, number: int, entry: dict[str, Any]) -> Path:
         """Return where a shard is read from. Local ones are checked now, so a bad copy fails at the start."""
@@ -147,6 +226,10 @@ class ShardSet:
             if path.is_file() and path.stat().st_size == stored["bytes"]:
                 return path if stored is entry["raw_data"] else in_cache
         raise UserError(f"{path}: the shard is missing or cut short. Copy the folder again.")
+
+
+def _state_of(status: os.stat_result) -> tuple[int, ...]:
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _is_cached(path: Path, entry: dict[str, Any]) -> bool:

@@ -2,10 +2,11 @@
 
 import json
 from collections.abc import Iterable
+from typing import Any
 
 from apex_composer.runs.recipe import data_keys
 from apex_composer.runs.recipe.keys import Recipe
-from apex_composer.runs.recipe.merging import flattened
+from apex_composer.runs.recipe.merging import Keys, flattened
 
 # A resumed run may change these keys, since they affect the weights by rounding at most.
 _HARMLESS = (
@@ -34,12 +35,27 @@ _HARMLESS = (
     *(f"data.{key}" for key in data_keys.HARMLESS),
 )
 
-# A branch may not change these, since the optimizer state, the operators and the data position depend on them.
+# A branch does not inherit these. They say where a run writes, what it sends and what code it runs.
+_NOT_INHERITED: dict[str, Any] = {
+    "out_dir": True,
+    "load_path": True,
+    "load_weights_only": True,
+    "save_folder": True,
+    "keep_weights": True,
+    "time_limit": True,
+    "loggers": True,
+    "benchmarks": True,
+    "data": {"cache_dir"},
+}
+
+# A branch may not change these, since the optimizer state, the operators, the data position and the logs
+# depend on them.
 _FIXED_IN_A_BRANCH = (
     "seed",
     "data",
     "global_train_batch_size",
     "optimizer.name",
+    "eval_subset_num_batches",
     *(
         f"method.{key}"
         for key in ("name", "trainable", "rank", "k", "operator", "selection", "attention", "gains", "alpha")
@@ -60,6 +76,13 @@ def resume_conflicts(stored: Recipe, given: Recipe) -> dict[str, str]:
         # If one side lacks a key, the section's `name` differs too, and is reported.
         if key in after and before[key] != after[key] and not _is_under(key, _HARMLESS)
     }
+
+
+def inherited_keys(parent: Recipe, *, weights_only: bool) -> Keys:
+    """The keys that a branch has unless its own recipe gives others. Weights alone bring only the model's."""
+    if weights_only:
+        return parent.model_dump(include={"model": {"config_overrides"}})
+    return parent.model_dump(exclude=_NOT_INHERITED)
 
 
 def branch_conflicts(parent: Recipe, given: Recipe) -> dict[str, str]:

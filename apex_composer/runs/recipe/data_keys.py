@@ -4,12 +4,13 @@ from typing import Annotated, Literal, Self
 
 from pydantic import ByteSize, Field, TypeAdapter, ValidationError, field_validator, model_validator
 
-from apex_composer.runs.recipe.section import Section, requiring
+from apex_composer.runs.recipe.section import Place, Section, requiring
 
 # A resumed run may change these. They do not affect training, or else the data's fingerprint checks them.
 HARMLESS = frozenset({"path", "mix", "watch", "cache_dir", "cache_limit"})
 # `reserve` turns a part of each domain's held-out rows into a watched set named `reserved/DOMAIN`.
 RESERVED = "reserved"
+Weight = Annotated[float, Field(ge=0, le=1e18)]
 _NOT_ALL_ZERO = requiring(
     lambda weights: not weights or any(weights.values()),
     "every weight is 0, which leaves nothing to train on",
@@ -19,26 +20,31 @@ _NOT_ALL_ZERO = requiring(
 class Shards(Section):
     """A folder of shards, on disk or in S3."""
 
-    path: str = Field(min_length=1)
+    path: Place
     # For other tools' shards, whose `bytes` column does not say how wide a token is.
     token_encoding_type: Literal["uint16", "int32", "uint32", "int64"] | None = None
 
 
-class Mixed(Shards):
+class Weighted(Shards):
+    """A folder that is trained on. Without `weights`, its domains have the shares that `convert` gave them."""
+
+    weights: Annotated[dict[str, Weight], _NOT_ALL_ZERO] = Field(default_factory=dict)
+
+
+class Mixed(Weighted):
     """A further folder, and its share of the rows that training sees."""
 
     proportion: float = Field(gt=0, lt=1)
 
 
-class DataConfig(Shards):
+class DataConfig(Weighted):
     """What a run trains on and what it measures."""
 
-    weights: Annotated[dict[str, Annotated[float, Field(ge=0)]], _NOT_ALL_ZERO] = Field(default_factory=dict)
     mix: dict[str, Mixed] = Field(default_factory=dict)
     watch: dict[str, Shards] = Field(default_factory=dict)
     reserve: float = Field(default=0.0, ge=0, lt=1)
     mask_documents: bool = False
-    cache_dir: str | None = None
+    cache_dir: Place | Literal[""] | None = None
     cache_limit: int | str | None = None
 
     @property

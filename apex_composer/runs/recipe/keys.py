@@ -7,7 +7,7 @@ from pydantic import Field, PositiveFloat, PositiveInt, ValidationInfo, field_va
 from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.runs.recipe.eval_keys import Benchmarks
 from apex_composer.runs.recipe.method_keys import Apex, MethodKeys
-from apex_composer.runs.recipe.section import Section, requiring
+from apex_composer.runs.recipe.section import Place, Section, requiring
 from apex_composer.runs.recipe.times import Clock, Length, LengthOrClock, Time, parse_time
 
 Name = Annotated[str, Field(min_length=1)]
@@ -25,7 +25,7 @@ _NOT_ZERO = requiring(lambda count: count != 0, "must be at least 1, or -1 to ke
 
 
 class Model(Section):
-    name_or_path: Name
+    name_or_path: Place
     config_overrides: dict[str, Any] = Field(default_factory=dict)
     attn_implementation: Literal["auto", "flash_attention_2", "sdpa", "eager"] = "auto"
 
@@ -80,7 +80,7 @@ class Loggers(Section):
 
 
 class Recipe(Section):
-    out_dir: Annotated[Name, _LOCAL]
+    out_dir: Annotated[Place, _LOCAL]
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
     model: Model
     data: DataConfig
@@ -110,12 +110,12 @@ class Recipe(Section):
 
     save_interval: LengthOrClock = "30m"
     save_num_checkpoints_to_keep: Annotated[int, Field(ge=-1), _NOT_ZERO] = 3
-    save_folder: Annotated[Name, _IN_S3] | None = None
+    save_folder: Annotated[Place, _IN_S3] | None = None
     export_dtype: Literal["float32", "bfloat16", "float16"] = "float32"
     keep_weights: bool = True
     time_limit: Clock | None = None
 
-    load_path: Name | None = None
+    load_path: Place | None = None
     load_weights_only: bool = False
     skip_batches: list[PositiveInt] = Field(default_factory=list)
     max_bad_steps: PositiveInt = 5

@@ -1,6 +1,7 @@
 """From files and overrides to a checked recipe, with errors that say where a key came from."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,11 +9,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files.atomic import user_path
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.merging import Keys, advice_for_unknown, merged, names, variants
-from apex_composer.runs.recipe.yaml_files import parse_yaml, read_yaml
+from apex_composer.runs.recipe.yaml_files import MOST_LEVELS, parse_yaml, read_yaml
 
 # The extra keys of a run folder's config.yaml. They are ignored here, so that the file can serve as a recipe.
 RECORDS = ("versions", "fingerprints", "began_with")
@@ -60,10 +61,20 @@ class Draft:
             rule = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
         if kind == "value_error" and isinstance(given, dict):
             return f"{place}: `{key}` {rule.rstrip('.')}."
-        return f"{place}: `{key}` is {json.dumps(given, ensure_ascii=False, default=str)}, but {rule.rstrip('.')}."
+        if kind == "invalid_key" or problem["loc"][-1:] == ("[key]",):
+            return f"{place}: the key `{key}` must be text. Put it in quotes."
+        return f"{place}: `{key}` is {_shown(given)}, but {rule.rstrip('.')}."
 
 
 _COMMAND_LINE = "command line"
+_SHOWN_CHARACTERS = 200
+
+
+def _shown(value: Any) -> str:
+    text = json.dumps(value, ensure_ascii=False, default=str, skipkeys=True)
+    if len(text) > _SHOWN_CHARACTERS:
+        return f"{text[:_SHOWN_CHARACTERS]}..."
+    return text
 
 
 def _path(location: Sequence[Any], keys: Any, absent: bool) -> tuple[str, ...]:
@@ -91,16 +102,19 @@ def shipped_recipes() -> dict[str, Path]:
 
 def _locate(name: str, beside: Path) -> Path:
     path, shipped = beside / user_path(name), shipped_recipes()
-    if name in shipped and not path.is_file():
-        return shipped[name]
-    if not path.exists():
-        raise UserError(f"{path}: no such recipe. Give a YAML file, or one of: {', '.join(shipped)}.")
+    with explaining_os_errors(str(path), "Give the path of a YAML file."):
+        if name in shipped and not path.is_file():
+            return shipped[name]
+        if not path.exists():
+            raise UserError(f"{path}: no such recipe. Give a YAML file, or one of: {', '.join(shipped)}.")
     return path
 
 
 def _file_layers(path: Path, extending: tuple[Path, ...] = ()) -> list[tuple[str, Keys]]:
     if path.resolve() in extending:
         raise UserError(f"{path} extends itself, directly or through another recipe. Remove an `extends`.")
+    if len(extending) > MOST_LEVELS:
+        raise UserError(f"{extending[0]} extends more than {MOST_LEVELS} recipes in a chain. Join some.")
     keys = {key: value for key, value in read_yaml(path).items() if key not in RECORDS}
     base = keys.pop("extends", None)
     if base is None:
@@ -111,14 +125,18 @@ def _file_layers(path: Path, extending: tuple[Path, ...] = ()) -> list[tuple[str
 
 
 # Their values are taken as typed: `out_dir=2025` and `data.path=a#b` are paths, not YAML.
-_TEXT_KEYS = ("out_dir", "model.name_or_path", "data.path", "load_path")
+_TEXT_KEYS = re.compile(r"out_dir|model\.name_or_path|data\.((mix|watch)\.[^.]+\.)?path|load_path")
 
 
 def override_layer(override: str) -> tuple[str, Keys]:
     key, equals, text = override.partition("=")
     if not equals or not all(key.split(".")):
         raise UserError(f"`{override}` is not an override. Write key=value, such as optimizer.lr=1e-4.")
-    value: Any = text if key in _TEXT_KEYS and text != "null" else parse_yaml(text, f"`{override}`")
+    if key.count(".") >= MOST_LEVELS:
+        raise UserError(f"`{key}`: a recipe may be nested {MOST_LEVELS} levels deep. Check the key.")
+    value: Any = text
+    if text == "null" or not _TEXT_KEYS.fullmatch(key):
+        value = parse_yaml(text, f"`{override}`")
     for part in reversed(key.split(".")):
         value = {part: value}
     return _COMMAND_LINE, value

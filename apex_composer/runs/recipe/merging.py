@@ -85,8 +85,9 @@ def advice_for_unknown(path: tuple[str, ...], keys: Keys, root: type[Section]) -
         if inner is None:
             return "Remove it."
         section, prefix = inner, f"{prefix}{parent}."
-        if owner := next((option for option in options if unknown in option.model_fields), None):
-            return f"It belongs to `{prefix}name: {names(owner)[0]}`. Remove it, or change the name."
+        owners = [option for option in options if names(option) and unknown in option.model_fields]
+        if owners:
+            return f"It belongs to `{prefix}name: {names(owners[0])[0]}`. Remove it, or change the name."
     siblings = list(section.model_fields)
     if "." in unknown:
         return "In a file, indent the inner key under the outer; dots are for the command line."

@@ -13,6 +13,7 @@ from apex_composer.runs.recipe.method_keys import Staged
 from apex_composer.runs.recipe.times import parse_clock, parse_time
 
 _PAPER_ASSESSMENT_TOKENS = 30_000_000
+_MOST_STAGES = 100_000
 
 
 def counts_epochs(recipe: Recipe) -> bool:
@@ -56,12 +57,16 @@ class Timeline:
         return value / {"ba": 1, "sp": self.recipe.global_train_batch_size, "tok": self.batch_tokens}[unit]
 
     @property
+    def _first_edge(self) -> int:
+        return self.batches(getattr(self.recipe.method, "start", None) or "0ba")
+
+    @property
     def stage_edges(self) -> list[int]:
         """The batches done at the first stage's start, at each boundary and at the end. Empty without stages."""
         method, total = self.recipe.method, self.total
         if not isinstance(method, Staged):
             return []
-        start = self.batches(getattr(method, "start", None) or "0ba")
+        start = self._first_edge
         if method.stages == "epochs":
             return [start, *(end for end in range(self.epoch, total, self.epoch) if end > start), total]
         if method.stages is None:
@@ -82,7 +87,18 @@ class Timeline:
     def saves(self) -> int | None:
         """How many checkpoints an uninterrupted run writes; None if that depends on the clock."""
         interval = self.recipe.save_interval
-        return None if parse_clock(interval) else math.ceil(self.total / self.batches(interval))
+        if parse_clock(interval):
+            return None
+        every = self.batches(interval)
+        return math.ceil(self.total / every) + bool(self.branch_point and self.branch_point % every)
+
+    @property
+    def branch_point(self) -> int | None:
+        """The last batch before a `wsd` decay. A longer run branches there, so its checkpoint is saved and kept."""
+        schedule = self.recipe.scheduler
+        if not isinstance(schedule, WarmupStableDecay) or not self.recipe.keep_weights:
+            return None
+        return self.total - self.batches(schedule.t_decay) or None
 
     @property
     def warmup(self) -> int:
@@ -127,14 +143,20 @@ class Timeline:
             )
         run = f"the run's {self.total} batches (`max_duration: {recipe.max_duration}`)"
         if isinstance(recipe.method, Staged):
-            edges, stages = self.stage_edges, recipe.method.stages
-            if edges[0] >= self.total:
-                raise UserError(f"`method.start` is at batch {edges[0]}, not within {run}. Start earlier.")
-            if isinstance(stages, int) and stages > self.total - edges[0]:
+            start = self._first_edge
+            stages = recipe.method.stages
+            if start >= self.total:
+                raise UserError(f"`method.start` is at batch {start}, not within {run}. Start earlier.")
+            if isinstance(stages, int) and stages > self.total - start:
                 raise UserError(
-                    f"`method.stages` is {stages}, more than the {self.total - edges[0]} batches to divide. "
+                    f"`method.stages` is {stages}, more than the {self.total - start} batches to divide. "
                     "Use fewer stages, or raise `max_duration`."
                 )
+            if stages == "epochs":
+                stages = self.total // self.epoch
+            if stages and stages > _MOST_STAGES:
+                raise UserError(f"`method.stages` gives {stages} stages. Use at most {_MOST_STAGES:,}.")
+            edges = self.stage_edges
             if any(begin >= end for begin, end in pairwise(edges)):
                 raise UserError(
                     f"`method.boundaries` fall after batches {edges[1:-1]}, which leaves a stage empty. They must "

@@ -8,7 +8,10 @@ from pydantic import BeforeValidator
 
 from apex_composer.method.stages import read_time
 
-_CLOCK = re.compile(r"(?:(\d+)h)?(?:(\d+)m)?(?:(\d+)s(?:ec)?)?")
+_CLOCK = re.compile(r"(?:(\d{1,18})h)?(?:(\d{1,18})m)?(?:(\d{1,18})s(?:ec)?)?")
+_ENORMOUS = re.compile(
+    r"[eE][-+]?[\d_]{3}|[\d_]{60}"
+)  # A fraction such as 1e999999999 would fill the memory.
 _TIME_FORMS = (
     "a number and a unit, such as 100ba (batches), 2ep, 10e9tok, 5000sp (rows) or 0.1dur (of the run)"
 )
@@ -16,9 +19,13 @@ _TIME_FORMS = (
 
 def parse_time(text: str) -> tuple[Fraction, str]:
     """'3e9tok' -> (3000000000, 'tok')."""
+    if _ENORMOUS.search(text):
+        raise ValueError("is too large or too fine a number")
     if (time := read_time(text)) is None or text.startswith("-"):
         raise ValueError(f"must be {_TIME_FORMS}")
     value, unit = time
+    if value >= 2**63:
+        raise ValueError("is too large")
     if unit in ("ba", "sp", "tok") and value.denominator != 1:
         raise ValueError(f"must be a whole number of `{unit}`")
     return value, unit

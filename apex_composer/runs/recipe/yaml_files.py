@@ -2,14 +2,22 @@
 
 import copy
 import io
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml import YAML, YAMLError, events
 from ruamel.yaml.constructor import DuplicateKeyError, SafeConstructor
 
 from apex_composer.errors import UserError, explaining_os_errors
+
+# A recipe's limits. An alias counts as all that it stands for.
+MOST_BYTES = 1 << 20
+MOST_VALUES = 10_000
+MOST_LEVELS = 20
+# A run's config.yaml is its recipe with every default written out, so it needs more room.
+STORED_ROOM = 8
 
 
 class _Constructor(SafeConstructor):
@@ -27,15 +35,82 @@ def _yaml() -> YAML:
     return yaml
 
 
+@dataclass
+class _Size:
+    """How large a YAML node is once its aliases are written out."""
+
+    values: int = 1
+    characters: int = 0
+    levels: int = 0
+
+
+def _check_limits(text: str | bytes, place: str, room: int) -> None:
+    """Refuse a document that is too large or too deep. This reads the parser's events, so nothing is built."""
+
+    def refusal(problem: str) -> UserError:
+        return UserError(f"{place}, line {event.start_mark.line + 1}: {problem}.")
+
+    whole = _Size(values=0)
+    anchored: dict[str | None, _Size | None] = {}
+    inside: list[tuple[str | None, _Size]] = []  # each open collection's anchor, and `whole` as it began
+    for event in _yaml().parse(text):
+        size = _Size()
+        if isinstance(event, events.CollectionStartEvent):
+            inside.append((event.anchor, copy.copy(whole)))
+            anchored[event.anchor] = None
+        elif isinstance(event, events.CollectionEndEvent):
+            anchor, before = inside.pop()
+            levels = before.levels - len(inside)
+            anchored[anchor] = _Size(
+                whole.values - before.values, whole.characters - before.characters, levels
+            )
+            continue
+        elif isinstance(event, events.ScalarEvent):
+            size = anchored[event.anchor] = _Size(characters=len(event.value))
+        elif isinstance(event, events.AliasEvent):
+            target = anchored.get(event.anchor, size)
+            if target is None:
+                raise refusal(f"`*{event.anchor}` lies inside the value that it stands for. Remove it")
+            size = target
+        else:
+            continue
+        whole.values += size.values
+        whole.characters += size.characters
+        depth = len(inside) + size.levels
+        for _, start in inside:  # Here `levels` is the greatest depth within that collection.
+            start.levels = max(start.levels, depth)
+        if depth > MOST_LEVELS * room:
+            raise refusal(f"a recipe may be nested {MOST_LEVELS * room} levels deep. Check its brackets")
+        if whole.values > MOST_VALUES * room or whole.characters > MOST_BYTES * room:
+            raise refusal(
+                f"a recipe may have {MOST_VALUES * room:,} values and {MOST_BYTES * room:,} characters, "
+                "counting each alias in full. Shorten it"
+            )
+
+
 @lru_cache(maxsize=8)
-def _load(text: str | bytes) -> Any:
+def _load(text: str | bytes, place: str, room: int) -> Any:
     """Parse with a cache, since a run reads its config several times and the parser is slow."""
+    if len(text) > MOST_BYTES * room:
+        raise UserError(
+            f"{place}: a recipe may have {MOST_BYTES * room:,} bytes. Check that this is the recipe."
+        )
+    _check_limits(text, place, room)
     return _yaml().load(text)
 
 
-def parse_yaml(text: str | bytes, place: str) -> Any:
+def parse_yaml(text: str | bytes, place: str, room: int = 1) -> Any:
+    """Parse a document that is within `room` times the limits."""
     try:
-        return copy.deepcopy(_load(text))
+        return copy.deepcopy(_load(text, place, room))
+    except UserError:
+        raise
+    except (
+        LookupError,
+        TypeError,
+        AssertionError,
+    ):  # from the parser, for a value that does not suit its tag
+        raise UserError(f"{place}: not valid YAML. Check its tags, such as `!!bool`, and its keys.") from None
     except (YAMLError, ValueError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
         if isinstance(error, DuplicateKeyError):
@@ -47,9 +122,9 @@ def parse_yaml(text: str | bytes, place: str) -> Any:
         raise UserError(f"{place}{f', line {mark.line + 1}' if mark else ''}: {cause}") from None
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
-    with explaining_os_errors(str(path), "Give the path of a YAML file."):
-        keys = parse_yaml(path.read_bytes(), str(path))
+def read_yaml(path: Path, room: int = 1) -> dict[str, Any]:
+    with explaining_os_errors(str(path), "Give the path of a YAML file."), path.open("rb") as file:
+        keys = parse_yaml(file.read(MOST_BYTES * room + 1), str(path), room)
     if not isinstance(keys, dict):
         raise UserError(f"{path}: expected lines of `key: value`, such as `out_dir: runs/first`.")
     return keys

@@ -8,6 +8,7 @@ DDP and another for FSDP.
 import copy
 import logging
 import shutil
+import sys
 import time
 from collections import ChainMap, Counter
 from typing import Any
@@ -21,8 +22,9 @@ from transformers import PreTrainedModel
 from apex_composer.compat.torch.distributed import plain_checkpoint_errors
 from apex_composer.errors import RunPaused, UserError
 from apex_composer.files.atomic import begin_folder, partial_path
-from apex_composer.runs.checkpoints import Checkpoint, CheckpointStore, checkpoint_name, file_hashes
+from apex_composer.runs.checkpoints import Checkpoint, CheckpointStore, Keep, checkpoint_name, file_hashes
 from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.lock import is_lost
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.recipe.times import parse_clock
 from apex_composer.training.callbacks.stopping import StopRequest
@@ -60,6 +62,7 @@ class Saver(Callback):
         self._timeline, self._folder, self._stop, self._supply = timeline, folder, stop, supply
         self._uploads: Uploads | None = None
         self._recipe = timeline.recipe
+        self._keep = Keep.of(timeline)
         self._every_seconds = parse_clock(self._recipe.save_interval)
         self._every_batches = None if self._every_seconds else timeline.batches(self._recipe.save_interval)
         self._longest_save = self._longest_batch = 0.0
@@ -86,9 +89,7 @@ class Saver(Callback):
     def fit_start(self, state: State, logger: Logger) -> None:
         self._background = Background(self._recipe.dist_timeout)
         if url := self._recipe.save_folder:
-            self._uploads = Uploads(
-                url, self._recipe.save_num_checkpoints_to_keep, self._background, self._stop
-            )
+            self._uploads = Uploads(url, self._keep, self._background, self._stop)
         self._open = True
         self._saved_at = self._save_began = self._batch_began = time.monotonic()
 
@@ -96,6 +97,7 @@ class Saver(Callback):
         batch, now = state.timestamp.batch.value, time.monotonic()
         self._longest_batch = max(self._longest_batch, now - self._batch_began)
         scheduled = self._every_batches is not None and batch % self._every_batches == 0
+        scheduled |= batch == self._keep.branch_point
         overdue = self._every_seconds is not None and now - self._saved_at >= self._every_seconds
         out_of_time = self._stop.seconds_left() < self._seconds_to_continue(now, saving=scheduled or overdue)
         last = batch == self._timeline.total
@@ -131,6 +133,7 @@ class Saver(Callback):
         if not self._open:
             return
         self._open = False
+        stopped_by = sys.exception()
         try:
             self._hurry()
             if not self._stop.at_once:
@@ -138,7 +141,10 @@ class Saver(Callback):
                 with self._stop.listening():
                     self._wait()
         except (Exception, CheckpointException) as failure:
-            log.warning("The save that was in flight failed too: %s", failure)
+            # A full disk or a lost folder is also what stopped the run, which says so itself.
+            is_full = isinstance(failure, OSError) and isinstance(stopped_by, OSError)
+            if not is_full and not is_lost(self._folder.path):
+                log.warning("The save that was in flight failed too: %s", failure)
         finally:
             self._background.give_up()
             self._background.close()
@@ -207,28 +213,33 @@ class Saver(Callback):
     ) -> None:
         """The background's part of a save. It reads nothing that training changes."""
         path, partial, background = checkpoint.path, partial_path(checkpoint.path), self._background
-        store, keep = CheckpointStore(path.parent), self._recipe.save_num_checkpoints_to_keep
-
+        store = CheckpointStore(path.parent)
         last, pausing = checkpoint.batch == self._timeline.total, self._stopping
 
         def hash_own_files() -> dict[str, str]:
             own = partial.glob(f"tensors/__{dist.get_global_rank()}_*")
             return file_hashes(partial, [file.relative_to(partial).as_posix() for file in own])
 
+        def begin() -> None:
+            self._folder.require_kept()
+            begin_folder(path)
+
         def finish(hashes: list[dict[str, str]]) -> None:
+            self._folder.require_kept()
             self._source.save(partial / "model")
             for name, content in records.items():
                 (partial / name).write_bytes(content)
             store.publish(path, checkpoint.progress, ChainMap(*hashes))
-            store.tidy(keep)
+            self._folder.require_kept()
+            store.tidy(self._keep)
 
         try:
-            background.on_every_rank(lambda: begin_folder(path) if is_first() else None)
+            background.on_every_rank(lambda: begin() if is_first() else None)
             share.write(partial / "tensors", background.group, frugal=frugal)
             hashes = background.gather(background.on_every_rank(hash_own_files))
             background.on_every_rank(lambda: finish(hashes) if is_first() else None)
         except BaseException:
-            if is_first():
+            if is_first() and not is_lost(self._folder.path):
                 shutil.rmtree(partial, ignore_errors=True)
             raise
         log.info("batch %d: saved %s", checkpoint.batch, path)

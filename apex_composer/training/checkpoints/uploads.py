@@ -5,13 +5,14 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import wait
+from pathlib import Path
 
 from composer.utils import dist
 
 from apex_composer.errors import Outage, RunFailed, UserError
 from apex_composer.files.retries import giving_up_when, patience
 from apex_composer.files.threads import in_thread
-from apex_composer.runs.checkpoints import Checkpoint
+from apex_composer.runs.checkpoints import Checkpoint, Keep, checkpoint_name
 from apex_composer.runs.remote import RemoteStore
 from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.training.checkpoints.background import Background
@@ -23,21 +24,35 @@ GRACE_SECONDS = 5  # how long a failing upload may hold up the next save, or a s
 LAST_GRACE_SECONDS = 120  # the same for a job's last checkpoint, whose machine may be about to go
 
 
-def upload_now(url: str, checkpoint: Checkpoint, keep: int) -> None:
-    """Upload a checkpoint before training begins, with each rank sending a part."""
-    remote = RemoteStore(url)
-    on_every_rank(lambda: remote.upload_part(checkpoint.path, dist.get_global_rank(), dist.get_world_size()))
-    on_every_rank(lambda: remote.complete(checkpoint.path, keep) if is_first() else None)
+def upload_now(url: str, checkpoint: Checkpoint, keep: Keep) -> None:
+    """Upload a checkpoint before training begins."""
+    if isinstance(keep, int):
+        keep = Keep(-1)
+    _upload(RemoteStore(url), checkpoint.path, keep, on_every_rank)
+
+
+def _upload(
+    remote: RemoteStore, path: Path, keep: Keep, together: Callable[[Callable[[], None]], None]
+) -> None:
+    """Upload a checkpoint, with each rank sending a part. `together` does a step on every rank."""
+
+    def on_rank_0(step: Callable[[], None]) -> None:
+        together(step if is_first() else lambda: None)
+
+    on_rank_0(remote.require_claim)
+    together(lambda: remote.upload_part(path, dist.get_global_rank(), dist.get_world_size()))
+    on_rank_0(lambda: remote.complete(path, keep))
 
 
 class Uploads:
     """Uploads from the background's thread. A failed one is tried again until a newer checkpoint takes its place."""
 
-    def __init__(self, url: str, keep: int, background: Background, stop: StopRequest) -> None:
+    def __init__(self, url: str, keep: Keep, background: Background, stop: StopRequest) -> None:
         self._remote, self._keep = RemoteStore(url, self._has_moved), keep
         self._background, self._stop = background, stop
         self._deadline, self._moved_at, self._pressed = math.inf, 0.0, False
         self._grace: float = GRACE_SECONDS
+        self._has_branch_point = False
 
     def hurry(self, *, pressed: bool = False) -> None:
         """Training waits for the current upload, so it gets no more long retries. `pressed` means the job is ending."""
@@ -50,15 +65,13 @@ class Uploads:
         self._grace = max(GRACE_SECONDS, min(LAST_GRACE_SECONDS, patience()) if stopping else 0)
 
     def send(self, checkpoint: Checkpoint, *, pausing: bool, last: bool) -> None:
-        path, remote = checkpoint.path, self._remote
+        path = checkpoint.path
         if self._deadline < math.inf:  # The time that the write took does not count against the upload.
             self._deadline = time.monotonic() + self._grace
         while True:
             try:
-                self._on_every_rank(
-                    lambda: remote.upload_part(path, dist.get_global_rank(), dist.get_world_size())
-                )
-                self._on_every_rank(lambda: remote.complete(path, self._keep) if is_first() else None)
+                _upload(self._remote, path, self._keep, self._on_every_rank)
+                self._send_branch_point(checkpoint)
                 return
             except (Outage, UserError) as error:
                 failed = f"{path} is saved, but its upload failed. {error}"
@@ -72,6 +85,20 @@ class Uploads:
                     log.warning("%s The next save or start tries again.", failed)
                     return
                 time.sleep(1)
+
+    def _send_branch_point(self, sent: Checkpoint) -> None:
+        """Make up for a failed upload of the one checkpoint that no newer one can replace."""
+        point = self._keep.branch_point
+        if point is None or point > sent.batch or self._has_branch_point:
+            return
+        path = sent.path.with_name(checkpoint_name(point))
+        missing: list[bool] = []
+        self._on_every_rank(
+            lambda: missing.append(is_first() and path.exists() and not self._remote.has(path.name))
+        )
+        if any(self._background.gather(any(missing))):
+            _upload(self._remote, path, self._keep, self._on_every_rank)
+        self._has_branch_point = True
 
     def _has_moved(self) -> None:
         self._background.check()

@@ -1,7 +1,9 @@
 """Changes of plan, and checkpoints in S3."""
 
+import json
 import shutil
 import signal
+from unittest import mock
 
 import boto3
 import pytest
@@ -10,6 +12,9 @@ from torch.testing import assert_close
 from apex_composer.data.convert.pipeline import convert
 from apex_composer.errors import UserError
 from apex_composer.export.model_folder import export
+from apex_composer.runs.recipe.changes import inherited_keys
+from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.runs.remote import RemoteStore
 from tests.runner import assert_equal_to_rounding, assert_identical
 from tests.tiny import made_up_text
 from tests.training.checkpoints.test_kills import during
@@ -41,6 +46,41 @@ def test_a_branch_made_longer_equals_the_run_that_was_planned_long(recipes, batc
 
     assert_identical(branch, recipes.finished(*longer))
     assert branch.column("seconds")[:batch] == short.column("seconds")[:batch]
+
+
+def test_the_checkpoint_before_a_decay_is_saved_and_kept_even_if_its_first_upload_fails(recipes, s3):
+    upload_part, failures = RemoteStore.upload_part, iter([UserError("refused")])
+
+    def failing_once(remote, checkpoint, *part):
+        if checkpoint.name == "ba000007" and (failure := next(failures, None)):
+            raise failure
+        upload_part(remote, checkpoint, *part)
+
+    keys = ("max_duration=10ba", "save_interval=2ba", "save_num_checkpoints_to_keep=1", "method.name=full")
+    run = recipes.new(*WSD, *keys, f"save_folder={s3}/saved")
+    with mock.patch.object(RemoteStore, "upload_part", failing_once):
+        paused(run, 9).train()
+    assert run.saved() == [7, 10] and run.column("lr")[6:9] == pytest.approx([3e-3, 3e-3, 2e-3])
+    assert {key.split("/")[1] for key in objects(s3)} == {"ba000007", "ba000010", "writer.txt"}
+
+
+def test_a_branch_has_the_keys_of_its_parent_that_it_does_not_give(recipes):
+    keys = (*WSD, "max_duration=10ba", "method.boundaries=[4ba, 8ba]", "save_interval=2ba")
+    parent = recipes.finished(*keys)
+    branch = recipes.new("max_duration=10ba", f"load_path={parent.checkpoint(6)}")
+    given = json.loads(branch.recipe.read_text())
+    required = ("out_dir", "model", "data", "max_duration", "global_train_batch_size")
+    branch.recipe.write_text(json.dumps({key: given[key] for key in required}))
+    assert_identical(branch.train(), parent)
+
+
+def test_a_branch_inherits_no_place_to_write_to_and_no_code_to_run(recipes):
+    run = recipes.new(
+        "save_folder=s3://a/b", "loggers.wandb={}", "benchmarks={tasks: [a], execute_code: true}"
+    )
+    inherited = inherited_keys(read_draft(run.recipe, run.overrides).recipe(), weights_only=False)
+    branch = read_draft(run.recipe).recipe(inherited)
+    assert (branch.save_folder, branch.loggers.wandb, branch.benchmarks) == (None, None, None)
 
 
 def test_a_finished_run_can_be_made_longer(recipes):
@@ -128,7 +168,7 @@ def test_a_run_reads_its_shards_from_s3_and_resumes_from_there_on_an_empty_disk(
 
     assert_identical(run.train(world), recipes.finished(how, world=world))
     assert run.column("seconds")[:6] == seconds[:6]
-    assert {key.split("/")[1] for key in objects(s3)} == {"ba000010", "ba000012"}
+    assert {key.split("/")[1] for key in objects(s3)} == {"ba000010", "ba000012", "writer.txt"}
     export(f"{s3}/saved", run.out.parent / "again" / "hf", None)
     assert_close(type(run)(run.recipe, run.out.parent / "again").weights(), run.weights(), atol=0, rtol=0)
 

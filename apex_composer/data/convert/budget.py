@@ -33,7 +33,9 @@ class Budget:
         """Divide the draw among the files as this version of the snapshot does."""
         groups: dict[str | None, list[int]] = defaultdict(list)
         for number, source in enumerate(self.sources):
-            groups[None if self.mixed_files else source.domain].append(number)
+            groups[source.domain].append(number)
+        if self.mixed_files:
+            groups = {None: list(range(len(self.sources)))}
         self.allowances: dict[int, dict[str, float]] = {}
         self.piece_bytes: dict[int, float] = {}
         for domain, numbers in groups.items():

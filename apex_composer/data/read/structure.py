@@ -41,16 +41,19 @@ class Structure:
 def structure_of(text: str, is_page: bool = False) -> Structure | None:
     """What the start of a file is, or None if it is prose. `is_page` says that it is named as Markdown or its like."""
     sample = text[:SAMPLE_CHARS].lstrip("\ufeff \t\r\n").replace("\r\n", "\n")
-    # Prose may quote anything in a fenced block, but a file that is only such a block is not prose.
-    outside = "".join(sample.split("```")[::2])
-    if outside.strip():
-        sample = outside
-    else:
-        sample = re.sub("```.*", "", sample).lstrip()
+    sample = _without_quotations(sample)
     for structure in _STRUCTURES:
         if not (is_page and structure.suits_pages) and structure.is_in(sample):
             return structure
     return None
+
+
+def _without_quotations(text: str) -> str:
+    """Prose may quote anything in a fenced block, but a text that is only such a block is judged by what it quotes."""
+    outside = "".join(text.split("```")[::2])
+    if outside.strip():
+        return outside
+    return re.sub(r"```.*", "", text).lstrip()
 
 
 def _is_json(text: str) -> bool:
@@ -83,10 +86,12 @@ def _is_table(text: str) -> bool:
     """Whether a line of names has rows of as many cells under it."""
     for delimiter in "\t,;|":
         with suppress(csv.Error):
-            header, *rows = [row for row in csv.reader(io.StringIO(text), delimiter=delimiter) if row] or [[]]
-            whole = rows[:-1]  # The sample may end inside the last.
-            named = len(header) > 1 and all(map(_COLUMN.fullmatch, filter(None, header))) and header[-1]
-            if named and whole and 10 * sum(len(row) == len(header) for row in whole) >= 9 * len(whole):
+            rows = filter(None, csv.reader(io.StringIO(text), delimiter=delimiter))
+            header = next(rows, [])
+            if len(header) < 2 or not header[-1] or not all(map(_COLUMN.fullmatch, filter(None, header))):
+                continue
+            widths = [len(row) for row in rows][:-1]  # The sample may end inside the last.
+            if widths and 10 * widths.count(len(header)) >= 9 * len(widths):
                 return True
     return False
 

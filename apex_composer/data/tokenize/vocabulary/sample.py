@@ -94,7 +94,9 @@ class _Reader:
 
     def _passages_of(self, source: Source, wanted: int) -> Iterator[str]:
         """All of a source's passages. Of plain JSON Lines, an even sample of `ENOUGH_TIMES` the wanted text."""
-        chat = self.chat and (partial(_text_of_messages, options=self.chat), self.chat.keys)
+        chat = None
+        if self.chat:
+            chat = partial(_text_of_messages, options=self.chat), self.chat.keys
         enough = max(wanted * ENOUGH_TIMES, ENOUGH_CHARS)
         spread = None
         if _size(source) > enough:

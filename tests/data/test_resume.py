@@ -149,13 +149,20 @@ def test_an_edit_that_keeps_a_files_length_is_noticed_and_a_copy_is_not(tmp_path
 
 @pytest.mark.pinned
 @pytest.mark.parametrize("name", ["finished", "unfinished"])
-@pytest.mark.parametrize("version", ["v1-conversions", "v2-conversions"])
+@pytest.mark.parametrize("version", ["v1-conversions", "v2-conversions", "v3-conversions"])
 def test_a_stored_draw_ends_as_it_began(tmp_path, model_dir, version, name):
     shutil.copytree(STORED / version, tmp_path, dirs_exist_ok=True)
-    inputs = [str(tmp_path / each) for each in ("a.jsonl", "b.jsonl")]
+    inputs = sorted(map(str, tmp_path.glob("[ab].*")))
     job = {"tokenizer": str(model_dir), "seq_len": 16, "val_tokens": 0, "draw": Draw({"text": 1}, 600)}
     convert(inputs, out=tmp_path / name, **job)
     assert rows_in(tmp_path / name / "train") == rows_in(STORED / version / "finished" / "train") != []
+
+
+def test_more_files_than_a_manifest_can_list_are_refused_at_once(tmp_path, job, monkeypatch):
+    monkeypatch.setattr(pipeline.manifest, "MOST_FILES", 2)
+    with pytest.raises(UserError, match="3 files, and a conversion takes at most 2"):
+        converted(tmp_path / "out", job)
+    assert not (tmp_path / "out").exists()
 
 
 def test_two_conversions_cannot_share_a_folder(tmp_path, job, stopped):

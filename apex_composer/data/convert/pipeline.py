@@ -81,6 +81,11 @@ def convert(
     out = atomic.user_path(out)
     found = inputs if isinstance(inputs, Inputs) else find_inputs(inputs, format=format, outside=out)
     sources = found.sources
+    if len(sources) > manifest.MOST_FILES:
+        raise UserError(
+            f"The input has {len(sources):,} files, and a conversion takes at most {manifest.MOST_FILES:,}. "
+            "Join them into JSON Lines files."
+        )
     options = ReadOptions(text_field or "text", domain_field, encoding, quoting)
     chat = chat if draw else choose_chat(sources, options, chat, text_field)
     budget = None

@@ -108,6 +108,7 @@ def test_bookkeeping_and_copies_need_no_flag(encoder):
         "rating": None,
         "score": float("nan"),
         "images": "[]",
+        "tools": "null",
         "problem": "1?",
         "text": "### Instruction:\n1?\n\n### Response:\n2.",
     }
@@ -178,6 +179,7 @@ def test_a_tables_ways_to_store_messages_are_read():
     [
         ({"messages": {"role": ["user", "assistant"], "content": ["1?"]}}, "differ in length"),
         ([["customer", "1?"], ["agent", "2."]], "unknown role `customer`"),
+        ({"messages": [[["user", "1?"], ["assistant", "2."]] * 2]}, "found a list"),
         (["user", "1?"], "`user` is a role, not a question"),
         ({"messages": repr(ASKED)}, "If Python printed it"),
         (

@@ -32,7 +32,7 @@ _REQUEST = (
 )
 _NAMES = re.compile("|".join([_IDENTIFIER, _ORIGIN, _SIZE_OR_TIME, _TABLE_INDEX, _REQUEST]))
 _VERDICTS = ("rejected", "bad", "negative", "wrong", "incorrect", "length", "max_tokens")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.+Z-]+)?")
+_DATE_OR_NULL = re.compile(r"null|\d{4}-\d\d-\d\d([T ][\d:.+Z-]+)?")
 MOST_NAMES = 30
 LABEL_WORDS = 6
 LABEL_CHARS = 200
@@ -118,8 +118,8 @@ class _Rule:
 
 
 def _is_bookkeeping(key: str, value: Any) -> bool:
-    """Whether a value is a date, or a short label under a name such as `id` or `source`."""
-    if isinstance(value, datetime.date) or (isinstance(value, str) and _DATE.fullmatch(value)):
+    """Whether a value is a date, a null as text, or a short label under a name such as `id` or `source`."""
+    if isinstance(value, datetime.date) or (isinstance(value, str) and _DATE_OR_NULL.fullmatch(value)):
         return True
     if isinstance(value, dict | list) or not _is_usual_name(key):
         return False

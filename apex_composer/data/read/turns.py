@@ -104,11 +104,10 @@ def with_objects(value: Any) -> Any:
 
 def _map_as_object(entry: Any) -> Any:
     """Arrow gives a map as a list of (key, value) pairs, and JSON that was written from it has lists."""
-    if (
-        isinstance(entry, list)
-        and entry
-        and all(_is_pair(each) and isinstance(each[0], str) for each in entry)
-    ):
+    if not isinstance(entry, list) or not entry:
+        return entry
+    keys = {each[0] for each in entry if _is_pair(each) and isinstance(each[0], str)}
+    if len(keys) == len(entry):
         return dict(entry)
     return entry
 

@@ -77,7 +77,9 @@ def _shards(data, model, length, *, chat):
         return out
     if chat:  # Each # is a token, so the rows are nearly full and differ a little in length.
         texts = [f"{number} " + "#" * (length - 72 - number % 8) for number in range(128)]
-        chat_shards(out, model, [[each, "ba"] for each in texts], length, 40 * length)
+        chat_shards(
+            out, model, [[("user", each), ("assistant", "ba")] for each in texts], length, 40 * length
+        )
     else:
         lines = (json.dumps({"text": made_up_text(seed, length // 10)}) for seed in range(400))
         out.with_suffix(".jsonl").write_text("\n".join(lines))

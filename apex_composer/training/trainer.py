@@ -79,7 +79,7 @@ def _run_trainer(
     recipe, hardware, timeline, layout = job.start.recipe, job.hardware, job.timeline, job.corpus.layout
     loggers = on_every_rank(lambda: build_loggers(recipe, began_with["id"]))
     model = _load_model(job, compiling)
-    optimizer = build_optimizer(model, recipe.optimizer)
+    optimizer = build_optimizer(model, recipe.optimizer, by_shape=began_with.get("groups") == "by shape")
     assessed = _assessed_rows(job)
     algorithm = METHODS[recipe.method.name].algorithm(recipe.method, timeline, assessed)
     if isinstance(algorithm, APEX):  # its budget decides what is frozen, before anything goes to the GPU

@@ -3,7 +3,18 @@
 from contextlib import contextmanager
 from unittest import mock
 
+import torch
 from composer import Trainer
+
+
+@contextmanager
+def no_waiting():
+    """Make each wait for the GPU an error."""
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        yield
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
 
 
 @contextmanager

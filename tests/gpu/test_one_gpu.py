@@ -1,19 +1,19 @@
 """The paths that only a GPU takes, through `train`."""
 
-from contextlib import contextmanager
 from unittest import mock
 
 import pytest
 import torch
 from composer import Trainer
 from torch.nn.modules.module import register_module_forward_hook
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 from transformers import AutoModelForCausalLM
 
 from apex_composer.training.microbatches import Layout
 from apex_composer.training.model.composer_model import CausalLM
 from tests.gpu.closeness import assert_close_in_bf16, assert_same_run
-from tests.gpu.microbatches import within_microbatches
+from tests.gpu.microbatches import no_waiting, within_microbatches
 from tests.runner import cut_back
 from tests.tiny import random_ids, save_tiny
 
@@ -23,7 +23,10 @@ pytestmark = pytest.mark.gpu
 FP32, UNCOMPILED = "precision=fp32", "compile=false"
 SDPA, FLASH, EAGER = (f"model.attn_implementation={name}" for name in ("sdpa", "flash_attention_2", "eager"))
 PLAINEST = FP32, UNCOMPILED, EAGER
-EITHER_PARALLELISM = pytest.mark.parametrize("how", ["parallelism=ddp", "parallelism=fsdp"])
+LONG = pytest.mark.long
+EITHER_PARALLELISM = pytest.mark.parametrize(
+    "how", ["parallelism=ddp", pytest.param("parallelism=fsdp", marks=LONG)]
+)
 
 # Dense bf16, from NVIDIA's data sheets.
 PEAK_FLOPS = {"H100 80GB HBM3": 989e12, "H100 PCIe": 756e12, "H200": 989e12, "A100": 312e12}
@@ -51,13 +54,42 @@ def test_by_default_it_computes_in_bf16_on_fp32_weights_and_follows_an_fp32_run(
     assert all(site["moved"] > 0 for line in run.log("stages") for site in line["sites"].values())
 
 
+class _Products(TorchDispatchMode):
+    """Notes the dtypes of the matrix products, but for RoPE's, which is an outer product and meant to be exact."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = set()
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        name = operation.overloadpacket.__name__
+        if name.endswith("mm") and args[0].is_cuda and args[0].shape[-1] > 1:
+            self.seen.add((name, args[1].dtype))
+        return operation(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("model_type", ["qwen3_moe", pytest.param("gpt_oss", marks=LONG)])
+def test_experts_multiply_in_bf16_too(recipes, tmp_path, model_type):
+    shape = dict(model_type=model_type, num_local_experts=4, head_dim=8, intermediate_size=48)
+    keys = (
+        f"model.name_or_path={save_tiny(tmp_path, 'qwen3_moe', **shape)}",
+        "method.name=full",
+        "max_duration=3ba",
+    )
+    products = _Products()
+    with within_microbatches(lambda: products):
+        run = recipes.new(*keys, UNCOMPILED).train()
+    assert {dtype for _, dtype in products.seen} == {torch.bfloat16}
+    assert_close_in_bf16(run, recipes.new(*keys, *PLAINEST).train())
+
+
 @pytest.mark.parametrize(
     ("kind", "more"),
     [
-        ("text", ()),
-        ("text", ("parallelism=fsdp", "activation_checkpointing=true")),
-        ("masked", ()),
-        ("chat", ()),
+        pytest.param("text", (), marks=LONG),
+        pytest.param("text", ("parallelism=fsdp", "activation_checkpointing=true"), marks=LONG),
+        pytest.param("masked", (), marks=LONG),
+        pytest.param("chat", (), marks=LONG),
         ("packed", ("activation_checkpointing=true",)),
     ],
     ids=["text", "fsdp", "masked", "chat", "packed"],
@@ -78,7 +110,9 @@ def test_by_default_it_compiles_in_the_first_batch_alone_and_follows_an_fp32_run
     assert_close_in_bf16(run, recipes.finished(*keys, *PLAINEST))
 
 
-@pytest.mark.parametrize("kind", ["text", "masked", "chat", "packed"])
+@pytest.mark.parametrize(
+    "kind", ["text", *(pytest.param(each, marks=LONG) for each in ("masked", "chat", "packed"))]
+)
 def test_microbatches_come_from_pinned_memory_and_never_wait_for_the_gpu(recipes, model, kinds, kind):
     pinned, split = set(), Layout.split
 
@@ -87,21 +121,15 @@ def test_microbatches_come_from_pinned_memory_and_never_wait_for_the_gpu(recipes
         pinned.update(each[name].is_pinned() for each in microbatches for name in ("input_ids", "labels"))
         return microbatches
 
-    @contextmanager
-    def no_waiting():
-        torch.cuda.set_sync_debug_mode("error")
-        try:
-            yield
-        finally:
-            torch.cuda.set_sync_debug_mode("default")
-
     with mock.patch.object(Layout, "split", noting), within_microbatches(no_waiting) as entered:
         recipes.new(model, *kinds[kind], "device_train_microbatch_size=4", "method.stages=1").train()
     assert len(entered) == 22 and pinned == {True}
 
 
 @pytest.mark.parametrize("kind", ["text", "masked"])
-@pytest.mark.parametrize("architecture", ["llama", "gemma2"])  # the second takes transformers' own way to it
+@pytest.mark.parametrize(
+    "architecture", ["llama", "starcoder2"]
+)  # the second takes transformers' own way to it
 def test_flash_attn_trains_where_it_is_asked_for(recipes, tmp_path, kinds, architecture, kind):
     pytest.importorskip("flash_attn", reason="needs flash-attn", exc_type=ModuleNotFoundError)
     if torch.cuda.get_device_capability()[0] not in (8, 9):
@@ -111,7 +139,7 @@ def test_flash_attn_trains_where_it_is_asked_for(recipes, tmp_path, kinds, archi
     assert_close_in_bf16(recipes.new(*keys, FLASH).train(), recipes.new(*keys, *PLAINEST).train())
 
 
-@pytest.mark.parametrize("rows", [1, 4])
+@pytest.mark.parametrize("rows", [pytest.param(1, marks=LONG), 4])
 def test_the_documents_of_a_row_stay_apart(recipes, model, kinds, rows):
     def attended(*keys):
         """How much the first layer's output at a document's start departs from the token's own values."""
@@ -142,6 +170,7 @@ def test_the_documents_of_a_row_stay_apart(recipes, model, kinds, rows):
     assert_close_in_bf16(run, attended(EAGER)[0])
 
 
+@LONG
 @EITHER_PARALLELISM
 def test_a_resumed_run_goes_on_as_the_uninterrupted_one(recipes, model, how):
     whole = recipes.finished(model, how, "save_interval=2ba")
@@ -151,7 +180,7 @@ def test_a_resumed_run_goes_on_as_the_uninterrupted_one(recipes, model, how):
         assert_same_run(run, whole)
 
 
-@pytest.mark.parametrize("compile", ["false", "auto"])
+@pytest.mark.parametrize("compile", ["false", pytest.param("auto", marks=LONG)])
 def test_an_automatic_microbatch_shrinks_until_it_fits_and_the_failed_tries_leave_no_trace(
     recipes, model, compile
 ):
@@ -174,6 +203,7 @@ def test_an_automatic_microbatch_shrinks_until_it_fits_and_the_failed_tries_leav
     compare(run, recipes.finished(*keys, "device_train_microbatch_size=2"))
 
 
+@LONG
 def test_mfu_is_the_counted_flops_over_the_gpus_peak(recipes, model):
     name = torch.cuda.get_device_name()
     peak = next((flops for kind, flops in PEAK_FLOPS.items() if kind in name), None)

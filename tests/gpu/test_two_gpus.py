@@ -18,12 +18,13 @@ def test_under_fsdp_each_layer_is_sharded_and_each_fuse_reaches_the_fp32_weights
         check_bf16_fsdp(recipes, two_ranks, 2)
 
 
-@pytest.mark.parametrize("how", [DDP, FSDP])
+@pytest.mark.parametrize("how", [DDP, pytest.param(FSDP, marks=pytest.mark.long)])
 def test_two_ranks_follow_one(two_ranks, recipes, model, how):
     run = recipes.finished(model, how, "save_interval=2ba", *([BF16] if how == FSDP else []), world=2)
     assert_close_in_bf16(run, recipes.finished(model))
 
 
+@pytest.mark.long
 def test_a_sharded_run_resumes(two_ranks, recipes, model):
     whole = recipes.finished(model, FSDP, "save_interval=2ba", BF16, world=2)
     run = cut_back(whole, 6, recipes).train(2)

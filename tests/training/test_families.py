@@ -201,7 +201,7 @@ def test_a_token_beyond_the_embedding_is_refused_only_if_text_can_give_it(cli, r
 
 
 @pytest.mark.parametrize(("model_type", "leaks"), [("mpt", True), ("phi", False), ("qwen3_5_text", True)])
-def test_a_model_that_cannot_keep_documents_apart_gets_a_warning(cli, recipes, tmp_path, model_type, leaks):
+def test_a_model_that_cannot_keep_documents_apart_is_refused(cli, recipes, tmp_path, model_type, leaks):
     folder = (
         recipes.model("qwen3_5")
         if "qwen" in model_type
@@ -213,8 +213,11 @@ def test_a_model_that_cannot_keep_documents_apart_gets_a_warning(cli, recipes, t
         f"data={{path: {shards}, mask_documents: true}}",
         "max_duration=1ba",
     )
-    result = cli("train", recipes.new().recipe, *keys, "method.name=full")
-    assert (result.code, result.err.count("those before it in its row")) == (0, leaks)
+    recipe = recipes.new().recipe
+    result = cli("train", recipe, *keys, "method.name=full")
+    assert (result.code, result.err.count("cannot keep the documents of a row apart")) == (2 * leaks, leaks)
+    if leaks:  # The remedy works, in the same folder.
+        assert cli("train", recipe, *keys, "method.name=full", "data.mask_documents=false").code == 0
 
 
 @pytest.mark.pinned

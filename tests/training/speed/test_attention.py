@@ -20,16 +20,30 @@ from apex_composer.errors import UserError
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.training.attention import kernels
 from apex_composer.training.attention.choice import choose_attention, fastest
-from apex_composer.training.attention.interface import TUNED_FAMILIES, Attention
+from apex_composer.training.attention.interface import (
+    CAPPED_FAMILIES,
+    SINK_FAMILIES,
+    TUNED_FAMILIES,
+    Attention,
+)
 from apex_composer.training.attention.kernels import Kernel
 from apex_composer.training.attention.trial import Outcome, Trial
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import Layout
 from apex_composer.training.model.composer_model import CausalLM, logits_of
 from tests.gpu.varlen import varlen_on_cpu
-from tests.tiny import OTHER_FAMILIES, random_ids, tiny_model
+from tests.tiny import FAMILIES, OTHER_FAMILIES, random_ids, tiny_model
 
 CPU = torch.device("cpu")
+_EXPERTS = dict(num_local_experts=4, n_routed_experts=4, num_experts_per_tok=2, moe_intermediate_size=16)
+_WINDOWED = dict(
+    head_dim=8, v_head_dim=8, sliding_window=6, layer_types=["sliding_attention", "full_attention"]
+)
+# The families with capped scores or with sinks. The cap is low enough to show in a loss.
+SCORED = {
+    **{name: dict(model_type=name, attn_logit_softcapping=0.5, **_WINDOWED) for name in CAPPED_FAMILIES},
+    **{name: dict(model_type=name, pad_token_id=None, **_EXPERTS, **_WINDOWED) for name in SINK_FAMILIES},
+}
 MODELS = {
     "llama": ("llama", {}),
     "mistral": ("mistral", {}),
@@ -37,7 +51,11 @@ MODELS = {
         "qwen3",
         {"use_sliding_window": True, "sliding_window": 5, "max_window_layers": 1},
     ),
-    **{name: (name, {}) for name, keys in OTHER_FAMILIES.items() if keys["model_type"] in TUNED_FAMILIES},
+    **{
+        name: (name, {})
+        for name, keys in OTHER_FAMILIES.items()
+        if keys["model_type"] in {*TUNED_FAMILIES} - {*SCORED}
+    },
 }
 # The lengths of each row's documents.
 ROWS = {"whole": [[40], [40]], "padded": [[40], [13]], "packed": [[9, 1, 30], [20, 3]]}
@@ -75,11 +93,50 @@ def test_loss_and_gradients_are_those_of_each_document_alone(name, rows, kernel)
         assert_close(with_gradients(model, CausalLM(model)(batch)), expected, atol=2e-6, rtol=1e-5)
 
 
+@pytest.mark.pinned
+@pytest.mark.parametrize("rows", ROWS)
+@pytest.mark.parametrize("name", SCORED)
+def test_capped_scores_and_sinks_give_each_documents_loss_and_gradients(name, rows):
+    model, (batch, documents) = tiny_model(**SCORED[name]), batch_of(ROWS[rows])
+    expected = with_gradients(model, loss_alone(model, documents))
+    model.set_attn_implementation(Attention(40).register())
+    with mock.patch.object(kernels, "QUERY_BLOCK", 12):
+        assert_close(with_gradients(model, CausalLM(model)(batch)), expected, atol=2e-6, rtol=1e-5)
+
+
+@pytest.mark.pinned
+@pytest.mark.parametrize("rows", ROWS)
+@pytest.mark.parametrize("scaling", ["longrope", "dynamic"])
+def test_a_rope_that_follows_the_length_gives_each_document_its_own(scaling, rows):
+    def build():
+        if scaling == "dynamic":
+            return tiny_model(
+                max_position_embeddings=16, rope_scaling={"rope_type": "dynamic", "factor": 8.0}
+            )
+        factors = {"type": "longrope", "short_factor": [1.0, 1.0], "long_factor": [4.0, 40.0]}
+        return tiny_model(
+            "phi3", sliding_window=None, original_max_position_embeddings=16, rope_scaling=factors
+        )
+
+    batch, documents = batch_of(ROWS[rows])
+    predicted = [ids for ids in documents if len(ids) > 1]
+    # A new model for each, since dynamic scaling remembers the longest sequence that it has seen.
+    nats = sum(loss_alone(build(), [ids]) * (len(ids) - 1) for ids in predicted)
+    model = build()
+    model.set_attn_implementation(Attention(40).register())
+    logits_of(model, {"input_ids": random_ids(1, 60)})
+    assert_close(CausalLM(model)(batch), nats / sum(len(ids) - 1 for ids in predicted))
+
+
 @pytest.mark.parametrize("rows", ROWS)
 @pytest.mark.parametrize(
     ("implementation", "changes"),
     [
         ("eager", {}),
+        (
+            "sdpa",
+            {"model_type": "opt", "ffn_dim": 40, "word_embed_proj_dim": 32, "dropout": 0, "init_std": 0.3},
+        ),
         ("sdpa", {"model_type": "gpt2", "resid_pdrop": 0, "embd_pdrop": 0, "attn_pdrop": 0}),
         (
             "sdpa",
@@ -118,12 +175,18 @@ class Squares(TorchDispatchMode):
 
 @pytest.mark.parametrize(
     ("family", "rows"),
-    [("llama", [[700, 400], [1100]]), ("llama", [[1100], [90]]), ("mistral", [[1100]])],
-    ids=["packed", "padded", "windowed"],
+    [
+        (FAMILIES["llama"], [[700, 400], [1100]]),
+        (FAMILIES["llama"], [[1100], [90]]),
+        (FAMILIES["mistral"], [[1100]]),
+        ({**SCORED["gemma2"], "layer_types": ["full_attention"]}, [[1100]]),
+        ({**SCORED["gpt_oss"], "layer_types": ["full_attention"]}, [[1100]]),
+    ],
+    ids=["packed", "padded", "windowed", "capped", "sinks"],
 )
 def test_no_length_squared_tensor_is_made(family, rows):
     def has_square(implementation):
-        model = tiny_model(family, num_hidden_layers=1)
+        model = tiny_model(**family, num_hidden_layers=1)
         model.set_attn_implementation(implementation)
         with Squares(600) as seen:
             CausalLM(model)(batch_of(rows)[0]).backward()
@@ -177,6 +240,13 @@ def test_a_trial_finds_a_kernel_that_runs_but_is_wrong(run):
     each = trial(documents=True, window=60)
     assert each.measure(kernels.ONE_BY_ONE).failure is None
     assert "results are off" in each.measure(Kernel("wrong", run)).failure
+
+
+@pytest.mark.parametrize(("family", "option"), [("gemma2", "cap"), ("gpt_oss", "sinks")])
+def test_a_trial_finds_a_kernel_that_ignores_a_cap_or_the_sinks(family, option):
+    each = Trial(tiny_model(**SCORED[family]).config, CPU, rows=2, length=64)
+    assert each.measure(kernels.ONE_BY_ONE).failure is None
+    assert "results are off" in each.measure(Kernel("wrong", _altered(**{option: None}))).failure
 
 
 def test_a_trial_leaves_the_global_generator_alone():

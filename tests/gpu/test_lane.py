@@ -1,4 +1,4 @@
-"""Each method and optimizer through `train` and a resume, on one device and on several; and bugs that this must find."""
+"""Each method and optimizer through `train` and a resume, on one device or several, and bugs that this must find."""
 
 import inspect
 import math

@@ -11,16 +11,22 @@ from apex_composer.compat.transformers.configs import config_from, load_config
 from apex_composer.compat.transformers.tokenizers import load_tokenizer
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
+from apex_composer.planning.advice import ways_to_fit
 from apex_composer.planning.cache import cache_needs, cache_warnings
 from apex_composer.planning.checks import check_method, check_run
 from apex_composer.planning.known_models import KNOWN_MODELS
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.start import Start
 from apex_composer.training.callbacks.loggers import missing_logger
+from apex_composer.training.families import wants_compiler
 from apex_composer.training.hardware import Hardware
+from apex_composer.training.microbatches import Layout
+from apex_composer.training.model.memory import Memory
 
 if TYPE_CHECKING:
     from apex_composer.training.corpus import Corpus
+
+_SAFE_SHARE = 0.9  # of a GPU's memory; CUDA's context and the allocator's slack need the rest
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
             f"{gpus} GPUs do not fill nodes of {assumed.node_gpus}, which `parallelism: hsdp` needs. "
             "Change --gpus or --gpus-per-node."
         )
-    hardware = Hardware(recipe, ranks, gpus > 0, min(ranks, assumed.node_gpus), assumed.gpu_memory * 1e9)
+    hardware = Hardware(recipe, ranks, gpus > 0, min(ranks, assumed.node_gpus), assumed.gpu_memory * 2**30)
     place = str(start.checkpoint.model) if start.checkpoint else recipe.model.name_or_path
     built_in = place in KNOWN_MODELS and not is_cached(place) and not Path(place).exists()
     overrides = recipe.model.config_overrides
@@ -65,11 +71,16 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
     if missing := missing_logger(recipe):
         notes.append(missing)
 
-    memory = size.memory(hardware, timeline.seq_len)
-    if gpus and sum(memory.values()) > 0.9 * assumed.gpu_memory * 1e9:
+    layout = Layout(timeline.seq_len, documents=recipe.data.mask_documents)
+    if corpus:
+        layout = corpus.layout
+    estimate = Memory(size, hardware, layout, wants_compiler(hardware, config))
+    memory = estimate.on_device()
+    room = _SAFE_SHARE * assumed.gpu_memory * 1e9
+    if gpus and sum(memory.values()) > room:
         notes.append(
             f"{sum(memory.values()) / 1e9:.0f} GB is too much, or too close, for a GPU of {assumed.gpu_memory:g} GB. "
-            + _ways_to_save_memory(hardware)
+            + ways_to_fit(estimate, room, assumed.node_gpus)
         )
     cache = cache_needs(start, corpus, timeline, hardware) if corpus else None
     notes += cache_warnings(cache)
@@ -98,8 +109,9 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
         "boundaries": [{"batch": b, "tokens": b * timeline.batch_tokens} for b in timeline.stage_edges[1:-1]],
         "lr": [{"batch": batch, "lr": timeline.lr(batch)} for batch in _batches_to_show_lr_at(timeline)],
         "hardware": {"gpus": gpus, "description": hardware.describe(), "microbatch": hardware.microbatch},
-        "kept_between_microbatches": size.kept_between_microbatches(hardware, timeline.seq_len)._asdict(),
+        "kept_between_microbatches": estimate.kept()._asdict(),
         "memory": {**memory, "total": sum(memory.values())},
+        "host_memory": estimate.on_host() if gpus else None,
         "disk": {"checkpoint": size.checkpoint_bytes, "total": size.disk_bytes(timeline)},
         "cache": cache,
         "time": {
@@ -110,20 +122,6 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
         },
         "warnings": [*notes, *checked.warnings],
     }
-
-
-def _ways_to_save_memory(hardware: Hardware) -> str:
-    """Name only what the recipe does not do already."""
-    recipe = hardware.recipe
-    ways = {
-        "lower `device_train_microbatch_size`": hardware.microbatch > 1,
-        "set `activation_checkpointing: true`": not recipe.activation_checkpointing,
-        "set `parallelism: fsdp`": hardware.ranks > 1 and recipe.parallelism in ("ddp", "hsdp"),
-        "shard over more GPUs": True,
-    }
-    *others, last = (way for way, is_open in ways.items() if is_open)
-    text = f"{', '.join(others)}, or {last}." if others else f"{last}, or use shorter rows."
-    return text[0].upper() + text[1:]
 
 
 def _open_data(start: Start, place: str, built_in: bool, notes: list[str]) -> tuple[Any, "Corpus | None"]:

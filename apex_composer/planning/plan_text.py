@@ -60,6 +60,7 @@ def as_text(plan: dict[str, Any]) -> str:
             *([f"there is room to keep the {kept} whole through each step"] if kept else []),
         ],
         "Memory": [f"{_bytes(memory['total'])} a device", ", ".join(parts)],
+        "Host": [f"about {_bytes(size)} on the first node" for size in filter(None, [plan["host_memory"]])],
         "Disk": [
             f"up to {_bytes(plan['disk']['total'])}; a checkpoint is {_bytes(plan['disk']['checkpoint'])}"
         ],

@@ -37,6 +37,13 @@ class Hardware:
         return self.recipe.precision in ("amp_bf16", "fp8") or (self.recipe.precision == "auto" and self.gpu)
 
     @property
+    def number_bytes(self) -> int:
+        """The size of a number in the model's activations and gathered weights."""
+        if self.bf16:
+            return 2
+        return 4
+
+    @property
     def fp8(self) -> bool:
         """Whether the layers' products are in float8. All else is then as in bf16."""
         return self.recipe.precision == "fp8"

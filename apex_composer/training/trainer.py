@@ -6,14 +6,16 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
-from composer import Callback, DataSpec, Trainer
+from composer import Callback, DataSpec
 from composer.utils import dist
 from transformers import PreTrainedModel
 
 from apex_composer.algorithms.apex import APEX
-from apex_composer.compat.composer import closing_trainer, without_tf32
+from apex_composer.compat.composer import TrainerWithFewWaits, closing_trainer, without_tf32
 from apex_composer.compat.transformers.running import mend_rope_after_meta
+from apex_composer.runs.checkpoints import Keep
 from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.recipe.secrets import public_keys
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.remote import RemoteStore
 from apex_composer.runs.start import Start, folder_of
@@ -36,6 +38,7 @@ from apex_composer.training.microbatches import count_tokens
 from apex_composer.training.model.compilation import compile_layers, compiler
 from apex_composer.training.model.composer_model import CausalLM, build_model
 from apex_composer.training.model.float8 import use_float8
+from apex_composer.training.model.memory import Memory
 from apex_composer.training.model.placement import Placement
 from apex_composer.training.model.size import Size
 from apex_composer.training.model.source import ModelSource
@@ -66,7 +69,7 @@ def fit(job: Job, stop: StopRequest) -> None:
     # A kill can fall between a checkpoint and its upload.
     url, own = start.recipe.save_folder, start.checkpoint if start.own else None
     if url and own and on_first_rank(RemoteStore(url).newest) != own.path.name:
-        upload_now(url, own, start.recipe.save_num_checkpoints_to_keep)
+        upload_now(url, own, Keep.of(job.timeline))
     if not start.resumed or start.resumed.batch < job.timeline.total:
         with compiler(job.hardware, job.source.config, torch_device()) as compiling:
             _run_trainer(job, folder, began_with, stop, compiling)
@@ -85,7 +88,7 @@ def _run_trainer(
     if isinstance(algorithm, APEX):  # its budget decides what is frozen, before anything goes to the GPU
         algorithm.attach_early(model, optimizer, recipe.seed)
     train_token_vectors(model, job.source.unlearnt, optimizer, recipe.optimizer)
-    placement = Placement(model, hardware, job.size.kept_between_microbatches(hardware, timeline.seq_len))
+    placement = Placement(model, hardware, Memory(job.size, hardware, layout, compiling).kept())
     steps = Steps(timeline)
     stateful = {"steps": steps, **({"method": algorithm} if algorithm else {})}
     loader = job.corpus.train_loader(
@@ -97,7 +100,7 @@ def _run_trainer(
     supply = Supply(loader, job.corpus.held_out, assessed.rows if assessed else (), timeline, stop)
     saver = Saver(model, job.source, stateful, timeline, folder, stop, supply)
     with closing(loader), placement.sharding():
-        trainer = Trainer(
+        trainer = TrainerWithFewWaits(
             model=CausalLM(model, fused_loss=compiling),
             optimizers=optimizer,
             algorithms=algorithm,
@@ -120,7 +123,9 @@ def _run_trainer(
             placement.restore_exact_weights()
             without_tf32()
             mend_rope_after_meta(model)
-            trainer.logger.log_hyperparameters(recipe.model_dump(exclude={"loggers"}))
+            keys = public_keys(recipe)
+            del keys["loggers"]
+            trainer.logger.log_hyperparameters(keys)
             if compiling:
                 compile_layers(model, varying=layout.padded)
             if resumed := job.start.resumed:

@@ -73,7 +73,9 @@ BUGS = {
     "a CPU tensor in a collective": Bug(
         "fsdp", "method.handle:ApexHandle._votes", "self._device", "torch.device('cpu')", "device type cpu"
     ),
-    "mixed devices": Bug("auto", "method.mechanics.shards:gathered", ".to(tensor.device)", "", "same device"),
+    "mixed devices": Bug(
+        "auto", "method.mechanics.shards:gathered", "values.device != tensor.device", "False", "same device"
+    ),
     "a CPU generator": Bug(
         "rmt", "algorithms.baselines.masking:GradientMask.apply", "(grads[0].device)", "()", "for generator"
     ),

@@ -2,13 +2,21 @@
 
 import gc
 import json
+import re
+import shlex
 import socket
+from dataclasses import replace
 
 import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+from apex_composer.compat.transformers.configs import config_from
+from apex_composer.planning.known_models import KNOWN_MODELS
 from apex_composer.runs.recipe.loading import read_draft, shipped_recipes
+from apex_composer.training.hardware import Hardware
+from apex_composer.training.microbatches import Layout
+from apex_composer.training.model.memory import Memory
 from apex_composer.training.model.size import measure
 from tests.tiny import random_ids, save_tiny, tiny_model
 
@@ -55,7 +63,10 @@ def test_doubts_are_warnings(plan):
     changes = ("model.config_overrides.max_position_embeddings=2048", "device_train_microbatch_size=64")
     warnings = " ".join(plan("tinyllama-full", *changes, "--gpus", 1)["warnings"])
     assert "longer than the model's context of 2048" in warnings
-    assert "activation_checkpointing: true" in warnings
+    assert (
+        "too much, or too close, for a GPU of 80 GB. It fits with `device_train_microbatch_size=4`"
+        in warnings
+    )
 
 
 def test_a_budgets_outcome_is_shown(plan, cli, recipes):
@@ -150,14 +161,76 @@ def test_every_shipped_recipe_passes_plan_and_trains_a_tiny_model(plan, recipes,
     assert len(run.column("loss")) == 4 and run.log("evals")[-1]["loss"] < run.log("evals")[0]["loss"]
 
 
-def test_the_advice_on_memory_leaves_out_what_the_recipe_does_already(cli):
-    def advice(*overrides):
-        result = cli("plan", "tinyllama-apex", *overrides, "--gpus", 8, "--gpu-memory", 1, "--json")
-        return next(line for line in json.loads(result.out)["warnings"] if "too much" in line).partition(
-            "GB. "
-        )[2]
+def advice(plan, recipe, *arguments):
+    """For each way that `plan` says would fit, its arguments."""
+    warning = next(line for line in plan(recipe, *arguments)["warnings"] if "too much" in line)
+    ways = [re.findall("`(.*?)`", way) for way in warning.split("; or")]
+    return [shlex.split(" ".join(each for each in way if "--seq-len" not in each)) for way in ways]
 
-    assert "`device_train_microbatch_size`" in advice() and "activation_checkpointing" in advice()
-    frugal = ("device_train_microbatch_size=1", "activation_checkpointing=true")
-    assert advice(*frugal) == "Shard over more GPUs, or use shorter rows."
-    assert advice(*frugal, "parallelism=ddp").startswith("Set `parallelism: fsdp`")
+
+@pytest.mark.parametrize(
+    ("recipe", "gpus", "gigabytes", "keys", "expected"),
+    [
+        ("tinyllama-apex", 8, 24, [], [["device_train_microbatch_size=2"]]),
+        ("tinyllama-apex", 8, 8, [], [["activation_checkpointing=true"]]),
+        (
+            "tinyllama-full",
+            8,
+            24,
+            ["parallelism=ddp"],
+            [["parallelism=fsdp", "device_train_microbatch_size=2"]],
+        ),
+        ("tulu-llama3.1-8b", 1, 24, ["method={name: full}"], [["--gpus"], ["method={name: lora, rank: 16}"]]),
+        # The sharded state is small here, so more GPUs would not help.
+        ("tulu-llama3.1-8b", 128, 80, ["max_seq_len=262144"], [["max_seq_len=131072"]]),
+    ],
+    ids=["microbatch", "checkpointing", "sharding", "a small card", "long rows"],
+)
+def test_the_advice_on_memory_names_the_cheapest_changes_and_each_fits(
+    plan, recipe, gpus, gigabytes, keys, expected
+):
+    given = [*keys, "--gpus", gpus, "--gpu-memory", gigabytes]
+    ways = advice(plan, recipe, *given)
+    assert [way[: len(start)] for way, start in zip(ways, expected, strict=True)] == expected
+    for way in ways:
+        assert plan(recipe, *given, *way)["memory"]["total"] <= 0.9e9 * gigabytes
+
+
+def test_where_nothing_would_fit_the_advice_says_so(plan):
+    assert "Use a smaller model" in " ".join(
+        plan("tulu-llama2-13b", "--gpus", 8, "--gpu-memory", 1)["warnings"]
+    )
+
+
+@pytest.mark.parametrize(("sold_as", "gib"), [(80, 79.19), (141, 139.8), (48, 44.4), (40, 39.4), (24, 22.0)])
+def test_plan_and_train_choose_one_layout_for_a_gpu(plan, sold_as, gib):
+    recipe = read_draft("tulu-llama3.1-8b").recipe()
+    size = measure(config_from(KNOWN_MODELS[recipe.model.name_or_path], {}, "model"), recipe)
+    memories = (
+        Memory(size, Hardware(recipe, 8, True, 8, gib * 2**30), Layout(n), True)
+        for n in range(512, 16384, 512)
+    )
+    for memory in memories:
+        planned = replace(memory, hardware=replace(memory.hardware, memory=sold_as * 2**30))
+        assert memory.kept() == planned.kept()
+        if memory.layout.seq_len == recipe.max_seq_len:
+            found = plan("tulu-llama3.1-8b", "--gpus", 8, "--gpu-memory", sold_as)
+            assert found["kept_between_microbatches"] == memory.kept()._asdict()
+
+
+def test_scores_are_counted_where_attention_keeps_them(plan):
+    keys = "device_train_microbatch_size=1", "compile=false", "--gpus", 8, "--gpu-memory", 1000
+    fused, eager = (
+        plan("tinyllama-full", f"model.attn_implementation={name}", *keys)["memory"]["activations"]
+        for name in ("auto", "eager")
+    )
+    # Each layer keeps the softmax in fp32 and in bf16, and one layer has two more copies in fp32.
+    assert eager - fused == pytest.approx((22 * 6 + 8) * 32 * 4096**2, rel=0.02)
+
+
+def test_the_hosts_memory_follows_from_who_loads_the_weights(plan):
+    sharded, replicated = (
+        plan("tulu-llama2-7b", "method={name: full}", f"parallelism={how}", "--gpus", 64)["host_memory"]
+        for how in ("fsdp", "ddp")
+    )
+    assert replicated - sharded == 7 * 4 * 6_738_415_616

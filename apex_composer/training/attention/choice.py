@@ -11,9 +11,10 @@ from composer.utils import dist
 from apex_composer.compat.transformers.running import supports
 from apex_composer.errors import UserError
 from apex_composer.training.attention import kernels
-from apex_composer.training.attention.interface import Attention, changes_scores, is_tuned
+from apex_composer.training.attention.interface import Attention
 from apex_composer.training.attention.kernels import Kernel
 from apex_composer.training.attention.trial import Outcome, Trial
+from apex_composer.training.families import changes_scores, is_tuned
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import Layout
 

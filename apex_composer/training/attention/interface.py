@@ -13,30 +13,6 @@ from apex_composer.training.attention.kernels import ONE_BY_ONE, SDPA, Kernel, O
 
 PREFIX = "apex_composer"
 
-# Families whose softmax has a learnt score for each head that belongs to no token.
-SINK_FAMILIES = ("flint", "gpt_oss", "granite_swa", "granitemoe_swa", "mimo_v2_flash")
-CAPPED_FAMILIES = ("gemma2", "vaultgemma")
-
-# The families that are tested with this attention and with the compiler. Any other keeps transformers' own
-# attention, since it may add a bias to its scores, or have a window that only its mask shows.
-TUNED_FAMILIES = (
-    *("llama", "mistral", "qwen2", "qwen3"),
-    *("gemma3_text", "gpt_neox", "granite", "ministral3", "olmo2", "phi3", "smollm3"),
-    *SINK_FAMILIES,
-    *CAPPED_FAMILIES,
-)
-
-
-def is_tuned(config: Any) -> bool:
-    """Whether the model can train with the attention of this file."""
-    return config.model_type in TUNED_FAMILIES and not getattr(config, "use_bidirectional_attention", False)
-
-
-def changes_scores(config: Any) -> bool:
-    """Whether the model is of a tuned family that caps its attention scores or has sinks."""
-    capped = config.model_type in CAPPED_FAMILIES and config.attn_logit_softcapping is not None
-    return capped or config.model_type in SINK_FAMILIES
-
 
 @dataclass(frozen=True)
 class Attention:

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from apex_composer.training.attention.documents import Documents
-from apex_composer.training.attention.interface import SINK_FAMILIES, changes_scores, run_kernel
+from apex_composer.training.attention.interface import run_kernel
 from apex_composer.training.attention.kernels import ONE_BY_ONE, Kernel, Options
+from apex_composer.training.families import SINK_FAMILIES, changes_scores
 from apex_composer.training.model.compilation import first_line
 
 _TOLERANCE = 0.05  # of the norm; bf16 rounding gives under 0.01, and a wrong mask or scale far more

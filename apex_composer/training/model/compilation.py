@@ -12,23 +12,14 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from apex_composer.compat.torch.compiler import compiler_settings
-from apex_composer.compat.transformers.versions import VERSION_5
 from apex_composer.errors import UserError
 from apex_composer.method.layout.decoder import decoder_layers
-from apex_composer.training.attention.interface import TUNED_FAMILIES
+from apex_composer.training.families import wants_compiler
 from apex_composer.training.hardware import Hardware
 
 log = logging.getLogger(__name__)
 
 _REMEDY = "torch.compile needs a C++ compiler, and on a GPU also Triton and Python's headers"
-
-
-def wants_compiler(hardware: Hardware, config: Any) -> bool:
-    """Whether the run compiles this model, on a machine whose compiler works."""
-    if hardware.recipe.compile is True:
-        return True
-    loops_over_experts = not VERSION_5 and config.model_type == "gpt_oss"  # with new shapes in every pass
-    return hardware.compile and config.model_type in TUNED_FAMILIES and not loops_over_experts
 
 
 @contextmanager

@@ -21,7 +21,7 @@ from apex_composer.method.layout.decoder import EXPERTS, decoder_layers, other_k
 from apex_composer.method.mechanics.shards import keep_exact
 from apex_composer.method.sites import ROWS
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.model.size import Kept
+from apex_composer.training.model.memory import Kept
 
 
 class Placement(Callback):

@@ -17,7 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from apex_composer.compat.transformers.running import empty_model
-from apex_composer.method.expansion import Expansion
+from apex_composer.method.mechanics import shards
 from apex_composer.planning import unlearnt
 from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training import trainer
@@ -98,6 +98,10 @@ def _wrap(owner, name, wrapper):
     mock.patch.object(owner, name, lambda *args, **options: wrapper(original, *args, **options)).start()
 
 
+def _pinned_unless_large(tensor, pin=torch.Tensor.pin_memory):
+    return pin(tensor) if tensor.numel() < 2**20 else torch.empty_like(tensor, pin_memory=True)
+
+
 def _do_without_values(gpus):
     """Replace the few steps that need real weights, real results or the other ranks."""
     for owner, name, replacement in (
@@ -106,7 +110,9 @@ def _do_without_values(gpus):
         (background, "_gloo_group", lambda *_: None),
         (compilation, "_why_nothing_compiles", lambda *_: None),
         (steps, "math", SimpleNamespace(nan=math.nan, isfinite=lambda _: True)),  # or the step is skipped
-        (Expansion, "_write_slices_back", lambda *_: None),  # it would fill gigabytes on the host
+        # These two would fill gigabytes on the host.
+        (shards, "_land", lambda _, device: torch.cuda.synchronize(device)),
+        (torch.Tensor, "pin_memory", _pinned_unless_large),
         # The other ranks would say that they have no weights yet.
         (
             prepare_distributed,

@@ -20,14 +20,10 @@ from apex_composer.errors import UserError
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.training.attention import kernels
 from apex_composer.training.attention.choice import choose_attention, fastest
-from apex_composer.training.attention.interface import (
-    CAPPED_FAMILIES,
-    SINK_FAMILIES,
-    TUNED_FAMILIES,
-    Attention,
-)
+from apex_composer.training.attention.interface import Attention
 from apex_composer.training.attention.kernels import Kernel
 from apex_composer.training.attention.trial import Outcome, Trial
+from apex_composer.training.families import CAPPED_FAMILIES, SINK_FAMILIES, TUNED_FAMILIES
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import Layout
 from apex_composer.training.model.composer_model import CausalLM, logits_of

@@ -1,0 +1,102 @@
+"""The cheapest changes with which a run that is too large for its GPUs would fit them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from apex_composer.errors import UserError
+from apex_composer.runs.recipe.method_keys import Adapters, Lora
+from apex_composer.training.model.memory import Memory
+from apex_composer.training.model.size import measure
+
+_LORA_RANK = 16
+_SHORTEST_ROW = 256
+_MOST_GPUS = 1024
+
+
+class _Option(NamedTuple):
+    changes: tuple[str, ...]  # as the user would write them
+    memory: Memory
+
+    @property
+    def needs(self) -> int:
+        return sum(self.memory.on_device().values())
+
+    def with_key(self, key: str, value: Any) -> "_Option":
+        hardware = self.memory.hardware
+        hardware = replace(hardware, recipe=hardware.recipe.model_copy(update={key: value}))
+        return _Option(
+            (*self.changes, f"`{key}={str(value).lower()}`"), replace(self.memory, hardware=hardware)
+        )
+
+
+def ways_to_fit(memory: Memory, room: float, node_gpus: int) -> str:
+    """Say what brings a device's memory under `room` bytes. Changes that leave the trained model alone come first."""
+    present = _Option((), memory)
+    if option := _first_that_fits(iter([present]), room):
+        return f"It fits with {_described(option)}."
+    lora = _with_lora(present)
+    families = _with_more_gpus(present, node_gpus), iter(lora), _with_shorter_rows(present)
+    options = [option for family in families if (option := _first_that_fits(family, room))]
+    if not any(option.memory.hardware.ranks == memory.hardware.ranks for option in options):
+        options += filter(None, (_first_that_fits(_with_shorter_rows(each), room) for each in lora))
+    if not options:
+        return "Neither more GPUs, LoRA nor shorter rows would fit. Use a smaller model or a larger GPU."
+    return f"It fits with {'; or with '.join(map(_described, options))}."
+
+
+def _described(option: _Option) -> str:
+    return f"{' '.join(option.changes)} ({option.needs / 1e9:.1f} GB)"
+
+
+def _first_that_fits(options: Iterator[_Option], room: float) -> _Option | None:
+    return next((each for option in options for each in _thriftier(option) if each.needs <= room), None)
+
+
+def _thriftier(option: _Option) -> Iterator[_Option]:
+    """The same training in less memory, fastest first: smaller microbatches and sharding, then checkpointing."""
+    hardware = option.memory.hardware
+    layouts = [option]
+    if hardware.shards < hardware.ranks and not hardware.auto_microbatch:
+        layouts.append(option.with_key("parallelism", "fsdp"))
+    elif hardware.fsdp and hardware.ranks == 1:  # FSDP on one GPU only adds copies.
+        layouts.append(option.with_key("parallelism", "auto"))
+    if not hardware.recipe.activation_checkpointing:
+        layouts += [each.with_key("activation_checkpointing", True) for each in layouts]
+    for layout in layouts:
+        if hardware.eval_batch > hardware.microbatch:
+            layout = layout.with_key("device_eval_batch_size", 1)
+        if hardware.device_batch % hardware.microbatch == 0:
+            yield layout
+        for rows in range(hardware.microbatch - 1, 0, -1):
+            if hardware.device_batch % rows == 0:
+                yield layout.with_key("device_train_microbatch_size", rows)
+
+
+def _with_more_gpus(option: _Option, node_gpus: int) -> Iterator[_Option]:
+    hardware = option.memory.hardware
+    gpus = 2 * hardware.ranks
+    while gpus <= _MOST_GPUS and hardware.recipe.global_train_batch_size % gpus == 0:
+        more = replace(hardware, ranks=gpus, node_ranks=min(gpus, node_gpus))
+        yield _Option((*option.changes, f"`--gpus {gpus}`"), replace(option.memory, hardware=more))
+        gpus *= 2
+
+
+def _with_lora(option: _Option) -> list[_Option]:
+    memory = option.memory
+    if isinstance(memory.hardware.recipe.method, Adapters):
+        return []
+    recipe = memory.hardware.recipe.model_copy(update={"method": Lora(name="lora", rank=_LORA_RANK)})
+    try:
+        size = measure(memory.size.config, recipe)
+    except UserError:  # The model has nothing to adapt.
+        return []
+    memory = replace(memory, size=size, hardware=replace(memory.hardware, recipe=recipe))
+    return [_Option((*option.changes, f"`'method={{name: lora, rank: {_LORA_RANK}}}'`"), memory)]
+
+
+def _with_shorter_rows(option: _Option) -> Iterator[_Option]:
+    layout = option.memory.layout
+    while (layout := replace(layout, seq_len=layout.seq_len // 2)).seq_len >= _SHORTEST_ROW:
+        change = f"shards converted with `--seq-len {layout.seq_len}`, and `max_seq_len={layout.seq_len}`"
+        yield _Option((change, *option.changes), replace(option.memory, layout=layout))

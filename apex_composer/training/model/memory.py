@@ -1,0 +1,182 @@
+"""The most memory that a run holds, on one device and on a node. `plan` shows it, and FSDP's layout follows from it."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from apex_composer.evaluation.perplexity import _CHUNK as CHUNK
+from apex_composer.training.hardware import Hardware
+from apex_composer.training.microbatches import Layout
+from apex_composer.training.model.activations import Activations
+from apex_composer.training.model.loss import chunk_rows
+from apex_composer.training.model.size import Size
+
+# The share of a device's memory that FSDP may fill to save traffic. The rest is for what the estimate leaves out.
+_USABLE_MEMORY = 0.75
+_SMALL_TENSORS = 0.03  # of all that is counted, for those that are not
+_PROCESS = 3e9  # a rough allowance on the host for Python, torch and CUDA's libraries
+
+
+class Kept(NamedTuple):
+    """What FSDP keeps whole on each rank from a step's first microbatch to its last."""
+
+    weights: bool = False  # so that they are gathered once a step
+    gradients: bool = False  # so that they are reduced once a step
+
+
+class _Moment(NamedTuple):
+    """What a device holds at one point of a batch, besides the weights and the optimizer's state."""
+
+    gradients: int
+    activations: int
+    working_copies: int
+
+
+@dataclass(frozen=True)
+class Memory:
+    size: Size
+    hardware: Hardware
+    layout: Layout
+    compiled: bool
+
+    def kept(self) -> Kept:
+        """Keep as much unsharded as memory allows. Weights come first, as they save more traffic in less memory."""
+        if self.hardware.shards > 1:
+            for kept in (Kept(True, self._accumulates), Kept(True, False)):
+                if sum(self._at_peak(kept).values()) <= _USABLE_MEMORY * self._capacity():
+                    return kept
+        return Kept()
+
+    def on_device(self) -> dict[str, int]:
+        """The bytes on one device at its peak, by kind. The allocator's slack and CUDA's context come on top."""
+        return self._at_peak(self.kept())
+
+    def on_host(self) -> int:
+        """The most bytes on the first node of a run on GPUs: as it loads, as it saves, or as it exports."""
+        size, hardware = self.size, self.hardware
+        ranks = hardware.node_ranks or hardware.ranks
+        held = size.model + size.added
+        loading = 4 * held * ranks
+        if hardware.fsdp:  # Rank 0 alone reads the weights.
+            loading = 4 * held
+        exact = 4 * (held - size.trainable) * hardware.bf16 * ranks // hardware.shards
+        saving = size.checkpoint_bytes * ranks // hardware.ranks
+        loading += exact * hardware.fsdp  # The shards of the exact values are copies.
+        return round(max(loading, exact + saving, size.export_bytes(hardware.recipe)) + ranks * _PROCESS)
+
+    def _capacity(self) -> float:
+        """A GPU counts as the size that it is sold as, which is all that `plan` knows, so the two choose alike.
+
+        That size is its GiB rounded up, and is then taken for GB: an "80 GB" H100 has 79.2 GiB, or 85 GB.
+        """
+        gib = self.hardware.memory / 2**30
+        if not self.hardware.gpu or math.isinf(gib):
+            return self.hardware.memory
+        step = 8
+        if gib <= 20:
+            step = 4
+        return math.ceil(gib / step) * step * 1e9
+
+    @property
+    def _layer(self) -> Activations:
+        return Activations(self.size, self.hardware, self.layout, self.compiled)
+
+    @property
+    def _accumulates(self) -> bool:
+        return self.hardware.microbatch < self.hardware.device_batch
+
+    def _at_peak(self, kept: Kept) -> dict[str, int]:
+        size, hardware = self.size, self.hardware
+        frozen = size.model + size.added - size.trainable
+        moments = *self._in_training(kept), self._in_the_step(), self._in_evaluation(kept)
+        parts = {
+            "weights": (4 * size.trainable + self.hardware.number_bytes * frozen) // hardware.shards,
+            "optimizer": size.optimizer.on_one_rank(hardware.ranks, hardware.shards),
+            **max(moments, key=sum)._asdict(),
+        }
+        parts["working_copies"] += round(_SMALL_TENSORS * sum(parts.values()))
+        return parts
+
+    @property
+    def _gradients(self) -> int:
+        return 4 * self.size.trainable // self.hardware.shards
+
+    @property
+    def _buckets(self) -> int:
+        """DDP's copy of the gradients."""
+        return 4 * self.size.trainable * (self.hardware.ranks > 1 and not self.hardware.fsdp)
+
+    def _copies_of_weights(self, kept: Kept) -> int:
+        """The weights that FSDP has gathered, or that autocast has rounded; and DDP's buckets."""
+        size = self.size
+        if not self.hardware.fsdp:
+            return 2 * size.trainable * self.hardware.bf16 + self._buckets
+        # A layer arrives in a buffer, from which it is copied out.
+        if kept.weights:
+            return self.hardware.number_bytes * (size.model + size.added + size.layer)
+        return self.hardware.number_bytes * (size.outside_layers + 3 * size.layer)
+
+    def _in_training(self, kept: Kept) -> tuple[_Moment, ...]:
+        """At the loss, and as the backward pass begins and ends, in a batch's last microbatch."""
+        size, hardware, config = self.size, self.hardware, self.size.config
+        tokens = hardware.microbatch * self.layout.seq_len
+        one_layer = tokens * self._layer.saved()
+        passing = tokens * self._layer.passing() + self._layer.passing_block() * (not self.compiled)
+        all_layers = config.num_hidden_layers * one_layer
+        if hardware.recipe.activation_checkpointing:
+            all_layers = config.num_hidden_layers * tokens * config.hidden_size * self._layer.stream
+            passing += one_layer
+        all_layers += (
+            tokens * config.hidden_size * (4 + self._layer.stream + 2 * self.hardware.number_bytes)
+        )  # the last norm and the head
+
+        earlier = self._gradients * self._accumulates  # the gradients of the microbatches before
+        copies = self._copies_of_weights(kept)
+        if kept.gradients:
+            earlier = 4 * size.trainable
+        head = config.vocab_size * config.hidden_size * size.embeddings_train
+        # A unit's gradient is made in the compute dtype, and FSDP reduces an fp32 copy.
+        width = self.hardware.number_bytes + 4 * hardware.fsdp
+        of_layer = width * size.layer * size.trainable // (size.model + size.added)
+        outer = size.outside_layers * size.embeddings_train
+        if hardware.fsdp:
+            at_the_end = copies + max(
+                width * outer, 2 * self.hardware.number_bytes * head + 4 * head * kept.gradients
+            )
+        else:  # Autocast's copies are freed on the way.
+            at_the_end = self._buckets + 8 * head
+        return (
+            _Moment(earlier, all_layers + self._in_the_loss(tokens, head), copies),
+            _Moment(earlier, all_layers + passing, copies + self._layer.stream * head + of_layer),
+            _Moment(max(earlier, self._gradients), max(passing, one_layer), at_the_end),
+        )
+
+    def _in_the_loss(self, tokens: int, head: int) -> int:
+        """A chunk's logits, with the head's gradient and either its next term or the chunk's copies in fp32."""
+        config = self.size.config
+        logits = min(tokens, chunk_rows(config.hidden_size, self.compiled)) * config.vocab_size
+        copies = 4 * self.size.logit_copies * (not self.compiled)
+        return (
+            self.hardware.number_bytes * logits
+            + 4 * head
+            + max(self.hardware.number_bytes * head, copies * logits)
+        )
+
+    def _in_the_step(self) -> _Moment:
+        size, hardware = self.size, self.hardware
+        working = size.optimizer.working(hardware.ranks, hardware.shards)
+        if size.sites:  # APEX copies the chosen rows, and a boundary holds whole matrices.
+            working = max(working, self._gradients // 3 + 3 * size.layer)
+        return _Moment(self._gradients, 0, working + self._buckets)
+
+    def _in_evaluation(self, kept: Kept) -> _Moment:
+        """An evaluation has all of a batch's logits, and a second copy while the model scales or caps them."""
+        config, length = self.size.config, self.layout.seq_len
+        tokens = self.hardware.eval_batch * length
+        logits = tokens * config.vocab_size * self.hardware.number_bytes
+        in_head = logits + max(
+            logits * (self.size.logit_copies > 1), 8 * min(CHUNK, length) * config.vocab_size
+        )
+        in_layer = tokens * self._layer.passing() + self._layer.passing_block()
+        stream = 3 * tokens * config.hidden_size * self._layer.stream
+        return _Moment(self._gradients, stream + max(in_head, in_layer), self._copies_of_weights(kept))

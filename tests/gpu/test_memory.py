@@ -1,0 +1,74 @@
+"""`plan` against the emulated device's peak in full-size runs, and Inductor's kernels compiled for an H100."""
+
+import json
+
+import pytest
+
+from apex_composer.runs.recipe.loading import shipped_recipes
+from tests.gpu.sizes import Case
+
+pytestmark = [pytest.mark.gpu, pytest.mark.emulated]
+
+PAIRS = "device_train_microbatch_size=2"
+ONE_GPU = "parallelism=auto"
+LORA = "method={name: lora, rank: 16}"
+CASES = {
+    **{name: Case(name, 8) for name in shipped_recipes()},
+    "cpu": Case("cpu", 1),
+    "gemma2": Case("tinyllama-full", 8, (PAIRS,), "gemma-2-2b"),
+    "gemma3": Case("tinyllama-apex", 8, (PAIRS,), "gemma-3-1b"),
+    "mixture": Case("tinyllama-full", 16, (PAIRS, "activation_checkpointing=true"), "qwen3-30b-a3b"),
+    "sinks": Case("tinyllama-full", 16, (PAIRS, "activation_checkpointing=true"), "gpt-oss-20b"),
+    "one GPU": Case("tinyllama-apex", 1, (ONE_GPU,)),
+    "ddp": Case("tinyllama-full", 8, (PAIRS, "parallelism=ddp"), "qwen3-1.7b"),
+    "lora": Case("tulu-llama3.1-8b", 1, (ONE_GPU, LORA, "device_train_microbatch_size=1")),
+}
+
+
+def _train(recipe, keys, gpus, options):
+    from tests.gpu.emulator.full_size import train_at_full_size
+
+    return train_at_full_size(recipe, keys, gpus, **options)
+
+
+@pytest.fixture(scope="session")
+def data(tmp_path_factory):
+    return tmp_path_factory.mktemp("long-rows")
+
+
+@pytest.mark.parametrize(
+    ("name", "compiled"),
+    [
+        pytest.param(
+            name, compiled, marks=[] if (name, compiled) == ("tinyllama-full", False) else pytest.mark.long
+        )
+        for name in CASES
+        for compiled in (False, True)
+    ],
+)
+def test_plan_is_between_the_peak_and_15_percent_more(
+    cli, on_gpus, data, tmp_path, record_property, name, compiled
+):
+    case = CASES[name]
+    keys = [*case.prepared(data, tmp_path), f"compile={str(compiled).lower()}"]
+    planned = json.loads(cli("plan", case.recipe, *keys, "--gpus", case.gpus, "--json").out)
+    [run] = on_gpus(_train, case.recipe, keys, case.gpus, {})
+
+    record_property("gigabytes", (planned["memory"]["total"] / 1e9, run.peak / 1e9))
+    assert planned["kept_between_microbatches"] == run.kept
+    assert run.peak <= planned["memory"]["total"] <= 1.15 * run.peak
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "kernel"), [("tinyllama-apex", "cuDNN"), ("gemma2", "FlexAttention"), ("sinks", "FlexAttention")]
+)
+def test_the_triton_kernels_compile_for_sm_90(on_gpus, data, tmp_path, record_property, name, kernel):
+    case = CASES[name]
+    keys = [*case.prepared(data, tmp_path, num_hidden_layers=2), "compile=true"]
+    [run] = on_gpus(_train, case.recipe, keys, case.gpus, {"kernel": kernel, "ptxas": True})
+
+    record_property("cubins", len(run.cubins))
+    assert run.attention.startswith(f"{kernel} (") and "not when compiled" not in run.attention
+    assert len(run.cubins) > 10 and all(run.cubins.values())
+    assert any("_tem_" in name for name in run.cubins) == (kernel == "FlexAttention")  # its template

@@ -93,14 +93,16 @@ def compare(
         assume_gpus=commands,
     )
     if commands:
-        lines = comparison.commands()
+        with comparison.folder.locked():
+            lines = comparison.commands()
         print(json.dumps(lines) + "\n" if as_json else "".join(f"{line}\n" for line in lines), end="")
         return
 
     from apex_composer.report.comparison import as_text
 
-    comparison.train()
-    found = comparison.report()
+    with comparison.folder.locked():
+        comparison.train()
+        found = comparison.report()
     print(json.dumps(found) if as_json else as_text(found))
     for warning in found["warnings"]:
         log.warning("%s", warning)

@@ -1,20 +1,22 @@
 """A comparison's folder: a recipe and a run folder for each cell, and the findings."""
 
 import json
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from apex_composer.comparison.grid import Cell
-from apex_composer.comparison.recipes import changes
+from apex_composer.comparison.recipes import STARTS, changes
 from apex_composer.comparison.verdicts.findings import FORMAT_VERSION
 from apex_composer.errors import UserError, explaining_os_errors
-from apex_composer.files.atomic import partial_path, write_text
+from apex_composer.files.atomic import write_text
+from apex_composer.runs import lock
+from apex_composer.runs.folder import CONFIG
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import read_draft
-from apex_composer.runs.recipe.yaml_files import to_yaml
+from apex_composer.runs.recipe.yaml_files import read_yaml, to_yaml
 
 # The rates that a new comparison may add for each method, unless --refine says otherwise.
 _REFINE = 4
@@ -32,12 +34,33 @@ class ComparisonFolder:
     def winner(self) -> Path:
         return self.path / "winner.yaml"
 
+    @property
+    def starts(self) -> Path:
+        return self.path / STARTS
+
+    def load_paths(self) -> set[str]:
+        """What the runs that were started or printed take their weights from."""
+        files = [*self.path.glob("recipes/*.yaml"), *self.path.glob(f"runs/*/{CONFIG}")]
+        return {path for file in files if (path := read_yaml(file).get("load_path"))}
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other `compare` commands out. The jobs that --commands prints lock only their own runs."""
+        if lock.is_locked(self.path):
+            raise UserError(
+                f"Another `compare` ({lock.lock_holder(self.path)}) is using {self.path}. "
+                "Wait for it, stop it, or choose another --out."
+            )
+        with lock.locked(self.path):
+            self.check()
+            yield
+
     def run(self, name: str) -> Path:
         return self.path / "runs" / name
 
     def check(self) -> None:
         with self.writing():
-            if not self.path.exists() or set(self.path.iterdir()) <= {partial_path(self.findings)}:
+            if not self.path.exists() or all(map(_is_scratch, self.path.iterdir())):
                 return
             try:
                 stored = json.loads(self.findings.read_bytes())["version"]
@@ -90,4 +113,9 @@ class ComparisonFolder:
             write_text(self.findings, json.dumps(findings, allow_nan=False) + "\n")
 
     def writing(self) -> AbstractContextManager[None]:
+        lock.require_kept(self.path)
         return explaining_os_errors(f"Cannot write to {self.path}", "Make room, or choose another --out.")
+
+
+def _is_scratch(entry: Path) -> bool:
+    return entry.name in (lock.LOCK, ".comparison.json.partial")

@@ -20,10 +20,10 @@ _START = {"model", "data", "load_path", "precision", "eval_subset_num_batches", 
 
 
 @dataclass(frozen=True)
-class DataIdentity:
-    """What identifies a method's data today, so that runs on other data can be refused."""
+class Identity:
+    """What identifies a method's model and data today, so that runs on others can be refused."""
 
-    data: str  # the fingerprint of what it trains on
+    fingerprints: Mapping[str, str]  # as a run stores them
     rows: Mapping[str, str]  # a fingerprint of the rows of each domain and watched set
     ranks: int  # assumed for runs from before format 3, whose logs do not record it
 
@@ -39,7 +39,7 @@ class Outcome:
     gpu: bool = False
     moved: float | None = None  # the mean relative change that a fuse made to the weak units' weights
     progress: Mapping[float, float] = field(default_factory=dict)  # the `test` loss by share of the run done
-    rows: Mapping[str, str] = field(default_factory=dict)  # copied from `DataIdentity.rows`
+    rows: Mapping[str, str] = field(default_factory=dict)  # copied from `Identity.rows`
     start: str = ""  # the recipe's `_START` keys; runs that share them must have the same `before`
     rounding: float = _ROUNDING  # of `before`
 
@@ -48,14 +48,13 @@ class Outcome:
         return self.after == DIVERGED
 
 
-def read_outcome(recipe: Recipe, identity: DataIdentity, yardstick: Yardstick) -> Outcome | None:
+def read_outcome(recipe: Recipe, identity: Identity, yardstick: Yardstick) -> Outcome | None:
     """Read a run's outcome, or None if it has batches left. A diverged run counts as over, with infinite losses."""
     folder = RunFolder(Path(recipe.out_dir))
     if (stored := folder.stored()) is None:
         return None
     changed = changes(stored.recipe, recipe)
-    if stored.fingerprints.get("data") != identity.data:
-        changed.append("`data` holds other shards")
+    changed += dict.fromkeys(map(_change_of, stored.changed(identity.fingerprints)))
     if changed:
         raise UserError(
             f"{folder.path} is from another recipe: {'; '.join(changed)}. "
@@ -87,6 +86,14 @@ def read_outcome(recipe: Recipe, identity: DataIdentity, yardstick: Yardstick) -
         raise UserError(
             f"The logs in {folder.path} are damaged. Delete that folder, and it runs again."
         ) from None
+
+
+def _change_of(fingerprint: str) -> str:
+    if fingerprint == "model":
+        return "`model.name_or_path` holds another model"
+    if fingerprint.startswith("watch."):
+        return f"`data.{fingerprint}` holds other shards"
+    return "`data` holds other shards"
 
 
 def _diverged(metrics: list[dict[str, Any]], most_bad_steps: int) -> bool:

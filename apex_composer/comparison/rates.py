@@ -25,16 +25,25 @@ def slack(curve: Curve) -> float:
     """The most that an untried rate could take off the best loss, if the loss is convex in the rate's logarithm.
 
     The loss then stays above the line from either neighbour through the best point. On an even grid, this is
-    the larger of the gaps to the two neighbours. At the grid's edge there is no bound. A lone rate is the
-    user's own choice, and has no slack.
+    the larger of the gaps to the two neighbours. At the grid's edge, as at a lone rate, there is no bound.
     """
-    if len(curve) == 1:
-        return 0.0
     best, near = best_rate(curve), _neighbours(curve)
     if len(near) < 2:
         return math.inf
     below, above = (abs(math.log(rate / best)) for rate in near)
     return max((curve[near[0]] - curve[best]) * above / below, (curve[near[1]] - curve[best]) * below / above)
+
+
+def room(curve: Curve, on_a_set: Curve) -> tuple[float, float]:
+    """How far one set's loss could fall, and how far it could rise, at a rate that is better by `curve`.
+
+    Such a rate lies between the best one's neighbours. At the grid's edge there is no bound.
+    """
+    near = _neighbours(curve)
+    if len(near) < 2:
+        return math.inf, math.inf
+    changes = [on_a_set[rate] - on_a_set[best_rate(curve)] for rate in near]
+    return max(0, -min(changes)), max(0, *changes)
 
 
 def at_edge(curve: Curve) -> bool:

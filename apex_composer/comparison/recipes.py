@@ -12,8 +12,12 @@ from apex_composer.errors import UserError
 from apex_composer.runs.recipe.changes import resume_conflicts
 from apex_composer.runs.recipe.keys import Piecewise, Recipe
 from apex_composer.runs.recipe.loading import Draft, override_layer
+from apex_composer.runs.recipe.merging import flattened
+from apex_composer.runs.recipe.secrets import public_keys
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.recipe.times import parse_time
+
+STARTS = "start"  # the folder of the checkpoints that a comparison keeps
 
 # Every time that marks a place in the run, by its section.
 _TIMES = {
@@ -39,6 +43,12 @@ def method_recipe(draft: Draft, contender: Contender) -> Recipe:
     if own.load_path and not own.load_weights_only:
         raise UserError(
             "`load_path` fixes the seed and the method, which a comparison varies. Add `load_weights_only: true`."
+        )
+    public = dict(flattened(public_keys(own), Recipe))
+    if secrets := [key for key, value in flattened(own.model_dump(), Recipe) if public[key] != value]:
+        raise UserError(
+            f"`{secrets[0]}` holds a secret, which a comparison would copy into each recipe that it writes. Remove it, "
+            "and give it in the tracker's environment variable, such as MLFLOW_TRACKING_URI or WANDB_API_KEY."
         )
     common = {
         "data": {"reserve": own.data.reserve or 0.5},
@@ -105,7 +115,11 @@ def changes(earlier: Recipe, now: Recipe) -> list[str]:
     # A finished run has no weights left to measure on another set.
     before = sets(earlier)
     watched = (name for name, shards in sets(now).items() if before.get(name) != shards)
-    return [*resume_conflicts(earlier, now).values(), *(f"`data.watch.{name}` is new" for name in watched)]
+    conflicts = resume_conflicts(earlier, now)
+    ours, theirs = (Path(each.load_path or "").parts[-2:] for each in (now, earlier))
+    if ours == theirs and ours[:1] == (STARTS,):  # A kept checkpoint moves with its folder too.
+        conflicts.pop("load_path", None)
+    return [*conflicts.values(), *(f"`data.watch.{name}` is new" for name in watched)]
 
 
 def check_schedule(whole: Timeline) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from apex_composer.data.load.foreign import check_tokenizer
 from apex_composer.data.read.documents import Fault, ReadOptions, read_documents
 from apex_composer.data.read.inputs import find_inputs
 from apex_composer.data.shards.folder import holds_shards, open_folder
@@ -51,7 +52,10 @@ def open_held_out(
         folder = open_folder(data[0], encoder.record(), dtype=dtype)
         if seq_len not in (None, folder.seq_len):
             raise UserError(f"{folder.location} has rows of {folder.seq_len} tokens. --seq-len is for text.")
-        domains = folder.to_measure()
+        domains = measured = folder.to_measure()
+        if folder.manifest is None:
+            for rows in measured.values():
+                check_tokenizer(rows, encoder)
     else:
         domains = _text_rows(data, encoder, seq_len or default_seq_len, max_rows, options or ReadOptions())
     return HeldOut(domains, {}, mask_documents, encoder.byte_lengths())
@@ -59,7 +63,7 @@ def open_held_out(
 
 def texts_by_domain(inputs: Sequence[str], options: ReadOptions) -> dict[str, Iterator[str]]:
     """Each domain's documents, read as they are needed. A bad record raises a UserError."""
-    sources = find_inputs(inputs).sources
+    sources = find_inputs(inputs, all_splits=True).sources
 
     def texts(domain: str) -> Iterator[str]:
         for source in (source for source in sources if source.domain == domain):

@@ -3,6 +3,7 @@
 import codecs
 import hashlib
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +75,8 @@ class TaskData:
             cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
             raise Unavailable(f"{place} ({cause})") from error
         if self._download and self._folder:
-            with new_folder(self._folder / place) as partial:
+            # Another download of the same data set may finish first.
+            with suppress(FileExistsError), new_folder(self._folder / place) as partial:
                 for split, rows in splits.items():
                     rows.to_parquet(partial / f"{split}.parquet")
         return splits

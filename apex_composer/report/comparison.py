@@ -85,10 +85,7 @@ def _main(found: Result) -> Table:
         _interval_note(found),
     ]
     if bits:
-        notes.append(
-            "The tokenizers differ, so the comparison's losses are in bits a byte. "
-            "A run's own losses and perplexities are for its own tokens, and cannot be compared."
-        )
+        notes.append("The tokenizers differ, so the losses are in bits a byte.")
     if len(found.get("shares", ())) > 1:
         listed = ", ".join(f"{name} {share:.1%}" for name, share in found["shares"].items())
         notes.append(f"For every method, the domains count by these shares: {listed}.")
@@ -100,7 +97,7 @@ def _main(found: Result) -> Table:
 
 def _decision(found: Result) -> str:
     if (winner := found["winner"]) is None:
-        return "There is no winner yet, and no recipe is written."
+        return "There is no winner yet, and no recipe is written. The warnings say why."
     choice = f"{winner['method']} at a rate of {short(winner['lr'])}"
     if winner["method"] == found["baseline"]:
         text = f"No method was shown to do better in the same time, so the baseline stays: {choice}."
@@ -204,7 +201,7 @@ def _tuning(found: Result) -> list[Table]:
             [
                 result["method"],
                 *(_loss(curve[rate]) if rate in curve else NOTHING for rate in rates),
-                "unknown" if result["slack"] is None or len(curve) == 1 else f"{result['slack']:.4f}",
+                "unknown" if result["slack"] is None else f"{result['slack']:.4f}",
             ]
             for result in results
             for curve in [dict(result["curve"])]

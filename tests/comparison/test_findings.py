@@ -76,7 +76,9 @@ def test_equal_methods_are_called_different_no_more_often_than_the_confidence_al
     for _ in range(trials):
         results = found_from(grid, noisy(random, grid), confidence)["results"]
         calls += any(result["verdict"] in (*CALLS, "needs more tuning") for result in results)
-        forgetting += any(result["watch"]["old"]["verdict"] in CALLS for result in results)
+        forgetting += any(
+            result["watch"]["old"]["verdict"] in (*CALLS, "needs more tuning") for result in results
+        )
     allowed = stats.binom(trials, 1 - confidence)
     assert max(calls, forgetting) <= allowed.ppf(0.99)
     assert min(calls, forgetting) >= allowed.mean() / 3  # nor are the intervals needlessly wide
@@ -95,7 +97,7 @@ def test_the_interval_is_that_of_a_paired_t_test():
     result = found_from(grid, lambda cell: same(losses[cell.contender.name][cell.seed]), 0.9)["results"][1]
     low, high = stats.ttest_rel(losses["m1"], losses["m0"]).confidence_interval(0.9)
     assert result["difference"] == pytest.approx({"mean": 0.0625, "low": low, "high": high})
-    assert result["verdict"] == "worse"
+    assert result["verdict"] == "needs more tuning"  # at a lone rate
 
 
 def test_the_rate_is_chosen_on_one_set_and_the_loss_reported_from_the_other():
@@ -129,8 +131,42 @@ def test_a_set_that_got_worse_is_named_and_so_is_what_a_higher_rate_does_to_it(g
         "higher rate" in advice
         and "`english` was 2.0000 before training, 2.4000 at 0.004 and 2.8000" in advice
     )
-    assert "german" not in forgot + advice and found["results"][1][group]["english"]["verdict"] == "worse"
+    assert "german" not in forgot + advice
     assert "+0.8000" in as_text(found)
+
+
+@pytest.mark.parametrize(("gain", "said"), [(0.05, "needs more tuning"), (0.5, "better")])
+def test_a_set_gets_no_verdict_that_a_rate_between_the_grids_could_undo(gain, said):
+    def after(cell):  # each doubling of the rate forgets 0.1
+        old = 2 + 0.1 * math.log2(cell.rate / 2e-3) - gain * (cell.contender.name == "m1")
+        return Losses(bowl(cell), bowl(cell), {"old": old})
+
+    assert found_from(make_grid(), after)["results"][1]["watch"]["old"]["verdict"] == said
+
+
+def test_a_lead_at_a_lone_rate_is_not_called_better():
+    found = found_from(make_grid(rates=(1e-3,), refine=4), lambda c: same(3 - (c.contender.name == "m1")))
+    result = found["results"][1]
+    assert result["verdict"] == result["watch"]["old"]["verdict"] == "needs more tuning"
+    assert found["winner"] is None and "Give --lr several" in found["warnings"][0]
+
+
+@pytest.mark.parametrize("lead", [0, 0.5])
+def test_neither_the_baseline_nor_a_leader_wins_if_it_made_the_model_worse(lead):
+    def after(cell):
+        return same(bowl(cell) - lead * (cell.contender.name == "m1"))
+
+    assert found_from(make_grid(), after)["winner"]["method"] == ("m1" if lead else "m0")
+    harmed = found_from(make_grid(), after, before=same(2.0))
+    assert harmed["winner"] is None and "cannot win" in harmed["warnings"][0]
+
+
+def test_the_real_run_gets_no_rate_that_diverged_in_some_seed():
+    def after(cell):
+        return DIVERGED if cell.seed == 2 and cell.rate > 3e-3 else same(bowl(cell, 4e-3))
+
+    found = found_from(make_grid(), after)
+    assert found["results"][0]["rates"] == [4e-3, 4e-3, 2e-3] and found["winner"]["lr"] == 2e-3
 
 
 def test_a_shortlist_gives_every_method_every_winner():

@@ -1,24 +1,33 @@
 """`compare` from its command line, on real runs of a tiny model."""
 
 import json
+import os
+import re
+import runpy
 import shlex
 import shutil
 import signal
+import subprocess
 import sys
 import time
+from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
 import psutil
 import pytest
 import torch
+import yaml
 from transformers import AutoModelForCausalLM
 
 from apex_composer.cli import main
 from apex_composer.data.shards.folder import open_folder
+from apex_composer.runs.checkpoints import open_checkpoint
 from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.training.callbacks.steps import Steps
+from apex_composer.workflows.launch import command
+from tests.data.bench import documents, shards_of
 from tests.report.made_up import figure, rows
 from tests.runner import Run
 from tests.tiny import made_up_text, save_tiny
@@ -71,7 +80,7 @@ def test_a_planted_difference_is_seen_but_not_called_untuned_and_a_twin_shows_no
     assert verdicts == {"full": None, TWIN: "no difference shown", WEAK: "needs more tuning"}
     assert planted.found["results"][2]["difference"]["low"] > 0
     assert planted.found["winner"] is None and not (planted.out / "winner.yaml").exists()
-    assert planted.found["results"][2]["watch"]["<b>old"]["verdict"] == "worse"
+    assert planted.found["results"][2]["watch"]["<b>old"]["verdict"] == "needs more tuning"
     assert len(planted.found["runs"]) == 6 + 6 and "add a higher rate" in planted.found["warnings"][0]
 
 
@@ -137,7 +146,84 @@ def test_queued_jobs_keep_their_recipes_and_a_changed_model_is_noticed(cli, reci
     assert cli(*shlex.split(first)[1:]).code == 0
     save_tiny(tmp_path, initializer_range=0.3)
     assert cli(*shlex.split(second)[1:]).code == 0
+    assert "`model.name_or_path` holds another model" in cli(*arguments).err
+    for config in Path(shlex.split(first)[-1]).parents[1].glob("runs/*/config.yaml"):  # as older runs are
+        keys = yaml.safe_load(config.read_text())
+        del keys["fingerprints"]["model"]
+        config.write_text(yaml.safe_dump(keys))
     assert "did not start from the same model" in cli(*arguments).err
+
+
+def test_finished_runs_are_not_reused_once_their_model_or_a_measured_set_has_changed(cli, recipes, tmp_path):
+    model = save_tiny(tmp_path / "model")
+    for name, seed in (("watched", 1), ("other", 2)):
+        shards_of(tmp_path / name, model, 32, 64, text=documents(20, seed=seed))
+    keys = (f"model.name_or_path={model}", f"data.watch.old.path={tmp_path / 'watched'}")
+    arguments = ["compare", recipes.new().recipe, *keys, *PAIR]
+    assert cli(*arguments).code == 0
+    (tmp_path / "watched").rename(tmp_path / "earlier")
+    (tmp_path / "other").rename(tmp_path / "watched")
+    save_tiny(model, initializer_range=0.3)
+    result = cli(*arguments)
+    assert result.code == 2 and "`data.watch.old` holds other shards" in result.err
+    assert "`model.name_or_path` holds another model" in result.err
+
+
+@pytest.mark.parametrize("where", ["here", "s3"])
+def test_the_runs_start_from_one_checkpoint_whatever_becomes_of_the_parent(
+    cli, recipes, tmp_path, request, where
+):
+    parent = shutil.copytree(recipes.finished().out, tmp_path / "parent", symlinks=True)
+    load_path = parent
+    if where == "s3":
+        load_path = f"{request.getfixturevalue('s3')}/parent"
+        recipes.new("max_duration=3ba", f"save_folder={load_path}").train()
+    out = tmp_path / "out"
+    arguments = ["compare", recipes.new().recipe, f"load_path={load_path}", "load_weights_only=true", *PAIR]
+    first, _ = cli(*arguments, "--out", out, "--commands").out.splitlines()
+    (kept,) = (out / "start").iterdir()
+    assert read_draft(shlex.split(first)[-1]).recipe().load_path == str(kept)
+    assert open_checkpoint(kept).batch == (3 if where == "s3" else 12)
+    if where == "s3":
+        return
+    shutil.rmtree(parent)
+    assert cli(*arguments, "--out", out).code == 0
+    whole = json.loads(cli("perplexity", recipes.finished().out, recipes.shards, "--json").out)
+    for run in (out / "runs").iterdir():
+        first = run_at(out, run.name).log("evals")[0]
+        halves = [*first["domains"].values(), *first["watch"].values()]
+        nats = sum(half["loss"] * half["tokens"] for half in halves)
+        assert nats == pytest.approx(whole["loss"] * whole["tokens"], rel=1e-5)
+
+    out = out.rename(tmp_path / "moved")
+    shutil.copytree(recipes.new("max_duration=3ba").train().out, parent, symlinks=True)
+    refused = cli(*arguments, "--out", out)
+    assert refused.code == 2 and "no longer the run" in refused.err
+    remedy = re.search("`(load_path=.*)`", refused.err)[1]
+    assert "All 2 runs are over" in cli(*arguments, remedy, "--out", out).err
+
+
+def test_a_second_compare_on_the_same_folder_is_refused(planted, cli):
+    script = "import fcntl, sys; fcntl.lockf(f := open(sys.argv[1], 'a'), fcntl.LOCK_EX); input('held\\n')"
+    words = [sys.executable, "-c", script, planted.out / ".lock"]
+    with subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        before = files(planted.out)
+        result = cli(*planted.arguments, "--seeds", "4", "--commands")
+        holder.communicate(b"\n")
+    assert result.code == 2 and "Another `compare`" in result.err and files(planted.out) == before
+
+
+def test_a_printed_command_hands_its_ranks_a_path_with_a_dollar_as_it_is(monkeypatch):
+    path = Path("cost $HOME ${HOME}/it's.yaml")
+    program, _, module, *arguments = shlex.split(command(path, 2))
+    monkeypatch.setattr(sys, "argv", [program, *arguments])
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setenv("APEX_DOLLAR", "")
+    monkeypatch.setattr("composer.cli.launcher.main", lambda: os.path.expandvars(sys.argv[-1]))
+    with pytest.raises(SystemExit) as ending:
+        runpy.run_module(module, run_name="__main__")
+    assert ending.value.code == str(path)
 
 
 def test_printed_commands_a_signal_and_a_resume_give_an_unbroken_comparisons_figures(planted, cli, tmp_path):
@@ -225,7 +311,7 @@ def test_a_stage_an_epoch_shrinks_too_and_a_run_to_load_is_pinned(cli, recipes):
     result = cli("compare", recipes.new().recipe, *overrides, "--budget", "80ba", "--commands")
     recipe = read_draft(shlex.split(result.out.splitlines()[1])[2]).recipe()
     assert Timeline(recipe, 32, None).stage_edges == list(range(0, 81, 2))
-    assert recipe.load_path == str(parent.checkpoint(12))
+    assert open_checkpoint(Path(recipe.load_path)).batch == 12
 
 
 def test_a_method_can_have_a_grid_of_its_own(cli, recipes):
@@ -329,6 +415,12 @@ def test_a_time_limit_is_the_whole_comparisons(cli, recipes):
         (["--confidence", "95"], "--confidence"),
         (["data.watch.reserved.path={shards}"], "needs the name `reserved`"),
         (["keep_weights=false", "save_folder=s3://b/c"], "`save_folder` needs the weights"),
+        (
+            ["loggers.mlflow.tracking_uri=https://me:made-up@tracker"],
+            "`loggers.mlflow` holds a secret",
+        ),
+        (["--variant", "loggers.wandb.init_kwargs.settings.api_key=made-up"], "holds a secret"),
+        (["--commands", "--out", "two\nlines"], "must fit one line"),
         (["load_path=elsewhere"], "load_weights_only"),
         (["data.path={shards}/train"], "too few held-out rows"),
         (

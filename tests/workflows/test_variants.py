@@ -134,10 +134,11 @@ def test_passages_join_to_the_text_and_fit_every_tokenizers_rows(text):
         assert all(len(encoder.backend.encode(p, add_special_tokens=False)) < seq_len for p in passages)
 
 
-def test_the_winner_is_written_as_the_real_run_and_the_page_plots_differences(cli, recipes):
+def test_the_winner_is_written_as_the_real_run_and_the_page_plots_differences(cli, recipes, monkeypatch):
     run = recipes.new("max_duration=40ba", "scheduler.t_warmup=4ba", "method.name=full")
     crippled = "optimizer.eps=100.0"
     flags = ("--variant", "optimizer.eps=1e-6 global_train_batch_size=4", "--lr", "1e-2", "--budget", "8ba")
+    monkeypatch.setattr("apex_composer.comparison.tuning.slack", lambda curve: 0)  # as if both were tuned
     result = cli("compare", run.recipe, *run.overrides, crippled, *flags, "--json")
     found, out = json.loads(result.out), run.out.with_name("out-compare")
     assert found["winner"]["method"] == "full optimizer.eps=1e-6 global_train_batch_size=4"

@@ -18,12 +18,12 @@ from apex_composer.comparison.intervals import (
     verdict,
 )
 from apex_composer.comparison.outcomes import Outcome
-from apex_composer.comparison.rates import slack
+from apex_composer.comparison.rates import room, slack
 from apex_composer.comparison.tuning import Outcomes, Search, needed_cells
 from apex_composer.comparison.verdicts.warnings import about_a_method, about_the_grid
 from apex_composer.comparison.verdicts.winner import choose_winner
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _GROUPS = ("domains", "watch")
 
@@ -69,7 +69,6 @@ def _result(search: Search, contender: Contender) -> dict[str, Any]:
     runs, baseline = ([search.outcomes[cell] for cell in search.kept(c)] for c in (contender, grid.baseline))
     paired = [] if contender == grid.baseline else baseline
     difference, said = search.judge(contender, search.kept(grid.baseline)) if paired else (None, None)
-    comparisons = grid.comparisons * len(baseline[0].before.sets)
     return {
         "method": contender.label,
         "batches": search.batches,
@@ -88,7 +87,7 @@ def _result(search: Search, contender: Contender) -> dict[str, Any]:
         "progress": _progress(runs, baseline),
         **{
             group: {
-                name: _measured(runs, paired, name, grid.confidence, comparisons)
+                name: _measured(search, contender, name)
                 for name in getattr(runs[0].before, group)
                 if all(name in run.before.sets for run in runs)
             }
@@ -106,25 +105,33 @@ def _tokens(search: Search, contender: Contender) -> int:
     return round(fmean(most.values()))
 
 
-def _measured(
-    runs: Sequence[Outcome], baseline: Sequence[Outcome], name: str, confidence: float, comparisons: int
-) -> dict[str, Any]:
+def _measured(search: Search, contender: Contender, name: str) -> dict[str, Any]:
     """The figures for one domain or watched set. They have a difference only if the baseline read the same rows."""
+    grid = search.grid
+    runs, baseline = ([search.outcomes[cell] for cell in search.kept(c)] for c in (contender, grid.baseline))
 
     def loss(run: Outcome) -> float:
         return run.after.sets.get(name, math.inf)
+
+    def room_of(side: Contender) -> tuple[float, float]:
+        on_the_set = {rate: fmean(map(loss, each)) for rate, each in search.runs(side).items()}
+        return room(search.curve(side), on_the_set)
 
     figures: dict[str, Any] = {
         "before": _number(runs[0].before.sets[name]),
         "loss": _number(fmean(map(loss, runs))),
     }
+    if contender == grid.baseline:
+        return {**figures, "difference": None, "verdict": None}
     rows = runs[0].rows.get(name)
-    if not baseline or not all(name in run.before.sets and run.rows.get(name) == rows for run in baseline):
-        return {**figures, "difference": None, "verdict": "other text" if baseline else None}
-    difference = interval(
-        [loss(a) - loss(b) for a, b in zip(runs, baseline, strict=True)], confidence, comparisons
-    )
-    return {**figures, "difference": difference, "verdict": verdict(difference)}
+    if not all(name in run.before.sets and run.rows.get(name) == rows for run in baseline):
+        return {**figures, "difference": None, "verdict": "other text"}
+    differences = [loss(a) - loss(b) for a, b in zip(runs, baseline, strict=True)]
+    difference = interval(differences, grid.confidence, grid.comparisons * len(baseline[0].before.sets))
+    our_fall, our_rise = room_of(contender)
+    their_fall, their_rise = room_of(grid.baseline)
+    said = verdict(difference, our_fall + their_rise, their_fall + our_rise)
+    return {**figures, "difference": difference, "verdict": said}
 
 
 def _at_equal_time(search: Search, contender: Contender) -> dict[str, Any] | None:

@@ -8,12 +8,13 @@ from apex_composer.comparison.intervals import TOO_LITTLE_TEXT, UNTUNED
 from apex_composer.comparison.outcomes import Outcome
 from apex_composer.comparison.rates import at_edge, best_rate
 from apex_composer.comparison.tuning import Search
+from apex_composer.comparison.verdicts.winner import harmless_rates
 from apex_composer.runs.verdict import NOTICEABLE
 
 
 def about_the_grid(grid: Grid) -> Iterator[str]:
     if len(grid.baseline.rates) == 1:
-        yield "Each method had one rate, so a difference may be the rate's. Give --lr several."
+        yield "Each method had one rate, so any difference may be the rate's, and none is called. Give --lr several."
     if len(grid.seeds) == 1:
         yield "One seed gives no interval. Use --seeds 3 or more."
 
@@ -26,7 +27,9 @@ def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
     if len(ended) < len(runs):
         yield f"{who} diverged at every rate in {len(runs) - len(ended)} of {len(runs)} seeds. Add lower rates."
     if ended and fmean(run.after.test - run.before.test for run in ended) > 0:
-        yield f"{who} made the model worse even at its best rate. Add lower rates, or train for longer."
+        yield f"{who} made the model worse even at its best rate, and cannot win. Add lower rates, or batches."
+    elif len(ended) == len(runs) and not harmless_rates(search, contender):
+        yield f"{who} cannot win: each seed's best rate diverged or did harm in other seeds. Add lower rates."
     for name, (before, after) in _forgotten(ended).items():
         yield (
             f"{who} made `{name}` worse at its best rate: its loss went from {before:.4f} to {after:.4f}. "
@@ -41,7 +44,7 @@ def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
     if contender == grid.baseline:
         return
     said = search.judge(contender, search.kept(grid.baseline))[1]
-    if said == UNTUNED:
+    if said == UNTUNED and len(search.rows) > 1:
         yield f"{who} differs from the baseline by no more than an untried rate could make up. {more} goes on tuning."
     if said == TOO_LITTLE_TEXT:
         yield (

@@ -1,16 +1,20 @@
 """Which method the real run should use."""
 
 import math
-from statistics import median_low
+from collections.abc import Sequence
+from statistics import fmean, median_low
 from typing import Any
 
-from apex_composer.comparison.grid import Contender
+from apex_composer.comparison.grid import Cell, Contender
 from apex_composer.comparison.intervals import TOO_LITTLE_TEXT, UNTUNED
 from apex_composer.comparison.tuning import Search
 
 
 def choose_winner(search: Search) -> dict[str, Any] | None:
-    """The method furthest ahead of the baseline at equal time, or else the baseline. None while it is undecided."""
+    """The method furthest ahead of the baseline at equal time, or else the baseline.
+
+    It is None while that is undecided, and if that method made the model worse.
+    """
     baseline, *others = search.grid.contenders
     leads, undecided = {}, []  # mean differences from the baseline, of clear gains and of open cases
     for contender in others:
@@ -36,8 +40,24 @@ def choose_winner(search: Search) -> dict[str, Any] | None:
         return None
     else:
         winner, close = baseline, [each for each in others if not beats(baseline, each)]
+    if not (rates := harmless_rates(search, winner)):
+        return None
     return {
         "method": winner.label,
-        "lr": median_low(cell.rate for cell in search.kept(winner)),
+        "lr": median_low(rates),
         "not_shown_to_beat": [each.label for each in close],
     }
+
+
+def harmless_rates(search: Search, contender: Contender) -> list[float]:
+    """The seeds' best rates, but none at which a run diverged or the model got worse, over all seeds that tried it."""
+
+    def harms(cells: Sequence[Cell]) -> bool:
+        runs = [search.outcomes[cell] for cell in cells]
+        return fmean(run.after.test - run.before.test for run in runs) > 0
+
+    kept = search.kept(contender)
+    if harms(kept):
+        return []
+    own = [cell for cell in search.cells if cell.contender == contender]
+    return [best.rate for best in kept if not harms([cell for cell in own if cell.rate == best.rate])]

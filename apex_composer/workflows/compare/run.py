@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from apex_composer.comparison.folder import ComparisonFolder
 from apex_composer.comparison.grid import Cell, Contender, Grid
-from apex_composer.comparison.outcomes import DataIdentity, Outcome, check_alike, read_outcome
+from apex_composer.comparison.outcomes import Identity, Outcome, check_alike, read_outcome
+from apex_composer.comparison.parent import Parent
 from apex_composer.comparison.recipes import cell_recipe, real_recipe
 from apex_composer.comparison.tuning import needed_cells, tuning_bound
 from apex_composer.comparison.verdicts.findings import findings
@@ -36,7 +37,8 @@ class Comparison:
     grid: Grid
     folder: ComparisonFolder
     timelines: dict[Contender, Timeline]  # of the user's whole run, under each method
-    identities: dict[Contender, DataIdentity]
+    identities: dict[Contender, Identity]
+    parents: list[Parent]
     text: "CommonText"
     ranks: int
     stop: StopRequest
@@ -74,6 +76,8 @@ class Comparison:
                 self.folder.check_recipe(cell, self.recipe(cell))
             self._announce(missing)
             self.folder.begin(self.grid.refine)
+            for parent in self.parents:
+                parent.keep()
         else:
             log.info("All %d runs are over.", len(self.outcomes))
         return missing

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 from apex_composer.comparison.contenders import read_contenders
 from apex_composer.comparison.folder import ComparisonFolder
 from apex_composer.comparison.grid import Contender, Grid, read_budgets, read_seeds
-from apex_composer.comparison.outcomes import DataIdentity
+from apex_composer.comparison.outcomes import Identity
+from apex_composer.comparison.parent import Parent, find_parent
 from apex_composer.comparison.recipes import check_schedule, method_recipe
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
@@ -60,6 +61,10 @@ def open_comparison(
     recipes = {contender: method_recipe(draft, contender) for contender in contenders}
     seed_list, times = read_seeds(seeds, own), read_budgets(budgets, recipes[contenders[0]])
     folder = ComparisonFolder(user_path(out or f"{folder_of(own).path}-compare"))
+    if assume_gpus and len(str(folder.path).splitlines()) > 1:
+        raise UserError(
+            f"{folder.path} has a line break, and a command must fit one line. Choose another --out."
+        )
     folder.check()
 
     import torch
@@ -79,7 +84,8 @@ def open_comparison(
         Grid(tuple(opened), seed_list, lengths, shortlist, refine, confidence),
         folder,
         timelines,
-        {c: DataIdentity(each.corpus.identity, each.measured(), ranks) for c, each in opened.items()},
+        {c: Identity(each.fingerprints, each.measured(), ranks) for c, each in opened.items()},
+        [each.parent for each in opened.values() if each.parent],
         text,
         ranks,
         StopRequest(began, parse_clock(own.time_limit or "")),
@@ -95,6 +101,7 @@ def _open_all(
     recipes: Mapping[Contender, Recipe], folder: ComparisonFolder
 ) -> dict[Contender, "OpenedRecipe"]:
     """Open each method's model config, tokenizer and data. Methods that name the same ones share them."""
+    from apex_composer.compat.huggingface_hub import model_identity
     from apex_composer.data.tokenize.text import Encoder
     from apex_composer.planning.checks import check_method
     from apex_composer.training.corpus import open_corpus
@@ -103,14 +110,23 @@ def _open_all(
 
     opened: dict[Contender, OpenedRecipe] = {}
     shared: dict[str, OpenedRecipe] = {}
-    for contender, recipe in recipes.items():
+    for contender, given in recipes.items():
         try:
-            fresh = _start_of(recipe.model_copy(update={"out_dir": str(folder.run("none"))}))
+            recipe = given
+            parent = None
+            if recipe.load_path:
+                parent = find_parent(recipe.load_path, folder)
+                recipe = recipe.model_copy(update={"load_path": parent.place})
+            fresh = _fresh_start(recipe, parent, folder)
             if (key := recipe.model_dump_json(include={"model", "data", "load_path"})) not in shared:
                 source = open_source(recipe.model, fresh.checkpoint, partial(check_method, fresh))
                 corpus, encoder = open_corpus(recipe.data, source.tokenizer), Encoder(source.tokenizer)
-                shared[key] = OpenedRecipe(recipe, source, corpus, encoder, encoder.record().fingerprint)
-            opened[contender] = replace(shared[key], recipe=_with_fixed_parent(recipe, fresh))
+                fingerprints = dict(corpus.fingerprints)
+                if not parent:
+                    fingerprints["model"] = model_identity(recipe.model.name_or_path)
+                tokenizer = encoder.record().fingerprint
+                shared[key] = OpenedRecipe(recipe, source, corpus, encoder, tokenizer, fingerprints, parent)
+            opened[contender] = replace(shared[key], recipe=recipe)
             if not (timeline := _timeline(opened[contender], recipe)).epoch:
                 timeline.check()
         except UserError as error:
@@ -149,13 +165,10 @@ def _start_of(recipe: Recipe) -> Start:
     return find_start(resolve(Draft((("compare", recipe.model_dump()),))), fetch=False)
 
 
-def _with_fixed_parent(recipe: Recipe, start: Start) -> Recipe:
-    """Fix `load_path` to one checkpoint. A parent that is still training would give each run a different one."""
-    if not (start.checkpoint and recipe.load_path):
-        return recipe
-    found = start.checkpoint.path
-    path = str(found) if user_path(recipe.load_path).is_absolute() else os.path.relpath(found)
-    return recipe.model_copy(update={"load_path": path})
+def _fresh_start(recipe: Recipe, parent: Parent | None, folder: ComparisonFolder) -> Start:
+    """The start of a run that has not begun, from where its parent can be read now."""
+    keys = {"out_dir": str(folder.run("none")), "load_path": parent and parent.origin}
+    return _start_of(recipe.model_copy(update=keys))
 
 
 def _check_missing(comparison: Comparison, opened: Mapping[Contender, "OpenedRecipe"], *, gpu: bool) -> None:
@@ -165,7 +178,11 @@ def _check_missing(comparison: Comparison, opened: Mapping[Contender, "OpenedRec
     warnings: list[str] = []
     # The rate and the seed make no difference to the checks.
     for cell in {(cell.contender, cell.batches): cell for cell in comparison.missing()}.values():
-        start, each = _start_of(comparison.recipe(cell)), opened[cell.contender]
+        each = opened[cell.contender]
+        if each.parent and each.parent.origin != each.parent.place:
+            start = _fresh_start(comparison.recipe(cell), each.parent, comparison.folder)
+        else:
+            start = _start_of(comparison.recipe(cell))
         hardware = Hardware(start.recipe, comparison.ranks, gpu)
         try:
             check_method(start, each.source.config)

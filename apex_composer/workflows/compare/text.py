@@ -10,6 +10,7 @@ from typing import Any
 from torch.utils.data import Subset
 
 from apex_composer.comparison.grid import Contender
+from apex_composer.comparison.parent import Parent
 from apex_composer.comparison.yardstick import HALVES, TEXT, Yardstick
 from apex_composer.data.convert.holdout import DEFAULT_MOST_TOKENS
 from apex_composer.data.read.documents import ReadOptions
@@ -35,6 +36,8 @@ class OpenedRecipe:
     corpus: Corpus
     encoder: Encoder
     tokenizer: str  # its fingerprint
+    fingerprints: Mapping[str, str]  # of the model and the data, as a run stores them
+    parent: Parent | None = None
 
     @property
     def most_rows(self) -> int | None:

@@ -134,9 +134,10 @@ class Expansion(nn.Module):
                 del linear.sliced_by
                 linear.__class__ = nn.Linear
 
-    def is_intact(self, rows: list[int]) -> bool:
-        """Whether `rows`, the values of `index`, are distinct rows of the site. After `to_empty` they are not."""
-        return len(set(rows) & set(range(self.site.units * self.site.width))) == len(rows)
+    def is_intact(self) -> Tensor:
+        """Whether `index` names distinct rows, which it does not after `to_empty`. The answer is on its device."""
+        rows = self.index.sort().values
+        return (rows[0] >= 0) & (rows[-1] < self.site.units * self.site.width) & (rows.diff() > 0).all()
 
     def owned_tensors(self) -> Iterator[tuple[str, Tensor, Span]]:
         """Yield (key in `slices`, tensor, span) for each of the model's weights and biases that the site changes."""
@@ -225,7 +226,7 @@ class Expansion(nn.Module):
 
         Sharded weights are left as they are: they would need a collective, and one rank may be asking alone.
         """
-        if self.slices and not self.index.is_meta and self.is_intact(self.index.tolist()):
+        if self.slices and not self.index.is_meta and self.is_intact():
             for key, base, span in self.owned_tensors():
                 if not isinstance(base, DTensor):
                     write_rows(base.data, span.axis, span.place(self.index), self.slices[key])

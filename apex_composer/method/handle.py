@@ -192,8 +192,7 @@ class ApexHandle:
         return record
 
     def check_intact(self) -> None:
-        rows = read_all([expansion.index for expansion in self.expansions])
-        if not all(map(Expansion.is_intact, self.expansions, rows)):
+        if not all(read_all([expansion.is_intact() for expansion in self.expansions])):
             raise ValueError(
                 "APEX's state is uninitialised, as after `to_empty`. Attach it once the weights are real; "
                 "under FSDP, real on rank 0 is enough."

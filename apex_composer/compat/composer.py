@@ -9,7 +9,6 @@ from datetime import timedelta
 from functools import cache
 from itertools import islice
 from typing import Any
-from unittest import mock
 
 import torch
 from composer import Engine, Event, Trainer
@@ -19,6 +18,8 @@ from composer.utils import checkpoint, dist
 from torch import nn
 from torch.distributed.checkpoint import DefaultLoadPlanner, LoadPlan
 from torch.distributed.tensor import DTensor
+
+from apex_composer.compat.replacing import replaced
 
 _LOSS = "loss/train/total"
 
@@ -98,7 +99,7 @@ def frugal_sharding(**more_options: Any) -> Iterator[None]:
             parameter.data = parameter.new_empty(0)
         return result
 
-    with mock.patch.object(fsdp2, "fully_shard", sharding):
+    with replaced(fsdp2, "fully_shard", sharding):
         yield
 
 

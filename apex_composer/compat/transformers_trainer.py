@@ -12,10 +12,11 @@ from functools import partial, wraps
 from pathlib import Path
 from traceback import walk_stack
 from typing import Any
-from unittest.mock import patch
 
 from transformers import Trainer
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
+
+from apex_composer.compat.replacing import replaced
 
 
 def trainer_being_built(args: Any) -> Any:
@@ -70,7 +71,7 @@ def keep_names_in_checkpoints(trainer: Any) -> None:
         save = getattr(model, "save_pretrained", None)
         if save is None or "save_original_format" not in inspect.signature(save).parameters:
             return save_checkpoint(*args, **kwargs)
-        with patch.object(model, "save_pretrained", partial(save, save_original_format=False)):
+        with replaced(model, "save_pretrained", partial(save, save_original_format=False)):
             return save_checkpoint(*args, **kwargs)
 
     _wrap(trainer, "_save_checkpoint", with_own_names)

@@ -149,7 +149,8 @@ def open_folder(
                     raise UserError(
                         f"{place} lacks the {rows} rows that the manifest lists. Copy the folder again."
                     )
-                if ("loss_mask" in shards.columns) != bool(manifest.chat):
+                # The passages of `compare --held-out` have a mask too, and come from no conversion.
+                if manifest.settings_digest and ("loss_mask" in shards.columns) != bool(manifest.chat):
                     raise UserError(
                         f"{place} is not the kind of data that its {FILE} says. Copy the folder again."
                     )

@@ -26,8 +26,6 @@ LAST_GRACE_SECONDS = 120  # the same for a job's last checkpoint, whose machine 
 
 def upload_now(url: str, checkpoint: Checkpoint, keep: Keep) -> None:
     """Upload a checkpoint before training begins."""
-    if isinstance(keep, int):
-        keep = Keep(-1)
     _upload(RemoteStore(url), checkpoint.path, keep, on_every_rank)
 
 

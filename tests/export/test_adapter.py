@@ -1,6 +1,7 @@
 """`method.rank`, and `export --adapter` against peft."""
 
 import json
+import shutil
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 from apex_composer.errors import UserError
 from apex_composer.runs.recipe.loading import read_draft
 from tests.base_model import FIN, GO
-from tests.tiny import random_ids
+from tests.tiny import random_ids, save_tiny, tiny_model
 
 IDS = torch.cat([torch.tensor([[GO, FIN]] * 2), random_ids(2)], 1)
 
@@ -62,6 +63,27 @@ def test_a_branch_has_an_adapter_only_if_its_frozen_weights_are_the_base_s(cli, 
     done = cli("export", afresh.out, "--adapter", "--out", tmp_path / "afresh")
     assert done.code == 2 and "the run that it began from changed it" in done.err
     assert [path.name for path in tmp_path.iterdir()] == ["longer"]
+
+
+def test_an_adapter_is_written_only_while_it_fits_the_base_and_names_no_folder(cli, recipes, tmp_path):
+    base = save_tiny(tmp_path / "base")
+    run = recipes.new(
+        f"model.name_or_path={base}", "method={name: lora, rank: 2}", "max_duration=1ba"
+    ).train()
+
+    def export(name):
+        return cli("export", run.out, "--adapter", "--out", tmp_path / name)
+
+    (base / "chat_template.jinja").write_text("A change that leaves the outputs alone")
+    assert export("harmless").code == 0
+    for file in (tmp_path / "harmless").iterdir():
+        assert str(tmp_path).encode() not in file.read_bytes()
+    tiny_model(seed=1).save_pretrained(base)
+    assert "the base model has changed" in export("weights").err
+    tiny_model(rms_norm_eps=0.1).save_pretrained(base)
+    assert "`rms_norm_eps` was" in export("config").err
+    shutil.rmtree(base)
+    assert export("gone").code == 0
 
 
 def test_a_method_without_adapters_is_refused(cli, recipes, tmp_path):

@@ -7,7 +7,7 @@ and further heads. transformers would drop them all, so they are carried as they
 import json
 import re
 from collections.abc import Collection
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,6 @@ from apex_composer.compat.transformers.stored import (
     CONSTANTS,
     DAMAGED,
     StoredWeights,
-    TextWeights,
     find_text_weights,
     name_in,
 )
@@ -68,6 +67,25 @@ class Untrained:
         (folder / _TENSORS).chmod((folder / _OUTER).stat().st_mode)
         for name, content in self.files.items():
             (folder / name).write_bytes(content)
+
+    def renumbered(self, as_saved: PretrainedConfig, config: PretrainedConfig) -> "Untrained":
+        """A copy for `config`, whose overrides may remove layers.
+
+        DeepSeek and GLM number their multi-token prediction layers on from the decoder's.
+        """
+        layers = "model.layers."
+        if self.outer:
+            layers = f"{self.outer.prefix}layers."
+        tensors = {}
+        for name, tensor in self.tensors.items():
+            layer = re.fullmatch(rf"{re.escape(layers)}(\d+)\.(.+)", name)
+            if not layer or int(layer[1]) < as_saved.num_hidden_layers:
+                tensors[name] = tensor
+                continue
+            ahead = int(layer[1]) - as_saved.num_hidden_layers
+            if ahead < getattr(config, "num_nextn_predict_layers", ahead + 1):
+                tensors[f"{layers}{config.num_hidden_layers + ahead}.{layer[2]}"] = tensor
+        return replace(self, tensors=tensors)
 
     def beside(self, model: PreTrainedModel) -> dict[str, Tensor]:
         """These tensors and the model's, under the names that they have in the model's folder."""
@@ -137,10 +155,8 @@ def find_untrained(name_or_path: str, config: PretrainedConfig) -> Untrained:
         renamed = _shapes_stored_elsewhere(model, {*plain.values()})
         tensors = {}
         for name, tensor in stored.read_all(others).items():
-            if name.startswith(found.prefix) and tensor.shape in renamed:
-                continue
-            if place := _after_the_last_layer(name, found, model.config, config):
-                tensors[place] = tensor.clone().contiguous()
+            if not name.startswith(found.prefix) or tensor.shape not in renamed:
+                tensors[name] = tensor.clone().contiguous()
     files = _processor_files(name_or_path)
     outer = None
     if is_multimodal:
@@ -152,7 +168,7 @@ def find_untrained(name_or_path: str, config: PretrainedConfig) -> Untrained:
         text = plain.keys() - others - {found.head}
         converted = any(plain[name] not in own and not CONSTANTS.search(name) for name in text)
         outer = Outer(_without_places(values), found.prefix, found.head, converted)
-    return Untrained(tensors, files, outer)
+    return Untrained(tensors, files, outer).renumbered(model.config, config)
 
 
 def _not_the_models(names: Collection[str], plain: dict[str, str], model: PreTrainedModel) -> set[str]:
@@ -194,22 +210,6 @@ def _part_of(name: str) -> str:
     if layer := re.match(r".*?\.\d+\.", name):
         return layer.group()
     return name.rpartition(".")[0]
-
-
-def _after_the_last_layer(
-    name: str, found: TextWeights, as_saved: PretrainedConfig, config: PretrainedConfig
-) -> str | None:
-    """A tensor's name under `config`, whose overrides may remove layers. It is None if its own layer is removed.
-
-    DeepSeek and GLM number their multi-token prediction layers on from the decoder's.
-    """
-    layer = re.fullmatch(rf"{re.escape(found.prefix)}layers\.(\d+)\.(.+)", name)
-    if not layer or int(layer[1]) < as_saved.num_hidden_layers:
-        return name
-    ahead = int(layer[1]) - as_saved.num_hidden_layers
-    if ahead >= getattr(config, "num_nextn_predict_layers", ahead + 1):
-        return None
-    return f"{found.prefix}layers.{config.num_hidden_layers + ahead}.{layer[2]}"
 
 
 def _as_stored(model: PreTrainedModel, tensors: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -71,7 +71,10 @@ class ModelSource:
     def with_untrained(self, model: Model, checkpoint: Checkpoint | None) -> "ModelSource":
         """A copy that holds in memory what an export keeps and no run trains, from where `open_source` looked."""
         if checkpoint:
-            return replace(self, untrained=read_untrained(checkpoint.model / UNTRAINED))
+            untrained = read_untrained(checkpoint.model / UNTRAINED)
+            return replace(
+                self, untrained=untrained.renumbered(load_config(str(checkpoint.model)), self.config)
+            )
         return replace(self, untrained=find_untrained(model.name_or_path, self.config))
 
     def with_its_stop(self) -> "ModelSource":

@@ -61,13 +61,14 @@ def save_glm(folder):
 @pytest.mark.parametrize("name", MULTIMODAL)
 def test_a_multimodal_folder_comes_back_tensor_for_tensor(tmp_path, name, tied):
     whole, base = multimodal_model(name, tied), tmp_path / "base"
+    whole.config.text_config.mtp_num_hidden_layers = 1
     whole.save_pretrained(base)
     tiny_tokenizer().save_pretrained(base)
     add_weights(base, {"mtp.fc.weight": torch.randn(4, 4).bfloat16(), "mtp.map": torch.tensor([2**40 + 1])})
     out = passed_through(base, tmp_path / "out")
     assert_close(weights(out), weights(base), atol=0, rtol=0)
     loaded = AutoModelForImageTextToText.from_pretrained(out)
-    assert type(loaded) is type(whole)
+    assert type(loaded) is type(whole) and loaded.config.text_config.mtp_num_hidden_layers == 1
     assert_close(logits_of(loaded), logits_of(whole))
 
 

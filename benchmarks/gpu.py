@@ -96,7 +96,9 @@ def benchmark(options: argparse.Namespace, folder: Path, stack: ExitStack) -> di
     if not gpu and not options.toy:
         raise UserError("No GPU is visible. --toy rehearses without one; benchmarks/speed.py measures a CPU.")
     shape, length = (TOY, 64) if options.toy else (TINYLLAMA, 4096)
-    ids = random.Random(0).choices(range(1, shape["vocab_size"]), k=length)
+    ids = random.Random(0).choices(
+        range(1, 95), k=length
+    )  # printable bytes, so that `train` takes them for text
     work = {"ids": ids, "rows": ROWS, "microbatch": MICROBATCH, "shards": str(folder / "shards")}
     jobs = {
         name: {**work, **job, "model": str(folder / "model")}

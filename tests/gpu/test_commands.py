@@ -42,7 +42,8 @@ def test_perplexity(on_both, recipes, model_dir):
     assert on_gpu["loss"] == pytest.approx(on_cpu["loss"], rel=3e-3)
 
 
-def test_eval(on_both, model_dir, tmp_path):
+def test_eval(on_both, model_dir, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     texts = [{"text": row["goal"]} for row in piqa_rows(12)]
     tasks = write_rows(tmp_path / "tasks", "EleutherAI/lambada_openai/default", test=texts)
     on_gpu, on_cpu = (
@@ -54,14 +55,26 @@ def test_eval(on_both, model_dir, tmp_path):
 
 def test_analyze(on_both, recipes, model_dir):
     on_gpu, on_cpu = (each["models"][0] for each in on_both("analyze", model_dir, "--data", recipes.shards))
-    assert on_gpu["loss"] == pytest.approx(on_cpu["loss"], rel=3e-3)
+    assert on_gpu["masking"]["none"] == pytest.approx(on_cpu["masking"]["none"], rel=3e-3)
+    assert on_gpu["head_cosine"] == pytest.approx(on_cpu["head_cosine"], abs=0.01)
 
 
 def test_compare(cli, recipes, model):
-    run = recipes.new(model, "compile=false")
+    run = recipes.new(model, "compile=false", "eval_interval=1dur")
     methods = "--method", "full", "--method", "apex k=0", "--method", "lora trainable=0.05"
     done = cli(
-        "compare", run.recipe, *run.overrides, *methods, "--lr", "3e-3", "--seeds", 2, "--budget", "4ba"
+        "compare",
+        run.recipe,
+        *run.overrides,
+        *methods,
+        "--lr",
+        "3e-3",
+        "--seeds",
+        2,
+        "--ranks",
+        1,
+        "--budget",
+        "4ba",
     )
     assert done.code == 0, done.err
     found = json.loads((run.out.with_name("out-compare") / "comparison.json").read_text())

@@ -11,8 +11,9 @@ from transformers import Trainer, TrainingArguments
 
 from apex_composer import APEXCallback
 from tests.algorithms.trainer_script import arguments, rows
-from tests.evaluation.bench import no_network, piqa_rows, write_rows  # noqa: F401
+from tests.evaluation.bench import no_network  # noqa: F401
 from tests.tiny import tiny_model
+from tests.workflows.test_benchmarks import tasks  # noqa: F401
 
 pytestmark = [pytest.mark.gpu, pytest.mark.long]
 
@@ -42,19 +43,17 @@ def test_perplexity(on_both, recipes, model_dir):
     assert on_gpu["loss"] == pytest.approx(on_cpu["loss"], rel=3e-3)
 
 
-def test_eval(on_both, model_dir, tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    texts = [{"text": row["goal"]} for row in piqa_rows(12)]
-    tasks = write_rows(tmp_path / "tasks", "EleutherAI/lambada_openai/default", test=texts)
+def test_eval(on_both, model_dir, tasks):  # noqa: F811
     on_gpu, on_cpu = (
-        {score["metric"]: score["value"] for score in each["models"][0]["scores"]}
-        for each in on_both("eval", model_dir, "--tasks", "lambada_openai", "--task-dir", tasks)
+        {(score["task"], score["metric"]): score["value"] for score in each["models"][0]["scores"]}
+        for each in on_both("eval", model_dir, "--tasks", "choose,write,read", "--task-dir", tasks)
     )
-    assert on_gpu == pytest.approx(on_cpu, rel=0.1) and on_gpu["perplexity"] > 1
+    assert on_gpu.keys() == on_cpu.keys()
+    assert on_gpu["read", "bits_per_byte"] == pytest.approx(on_cpu["read", "bits_per_byte"], rel=0.01)
 
 
 def test_analyze(on_both, recipes, model_dir):
-    on_gpu, on_cpu = (each["models"][0] for each in on_both("analyze", model_dir, "--data", recipes.shards))
+    on_gpu, on_cpu = (each["models"][0] for each in on_both("analyze", model_dir, recipes.shards))
     assert on_gpu["masking"]["none"] == pytest.approx(on_cpu["masking"]["none"], rel=3e-3)
     assert on_gpu["head_cosine"] == pytest.approx(on_cpu["head_cosine"], abs=0.01)
 

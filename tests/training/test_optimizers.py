@@ -10,11 +10,12 @@ from safetensors.torch import load_file
 from torch.testing import assert_close
 
 from apex_composer.errors import UserError
+from apex_composer.runs.folder import StoredConfig
 from apex_composer.runs.recipe.keys import Optimizer
 from apex_composer.training.checkpoints import tensors
 from apex_composer.training.optimizer import build_optimizer
 from tests.runner import assert_equal_to_rounding, assert_identical, cut_back
-from tests.tiny import tiny_model
+from tests.tiny import save_tiny, tiny_model
 
 FSDP, LONG = "parallelism=fsdp", pytest.mark.long
 APEX, BUDGET = "method={name: apex, stages: 2}", "method={name: apex, stages: 2, trainable: 0.2}"
@@ -151,3 +152,18 @@ def test_stacked_biases_and_gains_step_as_under_plain_adamw_without_decay(family
     assert_close([p.detach() for p in stacked], copies)
     decaying = build_optimizer(model, settings, by_shape=True).param_groups[:2]
     assert set(stacked) <= {p for group in decaying if group["weight_decay"] for p in group["params"]}
+
+
+def test_a_run_that_began_with_stacked_gains_as_matrices_goes_on_so(recipes, tmp_path, monkeypatch):
+    model = save_tiny(tmp_path, model_type="cohere", pad_token_id=None, use_qk_norm=True)
+    common = (f"model.name_or_path={model}", "method.name=full", "max_duration=3ba", "save_interval=2ba")
+    old = recipes.new(*common, "optimizer={name: muon, weight_decay: 1}")
+
+    def as_earlier_releases_stored_it(recipe, fingerprints, began_with):
+        return StoredConfig(recipe, fingerprints, {key: began_with[key] for key in ("lanes", "name", "id")})
+
+    with monkeypatch.context() as patched:
+        patched.setattr("apex_composer.training.preparation.StoredConfig", as_earlier_releases_stored_it)
+        patched.setattr("apex_composer.training.optimizer._elementwise", lambda model: set())
+        old.train()
+    assert_identical(cut_back(old, 2, recipes).train(), old)

@@ -17,6 +17,7 @@ from apex_composer.runs.checkpoints import CheckpointStore
 from apex_composer.runs.folder import FINGERPRINTS
 from apex_composer.runs.recipe.timeline import Timeline, counts_epochs
 from apex_composer.runs.start import Start, folder_of
+from apex_composer.training.attention.documents import describe_leak
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.methods import METHODS
 from apex_composer.training.model.float8 import check_float8
@@ -106,11 +107,8 @@ def check_run(
     if unlearnt is None:
         unlearnt = unlearnt_tokens(start, config, tokenizer, corpus, download=False)
     size = measure(config, recipe, unlearnt or ())
-    if corpus is not None and corpus.layout.documents and size.recurrent:
-        warnings.append(
-            "This model has recurrent layers, which no mask reaches, so a document may still see those before "
-            "it in its row. Where that matters, give each conversation a row of its own."
-        )
+    if corpus is not None and corpus.layout.documents and size.recurrent and not start.own:
+        raise UserError(describe_leak(config.model_type))
     if recipe.optimizer.embedding_lr_scale != 1 and not size.embeddings_train and unlearnt == ():
         warnings.append(
             "`optimizer.embedding_lr_scale` changes nothing, as this method freezes the embeddings."

@@ -22,7 +22,7 @@ from apex_composer.runs.recipe.timeline import Timeline
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 INDEX = "checkpoint.json"
 NAME = re.compile(r"ba(\d+)")
 _HASHING_THREADS = 8
@@ -146,13 +146,20 @@ def _unreadable(path: Path, names: Iterable[str]) -> list[str]:
 
 
 def find_checkpoint(given: str | Path, *, tensors: bool = True) -> Checkpoint:
-    """Open the checkpoint at `given`, or the newest whole one if that is a run or a folder of checkpoints."""
+    """Open the checkpoint at `given`, or the newest if that is a run or a folder of checkpoints.
+
+    If the newest is damaged, an earlier one does not stand in for it, since that is another model.
+    """
     path = user_path(given)
     if (path / INDEX).exists() or (path / "tensors").is_dir():
         return open_checkpoint(path, tensors=tensors)
     store = CheckpointStore(path / "checkpoints" if (path / "checkpoints").is_dir() else path)
-    if newest := store.newest(tensors=tensors):
-        return newest
+    while listed := store.listed():
+        try:
+            return open_checkpoint(listed[-1], tensors=tensors)
+        except UserError:
+            if listed[-1].exists():  # If not, a live run has just replaced it with a newer one.
+                raise
     if RunFolder(path).kept_no_weights:
         raise UserError(
             f"{given} ran with `keep_weights: false`. Train it again, without that, in another folder."

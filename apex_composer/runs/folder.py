@@ -163,7 +163,6 @@ class RunFolder:
         try:
             write_text(self.status, text)
         except OSError:
-            partial_path(self.status).unlink(missing_ok=True)
             if not self.status.exists():
                 raise
             with self.status.open("r+", encoding="utf-8") as file:

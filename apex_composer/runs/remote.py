@@ -67,8 +67,9 @@ class RemoteStore:
                     self._passed_over.add(name)
                     pass_over(damage)
 
-    def has(self, name: str) -> bool:
-        return INDEX in self._sizes(name).get(name, {})
+    def uploaded(self) -> list[str]:
+        """The names of the checkpoints whose upload has ended, oldest first, without checking them."""
+        return [name for name, sizes in self._sizes().items() if INDEX in sizes]
 
     def newest(self) -> str | None:
         return next(self.names(), None)
@@ -201,6 +202,7 @@ def fetch_checkpoint(url: str, folder: Path) -> Checkpoint:
     parent, _, name = url.rstrip("/").rpartition("/")
     if NAME.fullmatch(name):
         return RemoteStore(parent).download(name, folder / name)
-    if newest := RemoteStore(url).download_newest(folder):
-        return newest
+    store = RemoteStore(url)
+    if uploaded := store.uploaded():
+        return store.download(uploaded[-1], folder / uploaded[-1])
     raise UserError(f"{url} holds no whole checkpoint. Give a run's `save_folder`, or a checkpoint in it.")

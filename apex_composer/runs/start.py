@@ -30,6 +30,14 @@ class Start:
         return None if self.weights_only else self.checkpoint
 
     @property
+    def needs_manifests(self) -> bool:
+        """False for a run from before format 5, which may have begun on shards that had lost their manifest.
+
+        Those runs have no fingerprint of their model. That of their data still shows a manifest lost since.
+        """
+        return not (self.resumed and self.stored and "model" not in self.stored.fingerprints)
+
+    @property
     def lanes(self) -> int | None:
         """The lanes of the data order that the run or its parent began with. None leaves a new run the default."""
         return self.stored.began_with.get("lanes", 1) if self.stored else None

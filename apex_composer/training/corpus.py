@@ -146,7 +146,7 @@ class AssessmentBatches:
             yield with_documents(batch)
 
 
-def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
+def open_corpus(config: DataConfig, tokenizer: Any, *, needs_manifests: bool = True) -> Corpus:
     """Open the shards that a recipe names, and work out how many rows an epoch draws from each domain.
 
     An epoch has as many rows from `path` as its domains of nonzero weight hold, and the rows of `mix`
@@ -159,7 +159,13 @@ def open_corpus(config: DataConfig, tokenizer: Any) -> Corpus:
 
     def opened(key: str, shards: Shards) -> Folder:
         try:
-            folder = open_folder(shards.path, record, dtype=shards.token_encoding_type, cache=cache)
+            folder = open_folder(
+                shards.path,
+                record,
+                dtype=shards.token_encoding_type,
+                cache=cache,
+                needs_manifest=needs_manifests,
+            )
         except UserError as error:
             raise UserError(f"`{key}.path`: {error}") from error
         if folder.manifest is None:

@@ -41,9 +41,13 @@ def check_finished(folder: RunFolder, stored: StoredConfig, recipe: Recipe) -> N
             f"{finished} from another version of {recipe.model.name_or_path}. To train from this one, choose "
             "another `out_dir`."
         )
-    for key in ("save_folder", "prompts"):
-        if getattr(recipe, key) and getattr(recipe, key) != getattr(earlier, key):
-            log.warning("%s, so the new `%s` has no effect.", finished, key)
+    if recipe.save_folder and recipe.save_folder != earlier.save_folder:
+        raise UserError(
+            f"{finished} without copying its checkpoints to {recipe.save_folder}. Remove `save_folder`, and "
+            f"copy {folder.checkpoints} there with `aws s3 sync`."
+        )
+    if recipe.prompts and recipe.prompts != earlier.prompts:
+        log.warning("%s, so the new `prompts` has no effect.", finished)
 
 
 def _fingerprints(data: DataConfig, earlier: DataConfig) -> dict[str, str]:

@@ -26,6 +26,7 @@ from apex_composer.workflows.finished import check_finished
 from apex_composer.workflows.report import REPORT, report, report_is_current
 
 if TYPE_CHECKING:
+    from apex_composer.training.model.source import ModelSource
     from apex_composer.training.trainer import Job
 
 log = logging.getLogger(__name__)
@@ -58,6 +59,7 @@ def train(draft: Draft, stop: StopRequest | None = None) -> RunFolder:
             # Another job may have finished the run during this one's imports.
             if not (overtaken := on_first_rank(lambda: folder.finished)):
                 start = on_first_rank(lambda: find_start(resolved, fetch=True))
+                _name_the_parents_keys(start, resolved)
                 with process_group(start.recipe):  # It may have inherited a `parallelism` that needs one.
                     job = _checked_job(start)
                     lock.enter_context(_noting_the_ending(folder) if first_rank else nullcontext())
@@ -66,8 +68,7 @@ def train(draft: Draft, stop: StopRequest | None = None) -> RunFolder:
             gc.collect()  # The trainer's model and optimizer are cyclic garbage by now.
             if start.recipe.keep_weights:
                 last = open_checkpoint(folder.checkpoints / checkpoint_name(job.timeline.total))
-                folder.require_kept()
-                write_export(last, folder.export, start.recipe.export_dtype)
+                write_export(last, folder.export, start.recipe.export_dtype, check=folder.require_kept)
             else:
                 folder.finish_without_weights()
             folder.note("finished")
@@ -103,6 +104,11 @@ def _warn_of_inherited_keys(resolved: Resolved) -> None:
         )
 
 
+def _name_the_parents_keys(start: Start, resolved: Resolved) -> None:
+    if start.checkpoint and not start.own and (taken := resume_conflicts(start.recipe, resolved.recipe)):
+        log.info("The branch has its parent's %s.", ", ".join(f"`{key}`" for key in taken))
+
+
 def _revisit(folder: RunFolder, resolved: Resolved) -> None:
     """Say that the run is finished, if it is the run that the recipe asks for, and do whatever it still lacks."""
     recipe = resolved.recipe
@@ -124,12 +130,14 @@ def _checked_job(start: Start) -> "Job":
     from apex_composer.training.corpus import open_corpus
     from apex_composer.training.model.float8 import check_machine_for_float8
     from apex_composer.training.model.source import open_source
-    from apex_composer.training.ranks import find_hardware, on_every_rank, on_first_rank
+    from apex_composer.training.ranks import find_hardware, is_first, on_every_rank, on_first_rank
     from apex_composer.training.trainer import Job
 
     recipe, hardware = start.recipe, find_hardware(start.recipe)
     source = on_every_rank(lambda: open_source(recipe.model, start.checkpoint, partial(check_method, start)))
-    corpus = on_every_rank(lambda: open_corpus(recipe.data, source.tokenizer))
+    corpus = on_every_rank(
+        lambda: open_corpus(recipe.data, source.tokenizer, needs_manifests=start.needs_manifests)
+    )
     source = source.trained_on(corpus)
     config, tokenizer = source.config, source.tokenizer
     unlearnt = on_first_rank(lambda: unlearnt_tokens(start, config, tokenizer, corpus, download=True)) or ()
@@ -138,6 +146,13 @@ def _checked_job(start: Start) -> "Job":
     if hardware.fp8:
         on_every_rank(check_machine_for_float8)
     on_first_rank(lambda: check_benchmarks(recipe, source.config, source.tokenizer))
+
+    def with_untrained() -> "ModelSource":
+        if is_first():  # Only the first rank writes these tensors into checkpoints.
+            return source.with_untrained(recipe.model, start.checkpoint)
+        return source
+
+    source = on_every_rank(with_untrained)
     if recipe.keep_weights:
         on_first_rank(lambda: rehearse_export(recipe, source))
     if unlearnt:

@@ -16,11 +16,13 @@ from apex_composer.data.shards.folder import open_folder
 from apex_composer.data.shards.manifest import Manifest, read_manifest
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
+from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.training.corpus import open_corpus
 from tests.base_model import save_base, save_chats
 from tests.data.bench import TOKENIZER, documents, foreign, rows_in, shards_of, stream_of, upload
 from tests.faults.test_damage import flips
+from tests.test_stored import STORED
 from tests.tiny import VOCABULARY, tiny_model
 from tests.training.checkpoints.test_branching import paused
 from tests.training.checkpoints.test_kills import during
@@ -67,6 +69,20 @@ def test_shards_whose_manifest_is_lost_are_not_taken_for_another_tools(chats, in
         (chats / "manifest.json").write_text(content)
     with pytest.raises(UserError, match=r"manifest\.json that records its tokenizer and template is lost"):
         open_folder(str(chats / inside), None)
+
+
+def test_an_older_run_goes_on_without_a_manifest_only_if_it_began_so(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(STORED / "v4" / "apex", "apex")
+    shutil.copytree(STORED / "v1" / "shards", "shards", ignore=shutil.ignore_patterns("manifest.json"))
+    assert "does not hold the shards" in cli("train", "apex/config.yaml").err
+
+    bare = open_corpus(DataConfig(path="shards"), None, needs_manifests=False).identity
+    config = Path("apex/config.yaml")
+    config.write_text(
+        config.read_text().replace(RunFolder(config.parent).stored().fingerprints["data"], bare)
+    )
+    assert cli("train", config).code == 0
 
 
 @pytest.mark.parametrize(

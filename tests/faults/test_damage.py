@@ -87,6 +87,10 @@ def test_a_run_goes_back_past_a_zeroed_checkpoint_and_is_refused_if_none_is_whol
     run = cut_back(recipes.finished("save_interval=4ba"), 8, recipes)
     zero(run.checkpoint(8) / "tensors" / ".metadata")
     hopeless = cut_back(run, 8, recipes)
+    branch = ("train", recipes.new().recipe, f"load_path={run.out}")
+    for asked in (branch, ("export", run.out, "--out", run.out.parent / "hf")):
+        result = cli(*asked)
+        assert result.code == 2 and "ba000008 is damaged" in result.err
     result = cli("train", run.recipe, *run.overrides)
     assert result.code == 0 and "ba000008 is damaged: tensors/.metadata" in result.err
     assert_identical(run, recipes.finished())

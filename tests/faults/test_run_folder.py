@@ -25,6 +25,7 @@ def test_a_finished_run_refuses_other_data_and_wishes_that_it_cannot_meet(
         f"data.mix.more={{path: {many_shards}, proportion: 0.5}}": "on other shards",
         f"data.path={tmp_path / 'nowhere'}": "no such folder",
         f"data.watch.new.path={many_shards}": "without `data.watch.new`",
+        "save_folder=s3://bucket/late": "without copying its checkpoints",
         "export_dtype=bfloat16": "--dtype bfloat16",
     }.items():
         result = cli("train", run.recipe, override)

@@ -118,9 +118,17 @@ class Folder:
 
 
 def open_folder(
-    location: str, tokenizer: TokenizerRecord | None, *, dtype: str | None = None, cache: Cache | None = None
+    location: str,
+    tokenizer: TokenizerRecord | None,
+    *,
+    dtype: str | None = None,
+    cache: Cache | None = None,
+    needs_manifest: bool = True,
 ) -> Folder:
-    """Open a folder of shards, and refuse it if its manifest or token ids show another tokenizer."""
+    """Open a folder of shards, and refuse it if its manifest or token ids show another tokenizer.
+
+    Without `needs_manifest`, shards from `convert` that lack theirs are read as another tool's.
+    """
     cache = cache or Cache()
     if not storage.is_remote(location):
         location = str(user_path(location))
@@ -129,7 +137,14 @@ def open_folder(
             raise UserError(f"{location}: {problem}. `apex-composer convert` makes one from text.")
     root, manifest, inner = _find_manifest(location)
     if manifest is None:
-        return _open_foreign(location, tokenizer, dtype, cache)
+        folder = _open_foreign(location, tokenizer, dtype, cache)
+        # Only `convert` writes the column `starts`.
+        if needs_manifest and any("starts" in rows.shards.columns for rows in folder.train.values()):
+            raise UserError(
+                f"{location} is from `convert`, but the {FILE} that records its tokenizer and template is lost or "
+                "damaged. Copy the whole folder again, or convert into a new one."
+            )
+        return folder
     stored_chat = manifest.chat
     if tokenizer and (suited := manifest.seen_by(tokenizer)):
         manifest = suited
@@ -236,11 +251,6 @@ def _checked_rows(shards: ShardSet, tokenizer: TokenizerRecord | None, dtype: st
     place, encoding = shards.location, shards.columns.get("tokens", "")
     if not shards.rows:
         raise UserError(f"{place} holds no rows.")
-    if "starts" in shards.columns:  # Only `convert` writes this column.
-        raise UserError(
-            f"{place} is from `convert`, but the {FILE} that records its tokenizer and template is lost or "
-            "damaged. Copy the whole folder again, or convert into a new one."
-        )
     if encoding.startswith("ndarray"):
         return TokenRows(shards, tokenizer)
     if encoding != "bytes":

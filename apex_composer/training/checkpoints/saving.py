@@ -13,7 +13,6 @@ import time
 from collections import ChainMap, Counter
 from typing import Any
 
-import torch
 from composer import Callback, Logger, State, Timestamp
 from composer.utils import dist
 from torch.distributed.checkpoint import CheckpointException
@@ -35,7 +34,7 @@ from apex_composer.training.checkpoints.share import Share
 from apex_composer.training.checkpoints.tensors import checkpoint_tensors, load_tensors, unreplicated_keys
 from apex_composer.training.checkpoints.uploads import Uploads
 from apex_composer.training.model.source import ModelSource
-from apex_composer.training.ranks import is_first
+from apex_composer.training.ranks import barrier, is_first, true_on_any_rank
 
 log = logging.getLogger(__name__)
 
@@ -104,9 +103,7 @@ class Saver(Callback):
         starved = not (last or self._supply.is_ready(batch))
         # Signals, clocks and threads differ between ranks; all must save, or stop, at the same batch.
         own = [overdue, self._stop.signalled, out_of_time, self._background.failed, starved]
-        flags = state.device.tensor_to_device(torch.tensor(own, dtype=torch.int))
-        dist.all_reduce(flags, reduce_operation="MAX")
-        overdue, signalled, out_of_time, failed, starved = map(bool, flags.tolist())
+        overdue, signalled, out_of_time, failed, starved = true_on_any_rank(own)
         if failed:
             self._wait()
         no_data = self._supply.wait(batch) if starved and not (signalled or out_of_time) else None
@@ -119,7 +116,7 @@ class Saver(Callback):
             self._hurry(self._stopping)
         if self._stopping:
             self._wait()
-            dist.barrier()  # no rank closes the background's group while another still reads from it
+            barrier()  # no rank closes the background's group while another still reads from it
             saved = f"Saved and stopped after batch {batch} of {self._timeline.total}"
             if no_data:
                 raise (RunPaused if isinstance(no_data, RunPaused) else UserError)(f"{saved}. {no_data}")

@@ -91,9 +91,11 @@ class Uploads:
             return
         path = sent.path.with_name(checkpoint_name(point))
         missing: list[bool] = []
-        self._on_every_rank(
-            lambda: missing.append(is_first() and path.exists() and not self._remote.has(path.name))
-        )
+
+        def look() -> None:
+            missing.append(is_first() and path.exists() and path.name not in self._remote.uploaded())
+
+        self._on_every_rank(look)
         if any(self._background.gather(any(missing))):
             _upload(self._remote, path, self._keep, self._on_every_rank)
         self._has_branch_point = True

@@ -29,7 +29,7 @@ def prepare_folder(folder: RunFolder, start: Start, corpus: Corpus, timeline: Ti
     place = folder.path.resolve()
     # Before format 4, a run's id in the trackers was made from its place.
     old_id = hashlib.sha256(f"{place} {recipe.model} {recipe.method}".encode()).hexdigest()
-    began_with = {
+    began_with: dict[str, Any] = {
         "lanes": start.lanes or LANES,
         "name": place.name,
         "id": (old_id if earlier else uuid4().hex)[:16],

@@ -17,6 +17,7 @@ import pytest
 from apex_composer.data.shards.folder import open_folder
 from apex_composer.errors import Outage, RunPaused, UserError
 from apex_composer.files import retries, storage
+from apex_composer.runs.checkpoints import Keep
 from apex_composer.runs.remote import RemoteStore
 from apex_composer.training.checkpoints import uploads
 from tests.faults.servers import Handler, serving
@@ -176,13 +177,14 @@ def test_a_local_shard_that_can_no_longer_be_read_is_named(many_shards):
 @pytest.mark.parametrize("keep", [-1, 50])
 def test_a_save_makes_as_many_requests_however_many_checkpoints_are_kept(s3, proxy, tmp_path, keep):
     remote, counts = RemoteStore(f"{s3}/saved"), set()
+    remote.claim("a run")
     for batch in range(1, 6):
         (folder := tmp_path / f"ba{batch:06}").mkdir()
         (folder / "checkpoint.json").write_text("{}")
         proxy.requests.clear()
-        remote.complete(folder, keep)
+        remote.complete(folder, Keep(keep))
         counts.add(len(proxy.requests))
-    assert counts == {2} and ("start-after=saved%2Fba000004" in proxy.requests[-1].path) == (keep < 0)
+    assert counts == {3} and ("start-after=saved%2Fba000004" in proxy.requests[-1].path) == (keep < 0)
 
 
 def test_a_conversion_from_s3_gives_the_same_shards_though_every_other_request_fails(
@@ -272,8 +274,9 @@ def test_every_request_names_the_payer_and_none_has_amazons_checksums(
     monkeypatch.setenv("AWS_REQUEST_PAYER", "requester")
     remote, checkpoint = RemoteStore(f"{s3}/saved"), recipes.finished().checkpoint(12)
     remote.check_writable()
+    remote.claim("a run")
     remote.upload_part(checkpoint, 0, 1)
-    remote.complete(checkpoint, 1)
+    remote.complete(checkpoint, Keep(1))
     assert remote.download_newest(tmp_path).batch == 12
     assert {each.method for each in proxy.requests} >= {"GET", "PUT", "DELETE"}
     for each in proxy.requests:

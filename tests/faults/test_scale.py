@@ -12,7 +12,7 @@ import pytest
 from apex_composer.data.load.order import Order
 from apex_composer.data.load.traffic import node_traffic
 from apex_composer.data.shards import cache
-from apex_composer.training import trainer
+from apex_composer.training import preparation
 from tests.faults.test_outages import SMALL, undisturbed
 from tests.runner import assert_identical
 from tests.training.checkpoints.test_kills import during
@@ -66,13 +66,13 @@ def test_the_cache_is_bounded_by_default_and_keeps_what_was_read_last(tmp_path, 
 
 def test_an_older_run_and_its_branches_keep_the_order_that_they_began_with(recipes, many_shards):
     keys = (*SMALL, f"data.path={many_shards}")
-    with mock.patch.object(trainer, "LANES", 1):
+    with mock.patch.object(preparation, "LANES", 1):
         expected, run = recipes.new(*keys).train(), recipes.new(*keys)
         during(run, 5, lambda: signal.raise_signal(signal.SIGTERM))
     index = run.checkpoint(5) / "checkpoint.json"
     stored = {key: json.loads(index.read_text())[key] for key in ("files", "progress")}
     for config in (run.out / "config.yaml", run.checkpoint(5) / "config.yaml"):
-        config.write_text(config.read_text().partition("began_with:")[0].replace("format: 4", "format: 3"))
+        config.write_text(config.read_text().partition("began_with:")[0].replace("format: 5", "format: 3"))
     stored["files"]["config.yaml"] = config.stat().st_size
     index.write_text(json.dumps({"version": 2, **stored}))
 

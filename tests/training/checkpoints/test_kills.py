@@ -72,7 +72,7 @@ def nth(count):
 # In the order of a run: from which batch on, where, and the checkpoints that the kill must leave.
 POINTS = {
     "step": (3, (Steps, "after_loss"), nth(1), [2]),
-    "fuse": (4, (Expansion, "fuse"), nth(3), [2]),
+    "fuse": (4, (Expansion, "zero_operator"), nth(3), [2]),
     "write": (6, (dcp_files, "_write_item"), nth(20), [4]),
     "relink": (8, (Path, "replace"), lambda path, target: target.name == "latest", [6, 8]),
     "deletion": (10, (shutil, "rmtree"), lambda path: "ba000008" in str(path) and path.exists(), [10]),

@@ -17,7 +17,7 @@ from apex_composer.data.load.batches import NO_LOSS, Batch, collate, rank_shares
 from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.method.mechanics.shards import rank_and_count
 
-_CHUNK = 512  # positions whose logits are widened to fp32 at a time
+CHUNK = 512  # positions whose logits are widened to fp32 at a time
 
 
 @contextmanager
@@ -97,7 +97,7 @@ def _logits_by_document(model: Any, batch: Batch) -> torch.Tensor:
 def _add_sums(sums: torch.Tensor, logits: torch.Tensor, targets: torch.Tensor, held_out: HeldOut) -> None:
     """Add a batch's nats, its predicted tokens, their bytes and their rows' checksums to `sums`."""
     for row_logits, row_targets in zip(logits, targets.to(sums.device), strict=True):
-        for chunk, wanted in zip(row_logits[:-1].split(_CHUNK), row_targets.split(_CHUNK), strict=True):
+        for chunk, wanted in zip(row_logits[:-1].split(CHUNK), row_targets.split(CHUNK), strict=True):
             losses = cross_entropy(chunk.float(), wanted, ignore_index=NO_LOSS, reduction="none")
             sums[0] += losses.sum(dtype=torch.float64)
     predicted = targets[targets != NO_LOSS].numpy()

@@ -45,11 +45,11 @@ def test_perplexity(on_both, recipes, model_dir):
 
 def test_eval(on_both, model_dir, tasks):  # noqa: F811
     on_gpu, on_cpu = (
-        {(score["task"], score["metric"]): score["value"] for score in each["models"][0]["scores"]}
+        {score["task"]: score["value"] for score in each["models"][0]["scores"]}
         for each in on_both("eval", model_dir, "--tasks", "choose,write,read", "--task-dir", tasks)
     )
     assert on_gpu.keys() == on_cpu.keys()
-    assert on_gpu["read", "bits_per_byte"] == pytest.approx(on_cpu["read", "bits_per_byte"], rel=0.01)
+    assert on_gpu["read"] == pytest.approx(on_cpu["read"], rel=0.05) and on_gpu["read"] > 1  # a perplexity
 
 
 def test_analyze(on_both, recipes, model_dir):

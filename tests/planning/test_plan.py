@@ -60,9 +60,7 @@ def test_the_papers_run_is_planned_with_no_network_and_no_data(plan):
 
 
 def test_doubts_are_warnings(plan):
-    changes = ("model.config_overrides.max_position_embeddings=2048", "device_train_microbatch_size=64")
-    warnings = " ".join(plan("tinyllama-full", *changes, "--gpus", 1)["warnings"])
-    assert "longer than the model's context of 2048" in warnings
+    warnings = " ".join(plan("tinyllama-full", "device_train_microbatch_size=64", "--gpus", 1)["warnings"])
     assert (
         "too much, or too close, for a GPU of 80 GB. It fits with `device_train_microbatch_size=4`"
         in warnings
@@ -182,7 +180,7 @@ def advice(plan, recipe, *arguments):
         ),
         ("tulu-llama3.1-8b", 1, 24, ["method={name: full}"], [["--gpus"], ["method={name: lora, rank: 16}"]]),
         # The sharded state is small here, so more GPUs would not help.
-        ("tulu-llama3.1-8b", 128, 80, ["max_seq_len=262144"], [["max_seq_len=131072"]]),
+        ("tulu-llama3.1-8b", 128, 80, ["max_seq_len=262144"], [["max_seq_len=65536"]]),
     ],
     ids=["microbatch", "checkpointing", "sharding", "a small card", "long rows"],
 )

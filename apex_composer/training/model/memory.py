@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from apex_composer.evaluation.perplexity import _CHUNK as CHUNK
+from apex_composer.evaluation.perplexity import CHUNK
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import Layout
 from apex_composer.training.model.activations import Activations

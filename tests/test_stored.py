@@ -18,6 +18,8 @@ from torch.testing import assert_close
 from transformers import AutoModelForCausalLM
 
 from apex_composer import apply_apex
+from apex_composer.report.results import read_results
+from apex_composer.runs.folder import RunFolder
 from tests.algorithms.script import fit
 from tests.method.test_handle import step
 from tests.runner import Run
@@ -33,7 +35,19 @@ def logits(folder, ids):
 
 
 @pytest.mark.parametrize(
-    "name", ["v1/apex", "v1/budget", "v1/dora", "v2/apex", "v2/budget", "v3/apex", "v4/apex", "v4/chat"]
+    "name",
+    [
+        "v1/apex",
+        "v1/budget",
+        "v1/dora",
+        "v2/apex",
+        "v2/budget",
+        "v3/apex",
+        "v4/apex",
+        "v4/chat",
+        "v5/apex",
+        "v5/tower",
+    ],
 )
 def test_a_stored_run_exports_resumes_and_reports(cli, tmp_path, monkeypatch, name):
     version, name = name.split("/")
@@ -109,6 +123,37 @@ def test_a_stored_comparison_of_variants_on_a_common_text_opens_and_goes_on(cli,
     shutil.rmtree(Path("moved/runs", stored["runs"][-1]["name"]))
     again = json.loads(cli(*arguments).out)["runs"][-1]
     assert again["loss"] == pytest.approx(stored["runs"][-1]["loss"], rel=1e-3)
+
+
+def test_a_stored_checkpoint_gives_back_its_untrained_tensors(cli, tmp_path):
+    run = STORED / "v5" / "tower"
+    assert cli("export", run, "--out", tmp_path / "hf").code == 0
+    kept = load_file(run / "checkpoints" / "ba000003" / "model" / "untrained" / "tensors.safetensors")
+    exported = load_file(tmp_path / "hf" / "model.safetensors")
+    assert any("vision_tower" in name for name in kept)
+    assert_close({name: exported[name] for name in kept}, kept, atol=0, rtol=0)
+
+
+def test_a_stored_analysis_is_read():
+    [result] = read_results(RunFolder(STORED / "v5" / "apex"), "analyses")
+    assert (result["version"], result["batch"]) == (2, 3)
+
+
+def test_a_stored_comparison_goes_on_from_its_own_start_when_the_parent_has_none(cli, tmp_path, monkeypatch):
+    shutil.copytree(STORED / "v5", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(STORED / "v1" / "shards", tmp_path / "shards")
+    monkeypatch.chdir(tmp_path)
+    stored = json.loads(Path("comparison/comparison.json").read_text())
+    shutil.rmtree("apex/checkpoints")
+    shutil.rmtree(Path("comparison/runs", stored["runs"][-1]["name"]))
+
+    keys = ("load_path=apex", "load_weights_only=true", "out_dir=real")
+    result = cli(
+        "compare", "apex/config.yaml", *keys, "--lr", "1e-2", "--seeds", "1", "--out", "comparison", "--json"
+    )
+    losses = [run["loss"] for run in json.loads(result.out)["runs"]]
+    assert stored["version"] == 3 and "1 runs are over" in result.err
+    assert losses == pytest.approx([run["loss"] for run in stored["runs"]], rel=1e-3)
 
 
 SCRIPTS = STORED / "v1-scripts"

@@ -76,7 +76,7 @@ POINTS = {
     "write": (6, (dcp_files, "_write_item"), nth(20), [4]),
     "relink": (8, (Path, "replace"), lambda path, target: target.name == "latest", [6, 8]),
     "deletion": (10, (shutil, "rmtree"), lambda path: "ba000008" in str(path) and path.exists(), [10]),
-    "export": (12, (model_folder, "save_tokenizer"), nth(1), [12]),
+    "export": (12, (model_folder, "write_card"), nth(1), [12]),
 }
 
 

@@ -1,0 +1,73 @@
+out_dir: comparison/runs/full_6ba_lr0.01_seed0
+seed: 0
+model:
+  name_or_path: model
+  config_overrides: {}
+  attn_implementation: auto
+data:
+  path: shards
+  token_encoding_type: null
+  weights: {}
+  mix:
+    more:
+      path: domains
+      token_encoding_type: null
+      weights:
+        web: 1.0
+        code: 2.0
+      proportion: 0.5
+  watch:
+    seen:
+      path: domains/val/code
+      token_encoding_type: null
+  reserve: 0.5
+  mask_documents: false
+  cache_dir: null
+  cache_limit: null
+max_seq_len: null
+max_duration: 6ba
+global_train_batch_size: 4
+device_train_microbatch_size: null
+optimizer:
+  name: adamw
+  lr: 0.01
+  embedding_lr_scale: 1.0
+  betas:
+  - 0.9
+  - 0.95
+  eps: 1e-06
+  weight_decay: 0.0
+  clipping_threshold: 1.0
+scheduler:
+  name: wsd
+  t_warmup: 1ba
+  t_decay: 3ba
+  alpha_f: 0.0
+method:
+  name: full
+parallelism: auto
+precision: auto
+activation_checkpointing: false
+compile: auto
+dist_timeout: 1800.0
+eval_interval: 3ba
+eval_subset_num_batches: null
+device_eval_batch_size: null
+prompts: []
+max_answer_tokens: 64
+benchmarks: null
+progress_bar: true
+loggers:
+  wandb: null
+  tensorboard: null
+  mlflow: null
+save_interval: 3ba
+save_num_checkpoints_to_keep: 1
+save_folder: null
+export_dtype: float32
+keep_weights: false
+time_limit: null
+load_path: comparison/start/d79d81584ece329d
+load_weights_only: true
+skip_batches: []
+max_bad_steps: 5

@@ -57,7 +57,7 @@ def _thriftier(option: _Option) -> Iterator[_Option]:
     """The same training in less memory, fastest first: smaller microbatches and sharding, then checkpointing."""
     hardware = option.memory.hardware
     layouts = [option]
-    if hardware.shards < hardware.ranks and not hardware.auto_microbatch:
+    if hardware.shards < hardware.ranks:
         layouts.append(option.with_key("parallelism", "fsdp"))
     elif hardware.fsdp and hardware.ranks == 1:  # FSDP on one GPU only adds copies.
         layouts.append(option.with_key("parallelism", "auto"))

@@ -1,6 +1,6 @@
 """What a recipe will do and need, worked out on the meta device."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -74,7 +74,9 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
     layout = Layout(timeline.seq_len, documents=recipe.data.mask_documents)
     if corpus:
         layout = corpus.layout
-    estimate = Memory(size, hardware, layout, wants_compiler(hardware, config))
+    estimate = Memory(size, _at_its_smallest(hardware), layout, wants_compiler(hardware, config))
+    if hardware.auto_microbatch:
+        notes.append("The memory is for microbatches of one row. `auto` takes as many more as fit.")
     memory = estimate.on_device()
     room = _SAFE_SHARE * assumed.gpu_memory * 1e9
     if gpus and sum(memory.values()) > room:
@@ -82,6 +84,8 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
             f"{sum(memory.values()) / 1e9:.0f} GB is too much, or too close, for a GPU of {assumed.gpu_memory:g} GB. "
             + ways_to_fit(estimate, room, assumed.node_gpus)
         )
+        if hardware.auto_microbatch:
+            notes.append("That advice is for `device_train_microbatch_size=1`, as FSDP cannot take `auto`.")
     cache = cache_needs(start, corpus, timeline, hardware) if corpus else None
     notes += cache_warnings(cache)
     tokens = timeline.total * timeline.batch_tokens
@@ -122,6 +126,14 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
         },
         "warnings": [*notes, *checked.warnings],
     }
+
+
+def _at_its_smallest(hardware: Hardware) -> Hardware:
+    """An automatic microbatch shrinks until it fits, so the run needs the memory of one row, under the same DDP."""
+    if not hardware.auto_microbatch:
+        return hardware
+    recipe = hardware.recipe.model_copy(update={"device_train_microbatch_size": 1, "parallelism": "ddp"})
+    return replace(hardware, recipe=recipe)
 
 
 def _open_data(start: Start, place: str, built_in: bool, notes: list[str]) -> tuple[Any, "Corpus | None"]:

@@ -232,3 +232,11 @@ def test_the_hosts_memory_follows_from_who_loads_the_weights(plan):
         for how in ("fsdp", "ddp")
     )
     assert replicated - sharded == 7 * 4 * 6_738_415_616
+
+
+def test_an_automatic_microbatch_needs_the_memory_of_one_row(plan):
+    auto, one = (
+        plan("tinyllama-full", f"device_train_microbatch_size={size}", "parallelism=ddp", "--gpus", 2)
+        for size in ("auto", 1)
+    )
+    assert auto["memory"] == one["memory"] and "too much" not in " ".join(auto["warnings"])

@@ -14,7 +14,8 @@ from apex_composer.training.callbacks.answers import Answers
 from apex_composer.training.model.source import open_source
 from tests.base_model import FIN, GO, TEMPLATE, save_base
 from tests.runner import assert_identical, cut_back
-from tests.tiny import tiny_model
+from tests.tiny import save_tiny, tiny_model
+from tests.training.speed.test_attention import SCORED
 
 PROMPTS = ["zaba tomi", "ga"]
 ASKED = (f"prompts={json.dumps(PROMPTS)}", "max_answer_tokens=6", "eval_interval=3ba", "save_interval=3ba")
@@ -23,7 +24,7 @@ ASKED = (f"prompts={json.dumps(PROMPTS)}", "max_answer_tokens=6", "eval_interval
 def generated(folder, chat=False):
     """What plain transformers answers, in the form of the log."""
     model, tokenizer, records = (
-        AutoModelForCausalLM.from_pretrained(folder),
+        AutoModelForCausalLM.from_pretrained(folder, attn_implementation="eager"),
         AutoTokenizer.from_pretrained(folder),
         [],
     )
@@ -109,3 +110,11 @@ def test_a_prompt_that_fills_the_context_is_refused(cli, recipes, command):
     run = recipes.new()
     done = cli(command, run.recipe, f"prompts=[ga, {'x' * 200}]")
     assert done.code == 2 and "prompt 2 has 201 tokens" in done.err and not run.out.exists()
+
+
+@pytest.mark.pinned
+@pytest.mark.parametrize("family", ["gemma2", "gpt_oss"])
+def test_the_answers_keep_a_models_cap_or_its_sinks(recipes, tmp_path, family):
+    folder = save_tiny(tmp_path, **SCORED[family], initializer_range=0.3)
+    run = recipes.new(f"model.name_or_path={folder}", "method.name=full", "max_duration=1ba", *ASKED).train()
+    assert run.log("evals")[0]["answers"] == generated(folder)

@@ -1,6 +1,7 @@
 """torch's attention kernels, where they have no public way in or differ between its versions."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,10 +27,12 @@ def flex_with_log_sums(
 ) -> tuple[Tensor, Tensor]:
     """FlexAttention's output, and the logarithm of each query's sum in the softmax."""
     given = query, key, value, change_score, mask, scale
+    # A short microbatch would get the kernel for decoding, which the trial has not tried.
+    options: dict[str, Any] = {"enable_gqa": True, "kernel_options": {"FORCE_USE_FLEX_ATTENTION": True}}
     if _PINNED:
-        return flex_attention.flex_attention(*given, enable_gqa=True, return_lse=True)
+        return flex_attention.flex_attention(*given, **options, return_lse=True)
     wanted = flex_attention.AuxRequest(lse=True)
-    output, more = flex_attention.flex_attention(*given, enable_gqa=True, return_aux=wanted)
+    output, more = flex_attention.flex_attention(*given, **options, return_aux=wanted)
     assert more.lse is not None
     return output, more.lse
 

@@ -116,18 +116,27 @@ def rope_by_document(model: PreTrainedModel, batch: Mapping[str, Any]) -> Iterat
     starts = (positions.flatten() == 0).nonzero()[1:, 0]
     documents = [(len(each), int(each.sum())) for each in real.flatten().tensor_split(starts)]
 
-    def by_document(rope: Any, args: tuple, kwargs: dict[str, Any], output: Any) -> tuple[torch.Tensor, ...]:
+    def by_document(rope: Any, args: tuple, kwargs: dict[str, Any], output: Any) -> Any:
         call = inspect.signature(rope.forward).bind(*args, **kwargs)
+        if "position_ids" not in call.arguments:  # version 4's PhiMoE, which has one table for all rows
+            return output
+        lone = isinstance(output, torch.Tensor)  # Llama 4 has complex numbers in place of a cosine and a sine
 
         def tables(length: int) -> list[torch.Tensor]:
             call.arguments["position_ids"] = torch.arange(length, device=ids.device)[None]
-            return [each[0] for each in rope.forward(*call.args, **call.kwargs)]
+            made = rope.forward(*call.args, **call.kwargs)
+            if lone:
+                return [made[0]]
+            return [each[0] for each in made]
 
         pieces = []
         for with_padding, length in documents:
             tables(1)  # This makes dynamic scaling forget longer sequences.
             pieces.append([F.pad(each, (0, 0, 0, with_padding - length)) for each in tables(length)])
-        return tuple(torch.cat(each).unflatten(0, ids.shape) for each in zip(*pieces, strict=True))
+        joined = tuple(torch.cat(each).unflatten(0, ids.shape) for each in zip(*pieces, strict=True))
+        if lone:
+            return joined[0]
+        return joined
 
     with ExitStack() as hooks:
         for rope in (module for module in model.modules() if hasattr(module, "rope_type")):

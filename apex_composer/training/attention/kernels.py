@@ -14,13 +14,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.nn.attention.flex_attention import create_block_mask
+from torch.nn.attention.flex_attention import BlockMask
 from torch.utils.checkpoint import checkpoint
 
 from apex_composer.compat.torch.attention import cudnn_layout, flash_varlen, flex_with_log_sums
 from apex_composer.training.attention.documents import Documents
 
 QUERY_BLOCK = 512
+_FLEX_BLOCK = 128
 
 
 class Options(NamedTuple):
@@ -114,25 +115,36 @@ def _flash_attn_varlen(query: Tensor, key: Tensor, value: Tensor, options: Optio
 
 
 def _flex(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
-    """FlexAttention, for capped scores and sinks. Only the compiler spares it the length-squared scores and mask."""
+    """FlexAttention, for capped scores and sinks. Only the compiler spares it the length-squared scores."""
     if options.dropout or not torch.compiler.is_compiling():
         return _one_by_one(query, key, value, options)
     rows, _, length, _ = query.shape
-    first = _first_visible(rows, length, options, query.device)
-
-    def visible(row: Tensor, head: Tensor, asking: Tensor, seen: Tensor) -> Tensor:
-        return (first[row, asking] <= seen) & (seen <= asking)
 
     def capped(score: Tensor, row: Tensor, head: Tensor, asking: Tensor, seen: Tensor) -> Tensor:
         return _capped(score, options.cap)
 
-    mask = create_block_mask(visible, rows, None, length, length, query.device)
+    mask = block_mask(rows, length, options, query.device)
     output, log_sums = flex_with_log_sums(query, key, value, capped, mask, options.scale)
     if (
         options.sinks is not None
     ):  # A sink takes its share of the softmax, and scales all other weights alike.
         output = output * torch.sigmoid(log_sums - options.sinks[:, None])[..., None].to(output.dtype)
     return output.transpose(1, 2)
+
+
+def block_mask(rows: int, length: int, options: Options, device: torch.device) -> BlockMask:
+    """List the blocks of keys that each block of queries sees: from that of its first query's first key to its own."""
+    first = _first_visible(rows, length, options, device)
+
+    def visible(row: Tensor, head: Tensor, asking: Tensor, seen: Tensor) -> Tensor:
+        return (first[row, asking] <= seen) & (seen <= asking)
+
+    lowest = first[:, None, ::_FLEX_BLOCK] // _FLEX_BLOCK  # (rows, 1 for all heads, blocks)
+    own = torch.arange(lowest.shape[-1], dtype=torch.int32, device=device)
+    listed = (lowest[..., None] + own) % lowest.shape[-1]
+    return BlockMask.from_kv_blocks(
+        own - lowest + 1, listed, BLOCK_SIZE=_FLEX_BLOCK, mask_mod=visible, seq_lengths=(length, length)
+    )
 
 
 def _first_visible(rows: int, length: int, options: Options, device: torch.device) -> Tensor:

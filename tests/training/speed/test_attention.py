@@ -9,6 +9,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+from torch.nn.attention.flex_attention import create_mask
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -28,6 +29,7 @@ from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import Layout
 from apex_composer.training.model.composer_model import CausalLM, logits_of
 from tests.gpu.varlen import varlen_on_cpu
+from tests.stacks import PINNED
 from tests.tiny import FAMILIES, OTHER_FAMILIES, random_ids, tiny_model
 
 CPU = torch.device("cpu")
@@ -189,6 +191,43 @@ def test_no_length_squared_tensor_is_made(family, rows):
         return seen.found
 
     assert has_square("eager") and not has_square(Attention(1100).register())
+
+
+@pytest.mark.pinned
+@pytest.mark.parametrize("window", [None, 130])
+@pytest.mark.parametrize("rows", [[[48]], [[512], [512]], [[300, 1, 99, 257], [128, 529]]])
+def test_flex_attention_is_given_the_blocks_that_a_dense_mask_has(rows, window):
+    batch, length = batch_of(rows)[0], sum(rows[0])
+    mask = kernels.block_mask(len(rows), length, kernels.Options(1, 0, batch.get("documents"), window), CPU)
+    seen = torch.stack([torch.block_diag(*(torch.ones(n, n).tril() for n in row)) for row in rows])
+    seen = seen.triu(1 - (window or length))[:, None]
+    assert torch.equal(create_mask(mask.mask_mod, len(rows), 1, length, length, CPU), seen.bool())
+    assert torch.equal(mask.to_dense(), torch.nn.functional.max_pool2d(seen, 128, ceil_mode=True).int())
+
+
+@pytest.mark.pinned
+def test_flex_attention_traces_as_one_graph_and_equals_the_scores_written_out():
+    query, key, value = (torch.randn(2, heads, 200, 16) for heads in (4, 2, 2))
+    documents = batch_of([[30, 170], [200]])[0]["documents"]
+    inputs = query, key, value, kernels.Options(0.3, 0, documents, 20, cap=2.0, sinks=torch.randn(4))
+    with compiler_settings(forgiving=False):
+        flex = torch.compile(kernels.FLEX.run, backend="eager", fullgraph=True)
+        assert_close(flex(*inputs), kernels.ONE_BY_ONE.run(*inputs))
+
+
+@pytest.mark.pinned
+@pytest.mark.parametrize("model_type", ["llama4_text", "phimoe"])
+def test_ropes_of_other_forms_give_a_whole_row_its_logits(model_type):
+    if model_type == "llama4_text" and PINNED:
+        pytest.skip("version 4 has no dynamic scaling for it")
+    scaling = {"rope_type": "dynamic", "factor": 8.0}
+    if model_type == "phimoe":
+        scaling = {"rope_type": "longrope", "short_factor": [1.0] * 4, "long_factor": [4.0] * 4}
+        scaling |= {"short_mscale": 1.0, "long_mscale": 1.2, "original_max_position_embeddings": 16}
+    shape = dict(head_dim=8, num_local_experts=4, intermediate_size_mlp=40, hidden_size=64, pad_token_id=None)
+    model = tiny_model(model_type=model_type, rope_scaling=scaling, **shape).eval()
+    ids = random_ids(2, 40)
+    assert_close(logits_of(model, {"input_ids": ids}), model(ids).logits)
 
 
 def test_a_kernel_that_plans_for_each_length_gets_only_the_runs_length():

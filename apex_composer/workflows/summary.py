@@ -77,7 +77,8 @@ def render(facts: dict[str, Any]) -> str:
     notes = [f"Skipped {facts['empty_records']:,} empty records."] if facts.get("empty_records") else []
     if dropped := sum(domain.get("documents_dropped", 0) for domain in facts["domains"].values()):
         notes.append(
-            f"Dropped {dropped:,} conversations with no answer to learn in their first {facts['seq_len']:,} tokens."
+            f"Dropped {dropped:,} conversations with no answer to learn in their first {facts['seq_len']:,} tokens. "
+            "That includes any that were left out for a label or for markup."
         )
     if notes := notes + facts["notes"]:
         lines += ["", *notes]

@@ -279,7 +279,9 @@ def test_what_cannot_be_rendered_is_refused_and_leaves_nothing(tmp_path, run):
         "both `text` and `output`": [
             save(tmp_path / "b.jsonl", lines_of([{**LAYOUTS["alpaca"][0], "text": "t"}]))
         ],
-        "--prompt-field and --response-field": [save(tmp_path / "c.jsonl", lines_of([LAYOUTS["named"][0]]))],
+        "--prompt-field question --response-field answer": [
+            save(tmp_path / "c.jsonl", lines_of([LAYOUTS["named"][0]]))
+        ],
     }.items():
         ending = run(*arguments)
         assert ending.code == 2 and message in ending.err and not (tmp_path / "out").exists()

@@ -289,6 +289,45 @@ def test_that_refusal_comes_early_and_not_for_a_few_long_conversations(convert, 
     assert len(convert([long] + [chat(*ASKED)] * 9, seq_len=32)[0]) == 10
 
 
+def test_cuts_are_judged_in_each_domain(convert):
+    rows = [chat(*ASKED, kind="sums")] * 30 + [chat(user("1?"), answer("2" * 40), kind="proofs")] * 2
+    error = convert(rows, "--domain-field", "kind", seq_len=32)[1]
+    assert "2 of the 2 conversations read so far in domain proofs" in error
+    assert "Pass --seq-len 64" in error
+
+
+def test_printed_values_are_refused_if_they_are_most_of_the_answers(convert):
+    values = [
+        "['Paris']",
+        '["Paris"]',
+        "{'text': array(['Paris'], dtype=object), 'start': [3]}",
+        "('a', 'b')",
+    ]
+    rows = [{"prompt": "1?", "response": each} for each in values]
+    whole = [f"user:1?</s>assistant:«{each}</s>»" for each in values]
+    assert "4 of the 4 conversations read so far end with an answer that is a printed" in convert(rows)[1]
+    assert convert(rows, "--as-written")[0] == whole
+    assert convert(rows + [chat(*ASKED)] * 4)[0] == whole + [PLAIN] * 4
+
+
+def test_an_answer_to_a_blank_prompt_is_not_learnt(convert):
+    blank = {"instruction": " ", "input": "", "output": "9."}
+    found, out = convert([blank, chat(*ASKED, user(""), answer("9."), *ASKED)])
+    assert found == [f"{PLAIN}user:</s>assistant:9.</s>{PLAIN}"] and "2 answers have no loss" in out
+    assert "--as-written" in convert([blank])[1]
+    assert convert([blank], "--as-written")[0] == ["user:</s>assistant:«9.</s>»"]
+
+
+def test_text_beside_a_call_that_the_template_leaves_out_is_refused(convert):
+    template = SHOWS_ALL.replace("{{ m.content }}", "{{ m.content if not m.tool_calls }}")
+    rows = [chat(user("1?"), answer("I will add.", tool_calls=[{"name": "f", "arguments": {"x": 1}}]))]
+    error = convert(rows, template=template)[1]
+    assert "leaves out the text beside the tool call in message 2" in error
+    assert "«I will add." in convert(rows, "--chat-template", "tulu", template=template)[0][0]
+    found, _ = convert(rows, *advised("--ignore-field", error), template=template)
+    assert found == ['user:1?</s>assistant:«f{"x": 1}</s>»']
+
+
 def test_the_rendering_of_a_conversation_grows_as_its_turns_do(encoder, monkeypatch):
     render = encoder.template.render
     rendered = []

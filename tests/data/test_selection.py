@@ -1,7 +1,11 @@
 """Which files of a folder are data: its splits, cards and stale files stay out, and ordinary documents stay in."""
 
+import io
+import json
 from pathlib import Path
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from apex_composer.data.read.inputs import find_inputs
@@ -37,6 +41,7 @@ def fill(folder, names):
         ("blood-test-results.txt night-train.txt evaluation.txt driving-test.txt notice.txt", "LICENSE.txt"),
         ("blood-test-results.csv licenses.csv LICENSES.csv state.json readme.jsonl", "README.md md5sums.txt"),
         ("README.md training.md testing.md dev/setup.md api/README.md CHANGELOG.md", "LICENSE.md"),
+        ("train.txt", "wiki_test.txt dev_matched.txt test_clean/a.txt"),
         ("train.txt", "README.md README.txt Licence.txt DATASHEET.md"),
     ],
 )
@@ -63,6 +68,35 @@ def test_a_split_is_read_when_it_is_named(tmp_path):
     left, named = find_inputs([folder, folder / "dev.csv", folder / "README.md"]).notes()
     assert "Left out 1 files" in left and "set/dev.csv" in named
     assert len(taken(folder, all_splits=True)) == 3
+
+
+def test_the_note_on_named_splits_has_no_password():
+    found = find_inputs([f"http://ada:secret@127.0.0.1/{name}.jsonl" for name in ("train", "test")])
+    [note] = found.notes()
+    assert "test.jsonl" in note and "secret" not in note
+
+
+@pytest.mark.parametrize("suffix", ["jsonl", "csv", "parquet"])
+def test_a_record_of_a_test_split_is_read_only_for_measuring_or_from_a_file_so_named(tmp_path, suffix):
+    rows = [{"text": "A.", "Split": "train"}, {"text": "B.", "Split": "validation"}]
+    table = io.BytesIO()
+    pq.write_table(pa.Table.from_pylist(rows), table)
+    contents = {
+        "jsonl": json.dumps(rows),
+        "csv": "text,Split\nA.,train\nB.,validation\n",
+        "parquet": table.getvalue(),
+    }
+    path = save(tmp_path / f"all.{suffix}", contents[suffix])
+    kept, fault = read(path)
+    assert kept == "A." and "`split` is `validation`" in fault.message and fault.skippable
+    assert read(path, all_splits=True) == ["A.", "B."]
+    for name in ("dev", "test/part-0"):
+        assert read(save(tmp_path / f"{name}.{suffix}", contents[suffix])) == ["A.", "B."]
+
+
+def test_a_readme_is_not_read_in_place_of_data_of_an_unknown_format(tmp_path):
+    with pytest.raises(UserError, match=r"rows\.dat, pass --format text"):
+        taken(fill(tmp_path, "README.md rows.dat"))
 
 
 def test_a_folder_of_splits_alone_is_refused(tmp_path):

@@ -98,6 +98,13 @@ def test_records_that_are_mostly_markup_are_refused_until_their_field_is_named(t
         assert chosen([text], "text") is chosen([text, *TEXTS]) is None
 
 
+def test_markup_is_found_in_a_later_file_of_records_too(tmp_path):
+    save(tmp_path / "a.jsonl", jsonl(["Prose."] * 30))
+    save(tmp_path / "b.jsonl", jsonl([PAGE]))
+    with pytest.raises(UserError, match=r"b\.jsonl, line 1: `text` is HTML"):
+        choose_chat(find_inputs([tmp_path]).sources, ReadOptions(), None, None)
+
+
 @pytest.mark.parametrize(
     ("record", "advice"),
     [
@@ -106,6 +113,7 @@ def test_records_that_are_mostly_markup_are_refused_until_their_field_is_named(t
             "--prompt-field question --response-field chosen",
         ),
         ({"chosen": "a", "rejected": "long"}, "--text-field chosen;"),
+        ({"question": "q", "answer": "long"}, "Pass --prompt-field question --response-field answer."),
         ({"body": "a", "html": PAGE}, "--text-field body;"),
     ],
 )

@@ -1,15 +1,17 @@
 """Counting the conversations that are cut short or left out, and refusing a conversion that loses too much.
 
-The counts are kept among the journal's remarks, so that a resumed conversion has them too.
+The counts are kept in the journal, so that a resumed conversion has them too.
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
 from apex_composer.data.convert.journal import Journal
-from apex_composer.data.tokenize.chat import MARKUP, NEXT_ROW, ChatEncoder
+from apex_composer.data.read.documents import Document
+from apex_composer.data.shards.manifest import DEFAULT_DOMAIN
+from apex_composer.data.tokenize.chat import MARKUP, NEXT_ROW, PRINTED, ChatEncoder
 from apex_composer.data.tokenize.text import Tokens
 from apex_composer.errors import UserError
 
@@ -20,54 +22,61 @@ MOST_WITH_MARKUP = 0.02
 FEWEST_CUT = 10
 
 _ROW_LENGTHS = [2**power for power in range(1, 32)]
-_FIRST_MARKUP = "first markup:"
 
 
-def count(journal: Journal, tokens: Tokens, remarks: Mapping[str, int], place: str) -> None:
+def count(journal: Journal, document: Document, tokens: Tokens, place: str) -> None:
     """Count the record at `place` if it is a conversation, and now and then check all that have been counted."""
     if not isinstance(journal.encoder, ChatEncoder):
         return
-    totals = journal.position.remarks
-    counts = _measured(tokens, journal.seq_len)
-    counts["conversations"] = 1
-    for name in remarks:
+    position = journal.position
+    totals = position.attrition.setdefault(document.domain, Counter())
+    totals.update(_measured(tokens, journal.seq_len))
+    totals["conversations"] += 1
+    totals[PRINTED] += PRINTED in document.remarks
+    for name in document.remarks:
         if name.startswith(MARKUP):
-            counts["with markup"] = 1
-            if "with markup" not in totals:
-                counts[f"{_FIRST_MARKUP}{place}, where {name.removeprefix(MARKUP)}"] = 1
-    for name, number in counts.items():
-        totals[name] = totals.get(name, 0) + number
+            totals["with markup"] += 1
+            position.first_markup = position.first_markup or f"{place}, where {name.removeprefix(MARKUP)}"
     if totals["conversations"] % CHECK_EVERY == 0:
-        check(journal)
+        check(journal, [document.domain])
 
 
-def check(journal: Journal) -> None:
-    """Refuse if many conversations so far have markup, or if most of their answers do not fit a row."""
-    totals = Counter(journal.position.remarks)
-    if totals["with markup"] > MOST_WITH_MARKUP * totals["conversations"]:
-        raise UserError(
-            f"{totals['with markup']:,} of the {totals['conversations']:,} conversations read so far have markup "
-            f"in place of plain text. The first is in {first_markup(journal)}. Save each message's own text, with "
-            "no template applied, and lists as JSON lists. If the model is to learn such text, pass --as-written."
-        )
-    if not isinstance(journal.encoder, ChatEncoder) or journal.encoder.options.truncate:
+def total(journal: Journal, name: str) -> int:
+    return sum(totals[name] for totals in journal.position.attrition.values())
+
+
+def check(journal: Journal, domains: Iterable[str]) -> None:
+    """Refuse if many conversations so far have markup, or if most answers in one of `domains` would be spoilt."""
+    if not isinstance(journal.encoder, ChatEncoder):
         return
-    lost = totals["answer tokens cut"] / max(1, totals["answer tokens"])
-    if 2 * totals["no whole answer"] > totals["answered"] or (lost > 0.5 and totals["cut"] >= FEWEST_CUT):
+    with_markup = total(journal, "with markup")
+    conversations = total(journal, "conversations")
+    if with_markup > MOST_WITH_MARKUP * conversations:
         raise UserError(
-            f"--seq-len {journal.seq_len} cuts off most of the answers: {totals['cut']:,} of the "
-            f"{totals['answered']:,} conversations read so far are longer, and {lost:.0%} of the answers' tokens "
-            f"would be lost. Pass --seq-len {_length_that_fits(totals)}. If the model cannot take such rows, pass "
-            "--truncate to learn only the start of each conversation."
+            f"{with_markup:,} of the {conversations:,} conversations read so far have markup in place of plain "
+            f"text. The first is in {journal.position.first_markup}. Save each message's own text, with no "
+            "template applied, and lists as JSON lists. If the model is to learn such text, pass --as-written."
         )
-
-
-def first_markup(journal: Journal) -> str | None:
-    """The place of the first conversation that was left out for its markup, and what it has."""
-    for name in journal.position.remarks:
-        if name.startswith(_FIRST_MARKUP):
-            return name.removeprefix(_FIRST_MARKUP)
-    return None
+    for domain in domains:
+        totals = journal.position.attrition[domain]
+        so_far = f"of the {totals['answered']:,} conversations read so far"
+        if domain != DEFAULT_DOMAIN:
+            so_far += f" in domain {domain}"
+        if 2 * totals[PRINTED] > totals["answered"] and not journal.encoder.options.as_written:
+            raise UserError(
+                f"{totals[PRINTED]:,} {so_far} end with an answer that is a printed list or dict, like "
+                "`['Paris']`. Save each answer's own text. If the model is to answer so, pass --as-written."
+            )
+        lost = totals["answer tokens cut"] / max(1, totals["answer tokens"])
+        is_cut = 2 * totals["no whole answer"] > totals["answered"] or (
+            lost > 0.5 and totals["cut"] >= FEWEST_CUT
+        )
+        if is_cut and not journal.encoder.options.truncate:
+            raise UserError(
+                f"--seq-len {journal.seq_len} cuts off most of the answers: {totals['cut']:,} {so_far} are longer, "
+                f"and {lost:.0%} of the answers' tokens would be lost. Pass --seq-len {_length_that_fits(totals)}. "
+                "If the model cannot take such rows, pass --truncate to learn only the start of each conversation."
+            )
 
 
 def _measured(tokens: Tokens, seq_len: int) -> Counter[str]:

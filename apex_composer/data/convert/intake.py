@@ -69,7 +69,7 @@ class Intake:
                 self.journal.domain(content.domain).add(tokens, encoder.text_bytes(item.data))
                 position.remark(content.remarks)
                 place = f"{file_names[item.source]}, record {item.records}"
-                attrition.count(self.journal, tokens, content.remarks, place)
+                attrition.count(self.journal, content, tokens, place)
             position.source, position.records, position.checksum = item[:3]
             if item.source in self.identities:
                 identity = self.identities[item.source]

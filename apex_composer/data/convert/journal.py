@@ -6,6 +6,7 @@ Shards written after the last snapshot are written again, with the same bytes.
 import json
 import re
 import shutil
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,9 @@ class Position(BaseModel):
     # The sources of which a draw of version 1 or 2 took only the start.
     from_starts: list[int] = []
     remarks: dict[str, int] = {}
+    # For each domain of chat, the counts by which `attrition.py` judges it.
+    attrition: dict[str, Counter[str]] = {}
+    first_markup: str | None = None
 
     def remark(self, counts: Mapping[str, int]) -> None:
         for name, count in counts.items():

@@ -15,12 +15,13 @@ MOST_NAMES = 30
 
 
 def check_size(journal: Journal) -> None:
-    attrition.check(journal)
+    attrition.check(journal, journal.position.attrition)
     total, seq_len, val_tokens = journal.tokens, journal.seq_len, journal.val_tokens
     if not total and (dropped := sum(writer.counts.documents_dropped for writer in journal.domains.values())):
         raise UserError(
             f"None of the {dropped:,} conversations has an answer to learn within its first {seq_len:,} tokens. "
-            "Check the roles and the labels, or raise --seq-len."
+            "Check the roles and the labels, or raise --seq-len. If the prompts are meant to be blank, pass "
+            "--as-written."
         )
     if not total:
         first = journal.position.first_bad
@@ -60,15 +61,15 @@ def notes_on_records(journal: Journal) -> Iterator[str]:
     if isinstance(encoder, ChatEncoder):
         if REJECTED in remarks:
             yield f"Left out {remarks[REJECTED]:,} conversations that are labelled as bad or as not for training."
-        if first := attrition.first_markup(journal):
+        if first := journal.position.first_markup:
             yield (
-                f"Left out {remarks['with markup']:,} conversations that have markup in place of plain text. The "
-                f"first is in {first}. To learn them, convert into another folder with --as-written."
+                f"Left out {attrition.total(journal, 'with markup'):,} conversations that have markup in place of "
+                f"plain text. The first is in {first}. To learn them, convert into another folder with --as-written."
             )
         if UNLEARNT in remarks:
             yield (
-                f"{remarks[UNLEARNT]:,} answers have no loss on all or part of them, since they are marked so "
-                "or belong to a prompt."
+                f"{remarks[UNLEARNT]:,} answers have no loss on all or part of them, since they are marked so, "
+                "belong to a prompt or follow a blank one."
             )
         if SPLIT in remarks:
             yield (

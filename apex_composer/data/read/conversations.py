@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from itertools import groupby
 from typing import Any
 
 from apex_composer.data.read.fields import (
@@ -30,6 +31,7 @@ from apex_composer.data.read.turns import (
 from apex_composer.errors import UserError
 
 MOST_TURNS = 10_000
+TEXT_BESIDE_CALLS = "text_beside_calls"  # its name under --ignore-field
 
 _MESSAGES = ("messages", "conversations", "conversation")
 _PROMPTS = ("instruction", "prompt")
@@ -182,6 +184,8 @@ def conversation_of(record: Any, options: ChatOptions, domain_field: str | None 
     turns = _with_calls_joined(_turns(record, layout, options, unused))
     if ignored:
         turns = [_without(turn, ignored) for turn in turns]
+    if not options.as_written:
+        _skip_unasked(turns)
     if layout.system and lookup(record, layout.system) is not None:
         system = text_in(record, layout.system)
         if system.strip() and turns and (turns[0].role, turns[0].content) != ("system", system):
@@ -198,9 +202,8 @@ def conversation_of(record: Any, options: ChatOptions, domain_field: str | None 
     ]
     rest = dict(_unused(record, list(filter(None, used))))
     is_rejected = not take_marks(rest)
-    if (
-        lookup(record, "chosen") is not ABSENT
-    ):  # what describes a preference pair does not change its good half
+    # What describes a preference pair does not change its good half.
+    if lookup(record, "chosen") is not ABSENT:
         rest = {name: each for name, each in rest.items() if not _PREFERENCE.fullmatch(name)}
     return Conversation(layout, turns, variables, [*unused, *rest.items()], is_rejected)
 
@@ -208,7 +211,20 @@ def conversation_of(record: Any, options: ChatOptions, domain_field: str | None 
 def _without(turn: Turn, ignored: Sequence[str]) -> Turn:
     if turn.reasoning_key in ignored:
         turn = replace(turn, reasoning="")
+    if turn.calls and TEXT_BESIDE_CALLS in ignored:
+        turn = replace(turn, parts=[])
     return turn.without(*ignored)
+
+
+def _skip_unasked(turns: Sequence[Turn]) -> None:
+    """Take the loss off each answer whose question has been lost, so that the user's messages before it are blank."""
+    is_asked = True
+    for role, run in groupby(turns, lambda turn: turn.role):
+        if role == "user":
+            is_asked = any(turn.content.strip() or turn.extras for turn in run)
+        elif role == "assistant":
+            for turn in run:
+                turn.learn &= is_asked
 
 
 def _turns(record: dict[str, Any], layout: Layout, options: ChatOptions, unused: Unused) -> list[Turn]:

@@ -23,6 +23,7 @@ from apex_composer.data.read.fields import (
 )
 from apex_composer.data.read.formats import Records
 from apex_composer.data.read.inputs import Source, format_by_content
+from apex_composer.data.read.splits import SPLIT_FIELD, names_a_split, says_held_out
 from apex_composer.data.read.spread import Spread
 from apex_composer.data.read.structure import structure_of
 from apex_composer.data.read.turns import is_message
@@ -32,6 +33,8 @@ from apex_composer.errors import UserError, full_disk_in, redacted
 from apex_composer.files import storage
 
 _PREFERRED = re.compile(r"chosen|(?<!dis)preferred|accepted", re.IGNORECASE)
+_ASKS = re.compile(r"question|query|problem|prompt|instruction|input", re.IGNORECASE)
+_ANSWERS = re.compile(r"answer|solution|response|completion|output|target", re.IGNORECASE)
 _UNWANTED = re.compile(r"reject|dispreferred|negative|wrong|incorrect|bad|lose|distractor", re.IGNORECASE)
 
 
@@ -105,6 +108,7 @@ def documents_in(
 ) -> Generator[Document | Fault, None, None]:
     """Yield the document or the fault of each of a source's records."""
     text_of, _ = chat or (lambda record: (_text(record, options.text_field), {}), None)
+    takes_any_split = chat or source.all_splits or names_a_split(source.file.location)
     with closing(records):
         for found in records:
             if isinstance(found, Fault):
@@ -112,6 +116,8 @@ def documents_in(
                 continue
             place, record = found
             try:
+                if not takes_any_split:
+                    _check_split(record)
                 yield _document(record, text_of, options.domain_field, source.domain)
             except BadRecord as error:
                 yield Fault(f"{place}: {error}.", skippable=not error.fatal)
@@ -239,6 +245,14 @@ def _with_shared(record: Any, shared: dict[str, Any]) -> Any:
     return record
 
 
+def _check_split(record: Any) -> None:
+    split = lookup(record, SPLIT_FIELD)
+    if isinstance(split, str) and says_held_out(split[:40]):
+        raise BadRecord(
+            f"`{SPLIT_FIELD}` is `{split[:40]}`, so the record is not for training. To learn it, remove that field"
+        )
+
+
 def _document(record: Any, text_of: TextOf, field: str | None, domain: str) -> Document:
     if isinstance(record, BadRecord):
         raise BadRecord(str(record), record.fatal)  # a copy, or a shared one would pile up tracebacks
@@ -261,7 +275,7 @@ def _text(record: Any, field: str) -> str:
 
 
 def _advice_on_fields(record: dict[str, Any]) -> str:
-    """Suggest the flags for a record with no text field. They never name a rejected answer, or markup."""
+    """Suggest the flags for a record with no text field. They name no markup, rejected answer or answer alone."""
     texts = [
         name
         for name, each in record.items()
@@ -273,6 +287,10 @@ def _advice_on_fields(record: dict[str, Any]) -> str:
     )
     if chosen and longest:
         return f"Pass --prompt-field {longest} --response-field {chosen}"
+    asks = next(filter(_ASKS.fullmatch, texts), None)
+    answers = next(filter(_ANSWERS.fullmatch, texts), None)
+    if asks and answers:
+        return f"Pass --prompt-field {asks} --response-field {answers}"
     return (
         f"Pass --text-field {chosen or longest or 'NAME'}; or, to convert chat, "
         "--prompt-field and --response-field, or --messages-field"

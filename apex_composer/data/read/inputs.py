@@ -7,7 +7,7 @@ import json
 import os
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 
 from apex_composer.data.read import decoding, hub, names
@@ -16,7 +16,7 @@ from apex_composer.data.read.splits import held_out_splits, says_held_out
 from apex_composer.data.read.structure import structure_of
 from apex_composer.data.shards import manifest
 from apex_composer.data.shards.manifest import DEFAULT_DOMAIN
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, redacted
 from apex_composer.files import storage
 from apex_composer.files.storage import Stored
 
@@ -33,6 +33,7 @@ class Source:
     domain: str
     format: str | None
     part: tuple[int, int] = (0, 1)  # as for `hub.rows`
+    all_splits: bool = False  # whether to read records that say they are of a test or validation split
 
 
 @dataclass
@@ -90,7 +91,7 @@ def find_inputs(
             key = source.domain, _real(source.file.location)
             if key not in seen:
                 seen.add(key)
-                inputs.sources.append(source)
+                inputs.sources.append(replace(source, all_splits=all_splits))
     if not inputs.sources:
         raise UserError("No input was given.")
     taken = {location for _, location in seen}
@@ -116,7 +117,8 @@ def _real(location: str) -> str:
 
 def _some(locations: Sequence[str]) -> str:
     """The first few files, each with its folder, since splits often differ in that alone."""
-    shown = ", ".join("/".join(each.partition("?")[0].split("/")[-2:]) for each in locations[:MOST_NAMES])
+    paths = (redacted(each).partition("?")[0] for each in locations[:MOST_NAMES])
+    shown = ", ".join("/".join(path.split("/")[-2:]) for path in paths)
     if len(locations) > MOST_NAMES:
         return f"{shown} and others"
     return shown
@@ -198,7 +200,7 @@ def _expand(
                 unknown.add(location)
     is_one_file = len(met) == 1 and met[0][0] in (place, str(Path(place)))
     if not is_one_file:
-        left_out = unknown | extras_among({each: kinds[each] for each in kinds if each not in unknown})
+        left_out = unknown | extras_among(kinds)
         found.left_out += [each for each in kinds if each in left_out]
         kinds = {each: kinds[each] for each in kinds if each not in left_out}
     if not is_one_file and not all_splits:

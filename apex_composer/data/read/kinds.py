@@ -12,10 +12,12 @@ from apex_composer.data.read.formats import TOO_LONG
 from apex_composer.data.read.inputs import Source
 from apex_composer.data.read.structure import structure_of
 from apex_composer.errors import UserError
+from apex_composer.files import storage
 
 PEEK_FILES = 4
 PEEK_RECORDS = 100
 PROSE_RECORDS = 20
+PROSE_FILES = 100
 
 
 def choose_chat(
@@ -45,6 +47,10 @@ def choose_chat(
             if has_text:
                 _require_prose([(place, record), *islice(records, PROSE_RECORDS - 1)], options.text_field)
                 break
+    on_disk = [each for each in sources[1:] if each.file.size and not storage.is_remote(each.file.location)]
+    for source in on_disk[:: 1 + len(on_disk) // PROSE_FILES]:
+        with closing(_first_records([source], options, None)) as records:
+            _require_prose(list(islice(records, PROSE_RECORDS)), options.text_field)
     return None
 
 
@@ -76,7 +82,7 @@ def uses_tools(sources: Sequence[Source], options: ReadOptions, chat: ChatOption
 
 
 def _first_records(
-    sources: Sequence[Source], options: ReadOptions, keys: Sequence[str]
+    sources: Sequence[Source], options: ReadOptions, keys: Sequence[str] | None
 ) -> Generator[tuple[str, Any], None, None]:
     for source in [each for each in sources if each.format != "text"][:PEEK_FILES]:
         with closing(read_records(source, options, keys)) as records:

@@ -35,6 +35,14 @@ _HAS_WORDS = re.compile(rf"{_QUOTE}(?:content|value|text|parts|assistant|gpt|ai)
 _PRINTED_OBJECT = re.compile(
     r"\[?\w*(?:Message|Completion|TextBlock)\(\w+=|content=['\"].* additional_kwargs="
 )
+# A list, tuple or dict of texts as Python or NumPy prints it, or one text in a JSON list.
+_PRINTED_VALUE = re.compile(r"""(?:array)?[\[{(]++'[^']*+'.*|\["[^"]*"\]""", re.DOTALL)
+
+
+def is_printed_value(text: str) -> bool:
+    """Whether a text is like `['Paris']`. That is a fair answer to some questions, but seldom to most."""
+    text = text.strip()
+    return text.endswith(("]", "}", ")")) and bool(_PRINTED_VALUE.fullmatch(text))
 
 
 class Markup:

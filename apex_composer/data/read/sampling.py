@@ -8,6 +8,7 @@ import pickle
 import sqlite3
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -48,7 +49,7 @@ def parts_of(source: Source) -> list[Source]:
     if source.format != "hub":
         return [source]
     count = -(-hub.count_files(source.file.location) // MOST_WHOLE_FILES)
-    return [Source(source.file, source.domain, "hub", (index, count)) for index in range(count)]
+    return [replace(source, part=(index, count)) for index in range(count)]
 
 
 def sampled_records(

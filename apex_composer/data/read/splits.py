@@ -8,8 +8,12 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import PurePosixPath
 
 from apex_composer.data.read import names
+from apex_composer.files import storage
+
+SPLIT_FIELD = "split"
 
 _ENDING = "(set|data|split|mini)?"
 _TRAIN = re.compile(f"(train|training|trn|trainval|pretrain){_ENDING}")
@@ -34,6 +38,12 @@ def says_held_out(name: str) -> bool:
     return _parse(name).says_held_out
 
 
+def names_a_split(location: str) -> bool:
+    """Whether a file's name, or else all of its folder's name, says that it is a test or validation split."""
+    folder = _parse(PurePosixPath(location.partition("?")[0]).parent.name)
+    return says_held_out(storage.file_name(location)) or (folder.says_held_out and not folder.topic)
+
+
 def held_out_splits(files: Mapping[str, str | None]) -> set[str]:
     """The paths that lie in a test or validation split. `files` gives each path below the folder, and its format."""
     parts = {path: _parts(path) for path, kind in files.items() if not names.is_code(path, kind)}
@@ -55,7 +65,7 @@ def held_out_splits(files: Mapping[str, str | None]) -> set[str]:
             return True
         if names.suffix_of(path) in names.MARKED_UP:
             return False
-        if name.is_sure and (not name.topic or name.topic in beside[folder]):
+        if name.is_sure and (not name.topic or name.topic in beside[folder] or () in trained[folder]):
             return True
         has_records = files[path] not in ("text", None)
         return has_records and (not name.topic or name.ends_so or bool(trained[folder]))

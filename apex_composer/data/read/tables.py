@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 
 from apex_composer.data.read import formats
 from apex_composer.data.read.fields import BadRecord, same_name
+from apex_composer.data.read.splits import SPLIT_FIELD
 
 _BATCH_ROWS = 1 << 16
 _SLICE_ROWS = 128
@@ -67,10 +68,11 @@ def arrow_rows(file: IO[bytes], head: bytes, fields: Sequence[str]) -> Iterator[
 
 
 def _columns(names: Sequence[str], fields: Sequence[str]) -> list[str] | None:
-    """The columns that hold `fields`. If one is missing it is None, for all, so that the error can list them."""
+    """The columns that hold `fields` and the split. If a field is missing it is None, so that the error lists all."""
     found = [[n for n in names if same_name(n, each) or same_name(n, each.split(".")[0])] for each in fields]
     if not found or not all(found):
         return None
+    found.append([name for name in names if same_name(name, SPLIT_FIELD)])
     return sorted({name for each in found for name in each})
 
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise, takewhile
 from typing import Any
 
+from apex_composer.data.read.conversations import TEXT_BESIDE_CALLS
 from apex_composer.data.read.fields import BadRecord
 from apex_composer.data.read.turns import Turn
 from apex_composer.data.tokenize.rendering import ANSWERED, Template
@@ -227,15 +228,18 @@ def _check_is_shown(
     if not all(shows(answer, call["function"]["name"]) for call in turn.calls):
         remedy = OTHER_TEMPLATE if template.shows_calls else "Pass --show-tools to extend it"
         raise BadRecord(f"the chat template leaves out a tool call of message {len(before) + 1}. {remedy}")
-    if turn.calls or shows(
-        answer, turn.content.rpartition(_CLOSE)[2].strip() or turn.content or turn.reasoning
-    ):
+    words = turn.content.rpartition(_CLOSE)[2].strip()
+    if (turn.calls and not turn.content.strip()) or shows(answer, words or turn.content or turn.reasoning):
         return
     marked = replace(turn, parts=[(turn.content + ANSWERED, True)])
-    if not turn.content.strip() or ANSWERED not in template.render([*before, marked], variables):
+    if turn.content.strip() and ANSWERED in template.render([*before, marked], variables):
+        return
+    if turn.calls:
         raise BadRecord(
-            f"the chat template leaves out the answer in message {len(before) + 1}. {OTHER_TEMPLATE}"
+            f"the chat template leaves out the text beside the tool call in message {len(before) + 1}. "
+            f"{OTHER_TEMPLATE}. To learn the calls alone, pass --ignore-field {TEXT_BESIDE_CALLS}"
         )
+    raise BadRecord(f"the chat template leaves out the answer in message {len(before) + 1}. {OTHER_TEMPLATE}")
 
 
 def _learnt(answer: str, turn: Turn, words_end: int | None) -> Iterator[tuple[int, int]]:

@@ -17,7 +17,7 @@ from tokenizers import Tokenizer, normalizers
 from apex_composer.data.read.bookkeeping import check_is_harmless
 from apex_composer.data.read.conversations import ChatOptions, conversation_of
 from apex_composer.data.read.fields import BadRecord, as_string
-from apex_composer.data.read.markup import Markup
+from apex_composer.data.read.markup import Markup, is_printed_value
 from apex_composer.data.read.turns import Turn
 from apex_composer.data.shards.manifest import ChatRecord
 from apex_composer.data.tokenize.answers import Sample, samples_of
@@ -33,6 +33,7 @@ MARKUP = "markup:"
 SPLIT = "split"
 UNLEARNT = "unlearnt"
 REJECTED = "rejected"
+PRINTED = "printed"
 
 CONVERSATION_CHARS = 4 << 20
 # Stands between the ids of a conversation's texts. No token has this id.
@@ -118,6 +119,8 @@ class ChatEncoder(Encoder):
         remarks.update(UNUSED + name for name in sorted(names))
         remarks.update([SPLIT] * (len(samples) > 1))
         remarks.update(UNLEARNT for turn in turns if turn.role == "assistant" and not turn.is_learnt_whole)
+        if turns[-1].role == "assistant" and is_printed_value(turns[-1].content):
+            remarks[PRINTED] = 1
         # A template may have written a break as JSON or Python escapes it.
         return _GAP.join(map(_marked, samples)).replace(ascii(_BREAK)[1:-1], _BREAK), remarks
 

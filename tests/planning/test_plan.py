@@ -62,7 +62,7 @@ def test_the_papers_run_is_planned_with_no_network_and_no_data(plan):
 def test_doubts_are_warnings(plan):
     warnings = " ".join(plan("tinyllama-full", "device_train_microbatch_size=64", "--gpus", 1)["warnings"])
     assert (
-        "too much, or too close, for a GPU of 80 GB. It fits with `device_train_microbatch_size=4`"
+        "too much, or too close, for a GPU of 80 GB. It fits with `device_train_microbatch_size=8`"
         in warnings
     )
 

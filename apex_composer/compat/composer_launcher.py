@@ -8,9 +8,12 @@ import os
 import signal
 import sys
 
-from composer.cli.launcher import main
+from apex_composer.compat.torchao import hide_torchao_noise
 
 if __name__ == "__main__":
+    hide_torchao_noise()
+    from composer.cli.launcher import main
+
     signal.signal(signal.SIGTERM, lambda *_: None)
     # The launcher expands $NAME in its arguments, once. This makes it hand on each dollar as it was typed.
     os.environ["APEX_DOLLAR"] = "$"

@@ -47,6 +47,8 @@ _IDENTIFYING = (
 _HUB_PREFIX = "hub:"
 _THREADS = 8
 
+Stamp = dict[str, tuple[int, int, int]]
+
 
 class HubUnreachable(UserError):
     """A hub model that is not in the cache is needed, and the hub cannot be reached."""
@@ -60,10 +62,34 @@ def model_identity(name_or_path: str) -> str:
     folder = require_source(name_or_path, "config.json")
     if not Path(name_or_path).is_dir():
         return _HUB_PREFIX + folder.name
-    files = sorted({path for pattern in _IDENTIFYING for path in folder.glob(pattern) if path.is_file()})
+    files = _model_files(folder)
     with explained(name_or_path, "files"), ThreadPoolExecutor(_THREADS) as pool:
         hashes = list(zip([path.name for path in files], pool.map(_hash_of, files), strict=True))
     return f"files:{xxhash.xxh3_128_hexdigest(repr(hashes).encode())}"
+
+
+def _model_files(folder: Path) -> list[Path]:
+    """The files that make a folder's model. Many folders have a second copy of the weights, which is never read."""
+    found = {path for pattern in _IDENTIFYING for path in folder.glob(pattern) if path.is_file()}
+    unread = ["consolidated"]  # for Mistral's own library
+    if found & {folder / "model.safetensors", folder / "model.safetensors.index.json"}:
+        unread.append("pytorch_model")
+    return sorted(path for path in found if not path.name.startswith(tuple(unread)))
+
+
+def model_stamp(name_or_path: str) -> Stamp:
+    """What changes when a file of a model's folder is written, found at once. A hub's revision never changes."""
+    statuses = {path.name: path.stat() for path in _model_files(Path(name_or_path))}
+    return {name: (each.st_size, each.st_mtime_ns, each.st_ctime_ns) for name, each in statuses.items()}
+
+
+def require_stamp(name_or_path: str, stamp: Stamp) -> None:
+    """Refuse what was read from a model's folder since it had `stamp`, as that may be a mix of two models."""
+    if changed := model_stamp(name_or_path).items() ^ stamp.items():
+        raise UserError(
+            f"{name_or_path}: {min(changed)[0]} changed while the model was being read. Wait until nothing writes "
+            "to that folder, and run the same command again."
+        )
 
 
 def identity_if_at_hand(name_or_path: str, earlier: str | None) -> str | None:
@@ -179,6 +205,11 @@ def files_on_hub(name_or_path: str, subfolder: str) -> list[str]:
 def revision_of(name: str) -> str | None:
     """The commit from which this process takes a hub model's files, once it has found one."""
     return _revisions.get((constants.HF_HUB_CACHE, name))
+
+
+def use_revision(name: str, revision: str) -> None:
+    """Take a hub model's files from this commit from now on."""
+    _revisions[constants.HF_HUB_CACHE, name] = revision
 
 
 def _download(name: str, filename: str, revision: str | None) -> str | None:

@@ -14,20 +14,22 @@ from apex_composer.errors import UserError
 _PLACE = "\ufdd0"  # stands for the prompt in a template; Unicode keeps it for a program's own use
 
 
-def instruct_template(tokenizer: Any, stops: Collection[int]) -> str | None:
-    """The chat template of a model that has been tuned to use it, or None for a base model.
-
-    Some base models come with a template too, but they do not stop at the token with which it ends an answer.
-    """
+def own_template(tokenizer: Any) -> tuple[str | None, set[int]]:
+    """The tokenizer's chat template, if it has one that works, and the added tokens with which that ends an answer."""
     turns = [{"role": "user", "content": "a"}, {"role": "assistant", "content": _PLACE}]
     try:
         template = tokenizer.get_chat_template()
         ending = tokenizer.apply_chat_template(turns, tokenize=False).partition(_PLACE)[2]
     except Exception:  # there is none, or it cannot render the plainest conversation
-        return None
+        return None, set()
     added = tokenizer.added_tokens_decoder
-    marks = {token for token in added if added[token].content.strip() and added[token].content in ending}
-    if marks and marks.isdisjoint(stops):
+    return template, {n for n, token in added.items() if token.content.strip() and token.content in ending}
+
+
+def instruct_template(tokenizer: Any, stops: Collection[int]) -> str | None:
+    """The chat template of a model that stops where the template ends an answer, as a tuned model does."""
+    template, ends = own_template(tokenizer)
+    if ends and ends.isdisjoint(stops):
         return None
     return template
 

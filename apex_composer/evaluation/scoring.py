@@ -79,10 +79,8 @@ class Scorer:
     def _harness(self) -> HFLM:
         model = self._load()
         batch_size = self._wanted.batch_size or (8 if model.device.type == "cuda" else 1)
-        if (
-            "longrope" in model.config.to_json_string()
-        ):  # A batch's longest row would choose the factors for all.
-            batch_size = 1
+        if "longrope" in model.config.to_json_string():
+            batch_size = 1  # A batch's longest row would choose the factors for all.
         return HFLM(pretrained=model, tokenizer=self._tokenizer, batch_size=batch_size)
 
     def score(self, row: LoadedBenchmark) -> dict[str, Any]:

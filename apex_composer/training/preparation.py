@@ -1,4 +1,4 @@
-"""Preparing the run folder for a job that is about to train."""
+"""Preparing the run folder and the ranks for a job that is about to train."""
 
 import hashlib
 import logging
@@ -7,7 +7,7 @@ from uuid import uuid4
 
 from composer.utils import dist
 
-from apex_composer.compat.huggingface_hub import model_identity
+from apex_composer.compat.huggingface_hub import model_identity, require_source, revision_of, use_revision
 from apex_composer.data.load.order import LANES
 from apex_composer.errors import UserError
 from apex_composer.runs.checkpoints import CheckpointStore, Keep
@@ -16,6 +16,7 @@ from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.remote import RemoteStore
 from apex_composer.runs.start import Start
 from apex_composer.training.corpus import Corpus
+from apex_composer.training.ranks import on_every_rank, on_first_rank
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +72,13 @@ def _check_restart(folder: RunFolder, earlier: StoredConfig, total: int) -> None
         )
     if done:
         log.warning("%s has logged %d batches but has no checkpoint, so it starts again.", folder.path, done)
+
+
+def agree_on_revision(name_or_path: str) -> None:
+    """Give every rank rank 0's revision of a hub model. Another node's cache may take another for the newest."""
+    on_every_rank(lambda: require_source(name_or_path, "config.json"))
+    if revision := on_first_rank(lambda: revision_of(name_or_path)):
+        use_revision(name_or_path, revision)
 
 
 def require_shared(folder: RunFolder) -> None:

@@ -40,6 +40,7 @@ class Subject:
             model.generation_config = self.source.generation
         else:
             model = load_model(self.place, _dtype(), self.source.config)
+            self.source.require_unchanged()
         return model.to("cuda" if torch.cuda.is_available() else "cpu").eval()
 
     def open_rows(self, data: Sequence[str], longest: int, **reading: Any) -> HeldOut:

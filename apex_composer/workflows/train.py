@@ -130,10 +130,13 @@ def _checked_job(start: Start) -> "Job":
     from apex_composer.training.corpus import open_corpus
     from apex_composer.training.model.float8 import check_machine_for_float8
     from apex_composer.training.model.source import open_source
+    from apex_composer.training.preparation import agree_on_revision
     from apex_composer.training.ranks import find_hardware, is_first, on_every_rank, on_first_rank
     from apex_composer.training.trainer import Job
 
     recipe, hardware = start.recipe, find_hardware(start.recipe)
+    if not start.checkpoint:
+        agree_on_revision(recipe.model.name_or_path)
     source = on_every_rank(lambda: open_source(recipe.model, start.checkpoint, partial(check_method, start)))
     corpus = on_every_rank(
         lambda: open_corpus(recipe.data, source.tokenizer, needs_manifests=start.needs_manifests)

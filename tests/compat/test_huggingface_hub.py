@@ -14,6 +14,7 @@ import torch
 from huggingface_hub import constants
 from tokenizers import Tokenizer, models, pre_tokenizers
 from torch.testing import assert_close
+from transformers import AutoModelForCausalLM
 
 from apex_composer.compat.huggingface_hub import (
     HubUnreachable,
@@ -27,7 +28,9 @@ from apex_composer.compat.transformers.models import load_model
 from apex_composer.compat.transformers.stored import has_own_head
 from apex_composer.compat.transformers.tokenizers import load_tokenizer
 from apex_composer.compat.transformers.untrained import find_untrained
-from apex_composer.errors import Outage
+from apex_composer.errors import Outage, UserError
+from apex_composer.training.preparation import agree_on_revision
+from apex_composer.workflows.models import opened
 from tests.compat.families import multimodal_model
 from tests.evaluation.bench import hub, no_network  # noqa: F401
 from tests.tiny import save_tiny, tiny_model
@@ -153,3 +156,54 @@ def test_a_processor_that_was_never_downloaded_is_not_taken_for_none(hub, tmp_pa
         with pytest.raises(HubUnreachable, match="processor's files are not in the cache"):
             find_untrained("someone/model", config)
     assert find_untrained("someone/model", config).files == {"preprocessor_config.json": b"{}"}
+
+
+def test_a_copy_of_the_weights_that_is_never_read_is_no_part_of_the_identity(tmp_path):
+    folder = save_tiny(tmp_path)
+    first = model_identity(str(folder))
+    for name in ("consolidated.safetensors", "pytorch_model.bin"):
+        (folder / name).write_bytes(b"a")
+    assert model_identity(str(folder)) == first
+    (folder / "model.safetensors").unlink()
+    pickled = model_identity(str(folder))
+    (folder / "pytorch_model.bin").write_bytes(b"b")
+    assert model_identity(str(folder)) != pickled
+
+
+def test_weights_that_are_copied_over_during_the_load_are_refused(tmp_path, monkeypatch):
+    base, load = save_tiny(tmp_path / "base"), AutoModelForCausalLM.from_pretrained
+    other = save_tiny(tmp_path / "other", seed=1)
+
+    def load_and_copy(*arguments, **options):
+        loaded = load(*arguments, **options)
+        shutil.copyfile(other / "model.safetensors", base / "model.safetensors")
+        return loaded
+
+    with monkeypatch.context() as patch, pytest.raises(UserError, match=r"model\.safetensors changed while"):
+        patch.setattr(AutoModelForCausalLM, "from_pretrained", load_and_copy)
+        load_model(str(base))
+    assert_close(load_model(str(base)).state_dict(), tiny_model(seed=1).state_dict())
+
+
+def test_weights_are_not_measured_under_the_identity_of_those_that_they_replaced(tmp_path):
+    with opened([str(save_tiny(tmp_path))]) as [subject]:
+        tiny_model(seed=1).save_pretrained(tmp_path)
+        with pytest.raises(UserError, match="changed while the model was being read"):
+            subject.load()
+
+
+def hidden_size_with_a_cache_of_its_own(root):
+    constants.HF_HUB_CACHE = str(root / os.environ["RANK"])
+    constants.HF_HUB_OFFLINE = True
+    agree_on_revision("someone/model")
+    return load_config("someone/model").hidden_size
+
+
+def test_nodes_whose_caches_differ_all_take_the_revision_of_rank_0(tmp_path, ranks):
+    for rank, newest in enumerate("ab"):
+        repository = tmp_path / str(rank) / "models--someone--model"
+        for commit, size in (("a", 32), ("b", 64)):
+            tiny_model(hidden_size=size).config.save_pretrained(repository / "snapshots" / (commit * 40))
+        (repository / "refs").mkdir()
+        (repository / "refs" / "main").write_text(newest * 40)
+    assert ranks.run(hidden_size_with_a_cache_of_its_own, tmp_path, nodes=2) == [32, 32]

@@ -200,3 +200,38 @@ def test_a_value_head_in_a_pickle_is_kept(tmp_path):
     torch.save(stored, base / "pytorch_model.bin")
     (base / "model.safetensors").unlink()
     assert_close(weights(passed_through(base, tmp_path / "out")), stored, atol=0, rtol=0, check_stride=False)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("parallelism", ["ddp", "fsdp"])
+def test_a_tower_goes_through_two_ranks_and_s3(cli, recipes, s3, tmp_path, parallelism):
+    base = tmp_path / "base"
+    multimodal_model("gemma3", True).save_pretrained(base)
+    tiny_tokenizer().save_pretrained(base)
+    keys = (
+        "method={name: lora, rank: 2}",
+        "max_duration=2ba",
+        f"parallelism={parallelism}",
+        f"save_folder={s3}/saved",
+    )
+    run = recipes.new(f"model.name_or_path={base}", *keys)
+    live = run.live_logits(2)
+    assert cli("export", f"{s3}/saved", "--out", tmp_path / "out").code == 0
+    assert_close(logits_of(AutoModelForImageTextToText.from_pretrained(tmp_path / "out")), live[2])
+    exported = weights(tmp_path / "out")
+    assert exported.keys() == weights(base).keys()
+    for name, tensor in weights(base).items():
+        assert "language_model" in name or torch.equal(exported[name], tensor), name
+
+
+@pytest.mark.pinned
+@pytest.mark.parametrize("kind", [AutoModelForCausalLM, AutoModelForImageTextToText])
+def test_an_export_names_none_of_the_base_s_code(tmp_path, kind):
+    model = model_of("llama")
+    if kind is AutoModelForImageTextToText:
+        model = multimodal_model("gemma3", True)
+    model.config.auto_map = {"AutoConfig": "own.Config", kind.__name__: "own.Model"}
+    model.save_pretrained(tmp_path / "base")
+    tiny_tokenizer().save_pretrained(tmp_path / "base")
+    out = passed_through(tmp_path / "base", tmp_path / "out")
+    assert_close(logits_of(kind.from_pretrained(out, trust_remote_code=True)), logits_of(model))

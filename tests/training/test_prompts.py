@@ -64,8 +64,10 @@ def test_a_chat_is_answered_through_its_template_on_two_ranks(recipes, base_keys
 
 
 @pytest.mark.pinned
-@pytest.mark.parametrize("instruct", [True, False])  # a base model with a template does not stop at its end
-def test_on_plain_text_an_instruct_model_is_asked_through_its_template(tmp_path, instruct):
+@pytest.mark.parametrize(
+    "instruct", [True, False]
+)  # one that does not stop at its template's end may be either
+def test_on_plain_text_a_model_with_a_template_is_asked_through_it(tmp_path, instruct):
     model = AutoModelForCausalLM.from_pretrained(save_base(tmp_path))
     model.generation_config.eos_token_id = [1, FIN] if instruct else 1
     model.save_pretrained(tmp_path)
@@ -74,7 +76,11 @@ def test_on_plain_text_an_instruct_model_is_asked_through_its_template(tmp_path,
         SimpleNamespace(prompts=PROMPTS, max_answer_tokens=6),
         open_source(Model(name_or_path=str(tmp_path)), None),
     )
-    assert Answers(recipe, source, chat=False).of(model) == generated(tmp_path, chat=instruct)
+    expected = generated(tmp_path, chat=True)
+    if not instruct:
+        titled = [each | {"prompt": f"{each['prompt']} (as a user's message)"} for each in expected]
+        expected = generated(tmp_path) + titled
+    assert Answers(recipe, source, chat=False).of(model) == expected
     assert generated(tmp_path, chat=True) != generated(tmp_path)
 
 

@@ -203,6 +203,7 @@ def save_configs(config: PretrainedConfig, generation: GenerationConfig, folder:
     config.save_pretrained(folder)
     path = folder / "config.json"
     values = for_both_versions(json.loads(path.read_text(encoding="utf-8")))
+    values.pop("auto_map", None)  # It names the base's own code, which is neither run nor copied.
     path.write_text(json.dumps(values, indent=2, sort_keys=True) + "\n", encoding="utf-8")
     save_generation_config(generation, folder)
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from transformers import AutoModelForCausalLM, PretrainedConfig, PreTrainedModel
 
-from apex_composer.compat.huggingface_hub import explained, require_source
+from apex_composer.compat.huggingface_hub import explained, model_stamp, require_source, require_stamp
 from apex_composer.compat.transformers.configs import (
     config_values,
     load_config,
@@ -40,6 +40,7 @@ def load_model(
     Of a multimodal model, it is the text model. A `config` comes from `load_config`, and decides what is tied.
     """
     keep_sdpa_fused()
+    stamp = model_stamp(name_or_path)
     config = config or load_config(name_or_path)
     values = config_values(name_or_path)
     as_saved = outline_as_saved(name_or_path, config)
@@ -66,6 +67,7 @@ def load_model(
     # Weights that are stored in `dtype` are still a map of their file, and would change with it.
     for tensor in (*model.parameters(), *model.buffers()):
         tensor.data = tensor.data.clone()
+    require_stamp(name_or_path, stamp)
     model.generation_config = generation  # version 4 keeps a copy that lacks what its `generate` needs
     model.tie_weights()  # version 5 leaves a stored head untied, whatever the config says
 

@@ -50,9 +50,7 @@ class Outer:
 
 @dataclass(frozen=True)
 class Untrained:
-    tensors: dict[str, Tensor] = field(
-        default_factory=dict
-    )  # under their stored names, in their stored dtypes
+    tensors: dict[str, Tensor] = field(default_factory=dict)  # with their stored names and dtypes
     files: dict[str, bytes] = field(default_factory=dict)  # the processor's
     outer: Outer | None = None
 
@@ -254,8 +252,8 @@ def _outer_config(outer: dict[str, Any], text: dict[str, Any], config: Pretraine
 
 
 def _without_places(values: dict[str, Any]) -> dict[str, Any]:
-    """A config without the folders that it and its parts were loaded from."""
-    kept = {key: value for key, value in values.items() if key not in ("_name_or_path", "_commit_hash")}
+    """A config without the folders that it and its parts were loaded from, and the files of code there."""
+    kept = {key: values[key] for key in values if key not in ("_name_or_path", "_commit_hash", "auto_map")}
     return kept | {key: _without_places(value) for key, value in kept.items() if isinstance(value, dict)}
 
 

@@ -26,9 +26,8 @@ MOST_INDEX_BYTES = 128 << 20
 _HASHED_ROWS = 64  # of each shard that stands for a set without hashes
 _COLUMN_KEYS = ("column_names", "column_encodings", "column_sizes")
 _FILE_KEYS = ("raw_data", "zip_data")
-_IN_THE_CACHE: tuple[
-    int, ...
-] = ()  # The cache's files are named after their contents, so each has one state.
+# The cache's files are named after their contents, so each has one state.
+_IN_THE_CACHE: tuple[int, ...] = ()
 
 
 class ShardSet:

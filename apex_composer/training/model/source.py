@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from transformers import AddedToken, GenerationConfig, PretrainedConfig, PreTrainedTokenizerFast
 
+from apex_composer.compat.huggingface_hub import Stamp, model_stamp, require_stamp
 from apex_composer.compat.transformers.configs import load_config, load_generation_config, save_configs
 from apex_composer.compat.transformers.context import fit_context
 from apex_composer.compat.transformers.tokenizers import load_tokenizer, save_tokenizer, spelling_of
@@ -34,6 +35,9 @@ class ModelSource:
     unlearnt: tuple[int, ...] = ()  # the tokens whose vectors the run trains in frozen embeddings
     data: Sequence[dict[str, Any]] = ()  # the domains that it is trained on, for its card
     untrained: Untrained = field(default_factory=Untrained)  # empty until `with_untrained`
+    stamps: dict[str, Stamp] = field(
+        default_factory=dict
+    )  # of the base model, from before any of it was read
 
     @property
     def stops(self) -> list[int]:
@@ -41,6 +45,11 @@ class ModelSource:
         given = self.generation.eos_token_id
         stops = [*(given if isinstance(given, list) else [given]), self.tokenizer.eos_token_id]
         return [each for each in dict.fromkeys(stops) if each is not None]
+
+    def require_unchanged(self) -> None:
+        """Call this once the weights are loaded, to be sure that they belong with the rest."""
+        for place, stamp in self.stamps.items():
+            require_stamp(place, stamp)
 
     def save(self, folder: Path) -> None:
         save_configs(self.config, self.generation, folder)
@@ -108,6 +117,9 @@ def open_source(
 ) -> ModelSource:
     """Open the checkpoint's files if there is one, so that a resume or an export needs no network or original model."""
     place = str(checkpoint.model) if checkpoint else model.name_or_path
+    stamps = {}
+    if not checkpoint:
+        stamps[place] = model_stamp(place)
     config = load_config(place, model.config_overrides)
     if check:
         check(config)  # An unsupported architecture is reported before an unreadable tokenizer.
@@ -116,4 +128,4 @@ def open_source(
     tokenizer = load_tokenizer(place)
     if "max_position_embeddings" in model.config_overrides:
         tokenizer.model_max_length = max(tokenizer.model_max_length, config.max_position_embeddings)
-    return ModelSource(config, tokenizer, load_generation_config(place, config), data=data)
+    return ModelSource(config, tokenizer, load_generation_config(place, config), data=data, stamps=stamps)

@@ -140,6 +140,7 @@ class Recipes:
             "global_train_batch_size": 8,
             # Above the default, so that Adam does not blow up gradients that are rounding noise alone.
             "optimizer": {"lr": 3e-3, "eps": 1e-6},
+            "scheduler": {"t_warmup": "0.03dur"},
             "method": {"name": "apex", "k": 0.25, "stages": 3},
             "eval_interval": "6ba",
             "save_interval": "100ba",

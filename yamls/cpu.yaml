@@ -9,8 +9,6 @@ data:
 
 max_duration: 36ba
 global_train_batch_size: 4
-optimizer:
-  lr: 1e-4  # with batches this small, a higher rate soon makes the model worse
 
 method:
   name: apex

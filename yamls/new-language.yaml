@@ -15,7 +15,6 @@ max_duration: 1ep
 global_train_batch_size: 64
 optimizer:
   name: soap
-  lr: 1e-4  # only where the comparison begins; the study's model, of 14M parameters, took 5e-4
   embedding_lr_scale: 3
 
 method:

@@ -20,7 +20,7 @@ def compare(
         list[str] | None,
         Option(
             metavar="'NAME [key=value ...]'",
-            help="Repeat for each method, the baseline first.  [default: full, and the recipe's]",
+            help="Repeat for each method, the baseline first. One alone is tuned.  [default: full, and the recipe's]",
         ),
     ] = None,
     variant: Annotated[
@@ -32,7 +32,9 @@ def compare(
     ] = None,
     lr: Annotated[
         list[str] | None,
-        Option(metavar="RATE,...", help="Learning rates.  [default: the recipe's, half and twice it]"),
+        Option(
+            metavar="RATE,...", help="Learning rates.  [default: the recipe's or `auto`'s, half and twice it]"
+        ),
     ] = None,
     seeds: Annotated[str, Option(metavar="N | SEED,...", help="A count, or a list of seeds.")] = "3",
     budget: Annotated[

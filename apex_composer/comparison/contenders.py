@@ -14,6 +14,7 @@ from apex_composer.runs.recipe.loading import Draft, override_layer
 
 # The keys that are the same for all of a comparison's methods, each with the way to set it.
 _SHARED = {"seed": "Use --seeds", "out_dir": "Use --out", "time_limit": "Give it outside --variant"}
+_FACTORS: tuple[float, ...] = (0.5, 1.0, 2.0)  # the default grid, as multiples of the recipe's rate
 
 
 def read_contenders(
@@ -22,16 +23,21 @@ def read_contenders(
     """The methods to compare, the baseline first: the first --method or, without one, the recipe as it is."""
     recipe = draft.recipe()
     lr, own = recipe.optimizer.lr, recipe.method.name
-    common = _rates(f"{lr / 2},{lr},{lr * 2}" if rates is None else rates, "--lr")
+    common = _FACTORS
+    if rates is not None:
+        common = _rates(rates, "--lr")
+    elif lr != "auto":
+        common = _rates(",".join(str(lr * factor) for factor in _FACTORS), "--lr")
+    automatic = rates is None and lr == "auto"
     texts = [each for text in methods for each in ([text] if "=" in text else listed(text))]
     if not methods:
         texts = [own] if variants else ["full", "apex" if own == "full" else own]
     contenders = [
-        *(_method(text, common) for text in texts),
-        *(_variant(t, common, recipe) for t in variants),
+        *(_method(text, common, automatic) for text in texts),
+        *(_variant(t, common, automatic, recipe) for t in variants),
     ]
-    if len(contenders) < 2:
-        raise UserError("A comparison needs two methods, the baseline first: --method full --method apex.")
+    if not contenders:
+        raise UserError("--method names no method. Write it as --method full --method apex.")
     if not methods and len(variants) > 1 and whole_recipe(draft, contenders[1]) == recipe:
         del contenders[0]  # the first variant equals the recipe, and serves as the baseline
     seen = set()
@@ -47,18 +53,22 @@ def read_contenders(
     return tuple(contenders)
 
 
-def _method(text: str, common: tuple[float, ...]) -> Contender:
+def _method(text: str, common: tuple[float, ...], automatic: bool) -> Contender:
     name, *words = text.split()
     if "=" in name or "," in name or not all("=" in word for word in words):
         raise UserError(
             f"--method `{text}` is not one name followed by its options. Write it as 'apex k=0.25 stages=2'."
         )
     options = dict(word.removeprefix("method.").split("=", 1) for word in words)
-    rates = _rates(options.pop("lr"), f"--method `{text}`") if "lr" in options else common
-    return Contender(name, tuple(f"{key}={value}" for key, value in options.items()), rates)
+    rates = common
+    if "lr" in options:
+        rates = _rates(options.pop("lr"), f"--method `{text}`")
+        automatic = False
+    words = [f"{key}={value}" for key, value in options.items()]
+    return Contender(name, tuple(words), rates, automatic=automatic)
 
 
-def _variant(text: str, common: tuple[float, ...], recipe: Recipe) -> Contender:
+def _variant(text: str, common: tuple[float, ...], automatic: bool, recipe: Recipe) -> Contender:
     place = f"--variant `{text}`"
     words = re.split(r"\s+(?=[^\s=]+=)", text.strip())  # a value may have spaces, as a list or a path does
     if not re.match(r"[^\s=]+=", words[0]):
@@ -76,6 +86,7 @@ def _variant(text: str, common: tuple[float, ...], recipe: Recipe) -> Contender:
     rates = common
     if given := [keys.pop(key) for key in ("optimizer.lr", "lr") if key in keys]:
         rates = _rates(",".join(given), place)
+        automatic = False
         if len(rates) == 1 and len(common) > 1:  # the common grid, moved to have that rate in its middle
             rates = tuple(rounded(rate * rates[0] / geometric_mean(common)) for rate in common)
     name = keys.pop("method.name", recipe.method.name)
@@ -83,9 +94,8 @@ def _variant(text: str, common: tuple[float, ...], recipe: Recipe) -> Contender:
     for word in words:
         override_layer(word)
     options = tuple(word.removeprefix("method.") for word in words if word.startswith("method."))
-    return Contender(
-        name, options, rates, tuple(word for word in words if not word.startswith("method.")), place
-    )
+    others = tuple(word for word in words if not word.startswith("method."))
+    return Contender(name, options, rates, others, place, automatic=automatic)
 
 
 def _rates(text: str, place: str) -> tuple[float, ...]:

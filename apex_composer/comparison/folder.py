@@ -20,6 +20,8 @@ from apex_composer.runs.recipe.yaml_files import read_yaml, to_yaml
 
 # The rates that a new comparison may add for each method, unless --refine says otherwise.
 _REFINE = 4
+# The recipe's defaults before they became `auto`. A comparison that began under them keeps them.
+_EARLIER_DEFAULTS = {"optimizer": {"lr": 1e-4}, "scheduler": {"t_warmup": "0.03dur"}}
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,12 @@ class ComparisonFolder:
         """The --refine that this comparison last ran with. It is 0 for format version 1, which had no such flag."""
         return json.loads(self.findings.read_bytes()).get("refine", 0) if self.findings.exists() else _REFINE
 
+    def defaults(self) -> dict[str, Any]:
+        """The keys that this comparison gives a recipe which leaves them out."""
+        if not self.findings.exists():
+            return {}
+        return json.loads(self.findings.read_bytes()).get("defaults", _EARLIER_DEFAULTS)
+
     def begin(self, refine: int) -> None:
         """Mark the folder as a comparison's by writing comparison.json, and record --refine there."""
         earlier = json.loads(self.findings.read_bytes()) if self.findings.exists() else {}
@@ -110,7 +118,8 @@ class ComparisonFolder:
     def write_findings(self, findings: Mapping[str, Any]) -> None:
         with self.writing():
             self.path.mkdir(parents=True, exist_ok=True)
-            write_text(self.findings, json.dumps(findings, allow_nan=False) + "\n")
+            stored = {**findings, "defaults": self.defaults()}
+            write_text(self.findings, json.dumps(stored, allow_nan=False) + "\n")
 
     def writing(self) -> AbstractContextManager[None]:
         lock.require_kept(self.path)

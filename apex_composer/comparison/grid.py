@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
+from typing import Literal
 from urllib.parse import quote
 
 from apex_composer.errors import UserError
@@ -22,6 +23,7 @@ class Contender:
     given_as: str = field(default="", compare=False)  # the --variant flag as typed, for messages
     pace: float = field(default=1.0, compare=False)  # its run's batches over the baseline's
     work: float = field(default=1.0, compare=False)  # the FLOPs of its run, over the baseline's
+    automatic: bool = False  # whether `rates` are multiples of the rate that `optimizer.lr: auto` finds
 
     @property
     def label(self) -> str:
@@ -49,7 +51,7 @@ class Cell:
 
     contender: Contender
     batches: int  # the budget, in the baseline's batches
-    rate: float
+    rate: float | Literal["auto"]
     seed: int
 
     @property
@@ -59,7 +61,10 @@ class Cell:
     @property
     def name(self) -> str:
         """The run's folder name. It does not depend on the rest of the grid, so a wider grid reuses the run."""
-        return f"{self.contender.folder_name}_{self.length}ba_lr{self.rate:g}_seed{self.seed}"
+        rate = self.rate
+        if rate != "auto":
+            return f"{self.contender.folder_name}_{self.length}ba_lr{rate:g}_seed{self.seed}"
+        return f"{self.contender.folder_name}_{self.length}ba_auto_seed{self.seed}"
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,7 @@ class Grid:
     @property
     def comparisons(self) -> int:
         """The number of differences whose intervals must hold together."""
-        return (len(self.contenders) - 1) * len(self.lengths)
+        return max(1, len(self.contenders) - 1) * len(self.lengths)
 
 
 def listed(text: str) -> list[str]:

@@ -42,6 +42,7 @@ class Outcome:
     rows: Mapping[str, str] = field(default_factory=dict)  # copied from `Identity.rows`
     start: str = ""  # the recipe's `_START` keys; runs that share them must have the same `before`
     rounding: float = _ROUNDING  # of `before`
+    rate: float = math.nan  # the one that the run found, if its recipe has `optimizer.lr: auto`
 
     @property
     def diverged(self) -> bool:
@@ -81,6 +82,7 @@ def read_outcome(recipe: Recipe, identity: Identity, yardstick: Yardstick) -> Ou
             rows=identity.rows,
             start=recipe.model_dump_json(include=_START),
             rounding=_SPLIT_ROUNDING if recipe.method.splits_weights else _ROUNDING,
+            rate=stored.began_with.get("lr", math.nan),
         )
     except (ValueError, LookupError, TypeError):
         raise UserError(

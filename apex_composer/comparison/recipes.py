@@ -71,7 +71,7 @@ def _resized(whole: Timeline, batches: int) -> dict[str, Any]:
     def scaled(time: Any) -> Any:
         if isinstance(time, list):
             return list(map(scaled, time))
-        if time is None or parse_time(time)[1] == "dur":
+        if time in (None, "auto") or parse_time(time)[1] == "dur":
             return time
         return f"{math.ceil(Fraction(whole.batches(time) * batches, whole.total))}ba"
 

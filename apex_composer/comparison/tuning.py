@@ -33,10 +33,14 @@ class Search:
     def __init__(self, grid: Grid, batches: int, outcomes: Outcomes) -> None:
         self.grid, self.batches, self.outcomes = grid, batches, outcomes
         self.cells: list[Cell] = []
-        self.rows: list[Row] = list(zip(*(each.rates for each in grid.contenders), strict=True))
+        self.rows: list[Row] = []
         self._tried: dict[tuple[Contender, int], dict[float, Cell]] = {}
         self._seeds = grid.seeds[:1] if grid.shortlist else grid.seeds
         self.over = True
+        self._first_rates = {each: self._centred(each) for each in grid.contenders}
+        if not self.over:
+            return
+        self.rows += zip(*self._first_rates.values(), strict=True)
         self._add(self._seeds, self.rows)
         self._refine()
         if self.over and self._seeds != grid.seeds:
@@ -52,6 +56,24 @@ class Search:
     def added(self) -> int:
         """How many rates each method has got beyond those that it was given."""
         return len(self.rows) - len(self.grid.baseline.rates)
+
+    def _centred(self, contender: Contender) -> tuple[float, ...]:
+        """A method's first rates. Automatic ones wait for the run that finds their centre, and is one of them."""
+        if not contender.automatic:
+            return contender.rates
+        cell = Cell(contender, self.batches, "auto", self.grid.seeds[0])
+        self.cells.append(cell)
+        if cell not in self.outcomes:
+            self.over = False
+            return ()
+        centre = self.outcomes[cell].rate
+        self._tried[contender, cell.seed] = {centre: cell}
+        return tuple(rounded(centre * factor) for factor in contender.rates)
+
+    def rate(self, cell: Cell) -> float:
+        if cell.rate == "auto":
+            return self.outcomes[cell].rate
+        return cell.rate
 
     def _add(self, seeds: Sequence[int], rows: Sequence[Row]) -> bool:
         """Ask for these runs, and say whether all of them are over."""
@@ -96,13 +118,14 @@ class Search:
     def _shortlist(self) -> list[Row]:
         """The rates for the later seeds: each method's best in the first seed, mapped into every method's grid."""
         contenders, rows = self.grid.contenders, set()
+        first = self._first_rates
         for winner in contenders:
-            rate = self._best(winner, self._seeds[0]).rate
-            if rate in winner.rates:
-                rows.add(self.rows[winner.rates.index(rate)])
+            rate = self.rate(self._best(winner, self._seeds[0]))
+            if rate in first[winner]:
+                rows.add(self.rows[first[winner].index(rate)])
             else:
-                place = rate / geometric_mean(winner.rates)
-                rows.add(tuple(rounded(place * geometric_mean(each.rates)) for each in contenders))
+                place = rate / geometric_mean(first[winner])
+                rows.add(tuple(rounded(place * geometric_mean(first[each])) for each in contenders))
         return sorted(rows) if len(rows) <= len(self.rows) else self.rows
 
     def _best(self, contender: Contender, seed: int) -> Cell:
@@ -173,7 +196,8 @@ class Search:
         if not (last and self.is_slower_and_better(contender)):
             return []
         batches = math.ceil(self.batches * (self.time_ratio(contender) or 1))
-        return [Cell(cell.contender, batches, cell.rate, cell.seed) for cell in self.kept(self.grid.baseline)]
+        kept = self.kept(self.grid.baseline)
+        return [Cell(cell.contender, batches, self.rate(cell), cell.seed) for cell in kept]
 
 
 def needed_cells(grid: Grid, outcomes: Outcomes) -> list[Cell]:

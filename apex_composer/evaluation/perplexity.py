@@ -94,12 +94,19 @@ def _logits_by_document(model: Any, batch: Batch) -> torch.Tensor:
     return pad_sequence(rows, batch_first=True)
 
 
-def _add_sums(sums: torch.Tensor, logits: torch.Tensor, targets: torch.Tensor, held_out: HeldOut) -> None:
-    """Add a batch's nats, its predicted tokens, their bytes and their rows' checksums to `sums`."""
-    for row_logits, row_targets in zip(logits, targets.to(sums.device), strict=True):
+def summed_loss(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+    """Return a batch's nats, in fp64. `targets` are its labels without each row's first."""
+    nats = logits.new_zeros((), dtype=torch.float64)
+    for row_logits, row_targets in zip(logits, targets, strict=True):
         for chunk, wanted in zip(row_logits[:-1].split(CHUNK), row_targets.split(CHUNK), strict=True):
             losses = cross_entropy(chunk.float(), wanted, ignore_index=NO_LOSS, reduction="none")
-            sums[0] += losses.sum(dtype=torch.float64)
+            nats += losses.sum(dtype=torch.float64)
+    return nats
+
+
+def _add_sums(sums: torch.Tensor, logits: torch.Tensor, targets: torch.Tensor, held_out: HeldOut) -> None:
+    """Add a batch's nats, its predicted tokens, their bytes and their rows' checksums to `sums`."""
+    sums[0] += summed_loss(logits, targets.to(sums.device))
     predicted = targets[targets != NO_LOSS].numpy()
     sums[1] += len(predicted)
     if held_out.byte_lengths is not None:

@@ -111,7 +111,7 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
         "assessment_tokens": min(timeline.assess_rows, timeline.rows or timeline.assess_rows)
         * timeline.seq_len,
         "boundaries": [{"batch": b, "tokens": b * timeline.batch_tokens} for b in timeline.stage_edges[1:-1]],
-        "lr": [{"batch": batch, "lr": timeline.lr(batch)} for batch in _batches_to_show_lr_at(timeline)],
+        "lr": _rates(start, timeline),
         "hardware": {"gpus": gpus, "description": hardware.describe(), "microbatch": hardware.microbatch},
         "kept_between_microbatches": estimate.kept()._asdict(),
         "memory": {**memory, "total": sum(memory.values())},
@@ -159,6 +159,21 @@ def _names(tokens: tuple[int, ...] | None, tokenizer: Any) -> list[str] | None:
     if tokens is None:
         return None
     return [tokenizer.convert_ids_to_tokens(token) if tokenizer else f"id {token}" for token in tokens]
+
+
+def _rates(start: Start, timeline: Timeline) -> list[dict[str, Any]]:
+    """Points of the schedule. Their `lr` is None while `optimizer.lr: auto` has yet to find the peak."""
+    if start.stored:
+        timeline = replace(timeline, found_rate=start.stored.began_with.get("lr"))
+    at_any_peak = replace(timeline, found_rate=1.0)
+    return [
+        {
+            "batch": batch,
+            "lr": timeline.peak and timeline.lr(batch),
+            "share": at_any_peak.lr(batch) / (at_any_peak.peak or 1.0),
+        }
+        for batch in _batches_to_show_lr_at(timeline)
+    ]
 
 
 def _batches_to_show_lr_at(timeline: Timeline) -> list[int]:

@@ -22,6 +22,13 @@ def _unlearnt(names: list[str] | None) -> list[str]:
     return [describe_unlearnt(names)] if names else []
 
 
+def _rates(points: list[dict[str, Any]]) -> list[str]:
+    if points[0]["lr"] is not None:
+        return [f"{point['lr']:.2e} at batch {point['batch']:,}" for point in points]
+    shares = [f"{point['share']:.1%} of it at batch {point['batch']:,}" for point in points]
+    return ["`optimizer.lr: auto` finds the peak when the run starts", *shares]
+
+
 def as_text(plan: dict[str, Any]) -> str:
     model, counts, memory, time = plan["model"], plan["parameters"], plan["memory"], plan["time"]
     passes = "" if plan["passes"] is None else f", {plan['passes']:.3g} passes over the data"
@@ -54,7 +61,7 @@ def as_text(plan: dict[str, Any]) -> str:
         "Boundaries": [
             f"after batch {b['batch']:,} ({_count(b['tokens'])} tokens)" for b in plan["boundaries"]
         ],
-        "LR": [f"{point['lr']:.2e} at batch {point['batch']:,}" for point in plan["lr"]],
+        "LR": _rates(plan["lr"]),
         "Hardware": [
             f"{plan['hardware']['description']}, microbatches of {plan['hardware']['microbatch']}",
             *([f"there is room to keep the {kept} whole through each step"] if kept else []),

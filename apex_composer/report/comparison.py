@@ -99,7 +99,9 @@ def _decision(found: Result) -> str:
     if (winner := found["winner"]) is None:
         return "There is no winner yet, and no recipe is written. The warnings say why."
     choice = f"{winner['method']} at a rate of {short(winner['lr'])}"
-    if winner["method"] == found["baseline"]:
+    if len(budgets(found)[-1]) == 1:
+        text = f"The best of the rates tried is {short(winner['lr'])}."
+    elif winner["method"] == found["baseline"]:
         text = f"No method was shown to do better in the same time, so the baseline stays: {choice}."
         if close := " or ".join(winner["not_shown_to_beat"]):
             text += f" Nor is it shown to be better than {close}."

@@ -4,7 +4,7 @@ import json
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -40,7 +40,7 @@ class StoredConfig:
     """The recipe that a run was started with, and the hashes that identify its inputs.
 
     `began_with` has what the run keeps wherever it is moved: the `lanes` of its data order, the optimizer's
-    `groups`, and its `name` and `id` in the trackers. It is empty before format 4.
+    `groups`, the `lr` that it found, and its `name` and `id` in the trackers. It is empty before format 4.
     """
 
     recipe: Recipe
@@ -147,6 +147,11 @@ class RunFolder:
         versions = {"format": FORMAT_VERSION, **{package: version(package) for package in _PACKAGES}}
         records = {"versions": versions, "fingerprints": config.fingerprints, "began_with": config.began_with}
         write_text(self.path / CONFIG, to_yaml({**public_keys(config.recipe), **records}))
+
+    def write_rate(self, rate: float) -> None:
+        """Add the rate that `optimizer.lr: auto` has found to the stored config."""
+        config = read_config(self.path / CONFIG)
+        self.write_config(replace(config, began_with={**config.began_with, "lr": rate}))
 
     def noted(self) -> dict[str, Any]:
         """What the last job noted: its `state`, the `reason` for it, and the run's length in `batches`."""

@@ -39,6 +39,9 @@ def prepare_folder(folder: RunFolder, start: Start, corpus: Corpus, timeline: Ti
     began_with["groups"] = "by kind"
     if start.resumed:
         began_with["groups"] = start.resumed.config().began_with.get("groups", "by shape")
+    # A branch that continues its parent's optimizer also keeps the rate that the parent found.
+    if start.resumed and recipe.optimizer.lr == "auto":
+        began_with["lr"] = start.resumed.config().began_with.get("lr")
     began_with |= earlier.began_with if earlier else {}
     if recipe.save_folder:
         RemoteStore(recipe.save_folder).claim(began_with["id"])

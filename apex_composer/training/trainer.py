@@ -3,7 +3,7 @@
 import logging
 import shutil
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from composer import Callback, DataSpec
@@ -25,6 +25,7 @@ from apex_composer.training.callbacks.answers import Answers
 from apex_composer.training.callbacks.held_out import HeldOutLoss
 from apex_composer.training.callbacks.live_report import LiveReport
 from apex_composer.training.callbacks.loggers import build_loggers
+from apex_composer.training.callbacks.rate_search import RateSearch
 from apex_composer.training.callbacks.records import Records
 from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.callbacks.stopping import StopRequest
@@ -89,7 +90,7 @@ def _run_trainer(
         algorithm.attach_early(model, optimizer, recipe.seed)
     train_token_vectors(model, job.source.unlearnt, optimizer, recipe.optimizer)
     placement = Placement(model, hardware, Memory(job.size, hardware, layout, compiling).kept())
-    steps = Steps(timeline)
+    steps = Steps(replace(timeline, found_rate=began_with.get("lr")))
     stateful = {"steps": steps, **({"method": algorithm} if algorithm else {})}
     loader = job.corpus.train_loader(
         global_batch_size=recipe.global_train_batch_size,
@@ -99,13 +100,15 @@ def _run_trainer(
     )
     supply = Supply(loader, job.corpus.held_out, assessed.rows if assessed else (), timeline, stop)
     saver = Saver(model, job.source, stateful, timeline, folder, stop, supply)
+    search = RateSearch(model, steps, supply, loader, layout, hardware)
+    monitors = [*_monitors(job, model, steps, supply), LiveReport(timeline)]
     with closing(loader), placement.sharding():
         trainer = TrainerWithFewWaits(
             model=CausalLM(model, fused_loss=compiling),
             optimizers=optimizer,
             algorithms=algorithm,
             # The saver comes last, so that a checkpoint has the logs of its own batch.
-            callbacks=[placement, steps, *_monitors(job, model, steps, supply), LiveReport(timeline), saver],
+            callbacks=[placement, steps, *monitors, search, saver],
             loggers=loggers,
             train_dataloader=DataSpec(loader, split_batch=layout.split, get_num_tokens_in_batch=count_tokens),
             spin_dataloaders=False,

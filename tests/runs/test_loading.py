@@ -49,7 +49,7 @@ def test_keys_that_are_left_out_have_the_documented_defaults(recipe):
         "weight_decay": 0,
         "clipping_threshold": 1,
     }
-    assert loaded.scheduler.model_dump() == {"name": "linear", "t_warmup": "0.03dur", "alpha_f": 0}
+    assert loaded.scheduler.model_dump() == {"name": "linear", "t_warmup": "auto", "alpha_f": 0}
 
 
 @pytest.mark.parametrize(

@@ -64,13 +64,27 @@ def test_stages_cut_the_run(override, edges):
         ("method.start=10ba", "Start earlier"),
         ("global_train_batch_size=104", "less than one batch"),
         ("scheduler.t_warmup=11ba", "Shorten it"),
-        ("scheduler={name: wsd, t_decay: 10ba}", "scheduler.t_decay"),
+        ("scheduler={name: wsd, t_warmup: 1ba, t_decay: 10ba}", "scheduler.t_decay"),
         ("skip_batches=[11]", "has 11"),
     ],
 )
 def test_times_that_do_not_fit_are_refused(override, message):
     with pytest.raises(UserError, match=message):
         timeline(override).check()
+
+
+@pytest.mark.parametrize(
+    ("batches", "scheduler", "warmup"),
+    [
+        (36, "name: linear", 11),
+        (500, "name: cosine", 40),
+        (10_000, "name: constant", 300),
+        (100, "name: wsd, t_decay: 90ba", 10),
+        (100, "name: piecewise, milestones: [5ba, 1dur], alphas: [0.5, 0]", 5),
+    ],
+)
+def test_the_default_warm_up_is_a_larger_share_of_a_short_run(batches, scheduler, warmup):
+    assert timeline(f"max_duration={batches}ba", f"scheduler={{{scheduler}}}").warmup == warmup
 
 
 def test_a_stage_can_be_an_epoch():

@@ -385,7 +385,7 @@ def test_a_time_limit_is_the_whole_comparisons(cli, recipes):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["--method", "full"], "needs two methods"),
+        (["--method", ","], "names no method"),
         (["--method", "full,full"], "given twice"),
         (["--method", "full,apx"], "--method `apx`: `method.name` is"),
         (["--method", "full", "--method", "apex stage=2"], "Did you mean `method.stages`?"),
@@ -481,3 +481,33 @@ def test_several_ranks_resume_in_the_middle_of_refining_and_end_where_one_rank_d
     assert len(losses[0]) == 6 and losses[0] == pytest.approx(losses[1], rel=1e-5)
     ranks = [run["hours"] * 3600 / run["seconds"] for run in found["runs"]]
     assert ranks == pytest.approx([1, 1, 1, 1, 2, 2])
+
+
+def test_one_method_alone_is_tuned_around_the_rate_that_it_finds(recipes, cli):
+    run = recipes.new()
+    out = run.out.with_name("out-compare")
+    flags = ("--method", "full", "--budget", "4ba", "--seeds", "2", "--shortlist", "--refine", "0")
+    arguments = ("compare", run.recipe, "optimizer.lr=auto", *flags)
+    (first,) = cli(*arguments, "--commands").out.splitlines()
+    assert first.endswith("full_4ba_auto_seed0.yaml")
+
+    assert "The best of the rates tried is" in cli(*arguments).out
+    found = json.loads((out / "comparison.json").read_text())
+    centre = max(run_at(out, "full_4ba_auto_seed0").column("lr"))
+    assert [each["lr"] for each in found["runs"] if each["seed"] == 0] == [centre, centre / 2, centre * 2]
+    (later,) = [each for each in found["runs"] if each["seed"] == 1]
+    assert read_draft(out / "winner.yaml").recipe().optimizer.lr == later["lr"]
+    assert "All 4 runs are over" in cli(*arguments).err
+
+
+def test_a_comparison_from_before_auto_keeps_the_earlier_defaults(recipes, cli):
+    run = recipes.new()
+    out = run.out.with_name("out-compare")
+    out.mkdir()
+    (out / "comparison.json").write_text('{"version": 2, "refine": 0}')
+    run.recipe.write_text(json.dumps(json.loads(run.recipe.read_text()) | {"optimizer": {}, "scheduler": {}}))
+    for _ in range(2):  # the first writes comparison.json anew
+        lines = cli("compare", run.recipe, "--method", "full", "--seeds", "1", "--commands").out.splitlines()
+        written = [read_draft(shlex.split(line)[-1]).recipe() for line in lines]
+        assert [each.optimizer.lr for each in written] == [5e-5, 1e-4, 2e-4]
+        assert {each.scheduler.t_warmup for each in written} == {"0.03dur"}

@@ -13,6 +13,8 @@ from apex_composer.runs.verdict import NOTICEABLE
 
 
 def about_the_grid(grid: Grid) -> Iterator[str]:
+    if len(grid.contenders) == 1:
+        return
     if len(grid.baseline.rates) == 1:
         yield "Each method had one rate, so any difference may be the rate's, and none is called. Give --lr several."
     if len(grid.seeds) == 1:

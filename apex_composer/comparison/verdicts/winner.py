@@ -60,4 +60,5 @@ def harmless_rates(search: Search, contender: Contender) -> list[float]:
     if harms(kept):
         return []
     own = [cell for cell in search.cells if cell.contender == contender]
-    return [best.rate for best in kept if not harms([cell for cell in own if cell.rate == best.rate])]
+    rates = map(search.rate, kept)
+    return [rate for rate in rates if not harms([cell for cell in own if search.rate(cell) == rate])]

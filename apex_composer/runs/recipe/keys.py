@@ -32,7 +32,7 @@ class Model(Section):
 
 class Optimizer(Section):
     name: Literal["adamw", "muon", "soap"] = "adamw"
-    lr: PositiveFloat = 1e-4
+    lr: PositiveFloat | Literal["auto"] = "auto"
     embedding_lr_scale: PositiveFloat = 1.0
     betas: list[Annotated[float, Field(ge=0, lt=1)]] = Field(default=[0.9, 0.95], min_length=2, max_length=2)
     eps: PositiveFloat = 1e-8
@@ -42,25 +42,25 @@ class Optimizer(Section):
 
 class Decay(Section):
     name: Literal["linear", "cosine"] = "linear"
-    t_warmup: Time = "0.03dur"
+    t_warmup: Time | Literal["auto"] = "auto"
     alpha_f: Share = 0.0
 
 
 class Constant(Section):
     name: Literal["constant"]
-    t_warmup: Time = "0.03dur"
+    t_warmup: Time | Literal["auto"] = "auto"
 
 
 class WarmupStableDecay(Section):
     name: Literal["wsd"]
-    t_warmup: Time = "0.03dur"
+    t_warmup: Time | Literal["auto"] = "auto"
     t_decay: Length = "0.1dur"
     alpha_f: Share = 0.0
 
 
 class Piecewise(Section):
     name: Literal["piecewise"]
-    t_warmup: Time = "0.03dur"
+    t_warmup: Time | Literal["auto"] = "auto"
     milestones: Annotated[list[Length], Field(min_length=1)]
     alphas: list[Annotated[float, Field(ge=0)]]
 

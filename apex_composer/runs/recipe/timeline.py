@@ -8,12 +8,13 @@ from itertools import pairwise
 
 from apex_composer.errors import UserError
 from apex_composer.method.stages import equal_edges, rewarm_factor
-from apex_composer.runs.recipe.keys import Constant, Decay, Recipe, WarmupStableDecay
+from apex_composer.runs.recipe.keys import Constant, Decay, Piecewise, Recipe, WarmupStableDecay
 from apex_composer.runs.recipe.method_keys import Staged
 from apex_composer.runs.recipe.times import parse_clock, parse_time
 
 _PAPER_ASSESSMENT_TOKENS = 30_000_000
 _MOST_STAGES = 100_000
+_WARMUP_BATCHES = 40  # twice the memory of Adam's second moment, at the default β₂
 
 
 def counts_epochs(recipe: Recipe) -> bool:
@@ -28,6 +29,7 @@ class Timeline:
     seq_len: int
     rows: int | None  # in one pass over the data; None if it is not converted and no time needs it
     full_rows: bool = True  # false for chat rows, which end where their text does
+    found_rate: float | None = None  # for `optimizer.lr: auto`, once the run has found it
 
     @property
     def batch_tokens(self) -> int:
@@ -102,7 +104,23 @@ class Timeline:
 
     @property
     def warmup(self) -> int:
-        return self.batches(self.recipe.scheduler.t_warmup)
+        """The batches of the warm-up. `auto` is 3% of the run, lengthened towards 40 batches but not beyond 30%."""
+        schedule = self.recipe.scheduler
+        if schedule.t_warmup != "auto":
+            return self.batches(schedule.t_warmup)
+        longest = self.batches("0.3dur")
+        if isinstance(schedule, WarmupStableDecay):
+            longest = min(longest, max(0, self.total - self.batches(schedule.t_decay)))
+        elif isinstance(schedule, Piecewise):
+            longest = min(longest, self.batches(schedule.milestones[0]))
+        return min(longest, max(_WARMUP_BATCHES, self.batches("0.03dur")))
+
+    @property
+    def peak(self) -> float | None:
+        """The rate after the warm-up, or None if the run has yet to find it."""
+        if self.recipe.optimizer.lr == "auto":
+            return self.found_rate
+        return self.recipe.optimizer.lr
 
     def _corners(self) -> list[tuple[int, float]]:
         """The points that the schedule joins after the warm-up, each as (batches done, share of the peak rate)."""
@@ -123,7 +141,8 @@ class Timeline:
         return self._scheduled(batch)
 
     def _scheduled(self, batch: int) -> float:
-        peak, done, corners = self.recipe.optimizer.lr, batch - 1, self._corners()
+        peak, done, corners = self.peak, batch - 1, self._corners()
+        assert peak is not None
         if batch <= self.warmup:
             return peak * batch / self.warmup
         for (begin, high), (end, low) in pairwise(corners):

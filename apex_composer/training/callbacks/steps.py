@@ -25,14 +25,15 @@ class Steps(Callback):
     """Prepares and guards each step. `lr`, `grad_norm` and `skipped` describe the batch that has just trained."""
 
     def __init__(self, timeline: Timeline) -> None:
-        self._timeline, self._recipe = timeline, timeline.recipe
+        self.timeline = timeline
+        self._recipe = timeline.recipe
         self._bad_in_a_row = 0
         self.lr = self.grad_norm = math.nan
         self.skipped: str | None = None
 
     def batch_start(self, state: State, logger: Logger) -> None:
         # Composer's schedulers lag a batch, so a warm-up would spend two at a rate of zero.
-        self.lr = self._timeline.lr(state.timestamp.batch.value + 1)
+        self.lr = self.timeline.lr(state.timestamp.batch.value + 1)
         for group in state.optimizers[0].param_groups:
             group["lr"] = self.lr * group.get(RATE_SCALE, 1)
         follow_leader(state.optimizers[0])

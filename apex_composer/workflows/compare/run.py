@@ -136,7 +136,9 @@ class Comparison:
             *(len(self.outcomes), len(missing), f"{sum(cell.length for cell in missing):,}"),
             *(_work(missing) / real, self._hours(_work(missing), ", or about {}")),
         )
-        if grid.shortlist and grid.seeds[1:] and any(cell.seed == grid.seeds[0] for cell in missing):
+        if any(cell.rate == "auto" for cell in missing):
+            log.info("The other runs follow from the rates that these find, and are not counted yet.")
+        elif grid.shortlist and grid.seeds[1:] and any(cell.seed == grid.seeds[0] for cell in missing):
             log.info("The other seeds' runs follow from the first seed's, and are not counted yet.")
         if grid.refine:
             runs, batches = tuning_bound(grid)
@@ -151,7 +153,11 @@ class Comparison:
 
         found, yardstick = findings(self.grid, self.outcomes), self.text.yardstick
         found["warnings"] += self.warnings
-        found |= {"unit": yardstick.unit, "shares": dict(yardstick.shares)}
+        found |= {
+            "unit": yardstick.unit,
+            "shares": dict(yardstick.shares),
+            "defaults": self.folder.defaults(),
+        }
         found["methods"] = {c.label: whole.recipe.method.model_dump() for c, whole in self.timelines.items()}
         self.folder.write_winner(found["winner"] and self._real_run(found))
         self.folder.write_findings(found)

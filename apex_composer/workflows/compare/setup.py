@@ -57,15 +57,16 @@ def open_comparison(
         raise UserError(
             "`compare` starts its own ranks. Run it without a launcher, with --ranks or --commands."
         )
-    contenders = read_contenders(methods, variants, rates, draft)
-    recipes = {contender: method_recipe(draft, contender) for contender in contenders}
-    seed_list, times = read_seeds(seeds, own), read_budgets(budgets, recipes[contenders[0]])
     folder = ComparisonFolder(user_path(out or f"{folder_of(own).path}-compare"))
     if assume_gpus and len(str(folder.path).splitlines()) > 1:
         raise UserError(
             f"{folder.path} has a line break, and a command must fit one line. Choose another --out."
         )
     folder.check()
+    draft = Draft(((str(folder.findings), folder.defaults()), *draft.layers))
+    contenders = read_contenders(methods, variants, rates, draft)
+    recipes = {contender: method_recipe(draft, contender) for contender in contenders}
+    seed_list, times = read_seeds(seeds, own), read_budgets(budgets, recipes[contenders[0]])
 
     import torch
 

@@ -1,0 +1,115 @@
+"""`optimizer.lr: auto`: its rule against plain PyTorch, and that finding the rate leaves no trace in the run."""
+
+import copy
+import json
+import math
+
+import pytest
+import torch
+import yaml
+from transformers import AutoModelForCausalLM
+
+from apex_composer.errors import RunFailed
+from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.training.corpus import open_corpus
+from apex_composer.training.rate import FirstStep, longest_harmless, rate_for
+from tests.runner import assert_identical, cut_back
+from tests.training.test_methods import SHARDED, VARIANTS
+
+AUTO = ("optimizer.lr=auto", "max_duration=6ba", "save_interval=2ba")
+LONG = pytest.mark.long
+
+
+def found(run):
+    return yaml.safe_load((run.out / "config.yaml").read_text())["began_with"]["lr"]
+
+
+def test_the_rate_is_what_plain_pytorch_gets_from_the_first_four_batches(recipes):
+    run = recipes.finished(*AUTO)
+    model = AutoModelForCausalLM.from_pretrained(recipes.model("llama"))
+    loader = open_corpus(read_draft(run.recipe).recipe().data, None).train_loader(global_batch_size=8, seed=0)
+    first, second = torch.cat([batch["input_ids"] for batch in loader][:4]).chunk(2)
+    loader.close()
+
+    def loss(model, ids):
+        return model(ids, labels=ids).loss
+
+    def gradient(ids):
+        return torch.cat(
+            [each.flatten() for each in torch.autograd.grad(loss(model, ids), model.parameters())]
+        )
+
+    def loss_after(length):
+        moved = copy.deepcopy(model)
+        weights = torch.nn.utils.parameters_to_vector(moved.parameters())
+        torch.nn.utils.vector_to_parameters(weights - length * step, moved.parameters())
+        return loss(moved, second).item()
+
+    step, other = gradient(first).sign(), gradient(second)
+    length = 2**-8
+    while loss_after(length) > loss_after(0) + 0.002:
+        length /= math.sqrt(2)
+    assert found(run) == pytest.approx(3 * length * (step @ other / other.abs().sum()).item(), rel=0.13)
+    assert max(run.column("lr")) == found(run)
+    assert run.log("evals")[-1]["loss"] < run.log("evals")[0]["loss"]
+
+
+def test_the_search_ends_just_short_of_harm_and_takes_nan_for_harm():
+    assert 2e-5 / 1.42 < longest_harmless(lambda length: 1e12 * length * (length - 2e-5)) <= 2e-5
+    assert 1e-3 / 1.42 < longest_harmless(lambda length: math.nan if length > 1e-3 else 0) <= 1e-3
+    with pytest.raises(RunFailed, match="not finite before training"):
+        longest_harmless(lambda length: math.nan)
+
+
+def test_a_run_eight_times_as_long_gets_half_the_rate_and_noise_alone_a_low_one():
+    assert rate_for(1e-4, 0.4, 10) == rate_for(1e-4, 0.4, 100) == 1.2e-4
+    assert rate_for(1e-4, 0.4, 800) == pytest.approx(6e-5, rel=0.05)
+    assert 0 < rate_for(1e-4, -0.1, 100) < 1e-5
+
+
+def test_a_step_far_below_the_gaps_of_bf16_still_arrives_on_average():
+    original = (0.02 * torch.randn(500, 2100, generator=torch.Generator().manual_seed(0))).bfloat16().float()
+    weight = torch.nn.Parameter(original.clone())
+    weight.grad = torch.ones_like(weight)
+    step = FirstStep(torch.optim.SGD([weight]), bf16=True)
+    step.take(2e-6)
+    assert (original - weight.bfloat16()).mean().item() == pytest.approx(2e-6, rel=0.05)
+    step.undo()
+    assert torch.equal(weight, original)
+
+
+@pytest.mark.parametrize(
+    ("family", "keys", "world"),
+    [
+        ("llama", (), 1),
+        ("llama", ("method={name: lora, trainable: 0.1}", "optimizer.name=soap"), 1),
+        ("llama", (*SHARDED, "precision=amp_bf16", "method.trainable=0.3", "optimizer.name=muon"), 2),
+        pytest.param(
+            "llama", ("parallelism=ddp", "model.config_overrides.attention_dropout=0.1"), 4, marks=LONG
+        ),
+        *(pytest.param(family, (f"method={{{keys}}}",), 1, marks=LONG) for family, keys in VARIANTS.values()),
+    ],
+)
+def test_the_run_equals_one_that_was_given_that_rate(recipes, family, keys, world):
+    run = recipes.finished(*AUTO, *keys, family=family, world=world)
+    assert_identical(run, recipes.new(*AUTO, *keys, f"optimizer.lr={found(run)}", family=family).train(world))
+
+
+@pytest.mark.parametrize("how", ["parallelism=ddp", pytest.param("parallelism=fsdp", marks=LONG)])
+def test_other_ranks_and_microbatches_find_the_same_rate(recipes, how):
+    run = recipes.new(*AUTO, how, "device_train_microbatch_size=2").train(world=2)
+    assert found(run) == found(recipes.finished(*AUTO))
+
+
+def test_a_resume_a_branch_and_plan_take_the_stored_rate(recipes, cli):
+    whole = recipes.finished(*AUTO)
+    assert_identical(cut_back(whole, 2, recipes).train(), whole)
+
+    branch = recipes.new(*AUTO, f"load_path={whole.checkpoint(2)}", "max_duration=5ba")
+    planned = json.loads(cli("plan", branch.recipe, *branch.overrides, "--json").out)
+    assert max(point["lr"] for point in planned["lr"]) == found(whole) == found(branch.train())
+
+
+def test_plan_says_that_a_new_run_has_yet_to_find_its_rate(recipes, cli):
+    text = cli("plan", recipes.new().recipe, *AUTO).out
+    assert "`optimizer.lr: auto` finds the peak" in text and "100.0% of it at batch 2" in text

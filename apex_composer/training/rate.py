@@ -16,17 +16,18 @@ from apex_composer.errors import RunFailed
 from apex_composer.method.mechanics.shards import local, rank_and_count, sum_over_ranks
 from apex_composer.training.optimizer import RATE_SCALE
 
-_FACTOR = 3.0
+_FACTORS = {"adamw": 3, "soap": 3, "muon": 6}  # Muon spreads its step over all directions, and bears more
 _SHORT_RUN = 100  # batches; only a longer run gets a lower rate
 _LEAST_AGREEMENT = 0.02
-_LENGTHS = [2 ** (half / 2) for half in range(-47, -15)]  # from 8e-8 to 4e-3
+_LENGTHS = [2 ** (quarter / 4) for quarter in range(-93, -29)]  # from 1e-7 to 6e-3
 _HARMLESS = 0.002  # a rise in the loss, in nats a token
 _CHUNK = 2**20  # the weights that are handled at a time, so that no temporary is large
 
 
-def rate_for(length: float, agreement: float, batches: int) -> float:
+def rate_for(length: float, agreement: float, batches: int, optimizer: str) -> float:
     """Return the peak rate, rounded to steps of a fifth, so that the hardware's own rounding seldom changes it."""
-    rate = _FACTOR * length * max(_LEAST_AGREEMENT, agreement) / math.cbrt(max(1, batches / _SHORT_RUN))
+    rate = _FACTORS[optimizer] * length * max(_LEAST_AGREEMENT, agreement)
+    rate /= math.cbrt(max(1, batches / _SHORT_RUN))
     return float(f"{2 ** (round(4 * math.log2(rate)) / 4):.2g}")
 
 

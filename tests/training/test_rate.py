@@ -46,25 +46,25 @@ def test_the_rate_is_what_plain_pytorch_gets_from_the_first_four_batches(recipes
         return loss(moved, second).item()
 
     step, other = gradient(first).sign(), gradient(second)
-    length = 2**-8
+    length = 2**-7.5
     while loss_after(length) > loss_after(0) + 0.002:
-        length /= math.sqrt(2)
+        length /= 2**0.25
     assert found(run) == pytest.approx(3 * length * (step @ other / other.abs().sum()).item(), rel=0.13)
     assert max(run.column("lr")) == found(run)
     assert run.log("evals")[-1]["loss"] < run.log("evals")[0]["loss"]
 
 
 def test_the_search_ends_just_short_of_harm_and_takes_nan_for_harm():
-    assert 2e-5 / 1.42 < longest_harmless(lambda length: 1e12 * length * (length - 2e-5)) <= 2e-5
-    assert 1e-3 / 1.42 < longest_harmless(lambda length: math.nan if length > 1e-3 else 0) <= 1e-3
+    assert 2e-5 / 1.2 < longest_harmless(lambda length: 1e12 * length * (length - 2e-5)) <= 2e-5
+    assert 1e-3 / 1.2 < longest_harmless(lambda length: math.nan if length > 1e-3 else 0) <= 1e-3
     with pytest.raises(RunFailed, match="not finite before training"):
         longest_harmless(lambda length: math.nan)
 
 
 def test_a_run_eight_times_as_long_gets_half_the_rate_and_noise_alone_a_low_one():
-    assert rate_for(1e-4, 0.4, 10) == rate_for(1e-4, 0.4, 100) == 1.2e-4
-    assert rate_for(1e-4, 0.4, 800) == pytest.approx(6e-5, rel=0.05)
-    assert 0 < rate_for(1e-4, -0.1, 100) < 1e-5
+    assert rate_for(1e-4, 0.4, 10, "adamw") == rate_for(1e-4, 0.4, 100, "adamw") == 1.2e-4
+    assert rate_for(1e-4, 0.4, 800, "adamw") == pytest.approx(6e-5, rel=0.05)
+    assert 0 < rate_for(1e-4, -0.1, 100, "adamw") < 1e-5
 
 
 def test_a_step_far_below_the_gaps_of_bf16_still_arrives_on_average():

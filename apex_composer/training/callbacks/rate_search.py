@@ -77,7 +77,8 @@ class RateSearch(Callback):
         log.info(
             "A first step does no harm up to a rate of %.2g, and its agreement is %.2f.", length, agreement
         )
-        return rate_for(length, agreement, self._steps.timeline.total)
+        timeline = self._steps.timeline
+        return rate_for(length, agreement, timeline.total, timeline.recipe.optimizer.name)
 
     def _batch(self, place: int) -> Batch:
         if no_data := self._supply.wait(place):

@@ -1,5 +1,6 @@
 """The paths that only a GPU takes, through `train`."""
 
+import gc
 from unittest import mock
 
 import pytest
@@ -216,3 +217,21 @@ def test_mfu_is_the_counted_flops_over_the_gpus_peak(recipes, model):
 
     expected = [counter.get_total_flops() / seconds / peak for seconds in run.column("seconds")]
     assert run.column("mfu") == pytest.approx(expected, rel=0.01, abs=0)
+
+
+@pytest.mark.parametrize("more", [(UNCOMPILED,), pytest.param(("parallelism=fsdp",), marks=LONG)])
+def test_finding_the_rate_takes_no_more_memory_than_training_and_follows_fp32(recipes, model, more):
+    def peak_of(*keys):
+        gc.collect()
+        torch.cuda.reset_peak_memory_stats()
+        held = torch.cuda.memory_allocated()
+        run = recipes.new(model, "max_duration=4ba", "device_train_microbatch_size=4", *keys).train()
+        return run, torch.cuda.max_memory_allocated() - held
+
+    exact, _ = peak_of(*PLAINEST, "optimizer.lr=auto")
+    run, peak = peak_of(*more, "optimizer.lr=auto")
+    rate = max(run.column("lr"))
+    given, own_peak = peak_of(*more, f"optimizer.lr={rate}")
+    assert rate == pytest.approx(max(exact.column("lr")), rel=0.25)
+    assert peak <= own_peak
+    assert_same_run(run, given)

@@ -63,7 +63,7 @@ def build_optimizer(
         group = groups.setdefault((p in weights, p in matrices, p in scaled), {"params": [], **options})
         group["params"].append(p)
     betas = (settings.betas[0], settings.betas[1])
-    rate = 0.0  # `Steps` sets it before each batch
+    rate = 0.0 if settings.lr == "auto" else settings.lr  # `Steps` sets it before each batch
     if settings.name == "adamw":  # Composer's AdamW would not scale the decay by the rate.
         return torch.optim.AdamW(list(groups.values()), rate, betas, settings.eps, fused=True)
     return MatrixOptimizer(groups.values(), settings.name, rate, betas, settings.eps)

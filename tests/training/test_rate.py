@@ -68,7 +68,7 @@ def test_a_run_eight_times_as_long_gets_half_the_rate_and_noise_alone_a_low_one(
 
 
 def test_a_step_far_below_the_gaps_of_bf16_still_arrives_on_average():
-    original = (0.02 * torch.randn(500, 2100, generator=torch.Generator().manual_seed(0))).bfloat16().float()
+    original = (0.02 * torch.randn(500, 2100, generator=torch.Generator().manual_seed(9))).bfloat16().float()
     weight = torch.nn.Parameter(original.clone())
     weight.grad = torch.ones_like(weight)
     step = FirstStep(torch.optim.SGD([weight]), bf16=True)

@@ -1,6 +1,7 @@
 """`plan` against the emulated device's peak in full-size runs, and Inductor's kernels compiled for an H100."""
 
 import json
+from types import SimpleNamespace
 
 import pytest
 
@@ -47,11 +48,14 @@ def data(tmp_path_factory):
     ],
 )
 def test_plan_is_between_the_peak_and_15_percent_more(
-    cli, on_gpus, data, tmp_path, record_property, name, compiled
+    cli, on_gpus, data, tmp_path, monkeypatch, record_property, name, compiled
 ):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=2**50))
     case = CASES[name]
     keys = [*case.prepared(data, tmp_path), f"compile={str(compiled).lower()}"]
-    planned = json.loads(cli("plan", case.recipe, *keys, "--gpus", case.gpus, "--json").out)
+    done = cli("plan", case.recipe, *keys, "--gpus", case.gpus, "--json")
+    assert done.code == 0, done.err
+    planned = json.loads(done.out)
     [run] = on_gpus(_train, case.recipe, keys, case.gpus, {})
 
     record_property("gigabytes", (planned["memory"]["total"] / 1e9, run.peak / 1e9))

@@ -21,7 +21,8 @@ from apex_composer.data.tokenize.text import Encoder
 from apex_composer.evaluation.passages import cut
 from apex_composer.workflows.extend_vocab import extend_vocab
 
-SMALL, LARGER, SMOLLM2 = "EleutherAI/pythia-14m", "EleutherAI/pythia-70m", "HuggingFaceTB/SmolLM2-135M"
+SMALL, MIDDLE, LARGER = (f"EleutherAI/pythia-{size}" for size in ("14m", "31m", "70m"))
+SMOLLM2 = "HuggingFaceTB/SmolLM2-135M"
 KEPT_TOKENS = 6144
 NEW_TOKENS = (512, 2048)
 SEQ_LEN = 128

@@ -1,6 +1,6 @@
 """Compare `optimizer.lr: auto` with the best of a grid of rates, for docs/optimizers.md.
 
-    python rate.py --german FOLDER --web FILE... --gsm8k FILE
+    python rate.py --german FOLDER --web FILE... --gsm8k FILE --latex FILE [--case NAME...]
 
 It writes into the current folder, and resumes. A grid grows until its best rate is not at an edge.
 """
@@ -10,7 +10,7 @@ import json
 import time
 from pathlib import Path
 
-from prepare import LARGER, SMALL, SMOLLM2, cut_once, documents, records, write_texts
+from prepare import LARGER, MIDDLE, SMALL, SMOLLM2, cut_once, documents, records, write_texts
 
 from apex_composer.data.convert.pipeline import convert
 from apex_composer.data.read.conversations import ChatOptions
@@ -27,20 +27,24 @@ CASES = {
     "70m-german-apex": ("models/70m-german", "german", 128, 4, 24, APEX, "adamw", 1e-5),
     "14m-german-full": ("models/14m-german", "german", 128, 8, 128, FULL, "adamw", 2e-4),
     "135m-german-full": (SMOLLM2, "german", 64, 4, 16, FULL, "adamw", 8e-5),
-    # These two were not run until the rule was fixed.
-    "70m-web-apex": (LARGER, "web", 128, 4, 20, APEX, "adamw", 2e-6),
     "135m-chat-lora": (SMOLLM2, "chat", 256, 1, 16, LORA, "adamw", 2e-3),
+    # These two were not run until the rule was fixed.
+    "31m-web-apex": (MIDDLE, "web", 128, 4, 32, APEX, "adamw", 4e-6),
+    "31m-latex-lora": ("models/31m-latex", "latex", 128, 8, 32, LORA, "adamw", 2e-3),
 }
-GRID_STEP = 2.5
+GRID_STEP = 2
 RESULTS = Path("results/rate.json")
 
 
-def prepare(german: Path, web: list[Path], gsm8k: Path) -> None:
+def prepare(german: Path, web: list[Path], gsm8k: Path, latex: Path) -> None:
     novels = [document for novel in sorted(german.glob("*.txt")) for document in documents(novel)]
     write_texts("german", novels)
     write_texts("web", sorted({record["text"] for file in web for record in records(file)}))
     problems = records(gsm8k)[:2000]
     Path("texts/chat.jsonl").write_text("".join(json.dumps(each) + "\n" for each in problems))
+    chapters = [record["text"] for record in records(latex)]
+    write_texts("latex", chapters)
+    cut_once(MIDDLE, chapters, "31m-latex")
     cut_once(SMALL, novels, "14m-german")
     cut_once(LARGER, novels, "70m-german")
     cut_once(SMALL, [f"{each['question']}\n{each['answer']}" for each in problems], "14m-chat")
@@ -99,8 +103,10 @@ if __name__ == "__main__":
     parser.add_argument("--german", type=Path, required=True, help="a folder with a .txt file for each novel")
     parser.add_argument("--web", type=Path, nargs="+", required=True, help="JSON Lines with the field `text`")
     parser.add_argument("--gsm8k", type=Path, required=True, help="GSM8K's train.jsonl")
+    parser.add_argument("--latex", type=Path, required=True, help="JSON Lines with the field `text`")
+    parser.add_argument("--case", nargs="+", choices=CASES, default=list(CASES))
     arguments = parser.parse_args()
-    prepare(arguments.german, arguments.web, arguments.gsm8k)
-    for name in CASES:
+    prepare(arguments.german, arguments.web, arguments.gsm8k, arguments.latex)
+    for name in arguments.case:
         tune(name)
         run(name, "auto")

@@ -1,5 +1,6 @@
 """The main job on its tuned path: a real model, APEX, the real launcher, two GPUs, FSDP, bf16 and compilation."""
 
+import json
 import os
 import subprocess
 import sys
@@ -22,7 +23,7 @@ def test_smollm2_learns_on_two_gpus_as_on_a_cpu(two_ranks, emulated, tmp_path, r
     text.write_text("\n\n".join(dict.fromkeys(topics.values())), encoding="utf-8")
     convert([str(text)], tokenizer=MODEL, seq_len=128, out=shards, val_tokens=4096, workers=1)
     keys = f"data.path={shards}", "max_duration=12ba", "optimizer.lr=1e-4", "eval_interval=1dur"
-    keys += "eval_subset_num_batches=4", "keep_weights=false", "save_interval=100ba"
+    keys += "eval_subset_num_batches=4", "save_interval=100ba"
 
     def train(name, *command, **environment):
         run = Run("cpu", tmp_path / name)
@@ -43,4 +44,10 @@ def test_smollm2_learns_on_two_gpus_as_on_a_cpu(two_ranks, emulated, tmp_path, r
 
     assert "on 2 GPUs, FSDP, bf16, compiled." in log
     assert before == pytest.approx(cpu_before, abs=0.01)
-    assert cpu_before - cpu_after > 0.05 and before - after == pytest.approx(cpu_before - cpu_after, rel=0.1)
+    assert before - after > 0.1
+    # So short a run moves many weights by less than bf16 can show. The exports, in fp32, have all that was learnt.
+    measure = [sys.executable, "-m", "apex_composer", "perplexity", tmp_path / "gpu" / "hf", shards]
+    on_the_cpu = os.environ | {"CUDA_VISIBLE_DEVICES": ""}
+    exported = json.loads(subprocess.check_output([*measure, "--max-rows=16", "--json"], env=on_the_cpu))
+    record_property("export", exported["perplexity"])
+    assert cpu_before - exported["loss"] == pytest.approx(cpu_before - cpu_after, rel=0.1)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import partial
 from typing import Any
 
@@ -91,7 +92,9 @@ def _compiled_in_training(layer: nn.Module, varying: bool) -> Callable[..., Any]
     def forward(*args: Any, **kwargs: Any) -> Any:
         run = fast if inner.training and torch.is_grad_enabled() else plain
         if checkpointed and layer.training and torch.is_grad_enabled():
-            return checkpoint(partial(run, **kwargs), *args, use_reentrant=False)
+            # A GPU's backward pass has a thread of its own. Without this thread's context variables, which hold
+            # the compiler's settings, it would compile the layer again in another way.
+            return checkpoint(partial(copy_context().run, run, **kwargs), *args, use_reentrant=False)
         return run(*args, **kwargs)
 
     return forward

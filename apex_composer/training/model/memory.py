@@ -52,7 +52,7 @@ class Memory:
         return self._at_peak(self.kept())
 
     def on_host(self) -> int:
-        """The most bytes on the first node of a run on GPUs: as it loads, as it saves, or as it exports."""
+        """The most bytes on the first node of a run on GPUs: as it loads, finds its rate, saves or exports."""
         size, hardware = self.size, self.hardware
         ranks = hardware.node_ranks or hardware.ranks
         held = size.model + size.added
@@ -62,7 +62,11 @@ class Memory:
         exact = 4 * (held - size.trainable) * hardware.bf16 * ranks // hardware.shards
         saving = size.checkpoint_bytes * ranks // hardware.ranks
         loading += exact * hardware.fsdp  # The shards of the exact values are copies.
-        return round(max(loading, exact + saving, size.export_bytes(hardware.recipe)) + ranks * _PROCESS)
+        searching = 0
+        if hardware.recipe.optimizer.lr == "auto":  # for the trained weights and their gradients' signs
+            searching = 5 * size.trainable * ranks // hardware.shards
+        most = max(loading, exact + max(searching, saving), size.export_bytes(hardware.recipe))
+        return round(most + ranks * _PROCESS)
 
     def _capacity(self) -> float:
         """A GPU counts as the size that it is sold as, which is all that `plan` knows, so the two choose alike.

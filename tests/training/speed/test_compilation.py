@@ -3,6 +3,7 @@
 import logging
 import os
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from unittest import mock
@@ -12,6 +13,7 @@ import torch
 import torch._dynamo
 import torch._inductor.config
 
+from apex_composer.compat.torch.compiler import compiler_settings
 from apex_composer.errors import UserError
 from apex_composer.training.attention.choice import Choice
 from apex_composer.training.attention.interface import Attention
@@ -151,14 +153,16 @@ def test_each_method_compiles_in_its_first_batch_alone_under_checkpointing(recip
     assert_equal_to_rounding(run, recipes.finished(*keys))
 
 
-def test_a_compiled_layer_that_is_checkpointed_still_runs_again_in_the_backward_pass():
+def test_a_compiled_layer_that_is_checkpointed_runs_again_under_the_same_settings():
     model, ids, runs = tiny_model(), random_ids(2), []
     model.gradient_checkpointing_enable({"use_reentrant": False})
-    model.model.layers[0].mlp.up_proj.register_forward_hook(lambda *_: runs.append(1))
+    up_proj = model.model.layers[0].mlp.up_proj
+    up_proj.register_forward_hook(lambda *_: runs.append(torch._dynamo.config.recompile_limit))
     with mock.patch("torch.compile", lambda function, **options: function):
         compile_layers(model, varying=False)
-    model(ids, labels=ids, use_cache=False).loss.backward()
-    assert len(runs) == 2
+    with compiler_settings(forgiving=False), ThreadPoolExecutor() as other_thread:  # as a GPU has
+        other_thread.submit(model(ids, labels=ids, use_cache=False).loss.backward).result()
+    assert runs == [32, 32]
 
 
 @LONG

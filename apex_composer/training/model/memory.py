@@ -125,7 +125,8 @@ class Memory:
         size, hardware, config = self.size, self.hardware, self.size.config
         tokens = hardware.microbatch * self.layout.seq_len
         one_layer = tokens * self._layer.saved()
-        passing = tokens * self._layer.passing() + self._layer.passing_block() * (not self.compiled)
+        # Attention's block of scores and the FFN's temporaries never exist at once.
+        passing = max(tokens * self._layer.passing(), self._layer.passing_block() * (not self.compiled))
         all_layers = config.num_hidden_layers * one_layer
         if hardware.recipe.activation_checkpointing:
             all_layers = config.num_hidden_layers * tokens * config.hidden_size * self._layer.stream

@@ -1,4 +1,8 @@
-"""The model families that get training's own attention, and that are compiled by default."""
+"""The model families that get training's own attention, and that are compiled by default.
+
+To add one, put its `model_type` in `TUNED_FAMILIES`, or in the list for capped scores or for sinks. A family on these
+lists is trusted to keep a row's documents apart, so test that first.
+"""
 
 from typing import Any
 

@@ -1,6 +1,16 @@
 """The table of training methods. One training path serves them all.
 
 Composer takes long to import, and `plan` and `export` do without it, so algorithms are imported when built.
+
+To add a method:
+
+1. Give it a `MethodSection` with its `name` and keys in runs/recipe/method_keys.py, and add that to `MethodKeys`. Its
+   `freezes_embeddings` decides whether unlearnt tokens train beside it. Describe the keys in docs/methods.md, and
+   list any that shape parameters in `_FIXED_IN_A_BRANCH` in runs/recipe/changes.py.
+2. Write it in algorithms/baselines/: a function that freezes or adds parameters, also on a model without weights, a
+   `Baseline` that acts on Composer's events, or both.
+3. Add a `Method` to `METHODS` below.
+4. Add it to `VARIANTS` in tests/training/test_methods.py, which checks that it learns, resumes, exports and shards.
 """
 
 from collections.abc import Callable

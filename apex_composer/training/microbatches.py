@@ -1,4 +1,10 @@
-"""Splitting a batch into microbatches on the host, where counting tokens and documents does not stall the GPU."""
+"""Splitting a batch into microbatches on the host, where counting tokens and documents does not stall the GPU.
+
+On the emulated device, a batch makes the host wait three times: for the tokens that weigh the microbatches, for the
+gradient's norm, which decides whether the step is skipped, and for the loss. Several ranks wait once more, to agree on
+saving. tests/gpu/test_waits.py holds these counts, and those of a stage's boundary. There are more waits with an
+`auto` microbatch, with a family that is not in `TUNED_FAMILIES`, and with a RoPE that changes with the length.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

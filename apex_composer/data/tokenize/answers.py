@@ -2,6 +2,14 @@
 
 Most templates only ever add to a conversation, so one text holds all its answers. Others cut earlier reasoning or
 move the system message, and then an answer that the whole does not begin with gets a text of its own.
+
+Some templates do not render an answer as the model has to write it:
+
+    the template                                                 what is learnt
+    has `enable_thinking`, whose default does not fit            the answer after the other mode's prompt
+    opens <think> only in the prompt, or cuts it from the end    the answer with its reasoning
+    has no token that ends a turn, as GLM's                      the answer and the token that opens the next turn
+    ends an answer with plain text                               the answer and the EOS
 """
 
 import os

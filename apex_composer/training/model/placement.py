@@ -1,4 +1,8 @@
-"""Placing a model's weights on the ranks: FSDP's sharding, bf16 for frozen weights, and when shards are gathered."""
+"""Placing a model's weights on the ranks: FSDP's sharding, bf16 for frozen weights, and when shards are gathered.
+
+FSDP shards Q, K, V, gate and up along their input features, and O and down along their output features. Every rank
+then holds a part of every unit's weights, so APEX needs only one all-reduce a step, for the operator's gradient.
+"""
 
 from contextlib import AbstractContextManager
 from typing import Any

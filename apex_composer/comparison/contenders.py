@@ -84,7 +84,10 @@ def _variant(text: str, common: tuple[float, ...], automatic: bool, recipe: Reci
         if section in keys and re.search(rf"\b{inner}\b", keys[section]):
             raise UserError(f"{place}: give `{section}.{inner}=...` as a key of its own.")
     rates = common
-    if given := [keys.pop(key) for key in ("optimizer.lr", "lr") if key in keys]:
+    given = [keys.pop(key) for key in ("optimizer.lr", "lr") if key in keys]
+    if given == ["auto"]:
+        rates, automatic = _FACTORS, True
+    elif given:
         rates = _rates(",".join(given), place)
         automatic = False
         if len(rates) == 1 and len(common) > 1:  # the common grid, moved to have that rate in its middle

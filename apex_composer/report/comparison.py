@@ -112,6 +112,8 @@ def _decision(found: Result) -> str:
     if "recipe" in winner:
         cost = device_hours(winner["hours"], found["gpu"])
         text += f" {winner['recipe']} is the real run: {winner['batches']:,} batches, about {cost}."
+        if winner.get("real_lr", winner["lr"]) != winner["lr"]:
+            text += f" For its length, the rate becomes {short(winner['real_lr'])}."
         text += " A longer run than those compared usually does best at a lower rate."
     return text
 

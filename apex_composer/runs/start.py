@@ -137,7 +137,9 @@ def _branch(resolved: Resolved, load_path: str, *, fetch: bool) -> Start:
         shutil.rmtree(downloads, ignore_errors=True)
         parent = fetch_checkpoint(load_path, downloads)
     else:
-        return Start(inheriting(config_at(load_path)), stored=stored)
+        remote = config_at(load_path)
+        recipe = inheriting(remote)
+        return Start(recipe, stored=stored if recipe.load_weights_only else stored or remote)
     config = parent.config()
     recipe = inheriting(config)
     if conflicts := branch_conflicts(config.recipe, recipe):

@@ -14,10 +14,10 @@ from torch.optim import Optimizer
 
 from apex_composer.errors import RunFailed
 from apex_composer.method.mechanics.shards import local, rank_and_count, sum_over_ranks
+from apex_composer.runs.recipe.timeline import length_factor
 from apex_composer.training.optimizer import RATE_SCALE
 
 _FACTORS = {"adamw": 3, "soap": 3, "muon": 6}  # Muon spreads its step over all directions, and bears more
-_SHORT_RUN = 100  # batches; only a longer run gets a lower rate
 _LEAST_AGREEMENT = 0.02
 _LENGTHS = [2 ** (quarter / 4) for quarter in range(-93, -29)]  # from 1e-7 to 6e-3
 _HARMLESS = 0.002  # a rise in the loss, in nats a token
@@ -26,8 +26,7 @@ _CHUNK = 2**20  # the weights that are handled at a time, so that no temporary i
 
 def rate_for(length: float, agreement: float, batches: int, optimizer: str) -> float:
     """Return the peak rate, rounded to steps of a fifth, so that the hardware's own rounding seldom changes it."""
-    rate = _FACTORS[optimizer] * length * max(_LEAST_AGREEMENT, agreement)
-    rate /= math.cbrt(max(1, batches / _SHORT_RUN))
+    rate = _FACTORS[optimizer] * length * max(_LEAST_AGREEMENT, agreement) * length_factor(batches)
     return float(f"{2 ** (round(4 * math.log2(rate)) / 4):.2g}")
 
 

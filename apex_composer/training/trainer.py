@@ -100,7 +100,7 @@ def _run_trainer(
     )
     supply = Supply(loader, job.corpus.held_out, assessed.rows if assessed else (), timeline, stop)
     saver = Saver(model, job.source, stateful, timeline, folder, stop, supply)
-    search = RateSearch(model, steps, supply, loader, layout, hardware)
+    search = RateSearch(model, steps, supply, loader, layout, hardware, stop)
     monitors = [*_monitors(job, model, steps, supply), LiveReport(timeline)]
     with closing(loader), placement.sharding():
         trainer = TrainerWithFewWaits(

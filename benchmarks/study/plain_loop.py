@@ -127,7 +127,9 @@ def fit(model: PreTrainedModel, run: Run, rows: Tensor, english: Tensor) -> None
     for step, batch in enumerate(batches):
         if run.optimizer == "kfac" and step in assess_at:
             sample = torch.cat([torch.cat(batches[step:])[: run.assessed], english[: run.english]])
-            moments = whitening.second_moments(linears, (loss_of(model, each, "sum") for each in sample.split(4)))
+            moments = whitening.second_moments(
+                linears, (loss_of(model, each, "sum") for each in sample.split(4))
+            )
             powers = whitening.Powers(run.inputs, run.outputs, run.layers, run.damping, run.block)
             whitening.renew(states, moments, powers)
         model.zero_grad()

@@ -47,7 +47,9 @@ def main() -> None:
     parser.add_argument("--german", type=Path, required=True, help="a folder with a .txt file for each novel")
     parser.add_argument("--latex", type=Path, required=True, help="JSON Lines with the field `text`")
     parser.add_argument("--web", type=Path, nargs="+", required=True, help="JSON Lines with the field `text`")
-    parser.add_argument("--english", type=Path, nargs="+", required=True, help="further English, as .txt files")
+    parser.add_argument(
+        "--english", type=Path, nargs="+", required=True, help="further English, as .txt files"
+    )
     arguments = parser.parse_args()
 
     pages = sorted({record["text"] for file in arguments.web for record in records(file)})

@@ -56,7 +56,9 @@ def _side(moment: Tensor, power: float, powers: Powers) -> Side:
 
 def renew(states: Sequence[dict], moments: Sequence[Sequence[Tensor]], powers: Powers) -> None:
     """Give each matrix's state its bases and step sizes, and carry Adam's moments into the new bases."""
-    sides = [(_side(left, powers.outputs, powers), _side(right, powers.inputs, powers)) for left, right in moments]
+    sides = [
+        (_side(left, powers.outputs, powers), _side(right, powers.inputs, powers)) for left, right in moments
+    ]
     effects = torch.tensor([left.effect * right.effect for left, right in sides])
     factors = (effects / effects.log().mean().exp()) ** -powers.layers
     for state, (left, right), factor in zip(states, sides, factors, strict=True):

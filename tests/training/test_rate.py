@@ -1,17 +1,22 @@
 """`optimizer.lr: auto`: its rule against plain PyTorch, and that finding the rate leaves no trace in the run."""
 
 import copy
+import itertools
 import json
 import math
+import signal
+from unittest import mock
 
 import pytest
 import torch
 import yaml
 from transformers import AutoModelForCausalLM
 
-from apex_composer.errors import RunFailed
+from apex_composer.errors import RunFailed, RunPaused
 from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.training.callbacks.rate_search import RateSearch
 from apex_composer.training.corpus import open_corpus
+from apex_composer.training.model.composer_model import CausalLM
 from apex_composer.training.rate import FirstStep, longest_harmless, rate_for
 from tests.runner import assert_identical, cut_back
 from tests.training.test_methods import SHARDED, VARIANTS
@@ -24,11 +29,10 @@ def found(run):
     return yaml.safe_load((run.out / "config.yaml").read_text())["began_with"]["lr"]
 
 
-def test_the_rate_is_what_plain_pytorch_gets_from_the_first_four_batches(recipes):
-    run = recipes.finished(*AUTO)
-    model = AutoModelForCausalLM.from_pretrained(recipes.model("llama"))
+def plain_pytorchs_rate(run, folder, batches):
+    model = AutoModelForCausalLM.from_pretrained(folder)
     loader = open_corpus(read_draft(run.recipe).recipe().data, None).train_loader(global_batch_size=8, seed=0)
-    first, second = torch.cat([batch["input_ids"] for batch in loader][:4]).chunk(2)
+    first, second = torch.cat([loader.upcoming(each - 1).result()["input_ids"] for each in batches]).chunk(2)
     loader.close()
 
     def loss(model, ids):
@@ -49,9 +53,55 @@ def test_the_rate_is_what_plain_pytorch_gets_from_the_first_four_batches(recipes
     length = 2**-7.5
     while loss_after(length) > loss_after(0) + 0.002:
         length /= 2**0.25
-    assert found(run) == pytest.approx(3 * length * (step @ other / other.abs().sum()).item(), rel=0.13)
+    return pytest.approx(3 * length * (step @ other / other.abs().sum()).item(), rel=0.13)
+
+
+def test_the_rate_is_what_plain_pytorch_gets_from_the_first_four_batches(recipes):
+    run = recipes.finished(*AUTO)
+    assert found(run) == plain_pytorchs_rate(run, recipes.model("llama"), [1, 2, 3, 4])
     assert max(run.column("lr")) == found(run)
     assert run.log("evals")[-1]["loss"] < run.log("evals")[0]["loss"]
+
+
+def test_a_branch_searches_on_the_batches_that_it_will_train_on(recipes):
+    parent = recipes.finished("max_duration=4ba", "method={name: full}")
+    run = recipes.new(*AUTO, "method={name: full}", f"load_path={parent.out}", "skip_batches=[6]")
+    with mock.patch.object(RateSearch, "_batch", autospec=True, side_effect=RateSearch._batch) as read:
+        run.train()
+    assert [call.args[1] + 1 for call in read.call_args_list] == [5, 7, 8, 9]
+    assert found(run) == plain_pytorchs_rate(run, parent.out / "hf", [5, 7, 8, 9])
+
+
+def spoiling(passes, factor):
+    forward, count = CausalLM.forward, itertools.count(1)
+    return mock.patch.object(
+        CausalLM, "forward", lambda *given: forward(*given) * (factor if next(count) in passes else 1)
+    )
+
+
+@pytest.mark.parametrize(("passes", "factor"), [([3], math.nan), ([3, 4], 0)])
+def test_batches_without_a_sound_gradient_do_not_decide_the_rate(recipes, passes, factor):
+    with spoiling(passes, factor):
+        run = recipes.new(*AUTO, "method={name: full}").train()  # with no pre-assessment to count
+    assert found(run) == plain_pytorchs_rate(run, recipes.model("llama"), [1, 2, 5, 6])
+
+
+def test_a_model_whose_gradients_are_never_finite_gets_no_rate(recipes):
+    with spoiling(range(99), math.inf), pytest.raises(RunFailed, match="zero or not finite"):
+        recipes.new(*AUTO).train()
+
+
+def test_a_signal_ends_the_search_at_once_and_the_run_then_resumes(recipes):
+    run = recipes.new(*AUTO)
+    with (
+        mock.patch.object(
+            FirstStep, "take", side_effect=lambda _: signal.raise_signal(signal.SIGTERM)
+        ) as take,
+        pytest.raises(RunPaused, match="searched for its rate"),
+    ):
+        run.train()
+    assert take.call_count == 1
+    assert_identical(run.train(), recipes.finished(*AUTO))
 
 
 def test_the_search_ends_just_short_of_harm_and_takes_nan_for_harm():
@@ -108,6 +158,12 @@ def test_a_resume_a_branch_and_plan_take_the_stored_rate(recipes, cli):
     branch = recipes.new(*AUTO, f"load_path={whole.checkpoint(2)}", "max_duration=5ba")
     planned = json.loads(cli("plan", branch.recipe, *branch.overrides, "--json").out)
     assert max(point["lr"] for point in planned["lr"]) == found(whole) == found(branch.train())
+
+
+def test_plan_knows_the_rate_of_a_parent_in_s3(recipes, cli, s3):
+    parent = recipes.new(*AUTO, f"save_folder={s3}/saved").train()
+    planned = json.loads(cli("plan", recipes.new().recipe, *AUTO, f"load_path={s3}/saved", "--json").out)
+    assert max(point["lr"] for point in planned["lr"]) == found(parent)
 
 
 def test_plan_says_that_a_new_run_has_yet_to_find_its_rate(recipes, cli):

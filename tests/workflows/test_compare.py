@@ -500,6 +500,22 @@ def test_one_method_alone_is_tuned_around_the_rate_that_it_finds(recipes, cli):
     assert "All 4 runs are over" in cli(*arguments).err
 
 
+def test_an_automatic_winners_rate_is_halved_for_a_real_run_of_800_batches(recipes, cli):
+    run = recipes.new()
+    flags = ("--method", "full", "--budget", "4ba", "--seeds", "1", "--refine", "0")
+    done = cli("compare", run.recipe, "optimizer.lr=auto", "max_duration=800ba", *flags)
+    out = run.out.with_name("out-compare")
+    best = json.loads((out / "comparison.json").read_text())["winner"]["lr"]
+    assert read_draft(out / "winner.yaml").recipe().optimizer.lr == pytest.approx(best / 2, rel=0.005)
+    assert "For its length, the rate becomes" in " ".join(done.out.split())
+
+
+def test_a_variant_can_ask_for_the_automatic_rate(recipes, cli):
+    flags = ("--variant", "optimizer.name=muon optimizer.lr=auto", "--seeds", "1", "--commands")
+    lines = cli("compare", recipes.new().recipe, *flags).out.splitlines()
+    assert [read_draft(shlex.split(line)[-1]).recipe().optimizer.lr for line in lines].count("auto") == 1
+
+
 def test_a_comparison_from_before_auto_keeps_the_earlier_defaults(recipes, cli):
     run = recipes.new()
     out = run.out.with_name("out-compare")

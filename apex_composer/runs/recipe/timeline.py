@@ -15,6 +15,12 @@ from apex_composer.runs.recipe.times import parse_clock, parse_time
 _PAPER_ASSESSMENT_TOKENS = 30_000_000
 _MOST_STAGES = 100_000
 _WARMUP_BATCHES = 40  # twice the memory of Adam's second moment, at the default β₂
+_SHORT_RUN = 100  # batches
+
+
+def length_factor(batches: int) -> float:
+    """Return the share of a short run's rate that suits a run of this length."""
+    return 1 / math.cbrt(max(1, batches / _SHORT_RUN))
 
 
 def counts_epochs(recipe: Recipe) -> bool:

@@ -1,8 +1,10 @@
 """Measuring a first step on the run's own model and batches, to find the rate for `optimizer.lr: auto`."""
 
 import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import count, islice
 
 import torch
 from composer import Callback, Logger, State
@@ -13,15 +15,17 @@ from transformers import PreTrainedModel
 
 from apex_composer.data.load.batches import Batch
 from apex_composer.data.load.loader import TrainLoader
+from apex_composer.errors import RunFailed, RunPaused
 from apex_composer.evaluation.perplexity import in_eval_mode, summed_loss
-from apex_composer.method.mechanics.shards import reshard
+from apex_composer.method.mechanics.shards import local, reshard
 from apex_composer.runs.start import folder_of
 from apex_composer.training.callbacks.steps import Steps
+from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.training.callbacks.supply import Supply
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import Layout
 from apex_composer.training.model.composer_model import logits_of
-from apex_composer.training.ranks import on_first_rank
+from apex_composer.training.ranks import on_first_rank, true_on_any_rank
 from apex_composer.training.rate import FirstStep, longest_harmless, rate_for
 
 log = logging.getLogger(__name__)
@@ -40,6 +44,7 @@ class RateSearch(Callback):
         loader: TrainLoader,
         layout: Layout,
         hardware: Hardware,
+        stop: StopRequest,
     ) -> None:
         self._model = model
         self._steps = steps
@@ -47,6 +52,7 @@ class RateSearch(Callback):
         self._loader = loader
         self._layout = layout
         self._hardware = hardware
+        self._stop = stop
 
     def fit_start(self, state: State, logger: Logger) -> None:
         timeline = self._steps.timeline
@@ -58,27 +64,46 @@ class RateSearch(Callback):
             log.info("`optimizer.lr: auto` is %g for this run.", self._steps.timeline.peak)
 
     def _search(self, state: State) -> float:
-        # The two halves have different rows, unless the data is a single batch.
-        half = max(1, min(_BATCHES, len(self._loader) // 2))
-        batches = [self._batch(place) for place in range(2 * half)]
-        self._backward(state, batches[:half])
+        timeline = self._steps.timeline
+        places = count(state.timestamp.batch.value)
+        coming = (self._batch(place) for place in places if place + 1 not in timeline.recipe.skip_batches)
+        self._take_gradient(state, coming)
         step = FirstStep(state.optimizers[0], bf16=self._hardware.bf16)
-        self._model.zero_grad()
-        self._backward(state, batches[half:])
+        judging = self._take_gradient(state, coming)
         agreement = step.agreement()
         self._model.zero_grad()
 
         def loss_after(length: float) -> float:
             step.take(length)
-            return self._loss(state, batches[half:])
+            return self._loss(state, judging)
 
         length = longest_harmless(loss_after)
         step.undo()
         log.info(
             "A first step does no harm up to a rate of %.2g, and its agreement is %.2f.", length, agreement
         )
-        timeline = self._steps.timeline
         return rate_for(length, agreement, timeline.total, timeline.recipe.optimizer.name)
+
+    def _take_gradient(self, state: State, coming: Iterator[Batch]) -> list[Batch]:
+        """Backpropagate the next batches whose gradient is finite and not zero, and return them."""
+        # The step and its judge get different rows, unless the data is a single batch.
+        size = max(1, min(_BATCHES, len(self._loader) // 2))
+        for _ in range(self._steps.timeline.recipe.max_bad_steps):
+            self._model.zero_grad()
+            self._backward(state, batches := list(islice(coming, size)))
+            gradients = (local(each.grad) for each in self._model.parameters() if each.grad is not None)
+            norms = torch.stack([each.norm() for each in gradients]).sum()
+            dist.all_reduce(norms)
+            if 0 < norms.item() < math.inf:
+                return batches
+        raise RunFailed(
+            "The first batches' gradients are zero or not finite, so `optimizer.lr: auto` can find no rate. "
+            "Check the model's weights and `model.config_overrides`."
+        )
+
+    def _heed_signals(self) -> None:
+        if true_on_any_rank([self._stop.signalled])[0]:
+            raise RunPaused("A signal came while the run searched for its rate. The same command resumes it.")
 
     def _batch(self, place: int) -> Batch:
         if no_data := self._supply.wait(place):
@@ -95,6 +120,7 @@ class RateSearch(Callback):
         if self._hardware.auto_microbatch:
             rows = 1
         for batch in batches:
+            self._heed_signals()
             for microbatch in self._layout.split(batch, rows):
                 weight = microbatch["tokens"]["loss_generating"] / (
                     len(batch["labels"]) * self._layout.seq_len
@@ -110,6 +136,7 @@ class RateSearch(Callback):
     @torch.no_grad()
     def _loss(self, state: State, batches: Sequence[Batch]) -> float:
         """Return the mean loss of all ranks' tokens."""
+        self._heed_signals()
         sums = state.device.tensor_to_device(torch.zeros(2, dtype=torch.float64))
         with in_eval_mode(self._model), get_precision_context(state.precision):
             for batch in batches:

@@ -11,6 +11,7 @@ from apex_composer.comparison.folder import ComparisonFolder
 from apex_composer.comparison.grid import Cell, Contender, Grid
 from apex_composer.comparison.outcomes import Identity, Outcome, check_alike, read_outcome
 from apex_composer.comparison.parent import Parent
+from apex_composer.comparison.rates import rounded
 from apex_composer.comparison.recipes import cell_recipe, real_recipe
 from apex_composer.comparison.tuning import needed_cells, tuning_bound
 from apex_composer.comparison.verdicts.findings import findings
@@ -19,7 +20,7 @@ from apex_composer.report.tables import device_hours
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import Draft
-from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.runs.recipe.timeline import Timeline, length_factor
 from apex_composer.runs.start import folder_of
 from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.workflows.launch import command, launch
@@ -173,7 +174,11 @@ class Comparison:
         cells = [c for c, run in self.outcomes.items() if c.contender == contender and not run.diverged]
         hours = sum(self.outcomes[cell].steady_hours for cell in cells) / sum(cell.length for cell in cells)
         winner |= {"recipe": str(self.folder.winner), "batches": batches, "hours": hours * batches}
-        return real_recipe(self.draft, contender, self.timelines[contender], batches, winner["lr"])
+        rate = winner["lr"]
+        if contender.automatic:  # It falls with the run's length, as the rate that `auto` finds does.
+            tried = contender.length(self.grid.lengths[-1])
+            rate = winner["real_lr"] = rounded(rate * length_factor(batches) / length_factor(tried))
+        return real_recipe(self.draft, contender, self.timelines[contender], batches, rate)
 
 
 def _work(cells: Sequence[Cell]) -> float:

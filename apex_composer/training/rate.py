@@ -17,7 +17,7 @@ from apex_composer.method.mechanics.shards import local, rank_and_count, sum_ove
 from apex_composer.runs.recipe.timeline import length_factor
 from apex_composer.training.optimizer import RATE_SCALE
 
-_FACTORS = {"adamw": 3, "soap": 3, "muon": 6}  # Muon spreads its step over all directions, and bears more
+_FACTORS = {"adamw": 3, "soap": 3, "muon": 10}  # Muon spreads its step over all directions, and bears more
 _LEAST_AGREEMENT = 0.02
 _LENGTHS = [2 ** (quarter / 4) for quarter in range(-93, -29)]  # from 1e-7 to 6e-3
 _HARMLESS = 0.002  # a rise in the loss, in nats a token

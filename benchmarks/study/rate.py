@@ -28,9 +28,10 @@ CASES = {
     "14m-german-full": ("models/14m-german", "german", 128, 8, 128, FULL, "adamw", 2e-4),
     "135m-german-full": (SMOLLM2, "german", 64, 4, 16, FULL, "adamw", 8e-5),
     "135m-chat-lora": (SMOLLM2, "chat", 256, 1, 16, LORA, "adamw", 2e-3),
-    # These two were not run until the rule was fixed.
+    # These were not run until the rule was fixed.
     "31m-web-apex": (MIDDLE, "web", 128, 4, 32, APEX, "adamw", 4e-6),
     "31m-latex-lora": ("models/31m-latex", "latex", 128, 8, 32, LORA, "adamw", 2e-3),
+    "14m-web-muon": (SMALL, "web", 128, 8, 32, FULL, "muon", 4e-5),
 }
 GRID_STEP = 2
 RESULTS = Path("results/rate.json")

@@ -28,10 +28,12 @@ CASES = {
     "14m-german-full": ("models/14m-german", "german", 128, 8, 128, FULL, "adamw", 2e-4),
     "135m-german-full": (SMOLLM2, "german", 64, 4, 16, FULL, "adamw", 8e-5),
     "135m-chat-lora": (SMOLLM2, "chat", 256, 1, 16, LORA, "adamw", 2e-3),
-    # These were not run until the rule was fixed.
     "31m-web-apex": (MIDDLE, "web", 128, 4, 32, APEX, "adamw", 4e-6),
     "31m-latex-lora": ("models/31m-latex", "latex", 128, 8, 32, LORA, "adamw", 2e-3),
     "14m-web-muon": (SMALL, "web", 128, 8, 32, FULL, "muon", 4e-5),
+    # These two were not run until the rule was fixed.
+    "31m-web-lora": (MIDDLE, "web", 128, 4, 32, LORA, "adamw", 2.5e-4),
+    "70m-chat-apex": ("models/70m-chat", "chat", 256, 2, 24, APEX, "adamw", 4e-5),
 }
 GRID_STEP = 2
 RESULTS = Path("results/rate.json")
@@ -48,7 +50,9 @@ def prepare(german: Path, web: list[Path], gsm8k: Path, latex: Path) -> None:
     cut_once(MIDDLE, chapters, "31m-latex")
     cut_once(SMALL, novels, "14m-german")
     cut_once(LARGER, novels, "70m-german")
-    cut_once(SMALL, [f"{each['question']}\n{each['answer']}" for each in problems], "14m-chat")
+    answered = [f"{each['question']}\n{each['answer']}" for each in problems]
+    cut_once(SMALL, answered, "14m-chat")
+    cut_once(LARGER, answered, "70m-chat")
 
 
 def recipe(case: str, rate: float | str) -> dict:

@@ -233,7 +233,7 @@ def test_the_hosts_memory_follows_from_who_loads_the_weights(plan):
     )
     assert replicated - sharded == 7 * 4 * 6_738_415_616
     keys = "method={name: full}", "parallelism=ddp", "optimizer.lr=auto"
-    assert plan("tulu-llama2-7b", *keys, "--gpus", 64)["host_memory"] - replicated == 8 * 6_738_415_616
+    assert plan("tulu-llama2-7b", *keys, "--gpus", 64)["host_memory"] - replicated == 8 * 2 * 6_738_415_616
 
 
 def test_an_automatic_microbatch_needs_the_memory_of_one_row(plan):

@@ -17,7 +17,7 @@ from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training.callbacks.rate_search import RateSearch
 from apex_composer.training.corpus import open_corpus
 from apex_composer.training.model.composer_model import CausalLM
-from apex_composer.training.rate import FirstStep, longest_harmless, rate_for
+from apex_composer.training.rate import Measured, Trial, longest_harmless, rate_for
 from tests.runner import assert_identical, cut_back
 from tests.training.test_methods import SHARDED, VARIANTS
 
@@ -32,7 +32,7 @@ def found(run):
 def plain_pytorchs_rate(run, folder, batches):
     model = AutoModelForCausalLM.from_pretrained(folder)
     loader = open_corpus(read_draft(run.recipe).recipe().data, None).train_loader(global_batch_size=8, seed=0)
-    first, second = torch.cat([loader.upcoming(each - 1).result()["input_ids"] for each in batches]).chunk(2)
+    rows = torch.cat([loader.upcoming(each - 1).result()["input_ids"] for each in batches]).chunk(4)
     loader.close()
 
     def loss(model, ids):
@@ -43,22 +43,26 @@ def plain_pytorchs_rate(run, folder, batches):
             [each.flatten() for each in torch.autograd.grad(loss(model, ids), model.parameters())]
         )
 
-    def loss_after(length):
+    def moved_by(change):
         moved = copy.deepcopy(model)
         weights = torch.nn.utils.parameters_to_vector(moved.parameters())
-        torch.nn.utils.vector_to_parameters(weights - length * step, moved.parameters())
-        return loss(moved, second).item()
+        torch.nn.utils.vector_to_parameters(weights - change, moved.parameters())
+        return moved
 
-    step, other = gradient(first).sign(), gradient(second)
-    length = 2**-7.5
-    while loss_after(length) > loss_after(0) + 0.002:
-        length /= 2**0.25
-    return pytest.approx(3 * length * (step @ other / other.abs().sum()).item(), rel=0.13)
+    useful = []
+    for giving, judging in (rows[:2], rows[2:]):
+        step, other = gradient(giving).sign(), gradient(judging)
+        length = 2**-7.5
+        while loss(moved_by(length * step), judging) > loss(model, judging) + 0.002:
+            length /= 2**0.25
+        useful.append(length * max(0.04, (step @ other / other.abs().sum()).item()))
+        model = moved_by(length / 2 * step)
+    return pytest.approx(5 * min(useful), rel=0.13)
 
 
-def test_the_rate_is_what_plain_pytorch_gets_from_the_first_four_batches(recipes):
+def test_the_rate_is_what_plain_pytorch_gets_from_the_first_eight_batches(recipes):
     run = recipes.finished(*AUTO)
-    assert found(run) == plain_pytorchs_rate(run, recipes.model("llama"), [1, 2, 3, 4])
+    assert found(run) == plain_pytorchs_rate(run, recipes.model("llama"), range(1, 9))
     assert max(run.column("lr")) == found(run)
     assert run.log("evals")[-1]["loss"] < run.log("evals")[0]["loss"]
 
@@ -68,8 +72,8 @@ def test_a_branch_searches_on_the_batches_that_it_will_train_on(recipes):
     run = recipes.new(*AUTO, "method={name: full}", f"load_path={parent.out}", "skip_batches=[6]")
     with mock.patch.object(RateSearch, "_batch", autospec=True, side_effect=RateSearch._batch) as read:
         run.train()
-    assert [call.args[1] + 1 for call in read.call_args_list] == [5, 7, 8, 9]
-    assert found(run) == plain_pytorchs_rate(run, parent.out / "hf", [5, 7, 8, 9])
+    assert [call.args[1] + 1 for call in read.call_args_list] == [5, *range(7, 14)]
+    assert found(run) == plain_pytorchs_rate(run, parent.out / "hf", [5, *range(7, 14)])
 
 
 def spoiling(passes, factor):
@@ -83,7 +87,7 @@ def spoiling(passes, factor):
 def test_batches_without_a_sound_gradient_do_not_decide_the_rate(recipes, passes, factor):
     with spoiling(passes, factor):
         run = recipes.new(*AUTO, "method={name: full}").train()  # with no pre-assessment to count
-    assert found(run) == plain_pytorchs_rate(run, recipes.model("llama"), [1, 2, 5, 6])
+    assert found(run) == plain_pytorchs_rate(run, recipes.model("llama"), [1, 2, *range(5, 11)])
 
 
 def test_a_model_whose_gradients_are_never_finite_gets_no_rate(recipes):
@@ -94,9 +98,7 @@ def test_a_model_whose_gradients_are_never_finite_gets_no_rate(recipes):
 def test_a_signal_ends_the_search_at_once_and_the_run_then_resumes(recipes):
     run = recipes.new(*AUTO)
     with (
-        mock.patch.object(
-            FirstStep, "take", side_effect=lambda _: signal.raise_signal(signal.SIGTERM)
-        ) as take,
+        mock.patch.object(Trial, "take", side_effect=lambda _: signal.raise_signal(signal.SIGTERM)) as take,
         pytest.raises(RunPaused, match="searched for its rate"),
     ):
         run.train()
@@ -107,24 +109,28 @@ def test_a_signal_ends_the_search_at_once_and_the_run_then_resumes(recipes):
 def test_the_search_ends_just_short_of_harm_and_takes_nan_for_harm():
     assert 2e-5 / 1.2 < longest_harmless(lambda length: 1e12 * length * (length - 2e-5)) <= 2e-5
     assert 1e-3 / 1.2 < longest_harmless(lambda length: math.nan if length > 1e-3 else 0) <= 1e-3
+    assert longest_harmless(lambda length: float(length > 1e-3), enough=3e-4) == 3e-4
+    assert 1e-3 / 1.2 < longest_harmless(lambda length: float(length > 1e-3), enough=3e-3) <= 1e-3
     with pytest.raises(RunFailed, match="not finite before training"):
         longest_harmless(lambda length: math.nan)
 
 
 def test_a_run_eight_times_as_long_gets_half_the_rate_and_noise_alone_a_low_one():
-    assert rate_for(1e-4, 0.4, 10, "adamw") == rate_for(1e-4, 0.4, 100, "adamw") == 1.2e-4
-    assert rate_for(1e-4, 0.4, 800, "adamw") == pytest.approx(6e-5, rel=0.05)
-    assert 0 < rate_for(1e-4, -0.1, 100, "adamw") < 1e-5
+    steps = [Measured(1e-4, 0.24), Measured(2e-4, 0.2)]
+    assert rate_for(steps, 10, "adamw") == rate_for(steps[::-1], 100, "adamw") == 1.2e-4
+    assert rate_for(steps, 800, "adamw") == pytest.approx(6e-5, rel=0.05)
+    assert rate_for([*steps, Measured(1e-4, -0.1)], 100, "adamw") == pytest.approx(2e-5, rel=0.1)
 
 
 def test_a_step_far_below_the_gaps_of_bf16_still_arrives_on_average():
     original = (0.02 * torch.randn(500, 2100, generator=torch.Generator().manual_seed(9))).bfloat16().float()
     weight = torch.nn.Parameter(original.clone())
     weight.grad = torch.ones_like(weight)
-    step = FirstStep(torch.optim.SGD([weight]), bf16=True)
-    step.take(2e-6)
+    trial = Trial(torch.optim.SGD([weight]), bf16=True)
+    trial.add_step()
+    trial.take([2e-6])
     assert (original - weight.bfloat16()).mean().item() == pytest.approx(2e-6, rel=0.05)
-    step.undo()
+    trial.undo()
     assert torch.equal(weight, original)
 
 

@@ -1,4 +1,4 @@
-"""Measuring a first step on the run's own model and batches, to find the rate for `optimizer.lr: auto`."""
+"""Measuring two trial steps on the run's own model and batches, to find the rate for `optimizer.lr: auto`."""
 
 import logging
 import math
@@ -26,11 +26,12 @@ from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import Layout
 from apex_composer.training.model.composer_model import logits_of
 from apex_composer.training.ranks import on_first_rank, true_on_any_rank
-from apex_composer.training.rate import FirstStep, longest_harmless, rate_for
+from apex_composer.training.rate import Measured, Trial, longest_harmless, rate_for
 
 log = logging.getLogger(__name__)
 
-_BATCHES = 2  # that give the step, and as many again that judge it
+_STEPS = 2  # the first may gain from one flaw of the model; the second shows whether there is more to learn
+_BATCHES = 2  # that give a step, and as many again that judge it
 
 
 class RateSearch(Callback):
@@ -67,22 +68,34 @@ class RateSearch(Callback):
         timeline = self._steps.timeline
         places = count(state.timestamp.batch.value)
         coming = (self._batch(place) for place in places if place + 1 not in timeline.recipe.skip_batches)
+        trial = Trial(state.optimizers[0], bf16=self._hardware.bf16)
+        steps: list[Measured] = []
+        for _ in range(_STEPS):
+            steps.append(self._measure_step(state, trial, coming, steps))
+        trial.undo()
+        return rate_for(steps, timeline.total, timeline.recipe.optimizer.name)
+
+    def _measure_step(
+        self, state: State, trial: Trial, coming: Iterator[Batch], earlier: Sequence[Measured]
+    ) -> Measured:
+        taken = [each.length / 2 for each in earlier]  # the loss is lowest about halfway to harm
+        if taken:
+            trial.take(taken)
         self._take_gradient(state, coming)
-        step = FirstStep(state.optimizers[0], bf16=self._hardware.bf16)
+        trial.add_step()
         judging = self._take_gradient(state, coming)
-        agreement = step.agreement()
+        agreement = trial.agreement()
         self._model.zero_grad()
 
         def loss_after(length: float) -> float:
-            step.take(length)
+            trial.take([*taken, length])
             return self._loss(state, judging)
 
-        length = longest_harmless(loss_after)
-        step.undo()
-        log.info(
-            "A first step does no harm up to a rate of %.2g, and its agreement is %.2f.", length, agreement
-        )
-        return rate_for(length, agreement, timeline.total, timeline.recipe.optimizer.name)
+        # The least useful step decides, so there is no need to search beyond an earlier one.
+        enough = min((each.useful for each in earlier), default=math.inf) / Measured(1, agreement).useful
+        step = Measured(longest_harmless(loss_after, enough), agreement)
+        log.info("A trial step does no harm at a rate of %.2g, and its agreement is %.2f.", *step)
+        return step
 
     def _take_gradient(self, state: State, coming: Iterator[Batch]) -> list[Batch]:
         """Backpropagate the next batches whose gradient is finite and not zero, and return them."""

@@ -63,8 +63,8 @@ class Memory:
         saving = size.checkpoint_bytes * ranks // hardware.ranks
         loading += exact * hardware.fsdp  # The shards of the exact values are copies.
         searching = 0
-        if hardware.recipe.optimizer.lr == "auto":  # for the trained weights and their gradients' signs
-            searching = 5 * size.trainable * ranks // hardware.shards
+        if hardware.recipe.optimizer.lr == "auto":  # for the trained weights, and the signs of two gradients
+            searching = 6 * size.trainable * ranks // hardware.shards
         most = max(loading, exact + max(searching, saving), size.export_bytes(hardware.recipe))
         return round(most + ranks * _PROCESS)
 

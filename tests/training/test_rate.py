@@ -12,6 +12,7 @@ import torch
 import yaml
 from transformers import AutoModelForCausalLM
 
+from apex_composer.data.load.order import Order
 from apex_composer.errors import RunFailed, RunPaused
 from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training.callbacks.rate_search import RateSearch
@@ -21,7 +22,7 @@ from apex_composer.training.rate import Measured, Trial, longest_harmless, rate_
 from tests.runner import assert_identical, cut_back
 from tests.training.test_methods import SHARDED, VARIANTS
 
-AUTO = ("optimizer.lr=auto", "max_duration=6ba", "save_interval=2ba")
+AUTO = ("optimizer.lr=auto", "global_train_batch_size=4", "max_duration=6ba", "save_interval=2ba")
 LONG = pytest.mark.long
 
 
@@ -31,7 +32,7 @@ def found(run):
 
 def plain_pytorchs_rate(run, folder, batches):
     model = AutoModelForCausalLM.from_pretrained(folder)
-    loader = open_corpus(read_draft(run.recipe).recipe().data, None).train_loader(global_batch_size=8, seed=0)
+    loader = open_corpus(read_draft(run.recipe).recipe().data, None).train_loader(global_batch_size=4, seed=0)
     rows = torch.cat([loader.upcoming(each - 1).result()["input_ids"] for each in batches]).chunk(4)
     loader.close()
 
@@ -68,12 +69,35 @@ def test_the_rate_is_what_plain_pytorch_gets_from_the_first_eight_batches(recipe
 
 
 def test_a_branch_searches_on_the_batches_that_it_will_train_on(recipes):
-    parent = recipes.finished("max_duration=4ba", "method={name: full}")
+    parent = recipes.finished("max_duration=4ba", "global_train_batch_size=4", "method={name: full}")
     run = recipes.new(*AUTO, "method={name: full}", f"load_path={parent.out}", "skip_batches=[6]")
     with mock.patch.object(RateSearch, "_batch", autospec=True, side_effect=RateSearch._batch) as read:
         run.train()
     assert [call.args[1] + 1 for call in read.call_args_list] == [5, *range(7, 14)]
     assert found(run) == plain_pytorchs_rate(run, parent.out / "hf", [5, *range(7, 14)])
+
+
+def test_on_little_data_no_row_is_used_twice_by_the_search(recipes):
+    data = read_draft(recipes.new().recipe).recipe().data
+    loader = open_corpus(data, None).train_loader(global_batch_size=1, seed=0)
+    loader.close()
+    with mock.patch.object(
+        RateSearch, "_backward", autospec=True, side_effect=RateSearch._backward
+    ) as passes:
+        recipes.new(*AUTO, "max_duration=3ba", f"global_train_batch_size={len(loader) // 6}").train()
+    rows = torch.cat([batch["input_ids"] for call in passes.call_args_list for batch in call.args[2]])
+    assert len(rows.unique(dim=0)) == len(rows) == 4 * (len(loader) // 6)
+
+
+def test_the_search_shuffles_the_epoch_only_once_more(recipes):
+    def shuffles(rate):
+        with mock.patch.object(Order, "epoch", autospec=True, side_effect=Order.epoch) as shuffle:
+            recipes.new(
+                *AUTO, "max_duration=3ba", "global_train_batch_size=2", f"optimizer.lr={rate}"
+            ).train()
+        return shuffle.call_count
+
+    assert shuffles("auto") <= shuffles(1e-3) + 1
 
 
 def spoiling(passes, factor):

@@ -66,7 +66,7 @@ class TrainLoader:
     def __iter__(self) -> Iterator[Batch]:
         epoch, batch = self._start
         self._start = epoch + 1, 0
-        return map(self._take, range(epoch * len(self) + batch, (epoch + 1) * len(self)))
+        return map(self.take, range(epoch * len(self) + batch, (epoch + 1) * len(self)))
 
     def seek(self, epoch: int, batch: int) -> None:
         """Make the next iteration start at the given batch of the given epoch."""
@@ -85,7 +85,8 @@ class TrainLoader:
         self.fetcher.close()  # first, since the reader may be waiting for it
         self._reader.shutdown(cancel_futures=True)
 
-    def _take(self, position: int) -> Batch:
+    def take(self, position: int) -> Batch:
+        """Wait for that batch and move on, so that the next one needs no new shuffle of the epoch."""
         batch = self.upcoming(position).result()
         self._coming.popleft()
         self._position += 1

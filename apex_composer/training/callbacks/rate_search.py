@@ -99,8 +99,8 @@ class RateSearch(Callback):
 
     def _take_gradient(self, state: State, coming: Iterator[Batch]) -> list[Batch]:
         """Backpropagate the next batches whose gradient is finite and not zero, and return them."""
-        # The step and its judge get different rows, unless the data is a single batch.
-        size = max(1, min(_BATCHES, len(self._loader) // 2))
+        # The steps and their judges all get different rows, unless the data has fewer than four batches.
+        size = max(1, min(_BATCHES, len(self._loader) // (2 * _STEPS)))
         for _ in range(self._steps.timeline.recipe.max_bad_steps):
             self._model.zero_grad()
             self._backward(state, batches := list(islice(coming, size)))
@@ -121,7 +121,7 @@ class RateSearch(Callback):
     def _batch(self, place: int) -> Batch:
         if no_data := self._supply.wait(place):
             raise no_data
-        return self._loader.upcoming(place).result()
+        return self._loader.take(place)
 
     def _backward(self, state: State, batches: Sequence[Batch]) -> None:
         """Give the parameters the gradient of all ranks' tokens, up to a factor."""

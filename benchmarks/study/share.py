@@ -89,8 +89,14 @@ def forgetting(run: Run, rungs: Sequence[Run], seed: int) -> float:
     return (own["english_loss"] - start) / (np.polyval(line, own["loss"]) - start)
 
 
+def combined(rungs: Sequence[Run]) -> Iterator[Run]:
+    """Give SOAP's best runs the new tokens, and their embeddings' rate, without a further search."""
+    for soap, tokens in zip(tried("soap", rungs), tried("tokens", rungs), strict=True):
+        yield replace(soap, new_tokens=tokens.new_tokens, embeddings=tokens.embeddings)
+
+
 def report_shares(rungs: Sequence[Run], method: str) -> None:
-    for run in tried(method, rungs):
+    for run in combined(rungs) if method == "both" else tried(method, rungs):
         print(f"  {method} at {run.budget:,}:", interval([share(run, rungs, seed) for seed in SEEDS]))
 
 
@@ -120,7 +126,7 @@ if __name__ == "__main__":
     for ladder in parser.parse_args().ladders:
         print(ladder)
         adamw = adamw_ladder(ladder)
-        for other in METHODS if adamw[0].text == "german" else ["kfac"]:
+        for other in [*METHODS, "both"] if adamw[0].text == "german" else ["kfac"]:
             report_shares(adamw, other)
         if adamw[0].text == "german":
             report_protection(adamw)

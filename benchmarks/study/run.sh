@@ -31,8 +31,6 @@ compare german-tuning german german-tuning "${german[@]}" "${tune[@]}" --lr 1.25
 german+=("$scale=3" "${measure[@]}" --lr 2.5e-4)
 compare german german german "${german[@]}" --variant "$apex" --variant "$muon" --variant "$soap lr=5e-4" \
     --variant "$tokens" --variant "$soap lr=5e-4 $tokens" --variant "$soap lr=5e-4 $tokens $apex"
-compare german-budgets german german "${german[@]}" --budget 32ba,64ba,128ba \
-    --variant "$soap lr=5e-4" --variant "$soap lr=5e-4 $tokens"
 compare larger larger larger "$scale=3" --held-out texts/german-held-out-short.jsonl "${tune[@]}" \
     --lr 1.9e-5,3.8e-5,7.5e-5 --variant "$soap"
 

@@ -1,6 +1,7 @@
-# What did best in our study (docs/study.md) on a language that the model hardly knew: more tokens, SOAP, and a
-# higher rate on the embeddings. On text like the model's own, SOAP did not help, nor in a short check on a
-# larger model.
+# What held up on both models of our study (docs/study.md), for a language that they hardly knew: more tokens,
+# SOAP, and a higher rate on the embeddings. On text like the model's own, SOAP did not help, nor in a short
+# check on a larger model. Both models forgot far less with some old text among the rows, so convert some too,
+# and add `data.mix.old={path: old-shards, proportion: 0.06}`.
 #   apex-composer extend-vocab MODEL corpus/ --tokens 8192 --out extended
 #   apex-composer convert corpus/ --tokenizer extended --seq-len 2048 --out shards
 #   apex-composer compare new-language optimizer.name=adamw --variant optimizer.name=soap --budget 0.01dur

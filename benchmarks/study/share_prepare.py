@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 from cut_vocabulary import cut_tokenizer
 from plain_loop import LENGTH, Run, fit, shuffled, training_rows
-from prepare import HELD_OUT_NOVELS, LARGER, MIDDLE, SMALL, cut_once, documents, records, write_texts
+from prepare import HELD_OUT_NOVELS, SMALL, cut_once, documents, records, write_texts
 from transformers import AutoTokenizer, LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
 from apex_composer.compat.transformers import load_tokenizer
@@ -71,8 +71,7 @@ def main() -> None:
         write_texts(name, trained)
         # A third of the text that chooses the vocabulary is English, so that forgetting can be measured.
         sample = ["\n".join(trained)[:1_000_000], "\n".join(english)[:500_000]]
-        for size, model in (("14m", SMALL), ("31m", MIDDLE), ("70m", LARGER)):
-            cut_once(model, sample, f"{size}-{name}")
+        cut_once(SMALL, sample, f"14m-{name}")
         write_passages(f"{name}-tuning", tuning, 96, ["llama", f"14m-{name}"])
         write_passages(f"{name}-report", report, 192, ["llama", f"14m-{name}"])
     write_passages("english-report", pages[:100], 48, ["llama", "14m-german", "14m-latex"])

@@ -5,7 +5,6 @@ import errno
 import itertools
 import json
 import os
-import shutil
 import signal
 import threading
 import time
@@ -103,10 +102,11 @@ def test_an_evaluation_whose_rows_cannot_be_had_pauses_before_its_batch(
     remote_run, proxy, monkeypatch, tmp_path
 ):
     during(remote_run, 3, lambda: signal.raise_signal(signal.SIGTERM))
-    shutil.rmtree(tmp_path / "cache")  # as on another node
+    # The first job's downloads may still be writing to its cache, so the second gets its own, as on another node.
+    run = remote_run.changed(f"data.cache_dir={tmp_path / 'other-cache'}")
     monkeypatch.setenv("APEX_PATIENCE", "0.2")
     proxy.fault = lambda method, path: 503 if "/val/" in path and path.endswith(".mds") else None
-    assert isinstance(_until_it_ends(remote_run), RunPaused) and remote_run.saved() == [3, 11]
+    assert isinstance(_until_it_ends(run), RunPaused) and run.saved() == [3, 11]
 
 
 def test_a_failed_upload_is_tried_again_while_training_goes_on(recipes, s3, proxy):

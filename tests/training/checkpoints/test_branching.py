@@ -164,7 +164,7 @@ def test_a_run_reads_its_shards_from_s3_and_resumes_from_there_on_an_empty_disk(
     seconds = run.column("seconds")
     client.delete_object(Bucket=bucket, Key="saved/ba000007/checkpoint.json")  # as if killed while uploading
     shutil.rmtree(run.out)
-    shutil.rmtree(tmp_path / "cache")
+    run = run.changed(f"data.cache_dir={tmp_path / 'empty-cache'}")
 
     assert_identical(run.train(world), recipes.finished(how, world=world))
     assert run.column("seconds")[:6] == seconds[:6]

@@ -8,12 +8,12 @@ Run it in a folder that share_prepare.py has filled. It resumes, and several may
 import argparse
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from statistics import mean, stdev
 
 import numpy as np
 from plain_loop import Run
-from scipy.stats import t as student
 from search import result, tuned
+
+from apex_composer.comparison import intervals
 
 SEEDS = (1, 2, 3)
 SHORT, MIDDLE, LONG = 2**15, 2**17, 2**19
@@ -76,9 +76,8 @@ def share(run: Run, rungs: Sequence[Run], seed: int) -> float:
 
 def interval(ratios: Sequence[float]) -> str:
     """Return the geometric mean, and its 95% interval."""
-    logs = np.log(ratios).tolist()
-    half = student.ppf(0.975, len(logs) - 1) * stdev(logs) / len(logs) ** 0.5
-    return "{:.0%} ({:.0%} to {:.0%})".format(*np.exp([mean(logs), mean(logs) - half, mean(logs) + half]))
+    logs = intervals.interval(np.log(ratios).tolist(), confidence=0.95, comparisons=1)
+    return "{:.0%} ({:.0%} to {:.0%})".format(*np.exp([logs["mean"], logs["low"], logs["high"]]))
 
 
 def forgetting(run: Run, rungs: Sequence[Run], seed: int) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from apex_composer.method.mechanics.shards import rank_and_count
+from apex_composer.parallel import rank_and_count
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 from apex_composer.compat.transformers.running import rope_by_document, with_fast_causal_mask
 from apex_composer.data.load.batches import NO_LOSS, Batch, collate, rank_shares
 from apex_composer.evaluation.held_out import HeldOut
-from apex_composer.method.mechanics.shards import rank_and_count
+from apex_composer.parallel import rank_and_count
 
 CHUNK = 512  # positions whose logits are widened to fp32 at a time
 

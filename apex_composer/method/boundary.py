@@ -9,10 +9,9 @@ from functools import partial
 from torch import Tensor
 
 from apex_composer.method.expansion import STORED_AS_W, Expansion
-from apex_composer.method.mechanics.shards import gathered, update_all
-from apex_composer.method.mechanics.transfers import read_all
-from apex_composer.method.sites import Span
-from apex_composer.method.slices import write_rows
+from apex_composer.model.sites import Span
+from apex_composer.model.slices import write_rows
+from apex_composer.parallel import gathered, read_all, update_all
 
 
 def holding_w(expansions: Sequence[Expansion]) -> list[Expansion]:

@@ -9,9 +9,9 @@ from typing import Any
 from torch import nn
 
 from apex_composer.method.expansion import operator_shapes, tensors_of
-from apex_composer.method.layout.describe import sites_of
 from apex_composer.method.settings import LARGE_BUDGET, LARGEST_K, Settings, default_k
-from apex_composer.method.sites import Site
+from apex_composer.model.layout import sites_of
+from apex_composer.model.sites import Site
 
 
 @dataclass(frozen=True)

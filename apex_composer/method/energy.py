@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from apex_composer.method.sites import Site
+from apex_composer.model.sites import Site
 
 Reader = Callable[[nn.Module, Tensor], Tensor | None]
 _CPU_PIECE = 2**18  # on a CPU, an activation with more numbers is squared in pieces

@@ -8,12 +8,11 @@ from torch import Tensor, nn
 from torch.distributed.tensor import DTensor
 
 from apex_composer.method.mechanics.rows import Part, SiteBatch, SiteParts, exact_products
-from apex_composer.method.mechanics.shards import gathered, overwrite, sharded_like
-from apex_composer.method.mechanics.transfers import to_device
 from apex_composer.method.operator import OPERATORS, N, P, added_rows, added_rows_within, draw_factors
 from apex_composer.method.settings import Settings
-from apex_composer.method.sites import GATE, KEY, OUTPUT_GATE, QUERY, ROWS, UP, VALUE, Site, Span
-from apex_composer.method.slices import SlicedLinear, rows_of, write_rows
+from apex_composer.model.sites import GATE, KEY, OUTPUT_GATE, QUERY, ROWS, UP, VALUE, Site, Span
+from apex_composer.model.slices import SlicedLinear, rows_of, write_rows
+from apex_composer.parallel import gathered, overwrite, sharded_like, to_device
 
 # The values of the `active` buffer. Version 1 of APEX's state stored W, where the parameters now hold W̃.
 IDLE, STORED_AS_W, FOLDED = 0, 1, 2

@@ -11,16 +11,15 @@ from torch.optim import Optimizer
 
 from apex_composer.method import boundary
 from apex_composer.method.expansion import Expansion, seeded
-from apex_composer.method.layout.decoder import find_decoder, layers_of
 from apex_composer.method.mechanics import optimizer as optim
 from apex_composer.method.mechanics.hooks import StepHooks
 from apex_composer.method.mechanics.own_loop import OwnLoop
-from apex_composer.method.mechanics.shards import reshard
-from apex_composer.method.mechanics.transfers import read_all
 from apex_composer.method.settings import Settings, make_settings
 from apex_composer.method.stages import rewarm_factor
 from apex_composer.method.surgery import attach
 from apex_composer.method.votes import Ballot, choose
+from apex_composer.model.decoder import find_decoder, layers_of
+from apex_composer.parallel import read_all, reshard
 
 STATE_VERSION = 2
 

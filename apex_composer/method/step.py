@@ -25,8 +25,8 @@ from apex_composer.method.mechanics.rows import (
     exact_products,
     read_across_ranks,
 )
-from apex_composer.method.mechanics.shards import sharded_like, sum_over_ranks
 from apex_composer.method.operator import BySet, N, P, added_rows, added_rows_within, chain_rule
+from apex_composer.parallel import sharded_like, sum_over_ranks
 
 
 class OperatorStep:

@@ -7,10 +7,10 @@ from torch.nn.parallel import DistributedDataParallel
 from apex_composer.method import boundary
 from apex_composer.method.budget import freeze_all_but, plan_budget
 from apex_composer.method.expansion import Expansion, projections
-from apex_composer.method.layout.decoder import find_language_model
-from apex_composer.method.layout.describe import sites_of
-from apex_composer.method.mechanics.shards import reshard
 from apex_composer.method.settings import LARGEST_K, Settings
+from apex_composer.model.decoder import find_language_model
+from apex_composer.model.layout import sites_of
+from apex_composer.parallel import reshard
 
 _WRAPPERS = (DistributedDataParallel, FSDPModule, FullyShardedDataParallel)
 

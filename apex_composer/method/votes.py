@@ -9,8 +9,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from apex_composer.method.energy import Packing, by_unit, energy, probe, real_tokens, watch
-from apex_composer.method.mechanics.shards import rank_and_count
-from apex_composer.method.sites import Site
+from apex_composer.model.sites import Site
+from apex_composer.parallel import rank_and_count
 
 
 def _ranking(scores: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.distributed.tensor import DTensor, Shard
 
-from apex_composer.method.mechanics.shards import local, rank_and_count
+from apex_composer.parallel import local, rank_and_count
 
 Round = Sequence[Tensor | None]
 

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.adamw import adamw
 
-from apex_composer.method.mechanics.shards import local, rank_and_count
 from apex_composer.optimizers import muon, soap
 from apex_composer.optimizers.exchange import gather_matrix, scatter_updates
+from apex_composer.parallel import local, rank_and_count
 
 State = dict[str, Any]
 

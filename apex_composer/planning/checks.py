@@ -10,8 +10,8 @@ from apex_composer.data.load.foreign import check_tokenizer
 from apex_composer.data.tokenize.text import Encoder, largest_id
 from apex_composer.errors import UserError
 from apex_composer.evaluation.prompts import encode_prompts
-from apex_composer.method.layout.decoder import find_decoder
-from apex_composer.method.layout.describe import sites_of
+from apex_composer.model.decoder import find_decoder
+from apex_composer.model.layout import sites_of
 from apex_composer.planning.unlearnt import unlearnt_tokens
 from apex_composer.runs.checkpoints import CheckpointStore
 from apex_composer.runs.folder import FINGERPRINTS

@@ -22,7 +22,7 @@ from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.files.storage import digest_of
-from apex_composer.method.mechanics.shards import rank_and_count
+from apex_composer.parallel import rank_and_count
 from apex_composer.runs.recipe.data_keys import RESERVED, DataConfig, Shards
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.training.microbatches import Layout, with_documents

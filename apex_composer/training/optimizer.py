@@ -9,7 +9,7 @@ from torch import nn
 
 from apex_composer.method.budget import outer_weights
 from apex_composer.method.expansion import Expansion
-from apex_composer.method.layout.decoder import decoder_layers
+from apex_composer.model.decoder import decoder_layers
 from apex_composer.optimizers.matrix import RULES, MatrixOptimizer, in_rounds
 from apex_composer.runs.recipe.keys import Optimizer
 from apex_composer.training.model.token_vectors import attach_token_vectors

@@ -9,7 +9,7 @@ import torch
 from composer.utils import dist, get_device
 
 from apex_composer.errors import RunFailed, RunPaused, UserError
-from apex_composer.method.mechanics.transfers import to_device
+from apex_composer.parallel import to_device
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.training.hardware import Hardware
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from apex_composer.errors import RunFailed
-from apex_composer.method.mechanics.shards import local, rank_and_count, sum_over_ranks
+from apex_composer.parallel import local, rank_and_count, sum_over_ranks
 from apex_composer.runs.recipe.timeline import length_factor
 from apex_composer.training.optimizer import RATE_SCALE
 

@@ -13,7 +13,7 @@ from composer.utils.parallelism import FSDP2Config
 from torch.utils.data import DataLoader, IterableDataset
 
 from apex_composer import APEX
-from apex_composer.method.mechanics.shards import gathered
+from apex_composer.parallel import gathered
 from tests.tiny import random_ids, tiny_model
 
 ROWS, BATCH, LENGTH = 32, 8, 16

@@ -16,7 +16,7 @@ from transformers import PrinterCallback, Trainer, TrainerCallback, TrainingArgu
 
 from apex_composer import APEXCallback, apply_apex, fuse_apex
 from apex_composer.compat.torch.distributed import average_over_gloo
-from apex_composer.method.mechanics.shards import gathered, reshard
+from apex_composer.parallel import gathered, reshard
 from tests.tiny import random_ids, tiny_model
 
 VERSION_4 = transformers.__version__.startswith("4.")

@@ -74,7 +74,7 @@ BUGS = {
         "fsdp", "method.handle:ApexHandle._votes", "self._device", "torch.device('cpu')", "device type cpu"
     ),
     "mixed devices": Bug(
-        "auto", "method.mechanics.shards:gathered", "values.device != tensor.device", "False", "same device"
+        "auto", "parallel:gathered", "values.device != tensor.device", "False", "same device"
     ),
     "a CPU generator": Bug(
         "rmt", "algorithms.baselines.masking:GradientMask.apply", "(grads[0].device)", "()", "for generator"

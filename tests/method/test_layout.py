@@ -13,9 +13,9 @@ from transformers.models.llama import modeling_llama
 
 from apex_composer import apply_apex, fuse_apex
 from apex_composer.compat.transformers.running import supports
-from apex_composer.method.layout import describe
-from apex_composer.method.layout.decoder import find_decoder
-from apex_composer.method.layout.describe import layout_of
+from apex_composer.model import layout as describe
+from apex_composer.model.decoder import find_decoder
+from apex_composer.model.layout import layout_of
 from tests.method.test_handle import step
 from tests.tiny import random_ids, tiny_model
 

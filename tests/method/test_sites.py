@@ -3,7 +3,7 @@ import torch
 from transformers import AutoModelForCausalLM, LlamaConfig
 
 from apex_composer import apply_apex
-from apex_composer.method.layout.describe import sites_of
+from apex_composer.model.layout import sites_of
 from tests.tiny import tiny_model
 
 

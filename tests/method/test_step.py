@@ -21,7 +21,7 @@ from apex_composer import apply_apex, fuse_apex
 from apex_composer.compat.torch.distributed import average_over_gloo
 from apex_composer.method import step as phases
 from apex_composer.method.energy import energy
-from apex_composer.method.mechanics.shards import gathered
+from apex_composer.parallel import gathered
 from tests import reference
 from tests.method.test_handle import started, step
 from tests.method.test_invariants import plain_weights

@@ -11,9 +11,9 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 from torch.testing import assert_close
 
-from apex_composer.method.mechanics.shards import gathered
 from apex_composer.optimizers import matrix, soap
 from apex_composer.optimizers.matrix import RULES, MatrixOptimizer
+from apex_composer.parallel import gathered
 
 SHAPES = [(12, 12), (7, 20), (20, 6), (1, 9), (10, 8)]
 ADAM = {"lr": 0.01, "betas": (0.9, 0.95), "eps": 1e-8}

@@ -174,8 +174,8 @@ def _watch_folds(run):
     """Train, noting how each layer is held and what each step's fold does to the gathered master weights."""
     from torch.distributed.fsdp import FSDPModule
 
-    from apex_composer.method.mechanics.shards import gathered
     from apex_composer.method.step import OperatorStep
+    from apex_composer.parallel import gathered
     from apex_composer.training import trainer
 
     seen, fold, build = {"folds": [], "compute": set()}, OperatorStep.fold, trainer.build_model

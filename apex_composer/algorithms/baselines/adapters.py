@@ -12,9 +12,9 @@ from transformers.pytorch_utils import Conv1D
 
 from apex_composer.method.budget import count
 from apex_composer.method.expansion import seeded
-from apex_composer.method.layout.decoder import EXPERTS, RECURRENT, decoder_layers, other_kind
 from apex_composer.method.mechanics.optimizer import reset_moments
-from apex_composer.method.mechanics.shards import gathered, overwrite, reshard, update_all
+from apex_composer.model.decoder import EXPERTS, RECURRENT, decoder_layers, other_kind
+from apex_composer.parallel import gathered, overwrite, reshard, update_all
 
 ADAPTER = "default"
 _PRUNED_SHARE = 0.99

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from apex_composer.algorithms.baselines.base import Baseline
 from apex_composer.method.expansion import seeded
-from apex_composer.method.mechanics.shards import local, sharded_like, sharding_of
+from apex_composer.parallel import local, sharded_like, sharding_of
 
 
 class GradientMask(Baseline):

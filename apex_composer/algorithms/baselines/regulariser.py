@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from apex_composer.algorithms.baselines.base import Baseline
 from apex_composer.data.load.batches import real_tokens_of
 from apex_composer.method.energy import by_unit, energy, probe, watch
-from apex_composer.method.layout.decoder import find_decoder
-from apex_composer.method.layout.describe import sites_without_kv
 from apex_composer.method.settings import LARGEST_K
+from apex_composer.model.decoder import find_decoder
+from apex_composer.model.layout import sites_without_kv
 
 
 class ActivationRegulariser(Baseline):

@@ -10,10 +10,10 @@ from torch import nn
 
 from apex_composer.method.budget import count, freeze_all_but, outer_weights, spend_remainder, unit_size
 from apex_composer.method.expansion import Expansion, projections, seeded
-from apex_composer.method.layout.decoder import find_decoder, layers_of
-from apex_composer.method.layout.describe import layout_of, sites_of
 from apex_composer.method.settings import LARGEST_K, Settings
-from apex_composer.method.sites import COLUMNS, Site
+from apex_composer.model.decoder import find_decoder, layers_of
+from apex_composer.model.layout import layout_of, sites_of
+from apex_composer.model.sites import COLUMNS, Site
 
 
 def freeze_for_hft(model: nn.Module, trainable: float, seed: int) -> None:

@@ -15,9 +15,9 @@ from apex_composer.algorithms.callback.refusals import check_model
 from apex_composer.method import boundary
 from apex_composer.method.handle import ApexHandle
 from apex_composer.method.mechanics import optimizer as optim
-from apex_composer.method.mechanics.shards import reshard
 from apex_composer.method.settings import Settings
 from apex_composer.method.surgery import fuse_apex
+from apex_composer.parallel import reshard
 
 
 class Attachment:

@@ -16,8 +16,8 @@ from apex_composer.method import boundary
 from apex_composer.method.expansion import Expansion
 from apex_composer.method.mechanics import optimizer as optim
 from apex_composer.method.mechanics.own_loop import OwnLoop
-from apex_composer.method.mechanics.shards import rank_and_count, reshard
 from apex_composer.method.step import OperatorStep
+from apex_composer.parallel import rank_and_count, reshard
 
 Call = tuple[tuple, dict[str, Any]]
 _PASSES = ModuleTracker()  # only asked whether a backward pass is running

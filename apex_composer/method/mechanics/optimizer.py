@@ -10,8 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from apex_composer.method.mechanics.shards import gathered, overwrite
-from apex_composer.method.mechanics.transfers import read_all
+from apex_composer.parallel import gathered, overwrite, read_all
 
 
 def add_groups(

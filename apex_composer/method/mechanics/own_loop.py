@@ -9,8 +9,7 @@ from torch.optim import Optimizer
 
 from apex_composer.method.expansion import IDLE, Expansion
 from apex_composer.method.mechanics.optimizer import parameters_of
-from apex_composer.method.mechanics.shards import local
-from apex_composer.method.mechanics.transfers import read_all
+from apex_composer.parallel import local, read_all
 
 _REMEDY = (
     "Train with a torch.optim.Optimizer that holds the model's own parameters: pass it to "

@@ -14,9 +14,9 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
 
-from apex_composer.method.mechanics.shards import gathered, local, sharding_of, sum_over_ranks
 from apex_composer.method.operator import BySet, N, Operator, P
-from apex_composer.method.sites import ROWS
+from apex_composer.model.sites import ROWS
+from apex_composer.parallel import gathered, local, sharding_of, sum_over_ranks
 
 Write = Callable[[], object]
 

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 from transformers import AttentionInterface
 
-from apex_composer.method.slices import compute_dtype
+from apex_composer.model.slices import compute_dtype
 from apex_composer.training.attention.documents import Documents
 from apex_composer.training.attention.kernels import ONE_BY_ONE, SDPA, Kernel, Options
 

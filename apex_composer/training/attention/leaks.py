@@ -9,7 +9,7 @@ from transformers import PreTrainedModel
 
 from apex_composer.compat.transformers.running import keeps_documents_apart
 from apex_composer.errors import UserError
-from apex_composer.method.mechanics.shards import reshard
+from apex_composer.parallel import reshard
 from apex_composer.training.attention.documents import describe_leak
 from apex_composer.training.families import TUNED_FAMILIES
 from apex_composer.training.model.composer_model import logits_of_host_batch

@@ -10,7 +10,7 @@ from composer.core import get_precision_context
 from transformers import PreTrainedModel
 
 from apex_composer.evaluation.perplexity import evaluate
-from apex_composer.method.mechanics.shards import reshard
+from apex_composer.parallel import reshard
 from apex_composer.runs.pooling import pooled
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.start import folder_of

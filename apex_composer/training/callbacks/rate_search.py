@@ -17,7 +17,7 @@ from apex_composer.data.load.batches import Batch
 from apex_composer.data.load.loader import TrainLoader
 from apex_composer.errors import RunFailed, RunPaused
 from apex_composer.evaluation.perplexity import in_eval_mode, summed_loss
-from apex_composer.method.mechanics.shards import local, reshard
+from apex_composer.parallel import local, reshard
 from apex_composer.runs.start import folder_of
 from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.callbacks.stopping import StopRequest

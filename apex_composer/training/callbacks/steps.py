@@ -14,7 +14,7 @@ from torch.nn.utils import clip_grads_with_norm_, get_total_norm
 from apex_composer.errors import RunFailed
 from apex_composer.method.expansion import seeded
 from apex_composer.method.mechanics.optimizer import follow_leader
-from apex_composer.method.mechanics.shards import gathered
+from apex_composer.parallel import gathered
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.training.optimizer import RATE_SCALE
 

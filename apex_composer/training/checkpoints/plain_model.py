@@ -7,7 +7,7 @@ from transformers import PretrainedConfig, PreTrainedModel
 
 from apex_composer.compat.transformers.running import empty_model
 from apex_composer.compat.transformers.saving import parameter_dtypes
-from apex_composer.method.layout.decoder import decoder_layers
+from apex_composer.model.decoder import decoder_layers
 from apex_composer.runs.checkpoints import Checkpoint
 from apex_composer.training.checkpoints.tensors import model_tensors, read_into
 from apex_composer.training.methods import METHODS, attach

@@ -16,8 +16,8 @@ from torch.optim import Optimizer
 from apex_composer.compat.torch.checkpoint_reader import SafeReader
 from apex_composer.compat.torch.distributed import plain_checkpoint_errors
 from apex_composer.errors import UserError
-from apex_composer.method.mechanics.shards import exact, local, overwrite, rank_and_count, reshard
 from apex_composer.optimizers.matrix import MatrixOptimizer
+from apex_composer.parallel import exact, local, overwrite, rank_and_count, reshard
 from apex_composer.runs.checkpoints import DamagedCheckpoint
 from apex_composer.runs.folder import CONFIG
 from apex_composer.runs.recipe.yaml_files import read_yaml

@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 
 from apex_composer.compat.torch.compiler import compiler_settings
 from apex_composer.errors import UserError
-from apex_composer.method.layout.decoder import decoder_layers
+from apex_composer.model.decoder import decoder_layers
 from apex_composer.training.families import wants_compiler
 from apex_composer.training.hardware import Hardware
 

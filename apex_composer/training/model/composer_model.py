@@ -21,7 +21,7 @@ from apex_composer.compat.transformers.running import (
     rope_by_document,
 )
 from apex_composer.data.load.batches import NO_LOSS, Batch, real_tokens_of
-from apex_composer.method.layout.decoder import decoder_layers
+from apex_composer.model.decoder import decoder_layers
 from apex_composer.runs.start import Start
 from apex_composer.training.attention.documents import Documents
 from apex_composer.training.attention.interface import PREFIX

@@ -13,7 +13,7 @@ from torch import nn
 
 from apex_composer.compat.transformers.running import empty_model
 from apex_composer.errors import UserError
-from apex_composer.method.layout.decoder import decoder_layers
+from apex_composer.model.decoder import decoder_layers
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.methods import METHODS
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from apex_composer.method.layout.stand_in import TOKENS, StandIn, undisturbed
+from apex_composer.model.stand_in import TOKENS, StandIn, undisturbed
 
 _TINY, _HUGE = 2.0**-20, 2.0**30
 

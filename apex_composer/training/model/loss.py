@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 
 from apex_composer.compat.torch.compiler import let_vary
 from apex_composer.data.load.batches import NO_LOSS
-from apex_composer.method.slices import compute_dtype
+from apex_composer.model.slices import compute_dtype
 from apex_composer.training.model.logits import LogitTransform
 from apex_composer.training.model.token_vectors import vectors_of
 

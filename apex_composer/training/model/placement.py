@@ -21,9 +21,9 @@ from apex_composer.compat.torch.distributed import (
     give_cpu_streams_events,
 )
 from apex_composer.method.expansion import Expansion
-from apex_composer.method.layout.decoder import EXPERTS, decoder_layers, other_kind
-from apex_composer.method.mechanics.shards import keep_exact
-from apex_composer.method.sites import ROWS
+from apex_composer.model.decoder import EXPERTS, decoder_layers, other_kind
+from apex_composer.model.sites import ROWS
+from apex_composer.parallel import keep_exact
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.model.memory import Kept
 

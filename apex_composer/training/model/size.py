@@ -12,8 +12,8 @@ from apex_composer.compat.transformers.running import empty_model
 from apex_composer.errors import UserError
 from apex_composer.method.budget import count
 from apex_composer.method.expansion import Expansion
-from apex_composer.method.layout.decoder import EXPERTS, RECURRENT, decoder_layers, find_decoder, other_kind
-from apex_composer.method.layout.describe import layout_of
+from apex_composer.model.decoder import EXPERTS, RECURRENT, decoder_layers, find_decoder, other_kind
+from apex_composer.model.layout import layout_of
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.method_keys import Adapters
 from apex_composer.runs.recipe.timeline import Timeline

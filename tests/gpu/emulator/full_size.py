@@ -16,8 +16,8 @@ from torch.testing._internal.distributed.fake_pg import FakeStore
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from apex_composer import parallel
 from apex_composer.compat.transformers.running import empty_model
-from apex_composer.method.mechanics import shards
 from apex_composer.planning import unlearnt
 from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training import trainer
@@ -111,7 +111,7 @@ def _do_without_values(gpus):
         (compilation, "_why_nothing_compiles", lambda *_: None),
         (steps, "math", SimpleNamespace(nan=math.nan, isfinite=lambda _: True)),  # or the step is skipped
         # These two would fill gigabytes on the host.
-        (shards, "_land", lambda _, device: torch.cuda.synchronize(device)),
+        (parallel, "_land", lambda _, device: torch.cuda.synchronize(device)),
         (torch.Tensor, "pin_memory", _pinned_unless_large),
         # The other ranks would say that they have no weights yet.
         (

@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from apex_composer.method.mechanics.shards import exact
+from apex_composer.parallel import exact
 from apex_composer.training import trainer
 from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.hardware import Hardware

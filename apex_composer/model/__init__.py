@@ -3,7 +3,7 @@
 decoder     finds the stack of layers inside a model
 stand_in    runs three tokens through a copy of the model that has no weights
 wiring      reads from that pass which rows of which projections each head or FFN channel owns
-describe    puts the layers' sites together, with the reason for each block that has none
+layout      puts the layers' sites together, with the reason for each block that has none
 
 For a new model family, run `apex-composer plan` on an APEX recipe: it lists the sites, and why a block has none.
 `wiring` is where a new kind of attention or FFN would be recognised. To test the family, add a tiny config to

@@ -1,14 +1,13 @@
 """Reading and writing parameters, whether or not FSDP2 has sharded them. Every rank makes the same calls."""
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor
-
-from apex_composer.method.mechanics.transfers import to_device
 
 # Master values return to the host in this many parts. Each costs a wait, and pinned memory of its size.
 _TURNS = 16
@@ -17,6 +16,27 @@ _TURNS = 16
 def rank_and_count() -> tuple[int, int]:
     """Return this process's rank and the number of ranks, which are 0 and 1 without a process group."""
     return (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+
+
+def to_device(values: Tensor, device: torch.device) -> Tensor:
+    """Return `values` on `device`. They reach a GPU through pinned memory, so the host does not wait for them."""
+    if values.is_cpu and device.type == "cuda":
+        return values.pin_memory().to(device, non_blocking=True)
+    return values.to(device)
+
+
+def read_all(tensors: Sequence[Tensor]) -> list[Any]:
+    """Return what each tensor's `tolist` would, with one wait for all that share a device and a dtype."""
+    alike: dict[tuple[torch.device, torch.dtype], list[int]] = {}
+    for place, tensor in enumerate(tensors):
+        alike.setdefault((tensor.device, tensor.dtype), []).append(place)
+    lists: list[Any] = [None] * len(tensors)
+    for places in alike.values():
+        joined = torch.cat([tensors[place].flatten() for place in places]).cpu()
+        pieces = joined.split([tensors[place].numel() for place in places])
+        for place, piece in zip(places, pieces, strict=True):
+            lists[place] = piece.view(tensors[place].shape).tolist()
+    return lists
 
 
 def reshard(model: nn.Module) -> None:

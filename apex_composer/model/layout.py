@@ -6,10 +6,10 @@ from typing import Any
 
 from torch import nn
 
-from apex_composer.method.layout.decoder import layers_of, other_kind
-from apex_composer.method.layout.stand_in import StandIn, undisturbed
-from apex_composer.method.layout.wiring import UnknownWiring, attention_sites, read_block
-from apex_composer.method.sites import DOWN, GATE, KEY, OUTPUT, QUERY, UP, VALUE, Site, Span
+from apex_composer.model.decoder import layers_of, other_kind
+from apex_composer.model.sites import DOWN, GATE, KEY, OUTPUT, QUERY, UP, VALUE, Site, Span
+from apex_composer.model.stand_in import StandIn, undisturbed
+from apex_composer.model.wiring import UnknownWiring, attention_sites, read_block
 
 
 @dataclass(frozen=True)

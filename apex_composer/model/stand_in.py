@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from apex_composer.method.layout.decoder import decoder_layers, other_kind
+from apex_composer.model.decoder import decoder_layers, other_kind
 
 TOKENS = 3
 _EMBEDDED = 16  # rows enough for those tokens and their positions

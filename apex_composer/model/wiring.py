@@ -9,8 +9,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from apex_composer.method.layout.stand_in import TOKENS, StandIn
-from apex_composer.method.sites import DOWN, GATE, KEY, OUTPUT, OUTPUT_GATE, QUERY, UP, VALUE, Site, Span
+from apex_composer.model.sites import DOWN, GATE, KEY, OUTPUT, OUTPUT_GATE, QUERY, UP, VALUE, Site, Span
+from apex_composer.model.stand_in import TOKENS, StandIn
 
 _IRREGULAR = "its heads or channels do not each own rows of their own, as many in every projection"
 

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from apex_composer.method.sites import COLUMNS, ROWS, Span
+from apex_composer.model.sites import COLUMNS, ROWS, Span
 
 
 def compute_dtype(x: Tensor) -> torch.dtype:

@@ -1,4 +1,4 @@
-"""Any other corpus to MDS shards. This is `apex-composer convert`, as a script to copy and adapt.
+"""Any other corpus to MDS shards. This is another name for `apex-composer convert`, with the same flags.
 
 python data_prep/corpus.py web=crawl/ code=hf:org/name --tokenizer MODEL --seq-len 4096 --out shards
 """

@@ -106,7 +106,7 @@ def test_inspect_reads_s3_and_other_tools_shards(tmp_path, model_dir, cli, s3, m
     [
         (
             "manifest.json",
-            lambda data: data.replace(b'"version": 2', b'"version": 3'),
+            lambda data: data.replace(b'"version": 3', b'"version": 4'),
             "Upgrade apex-composer",
         ),
         ("manifest.json", lambda data: data[:50], "manifest.json is damaged"),

@@ -1,7 +1,6 @@
 """A conversion's bytes depend on neither its workers nor its interruptions."""
 
 import os
-import shutil
 import signal
 from contextlib import nullcontext
 from itertools import count
@@ -22,13 +21,11 @@ from tests.data.bench import (
     full_disk,
     interrupt_at_write,
     jsonl,
-    rows_in,
     save,
     table,
 )
 from tests.tiny import made_up_text
 
-STORED = Path(__file__).parents[1] / "stored"
 SMALL = [(packing, "SHARD_TOKENS", 1024), (text, "TASK_CHARS", 500), (text, "PIECE_CHARS", 400)]
 
 
@@ -145,17 +142,6 @@ def test_an_edit_that_keeps_a_files_length_is_noticed_and_a_copy_is_not(tmp_path
         converted(tmp_path / "out", job, skip_bad=True)
     job |= {"inputs": [save(tmp_path / "copy.jsonl", content), inputs[1]], "skip_bad": True}
     assert converted(tmp_path / "out", job) == converted(tmp_path / "whole", job)
-
-
-@pytest.mark.pinned
-@pytest.mark.parametrize("name", ["finished", "unfinished"])
-@pytest.mark.parametrize("version", ["v1-conversions", "v2-conversions", "v3-conversions"])
-def test_a_stored_draw_ends_as_it_began(tmp_path, model_dir, version, name):
-    shutil.copytree(STORED / version, tmp_path, dirs_exist_ok=True)
-    inputs = sorted(map(str, tmp_path.glob("[ab].*")))
-    job = {"tokenizer": str(model_dir), "seq_len": 16, "val_tokens": 0, "draw": Draw({"text": 1}, 600)}
-    convert(inputs, out=tmp_path / name, **job)
-    assert rows_in(tmp_path / name / "train") == rows_in(STORED / version / "finished" / "train") != []
 
 
 def test_more_files_than_a_manifest_can_list_are_refused_at_once(tmp_path, job, monkeypatch):

@@ -4,9 +4,10 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from apex_composer.data.convert.journal import VERSION, Journal
+from apex_composer.data.convert.journal import Journal
 from apex_composer.data.read.inputs import Source
 from apex_composer.data.read.sampling import files_to_read
+from apex_composer.data.shards.manifest import Reading
 
 # SlimPajama has tens of thousands of files, each with every domain, so a draw is shared by no more than this.
 MOST_MIXED_FILES = 256
@@ -22,39 +23,32 @@ class Budget:
     Where only some of the files share the draw, they are evenly spaced, and their neighbours make up what they lack.
     """
 
-    def __init__(self, tokens: Mapping[str, float], sources: Sequence[Source], mixed_files: bool) -> None:
-        self.tokens = tokens
-        self.sources = sources
-        self.mixed_files = mixed_files
+    def __init__(
+        self, tokens: Mapping[str, float], sources: Sequence[Source], mixed_files: bool, reading: Reading
+    ) -> None:
         self.is_limited = all(map(math.isfinite, tokens.values()))
-        self.divide(VERSION)
-
-    def divide(self, version: int) -> None:
-        """Divide the draw among the files as this version of the snapshot does."""
         groups: dict[str | None, list[int]] = defaultdict(list)
-        for number, source in enumerate(self.sources):
-            groups[source.domain].append(number)
-        if self.mixed_files:
-            groups = {None: list(range(len(self.sources)))}
+        for number, source in enumerate(sources):
+            groups[None if mixed_files else source.domain].append(number)
         self.allowances: dict[int, dict[str, float]] = {}
         self.piece_bytes: dict[int, float] = {}
         for domain, numbers in groups.items():
             sharing = len(numbers)
-            if version >= 3:
-                sharing = files_to_read([self.sources[number] for number in numbers])
+            if reading.shuffle:
+                sharing = files_to_read([sources[number] for number in numbers])
             if domain is None:
                 sharing = min(sharing, MOST_MIXED_FILES)
-                tokens = self.tokens
+                wanted = tokens
             else:
-                tokens = {domain: self.tokens.get(domain, 0)}
+                wanted = {domain: tokens.get(domain, 0)}
             places = max(PLACES, PLACES_IN_A_FILE * sharing)
             for index, number in enumerate(numbers):
                 earlier = index * sharing // len(numbers)
-                if version < 3:
+                if not reading.shuffle:
                     earlier = min(index, sharing - 1)
                 part = (earlier + 1) / sharing
-                self.allowances[number] = {name: each * part for name, each in tokens.items()}
-                self.piece_bytes[number] = sum(tokens.values()) * BYTES_PER_TOKEN / places
+                self.allowances[number] = {name: each * part for name, each in wanted.items()}
+                self.piece_bytes[number] = sum(wanted.values()) * BYTES_PER_TOKEN / places
 
     def missing(self, journal: Journal, source: int, domain: str | None = None) -> float:
         """The tokens that a source has still to give. They only fall, so reading ahead may rely on a 0."""

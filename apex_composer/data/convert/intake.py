@@ -8,7 +8,7 @@ import hashlib
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -33,7 +33,6 @@ class _Item(NamedTuple):
     checksum: int
     data: bytes
     content: Document | Fault
-    is_even: bool  # whether the source's items so far are a sample of all of it
 
 
 @dataclass
@@ -43,12 +42,19 @@ class Intake:
     sources: Sequence[Source]
     options: ReadOptions
     journal: Journal
-    budget: Budget | None
+    draw_tokens: Mapping[str, float] | None  # for each domain
     renames: Mapping[str, str]
     skip_bad: bool
-    reading: tuple[int, int] = (0, 0)  # a source's number and an offset in it, for the progress bar
+    reached: tuple[int, int] = (0, 0)  # a source's number and an offset in it, for the progress bar
     # Of each source that was opened. With None, a change is noticed by the records that were taken from it.
     identities: dict[int, str | None] = field(default_factory=dict)
+
+    @cached_property
+    def budget(self) -> Budget | None:
+        """The draw's division among the files. It is made at its first use, when the journal has been restored."""
+        if self.draw_tokens is None:
+            return None
+        return Budget(self.draw_tokens, self.sources, bool(self.options.domain_field), self.journal.reading)
 
     def run(self, workers: int, after_record: Callable[[], None]) -> None:
         position, encoder = self.journal.position, self.journal.encoder
@@ -74,8 +80,6 @@ class Intake:
             if item.source in self.identities:
                 identity = self.identities[item.source]
                 position.contents[item.source] = identity or f"{item.records}:{item.checksum}"
-            if not item.is_even and self._is_met(item.source):
-                position.from_starts.append(item.source)
             after_record()
 
     def first_edited(self, contents: Mapping[int, str]) -> str | None:
@@ -84,7 +88,7 @@ class Intake:
             records, by_records, _ = stored.partition(":")
             if by_records:
                 found = ""
-                for item in islice(self._read(number), int(records) + (not self._is_draw)):
+                for item in islice(self._read(number), int(records) + (not self.is_draw)):
                     found = f"{item.records}:{item.checksum}"
             else:
                 found = self._identity(number) or ""
@@ -93,21 +97,21 @@ class Intake:
         return None
 
     @property
-    def _is_draw(self) -> bool:
+    def is_draw(self) -> bool:
         return self.budget is not None and self.budget.is_limited
 
     def _record_identity(self, number: int) -> None:
-        if self.journal.version < 2 or self.sources[number].file.location.startswith("s3://"):
+        if self.sources[number].file.location.startswith("s3://"):
             return  # An object's ETag is in its stamp.
         identity = self.identities[number] = self._identity(number)
-        if identity and not self._is_draw:  # A file with no records counts too.
+        if identity and not self.is_draw:  # A file with no records counts too.
             self.journal.position.contents[number] = identity
 
     def _identity(self, number: int) -> str | None:
         source = self.sources[number]
         if storage.is_web(source.file.location):
             return storage.version_of(source.file.location)
-        if source.format in ("hub", "mds") or self._is_draw:
+        if source.format in ("hub", "mds") or self.is_draw:
             return None
         with storage.open_bytes(source.file.location) as file:
             return hashlib.file_digest(file, "sha256").hexdigest()[:16]
@@ -165,17 +169,14 @@ class Intake:
             chat = partial(encoder.read, domain_field=options.domain_field), encoder.options.keys
 
         def on_position(offset: int) -> None:
-            self.reading = number, offset
+            self.reached = number, offset
 
         on_position(0)
-        version = self.journal.version
-        keys = chat and chat[1]
-        spread = None
-        if version < 2:
-            options = replace(options, quoting="csv")
-        elif self.budget and self._is_draw:
-            spread = spread_of(source, options, int(self.budget.piece_bytes[number]), wrapped=version < 3)
-        if self.budget and self._is_draw and version >= 3 and not spread:
+        reading, keys, spread = self.journal.reading, chat and chat[1], None
+        options = replace(options, quoting=options.quoting or reading.quoting)
+        if self.budget and self.is_draw and reading.spread:
+            spread = spread_of(source, options, int(self.budget.piece_bytes[number]), not reading.shuffle)
+        if self.budget and self.is_draw and reading.shuffle and not spread:
             wanted_bytes = BYTES_PER_TOKEN * self.budget.missing(self.journal, number)
             found = sampled_records(source, options, keys, wanted_bytes, seed=number)
         else:
@@ -190,7 +191,7 @@ class Intake:
                     content = replace(content, domain=self.renames[content.domain])
                 if not chat and (spelled := encoder.spelled_in(content.text)):
                     content = replace(content, remarks=spelled)
-            yield _Item(number, records, checksum, data, content, version >= 3 or spread is not None)
+            yield _Item(number, records, checksum, data, content)
 
 
 def _text_of(item: _Item) -> str:

@@ -16,15 +16,14 @@ from pydantic import BaseModel
 
 from apex_composer.data.convert.holdout import hash_of
 from apex_composer.data.convert.writers import ChatWriter, DomainWriter
-from apex_composer.data.shards.manifest import WORK_FOLDER, Domain
+from apex_composer.data.shards import upgrade
+from apex_composer.data.shards.manifest import WORK_FOLDER, Domain, Reading
 from apex_composer.data.tokenize.chat import ChatEncoder
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from apex_composer.files import atomic
 
-# Version 1 drew from the starts of files, and version 2 did so unless they were plain JSON Lines.
-# A conversion goes on as it began.
-VERSION = 3
+VERSION = 4
 MOST_DOMAINS = 256
 MOST_REMARKS = 1000
 _SNAPSHOT = "snapshot.npz"
@@ -40,8 +39,6 @@ class Position(BaseModel):
     bad_records: int = 0
     first_bad: str | None = None
     contents: dict[int, str] = {}  # as in the manifest
-    # The sources of which a draw of version 1 or 2 took only the start.
-    from_starts: list[int] = []
     remarks: dict[str, int] = {}
     # For each domain of chat, the counts by which `attrition.py` judges it.
     attrition: dict[str, Counter[str]] = {}
@@ -58,7 +55,7 @@ class Journal:
         self.out = out
         self.work = out / WORK_FOLDER
         self.encoder, self.seq_len, self.val_tokens = encoder, seq_len, val_tokens
-        self.version = VERSION
+        self.reading = Reading()
         self.position = Position()
         self.domains: dict[str, DomainWriter] = {}
 
@@ -107,7 +104,8 @@ class Journal:
                 [(len(each.tokens), each.copies) for each in waiting], np.int64
             )
         state = {
-            "version": self.version,
+            "version": VERSION,
+            "reading": self.reading.model_dump(),
             "position": self.position.model_dump(),
             "domains": domains,
             **digests,
@@ -126,7 +124,8 @@ class Journal:
                 raise UserError(
                     f"{self.out} was begun by another release. Finish it with that one, or delete it."
                 )
-            self.version = state["version"]
+            state = upgrade.snapshot(state)
+            self.reading = Reading.model_validate(state["reading"])
             self.position = Position.model_validate(state["position"])
             for number, (name, stored) in enumerate(state["domains"].items()):
                 writer = self._writer(Domain.model_validate(stored["counts"]))

@@ -1,11 +1,11 @@
 """Checks of a conversion's result, and the notes on it that the user is shown."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 from apex_composer.data.convert import attrition
 from apex_composer.data.convert.journal import Journal
-from apex_composer.data.read.inputs import Inputs, Source
+from apex_composer.data.read.inputs import Inputs
 from apex_composer.data.tokenize.chat import REJECTED, SPLIT, UNLEARNT, UNUSED, ChatEncoder
 from apex_composer.data.tokenize.text import SPELLED
 from apex_composer.errors import UserError
@@ -97,15 +97,9 @@ def notes(journal: Journal, found: Inputs) -> Iterator[str]:
             yield f"Domain {name} has too little text of its own to hold out more than {held:,} tokens."
 
 
-def notes_on_starts(journal: Journal, sources: Sequence[Source]) -> Iterator[str]:
-    if names := [storage.file_name(sources[each].file.location) for each in journal.position.from_starts]:
-        yield (
-            f"An earlier release began this draw, and took only the start of {len(names):,} files, such as "
-            f"{', '.join(names[:3])}. Convert into a new folder to draw on their whole length."
-        )
-
-
 def notes_on_shares(journal: Journal, shares: Mapping[str, float], asked: int | None) -> Iterator[str]:
+    if asked and not journal.reading.shuffle:
+        yield "An earlier release began this draw, which may hold only the starts of files. Convert anew."
     for name, share in shares.items():
         if name not in journal.domains or not journal.domains[name].counts.train.rows:
             yield f"Domain {name} ({share:.1%}) is missing. The other domains' shares were scaled up."

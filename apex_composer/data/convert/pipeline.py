@@ -1,7 +1,6 @@
 """The conversion of text or chat, in any supported format, to a folder of MDS shards."""
 
 import json
-import logging
 import math
 import shutil
 import time
@@ -16,7 +15,6 @@ from filelock import FileLock, Timeout
 
 from apex_composer.compat.transformers import load_tokenizer
 from apex_composer.data.convert import outcome
-from apex_composer.data.convert.budget import Budget
 from apex_composer.data.convert.holdout import most_held_out
 from apex_composer.data.convert.intake import InputChangedError, Intake
 from apex_composer.data.convert.journal import Journal
@@ -30,11 +28,9 @@ from apex_composer.data.shards.folder import open_folder
 from apex_composer.data.shards.manifest import Manifest
 from apex_composer.data.tokenize.chat import ChatEncoder
 from apex_composer.data.tokenize.text import Encoder, usable_cores
-from apex_composer.errors import UserError, explaining_os_errors, redacted
+from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files import atomic, storage
 from apex_composer.files.storage import digest_of
-
-log = logging.getLogger(__name__)
 
 SNAPSHOT_SECONDS = 5.0
 
@@ -88,11 +84,11 @@ def convert(
         )
     options = ReadOptions(text_field or "text", domain_field, encoding, quoting)
     chat = chat if draw else choose_chat(sources, options, chat, text_field)
-    budget = None
+    draw_tokens = None
     if draw:
         # Small files first, so that the large ones make up for what those lack.
         sources = sorted(sources, key=lambda source: source.file.size or 0)
-        budget = Budget(_domain_tokens(draw, sources, options, val_tokens), sources, bool(domain_field))
+        draw_tokens = _domain_tokens(draw, sources, options, val_tokens)
     loaded = load_tokenizer(tokenizer)
     chat_encoder = chat and ChatEncoder(loaded, chat, special_tokens, uses_tools(sources, options, chat))
     encoder = chat_encoder or Encoder(loaded, special_tokens)
@@ -100,7 +96,7 @@ def convert(
     drawn = [asdict(draw), [source.domain for source in sources]] if draw else None
     settings = digest_of([record.fingerprint, seq_len, val_tokens, *_settings(options, drawn, encoder)])
     journal = Journal(out, encoder, seq_len, val_tokens)
-    intake = Intake(sources, options, journal, budget, draw.renames if draw else {}, skip_bad)
+    intake = Intake(sources, options, journal, draw_tokens, draw.renames if draw else {}, skip_bad)
 
     if finished := _finished_conversion(out, settings, intake):
         return finished
@@ -115,10 +111,8 @@ def convert(
             journal.finish()
             outcome.check_rows(journal)
         except InputChangedError as error:
-            rendered = ", or of its rows as an earlier release rendered them" * bool(
-                chat and journal.version < 2
-            )
-            raise _other_conversion(out, f"an earlier state of {error}{rendered}") from None
+            rendered = ", or of its rows as another release rendered them" * bool(chat)
+            raise _taken(out, f"an unfinished conversion of an earlier state of {error}{rendered}") from None
         except UserError:
             if not any(writer.train.shards for writer in journal.domains.values()):
                 _remove_unfinished(out, existed)  # little is lost, and the next try may have other settings
@@ -134,12 +128,12 @@ def convert(
             notes=[
                 *outcome.notes_on_records(journal),
                 *outcome.notes(journal, found),
-                *outcome.notes_on_starts(journal, sources),
                 *(outcome.notes_on_shares(journal, draw.shares, draw.tokens) if draw else ()),
             ],
             settings_digest=settings,
             inputs_digest=_inputs_digest(sources),
             contents=dict(sorted(journal.position.contents.items())),
+            reading=journal.reading,
         )
         _write_manifest(journal, result, draw)
     if progress:
@@ -159,7 +153,7 @@ def _domain_tokens(
 
 
 def _settings(options: ReadOptions, drawn: list[Any] | None, encoder: Encoder) -> list[Any]:
-    """What decides the tokens. A setting that older folders lack is listed only where it changes them."""
+    """List what decides the tokens. Folders store its digest, so a new setting may be listed only where it is set."""
     reading = asdict(options)
     if options.quoting != "none":  # "csv" only settles a doubt, so a conversion that stopped at one may go on
         del reading["quoting"]
@@ -177,29 +171,20 @@ def _finished_conversion(out: Path, settings: str, intake: Intake) -> Manifest |
     found = manifest.read_manifest(str(out))
     if found is None:
         return None
-    if (found.settings_digest, found.inputs_digest) != (settings, _inputs_digest(intake.sources)):
-        same_settings = found.settings_digest == settings
-        what = "other inputs" if same_settings else "another tokenizer, length or other settings"
-        raise UserError(f"{out} holds a conversion with {what}. Choose another --out, or delete that folder.")
+    if found.settings_digest != settings:
+        raise _taken(out, "a conversion with another tokenizer, length or other settings")
+    if found.inputs_digest != _inputs_digest(intake.sources):
+        raise _taken(out, "a conversion with other inputs")
+    intake.journal.reading = found.reading
     if edited := intake.first_edited(found.contents):
-        raise UserError(
-            f"{out} holds a conversion with other inputs: {edited} has changed since. "
-            "Choose another --out, or delete that folder."
-        )
-    if not found.tokenizer.vocabulary and (found.chat or (intake.budget and intake.budget.is_limited)):
-        what = (
-            "left out the reasoning and tools of chat" if found.chat else "drew on the starts of files alone"
-        )
-        log.warning("%s is from an earlier release, which %s. Delete it to convert anew.", out, what)
+        raise _taken(out, f"a conversion with other inputs: {edited} has changed since")
     open_folder(str(out), None)  # raises if the folder has lost shards
     shutil.rmtree(out / manifest.WORK_FOLDER, ignore_errors=True)
     return found
 
 
-def _other_conversion(out: Path, what: str) -> UserError:
-    return UserError(
-        f"{out} holds an unfinished conversion of {what}. Choose another --out, or delete that folder."
-    )
+def _taken(out: Path, what: str) -> UserError:
+    return UserError(f"{out} holds {what}. Choose another --out, or delete that folder.")
 
 
 @contextmanager
@@ -227,19 +212,15 @@ def _resume(intake: Intake, settings: str) -> None:
     journal, sources = intake.journal, intake.sources
     if state := journal.restore():
         done = journal.position.source
-        if intake.budget:
-            intake.budget.divide(journal.version)
         if state["settings"] != settings:
-            raise _other_conversion(journal.out, "this or other text with other settings")
+            raise _taken(journal.out, "an unfinished conversion of this or other text with other settings")
         if done >= len(sources) or state["inputs"] != _inputs_digest(sources[:done]):
-            raise _other_conversion(journal.out, "other inputs")
+            raise _taken(journal.out, "an unfinished conversion of other inputs")
         contents = journal.position.contents
         for number in [number for number in contents if number > done]:  # These were only read ahead.
             del contents[number]
         if edited := intake.first_edited({n: each for n, each in contents.items() if n < done}):
-            raise _other_conversion(journal.out, f"an earlier state of {edited}")
-        if journal.position.first_bad:  # An earlier release stored it with its address's signature.
-            journal.position.first_bad = redacted(journal.position.first_bad)
+            raise _taken(journal.out, f"an unfinished conversion of an earlier state of {edited}")
     journal.rewind()
 
 
@@ -257,7 +238,7 @@ def _after_record(intake: Intake, settings: str, progress: Progress | None) -> C
             journal.save({"settings": settings, "inputs": _inputs_digest(sources[: journal.position.source])})
             next_snapshot = now + SNAPSHOT_SECONDS * max(1, 10 * (time.monotonic() - now))
         if progress and now >= next_report:
-            number, offset = intake.reading
+            number, offset = intake.reached
             done = before[number] + (offset if sized else 0)
             progress(done / max(1, before[-1]), journal.tokens)
             next_report = now + 0.2

@@ -7,8 +7,9 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from pydantic import BaseModel, ValidationError, computed_field
+from pydantic import BaseModel, computed_field
 
+from apex_composer.data.shards import upgrade
 from apex_composer.errors import UserError
 from apex_composer.files import storage
 
@@ -16,7 +17,7 @@ FILE = "manifest.json"
 TOKENIZER_FILE = "tokenizer.json"
 WORK_FOLDER = ".unfinished"
 FORMAT = "apex-composer-shards"
-VERSION = 2
+VERSION = 3
 MOST_BYTES = 64 << 20
 MOST_VALUES = 2_000_000
 MOST_FILES = 1_000_000  # Each local input has a value in `contents`, and this many stay within both limits.
@@ -57,8 +58,8 @@ class TokenizerRecord(BaseModel):
     bos: list[int]
     eos: int
     # The fingerprint without `bos` and `eos`, in which a base model and its chat sibling often differ.
-    vocabulary: str | None = None
-    named_tokens: dict[str, str] = {}
+    vocabulary: str
+    named_tokens: dict[str, str]
 
 
 class ChatRecord(BaseModel):
@@ -71,6 +72,14 @@ class ChatRecord(BaseModel):
     end_of_call: int | None = None  # the token that ends a tool call, if it is another
     # The added tokens that the template writes, as keywords of `AddedToken`. A base model may not match them whole.
     markers: list[dict[str, str | bool]] = []
+
+
+class Reading(BaseModel):
+    """How a conversion reads its input. It is stored, so that a resume or a check meets the records in that order."""
+
+    spread: bool = True  # A draw enters plain JSON Lines at many places.
+    shuffle: bool = True  # A draw samples any other file over its whole length, and spaces its files evenly.
+    quoting: str | None = None  # The default of --quoting.
 
 
 class Manifest(BaseModel):
@@ -88,6 +97,7 @@ class Manifest(BaseModel):
     inputs_digest: str
     # By the number of each local file that was read, a checksum that shows whether it has been edited since.
     contents: dict[int, str] = {}
+    reading: Reading = Reading()
 
     @computed_field  # type: ignore[prop-decorator]
     @property
@@ -100,7 +110,7 @@ class Manifest(BaseModel):
         Chat has all its special tokens from the template, so it suits every tokenizer that gives the same ids.
         """
         own = self.tokenizer
-        if self.chat and own.vocabulary and own.vocabulary == tokenizer.vocabulary:
+        if self.chat and own.vocabulary == tokenizer.vocabulary:
             template = with_own_tokens(self.chat.template, own.named_tokens, tokenizer.named_tokens)
             return self.model_copy(update={"chat": self.chat.model_copy(update={"template": template})})
         return self if own.fingerprint == tokenizer.fingerprint else None
@@ -145,18 +155,13 @@ def read_manifest(folder: str) -> Manifest | None:
         stored = json.loads(data)
         if not isinstance(stored, dict) or stored.get("format") != FORMAT:
             return None
-        checksum = _checksum(stored)
-    except (ValueError, RecursionError):
+        if stored["version"] <= VERSION:
+            if not upgrade.is_unchecked(stored) and stored["checksum"] != _checksum(stored):
+                raise damaged
+            return Manifest.model_validate(upgrade.manifest(stored))
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):  # Any key may be damaged.
         raise damaged from None
-    if isinstance(stored.get("version"), int) and stored["version"] > VERSION:
-        raise UserError(
-            f"{location} has format version {stored['version']}, and this release reads up to {VERSION}. "
-            "Upgrade apex-composer."
-        )
-    # Only version 1 may lack a checksum. Damage to the version's digit must not turn the check off.
-    if ("checksum" in stored or stored.get("version") != 1) and stored.get("checksum") != checksum:
-        raise damaged
-    try:
-        return Manifest.model_validate(stored)
-    except ValidationError:
-        raise damaged from None
+    raise UserError(
+        f"{location} has format version {stored['version']}, and this release reads up to {VERSION}. "
+        "Upgrade apex-composer."
+    )

@@ -1,0 +1,51 @@
+"""Every migration of a manifest or a conversion's snapshot: the stored keys go in, and the current ones come out.
+
+No other code knows of earlier versions. Where they behaved otherwise, the behaviour is a stored setting.
+"""
+
+from typing import Any
+
+from apex_composer.errors import redacted
+
+Keys = dict[str, Any]
+
+# How the input was read under each version of the snapshot, as the keys of `manifest.Reading`.
+_READINGS: dict[int, Keys] = {
+    1: {"spread": False, "shuffle": False, "quoting": "csv"},
+    2: {"shuffle": False},
+    3: {},
+}
+
+
+def is_unchecked(stored: Keys) -> bool:
+    """Whether a manifest is from before checksums. Damage to the version's digit must not turn the check off."""
+    return stored.get("version") == 1 and "checksum" not in stored
+
+
+def manifest(stored: Keys) -> Keys:
+    """Return a manifest with the current keys. `version` stays, since `inspect` shows it."""
+    if stored["version"] >= 3:
+        return stored
+    notes = [redacted(note) for note in stored["notes"]]  # They could quote a signed address.
+    if stored["version"] == 2:
+        return {**stored, "reading": _READINGS[3], "notes": notes}
+    if stored.get("chat") and "vocabulary" not in stored["tokenizer"]:
+        notes.append("An earlier release left out any reasoning and tools. Convert anew to learn them.")
+    reading = _READINGS[2]
+    if "contents" not in stored:
+        reading = _READINGS[1]
+        if any(domain.get("share") for domain in stored["domains"].values()):
+            notes.append("Under --tokens, an earlier release took only the starts of files. Convert anew.")
+    # Without a hash of the vocabulary alone, the shards suit only a tokenizer with the same fingerprint.
+    tokenizer = {"vocabulary": stored["tokenizer"]["fingerprint"], "named_tokens": {}, **stored["tokenizer"]}
+    return {**stored, "tokenizer": tokenizer, "reading": reading, "notes": notes}
+
+
+def snapshot(stored: Keys) -> Keys:
+    """Return the JSON part of a snapshot with the current keys, so that the conversion goes on as it began."""
+    if stored["version"] >= 4:
+        return stored
+    position = dict(stored["position"])
+    if position["first_bad"]:  # It could quote a signed address.
+        position["first_bad"] = redacted(position["first_bad"])
+    return {**stored, "reading": _READINGS[stored["version"]], "position": position}

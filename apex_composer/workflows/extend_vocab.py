@@ -12,7 +12,7 @@ from apex_composer.compat.huggingface_hub import explained
 from apex_composer.compat.transformers.configs import load_config, load_generation_config
 from apex_composer.compat.transformers.models import load_model
 from apex_composer.compat.transformers.saving import save_model
-from apex_composer.compat.transformers.stored import DAMAGED, StoredWeights
+from apex_composer.compat.transformers.stored import CONSTANTS, DAMAGED, StoredWeights
 from apex_composer.compat.transformers.tokenizers import load_tokenizer
 from apex_composer.compat.transformers.untrained import find_untrained
 from apex_composer.data.read.conversations import ChatOptions
@@ -124,12 +124,10 @@ def _load_as_stored(name: str, config: PretrainedConfig) -> PreTrainedModel:
     sizes = Counter[torch.dtype]()
     with explained(name, "weights", *DAMAGED):
         stored = StoredWeights(name)
-        for filename in set(stored.files.values()):
-            # Older models also store constants, in dtypes of their own.
-            keys = [key for key, file in stored.files.items() if file == filename and "inv_freq" not in key]
-            for tensor in stored.read_all(keys).values():
-                if tensor.is_floating_point() and tensor.ndim:
-                    sizes[tensor.dtype] += tensor.numel()
+        # Older models also store constants, in dtypes of their own.
+        for tensor in stored.read_all([key for key in stored.files if not CONSTANTS.search(key)]).values():
+            if tensor.is_floating_point() and tensor.ndim:
+                sizes[tensor.dtype] += tensor.numel()
     usual = max(sizes, key=lambda dtype: sizes[dtype], default=torch.float32)
     model = load_model(name, usual if len(sizes) == 1 else torch.float32, config)
     for parameter in model.parameters():

@@ -9,7 +9,7 @@ import numpy as np
 from apex_composer.data.convert.holdout import Holdout, hash_of, most_held_out, wanted_tokens
 from apex_composer.data.convert.packing import ChatPacker, Packer
 from apex_composer.data.shards.manifest import WORK_FOLDER, Domain
-from apex_composer.data.tokenize.chat import NEXT_ROW, ChatEncoder
+from apex_composer.data.tokenize.chat import NEXT_ROW, ChatEncoder, joined_rows
 from apex_composer.data.tokenize.text import Encoder, Tokens
 
 
@@ -34,14 +34,11 @@ class DomainWriter:
         return self.counts.tokens_read + self.counts.documents_read * (len(self.encoder.bos) + 1)
 
     def add(self, tokens: Tokens, text_bytes: int) -> None:
-        tokens = self._as_document(tokens)
+        tokens = self.encoder.without_own_marks(tokens)
         self.counts.documents_read += 1
         self.counts.bytes_read += text_bytes
         self.counts.tokens_read += len(tokens)
         self._route(tokens)
-
-    def _as_document(self, tokens: Tokens) -> Tokens:
-        return self.encoder.without_own_marks(tokens)
 
     def _route(self, tokens: Tokens) -> None:
         key = hash_of(tokens)
@@ -92,9 +89,6 @@ class ChatWriter(DomainWriter):
     def tokens(self) -> int:
         return self.counts.tokens_read - self.counts.tokens_cut
 
-    def _as_document(self, tokens: Tokens) -> Tokens:
-        return tokens
-
     def _route(self, tokens: Tokens) -> None:
         whole = _sequences(tokens)
         kept = [start for each in whole if (start := each[: self.train.seq_len]).min(initial=0) < 0]
@@ -105,7 +99,7 @@ class ChatWriter(DomainWriter):
             self.counts.documents_dropped += 1
             return
         self.counts.documents_truncated += cut > 0
-        super()._route(np.concatenate([np.append(each, np.int32(NEXT_ROW)) for each in kept])[:-1])
+        super()._route(joined_rows(kept))
 
     def _split(self, shared: set[int]) -> Iterator[tuple[bool, Tokens]]:
         wanted = most_held_out(self.val_tokens, self.tokens)

@@ -14,11 +14,10 @@ Some templates do not render an answer as the model has to write it:
 
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import pairwise, takewhile
-from typing import Any
 
 from apex_composer.data.read.conversations import TEXT_BESIDE_CALLS
 from apex_composer.data.read.fields import BadRecord
@@ -52,21 +51,19 @@ class Sample:
     spans: list[tuple[int, int]] = field(default_factory=list)
 
 
-def samples_of(
-    template: Template, turns: Sequence[Turn], variables: Mapping[str, Any], whole: str
-) -> list[Sample]:
+def samples_of(template: Template, turns: Sequence[Turn], whole: str) -> list[Sample]:
     """As few texts as hold every answer. `whole` is the rendering of all `turns`."""
     if len(turns) > FEW_TURNS:
         with suppress(BadRecord):  # if the row is at fault, the error comes again below
-            if samples := _in_steps(template, template.with_ids(turns), variables, whole):
+            if samples := _in_steps(template, template.with_ids(turns), whole):
                 return samples
     if len(turns) > MOST_REWRITTEN_TURNS:
         raise BadRecord(_TOO_LONG)
     samples = [Sample(whole)]
     for number in reversed(range(len(turns))):
-        if not _is_to_learn(template, turns[:number], turns[number], variables):
+        if not _is_to_learn(template, turns[:number], turns[number]):
             continue
-        last = _last_answer(template, turns[: number + 1], variables)
+        last = _last_answer(template, turns[: number + 1])
         if home := next((each for each in samples if each.text.startswith(last.text)), None):
             home.spans[:0] = last.spans
         else:
@@ -89,29 +86,25 @@ def shows(text: str, value: str) -> bool:
     return end_of(value, text) is not None
 
 
-def _in_steps(
-    template: Template, turns: Sequence[Turn], variables: Mapping[str, Any], whole: str
-) -> list[Sample]:
+def _in_steps(template: Template, turns: Sequence[Turn], whole: str) -> list[Sample]:
     """The texts, found in linear time, or none if the template does more than add each turn.
 
     The first and the last answer are rendered in full. The step from each answer to the next is rendered after the
     conversation's opening alone, and the steps must lead from the one to the other, character for character.
     """
     opening = list(takewhile(lambda turn: turn.role != "assistant", turns[:FEW_TURNS]))
-    answers = [
-        number for number, turn in enumerate(turns) if _is_to_learn(template, opening, turn, variables)
-    ]
+    answers = [number for number, turn in enumerate(turns) if _is_to_learn(template, opening, turn)]
     if not answers:
         return [Sample(whole)]
-    first = _last_answer(template, turns[: answers[0] + 1], variables)
-    last = _last_answer(template, turns[: answers[-1] + 1], variables).text
+    first = _last_answer(template, turns[: answers[0] + 1])
+    last = _last_answer(template, turns[: answers[-1] + 1]).text
     if not last.startswith(first.text):
         return []
     end = len(first.text)
     spans_by_end = {end: first.spans}
     for previous, number in pairwise(answers):
-        known = _last_answer(template, [*opening, turns[previous]], variables).text
-        step = _last_answer(template, [*opening, *turns[previous : number + 1]], variables)
+        known = _last_answer(template, [*opening, turns[previous]]).text
+        step = _last_answer(template, [*opening, *turns[previous : number + 1]])
         if not (step.text.startswith(known) and last.startswith(step.text[len(known) :], end)):
             return []
         shift = end - len(known)
@@ -131,19 +124,17 @@ def _in_steps(
     return [each for each in (in_last, in_whole) if each.spans]
 
 
-def _last_answer(template: Template, turns: Sequence[Turn], variables: Mapping[str, Any]) -> Sample:
+def _last_answer(template: Template, turns: Sequence[Turn]) -> Sample:
     """The last turn after its prompt, with loss on that turn alone."""
     *before, turn = turns
-    prompt, answer = _exchange(template, before, turn, variables)
-    words_end = _end_of_words(template, before, turn, variables, answer)
+    prompt, answer = _exchange(template, before, turn)
+    words_end = _end_of_words(template, before, turn, answer)
     answer = template.as_generated(answer, bool(turn.calls))
     spans = [(len(prompt) + start, len(prompt) + end) for start, end in _learnt(answer, turn, words_end)]
     return Sample(prompt + answer, spans)
 
 
-def _is_to_learn(
-    template: Template, before: Sequence[Turn], turn: Turn, variables: Mapping[str, Any]
-) -> bool:
+def _is_to_learn(template: Template, before: Sequence[Turn], turn: Turn) -> bool:
     """A blank answer is not, since it would teach the model to say nothing."""
     if turn.role != "assistant" or not turn.learn:
         return False
@@ -153,42 +144,38 @@ def _is_to_learn(
     if not (turn.extras and turn.is_learnt_whole):
         return False
     bare = turn.without(*turn.extras)
-    return template.render([*before, turn], variables) != template.render([*before, bare], variables)
+    return template.render([*before, turn]) != template.render([*before, bare])
 
 
-def _end_of_words(
-    template: Template, before: Sequence[Turn], turn: Turn, variables: Mapping[str, Any], answer: str
-) -> int | None:
+def _end_of_words(template: Template, before: Sequence[Turn], turn: Turn, answer: str) -> int | None:
     """Where a partly learnt turn's text ends in `answer`, whose calls and reasoning may have the same words."""
     if turn.is_learnt_whole or not (words := turn.content.rstrip()):
         return None
     marked = replace(turn, parts=[(words + ANSWERED + turn.content[len(words) :], True)])
-    head, found, tail = _exchange(template, before, marked, variables)[1].rpartition(ANSWERED)
+    head, found, tail = _exchange(template, before, marked)[1].rpartition(ANSWERED)
     return len(head) if found and head + tail == answer else None
 
 
-def _exchange(
-    template: Template, before: Sequence[Turn], turn: Turn, variables: Mapping[str, Any]
-) -> tuple[str, str]:
+def _exchange(template: Template, before: Sequence[Turn], turn: Turn) -> tuple[str, str]:
     """The prompt for an answer, and the answer as the template renders it when it is the last turn."""
     inline, has_inline, words = turn.content.rpartition(_CLOSE)
     thinks = bool(turn.reasoning.strip() or inline.replace(_OPEN, "").strip())
-    prompt, full = _both(template, before, turn, variables)
+    prompt, full = _both(template, before, turn)
     if prompt and not full.startswith(prompt):
         # A model that may think or not is asked in the way that this answer was written.
         switches = {"enable_thinking": thinks, "thinking": thinks}
         with suppress(BadRecord):
-            switched = _both(template, before, turn, {**switches, **variables})
+            switched = _both(template.given({**switches, **template.variables}), before, turn)
             prompt, full = switched if switched[1].startswith(switched[0]) else (prompt, full)
     if prompt and full.startswith(prompt):
         answer = full[len(prompt) :]
     else:
         if thinks and prompt.rstrip().endswith(_CLOSE):  # the prompt leaves no place for reasoning
             turn = replace(turn, reasoning="", parts=[(words.lstrip("\n"), True)])
-            full = template.render([*before, turn], variables)
-        start = _start_of_answer(template, before, variables, prompt, full)
+            full = template.render([*before, turn])
+        start = _start_of_answer(template, before, prompt, full)
         prompt, answer = prompt or full[:start], full[start:]
-    _check_is_shown(template, before, turn, variables, answer)
+    _check_is_shown(template, before, turn, answer)
     if _CLOSE in answer or prompt.rstrip().endswith(_CLOSE):
         return prompt, answer
     # Some templates cut the reasoning even from the last turn, though the model has to write it.
@@ -201,20 +188,14 @@ def _exchange(
     return prompt, answer
 
 
-def _both(
-    template: Template, before: Sequence[Turn], turn: Turn, variables: Mapping[str, Any]
-) -> tuple[str, str]:
-    prompt = template.render(before, variables, prompt=True) if before else ""
-    return prompt, template.render([*before, turn], variables)
+def _both(template: Template, before: Sequence[Turn], turn: Turn) -> tuple[str, str]:
+    prompt = template.render(before, prompt=True) if before else ""
+    return prompt, template.render([*before, turn])
 
 
-def _start_of_answer(
-    template: Template, before: Sequence[Turn], variables: Mapping[str, Any], prompt: str, full: str
-) -> int:
+def _start_of_answer(template: Template, before: Sequence[Turn], prompt: str, full: str) -> int:
     """Where the last turn's answer starts in `full`, a text that does not begin with that answer's `prompt`."""
-    plain = template.render([*before, Turn("assistant", [(ANSWERED, True)])], variables).rpartition(ANSWERED)[
-        0
-    ]
+    plain = template.render([*before, Turn("assistant", [(ANSWERED, True)])]).rpartition(ANSWERED)[0]
     latest = len(os.path.commonprefix([plain, full]))  # noqa: RUF071
     if not before:
         return latest
@@ -224,23 +205,20 @@ def _start_of_answer(
         tail, found = prompt.rpartition(words)[2], full[:latest].rpartition(words)[2]
         if found.startswith(tail):
             return latest - len(found) + len(tail)
-    opening = prompt[len(os.path.commonprefix([prompt, template.render(before, variables)])) :]  # noqa: RUF071
+    opening = prompt[len(os.path.commonprefix([prompt, template.render(before)])) :]  # noqa: RUF071
     if opening.strip() and full.count(opening, 0, latest) >= prompt.count(opening):
         return full.rfind(opening, 0, latest) + len(opening)
     return latest
 
 
-def _check_is_shown(
-    template: Template, before: Sequence[Turn], turn: Turn, variables: Mapping[str, Any], answer: str
-) -> None:
+def _check_is_shown(template: Template, before: Sequence[Turn], turn: Turn, answer: str) -> None:
     if not all(shows(answer, call["function"]["name"]) for call in turn.calls):
-        remedy = OTHER_TEMPLATE if template.shows_calls else "Pass --show-tools to extend it"
+        remedy = template.remedy(for_tools=True)
         raise BadRecord(f"the chat template leaves out a tool call of message {len(before) + 1}. {remedy}")
     words = turn.content.rpartition(_CLOSE)[2].strip()
     if (turn.calls and not turn.content.strip()) or shows(answer, words or turn.content or turn.reasoning):
         return
-    marked = replace(turn, parts=[(turn.content + ANSWERED, True)])
-    if turn.content.strip() and ANSWERED in template.render([*before, marked], variables):
+    if turn.content.strip() and template.shows_text_of([*before, turn], len(before)):
         return
     if turn.calls:
         raise BadRecord(

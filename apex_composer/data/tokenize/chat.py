@@ -6,7 +6,7 @@ messages. So conversations are tokenised whole here too, and answers are found b
 
 import json
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -24,7 +24,7 @@ from apex_composer.data.tokenize.answers import Sample, samples_of
 from apex_composer.data.tokenize.omissions import omissions
 from apex_composer.data.tokenize.rendering import Template
 from apex_composer.data.tokenize.templates import SHOW_TOOLS, choose_template
-from apex_composer.data.tokenize.text import Encoder, Tokens, match_specials_as_written
+from apex_composer.data.tokenize.text import Encoder, Piece, Tokens, match_specials_as_written
 from apex_composer.errors import UserError
 
 # The kinds of remarks on a conversation. The first two are followed by a name or a description.
@@ -104,16 +104,17 @@ class ChatEncoder(Encoder):
             return "", remarks
         _check_size(sum(len(turn.content) + len(turn.reasoning) for turn in conversation.turns))
         turns, variables = self._guarded([conversation.turns, conversation.variables], remarks)
-        whole = self.template.render(turns, variables)
+        template = self.template.given(variables)
+        whole = template.render(turns)
         _check_size(len(whole))
         # A row that is left out has no loss, so it is counted and then dropped.
         if conversation.is_rejected:
             return whole, Counter([REJECTED])
         if markup := self._markup_in(conversation.turns):
             return whole, Counter([MARKUP + markup])
-        samples = samples_of(self.template, turns, variables, whole)
+        samples = samples_of(template, turns, whole)
         trained = "".join(each.text for each in samples)
-        unused = [*conversation.unused, *omissions(self.template, turns, variables, whole, trained)]
+        unused = [*conversation.unused, *omissions(template, turns, whole, trained)]
         check_is_harmless(unused, conversation, self.options.ignored_fields)
         names = {_printable(name) for name, value in unused if value not in ("", [], {})}
         remarks.update(UNUSED + name for name in sorted(names))
@@ -134,6 +135,9 @@ class ChatEncoder(Encoder):
             if found := self.markup.found_in(turn.content) or self.markup.found_in(turn.reasoning):
                 return f"message {number} {found}"
         return None
+
+    def without_own_marks(self, tokens: Tokens) -> Tokens:
+        return tokens
 
     def text_bytes(self, data: bytes) -> int:
         return len(data) - data.count(_MARK.encode()) * len(_EDGE.encode())
@@ -159,12 +163,8 @@ class ChatEncoder(Encoder):
     def _pieces(self, text: str) -> Iterator[tuple[str, int, bool]]:
         yield text, 0, True
 
-    def _encode_pieces(self, pieces: list[tuple[str, int]]) -> list[Tokens]:
-        gap = np.array([NEXT_ROW], np.int32)
-        return [
-            np.concatenate([ids for each in text.split(_GAP) for ids in (gap, self._signed(each))][1:])
-            for text, _ in pieces
-        ]
+    def _encode_pieces(self, pieces: Sequence[Piece[Any]]) -> list[Tokens]:
+        return [joined_rows(map(self._signed, piece.text.split(_GAP))) for piece in pieces]
 
     def _signed(self, marked: str) -> Tokens:
         parts = marked.split(_EDGE)
@@ -177,6 +177,11 @@ class ChatEncoder(Encoder):
         learnt = begins < ends
         learnt[:1] = False  # nothing predicts it
         return np.where(learnt, ~ids, ids)
+
+
+def joined_rows(rows: Iterable[Tokens]) -> Tokens:
+    """Join the ids of a conversation's rows, with `NEXT_ROW` between them."""
+    return np.concatenate([np.append(row, np.int32(NEXT_ROW)) for row in rows])[:-1]
 
 
 def _check_size(chars: int) -> None:

@@ -1,21 +1,19 @@
 """Finding what a conversation holds and its template does not show."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 from apex_composer.data.read.fields import BadRecord, is_empty, lookup
 from apex_composer.data.read.turns import Turn
 from apex_composer.data.tokenize.answers import end_of, shows
-from apex_composer.data.tokenize.rendering import ANSWERED, Template
-from apex_composer.data.tokenize.templates import OTHER_TEMPLATE
+from apex_composer.data.tokenize.rendering import EXTEND_IT, Template
 
 MOST_KEYS = 100
 
 
 def omissions(
-    template: Template, turns: Sequence[Turn], variables: Mapping[str, Any], whole: str, trained: str
+    template: Template, turns: Sequence[Turn], whole: str, trained: str
 ) -> Iterator[tuple[str, Any]]:
     """Names such as `messages[user].name`, each with its value, or with None if no answer can depend on it.
 
@@ -23,21 +21,23 @@ def omissions(
     A key's value may be too short for that, or may steer the template without being shown, so a key counts as used
     if the rendering changes without it. A prompt, reasoning or tools that are not shown raise a `BadRecord`.
     """
+    variables = template.variables
 
-    def last_prompt(these: Sequence[Turn], with_these: Mapping[str, Any]) -> str:
-        return template.render(these[:-1] or these, with_these, prompt=True)
+    def last_prompt(chosen: Template, these: Sequence[Turn]) -> str:
+        return chosen.render(these[:-1] or these, prompt=True)
 
-    def is_used(these: Sequence[Turn], with_these: Mapping[str, Any]) -> bool:
+    def is_used(changed: Template, these: Sequence[Turn]) -> bool:
         with suppress(BadRecord):
-            is_same = template.render(these, with_these) == whole
-            return not is_same or last_prompt(these, with_these) != last_prompt(turns, variables)
+            is_same = changed.render(these) == whole
+            return not is_same or last_prompt(changed, these) != last_prompt(template, turns)
         return True
 
     keys = dict.fromkeys((turn.role, key) for turn in turns for key in turn.other_keys)
     if len(keys) + len(variables) > MOST_KEYS:
         raise BadRecord(f"the messages and settings have more than {MOST_KEYS} different keys. Remove some")
     for name, value in variables.items():
-        is_read = is_used(turns, {key: each for key, each in variables.items() if key != name})
+        others = {key: each for key, each in variables.items() if key != name}
+        is_read = is_used(template.given(others), turns)
         if name == "tools":
             if not is_read:
                 _check_tools_are_in_a_prompt(template, value, turns)
@@ -52,13 +52,13 @@ def omissions(
         values = [turn.other_keys.get(key) for turn in turns if turn.role == role]
         if all(map(is_empty, values)):
             continue
-        if is_used([turn.without(key) if turn.role == role else turn for turn in turns], variables):
+        if is_used(template, [turn.without(key) if turn.role == role else turn for turn in turns]):
             yield from _missing(name, [each for each in values if isinstance(each, list | dict)], trained)
         elif (role, key) == ("tool", "name"):  # the call has it too
             yield name, None
         else:
             yield name, values
-    yield from ((name, None) for name in _texts_not_shown(template, turns, variables, trained))
+    yield from ((name, None) for name in _texts_not_shown(template, turns, trained))
 
 
 def _check_tools_are_in_a_prompt(
@@ -68,7 +68,7 @@ def _check_tools_are_in_a_prompt(
     names = [str(lookup(each, "function.name")) for each in tools]
     if turns[0].role == "system" and all(name in turns[0].content for name in names):
         return
-    remedy = "Pass --show-tools to extend it"
+    remedy = EXTEND_IT
     if template.shows_calls:
         remedy = "This model expects them in the system message, so list them there"
     raise BadRecord(
@@ -77,9 +77,7 @@ def _check_tools_are_in_a_prompt(
     )
 
 
-def _texts_not_shown(
-    template: Template, turns: Sequence[Turn], variables: Mapping[str, Any], trained: str
-) -> set[str]:
+def _texts_not_shown(template: Template, turns: Sequence[Turn], trained: str) -> set[str]:
     """The names of the harmless omissions from the turns. Each text is looked for after the turn before it."""
     answers = [number for number, turn in enumerate(turns) if turn.role == "assistant" and turn.learn]
     names: set[str] = set()
@@ -96,7 +94,7 @@ def _texts_not_shown(
                 names.add(name)
                 if turn.role != "assistant":
                     answer = next(each for each in answers if each > number)
-                    _check_is_only_rewritten(template, turns[: answer + 1], number, variables)
+                    _check_is_only_rewritten(template, turns[: answer + 1], number)
         if turn.learn and turn.learn_reasoning and f"messages[assistant].{turn.reasoning_key}" in names:
             _check_reasoning_is_shown(turn, number, trained)
         start = max(ends)
@@ -111,18 +109,12 @@ def _check_reasoning_is_shown(turn: Turn, number: int, trained: str) -> None:
         )
 
 
-def _check_is_only_rewritten(
-    template: Template, turns: Sequence[Turn], number: int, variables: Mapping[str, Any]
-) -> None:
+def _check_is_only_rewritten(template: Template, turns: Sequence[Turn], number: int) -> None:
     """Refuse a prompt that is not found, unless the template shows it in another form, as without `/no_think`."""
-    turn = turns[number]
-    marked = replace(turn, parts=[(turn.content + ANSWERED, True)])
-    if ANSWERED in template.render([*turns[:number], marked, *turns[number + 1 :]], variables):
-        return
-    remedy = OTHER_TEMPLATE
-    if turn.role == "tool" and not template.shows_calls:
-        remedy = "Pass --show-tools to extend it"
-    raise BadRecord(f"the chat template leaves out message {number + 1}, the {turn.role}'s. {remedy}")
+    if not template.shows_text_of(turns, number):
+        role = turns[number].role
+        remedy = template.remedy(for_tools=role == "tool")
+        raise BadRecord(f"the chat template leaves out message {number + 1}, the {role}'s. {remedy}")
 
 
 def _missing(name: str, value: Any, text: str) -> Iterator[tuple[str, Any]]:

@@ -1,5 +1,6 @@
 """A chat template, and what trial conversations show of it: the form it wants messages in, and how it ends them."""
 
+import copy
 import json
 import re
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,8 @@ from apex_composer.data.read.turns import REASONING, Turn
 from apex_composer.data.tokenize.templates import OTHER_TEMPLATE
 
 Message = dict[str, Any]
+
+EXTEND_IT = "Pass --show-tools to extend it"
 
 # Texts that no template has, and that survive a change of case.
 _ASKED, ANSWERED, _THOUGHT, _NAME, _VALUE, _RESULT = (f"5070{n}193" for n in range(6))
@@ -44,6 +47,7 @@ class Template:
     def __init__(self, tokenizer: Any, name: str, source: str, special: re.Pattern[str]) -> None:
         self.tokenizer, self.name, self.source, self.special = tokenizer, name, source, special
         self.form, self.shows_calls = Form(), False
+        self.variables: Mapping[str, Any] = {}
         if not self._fits([Form(), Form(parts=True)], [_QUESTION, _ANSWER], _ASKED, ANSWERED):
             self.render([_QUESTION, _ANSWER])  # for its error, if it has one
             raise BadRecord(
@@ -58,9 +62,13 @@ class Template:
         self.shows_calls = self._fits(forms, _CALL_AND_RESULT, _NAME, _VALUE)
         self._find_endings()
 
-    def render(
-        self, turns: Sequence[Turn], variables: Mapping[str, Any] | None = None, prompt: bool = False
-    ) -> str:
+    def given(self, variables: Mapping[str, Any]) -> "Template":
+        """Return a copy that renders with a row's variables, such as `tools`."""
+        bound = copy.copy(self)
+        bound.variables = variables
+        return bound
+
+    def render(self, turns: Sequence[Turn], prompt: bool = False) -> str:
         messages = [self._message(turn) for turn in self.with_ids(turns)]
         try:
             return self.tokenizer.apply_chat_template(
@@ -68,13 +76,20 @@ class Template:
                 chat_template=self.source,
                 tokenize=False,
                 add_generation_prompt=prompt,
-                **variables or {},
+                **self.variables,
             )
         except Exception as error:  # a template is a program, and can raise anything
-            remedy = OTHER_TEMPLATE
-            if any(turn.calls or turn.role == "tool" for turn in turns) and not self.shows_calls:
-                remedy = "Pass --show-tools to extend it"
+            remedy = self.remedy(any(turn.calls or turn.role == "tool" for turn in turns))
             raise BadRecord(f"the chat template fails ({error}). {remedy}") from error
+
+    def remedy(self, for_tools: bool) -> str:
+        """What the user can do about a row that the template cannot show."""
+        return EXTEND_IT if for_tools and not self.shows_calls else OTHER_TEMPLATE
+
+    def shows_text_of(self, turns: Sequence[Turn], number: int) -> bool:
+        """Whether a turn's text is rendered in any form, even a rewritten one."""
+        marked = replace(turns[number], parts=[(turns[number].content + ANSWERED, True)])
+        return ANSWERED in self.render([*turns[:number], marked, *turns[number + 1 :]])
 
     def with_ids(self, turns: Sequence[Turn]) -> Sequence[Turn]:
         """The turns, with an id for each call and result if the template needs one."""
@@ -87,7 +102,7 @@ class Template:
         text = rendered.removesuffix(self._trailer)
         if self._stop:
             return text + (self._call_stop if has_calls else self._stop)
-        last = self._last_special(text)
+        last = max(self.special.finditer(text), key=re.Match.end, default=None)
         return text[: last.end()] if last and not text[last.end() :].strip() else text + self.end_of_turn
 
     def _message(self, turn: Turn) -> Message:
@@ -113,33 +128,28 @@ class Template:
         before = self.form
         for self.form in forms:
             with suppress(BadRecord):
-                found = self.render(turns, _TOOLS if turns is _CALL_AND_RESULT else None)
+                found = self.given(_TOOLS if turns is _CALL_AND_RESULT else {}).render(turns)
                 if all(text in found for text in texts) and not re.search(_DUMPED, found):
                     return True
         self.form = before
         return False
 
-    def _after(self, text: str, turns: list[Turn], variables: Mapping[str, Any] | None = None) -> str:
-        with suppress(BadRecord):
-            return self.render(turns, variables).rpartition(text)[2]
-        return ""
-
     def _find_endings(self) -> None:
         """Find the `_trailer` that follows the token which closes an answer, or else a `_stop` to put in its place."""
-        last = self._after(ANSWERED, [_QUESTION, _ANSWER])
-        between = self._after(ANSWERED, [_QUESTION, _ANSWER, _QUESTION]).partition(_ASKED)[0]
+        last = _after(self, ANSWERED, [_QUESTION, _ANSWER])
+        between = _after(self, ANSWERED, [_QUESTION, _ANSWER, _QUESTION]).partition(_ASKED)[0]
+        with_tools, call = self.given(_TOOLS), ""
+        if self.shows_calls:
+            with suppress(BadRecord):
+                call = with_tools.render([_QUESTION, _CALL])
         self._trailer, self._stop, self._call_stop, self.adds_eos = last, "", "", False
         if closing := self.special.search(last):
             only_tokens = not self.special.sub("", last.rstrip()) and between.startswith(last.rstrip())
             self._trailer = last[len(last.rstrip()) if only_tokens else closing.end() :]
         elif not last.strip() and (opening := self._first_special(between)):
             # As in GLM, the model stops by opening the turn that comes next.
-            call = self.render([_QUESTION, _CALL], _TOOLS).removesuffix(last) if self.shows_calls else ""
-            self._stop = opening
-            self._call_stop = (
-                self._first_special(self._after(call[-20:], _CALL_AND_RESULT, _TOOLS)) if call else ""
-            )
-            self._call_stop = self._call_stop or opening
+            after_call = call and _after(with_tools, call.removesuffix(last)[-20:], _CALL_AND_RESULT)
+            self._stop, self._call_stop = opening, self._first_special(after_call) or opening
         elif between or last:
             self._trailer, self.adds_eos = last[len(last.rstrip()) :], True
             self._stop = self._call_stop = self.tokenizer.eos_token
@@ -149,18 +159,19 @@ class Template:
             )
         self.end_of_turn: str = self.special.findall(last.removesuffix(self._trailer) + self._stop)[-1]
         self.end_of_call = self.end_of_turn
-        with suppress(BadRecord):
-            if self.shows_calls:
-                call = self.as_generated(self.render([_QUESTION, _CALL], _TOOLS), has_calls=True)
-                self.end_of_call = self.special.findall(call)[-1]
+        if call:
+            self.end_of_call = self.special.findall(self.as_generated(call, has_calls=True))[-1]
 
     def _first_special(self, text: str) -> str:
         """The start of a text through a special token, if only spaces come before that."""
         found = self.special.search(text)
         return text[: found.end()] if found and not text[: found.start()].strip() else ""
 
-    def _last_special(self, text: str) -> re.Match[str] | None:
-        return max(self.special.finditer(text), key=re.Match.end, default=None)
+
+def _after(template: Template, text: str, turns: list[Turn]) -> str:
+    with suppress(BadRecord):
+        return template.render(turns).rpartition(text)[2]
+    return ""
 
 
 def _with_text_arguments(call: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Choosing the Jinja source that conversations are rendered with."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -75,27 +76,18 @@ def choose_template(tokenizer: Any, asked: str | None, has_bos: bool, uses_tools
             f"UTF-8 ({getattr(error, 'strerror', error)})."
         ) from None
     if path.suffix.lower() in (".json", ".yaml", ".yml") or text.lstrip("{[ \t\n").startswith('"'):
-        text = _source_in_json(text, asked, uses_tools)
+        text = _source_in_json(text, asked)
     return f"the template in {Path(asked).name}", text
 
 
-def _source_in_json(text: str, asked: str, uses_tools: bool) -> str:
-    """The template in a chat_template.json or a tokenizer_config.json: one text, or a list of named ones."""
-    try:
-        given = lookup(json.loads(text), "chat_template")
-    except (ValueError, RecursionError):
-        given = None
-    if isinstance(given, str):
-        return given
-    if isinstance(given, list):
-        named = {str(lookup(each, "name")): lookup(each, "template") for each in given}
-        default = named.get("default")
-        for_tools = named.get("tool_use", default)
-        if isinstance(default, str) and isinstance(for_tools, str):
-            return _either(default, for_tools, uses_tools)
+def _source_in_json(text: str, asked: str) -> str:
+    """The template in a chat_template.json or a tokenizer_config.json."""
+    with suppress(ValueError, RecursionError):
+        if isinstance(source := lookup(json.loads(text), "chat_template"), str):
+            return source
     raise UserError(
-        f"--chat-template {asked}: this is neither Jinja nor valid JSON with a `chat_template`. "
-        "Save the template alone in a .jinja file."
+        f"--chat-template {asked}: this is neither Jinja nor valid JSON with one `chat_template`. "
+        "Name the model's folder, or save the template alone in a .jinja file."
     )
 
 
@@ -104,10 +96,6 @@ def _source_in(tokenizer: Any, uses_tools: bool) -> str:
         default, for_tools = tokenizer.get_chat_template(), tokenizer.get_chat_template(tools=[])
     except ValueError:
         raise UserError(f"{tokenizer.name_or_path} has no default chat template. {OTHER_TEMPLATE}.") from None
-    return _either(default, for_tools, uses_tools)
-
-
-def _either(default: str, for_tools: str, uses_tools: bool) -> str:
     if not uses_tools or for_tools == default:
         return default
     # A model with two templates takes one or the other, and a folder of shards has room for one.

@@ -5,11 +5,11 @@ import os
 import re
 from array import array
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import chain, islice
-from typing import Any, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,6 +40,15 @@ _PROBES = (
     "Gr\u00fc\u00dfe, e\u0301, \ufb01, \u041f\u0440\u0438\u0432\u0435\u0442, \u4f60\u597d\u3002\U0001f642",
     "a  12 b\n\n34\n 5.67 x86_64 \u00b2\u00bd",
 )
+
+
+class Piece(NamedTuple, Generic[Item]):
+    """All or part of an item's text. Its first `overlap` ids repeat the end of the piece before."""
+
+    item: Item
+    text: str
+    overlap: int
+    is_last: bool
 
 
 class Encoder:
@@ -98,20 +107,20 @@ class Encoder:
         self, items: Iterable[Item], text_of: Callable[[Item], str], workers: int
     ) -> Iterator[tuple[Item, Tokens]]:
         """Yield each item with its text's ids, in order. No BOS or EOS is added, and a blank text has no ids."""
-        pending: deque[tuple[list[tuple[Item, bool]], Future[list[Tokens]]]] = deque()
+        pending: deque[tuple[list[Piece[Item]], Future[list[Tokens]]]] = deque()
         parts: list[Tokens] = []
         tasks = self._tasks(items, text_of)
         with _thread_pool(workers) as pool:
             while True:
-                for owners, pieces in islice(tasks, 2 * workers + 1 - len(pending)):
-                    pending.append((owners, pool.submit(self._encode_pieces, pieces)))
+                for pieces in islice(tasks, 2 * workers + 1 - len(pending)):
+                    pending.append((pieces, pool.submit(self._encode_pieces, pieces)))
                 if not pending:
                     return
-                owners, future = pending.popleft()
-                for (item, is_last), ids in zip(owners, future.result(), strict=True):
+                pieces, future = pending.popleft()
+                for piece, ids in zip(pieces, future.result(), strict=True):
                     parts.append(ids)
-                    if is_last:
-                        yield item, parts[0] if len(parts) == 1 else np.concatenate(parts)
+                    if piece.is_last:
+                        yield piece.item, parts[0] if len(parts) == 1 else np.concatenate(parts)
                         parts = []
 
     def spelled_in(self, text: str) -> Counter[str]:
@@ -153,23 +162,19 @@ class Encoder:
     def _ids(self, text: str) -> list[int]:
         return self.backend.encode(text, add_special_tokens=False).ids
 
-    def _tasks(
-        self, items: Iterable[Item], text_of: Callable[[Item], str]
-    ) -> Iterator[tuple[list[tuple[Item, bool]], list[tuple[str, int]]]]:
-        owners: list[tuple[Item, bool]] = []
-        pieces: list[tuple[str, int]] = []
+    def _tasks(self, items: Iterable[Item], text_of: Callable[[Item], str]) -> Iterator[list[Piece[Item]]]:
+        pieces: list[Piece[Item]] = []
         size = 0
         for item in items:
             text = text_of(item)
-            for piece, context_tokens, is_last in self._pieces("" if text.isspace() else text):
-                owners.append((item, is_last))
-                pieces.append((piece, context_tokens))
-                size += len(piece)
+            for part, overlap, is_last in self._pieces("" if text.isspace() else text):
+                pieces.append(Piece(item, part, overlap, is_last))
+                size += len(part)
                 if size >= TASK_CHARS or len(pieces) >= TASK_ITEMS:
-                    yield owners, pieces
-                    owners, pieces, size = [], [], 0
-        if owners:
-            yield owners, pieces
+                    yield pieces
+                    pieces, size = [], 0
+        if pieces:
+            yield pieces
 
     def _pieces(self, text: str) -> Iterator[tuple[str, int, bool]]:
         """Cut a long text, and yield (piece, how many of its first ids to drop, whether it is the last).
@@ -194,11 +199,11 @@ class Encoder:
                 return cut, start, len(before)
         return near, near, 0
 
-    def _encode_pieces(self, pieces: list[tuple[str, int]]) -> list[Tokens]:
-        encodings = self.backend.encode_batch_fast([text for text, _ in pieces], add_special_tokens=False)
+    def _encode_pieces(self, pieces: Sequence[Piece[Any]]) -> list[Tokens]:
+        encodings = self.backend.encode_batch_fast([each.text for each in pieces], add_special_tokens=False)
         return [
-            np.frombuffer(array("I", each.ids), np.int32)[skip:]
-            for each, (_, skip) in zip(encodings, pieces, strict=True)
+            np.frombuffer(array("I", each.ids), np.int32)[piece.overlap :]
+            for each, piece in zip(encodings, pieces, strict=True)
         ]
 
 

@@ -17,7 +17,9 @@ def count(text: str) -> int:
     """Parse a count such as 10e9, 10_000_000_000 or 10B."""
     scale = {"K": 1e3, "M": 1e6, "B": 1e9, "T": 1e12}.get(text[-1:].upper())
     try:
-        return round(float(text[:-1]) * scale if scale else float(text))
+        if scale:
+            return round(float(text[:-1]) * scale)
+        return round(float(text))
     except (ValueError, OverflowError):
         raise typer.BadParameter(f"{text!r} is not a count such as 10e9 or 10B.") from None
 
@@ -42,9 +44,18 @@ def redpajama(
     """Convert RedPajama or SlimPajama. Training on the folder follows the published domain shares."""
     from apex_composer.data.convert.redpajama import convert_redpajama
 
-    options = {"val_tokens": val_tokens, "workers": workers, "skip_bad": skip_bad}
-    draw = {"tokens": tokens, "without": without or []}
-    run_conversion(convert_redpajama, inputs, out, tokenizer=tokenizer, seq_len=seq_len, **draw, **options)
+    run_conversion(
+        convert_redpajama,
+        inputs,
+        out,
+        tokenizer=tokenizer,
+        seq_len=seq_len,
+        tokens=tokens,
+        without=without or [],
+        val_tokens=val_tokens,
+        workers=workers,
+        skip_bad=skip_bad,
+    )
 
 
 if __name__ == "__main__":

@@ -58,8 +58,10 @@ def extend_vocab(
     chat = choose_chat(found.sources, options, chat, text_field)
     for note in found.notes():
         log.warning("%s", note)
-    model = str(user_path(model)) if model.startswith("~") else model
-    config, tokenizer = load_config(model), load_tokenizer(model)
+    if model.startswith("~"):
+        model = str(user_path(model))
+    config = load_config(model)
+    tokenizer = load_tokenizer(model)
     old = Encoder(tokenizer).backend  # splits text as `convert` does
     first = merges.first_free_id(old)
     merges.require_bpe(old, model)
@@ -78,11 +80,13 @@ def extend_vocab(
     _check_learnt(learnt, tokens, sample)
     new = merges.with_tokens(old, learnt.tokens)
     tokenizer.backend_tokenizer.model = new.model
-    tokenizer.sentencepiece_bytes = (
-        with_pieces(tokenizer.sentencepiece_bytes, old, learnt.tokens) if pieces else None
-    )
+    if pieces:
+        tokenizer.sentencepiece_bytes = with_pieces(tokenizer.sentencepiece_bytes, old, learnt.tokens)
+    else:
+        tokenizer.sentencepiece_bytes = None
 
-    generation, weights = load_generation_config(model, config), _load_as_stored(model, config)
+    generation = load_generation_config(model, config)
+    weights = _load_as_stored(model, config)
     parameters = weights.num_parameters()
     untrained = find_untrained(model, config)
     add_rows(weights, untrained.tensors, first, [each.pieces for each in learnt.tokens])
@@ -105,11 +109,13 @@ def extend_vocab(
 
 
 def _check_learnt(learnt: merges.Learnt, wanted: int, sample: Sample) -> None:
-    if (count := len(learnt.tokens)) < wanted:
-        more = "Raise --max-chars" if sample.capped else "Give more text"
+    count = len(learnt.tokens)
+    if count < wanted:
+        remedy = "Raise --max-chars" if sample.capped else "Give more text"
+        if count:
+            remedy += ", or ask for fewer"
         raise UserError(
-            f"--tokens {wanted}: the text has only {count:,} new tokens that occur at least twice. "
-            + (f"{more}, or ask for fewer." if count else f"{more}.")
+            f"--tokens {wanted}: the text has only {count:,} new tokens that occur at least twice. {remedy}."
         )
     if learnt.kept_apart >= NOTABLE_SHARE_KEPT_APART:
         log.warning(
@@ -138,13 +144,20 @@ def _load_as_stored(name: str, config: PretrainedConfig) -> PreTrainedModel:
 
 
 def render(result: dict[str, Any]) -> str:
-    before, after = result["held_out_tokens_before"], result["held_out_tokens_after"]
+    """Describe the result of `extend_vocab` for the user."""
+    before = result["held_out_tokens_before"]
+    after = result["held_out_tokens_after"]
+    learnt_from = f"They were learnt from {result['learnt_from_chars']:,} characters"
+    if result["capped"]:
+        learnt_from += "; the inputs have more, which a higher --max-chars would read"
     lines = [
         f"Wrote {printable(result['out'])}, with {result['new_tokens']:,} new tokens from id "
         f"{result['first_new_id']:,} on and {result['new_parameters']:,} more parameters.",
-        f"They were learnt from {result['learnt_from_chars']:,} characters"
-        + ("; the inputs have more, which a higher --max-chars would read." if result["capped"] else "."),
-        *([f"{result['bad_records']:,} bad records were left out."] if result["bad_records"] else []),
+        f"{learnt_from}.",
+    ]
+    if result["bad_records"]:
+        lines.append(f"{result['bad_records']:,} bad records were left out.")
+    lines += [
         f"{result['held_out_chars']:,} other characters take {after:,} tokens in place of {before:,}: "
         f"{1 - after / max(1, before):.1%} fewer.",
         "The model is worse until it has been trained on the new tokens. Convert your text with this folder as "

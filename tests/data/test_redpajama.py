@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import zstandard
 
-from apex_composer.data.convert import budget
+from apex_composer.data.convert import quota
 from apex_composer.data.convert.redpajama import convert_redpajama
 from apex_composer.errors import UserError
 from apex_composer.runs.recipe.data_keys import DataConfig
@@ -62,7 +62,7 @@ def run(tmp_path, model_dir, **options):
 
 
 @pytest.mark.parametrize("layout", [FULL, SAMPLE, SLIM], ids=["full", "sample", "slim"])
-def test_each_layout_draws_the_budget_by_the_published_shares(tmp_path, model_dir, layout):
+def test_each_layout_draws_its_tokens_by_the_published_shares(tmp_path, model_dir, layout):
     write(tmp_path / "in", layout, 900)
     manifest = run(tmp_path, model_dir, tokens=20_000)
     for name, share in PUBLISHED.items():
@@ -87,7 +87,7 @@ def test_a_missing_domain_is_reported_and_training_follows_the_renormalised_shar
     )
 
 
-def test_a_budget_draws_on_every_file_and_reads_no_further(tmp_path, model_dir):
+def test_a_draw_takes_from_every_file_and_reads_no_further(tmp_path, model_dir):
     for part, count in enumerate([400, 2, 400]):
         save(tmp_path / "in" / "c4" / f"{part}.jsonl", jsonl(texts("c4", count, part)) + "{cut" * (count > 2))
     manifest = run(tmp_path, model_dir, tokens=2000, val_tokens=0)
@@ -110,7 +110,7 @@ def test_slimpajamas_test_and_validation_splits_are_not_trained_on(tmp_path, mod
 def test_of_very_many_mixed_files_only_the_needed_ones_are_drawn_on(
     tmp_path, model_dir, monkeypatch, tokens, files
 ):
-    monkeypatch.setattr(budget, "MOST_MIXED_FILES", 1)
+    monkeypatch.setattr(quota, "MOST_MIXED_FILES", 1)
     write(tmp_path / "in", SLIM, 180, ["c4"])
     manifest = run(tmp_path, model_dir, tokens=tokens, val_tokens=0, without=set(FULL) - {"c4"})
     assert manifest.domains["c4"].train.tokens_written == pytest.approx(tokens, abs=30)

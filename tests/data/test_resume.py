@@ -55,7 +55,7 @@ def convert_until_killed(job, out, write):
     convert(**job, out=out)
 
 
-@pytest.mark.parametrize("draw", [None, Draw({"web": 0.5, "book": 0.5}, 3000)], ids=["all", "budget"])
+@pytest.mark.parametrize("draw", [None, Draw({"web": 0.5, "book": 0.5}, 3000)], ids=["all", "draw"])
 def test_any_worker_count_gives_the_same_bytes(tmp_path, job, draw):
     one, *others = (converted(tmp_path / str(n), job, workers=n, draw=draw) for n in (1, 2, 7))
     assert len(one) > 10 and others == [one, one]
@@ -70,7 +70,7 @@ def test_a_conversion_killed_three_times_gives_the_same_bytes(tmp_path, job, ran
     assert converted(out, job, workers=1) == converted(tmp_path / "whole", job)
 
 
-@pytest.mark.parametrize("draw", [None, Draw({"web": 0.5, "book": 0.5}, 3000)], ids=["all", "budget"])
+@pytest.mark.parametrize("draw", [None, Draw({"web": 0.5, "book": 0.5}, 3000)], ids=["all", "draw"])
 def test_a_full_disk_at_any_write_costs_nothing_but_time(tmp_path, job, monkeypatch, draw):
     whole = converted(tmp_path / "whole", job, draw=draw)
     monkeypatch.setattr(pipeline, "SNAPSHOT_SECONDS", 0)

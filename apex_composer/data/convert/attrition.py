@@ -68,10 +68,9 @@ def check(journal: Journal, domains: Iterable[str]) -> None:
                 "`['Paris']`. Save each answer's own text. If the model is to answer so, pass --as-written."
             )
         lost = totals["answer tokens cut"] / max(1, totals["answer tokens"])
-        is_cut = 2 * totals["no whole answer"] > totals["answered"] or (
-            lost > 0.5 and totals["cut"] >= FEWEST_CUT
-        )
-        if is_cut and not journal.encoder.options.truncate:
+        loses_most_answers = 2 * totals["no whole answer"] > totals["answered"]
+        loses_most_tokens = lost > 0.5 and totals["cut"] >= FEWEST_CUT
+        if (loses_most_answers or loses_most_tokens) and not journal.encoder.options.truncate:
             raise UserError(
                 f"--seq-len {journal.seq_len} cuts off most of the answers: {totals['cut']:,} {so_far} are longer, "
                 f"and {lost:.0%} of the answers' tokens would be lost. Pass --seq-len {_length_that_fits(totals)}. "
@@ -80,13 +79,14 @@ def check(journal: Journal, domains: Iterable[str]) -> None:
 
 
 def _measured(tokens: Tokens, seq_len: int) -> Counter[str]:
-    """The counts of one conversation, in which the tokens with loss are negative."""
+    """Count what `seq_len` would cut from one conversation, whose tokens with loss are negative."""
     learnt = np.flatnonzero(tokens < 0)
     if not len(learnt):
         return Counter()
     row_starts = np.append(0, np.flatnonzero(tokens == NEXT_ROW) + 1)
     # The length of a row that holds each of these tokens.
-    lengths = learnt + 1 - row_starts[np.searchsorted(row_starts, learnt, side="right") - 1]
+    rows = np.searchsorted(row_starts, learnt, side="right") - 1
+    lengths = learnt + 1 - row_starts[rows]
     ends_answer = np.append(np.diff(learnt) > 1, True)
     longest = int(lengths.max())
     needed = next(length for length in _ROW_LENGTHS if length >= longest)
@@ -104,7 +104,7 @@ def _measured(tokens: Tokens, seq_len: int) -> Counter[str]:
 
 
 def _length_that_fits(totals: Counter[str]) -> int:
-    """The least power of two that holds nine in ten conversations whole, and in them most of the answers' tokens."""
+    """Find the least power of two that holds nine in ten conversations, with most of the answers' tokens."""
     conversations = 0
     tokens = 0
     for length in _ROW_LENGTHS:

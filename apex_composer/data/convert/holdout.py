@@ -6,6 +6,7 @@ lower ones push it out. The threshold only falls, so all copies of a document en
 
 import hashlib
 import heapq
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -24,23 +25,32 @@ def hash_of(tokens: Tokens) -> int:
 
 
 def most_held_out(asked: int | None, total: int) -> int:
-    return asked if asked is not None else min(DEFAULT_MOST_TOKENS, max(1, int(total * DEFAULT_SHARE)))
+    if asked is not None:
+        return asked
+    return min(DEFAULT_MOST_TOKENS, max(1, int(total * DEFAULT_SHARE)))
 
 
 def wanted_tokens(asked: int | None, total: int, seq_len: int) -> int:
-    """The tokens to hold out, rounded up to whole rows, and never more than half of the domain."""
-    return min(-(-most_held_out(asked, total) // seq_len), total // seq_len // 2) * seq_len
+    """Return how many tokens to hold out: whole rows, and never more than half of the domain."""
+    rows = math.ceil(most_held_out(asked, total) / seq_len)
+    return min(rows, total // seq_len // 2) * seq_len
 
 
 @dataclass
 class Candidate:
+    """A document that may yet be held out."""
+
     tokens: Tokens
     copies: int = 1
 
 
 class Holdout:
+    """The documents of one domain with the lowest hashes so far, enough to fill its held-out set."""
+
     def __init__(self, asked: int | None, seq_len: int) -> None:
-        self.capacity = -(-(DEFAULT_MOST_TOKENS if asked is None else asked) // seq_len) * seq_len
+        if asked is None:
+            asked = DEFAULT_MOST_TOKENS
+        self.capacity = math.ceil(asked / seq_len) * seq_len
         self.candidates: dict[int, Candidate] = {}
         self.highest_first: list[int] = []
         self.filled = 0
@@ -70,7 +80,7 @@ class Holdout:
     ) -> Iterator[tuple[bool, Tokens]]:
         """Yield (is held out, tokens) for the waiting documents. Those `shared` with another domain are trained on."""
         sizes = [len(each.tokens) * each.copies for key, each in self.candidates.items() if key not in shared]
-        part = max(1, -(-wanted // FEWEST_SOURCES))
+        part = max(1, math.ceil(wanted / FEWEST_SOURCES))
         while part < wanted and sum(min(size, part) for size in sizes) < wanted:
             part *= 2
         for key, each in sorted(self.candidates.items()):
@@ -78,9 +88,11 @@ class Holdout:
             if wanted <= 0 or key in shared:
                 start = end = 0
             elif length * each.copies <= max(part, min(WHOLE_TOKENS, total // 10)):
-                start, end = 0, length
+                start = 0
+                end = length
             else:
-                start, end = _middle_span(each.tokens, -(-min(part, wanted) // each.copies), starts_word)
+                size = math.ceil(min(part, wanted) / each.copies)
+                start, end = _middle_span(each.tokens, size, starts_word)
             wanted -= (end - start) * each.copies
             spans = [(False, 0, start), (True, start, end), (False, end, length)]
             for held_out, first, last in spans * each.copies:
@@ -88,20 +100,22 @@ class Holdout:
                     yield held_out, each.tokens[first:last]
 
     def split_conversations(self, wanted: int, total: int, shared: set[int]) -> Iterator[tuple[bool, Tokens]]:
-        """As `split`, but no conversation is cut, and at least half of the domain is left to train on."""
+        """Yield (is held out, tokens) for whole conversations, leaving at least half of the domain to train on."""
         held = 0
         for key, each in sorted(self.candidates.items()):
             size = len(each.tokens) * each.copies
             held_out = held < wanted and key not in shared and held + size <= total // 2
-            held += size * held_out
-            yield from [(held_out, each.tokens)] * each.copies
+            if held_out:
+                held += size
+            for _ in range(each.copies):
+                yield held_out, each.tokens
 
     def _weight(self, tokens: Tokens) -> int:
-        return min(len(tokens), -(-self.capacity // FEWEST_SOURCES))
+        return min(len(tokens), math.ceil(self.capacity / FEWEST_SOURCES))
 
 
 def _middle_span(tokens: Tokens, size: int, starts_word: Callable[[int], bool]) -> tuple[int, int]:
-    """The start and end of about `size` tokens in the middle, as a book's ends have licences that others share."""
+    """Choose a span of about `size` tokens in the middle, as a book's ends have licences that others share."""
 
     def between_words(place: int) -> int:
         nearby = range(place, min(place + 16, len(tokens)))

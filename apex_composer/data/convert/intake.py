@@ -5,6 +5,7 @@ documents before them have been added.
 """
 
 import hashlib
+import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,8 +14,8 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from apex_composer.data.convert import attrition
-from apex_composer.data.convert.budget import BYTES_PER_TOKEN, Budget
 from apex_composer.data.convert.journal import Journal
+from apex_composer.data.convert.quota import BYTES_PER_TOKEN, Quota
 from apex_composer.data.read.documents import Document, Fault, ReadOptions, documents_in, read_records
 from apex_composer.data.read.inputs import Source
 from apex_composer.data.read.sampling import sampled_records, spread_of
@@ -28,6 +29,8 @@ class InputChangedError(UserError):
 
 
 class _Item(NamedTuple):
+    """A record of a source, with the count and the checksum of that source's records up to it."""
+
     source: int
     records: int
     checksum: int
@@ -50,14 +53,15 @@ class Intake:
     identities: dict[int, str | None] = field(default_factory=dict)
 
     @cached_property
-    def budget(self) -> Budget | None:
-        """The draw's division among the files. It is made at its first use, when the journal has been restored."""
+    def quota(self) -> Quota | None:
+        """Divide a draw among the files. That waits for the first use, when the journal has been restored."""
         if self.draw_tokens is None:
             return None
-        return Budget(self.draw_tokens, self.sources, bool(self.options.domain_field), self.journal.reading)
+        return Quota(self.draw_tokens, self.sources, bool(self.options.domain_field), self.journal.reading)
 
     def run(self, workers: int, after_record: Callable[[], None]) -> None:
-        position, encoder = self.journal.position, self.journal.encoder
+        position = self.journal.position
+        encoder = self.journal.encoder
         file_names = [storage.file_name(source.file.location) for source in self.sources]
         rounds = (encoder.encode_each(each, _text_of, workers) for each in self._rounds(self._items()))
         for item, tokens in chain.from_iterable(rounds):
@@ -76,19 +80,24 @@ class Intake:
                 position.remark(content.remarks)
                 place = f"{file_names[item.source]}, record {item.records}"
                 attrition.count(self.journal, content, tokens, place)
-            position.source, position.records, position.checksum = item[:3]
+            position.source = item.source
+            position.records = item.records
+            position.checksum = item.checksum
             if item.source in self.identities:
                 identity = self.identities[item.source]
                 position.contents[item.source] = identity or f"{item.records}:{item.checksum}"
             after_record()
 
     def first_edited(self, contents: Mapping[int, str]) -> str | None:
-        """The first file that no longer matches its entry in `contents`. Of a draw, only what it took is read."""
+        """Find the first file that differs from its entry in `contents`. Of a draw, only what it took is read."""
         for number, stored in contents.items():
             records, by_records, _ = stored.partition(":")
             if by_records:
                 found = ""
-                for item in islice(self._read(number), int(records) + (not self.is_draw)):
+                count = int(records)
+                if not self.is_draw:
+                    count += 1  # to notice a record that was added
+                for item in islice(self._read(number), count):
                     found = f"{item.records}:{item.checksum}"
             else:
                 found = self._identity(number) or ""
@@ -98,12 +107,13 @@ class Intake:
 
     @property
     def is_draw(self) -> bool:
-        return self.budget is not None and self.budget.is_limited
+        return self.quota is not None and self.quota.is_limited
 
     def _record_identity(self, number: int) -> None:
         if self.sources[number].file.location.startswith("s3://"):
             return  # An object's ETag is in its stamp.
-        identity = self.identities[number] = self._identity(number)
+        identity = self._identity(number)
+        self.identities[number] = identity
         if identity and not self.is_draw:  # A file with no records counts too.
             self.journal.position.contents[number] = identity
 
@@ -120,24 +130,31 @@ class Intake:
         return isinstance(content, Fault) and not (content.skippable and self.skip_bad)
 
     def _is_met(self, source: int, content: Document | Fault | None = None) -> bool:
-        domain = content.domain if isinstance(content, Document) else None
-        return self.budget is not None and not self.budget.missing(self.journal, source, domain)
+        """Whether a source has given all that a draw asks of it, in the domain of `content` or else in any."""
+        if self.quota is None:
+            return False
+        if isinstance(content, Document):
+            return not self.quota.missing(self.journal, source, content.domain)
+        return not self.quota.missing(self.journal, source)
 
     def _rounds(self, items: Iterator[_Item]) -> Iterator[Iterator[_Item]]:
         """Cut the items into runs that are tokenised to their end, so that a draw reads little ahead in vain."""
 
         def one_round(first: _Item) -> Iterator[_Item]:
-            room = self.budget.missing_bytes(self.journal, first.source) if self.budget else float("inf")
+            room = math.inf
+            if self.quota:
+                room = self.quota.missing_bytes(self.journal, first.source)
             for item in chain([first], items):
                 yield item
-                if (room := room - len(item.data)) <= 0:
+                room -= len(item.data)
+                if room <= 0:
                     return
 
         return map(one_round, items)
 
     def _items(self) -> Iterator[_Item]:
-        position = self.journal.position
-        start = position.model_copy()
+        """Yield the records that the journal still needs, after checking those that it has of its last source."""
+        start = self.journal.position.model_copy()
         for number in range(start.source, len(self.sources)):
             taken = start.records if number == start.source else 0
             if not taken and self._is_met(number):
@@ -145,7 +162,8 @@ class Intake:
             self._record_identity(number)
             records = 0
             for item in self._read(number):
-                records, content = item.records, item.content
+                records = item.records
+                content = item.content
                 if records <= taken and isinstance(content, Fault) and not content.skippable:
                     raise UserError(content.message)
                 if records == taken and item.checksum != start.checksum:
@@ -162,22 +180,27 @@ class Intake:
                 raise InputChangedError(self.sources[number].file.location)
 
     def _read(self, number: int) -> Iterator[_Item]:
-        """All of a source's records, each with the checksum of those so far."""
-        source, encoder, options = self.sources[number], self.journal.encoder, self.options
+        """Yield all of a source's records, each with the checksum of those so far."""
+        source = self.sources[number]
+        encoder = self.journal.encoder
+        reading = self.journal.reading
+        options = replace(self.options, quoting=self.options.quoting or reading.quoting)
+        keys = None
         chat = None
         if isinstance(encoder, ChatEncoder):
-            chat = partial(encoder.read, domain_field=options.domain_field), encoder.options.keys
+            keys = encoder.options.keys
+            chat = partial(encoder.read, domain_field=options.domain_field), keys
 
         def on_position(offset: int) -> None:
             self.reached = number, offset
 
         on_position(0)
-        reading, keys, spread = self.journal.reading, chat and chat[1], None
-        options = replace(options, quoting=options.quoting or reading.quoting)
-        if self.budget and self.is_draw and reading.spread:
-            spread = spread_of(source, options, int(self.budget.piece_bytes[number]), not reading.shuffle)
-        if self.budget and self.is_draw and reading.shuffle and not spread:
-            wanted_bytes = BYTES_PER_TOKEN * self.budget.missing(self.journal, number)
+        spread = None
+        if self.quota and self.is_draw and reading.spread:
+            piece_bytes = int(self.quota.piece_bytes[number])
+            spread = spread_of(source, options, piece_bytes, wrapped=not reading.shuffle)
+        if self.quota and self.is_draw and reading.shuffle and not spread:
+            wanted_bytes = BYTES_PER_TOKEN * self.quota.missing(self.journal, number)
             found = sampled_records(source, options, keys, wanted_bytes, seed=number)
         else:
             found = read_records(source, options, keys, on_position, spread)
@@ -195,4 +218,6 @@ class Intake:
 
 
 def _text_of(item: _Item) -> str:
-    return item.content.text if isinstance(item.content, Document) else ""
+    if isinstance(item.content, Document):
+        return item.content.text
+    return ""

@@ -51,10 +51,14 @@ class Position(BaseModel):
 
 
 class Journal:
+    """All that a conversion has read and written so far."""
+
     def __init__(self, out: Path, encoder: Encoder, seq_len: int, val_tokens: int | None) -> None:
         self.out = out
         self.work = out / WORK_FOLDER
-        self.encoder, self.seq_len, self.val_tokens = encoder, seq_len, val_tokens
+        self.encoder = encoder
+        self.seq_len = seq_len
+        self.val_tokens = val_tokens
         self.reading = Reading()
         self.position = Position()
         self.domains: dict[str, DomainWriter] = {}
@@ -85,8 +89,11 @@ class Journal:
             writer.flush_log()
         for writer in self.domains.values():
             keys = list(writer.holdout.candidates)
-            others = (other for other in self.domains.values() if other is not writer and keys)
-            writer.finish({key for other in others for key in other.logged_among(keys)})
+            shared: set[int] = set()
+            for other in self.domains.values():
+                if keys and other is not writer:
+                    shared.update(other.logged_among(keys))
+            writer.finish(shared)
 
     def save(self, digests: dict[str, str]) -> None:
         arrays: dict[str, Any] = {}
@@ -132,9 +139,11 @@ class Journal:
                 writer.train.shards = stored["shards"]
                 writer.train.tokens.frombytes(arrays[f"{number}.tokens"].tobytes())
                 writer.train.starts.frombytes(arrays[f"{number}.starts"].tobytes())
-                waiting, start = arrays[f"{number}.waiting"], 0
+                waiting = arrays[f"{number}.waiting"]
+                start = 0
                 for length, copies in arrays[f"{number}.sizes"].tolist():
-                    tokens, start = waiting[start : start + length].copy(), start + length
+                    tokens = waiting[start : start + length].copy()
+                    start += length
                     writer.holdout.keep(hash_of(tokens), tokens, copies)
                 self.domains[name] = writer
         return state

@@ -16,18 +16,22 @@ MOST_NAMES = 30
 
 def check_size(journal: Journal) -> None:
     attrition.check(journal, journal.position.attrition)
-    total, seq_len, val_tokens = journal.tokens, journal.seq_len, journal.val_tokens
-    if not total and (dropped := sum(writer.counts.documents_dropped for writer in journal.domains.values())):
+    total = journal.tokens
+    seq_len = journal.seq_len
+    val_tokens = journal.val_tokens
+    dropped = sum(writer.counts.documents_dropped for writer in journal.domains.values())
+    if not total and dropped:
         raise UserError(
             f"None of the {dropped:,} conversations has an answer to learn within its first {seq_len:,} tokens. "
             "Check the roles and the labels, or raise --seq-len. If the prompts are meant to be blank, pass "
             "--as-written."
         )
-    if not total:
-        first = journal.position.first_bad
+    if not total and journal.position.first_bad:
         raise UserError(
-            f"The input holds no text.{f' Every record was bad; the first: {first}' if first else ''}"
+            f"The input holds no text. Every record was bad; the first: {journal.position.first_bad}"
         )
+    if not total:
+        raise UserError("The input holds no text.")
     if val_tokens and total >= seq_len and val_tokens >= total:
         raise UserError(f"--val-tokens is {val_tokens:,}, but the input has only {total:,} tokens. Lower it.")
 
@@ -42,14 +46,17 @@ def check_rows(journal: Journal) -> None:
 
 
 def notes_on_records(journal: Journal) -> Iterator[str]:
-    remarks, encoder = journal.position.remarks, journal.encoder
+    remarks = journal.position.remarks
+    encoder = journal.encoder
 
     def listed(kind: str) -> str:
         counts = Counter(
             {name.removeprefix(kind): n for name, n in sorted(remarks.items()) if name.startswith(kind)}
         )
         named = ", ".join(f"`{name}` ({count:,})" for name, count in counts.most_common(MOST_NAMES))
-        return named + (f" and {len(counts) - MOST_NAMES:,} more" if len(counts) > MOST_NAMES else "")
+        if len(counts) > MOST_NAMES:
+            named += f" and {len(counts) - MOST_NAMES:,} more"
+        return named
 
     if unused := listed(UNUSED):
         yield f"These fields are not used (with the rows that have each): {unused}."
@@ -101,7 +108,8 @@ def notes_on_shares(journal: Journal, shares: Mapping[str, float], asked: int | 
     if asked and not journal.reading.shuffle:
         yield "An earlier release began this draw, which may hold only the starts of files. Convert anew."
     for name, share in shares.items():
-        if name not in journal.domains or not journal.domains[name].counts.train.rows:
+        writer = journal.domains.get(name)
+        if not writer or not writer.counts.train.rows:
             yield f"Domain {name} ({share:.1%}) is missing. The other domains' shares were scaled up."
-        elif (tokens := journal.domains[name].tokens) < (asked or 0) * share:
-            yield f"Domain {name} has only {tokens:,} tokens, and training will repeat them."
+        elif asked and writer.tokens < asked * share:
+            yield f"Domain {name} has only {writer.tokens:,} tokens, and training will repeat them."

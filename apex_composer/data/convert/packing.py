@@ -94,19 +94,25 @@ class ChatPacker(Packer):
         signed = np.frombuffer(self.tokens, np.int32)
         examples = np.split(signed, self.starts[1:].tolist())
         lengths = [len(each) for each in examples]
-        groups = best_fit(lengths, self.seq_len) if self.pack else [[n] for n in range(len(examples))]
-        samples = (
-            {
-                "tokens": np.where(row < 0, ~row, row),
-                "starts": np.cumsum([0, *(lengths[n] for n in group[:-1])]).astype("<u4").tobytes(),
-                "loss_mask": (row < 0).astype(np.uint8),
-            }
-            for group in groups
-            for row in [np.concatenate([examples[n] for n in group])]
-        )
+        if self.pack:
+            groups = best_fit(lengths, self.seq_len)
+        else:
+            groups = [[n] for n in range(len(examples))]
+        samples = (_chat_sample([examples[n] for n in group]) for group in groups)
         self._store(CHAT_COLUMNS, samples, len(signed))
         self.counts.loss_tokens = (self.counts.loss_tokens or 0) + int((signed < 0).sum())
-        self.tokens, self.starts = array("i"), array("q")
+        self.tokens = array("i")
+        self.starts = array("q")
+
+
+def _chat_sample(conversations: Sequence[Tokens]) -> dict[str, Any]:
+    row = np.concatenate(conversations)
+    starts = np.cumsum([0, *map(len, conversations[:-1])])
+    return {
+        "tokens": np.where(row < 0, ~row, row),
+        "starts": starts.astype("<u4").tobytes(),
+        "loss_mask": (row < 0).astype(np.uint8),
+    }
 
 
 def best_fit(lengths: Sequence[int], room: int) -> list[list[int]]:
@@ -115,8 +121,11 @@ def best_fit(lengths: Sequence[int], room: int) -> list[list[int]]:
     free: list[tuple[int, int]] = []
     for index in sorted(range(len(lengths)), key=lambda each: -lengths[each]):
         place = bisect_left(free, (lengths[index], 0))
-        left, row = free.pop(place) if place < len(free) else (room, len(rows))
-        if row == len(rows):
+        if place < len(free):
+            left, row = free.pop(place)
+        else:
+            left = room
+            row = len(rows)
             rows.append([])
         rows[row].append(index)
         insort(free, (left - lengths[index], row))
@@ -125,12 +134,11 @@ def best_fit(lengths: Sequence[int], room: int) -> list[list[int]]:
 
 def write_joint_index(folder: Path, packers: list[Packer]) -> None:
     """Index all domains of `train/` or `val/` together, so that other tools can read it as one MDS data set."""
-    shards = [
-        {**shard, "raw_data": {**shard["raw_data"], "basename": f"{packer.folder.name}/{name}"}}
-        for packer in packers
-        for shard in packer.shards
-        for name in [shard["raw_data"]["basename"]]
-    ]
+    shards = []
+    for packer in packers:
+        for shard in packer.shards:
+            path = f"{packer.folder.name}/{shard['raw_data']['basename']}"
+            shards.append({**shard, "raw_data": {**shard["raw_data"], "basename": path}})
     if shards:
         _write_index(folder, shards)
 

@@ -75,28 +75,36 @@ def convert(
     if storage.is_remote(str(out)):
         raise UserError(f"--out {out}: convert into a local folder, then copy that with `aws s3 sync`.")
     out = atomic.user_path(out)
-    found = inputs if isinstance(inputs, Inputs) else find_inputs(inputs, format=format, outside=out)
-    sources = found.sources
+    if not isinstance(inputs, Inputs):
+        inputs = find_inputs(inputs, format=format, outside=out)
+    sources = inputs.sources
     if len(sources) > manifest.MOST_FILES:
         raise UserError(
             f"The input has {len(sources):,} files, and a conversion takes at most {manifest.MOST_FILES:,}. "
             "Join them into JSON Lines files."
         )
     options = ReadOptions(text_field or "text", domain_field, encoding, quoting)
-    chat = chat if draw else choose_chat(sources, options, chat, text_field)
     draw_tokens = None
+    renames: Mapping[str, str] = {}
     if draw:
         # Small files first, so that the large ones make up for what those lack.
         sources = sorted(sources, key=lambda source: source.file.size or 0)
         draw_tokens = _domain_tokens(draw, sources, options, val_tokens)
+        renames = draw.renames
+    else:
+        chat = choose_chat(sources, options, chat, text_field)
     loaded = load_tokenizer(tokenizer)
-    chat_encoder = chat and ChatEncoder(loaded, chat, special_tokens, uses_tools(sources, options, chat))
-    encoder = chat_encoder or Encoder(loaded, special_tokens)
+    encoder: Encoder
+    if chat:
+        encoder = ChatEncoder(loaded, chat, special_tokens, uses_tools(sources, options, chat))
+    else:
+        encoder = Encoder(loaded, special_tokens)
     record = encoder.record()
-    drawn = [asdict(draw), [source.domain for source in sources]] if draw else None
-    settings = digest_of([record.fingerprint, seq_len, val_tokens, *_settings(options, drawn, encoder)])
+    settings = digest_of(
+        [record.fingerprint, seq_len, val_tokens, *_settings(options, draw, sources, encoder)]
+    )
     journal = Journal(out, encoder, seq_len, val_tokens)
-    intake = Intake(sources, options, journal, draw_tokens, draw.renames if draw else {}, skip_bad)
+    intake = Intake(sources, options, journal, draw_tokens, renames, skip_bad)
 
     if finished := _finished_conversion(out, settings, intake):
         return finished
@@ -111,8 +119,10 @@ def convert(
             journal.finish()
             outcome.check_rows(journal)
         except InputChangedError as error:
-            rendered = ", or of its rows as another release rendered them" * bool(chat)
-            raise _taken(out, f"an unfinished conversion of an earlier state of {error}{rendered}") from None
+            changed = str(error)
+            if chat:
+                changed += ", or of its rows as another release rendered them"
+            raise _occupied(out, f"an unfinished conversion of an earlier state of {changed}") from None
         except UserError:
             if not any(writer.train.shards for writer in journal.domains.values()):
                 _remove_unfinished(out, existed)  # little is lost, and the next try may have other settings
@@ -120,22 +130,22 @@ def convert(
         result = Manifest(
             seq_len=seq_len,
             tokenizer=record,
-            chat=chat_encoder.chat_record() if chat_encoder else None,
             domains={name: journal.domains[name].counts for name in sorted(journal.domains)},
             files=len(sources),
             empty_records=journal.position.empty_records,
             bad_records=journal.position.bad_records,
-            notes=[
-                *outcome.notes_on_records(journal),
-                *outcome.notes(journal, found),
-                *(outcome.notes_on_shares(journal, draw.shares, draw.tokens) if draw else ()),
-            ],
+            notes=[*outcome.notes_on_records(journal), *outcome.notes(journal, inputs)],
             settings_digest=settings,
             inputs_digest=_inputs_digest(sources),
             contents=dict(sorted(journal.position.contents.items())),
             reading=journal.reading,
         )
-        _write_manifest(journal, result, draw)
+        if isinstance(encoder, ChatEncoder):
+            result.chat = encoder.chat_record()
+        if draw:
+            result.notes += outcome.notes_on_shares(journal, draw.shares, draw.tokens)
+            _set_shares(result, draw)
+        _write_manifest(journal, result)
     if progress:
         progress(1.0, journal.tokens)
     return result
@@ -144,23 +154,33 @@ def convert(
 def _domain_tokens(
     draw: Draw, sources: Sequence[Source], options: ReadOptions, val_tokens: int | None
 ) -> Mapping[str, float]:
+    """Return how many tokens a draw reads of each domain, with those that it will hold out."""
     if draw.tokens is None:
         return dict.fromkeys(draw.shares, math.inf)
-    present = set(draw.shares) if options.domain_field else {source.domain for source in sources}
-    shares = {name: share for name, share in draw.shares.items() if name in present}
+    shares = draw.shares
+    if not options.domain_field:
+        present = {source.domain for source in sources}
+        shares = {name: share for name, share in shares.items() if name in present}
     tokens = {name: round(draw.tokens * share / sum(shares.values())) for name, share in shares.items()}
     return {name: each + most_held_out(val_tokens, each) for name, each in tokens.items()}
 
 
-def _settings(options: ReadOptions, drawn: list[Any] | None, encoder: Encoder) -> list[Any]:
+def _settings(
+    options: ReadOptions, draw: Draw | None, sources: Sequence[Source], encoder: Encoder
+) -> list[Any]:
     """List what decides the tokens. Folders store its digest, so a new setting may be listed only where it is set."""
     reading = asdict(options)
     if options.quoting != "none":  # "csv" only settles a doubt, so a conversion that stopped at one may go on
         del reading["quoting"]
+    drawn = None
+    if draw:
+        drawn = [asdict(draw), [source.domain for source in sources]]
     settings: list[Any] = [reading, drawn]
     if isinstance(encoder, ChatEncoder):
         settings += [encoder.template.source, encoder.options.settings()]
-    return settings + ["special tokens"] * encoder.special_tokens
+    if encoder.special_tokens:
+        settings.append("special tokens")
+    return settings
 
 
 def _inputs_digest(sources: Sequence[Source]) -> str:
@@ -168,22 +188,23 @@ def _inputs_digest(sources: Sequence[Source]) -> str:
 
 
 def _finished_conversion(out: Path, settings: str, intake: Intake) -> Manifest | None:
+    """Return the manifest if `out` holds this conversion, finished. Refuse if it holds another."""
     found = manifest.read_manifest(str(out))
     if found is None:
         return None
     if found.settings_digest != settings:
-        raise _taken(out, "a conversion with another tokenizer, length or other settings")
+        raise _occupied(out, "a conversion with another tokenizer, length or other settings")
     if found.inputs_digest != _inputs_digest(intake.sources):
-        raise _taken(out, "a conversion with other inputs")
+        raise _occupied(out, "a conversion with other inputs")
     intake.journal.reading = found.reading
     if edited := intake.first_edited(found.contents):
-        raise _taken(out, f"a conversion with other inputs: {edited} has changed since")
+        raise _occupied(out, f"a conversion with other inputs: {edited} has changed since")
     open_folder(str(out), None)  # raises if the folder has lost shards
     shutil.rmtree(out / manifest.WORK_FOLDER, ignore_errors=True)
     return found
 
 
-def _taken(out: Path, what: str) -> UserError:
+def _occupied(out: Path, what: str) -> UserError:
     return UserError(f"{out} holds {what}. Choose another --out, or delete that folder.")
 
 
@@ -209,27 +230,33 @@ def _is_visible(path: Path) -> bool:
 
 def _resume(intake: Intake, settings: str) -> None:
     """Go back to the last snapshot. Files beyond it may have changed, so that a bad record can be repaired."""
-    journal, sources = intake.journal, intake.sources
+    journal = intake.journal
+    sources = intake.sources
     if state := journal.restore():
         done = journal.position.source
         if state["settings"] != settings:
-            raise _taken(journal.out, "an unfinished conversion of this or other text with other settings")
+            raise _occupied(journal.out, "an unfinished conversion of this or other text with other settings")
         if done >= len(sources) or state["inputs"] != _inputs_digest(sources[:done]):
-            raise _taken(journal.out, "an unfinished conversion of other inputs")
+            raise _occupied(journal.out, "an unfinished conversion of other inputs")
         contents = journal.position.contents
         for number in [number for number in contents if number > done]:  # These were only read ahead.
             del contents[number]
         if edited := intake.first_edited({n: each for n, each in contents.items() if n < done}):
-            raise _taken(journal.out, f"an unfinished conversion of an earlier state of {edited}")
+            raise _occupied(journal.out, f"an unfinished conversion of an earlier state of {edited}")
     journal.rewind()
 
 
 def _after_record(intake: Intake, settings: str, progress: Progress | None) -> Callable[[], None]:
-    """A function that reports progress and saves snapshots, spending at most 2% of the time on them."""
-    journal, sources = intake.journal, intake.sources
-    sized = all(source.file.size is not None for source in sources) and not intake.budget
-    before = [0, *accumulate((source.file.size or 0) if sized else 1 for source in sources)]
-    next_snapshot, next_report = time.monotonic() + SNAPSHOT_SECONDS, 0.0
+    """Return a function that reports progress and saves snapshots, spending at most 2% of the time on them."""
+    journal = intake.journal
+    sources = intake.sources
+    # Progress is counted in bytes if all files are read whole and their sizes are known, and else in files.
+    in_bytes = all(source.file.size is not None for source in sources) and not intake.quota
+    before = list(range(len(sources) + 1))
+    if in_bytes:
+        before = [0, *accumulate(source.file.size or 0 for source in sources)]
+    next_snapshot = time.monotonic() + SNAPSHOT_SECONDS
+    next_report = 0.0
 
     def tick() -> None:
         nonlocal next_snapshot, next_report
@@ -239,19 +266,25 @@ def _after_record(intake: Intake, settings: str, progress: Progress | None) -> C
             next_snapshot = now + SNAPSHOT_SECONDS * max(1, 10 * (time.monotonic() - now))
         if progress and now >= next_report:
             number, offset = intake.reached
-            done = before[number] + (offset if sized else 0)
+            done = before[number]
+            if in_bytes:
+                done += offset
             progress(done / max(1, before[-1]), journal.tokens)
             next_report = now + 0.2
 
     return tick
 
 
-def _write_manifest(journal: Journal, result: Manifest, draw: Draw | None) -> None:
+def _set_shares(result: Manifest, draw: Draw) -> None:
+    """Give the domains that have rows to train on their shares of the draw, scaled to add up to 1."""
     trained = {name: domain for name, domain in result.domains.items() if domain.train.rows}
-    if draw:
-        total = sum(draw.shares.get(name, 0) for name in trained)
+    total = sum(draw.shares.get(name, 0) for name in trained)
+    if total:
         for name, domain in trained.items():
-            domain.share = draw.shares.get(name, 0) / total if total else None
+            domain.share = draw.shares.get(name, 0) / total
+
+
+def _write_manifest(journal: Journal, result: Manifest) -> None:
     writers = [journal.domains[name] for name in result.domains]
     write_joint_index(journal.out / "train", [writer.train for writer in writers])
     write_joint_index(journal.out / "val", [writer.val for writer in writers])

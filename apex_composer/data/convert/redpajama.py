@@ -52,7 +52,8 @@ def convert_redpajama(
         kept = Inputs(data, left_out, found.reserved + sorted(reserved))
         draw = Draw(shares, tokens, {name: domain for domain, (_, name, _) in _DOMAINS.items()})
         return convert(kept, out=out, domain_field=SLIM_FIELD, draw=draw, **options)
-    data = [replace(source, domain=domain) for source in data if (domain := _domain(source)) in shares]
+    data = [replace(source, domain=_domain(source)) for source in data]
+    data = [source for source in data if source.domain in shares]
     if not data:
         raise UserError(
             f"{', '.join(inputs)}: no RedPajama files. Give their folder, or their addresses as @urls.txt."
@@ -61,13 +62,14 @@ def convert_redpajama(
 
 
 def _names_its_domain(source: Source) -> bool:
+    """Whether a source's first record names a domain, as SlimPajama's do."""
     spread = spread_of(source, ReadOptions(), 0)  # which reads less
     with closing(read_documents(source, ReadOptions(domain_field=SLIM_FIELD), spread=spread)) as documents:
         return isinstance(next(documents, None), Document)
 
 
 def _domain(source: Source) -> str:
-    """The domain that the user gave, or else the one named by the innermost part of the source's path."""
+    """Return the domain that the user gave, or else the one named by the innermost part of the source's path."""
     if source.domain != DEFAULT_DOMAIN:
         if source.domain not in SHARES:
             raise UserError(f"{source.domain}=: the domains are {', '.join(SHARES)}.")

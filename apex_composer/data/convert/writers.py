@@ -52,6 +52,7 @@ class DomainWriter:
         self.unlogged = array("Q")
 
     def logged_among(self, keys: list[int]) -> Iterator[int]:
+        """Yield those of the hashes `keys` that a document of this domain has."""
         wanted = np.array(keys, np.uint64)
         with self.log.open("rb") as file:
             while block := file.read(1 << 23):
@@ -91,14 +92,16 @@ class ChatWriter(DomainWriter):
 
     def _route(self, tokens: Tokens) -> None:
         whole = _sequences(tokens)
-        kept = [start for each in whole if (start := each[: self.train.seq_len]).min(initial=0) < 0]
+        truncated = [each[: self.train.seq_len] for each in whole]
+        kept = [each for each in truncated if (each < 0).any()]
         cut = sum(map(len, whole)) - sum(map(len, kept))
-        self.counts.tokens_read -= len(whole) - 1
+        self.counts.tokens_read -= len(whole) - 1  # `NEXT_ROW` is no token.
         self.counts.tokens_cut += cut
         if not kept:
             self.counts.documents_dropped += 1
             return
-        self.counts.documents_truncated += cut > 0
+        if cut:
+            self.counts.documents_truncated += 1
         super()._route(joined_rows(kept))
 
     def _split(self, shared: set[int]) -> Iterator[tuple[bool, Tokens]]:

@@ -52,6 +52,8 @@ class Domain(BaseModel):
 
 
 class TokenizerRecord(BaseModel):
+    """The tokenizer that made the shards. Its `fingerprint` is a hash of the ids that it gives."""
+
     name: str
     fingerprint: str
     vocab_size: int
@@ -83,6 +85,8 @@ class Reading(BaseModel):
 
 
 class Manifest(BaseModel):
+    """The keys of `manifest.json`."""
+
     format: str = FORMAT
     version: int = VERSION
     seq_len: int
@@ -105,7 +109,7 @@ class Manifest(BaseModel):
         return _checksum(self.model_dump(mode="json", exclude={"checksum"}))
 
     def seen_by(self, tokenizer: TokenizerRecord) -> "Manifest | None":
-        """This manifest for a model that has `tokenizer`, or None if the shards do not suit that model.
+        """Adapt this manifest to a model that has `tokenizer`, or return None if the shards do not suit that model.
 
         Chat has all its special tokens from the template, so it suits every tokenizer that gives the same ids.
         """
@@ -113,7 +117,9 @@ class Manifest(BaseModel):
         if self.chat and own.vocabulary == tokenizer.vocabulary:
             template = with_own_tokens(self.chat.template, own.named_tokens, tokenizer.named_tokens)
             return self.model_copy(update={"chat": self.chat.model_copy(update={"template": template})})
-        return self if own.fingerprint == tokenizer.fingerprint else None
+        if own.fingerprint == tokenizer.fingerprint:
+            return self
+        return None
 
 
 def with_own_tokens(template: str, own: Mapping[str, str], other: Mapping[str, str]) -> str:
@@ -132,8 +138,10 @@ def read_within(location: str, most_bytes: int) -> bytes | None:
     data = bytearray()
     try:
         with storage.open_bytes(location) as file:
-            while len(data) <= most_bytes and (block := file.read(1 << 20)):
+            while block := file.read(1 << 20):
                 data += block
+                if len(data) > most_bytes:
+                    break
     except storage.MissingFileError:
         return None
     if len(data) > most_bytes:

@@ -8,7 +8,7 @@ import json
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from apex_composer.data.read.fields import BadRecord, as_string
 from apex_composer.data.read.markup import Markup, is_printed_value
 from apex_composer.data.read.turns import Turn
 from apex_composer.data.shards.manifest import ChatRecord
-from apex_composer.data.tokenize.answers import Sample, samples_of
+from apex_composer.data.tokenize.answers import RowText, row_texts
 from apex_composer.data.tokenize.omissions import omissions
 from apex_composer.data.tokenize.rendering import Template
 from apex_composer.data.tokenize.templates import SHOW_TOOLS, choose_template
@@ -40,10 +40,12 @@ CONVERSATION_CHARS = 4 << 20
 NEXT_ROW = 2**31 - 1
 
 # Unicode keeps these code points for a program's own use. In a rendered text, an edge stands where loss
-# starts or stops, and a gap between two texts. A break hides a special token's spelling from the tokenizer,
+# starts or ends, and a gap between two texts. A break hides a special token's spelling from the tokenizer,
 # whose normaliser drops it.
 _MARK = "\ufdd0\ufdef"
-_EDGE, _BREAK, _GAP = _MARK + "\ufdd1", _MARK + "\ufdd2", _MARK + "\ufdd3"
+_EDGE = _MARK + "\ufdd1"
+_BREAK = _MARK + "\ufdd2"
+_GAP = _MARK + "\ufdd3"
 
 
 class ChatEncoder(Encoder):
@@ -56,13 +58,14 @@ class ChatEncoder(Encoder):
         edited = Tokenizer.from_str(self.backend.to_str())
         match_specials_as_written(edited)
         # Without a post-processor, which may trim the spaces off a token's offsets.
-        self.whole = Tokenizer.from_str(json.dumps({**json.loads(edited.to_str()), "post_processor": None}))
-        steps = [normalizers.Replace(_BREAK, ""), self.whole.normalizer]
-        self.whole.normalizer = normalizers.Sequence([step for step in steps if step is not None])
-
-        name, source = choose_template(
-            tokenizer, options.template, bool(self.bos), uses_tools or options.show_tools
+        self.row_backend = Tokenizer.from_str(
+            json.dumps({**json.loads(edited.to_str()), "post_processor": None})
         )
+        steps = [normalizers.Replace(_BREAK, ""), self.row_backend.normalizer]
+        self.row_backend.normalizer = normalizers.Sequence([step for step in steps if step is not None])
+
+        needs_tools = uses_tools or options.show_tools
+        name, source = choose_template(tokenizer, options.template, bool(self.bos), needs_tools)
         try:
             self.template = Template(tokenizer, name, source, self.special)
             # A template that the user names is followed to the letter, unless they ask for more.
@@ -76,22 +79,26 @@ class ChatEncoder(Encoder):
         self.markup = Markup(endings, meant=tokenizer.get_added_vocab() if special_tokens else ())
 
     def chat_record(self) -> ChatRecord:
-        turn, call = self.vocab[self.template.end_of_turn], self.vocab[self.template.end_of_call]
-        return ChatRecord(
+        """Describe the template for a manifest."""
+        end_of_turn = self.vocab[self.template.end_of_turn]
+        end_of_call = self.vocab[self.template.end_of_call]
+        record = ChatRecord(
             template_name=self.template.name,
             template=self.template.source,
-            end_of_turn=turn,
+            end_of_turn=end_of_turn,
             packed=self.options.pack,
-            end_of_call=None if call == turn else call,
-            markers=[
-                {key: getattr(each, key) for key in ("content", "lstrip", "rstrip", "normalized", "special")}
-                for number, each in sorted(self.backend.get_added_tokens_decoder().items())
-                if number in (turn, call) or (each.content.strip() and each.content in self.template.source)
-            ],
         )
+        if end_of_call != end_of_turn:
+            record.end_of_call = end_of_call
+        for number, token in sorted(self.backend.get_added_tokens_decoder().items()):
+            is_written = token.content.strip() and token.content in self.template.source
+            if is_written or number in (end_of_turn, end_of_call):
+                keys = ("content", "lstrip", "rstrip", "normalized", "special")
+                record.markers.append({key: getattr(token, key) for key in keys})
+        return record
 
     def read(self, record: Any, domain_field: str | None = None) -> tuple[str, Counter[str]]:
-        """Render a row with the template, and mark where its loss starts and stops. Also return remarks on it."""
+        """Render a row with the template, and mark where its loss starts and ends. Also return remarks on it."""
         try:
             return self._read(record, domain_field)
         except RecursionError:
@@ -112,18 +119,20 @@ class ChatEncoder(Encoder):
             return whole, Counter([REJECTED])
         if markup := self._markup_in(conversation.turns):
             return whole, Counter([MARKUP + markup])
-        samples = samples_of(template, turns, whole)
-        trained = "".join(each.text for each in samples)
+        rows = row_texts(template, turns, whole)
+        trained = "".join(row.text for row in rows)
         unused = [*conversation.unused, *omissions(template, turns, whole, trained)]
         check_is_harmless(unused, conversation, self.options.ignored_fields)
         names = {_printable(name) for name, value in unused if value not in ("", [], {})}
         remarks.update(UNUSED + name for name in sorted(names))
-        remarks.update([SPLIT] * (len(samples) > 1))
+        if len(rows) > 1:
+            remarks[SPLIT] = 1
         remarks.update(UNLEARNT for turn in turns if turn.role == "assistant" and not turn.is_learnt_whole)
         if turns[-1].role == "assistant" and is_printed_value(turns[-1].content):
             remarks[PRINTED] = 1
+        marked = _GAP.join(map(_with_edges, rows))
         # A template may have written a break as JSON or Python escapes it.
-        return _GAP.join(map(_marked, samples)).replace(ascii(_BREAK)[1:-1], _BREAK), remarks
+        return marked.replace(ascii(_BREAK)[1:-1], _BREAK), remarks
 
     def _markup_in(self, turns: list[Turn]) -> str | None:
         if self.options.as_written:
@@ -143,12 +152,13 @@ class ChatEncoder(Encoder):
         return len(data) - data.count(_MARK.encode()) * len(_EDGE.encode())
 
     def _guarded(self, value: Any, remarks: Counter[str]) -> Any:
-        """A copy of a row's data in which no text, at any depth, can pass for a special token or a mark."""
+        """Return a copy of a row's data in which no text, at any depth, can pass for a special token or a mark."""
         if isinstance(value, str | BadRecord):
             text = as_string(value, "content")
             if _MARK in text:
                 raise BadRecord("the text has U+FDD0 and U+FDEF, which are not characters")
-            if not (spelled := self.spelled_in(text)):
+            spelled = self.spelled_in(text)
+            if not spelled:
                 return text
             remarks.update(spelled)
             return self.special.sub(lambda found: _BREAK.join([*found[0], ""]), text)
@@ -167,14 +177,19 @@ class ChatEncoder(Encoder):
         return [joined_rows(map(self._signed, piece.text.split(_GAP))) for piece in pieces]
 
     def _signed(self, marked: str) -> Tokens:
+        """Tokenise a row's text without its edges, and give `~id` for each token that reaches between two."""
         parts = marked.split(_EDGE)
-        [encoding] = self.whole.encode_batch(["".join(parts)], add_special_tokens=False)  # releases the GIL
+        [encoding] = self.row_backend.encode_batch(
+            ["".join(parts)], add_special_tokens=False
+        )  # releases the GIL
         ids = np.array(encoding.ids, np.int32)
         starts, ends = np.array(encoding.offsets, np.int64).reshape(-1, 2).T
         edges = np.cumsum([len(part) for part in parts[:-1]], dtype=np.int64)
-        # For each token, where the first stretch with loss begins that is not over before the token starts.
-        begins = np.append(edges[::2], len(marked))[np.searchsorted(edges[1::2], starts, side="right")]
-        learnt = begins < ends
+        span_starts = np.append(edges[::2], len(marked))
+        span_ends = edges[1::2]
+        # For each token, the first span with loss that is not over before the token starts.
+        next_span = np.searchsorted(span_ends, starts, side="right")
+        learnt = span_starts[next_span] < ends
         learnt[:1] = False  # nothing predicts it
         return np.where(learnt, ~ids, ids)
 
@@ -193,6 +208,6 @@ def _printable(name: str) -> str:
     return name.replace(_BREAK, "")[:100].encode(errors="replace").decode()
 
 
-def _marked(sample: Sample) -> str:
-    edges = [0, *(edge for span in sample.spans for edge in span), len(sample.text)]
-    return _EDGE.join(sample.text[start:end] for start, end in pairwise(edges))
+def _with_edges(row: RowText) -> str:
+    edges = [0, *chain.from_iterable(row.spans), len(row.text)]
+    return _EDGE.join(row.text[start:end] for start, end in pairwise(edges))

@@ -15,7 +15,9 @@ MOST_KEYS = 100
 def omissions(
     template: Template, turns: Sequence[Turn], whole: str, trained: str
 ) -> Iterator[tuple[str, Any]]:
-    """Names such as `messages[user].name`, each with its value, or with None if no answer can depend on it.
+    """Yield the name and value of each field that the template leaves out, such as `messages[user].name`.
+
+    The value is None if no answer can depend on it.
 
     `whole` is the rendering of all turns, and `trained` all that is learnt. A text counts as shown if it is found.
     A key's value may be too short for that, or may steer the template without being shown, so a key counts as used
@@ -26,10 +28,10 @@ def omissions(
     def last_prompt(chosen: Template, these: Sequence[Turn]) -> str:
         return chosen.render(these[:-1] or these, prompt=True)
 
-    def is_used(changed: Template, these: Sequence[Turn]) -> bool:
+    def renders_otherwise(changed: Template, these: Sequence[Turn]) -> bool:
         with suppress(BadRecord):
-            is_same = changed.render(these) == whole
-            return not is_same or last_prompt(changed, these) != last_prompt(template, turns)
+            if changed.render(these) == whole:
+                return last_prompt(changed, these) != last_prompt(template, turns)
         return True
 
     keys = dict.fromkeys((turn.role, key) for turn in turns for key in turn.other_keys)
@@ -37,12 +39,13 @@ def omissions(
         raise BadRecord(f"the messages and settings have more than {MOST_KEYS} different keys. Remove some")
     for name, value in variables.items():
         others = {key: each for key, each in variables.items() if key != name}
-        is_read = is_used(template.given(others), turns)
+        is_read = renders_otherwise(template.given(others), turns)
         if name == "tools":
             if not is_read:
                 _check_tools_are_in_a_prompt(template, value, turns)
             # A model's own template decides how much of a schema that model sees.
-            yield from ((each, None) for each, _ in _missing(name, value, trained))
+            for missing, _ in _missing(name, value, trained):
+                yield missing, None
         elif not is_read:
             yield name, value
         elif isinstance(value, list | dict):
@@ -52,19 +55,22 @@ def omissions(
         values = [turn.other_keys.get(key) for turn in turns if turn.role == role]
         if all(map(is_empty, values)):
             continue
-        if is_used(template, [turn.without(key) if turn.role == role else turn for turn in turns]):
-            yield from _missing(name, [each for each in values if isinstance(each, list | dict)], trained)
+        without_key = [turn.without(key) if turn.role == role else turn for turn in turns]
+        if renders_otherwise(template, without_key):
+            nested = [value for value in values if isinstance(value, list | dict)]
+            yield from _missing(name, nested, trained)
         elif (role, key) == ("tool", "name"):  # the call has it too
             yield name, None
         else:
             yield name, values
-    yield from ((name, None) for name in _texts_not_shown(template, turns, trained))
+    for name in _texts_not_shown(template, turns, trained):
+        yield name, None
 
 
 def _check_tools_are_in_a_prompt(
     template: Template, tools: list[dict[str, Any]], turns: Sequence[Turn]
 ) -> None:
-    """Some data sets list the tools in the system message as well."""
+    """Refuse tools that the template does not show, unless the system message lists them as well."""
     names = [str(lookup(each, "function.name")) for each in tools]
     if turns[0].role == "system" and all(name in turns[0].content for name in names):
         return
@@ -78,7 +84,7 @@ def _check_tools_are_in_a_prompt(
 
 
 def _texts_not_shown(template: Template, turns: Sequence[Turn], trained: str) -> set[str]:
-    """The names of the harmless omissions from the turns. Each text is looked for after the turn before it."""
+    """Name the turns' texts that are left out harmlessly, and refuse others. Each is sought after the turn before."""
     answers = [number for number, turn in enumerate(turns) if turn.role == "assistant" and turn.learn]
     names: set[str] = set()
     start = 0
@@ -88,7 +94,8 @@ def _texts_not_shown(template: Template, turns: Sequence[Turn], trained: str) ->
         for name, value in _leaves(f"messages[{turn.role}]", held):
             if name in names:
                 continue
-            if (end := end_of(str(value), trained, start)) is not None:
+            end = end_of(str(value), trained, start)
+            if end is not None:
                 ends.append(end)
             elif not _is_shown(value, trained):
                 names.add(name)
@@ -118,21 +125,24 @@ def _check_is_only_rewritten(template: Template, turns: Sequence[Turn], number: 
 
 
 def _missing(name: str, value: Any, text: str) -> Iterator[tuple[str, Any]]:
-    return (leaf for leaf in _leaves(name, value) if not _is_shown(leaf[1], text))
+    for leaf_name, leaf in _leaves(name, value):
+        if not _is_shown(leaf, text):
+            yield leaf_name, leaf
 
 
 def _is_shown(value: Any, text: str) -> bool:
-    return shows(text, str(value)) or (isinstance(value, bool) and str(value).lower() in text)
+    if isinstance(value, bool) and str(value).lower() in text:  # as JSON spells it
+        return True
+    return shows(text, str(value))
 
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yield each plain value inside lists and objects, with its dotted name."""
     if isinstance(value, dict):
         for key, each in value.items():
             if key == "type" and isinstance(each, str):  # templates have their own words for types
                 continue
-            if name.endswith(
-                (".arguments", ".parameters")
-            ):  # the names below these are the user's, and are many
+            if name.endswith((".arguments", ".parameters")):  # The names below are the user's, and many.
                 yield from _leaves(name, each)
             else:
                 yield from _leaves(f"{name}.{key}", each)

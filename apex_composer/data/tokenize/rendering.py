@@ -1,4 +1,4 @@
-"""A chat template, and what trial conversations show of it: the form it wants messages in, and how it ends them."""
+"""Rendering with a chat template. Trial conversations show the form it wants messages in, and how it ends them."""
 
 import copy
 import json
@@ -19,7 +19,8 @@ EXTEND_IT = "Pass --show-tools to extend it"
 
 # Texts that no template has, and that survive a change of case.
 _ASKED, ANSWERED, _THOUGHT, _NAME, _VALUE, _RESULT = (f"5070{n}193" for n in range(6))
-_QUESTION, _ANSWER = Turn("user", [(_ASKED, True)]), Turn("assistant", [(ANSWERED, True)])
+_QUESTION = Turn("user", [(_ASKED, True)])
+_ANSWER = Turn("assistant", [(ANSWERED, True)])
 _FUNCTION = {"name": _NAME, "arguments": {"key": _VALUE}}
 _CALL = Turn("assistant", calls=[{"type": "function", "function": _FUNCTION}])
 _CALL_AND_RESULT = [_QUESTION, _CALL, Turn("tool", [(_RESULT, True)])]
@@ -27,6 +28,7 @@ _PARAMETERS = {"type": "object", "properties": {"key": {"type": "string", "descr
 _TOOLS = {
     "tools": [{"type": "function", "function": {"name": "a", "description": "b", "parameters": _PARAMETERS}}]
 }
+# What a template writes if it prints a list or an object where it expects text.
 _DUMPED = r"""\{'(key|type)'|"type": "(text|thinking)"|\\"key"""
 
 
@@ -45,21 +47,25 @@ class Template:
     """Renders turns as `apply_chat_template` does. `special` matches the tokenizer's special tokens."""
 
     def __init__(self, tokenizer: Any, name: str, source: str, special: re.Pattern[str]) -> None:
-        self.tokenizer, self.name, self.source, self.special = tokenizer, name, source, special
-        self.form, self.shows_calls = Form(), False
+        self.tokenizer = tokenizer
+        self.name = name
+        self.source = source
+        self.special = special
         self.variables: Mapping[str, Any] = {}
-        if not self._fits([Form(), Form(parts=True)], [_QUESTION, _ANSWER], _ASKED, ANSWERED):
+        self.form = Form()
+        self.shows_calls = False
+        if not self._fits([Form(), Form(parts=True)], [_QUESTION, _ANSWER], [_ASKED, ANSWERED]):
             self.render([_QUESTION, _ANSWER])  # for its error, if it has one
             raise BadRecord(
                 f"the chat template drops or rewrites a plain question or answer. {OTHER_TEMPLATE}"
             )
         thinking = [_QUESTION, replace(_ANSWER, reasoning=_THOUGHT)]
-        self._fits([self.form, replace(self.form, thinking_part=True)], thinking, _THOUGHT, ANSWERED)
+        self._fits([self.form, replace(self.form, thinking_part=True)], thinking, [_THOUGHT, ANSWERED])
         forms = [
             replace(self.form, call_ids=ids, null_content=null, text_arguments=text)
             for ids, null, text in product((False, True), repeat=3)
         ]
-        self.shows_calls = self._fits(forms, _CALL_AND_RESULT, _NAME, _VALUE)
+        self.shows_calls = self._fits(forms, _CALL_AND_RESULT, [_NAME, _VALUE], **_TOOLS)
         self._find_endings()
 
     def given(self, variables: Mapping[str, Any]) -> "Template":
@@ -83,8 +89,10 @@ class Template:
             raise BadRecord(f"the chat template fails ({error}). {remedy}") from error
 
     def remedy(self, for_tools: bool) -> str:
-        """What the user can do about a row that the template cannot show."""
-        return EXTEND_IT if for_tools and not self.shows_calls else OTHER_TEMPLATE
+        """Say what the user can do about a row that the template cannot show."""
+        if for_tools and not self.shows_calls:
+            return EXTEND_IT
+        return OTHER_TEMPLATE
 
     def shows_text_of(self, turns: Sequence[Turn], number: int) -> bool:
         """Whether a turn's text is rendered in any form, even a rewritten one."""
@@ -92,102 +100,129 @@ class Template:
         return ANSWERED in self.render([*turns[:number], marked, *turns[number + 1 :]])
 
     def with_ids(self, turns: Sequence[Turn]) -> Sequence[Turn]:
-        """The turns, with an id for each call and result if the template needs one."""
+        """Return the turns, with an id for each call and result if the template needs one."""
         if self.form.call_ids:
             return _with_ids(turns)
         return turns
 
     def as_generated(self, rendered: str, has_calls: bool) -> str:
-        """An answer, from its rendering as the last turn to what a model would write, up to the token it stops on."""
+        """Turn an answer's rendering as the last turn into what a model would write, which ends with an EOS."""
         text = rendered.removesuffix(self._trailer)
-        if self._stop:
-            return text + (self._call_stop if has_calls else self._stop)
+        if has_calls and self._added_call_eos:
+            return text + self._added_call_eos
+        if self._added_eos:
+            return text + self._added_eos
         last = max(self.special.finditer(text), key=re.Match.end, default=None)
-        return text[: last.end()] if last and not text[last.end() :].strip() else text + self.end_of_turn
+        if last and not text[last.end() :].strip():
+            return text[: last.end()]
+        return text + self.end_of_turn
 
     def _message(self, turn: Turn) -> Message:
         form = self.form
-        role = "system" if turn.role == "developer" and "developer" not in self.source else turn.role
-        message = {**turn.other_keys, "role": role, "content": turn.content}
-        if form.parts or (form.thinking_part and turn.reasoning):
-            message["content"] = [{"type": "text", "text": turn.content}]
-        if form.thinking_part and turn.reasoning:
-            message["content"].insert(0, {"type": "thinking", "thinking": turn.reasoning})
+        message = {**turn.other_keys, "role": turn.role, "content": turn.content}
+        if turn.role == "developer" and "developer" not in self.source:
+            message["role"] = "system"
+        text_part = {"type": "text", "text": turn.content}
+        if form.parts:
+            message["content"] = [text_part]
+        if turn.reasoning and form.thinking_part:
+            message["content"] = [{"type": "thinking", "thinking": turn.reasoning}, text_part]
         elif turn.reasoning:
-            message |= dict.fromkeys(REASONING, turn.reasoning)  # each template reads one of these
+            message |= dict.fromkeys(REASONING, turn.reasoning)  # Each template reads one of these.
         if turn.calls:
-            message["tool_calls"] = (
-                list(map(_with_text_arguments, turn.calls)) if form.text_arguments else turn.calls
-            )
+            message["tool_calls"] = turn.calls
+            if form.text_arguments:
+                message["tool_calls"] = [_with_text_arguments(call) for call in turn.calls]
             if form.null_content and not turn.content:
                 message["content"] = None
         return message
 
-    def _fits(self, forms: list[Form], turns: list[Turn], *texts: str) -> bool:
-        """Take the first of `forms` in which `texts` are shown, and not as dumped objects, if there is one."""
-        before = self.form
-        for self.form in forms:
+    def _fits(self, forms: list[Form], turns: list[Turn], texts: list[str], **variables: Any) -> bool:
+        """Adopt the first of `forms` that shows all `texts`, and not in dumped objects. Return whether any does."""
+        trial = self.given(variables)
+        for form in forms:
+            trial.form = form
             with suppress(BadRecord):
-                found = self.given(_TOOLS if turns is _CALL_AND_RESULT else {}).render(turns)
+                found = trial.render(turns)
                 if all(text in found for text in texts) and not re.search(_DUMPED, found):
+                    self.form = form
                     return True
-        self.form = before
         return False
 
     def _find_endings(self) -> None:
-        """Find the `_trailer` that follows the token which closes an answer, or else a `_stop` to put in its place."""
-        last = _after(self, ANSWERED, [_QUESTION, _ANSWER])
-        between = _after(self, ANSWERED, [_QUESTION, _ANSWER, _QUESTION]).partition(_ASKED)[0]
-        with_tools, call = self.given(_TOOLS), ""
+        """Find the EOS of an answer and of a tool call, which the template may write or may need to be given."""
+        # What follows an answer in the last turn, and what lies between it and the next question.
+        last = _text_after(self, ANSWERED, [_QUESTION, _ANSWER])
+        between = _text_after(self, ANSWERED, [_QUESTION, _ANSWER, _QUESTION]).partition(_ASKED)[0]
+        with_tools = self.given(_TOOLS)
+        call = ""
         if self.shows_calls:
             with suppress(BadRecord):
                 call = with_tools.render([_QUESTION, _CALL])
-        self._trailer, self._stop, self._call_stop, self.adds_eos = last, "", "", False
-        if closing := self.special.search(last):
-            only_tokens = not self.special.sub("", last.rstrip()) and between.startswith(last.rstrip())
-            self._trailer = last[len(last.rstrip()) if only_tokens else closing.end() :]
-        elif not last.strip() and (opening := self._first_special(between)):
-            # As in GLM, the model stops by opening the turn that comes next.
-            after_call = call and _after(with_tools, call.removesuffix(last)[-20:], _CALL_AND_RESULT)
-            self._stop, self._call_stop = opening, self._first_special(after_call) or opening
+
+        ending = last.rstrip()
+        self._trailer = last.removeprefix(ending)  # what the template writes and a model would not
+        self._added_eos = ""
+        self._added_call_eos = ""
+        self.adds_eos = False
+        own_eos = self.special.search(last)
+        next_opening = self._through_first_special(between)
+        if own_eos:
+            is_only_tokens = not self.special.sub("", ending)
+            if not (is_only_tokens and between.startswith(ending)):
+                self._trailer = last[own_eos.end() :]
+        elif next_opening and not ending:
+            # As in GLM, the EOS is the token that opens the next turn.
+            self._added_eos = next_opening
+            if call:
+                after_call = _text_after(with_tools, call.removesuffix(last)[-20:], _CALL_AND_RESULT)
+                self._added_call_eos = self._through_first_special(after_call)
         elif between or last:
-            self._trailer, self.adds_eos = last[len(last.rstrip()) :], True
-            self._stop = self._call_stop = self.tokenizer.eos_token
+            self._added_eos = self.tokenizer.eos_token
+            self.adds_eos = True
         else:
             raise BadRecord(
                 f"the chat template ends an answer with no special token to stop on. {OTHER_TEMPLATE}"
             )
-        self.end_of_turn: str = self.special.findall(last.removesuffix(self._trailer) + self._stop)[-1]
+
+        self.end_of_turn: str = self.special.findall(last.removesuffix(self._trailer) + self._added_eos)[-1]
         self.end_of_call = self.end_of_turn
         if call:
             self.end_of_call = self.special.findall(self.as_generated(call, has_calls=True))[-1]
 
-    def _first_special(self, text: str) -> str:
-        """The start of a text through a special token, if only spaces come before that."""
+    def _through_first_special(self, text: str) -> str:
+        """Return a text up to the end of a special token that only spaces come before, or else nothing."""
         found = self.special.search(text)
-        return text[: found.end()] if found and not text[: found.start()].strip() else ""
+        if found and not text[: found.start()].strip():
+            return text[: found.end()]
+        return ""
 
 
-def _after(template: Template, text: str, turns: list[Turn]) -> str:
+def _text_after(template: Template, text: str, turns: list[Turn]) -> str:
+    """Return what follows `text` in the rendering of `turns`, or nothing if the template fails."""
     with suppress(BadRecord):
         return template.render(turns).rpartition(text)[2]
     return ""
 
 
 def _with_text_arguments(call: dict[str, Any]) -> dict[str, Any]:
-    given = call["function"]["arguments"]
-    text = given if isinstance(given, str) else json.dumps(given, ensure_ascii=False)
-    return {**call, "function": {**call["function"], "arguments": text}}
+    arguments = call["function"]["arguments"]
+    if not isinstance(arguments, str):
+        arguments = json.dumps(arguments, ensure_ascii=False)
+    return {**call, "function": {**call["function"], "arguments": arguments}}
 
 
 def _with_ids(turns: Sequence[Turn]) -> list[Turn]:
-    """The turns with an id for each call that has none, and the same for its result, in order."""
-    numbered, waiting, count = [], [], 0
+    """Return the turns with an id for each call that has none, and the same for its result, in order."""
+    numbered = []
+    unanswered: list[dict[str, Any]] = []
+    count = 0
     for turn in turns:
         if turn.calls:
-            waiting = [{"id": f"call{count + n:05}", **call} for n, call in enumerate(turn.calls)]
-            turn, count = replace(turn, calls=list(waiting)), count + len(waiting)
-        elif turn.role == "tool" and waiting:
-            turn = replace(turn, other_keys={"tool_call_id": waiting.pop(0)["id"], **turn.other_keys})
+            unanswered = [{"id": f"call{n:05}", **call} for n, call in enumerate(turn.calls, count)]
+            count += len(unanswered)
+            turn = replace(turn, calls=list(unanswered))
+        elif turn.role == "tool" and unanswered:
+            turn = replace(turn, other_keys={"tool_call_id": unanswered.pop(0)["id"], **turn.other_keys})
         numbered.append(turn)
     return numbered

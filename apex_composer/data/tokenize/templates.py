@@ -57,17 +57,19 @@ _FILE_SUFFIXES = (".jinja", ".jinja2", ".j2", ".txt", ".json")
 
 
 def choose_template(tokenizer: Any, asked: str | None, has_bos: bool, uses_tools: bool) -> tuple[str, str]:
-    """The chosen template's name, for use in messages, and its Jinja source."""
+    """Return the chosen template's name, for use in messages, and its Jinja source."""
     if asked == "tulu" or (asked is None and not tokenizer.chat_template):
-        # `apply_chat_template` adds no BOS of its own.
-        return "Tulu's template", "{{ bos_token }}" * has_bos + TULU
+        if has_bos:  # `apply_chat_template` adds none of its own.
+            return "Tulu's template", "{{ bos_token }}" + TULU
+        return "Tulu's template", TULU
     if asked is None or asked == "tokenizer":
         return f"the template of {tokenizer.name_or_path}", _source_in(tokenizer, uses_tools)
     path = user_path(asked)
     is_hub_name = asked.count("/") == 1 and not path.exists() and path.suffix not in _FILE_SUFFIXES
-    if path.is_dir() or is_hub_name:
-        owner = load_tokenizer(asked if is_hub_name else str(path))
-        return f"the template of {asked}", _borrowed(owner, tokenizer, uses_tools)
+    if is_hub_name:
+        return f"the template of {asked}", _borrowed(asked, tokenizer, uses_tools)
+    if path.is_dir():
+        return f"the template of {asked}", _borrowed(str(path), tokenizer, uses_tools)
     try:
         text = path.read_text("utf-8-sig")
     except (OSError, UnicodeError) as error:
@@ -81,9 +83,10 @@ def choose_template(tokenizer: Any, asked: str | None, has_bos: bool, uses_tools
 
 
 def _source_in_json(text: str, asked: str) -> str:
-    """The template in a chat_template.json or a tokenizer_config.json."""
+    """Return the template in a chat_template.json or a tokenizer_config.json."""
     with suppress(ValueError, RecursionError):
-        if isinstance(source := lookup(json.loads(text), "chat_template"), str):
+        source = lookup(json.loads(text), "chat_template")
+        if isinstance(source, str):
             return source
     raise UserError(
         f"--chat-template {asked}: this is neither Jinja nor valid JSON with one `chat_template`. "
@@ -93,27 +96,31 @@ def _source_in_json(text: str, asked: str) -> str:
 
 def _source_in(tokenizer: Any, uses_tools: bool) -> str:
     try:
-        default, for_tools = tokenizer.get_chat_template(), tokenizer.get_chat_template(tools=[])
+        default = tokenizer.get_chat_template()
+        for_tools = tokenizer.get_chat_template(tools=[])
     except ValueError:
         raise UserError(f"{tokenizer.name_or_path} has no default chat template. {OTHER_TEMPLATE}.") from None
     if not uses_tools or for_tools == default:
         return default
     # A model with two templates takes one or the other, and a folder of shards has room for one.
-    first, second = (each.removesuffix("\n") for each in (for_tools, default))
-    return "{% if tools %}\n" + first + "{% else %}\n" + second + "{% endif %}"
+    for_tools = for_tools.removesuffix("\n")
+    default = default.removesuffix("\n")
+    return "{% if tools %}\n" + for_tools + "{% else %}\n" + default + "{% endif %}"
 
 
-def _borrowed(owner: Any, tokenizer: Any, uses_tools: bool) -> str:
-    """The template of the model `owner`, writing the same tokens when `tokenizer` renders it."""
+def _borrowed(model: str, tokenizer: Any, uses_tools: bool) -> str:
+    """Return another model's template, made to write the same tokens when `tokenizer` renders it."""
+    owner = load_tokenizer(model)
     source = with_own_tokens(_source_in(owner, uses_tools), named_tokens(owner), named_tokens(tokenizer))
     known = tokenizer.get_vocab()
     specials = [each.content for each in owner.added_tokens_decoder.values() if each.special]
-    if missing := [each for each in specials if each in source and each not in known]:
+    written = [each for each in specials if each in source]
+    if missing := [each for each in written if each not in known]:
         raise UserError(
             f"--chat-template {owner.name_or_path}: it writes {', '.join(missing[:3])}, for which "
             f"{tokenizer.name_or_path} has no token. {OTHER_TEMPLATE}."
         )
-    if unmarked := [each for each in specials if each in source and each not in tokenizer.get_added_vocab()]:
+    if unmarked := [each for each in written if each not in tokenizer.get_added_vocab()]:
         raise UserError(
             f"--chat-template {owner.name_or_path}: it writes {', '.join(unmarked[:3])}, which "
             f"{tokenizer.name_or_path} would split as text. Pass --tokenizer {owner.name_or_path} instead; "

@@ -8,7 +8,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -76,19 +76,16 @@ class Encoder:
         if special_tokens:
             match_specials_as_written(self.backend)
             self.backend = Tokenizer.from_str(self.backend.to_str())
-        self.special_tokens, self.backend.encode_special_tokens = special_tokens, not special_tokens
-        spellings = [
-            each.content for each in self.backend.get_added_tokens_decoder().values() if each.special
-        ]
-        self.special = re.compile(
-            "|".join(map(re.escape, sorted(spellings, key=len, reverse=True))) or "(?!)"
-        )
+        self.special_tokens = special_tokens
+        self.backend.encode_special_tokens = not special_tokens
+        self.special = _special_token_pattern(self.backend)
         self.named_tokens = named_tokens(tokenizer)
         self.eos: int = tokenizer.eos_token_id
         self.vocab: dict[str, int] = self.backend.get_vocab()
         self.vocab_size = max(self.vocab.values()) + 1
         marked = self.backend.encode("a")
-        self.bos: list[int] = marked.ids[: [*marked.special_tokens_mask, 0].index(0)]
+        leading = list(takewhile(bool, marked.special_tokens_mask))
+        self.bos: list[int] = marked.ids[: len(leading)]
 
     def record(self) -> TokenizerRecord:
         """Describe the tokenizer for a manifest. The fingerprint hashes its behaviour, as saving changes its bytes."""
@@ -120,19 +117,24 @@ class Encoder:
                 for piece, ids in zip(pieces, future.result(), strict=True):
                     parts.append(ids)
                     if piece.is_last:
-                        yield piece.item, parts[0] if len(parts) == 1 else np.concatenate(parts)
+                        yield piece.item, np.concatenate(parts)
                         parts = []
 
     def spelled_in(self, text: str) -> Counter[str]:
-        """The remarks on the special tokens' spellings that stay text."""
-        return Counter(() if self.special_tokens else (SPELLED + each for each in self.special.findall(text)))
+        """Count the spellings of special tokens that stay ordinary text, as remarks."""
+        if self.special_tokens:
+            return Counter()
+        return Counter(SPELLED + each for each in self.special.findall(text))
 
     def without_own_marks(self, tokens: Tokens) -> Tokens:
-        """A document without the BOS and EOS that it spells itself, since it is given them like every other."""
+        """Drop a BOS and an EOS that a document spells itself, since it is given them like every other."""
         if not self.special_tokens:
             return tokens
-        tokens = tokens[len(self.bos) :] if tokens[: len(self.bos)].tolist() == self.bos else tokens
-        return tokens[:-1] if tokens[-1:].tolist() == [self.eos] else tokens
+        if tokens[: len(self.bos)].tolist() == self.bos:
+            tokens = tokens[len(self.bos) :]
+        if tokens[-1:].tolist() == [self.eos]:
+            tokens = tokens[:-1]
+        return tokens
 
     def text_bytes(self, data: bytes) -> int:
         return len(data)
@@ -141,7 +143,7 @@ class Encoder:
         return (self.backend.id_to_token(token) or "").startswith(("\u0120", "\u010a", "\u2581", " "))
 
     def byte_lengths(self) -> NDArray[np.int64] | None:
-        """The UTF-8 bytes that each id stands for, and 0 for special ones. None if the vocabulary does not show it."""
+        """Return each id's size in UTF-8 bytes, with 0 for special ones. None if the vocabulary does not show it."""
         config = json.loads(self.backend.to_str())
         steps = json.dumps([config["normalizer"], config["pre_tokenizer"], config["decoder"]])
         byte_level = '"ByteLevel"' in steps
@@ -163,16 +165,20 @@ class Encoder:
         return self.backend.encode(text, add_special_tokens=False).ids
 
     def _tasks(self, items: Iterable[Item], text_of: Callable[[Item], str]) -> Iterator[list[Piece[Item]]]:
+        """Group the pieces of the items' texts into tasks for one thread each."""
         pieces: list[Piece[Item]] = []
         size = 0
         for item in items:
             text = text_of(item)
-            for part, overlap, is_last in self._pieces("" if text.isspace() else text):
+            if text.isspace():
+                text = ""
+            for part, overlap, is_last in self._pieces(text):
                 pieces.append(Piece(item, part, overlap, is_last))
                 size += len(part)
                 if size >= TASK_CHARS or len(pieces) >= TASK_ITEMS:
                     yield pieces
-                    pieces, size = [], 0
+                    pieces = []
+                    size = 0
         if pieces:
             yield pieces
 
@@ -182,12 +188,14 @@ class Encoder:
         The kept ids join up to those of the whole text. Each piece repeats a little of the one before, because many
         tokenizers treat the start of a text specially.
         """
-        start = context_tokens = 0
+        start = 0
+        overlap = 0
         while len(text) - start > 2 * PIECE_CHARS:
-            cut, next_start, next_context = self._cut(text, start + PIECE_CHARS)
-            yield text[start:cut], context_tokens, False
-            start, context_tokens = next_start, next_context
-        yield text[start:], context_tokens, True
+            cut, next_start, next_overlap = self._cut(text, start + PIECE_CHARS)
+            yield text[start:cut], overlap, False
+            start = next_start
+            overlap = next_overlap
+        yield text[start:], overlap, True
 
     def _cut(self, text: str, near: int) -> tuple[int, int, int]:
         """Find an offset that no token spans. Return it, where the overlap before it starts, and its tokens."""
@@ -208,7 +216,7 @@ class Encoder:
 
 
 def named_tokens(tokenizer: Any) -> dict[str, str]:
-    """The spellings that a chat template knows by names such as `eos_token`."""
+    """Return the spellings that a chat template knows by names such as `eos_token`."""
     return {
         name: each for name, each in sorted(tokenizer.special_tokens_map.items()) if isinstance(each, str)
     }
@@ -228,13 +236,24 @@ def match_specials_as_written(backend: Tokenizer) -> None:
     )
 
 
+def _special_token_pattern(backend: Tokenizer) -> re.Pattern[str]:
+    """Return a pattern that matches the spelling of any special token, the longest first."""
+    spellings = [each.content for each in backend.get_added_tokens_decoder().values() if each.special]
+    if not spellings:
+        return re.compile("(?!)")  # It matches nothing.
+    spellings.sort(key=len, reverse=True)
+    return re.compile("|".join(map(re.escape, spellings)))
+
+
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @contextmanager
 def _thread_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
-    """A pool of `workers` threads, in place of the tokenizer's own, which cannot be resized. It releases the GIL."""
+    """Run `workers` threads in place of the tokenizer's own, which cannot be resized. Encoding releases the GIL."""
     before = os.environ.get("TOKENIZERS_PARALLELISM")
     os.environ["TOKENIZERS_PARALLELISM"] = "false"
     pool = ThreadPoolExecutor(workers)
@@ -249,7 +268,7 @@ def _thread_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
 
 
 def largest_id(tokenizer: Any) -> int:
-    """The largest id that text can give. Special tokens that no template writes, as for images, do not count."""
+    """Return the largest id that text can give. Special tokens that no template writes, as for images, give none."""
     written = f"{tokenizer.chat_template} {tokenizer.bos_token} {tokenizer.eos_token}"
     added = tokenizer.added_tokens_decoder.items()
     unused = {number for number, token in added if token.special and token.content not in written}

@@ -41,6 +41,8 @@ class NewToken:
 
 @dataclass(frozen=True)
 class Learnt:
+    """The tokens that were learnt from a text."""
+
     tokens: list[NewToken]
     kept_apart: float  # the share of the text's tokens that were barred from merging, to suit llama.cpp
 
@@ -69,12 +71,12 @@ def first_free_id(backend: Tokenizer) -> int:
 
 
 def with_tokens(backend: Tokenizer, tokens: Sequence[NewToken]) -> Tokenizer:
-    """A copy of a tokenizer with `tokens` after all that it has, special tokens included."""
-    saved, first = json.loads(backend.to_str()), first_free_id(backend)
+    """Return a copy of a tokenizer with `tokens` after all that it has, special tokens included."""
+    saved = json.loads(backend.to_str())
     model = saved["model"]
     # Unless the BPE vocabulary lists them, added tokens are numbered from its end each time they are loaded.
     model["vocab"] |= {each["content"]: each["id"] for each in saved["added_tokens"]}
-    model["vocab"] |= {each.text: index for index, each in enumerate(tokens, first)}
+    model["vocab"] |= {each.text: index for index, each in enumerate(tokens, first_free_id(backend))}
     model["merges"] += [each.merge for each in tokens if each.merge]
     extended = Tokenizer.from_str(json.dumps(saved))
     extended.encode_special_tokens = backend.encode_special_tokens
@@ -105,7 +107,9 @@ def learn_tokens(
     vocabulary = backend.get_vocab()
     spelling = {index: text for text, index in vocabulary.items()}
 
-    probed = _pairs_in(backend.encode(PROBE, add_special_tokens=False)) if byte_level and llama_cpp else []
+    probed = []
+    if byte_level and llama_cpp:
+        probed = _pairs_in(backend.encode(PROBE, add_special_tokens=False))
     words = _Words(backend, byte_level, [*probed, *_pairs_in_unreachable(backend, pieces)])
     lines = [words.line(each) for each in _encoded(backend, texts)]
     # A merge must not spell an existing token, or some text would get that id in place of its old ones.
@@ -120,10 +124,13 @@ def learn_tokens(
             break
         asked *= 2
     for left, right in usable[:wanted]:
-        first, second = (pieces_of.get(each) or (vocabulary[each],) for each in (left, right))
-        pieces_of[left + right] = first + second
-        tokens.append(NewToken(left + right, (left, right), first + second))
-    return Learnt(tokens, words.kept_apart / max(1, words.tokens) if probed else 0.0)
+        left_pieces = pieces_of.get(left) or (vocabulary[left],)
+        right_pieces = pieces_of.get(right) or (vocabulary[right],)
+        pieces_of[left + right] = left_pieces + right_pieces
+        tokens.append(NewToken(left + right, (left, right), left_pieces + right_pieces))
+    if not probed:
+        return Learnt(tokens, kept_apart=0.0)
+    return Learnt(tokens, kept_apart=words.kept_apart / max(1, words.tokens))
 
 
 def _encoded(backend: Tokenizer, texts: Sequence[str]) -> Iterator[Encoding]:
@@ -132,14 +139,18 @@ def _encoded(backend: Tokenizer, texts: Sequence[str]) -> Iterator[Encoding]:
 
 
 def _new_characters(backend: Tokenizer, texts: Sequence[str], most: int) -> list[NewToken]:
-    """The commonest characters that the tokenizer spells in several bytes, which no merge can join."""
+    """Make tokens of the commonest characters that the tokenizer spells in bytes, which no merge can join."""
     if not backend.model.byte_fallback or is_byte_level(backend):
         return []
-    vocabulary, counts = backend.get_vocab(), Counter[str]()
+    vocabulary = backend.get_vocab()
+    counts = Counter[str]()
     for text in texts:
-        counts.update(backend.normalizer.normalize_str(text) if backend.normalizer else text)
+        if backend.normalizer:
+            text = backend.normalizer.normalize_str(text)
+        counts.update(text)
     missing = [(char, n) for char, n in counts.most_common() if char not in vocabulary and not char.isascii()]
-    left, tokens = sum(n for _, n in missing), list[NewToken]()
+    left = sum(n for _, n in missing)
+    tokens: list[NewToken] = []
     for char, n in missing:
         if len(tokens) == most or n < 2 or left <= _RARE_SHARE * counts.total():
             break
@@ -150,7 +161,9 @@ def _new_characters(backend: Tokenizer, texts: Sequence[str], most: int) -> list
 
 
 def _pairs_in(encoding: Encoding) -> list[tuple[int, int]]:
-    ids, words = encoding.ids, encoding.word_ids
+    """List the pairs of neighbouring ids that lie within one word."""
+    ids = encoding.ids
+    words = encoding.word_ids
     return [(ids[n - 1], ids[n]) for n in range(1, len(ids)) if words[n - 1] == words[n]]
 
 
@@ -160,10 +173,10 @@ def _pairs_in_unreachable(backend: Tokenizer, pieces: Collection[str]) -> Iterat
     SentencePiece joins any two neighbours that spell a piece. If a new token joined such a pair, it could reach
     that piece and `tokenizers` could not.
     """
-    model, added = backend.model, {each.content for each in backend.get_added_tokens_decoder().values()}
+    added = {each.content for each in backend.get_added_tokens_decoder().values()}
     for piece in pieces:
         if piece not in added and not _BYTE.fullmatch(piece):
-            yield from pairwise(each.id for each in model.tokenize(piece))
+            yield from pairwise(each.id for each in backend.model.tokenize(piece))
 
 
 class _Words:
@@ -172,16 +185,21 @@ class _Words:
     def __init__(self, backend: Tokenizer, byte_level: bool, apart: Sequence[tuple[int, int]]) -> None:
         self.size = first_free_id(backend)
         self.apart = np.array([left * self.size + right for left, right in apart], np.int64)
-        self.starts, self.ends = np.zeros((2, self.size), np.int8)
-        added, unknown = backend.get_added_tokens_decoder(), backend.model.unk_token
+        self.starts = np.full(self.size, _NEVER, np.int8)
+        self.ends = np.full(self.size, _NEVER, np.int8)
+        added = backend.get_added_tokens_decoder()
+        unknown = backend.model.unk_token
         for text, index in backend.get_vocab().items():
             if text and index not in added and text != unknown and not _BYTE.fullmatch(text):
                 self.starts[index], self.ends[index] = _edges(text, byte_level)
-        self.tokens = self.kept_apart = 0
+        self.tokens = 0
+        self.kept_apart = 0
 
     def line(self, encoding: Encoding) -> str:
-        ids, words = np.array(encoding.ids, np.int64), np.array(encoding.word_ids)
-        end, start = self.ends[ids[:-1]], self.starts[ids[1:]]
+        ids = np.array(encoding.ids, np.int64)
+        words = np.array(encoding.word_ids)
+        end = self.ends[ids[:-1]]
+        start = self.starts[ids[1:]]
         joins = (words[:-1] == words[1:]) & (start != _NEVER) & ((end == start) | (end == _ANY))
         apart = joins & np.isin(ids[:-1] * self.size + ids[1:], self.apart)
         self.tokens += len(ids)
@@ -191,21 +209,27 @@ class _Words:
 
 
 def _edges(token: str, byte_level: bool) -> tuple[int, int]:
-    """The kinds of a token's start and end.
+    """Return the kinds of a token's start and end.
 
     A byte-level tokenizer has rules that split text into words. A SentencePiece one sees a text whole, so its
     trainer's rules are followed: a space only begins a token, digits stay single, and letters do not join signs.
     """
+    if byte_level and token.startswith(_BYTE_LEVEL_SPACE):
+        return _NEVER, _ANY
     if byte_level:
-        return _NEVER if token.startswith(_BYTE_LEVEL_SPACE) else _ANY, _ANY
-    return _kind(token[0]), _ANY if token == SPACE else _kind(token[-1])
+        return _ANY, _ANY
+    if token == SPACE:
+        return _NEVER, _ANY
+    return _kind(token[0]), _kind(token[-1])
 
 
 def _kind(char: str) -> int:
     category = unicodedata.category(char)[0]
     if char == SPACE or char.isspace() or category == "N":
         return _NEVER
-    return _LETTER if category in "LM" or char in "\u200c\u200d" else _SIGN  # joiners are part of words
+    if category in "LM" or char in "\u200c\u200d":  # Joiners are part of words.
+        return _LETTER
+    return _SIGN
 
 
 def _train(lines: Sequence[str], merges: int) -> list[list[str]]:
@@ -228,7 +252,10 @@ def _usable(
     texts = {chr(_FIRST_SYMBOL + index): text for index, text in spelling.items()}
     known = set(taken)
     for left, right in merges:
-        if left in texts and right in texts and (text := texts[left] + texts[right]) not in known:
+        if left not in texts or right not in texts:
+            continue
+        text = texts[left] + texts[right]
+        if text not in known:
             texts[left + right] = text
             known.add(text)
             yield texts[left], texts[right]

@@ -15,17 +15,19 @@ _Piece = _Model.SentencePiece
 
 
 def pieces_in(stored: bytes | None, backend: Tokenizer) -> list[str]:
-    """The pieces of a tokenizer.model, or none unless it is a BPE model with the same ids as `backend`."""
+    """List the pieces of a tokenizer.model, or none unless it is a BPE model with the same ids as `backend`."""
     try:
         model = _Model.FromString(stored or b"")
     except DecodeError:
         return []
     vocabulary = backend.get_vocab()
     added = backend.get_added_tokens_decoder()  # often given new names in tokenizer.json alone
-    agrees = model.trainer_spec.model_type == model.trainer_spec.BPE and all(
-        index in added or vocabulary.get(each.piece) == index for index, each in enumerate(model.pieces)
-    )
-    return [each.piece for each in model.pieces] if agrees else []
+    if model.trainer_spec.model_type != model.trainer_spec.BPE:
+        return []
+    pieces = [each.piece for each in model.pieces]
+    if all(index in added or vocabulary.get(piece) == index for index, piece in enumerate(pieces)):
+        return pieces
+    return []
 
 
 def with_pieces(stored: bytes, backend: Tokenizer, tokens: Sequence[NewToken]) -> bytes:
@@ -36,11 +38,12 @@ def with_pieces(stored: bytes, backend: Tokenizer, tokens: Sequence[NewToken]) -
     added = backend.get_added_tokens_decoder()
     # A piece's id is its place, so the tokens that only tokenizer.json had must come first.
     for index in range(len(model.pieces), first_free_id(backend)):
-        if index in added:
-            kind = _Piece.CONTROL if added[index].special else _Piece.USER_DEFINED
-            model.pieces.add(piece=added[index].content, type=kind)
-        else:
+        if index not in added:
             model.pieces.add(piece=f"<unused id {index}>", type=_Piece.UNUSED)
+        elif added[index].special:
+            model.pieces.add(piece=added[index].content, type=_Piece.CONTROL)
+        else:
+            model.pieces.add(piece=added[index].content, type=_Piece.USER_DEFINED)
     # The highest score merges first. Llama's lowest is -1e9, where a step of 1 would round away.
     score = np.float32(min(each.score for each in model.pieces))
     for token in tokens:

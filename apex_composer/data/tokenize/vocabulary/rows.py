@@ -29,8 +29,11 @@ def add_rows(
     Spare rows, which no token had, are used up first. A model that had some is padded to a round size again.
     Among the `others`, the model's untrained tensors, a multi-token prediction layer may have such tables too.
     """
-    before, end = model.get_input_embeddings().num_embeddings, first + len(pieces)
-    multiple = math.gcd(before, 128) if before > first else 1
+    before = model.get_input_embeddings().num_embeddings
+    end = first + len(pieces)
+    multiple = 1
+    if before > first:
+        multiple = math.gcd(before, 128)
     model.resize_token_embeddings(max(before, math.ceil(end / multiple) * multiple), mean_resizing=False)
     head = model.get_output_embeddings()
     tables = {model.get_input_embeddings().weight, head.weight, head.bias} - {None}  # a tied one counts once

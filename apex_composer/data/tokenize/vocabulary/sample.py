@@ -1,6 +1,7 @@
 """The text that `extend-vocab` reads: passages to learn tokens from, and others to measure the saving on."""
 
 import hashlib
+import math
 import random
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -23,6 +24,8 @@ ENOUGH_CHARS = 1 << 20
 
 @dataclass(frozen=True)
 class Sample:
+    """Passages to learn tokens from, and held-out ones."""
+
     learn: list[str]
     held_out: list[str]
     capped: bool  # whether the inputs have more text
@@ -42,7 +45,8 @@ def draw_sample(
     passages: list[str] = []
     chars = 0
     reader = _Reader(options, chat, skip_bad)
-    for done, files in enumerate(sorted(domains.values(), key=lambda files: sum(map(_size, files)))):
+    smallest_first = sorted(domains.values(), key=lambda files: sum(map(_size, files)))
+    for done, files in enumerate(smallest_first):
         domain_end = chars + (max_chars - chars) // (len(domains) - done)
         files.sort(key=_size)
         sharing = min(files_to_read(files), (domain_end - chars) // PASSAGE_CHARS)
@@ -57,9 +61,10 @@ def draw_sample(
     # Passages are held out by their hash, so that one that occurs twice is not on both sides.
     distinct = sorted(set(passages), key=lambda text: hashlib.sha256(text.encode()).digest())
     if len(distinct) < 2:
+        remedy = "Raise --max-chars" if reader.capped else "Give more text"
         raise UserError(
             f"{chars:,} characters were read, with too little variety to learn tokens from and to "
-            f"measure them on. {'Raise --max-chars' if reader.capped else 'Give more text'}."
+            f"measure them on. {remedy}."
         )
     held_out = distinct[: max(1, len(distinct) // HELD_OUT_ONE_IN)]
     kept_back = set(held_out)
@@ -78,7 +83,7 @@ class _Reader:
     bad_records: set[int] = field(default_factory=set)  # as hashes, since a file may be read twice
 
     def take(self, source: Source, wanted: int, seed: int) -> list[str]:
-        """Passages from all over the source, with `wanted` characters if it has that many."""
+        """Return passages from all over the source, with `wanted` characters if it has that many."""
         taken: list[str] = []
         if not wanted:
             self.capped = True
@@ -87,13 +92,15 @@ class _Reader:
             for passage in shuffled(partial(self._passages_of, part, wanted), wanted, seed):
                 if len(passage) > wanted:
                     self.capped = True
-                    return list(filter(None, [*taken, passage[:wanted]]))
+                    if wanted:
+                        taken.append(passage[:wanted])
+                    return taken
                 taken.append(passage)
                 wanted -= len(passage)
         return taken
 
     def _passages_of(self, source: Source, wanted: int) -> Iterator[str]:
-        """All of a source's passages. Of plain JSON Lines, an even sample of `ENOUGH_TIMES` the wanted text."""
+        """Yield all of a source's passages, or of plain JSON Lines an even sample with `ENOUGH_TIMES` the text."""
         chat = None
         if self.chat:
             chat = partial(_text_of_messages, options=self.chat), self.chat.keys
@@ -114,12 +121,18 @@ class _Reader:
 
 
 def _size(source: Source) -> float:
-    return float("inf") if source.file.size is None else source.file.size
+    if source.file.size is None:
+        return math.inf
+    return source.file.size
 
 
 def _text_of_messages(record: Any, options: ChatOptions) -> tuple[str, dict[str, int]]:
-    turns = conversation_of(record, options).turns
-    return "\n\n".join(turn.reasoning + "\n\n" * bool(turn.reasoning) + turn.content for turn in turns), {}
+    texts = []
+    for turn in conversation_of(record, options).turns:
+        if turn.reasoning:
+            texts.append(turn.reasoning)
+        texts.append(turn.content)
+    return "\n\n".join(texts), {}
 
 
 def _passages(text: str) -> Iterator[str]:
@@ -129,6 +142,7 @@ def _passages(text: str) -> Iterator[str]:
         end = start + PASSAGE_CHARS
         if end < len(text):
             cut = max(text.rfind(mark, start + PASSAGE_CHARS // 2, end) for mark in " \n")
-            end = cut if cut > 0 else end
+            if cut > 0:
+                end = cut
         yield text[start:end]
         start = end

@@ -102,6 +102,11 @@ def test_a_part_marked_as_not_for_training_carries_no_loss(convert):
     ]
 
 
+def test_a_blank_part_that_is_not_for_training_leaves_the_text_as_it_is(convert):
+    found, _ = convert([chat(user("1?"), answer([text("2.\n"), text(" ", train=False)]))])
+    assert found == ["user:1?</s>assistant:«2.\n </s>»"]
+
+
 def test_reasoning_reaches_the_template_and_carries_loss(convert):
     answers = [answer("2.", **{key: "3-1"}) for key in ("reasoning_content", "reasoning", "thinking")]
     answers += [answer([{"type": "thinking", "thinking": "3-1"}, text("2.")])]

@@ -256,7 +256,7 @@ def _check_is_shown(template: Template, before: Sequence[Turn], turn: Turn, answ
 
 def _learnt_spans(answer: str, turn: Turn, words_end: int | None) -> Iterator[Span]:
     """Yield the spans of a rendered answer that lie between whatever is marked as not for training."""
-    skipped = []
+    skipped: list[Span] = []
     if not all(learn for _, learn in turn.parts):
         skipped += _skipped_parts(answer[: words_end or len(answer)], turn)
     reasoning = turn.reasoning.strip()
@@ -287,7 +287,7 @@ def _skipped_parts(answer: str, turn: Turn) -> Iterator[Span]:
         words_end = place + len(words)
         place -= len(_leading_space(turn.content))
         for text, learn in turn.parts:
-            if not learn:
+            if not learn and place < words_end:
                 yield max(0, place), min(place + len(text), words_end)
             place += len(text)
         return

@@ -9,7 +9,7 @@ import numpy as np
 from apex_composer.data.convert.holdout import Holdout, hash_of, most_held_out, wanted_tokens
 from apex_composer.data.convert.packing import ChatPacker, Packer
 from apex_composer.data.shards.manifest import WORK_FOLDER, Domain
-from apex_composer.data.tokenize.chat import NEXT_ROW, ChatEncoder
+from apex_composer.data.tokenize.chat import NEXT_ROW, ChatEncoder, joined_rows
 from apex_composer.data.tokenize.text import Encoder, Tokens
 
 
@@ -34,14 +34,11 @@ class DomainWriter:
         return self.counts.tokens_read + self.counts.documents_read * (len(self.encoder.bos) + 1)
 
     def add(self, tokens: Tokens, text_bytes: int) -> None:
-        tokens = self._as_document(tokens)
+        tokens = self.encoder.without_own_marks(tokens)
         self.counts.documents_read += 1
         self.counts.bytes_read += text_bytes
         self.counts.tokens_read += len(tokens)
         self._route(tokens)
-
-    def _as_document(self, tokens: Tokens) -> Tokens:
-        return self.encoder.without_own_marks(tokens)
 
     def _route(self, tokens: Tokens) -> None:
         key = hash_of(tokens)
@@ -55,6 +52,7 @@ class DomainWriter:
         self.unlogged = array("Q")
 
     def logged_among(self, keys: list[int]) -> Iterator[int]:
+        """Yield those of the hashes `keys` that a document of this domain has."""
         wanted = np.array(keys, np.uint64)
         with self.log.open("rb") as file:
             while block := file.read(1 << 23):
@@ -92,20 +90,19 @@ class ChatWriter(DomainWriter):
     def tokens(self) -> int:
         return self.counts.tokens_read - self.counts.tokens_cut
 
-    def _as_document(self, tokens: Tokens) -> Tokens:
-        return tokens
-
     def _route(self, tokens: Tokens) -> None:
         whole = _sequences(tokens)
-        kept = [start for each in whole if (start := each[: self.train.seq_len]).min(initial=0) < 0]
+        truncated = [each[: self.train.seq_len] for each in whole]
+        kept = [each for each in truncated if (each < 0).any()]
         cut = sum(map(len, whole)) - sum(map(len, kept))
-        self.counts.tokens_read -= len(whole) - 1
+        self.counts.tokens_read -= len(whole) - 1  # `NEXT_ROW` is no token.
         self.counts.tokens_cut += cut
         if not kept:
             self.counts.documents_dropped += 1
             return
-        self.counts.documents_truncated += cut > 0
-        super()._route(np.concatenate([np.append(each, np.int32(NEXT_ROW)) for each in kept])[:-1])
+        if cut:
+            self.counts.documents_truncated += 1
+        super()._route(joined_rows(kept))
 
     def _split(self, shared: set[int]) -> Iterator[tuple[bool, Tokens]]:
         wanted = most_held_out(self.val_tokens, self.tokens)

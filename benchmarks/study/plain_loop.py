@@ -48,9 +48,13 @@ class Run:
     block: int = 4096
 
 
+def records(path: Path) -> list[dict[str, str]]:
+    with path.open(encoding="utf-8") as lines:
+        return list(map(json.loads, lines))
+
+
 def texts(name: str) -> list[str]:
-    with Path("texts", f"{name}.jsonl").open(encoding="utf-8") as lines:
-        return [json.loads(line)["text"] for line in lines]
+    return [record["text"] for record in records(Path("texts", f"{name}.jsonl"))]
 
 
 @cache

@@ -1,8 +1,8 @@
 """Compare `optimizer.lr: auto` with the best of a grid of rates, for docs/optimizers.md.
 
-    python rate.py --german FOLDER --web FILE... --gsm8k FILE --latex FILE [--case NAME...]
+    python rate.py [--case NAME...]
 
-It writes into the current folder, and resumes. A grid grows until its best rate is not at an edge.
+Run it in a folder that `prepare.py rates` has filled. It resumes. A grid grows until its best rate is not at an edge.
 """
 
 import argparse
@@ -10,10 +10,9 @@ import json
 import time
 from pathlib import Path
 
-from prepare import LARGER, MIDDLE, SMALL, SMOLLM2, cut_once, documents, records, write_texts
+from prepare import GSM8K, MIDDLE, SMALL, SMOLLM2
 
 from apex_composer.data.convert.pipeline import convert
-from apex_composer.data.read.conversations import ChatOptions
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.loading import Draft
 from apex_composer.workflows.train import train
@@ -39,27 +38,11 @@ GRID_STEP = 2
 RESULTS = Path("results/rate.json")
 
 
-def prepare(german: Path, web: list[Path], gsm8k: Path, latex: Path) -> None:
-    novels = [document for novel in sorted(german.glob("*.txt")) for document in documents(novel)]
-    write_texts("german", novels)
-    write_texts("web", sorted({record["text"] for file in web for record in records(file)}))
-    problems = records(gsm8k)[:2000]
-    Path("texts/chat.jsonl").write_text("".join(json.dumps(each) + "\n" for each in problems))
-    chapters = [record["text"] for record in records(latex)]
-    write_texts("latex", chapters)
-    cut_once(MIDDLE, chapters, "31m-latex")
-    cut_once(SMALL, novels, "14m-german")
-    cut_once(LARGER, novels, "70m-german")
-    answered = [f"{each['question']}\n{each['answer']}" for each in problems]
-    cut_once(SMALL, answered, "14m-chat")
-    cut_once(LARGER, answered, "70m-chat")
-
-
 def recipe(case: str, rate: float | str) -> dict:
     model, text, length, rows, batches, method, optimizer, _ = CASES[case]
     options = {"val_tokens": 3072 if model == SMOLLM2 else 8192}
     if text == "chat":
-        options["chat"] = ChatOptions(prompt_fields=("question",), response_field="answer", pack=True)
+        options["chat"] = GSM8K
     if not (shards := Path("shards", case)).exists():
         convert([f"texts/{text}.jsonl"], tokenizer=model, seq_len=length, out=shards, workers=1, **options)
     return {
@@ -105,13 +88,7 @@ def tune(case: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--german", type=Path, required=True, help="a folder with a .txt file for each novel")
-    parser.add_argument("--web", type=Path, nargs="+", required=True, help="JSON Lines with the field `text`")
-    parser.add_argument("--gsm8k", type=Path, required=True, help="GSM8K's train.jsonl")
-    parser.add_argument("--latex", type=Path, required=True, help="JSON Lines with the field `text`")
     parser.add_argument("--case", nargs="+", choices=CASES, default=list(CASES))
-    arguments = parser.parse_args()
-    prepare(arguments.german, arguments.web, arguments.gsm8k, arguments.latex)
-    for name in arguments.case:
+    for name in parser.parse_args().case:
         tune(name)
         run(name, "auto")

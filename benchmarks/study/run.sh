@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The study of docs/study.md, in a folder that prepare.py has filled. The same command resumes it.
+# The study of docs/study.md, in a folder that `prepare.py tables` has filled. The same command resumes it.
 # It runs as many single-threaded runs at once as there are cores, and leaves its figures in results/.
 set -euo pipefail
 here=$(dirname "$0")

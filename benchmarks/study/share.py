@@ -2,7 +2,7 @@
 
     python share.py [LADDER...]
 
-Run it in a folder that share_prepare.py has filled. It resumes, and several may run there at once.
+Run it in a folder that `prepare.py shares` has filled. It resumes, and several may run there at once.
 """
 
 import argparse

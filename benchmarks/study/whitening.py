@@ -8,11 +8,11 @@ from torch import Tensor, nn
 
 
 class Powers(NamedTuple):
-    inputs: float = 0.5  # a direction's step is (its eigenvalue / the mean + damping) to minus this power
-    outputs: float = 0.5
-    layers: float = 0.75  # a whole layer's step is its effect to minus this power
-    damping: float = 0.01
-    block: int = 4096  # a wider side gets a basis for each block of at most this many units
+    inputs: float  # a direction's step is (its eigenvalue / the mean + damping) to minus this power
+    outputs: float
+    layers: float  # a whole layer's step is its effect to minus this power
+    damping: float
+    block: int  # a wider side gets a basis for each block of at most this many units
 
 
 class Side(NamedTuple):

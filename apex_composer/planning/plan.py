@@ -35,7 +35,7 @@ class Assumptions:
     mfu: float
     tflops: float
     gpu_memory: float  # GB
-    node_gpus: int = 8
+    node_gpus: int
 
 
 def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:

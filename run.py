@@ -26,7 +26,6 @@ ROOT = Path(__file__).resolve().parent
 LOCKS = {"current": ROOT / "constraints-current.txt", "pinned": ROOT / "constraints.txt"}
 OLDEST = {"torch": "2.11", "transformers": "5.17"}  # of the current stack
 MARK = "apex-composer-made-this"
-OLD_STAMPS = ("installed", "installed-dev")  # what earlier versions of this script marked a folder with
 LINTERS = (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"])
 
 
@@ -78,7 +77,7 @@ class Environment:
         inputs = b"".join(file.read_bytes() for file in (ROOT / "pyproject.toml", self.lock, ROOT / "run.py"))
         wanted = {
             "inputs": hashlib.sha256(inputs).hexdigest(),
-            "everything": everything or had.get("everything", (self.folder / "installed-dev").exists()),
+            "everything": everything or had.get("everything", False),
             "cuda": self.cuda or had.get("cuda", False),
         }
         if wanted.items() <= had.items():
@@ -121,7 +120,7 @@ class Environment:
 
     def require_ours(self) -> None:
         """Refuse a folder that this script did not make, since an install replaces and removes packages."""
-        if self.stamped() or any((self.folder / name).is_file() for name in (MARK, *OLD_STAMPS)):
+        if self.stamped() or (self.folder / MARK).is_file():
             return
         is_empty = self.folder.is_dir() and not any(self.folder.iterdir())
         if os.path.lexists(self.folder) and not is_empty:
@@ -221,11 +220,6 @@ class Environment:
                 "uv",
             ]
         self.uv_pip("install", *options)
-        # Earlier versions of this script left these.
-        shutil.rmtree(self.folder / "transformers5", ignore_errors=True)
-        (self.folder / MARK).touch()
-        for name in OLD_STAMPS:
-            (self.folder / name).unlink(missing_ok=True)
 
     def mend_torchvision(self) -> None:
         """Composer imports torchvision, whose operators are built for CUDA and do not load beside a CPU torch.
@@ -272,10 +266,10 @@ def parse(arguments: list[str]) -> argparse.Namespace:
 def main(arguments: list[str]) -> None:
     options = parse(arguments)
     environment, (verb, *rest) = Environment(options), options.command
-    environment.set_up(everything=verb in ("test", "lint", "install"))
-    os.environ["PATH"] = f"{environment.bin}{os.pathsep}{os.environ.get('PATH', '')}"
     # uv installs no bytecode, and without any, every new process would compile torch and transformers again.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    environment.set_up(everything=verb in ("test", "lint", "install"))
+    os.environ["PATH"] = f"{environment.bin}{os.pathsep}{os.environ.get('PATH', '')}"
     if verb == "install":
         say(f"To use it: source {environment.bin / 'activate'}")
     elif verb == "lint":

@@ -127,20 +127,16 @@ def test_a_cpu_build_gives_way_to_a_cuda_build_once_there_is_a_gpu_and_never_com
     assert installed(venv) == for_cuda | {"ruff-0.1", "trl-1.20.0"}
 
 
-def test_the_pinned_stack_has_its_own_folder_and_an_old_venv_of_it_is_upgraded_whole(clone):
+def test_the_pinned_stack_has_its_own_folder_and_a_change_of_torch_replaces_all_but_keeps_the_extras(clone):
     run_py(clone, "--stack", "pinned", "install")
     pinned = {"torch-2.7.0", "cuda12-1", "torchvision-0.22.0", "transformers-4.57.6", "ruff-0.1"}
     assert installed(clone / ".venv-pinned") == pinned
 
     venv = (clone / ".venv-pinned").rename(clone / ".venv")
-    (venv / run.MARK).unlink()
-    (venv / "installed.json").rename(venv / "installed-dev")
-    (venv / "transformers5").mkdir()
     run_py(clone, "plan")
     assert installed(venv) == {
         *("torch-2.13.0+cpu", "torchvision-0.28.0", "transformers-5.27.1", "ruff-0.1", "trl-1.20.0")
     }
-    assert not (venv / "transformers5").exists()
 
 
 def test_chosen_versions_get_their_own_folder_and_cuda_passes_over_their_cpu_build(clone):
@@ -149,7 +145,7 @@ def test_chosen_versions_get_their_own_folder_and_cuda_passes_over_their_cpu_bui
     assert installed(clone / ".venv-torch2.13-transformers5.17") == chosen
 
 
-@pytest.mark.parametrize("inside", ["pyvenv.cfg", "bin/uv", "installed.json", "notes.txt"])
+@pytest.mark.parametrize("inside", ["pyvenv.cfg", "bin/uv", "installed.json", "installed", "notes.txt"])
 @pytest.mark.parametrize("linked", [False, True])
 def test_a_folder_that_it_did_not_make_is_left_as_it_is(clone, inside, linked):
     mine = clone / ("mine" if linked else ".venv")

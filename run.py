@@ -34,14 +34,17 @@ def say(message: str) -> None:
 
 
 def call(*command: object) -> None:
-    if status := subprocess.run([str(part) for part in command], cwd=ROOT, check=False).returncode:
-        sys.exit(status)
+    done = subprocess.run([str(part) for part in command], cwd=ROOT, check=False)
+    if done.returncode:
+        sys.exit(done.returncode)
 
 
 def output(*command: object) -> str | None:
-    """What a command prints, or None if it fails."""
+    """Return what a command prints, or None if it fails."""
     done = subprocess.run([str(part) for part in command], capture_output=True, text=True, check=False)
-    return None if done.returncode else done.stdout
+    if done.returncode:
+        return None
+    return done.stdout
 
 
 def numbers(version: str) -> tuple[int, ...]:
@@ -60,10 +63,13 @@ class Environment:
     """The virtual environment for the command line's options. Each choice of versions has its own folder."""
 
     def __init__(self, options: argparse.Namespace) -> None:
-        self.stack, self.lock = options.stack, LOCKS[options.stack]
+        self.stack = options.stack
+        self.lock = LOCKS[options.stack]
         self.chosen = {name: getattr(options, name) for name in OLDEST if getattr(options, name)}
         self.cuda = options.cuda or has_gpu()
-        suffixes = ["pinned"] if self.stack == "pinned" else map("".join, self.chosen.items())
+        suffixes = [name + version for name, version in self.chosen.items()]
+        if self.stack == "pinned":
+            suffixes = ["pinned"]
         self.folder = ROOT / "-".join([".venv", *suffixes])
         self.stamp = self.folder / "installed.json"
         self.bin = self.folder / "bin"
@@ -87,17 +93,19 @@ class Environment:
         self.follow_pips_settings()
         with tempfile.TemporaryDirectory() as scratch:
             offered = self.cpu_builds()
-            cpu_build = None if wanted["cuda"] else self.fetch_cpu_torch(offered, Path(scratch))
-            # `==2.13.0` alone would also take 2.13.0+cpu, and even prefer it.
-            cuda_build = ",".join([self.version_of("torch"), *(f"!={version}+cpu" for version in offered)])
-            build = f"=={cpu_build}+cpu" if cpu_build else cuda_build
+            cpu_build = None
+            if not wanted["cuda"]:
+                cpu_build = self.fetch_cpu_torch(offered, Path(scratch))
+            if cpu_build:
+                build = f"=={cpu_build}+cpu"
+                news = "This machine has no GPU, so it gets torch {} (under 3 GB in all). --cuda gives a CUDA build."
+            else:
+                # `==2.13.0` alone would also take 2.13.0+cpu, and even prefer it.
+                build = ",".join([self.version_of("torch"), *(f"!={version}+cpu" for version in offered)])
+                news = "It gets torch {}, built for CUDA (about 7 GB in all)."
             versions = self.resolve(Path(scratch), f"torch{build}", everything=wanted["everything"])
             torch = pins(versions)["torch"]
-            say(
-                f"This machine has no GPU, so it gets torch {torch} (under 3 GB in all). --cuda gives a CUDA build."
-                if cpu_build
-                else f"It gets torch {torch}, built for CUDA (about 7 GB in all)."
-            )
+            say(news.format(torch))
             self.install(versions, Path(scratch), afresh=torch != had.get("torch"))
         if cpu_build:
             self.mend_torchvision()
@@ -109,7 +117,7 @@ class Environment:
         self.stamp.write_text(json.dumps({**wanted, "cuda": not cpu_build, "torch": torch}))
 
     def stamped(self) -> dict:
-        """What this script noted of its last install. It is empty if there is no such note."""
+        """Return what this script noted of its last install, or nothing if there is no such note."""
         try:
             noted = json.loads(self.stamp.read_text())
         except (OSError, ValueError):
@@ -145,14 +153,13 @@ class Environment:
         call(*self.pip, "install", "--quiet", "uv>=0.10,<1")
 
     def follow_pips_settings(self) -> None:
-        """uv does not read them, and a cluster often has a mirror or a folder of wheels there."""
+        """Hand pip's settings to uv, which does not read them. A cluster often has a mirror or its wheels there."""
         listed = dict(re.findall(r"^(\S+)='(.*)'$", output(*self.pip, "config", "list") or "", re.MULTILINE))
-        settings = {
-            key.partition(".")[2]: value
-            for section in ("global.", "install.", ":env:.")  # the later ones win
-            for key, value in listed.items()
-            if key.startswith(section)
-        }
+        settings = {}
+        for section in ("global.", "install.", ":env:."):  # the later ones win
+            for key, value in listed.items():
+                if key.startswith(section):
+                    settings[key.removeprefix(section)] = value
         for key, variable in (("index-url", "UV_DEFAULT_INDEX"), ("cert", "SSL_CERT_FILE")):
             if key in settings:
                 os.environ.setdefault(variable, settings[key])
@@ -165,10 +172,12 @@ class Environment:
         call(self.bin / "uv", "pip", verb, "--quiet", "--python", self.python, *self.sources, *arguments)
 
     def version_of(self, name: str) -> str:
-        return f"=={self.chosen[name]}.*" if name in self.chosen else f"=={pins(self.lock)[name]}"
+        if name in self.chosen:
+            return f"=={self.chosen[name]}.*"
+        return f"=={pins(self.lock)[name]}"
 
     def cpu_builds(self) -> list[str]:
-        """The versions of torch that pip's sources offer as `+cpu` builds, newest first. PyPI has none."""
+        """Return the versions of torch that pip's sources offer as `+cpu` builds, newest first. PyPI has none."""
         listed = output(*self.pip, "index", "versions", "torch") or ""
         return sorted(set(re.findall(r" ([\d.]+)\+cpu\b(?!\.)", listed)), key=numbers, reverse=True)
 
@@ -203,12 +212,16 @@ class Environment:
             *(name + self.version_of(name) for name in ("transformers", "torchao")),
         ]
         (scratch / "overrides.txt").write_text("\n".join(overrides))
-        extras = ["--extra=dev", *(["--group=current"] if self.stack == "current" else [])]
-        compile_("pyproject.toml", "--overrides", scratch / "overrides.txt", *(extras if everything else []))
+        extras = []
+        if everything:
+            extras.append("--extra=dev")
+            if self.stack == "current":
+                extras.append("--group=current")
+        compile_("pyproject.toml", "--overrides", scratch / "overrides.txt", *extras)
         return result
 
     def install(self, versions: Path, scratch: Path, *, afresh: bool) -> None:
-        """With `afresh`, all else is removed, since what was built for another torch would fail to import."""
+        """Install the listed versions. `afresh` removes all else, as what was built for another torch would fail."""
         options = ["--no-deps", "--find-links", scratch, "--requirements", versions, "--editable", "."]
         options += ["--constraints", scratch / "pair.txt"]  # for the choice between the builds of one version
         if afresh:
@@ -222,9 +235,9 @@ class Environment:
         self.uv_pip("install", *options)
 
     def mend_torchvision(self) -> None:
-        """Composer imports torchvision, whose operators are built for CUDA and do not load beside a CPU torch.
+        """Let torchvision, which Composer imports, load beside a CPU build of torch.
 
-        Nothing here calls them, so the modules that register them are emptied.
+        Its operators are built for CUDA. Nothing here calls them, so the modules that register them are emptied.
         """
         if output(self.python, "-c", "import torchvision") is None:
             for module in self.folder.glob("lib/python*/site-packages/torchvision/_*_registrations.py"):
@@ -252,11 +265,11 @@ def parse(arguments: list[str]) -> argparse.Namespace:
         parser.exit()
     for name, oldest in OLDEST.items():
         version = getattr(options, name)
-        if version and options.stack == "pinned":
+        if not version:
+            continue
+        if options.stack == "pinned":
             parser.error(f"the pinned stack has one version of {name}. Leave out --{name} or --stack.")
-        if version and not (
-            re.fullmatch(r"\d+(\.\d+){1,2}", version) and numbers(version) >= numbers(oldest)
-        ):
+        if not re.fullmatch(r"\d+(\.\d+){1,2}", version) or numbers(version) < numbers(oldest):
             parser.error(f"--{name} takes a version from {oldest} on. For an older one, use --stack pinned.")
     if options.command[0] in ("install", "lint") and options.command[1:]:
         parser.error(f"`{options.command[0]}` takes no arguments. Put the options before it.")
@@ -265,7 +278,8 @@ def parse(arguments: list[str]) -> argparse.Namespace:
 
 def main(arguments: list[str]) -> None:
     options = parse(arguments)
-    environment, (verb, *rest) = Environment(options), options.command
+    environment = Environment(options)
+    verb, *rest = options.command
     # uv installs no bytecode, and without any, every new process would compile torch and transformers again.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     environment.set_up(everything=verb in ("test", "lint", "install"))

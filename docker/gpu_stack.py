@@ -20,7 +20,7 @@ STACK = re.compile(r"torch|torchvision|torchaudio|flash-attn|(pytorch-)?triton|n
 
 
 def packages_in(paths: list[str]) -> Packages:
-    """As in an import, the first on the path wins."""
+    """Return the packages in those folders by name. As in an import, the first on the path wins."""
     found = reversed([*distributions(path=paths)])
     return {canonicalize_name(package.name): package for package in found if package.name}
 
@@ -47,14 +47,18 @@ def faults(own: Packages, base: Packages) -> Iterator[str]:
 
 def main(action: str) -> None:
     folder = sysconfig.get_path("purelib")
-    own, base = packages_in([folder]), packages_in([path for path in sys.path if path != folder])
+    own = packages_in([folder])
+    base = packages_in([path for path in sys.path if path != folder])
     found = [f"the base image has no {name}" for name in REQUIRED if name not in base]
     if action == "check":
         found += faults(own, base)
     if found:
         sys.exit("\n".join(f"error: {fault}." for fault in found))
     for name in sorted(filter(STACK.fullmatch, base)):
-        print(name if action == "list" else f"kept {name} {base[name].version}")
+        if action == "list":
+            print(name)
+        else:
+            print(f"kept {name} {base[name].version}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """The cheapest changes with which a run that is too large for its GPUs would fit them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 from apex_composer.errors import UserError
@@ -15,6 +16,8 @@ _MOST_GPUS = 1024
 
 
 class _Option(NamedTuple):
+    """Some changes to a run, and the memory that it then needs."""
+
     changes: tuple[str, ...]  # as the user would write them
     memory: Memory
 
@@ -25,21 +28,19 @@ class _Option(NamedTuple):
     def with_key(self, key: str, value: Any) -> "_Option":
         hardware = self.memory.hardware
         hardware = replace(hardware, recipe=hardware.recipe.model_copy(update={key: value}))
-        return _Option(
-            (*self.changes, f"`{key}={str(value).lower()}`"), replace(self.memory, hardware=hardware)
-        )
+        change = f"`{key}={str(value).lower()}`"
+        return _Option((*self.changes, change), replace(self.memory, hardware=hardware))
 
 
 def ways_to_fit(memory: Memory, room: float, node_gpus: int) -> str:
     """Say what brings a device's memory under `room` bytes. Changes that leave the trained model alone come first."""
     present = _Option((), memory)
-    if option := _first_that_fits(iter([present]), room):
-        return f"It fits with {_described(option)}."
+    if same_training := _first_of_each([[present]], room):
+        return f"It fits with {_described(same_training[0])}."
     lora = _with_lora(present)
-    families = _with_more_gpus(present, node_gpus), iter(lora), _with_shorter_rows(present)
-    options = [option for family in families if (option := _first_that_fits(family, room))]
+    options = _first_of_each([_with_more_gpus(present, node_gpus), lora, _with_shorter_rows(present)], room)
     if not any(option.memory.hardware.ranks == memory.hardware.ranks for option in options):
-        options += filter(None, (_first_that_fits(_with_shorter_rows(each), room) for each in lora))
+        options += _first_of_each(map(_with_shorter_rows, lora), room)
     if not options:
         return "Neither more GPUs, LoRA nor shorter rows would fit. Use a smaller model or a larger GPU."
     return f"It fits with {'; or with '.join(map(_described, options))}."
@@ -49,12 +50,19 @@ def _described(option: _Option) -> str:
     return f"{' '.join(option.changes)} ({option.needs / 1e9:.1f} GB)"
 
 
-def _first_that_fits(options: Iterator[_Option], room: float) -> _Option | None:
-    return next((each for option in options for each in _thriftier(option) if each.needs <= room), None)
+def _first_of_each(families: Iterable[Iterable[_Option]], room: float) -> list[_Option]:
+    """Return each family's first option that fits in `room` bytes, if need be in one of its thriftier forms."""
+    found = []
+    for family in families:
+        for option in chain.from_iterable(map(_thriftier, family)):
+            if option.needs <= room:
+                found.append(option)
+                break
+    return found
 
 
 def _thriftier(option: _Option) -> Iterator[_Option]:
-    """The same training in less memory, fastest first: smaller microbatches and sharding, then checkpointing."""
+    """Yield the same training in less memory, fastest first: smaller microbatches, sharding, checkpointing."""
     hardware = option.memory.hardware
     layouts = [option]
     if hardware.shards < hardware.ranks:
@@ -97,6 +105,7 @@ def _with_lora(option: _Option) -> list[_Option]:
 
 def _with_shorter_rows(option: _Option) -> Iterator[_Option]:
     layout = option.memory.layout
-    while (layout := replace(layout, seq_len=layout.seq_len // 2)).seq_len >= _SHORTEST_ROW:
+    while layout.seq_len // 2 >= _SHORTEST_ROW:
+        layout = replace(layout, seq_len=layout.seq_len // 2)
         change = f"shards converted with `--seq-len {layout.seq_len}`, and `max_seq_len={layout.seq_len}`"
         yield _Option((change, *option.changes), replace(option.memory, layout=layout))

@@ -15,10 +15,13 @@ if TYPE_CHECKING:
 def cache_needs(
     start: Start, corpus: "Corpus", timeline: Timeline, hardware: Hardware
 ) -> dict[str, Any] | None:
-    """A node's `downloads`, its `working_set` and the cache's `limit`, in bytes. None if no shard is cached."""
-    nodes, data = hardware.ranks // (hardware.node_ranks or hardware.ranks), start.recipe.data
+    """Return a node's `downloads`, `working_set` and cache `limit` in bytes, or None if no shard is cached."""
+    nodes = hardware.ranks // (hardware.node_ranks or hardware.ranks)
     traffic = corpus.traffic(timeline, lanes=start.lanes or LANES, nodes=nodes)
-    return traffic and {**traffic._asdict(), "limit": Cache(data.cache_dir, data.cache_bytes).capacity()}
+    if traffic is None:
+        return None
+    data = start.recipe.data
+    return {**traffic._asdict(), "limit": Cache(data.cache_dir, data.cache_bytes).capacity()}
 
 
 def cache_warnings(needs: dict[str, Any] | None) -> list[str]:

@@ -63,7 +63,8 @@ def check_run(
 
     Unless the `unlearnt` tokens are given, they are looked for in whatever weights are at hand.
     """
-    recipe, warnings = start.recipe, []
+    recipe = start.recipe
+    warnings: list[str] = []
     hardware.check()
     if hardware.fp8:
         check_float8(hardware, config)
@@ -72,34 +73,13 @@ def check_run(
             f"{recipe.model.name_or_path}: its tokenizer has {len(tokenizer)} ids and its embedding only "
             f"{config.vocab_size}. Resize the embedding and save the model again."
         )
-    context = getattr(config, "max_position_embeddings", None) or _ASSUMED_SEQ_LEN
     if corpus is None:
-        rows = _ASSUMED_ROWS if counts_epochs(recipe) else None
-        timeline = Timeline(recipe, recipe.max_seq_len or min(context, _ASSUMED_SEQ_LEN), rows)
-        if rows:
-            warnings.append(
-                f"An epoch of {rows:,} full rows is assumed. Every length and time scales with it."
-            )
-        if recipe.max_seq_len is None:
-            warnings.append(
-                f"Rows of {timeline.seq_len} tokens are assumed. Give `max_seq_len` for another length."
-            )
+        timeline = _assumed_timeline(start, config, warnings)
     else:
         _check_corpus(start, corpus)
         _check_foreign_shards(start, corpus, tokenizer)
         timeline = Timeline(recipe, corpus.seq_len, corpus.rows, corpus.full_rows)
-    timeline.check()
-    if start.resumed and start.resumed.batch >= timeline.total and not start.own:
-        raise UserError(
-            f"`load_path` is at batch {start.resumed.batch}, and this run ends at {timeline.total}. "
-            "Raise `max_duration`: a branch counts its parent's batches."
-        )
-    has_rope = any(hasattr(config, key) for key in ("rope_theta", "rope_parameters"))
-    if timeline.seq_len > context and not has_rope:
-        raise UserError(
-            f"Rows of {timeline.seq_len} tokens do not fit this model's {context} positions. "
-            f"Convert with --seq-len {context}."
-        )
+    _check_lengths(start, timeline, config)
     if corpus is not None and not corpus.held_out:
         warnings.append("The data has no held-out set, so nothing will show whether the model improved.")
     if recipe.prompts and tokenizer is not None and corpus is not None:
@@ -126,6 +106,41 @@ def check_run(
     return Checked(timeline, size, warnings, unlearnt)
 
 
+def _positions(config: Any) -> int:
+    return getattr(config, "max_position_embeddings", None) or _ASSUMED_SEQ_LEN
+
+
+def _assumed_timeline(start: Start, config: Any, warnings: list[str]) -> Timeline:
+    """Return the timeline of a run whose data is not at hand, and add a warning for each assumption."""
+    recipe = start.recipe
+    rows = None
+    if counts_epochs(recipe):
+        rows = _ASSUMED_ROWS
+        warnings.append(f"An epoch of {rows:,} full rows is assumed. Every length and time scales with it.")
+    seq_len = recipe.max_seq_len
+    if seq_len is None:
+        seq_len = min(_positions(config), _ASSUMED_SEQ_LEN)
+        warnings.append(f"Rows of {seq_len} tokens are assumed. Give `max_seq_len` for another length.")
+    return Timeline(recipe, seq_len, rows)
+
+
+def _check_lengths(start: Start, timeline: Timeline, config: Any) -> None:
+    """Refuse times that do not fit the run, a branch with nothing left to train, and rows that are too long."""
+    timeline.check()
+    if start.resumed and start.resumed.batch >= timeline.total and not start.own:
+        raise UserError(
+            f"`load_path` is at batch {start.resumed.batch}, and this run ends at {timeline.total}. "
+            "Raise `max_duration`: a branch counts its parent's batches."
+        )
+    positions = _positions(config)
+    has_rope = any(hasattr(config, key) for key in ("rope_theta", "rope_parameters"))
+    if timeline.seq_len > positions and not has_rope:
+        raise UserError(
+            f"Rows of {timeline.seq_len} tokens do not fit this model's {positions} positions. "
+            f"Convert with --seq-len {positions}."
+        )
+
+
 def _check_corpus(start: Start, corpus: "Corpus") -> None:
     wanted = start.recipe.max_seq_len
     if wanted not in (None, corpus.seq_len):
@@ -133,7 +148,9 @@ def _check_corpus(start: Start, corpus: "Corpus") -> None:
             f"`max_seq_len` is {wanted}, but the shards have rows of {corpus.seq_len} tokens. "
             f"Change it, or convert with --seq-len {wanted}."
         )
-    changed = start.stored.changed(corpus.fingerprints) if start.stored else []
+    if not start.stored:
+        return
+    changed = start.stored.changed(corpus.fingerprints)
     for name in changed:
         if name.startswith("watch."):
             raise UserError(
@@ -148,6 +165,7 @@ def _check_corpus(start: Start, corpus: "Corpus") -> None:
 
 
 def _check_foreign_shards(start: Start, corpus: "Corpus", tokenizer: Any) -> None:
+    """Refuse shards from other tools, which do not record their tokenizer, if they seem to have another one."""
     for key, sets in corpus.foreign.items():
         # A run goes on with the training data that it began with.
         if tokenizer is None or (start.own and not key.startswith("data.watch.")):

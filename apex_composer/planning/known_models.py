@@ -3,8 +3,14 @@
 from typing import Any
 
 _KEYS = (
-    *("model_type", "num_hidden_layers", "hidden_size", "num_attention_heads", "num_key_value_heads"),
-    *("intermediate_size", "vocab_size", "max_position_embeddings"),
+    "model_type",
+    "num_hidden_layers",
+    "hidden_size",
+    "num_attention_heads",
+    "num_key_value_heads",
+    "intermediate_size",
+    "vocab_size",
+    "max_position_embeddings",
 )
 _SHAPES = {
     "TinyLlama/TinyLlama-1.1B-intermediate-step-1431k-3T": ("llama", 22, 2048, 32, 4, 5632, 32000, 2048),

@@ -15,6 +15,7 @@ from apex_composer.planning.advice import ways_to_fit
 from apex_composer.planning.cache import cache_needs, cache_warnings
 from apex_composer.planning.checks import check_method, check_run
 from apex_composer.planning.known_models import KNOWN_MODELS
+from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.start import Start
 from apex_composer.training.callbacks.loggers import missing_logger
@@ -39,57 +40,56 @@ class Assumptions:
 
 
 def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
+    """Check a run, and return what `plan --json` prints of it."""
     recipe = start.recipe
     notes: list[str] = []
-    gpus = assumed.gpus
-    if gpus is None:
-        # A recipe that insists on bf16 is meant for GPUs, even when it is planned on a laptop.
-        gpus = torch.cuda.device_count() or (
-            8 if recipe.precision in ("amp_bf16", "fp8") and recipe.global_train_batch_size % 8 == 0 else 0
-        )
-    ranks = max(gpus, 1)
-    if recipe.parallelism == "hsdp" and ranks % min(ranks, assumed.node_gpus):
-        raise UserError(
-            f"{gpus} GPUs do not fill nodes of {assumed.node_gpus}, which `parallelism: hsdp` needs. "
-            "Change --gpus or --gpus-per-node."
-        )
-    hardware = Hardware(recipe, ranks, gpus > 0, min(ranks, assumed.node_gpus), assumed.gpu_memory * 2**30)
+    gpus = _gpus(recipe, assumed)
+    hardware = _hardware(recipe, gpus, assumed)
     place = str(start.checkpoint.model) if start.checkpoint else recipe.model.name_or_path
     built_in = place in KNOWN_MODELS and not is_cached(place) and not Path(place).exists()
-    overrides = recipe.model.config_overrides
-    config = (
-        config_from(KNOWN_MODELS[place], overrides, place)
-        if built_in
-        else load_config(place, overrides, download_weights=False)
-    )
+    if built_in:
+        config = config_from(KNOWN_MODELS[place], recipe.model.config_overrides, place)
+    else:
+        config = load_config(place, recipe.model.config_overrides, download_weights=False)
     check_method(start, config)
     tokenizer, corpus = _open_data(start, place, built_in, notes)
     checked = check_run(start, hardware, config, tokenizer, corpus)
-    timeline, size = checked.timeline, checked.size
+    timeline = checked.timeline
+    size = checked.size
     if not timeline.full_rows:
         notes.append("The rows differ in length, so the tokens, the memory and the hours are upper bounds.")
     if missing := missing_logger(recipe):
         notes.append(missing)
 
     layout = Layout(timeline.seq_len, documents=recipe.data.mask_documents)
+    cache = None
+    passes = None
     if corpus:
         layout = corpus.layout
+        cache = cache_needs(start, corpus, timeline, hardware)
+        passes = timeline.total / timeline.epoch
     estimate = Memory(size, _at_its_smallest(hardware), layout, wants_compiler(hardware, config))
     if hardware.auto_microbatch:
         notes.append("The memory is for microbatches of one row. `auto` takes as many more as fit.")
     memory = estimate.on_device()
+    total = sum(memory.values())
     room = _SAFE_SHARE * assumed.gpu_memory * 1e9
-    if gpus and sum(memory.values()) > room:
+    if gpus and total > room:
         notes.append(
-            f"{sum(memory.values()) / 1e9:.0f} GB is too much, or too close, for a GPU of {assumed.gpu_memory:g} GB. "
+            f"{total / 1e9:.0f} GB is too much, or too close, for a GPU of {assumed.gpu_memory:g} GB. "
             + ways_to_fit(estimate, room, assumed.node_gpus)
         )
         if hardware.auto_microbatch:
             notes.append("That advice is for `device_train_microbatch_size=1`, as FSDP cannot take `auto`.")
-    cache = cache_needs(start, corpus, timeline, hardware) if corpus else None
     notes += cache_warnings(cache)
     tokens = timeline.total * timeline.batch_tokens
+    assessed_rows = min(timeline.assess_rows, timeline.rows or timeline.assess_rows)
     flops = size.flops_a_token(timeline.seq_len)
+    hours = None
+    host_memory = None
+    if gpus:
+        hours = tokens * flops / (gpus * assumed.tflops * 1e12 * assumed.mfu) / 3600
+        host_memory = estimate.on_host()
     return {
         "model": {
             "name": recipe.model.name_or_path,
@@ -106,30 +106,51 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
         "batch_tokens": timeline.batch_tokens,
         "batches": timeline.total,
         "tokens": tokens,
-        "passes": None if corpus is None else timeline.total / timeline.epoch,
+        "passes": passes,
         "resumes_after": start.resumed.batch if start.resumed else None,
-        "assessment_tokens": min(timeline.assess_rows, timeline.rows or timeline.assess_rows)
-        * timeline.seq_len,
+        "assessment_tokens": assessed_rows * timeline.seq_len,
         "boundaries": [{"batch": b, "tokens": b * timeline.batch_tokens} for b in timeline.stage_edges[1:-1]],
         "lr": _rates(start, timeline),
         "hardware": {"gpus": gpus, "description": hardware.describe(), "microbatch": hardware.microbatch},
         "kept_between_microbatches": estimate.kept()._asdict(),
-        "memory": {**memory, "total": sum(memory.values())},
-        "host_memory": estimate.on_host() if gpus else None,
+        "memory": {**memory, "total": total},
+        "host_memory": host_memory,
         "disk": {"checkpoint": size.checkpoint_bytes, "total": size.disk_bytes(timeline)},
         "cache": cache,
         "time": {
             "flops_a_token": flops,
             "mfu": assumed.mfu,
             "tflops": assumed.tflops,
-            "hours": tokens * flops / (gpus * assumed.tflops * 1e12 * assumed.mfu) / 3600 if gpus else None,
+            "hours": hours,
         },
         "warnings": [*notes, *checked.warnings],
     }
 
 
+def _gpus(recipe: Recipe, assumed: Assumptions) -> int:
+    if assumed.gpus is not None:
+        return assumed.gpus
+    if present := torch.cuda.device_count():
+        return present
+    # A recipe that insists on bf16 is meant for GPUs, even when it is planned on a laptop.
+    if recipe.precision in ("amp_bf16", "fp8") and recipe.global_train_batch_size % 8 == 0:
+        return 8
+    return 0
+
+
+def _hardware(recipe: Recipe, gpus: int, assumed: Assumptions) -> Hardware:
+    ranks = max(gpus, 1)
+    node_ranks = min(ranks, assumed.node_gpus)
+    if recipe.parallelism == "hsdp" and ranks % node_ranks:
+        raise UserError(
+            f"{gpus} GPUs do not fill nodes of {assumed.node_gpus}, which `parallelism: hsdp` needs. "
+            "Change --gpus or --gpus-per-node."
+        )
+    return Hardware(recipe, ranks, gpus > 0, node_ranks, assumed.gpu_memory * 2**30)
+
+
 def _at_its_smallest(hardware: Hardware) -> Hardware:
-    """An automatic microbatch shrinks until it fits, so the run needs the memory of one row, under the same DDP."""
+    """Replace an automatic microbatch by one row under the same DDP, since it shrinks until it fits."""
     if not hardware.auto_microbatch:
         return hardware
     recipe = hardware.recipe.model_copy(update={"device_train_microbatch_size": 1, "parallelism": "ddp"})
@@ -137,6 +158,7 @@ def _at_its_smallest(hardware: Hardware) -> Hardware:
 
 
 def _open_data(start: Start, place: str, built_in: bool, notes: list[str]) -> tuple[Any, "Corpus | None"]:
+    """Return the tokenizer and the corpus. Either is None if it is not at hand, and a note then says so."""
     path = start.recipe.data.path
     if "://" not in path and not user_path(path).exists():
         notes.append(f"{path} does not exist yet, so the data is unchecked. Plan again after `convert`.")
@@ -158,11 +180,13 @@ def _open_data(start: Start, place: str, built_in: bool, notes: list[str]) -> tu
 def _names(tokens: tuple[int, ...] | None, tokenizer: Any) -> list[str] | None:
     if tokens is None:
         return None
-    return [tokenizer.convert_ids_to_tokens(token) if tokenizer else f"id {token}" for token in tokens]
+    if not tokenizer:
+        return [f"id {token}" for token in tokens]
+    return [tokenizer.convert_ids_to_tokens(token) for token in tokens]
 
 
 def _rates(start: Start, timeline: Timeline) -> list[dict[str, Any]]:
-    """Points of the schedule. Their `lr` is None while `optimizer.lr: auto` has yet to find the peak."""
+    """Return points of the schedule. Their `lr` is None while `optimizer.lr: auto` has yet to find the peak."""
     if start.stored:
         timeline = replace(timeline, found_rate=start.stored.began_with.get("lr"))
     at_any_peak = replace(timeline, found_rate=1.0)

@@ -43,7 +43,7 @@ _NAMED = 8
 def unlearnt_tokens(
     start: Start, config: Any, tokenizer: Any, corpus: "Corpus | None", *, download: bool
 ) -> tuple[int, ...] | None:
-    """The ids of the tokens whose vectors train although the method freezes the embeddings.
+    """Return the ids of the tokens whose vectors train although the method freezes the embeddings.
 
     A resumed run keeps those that it began with. The result is None if the data or the weights are not at hand.
     """
@@ -51,13 +51,18 @@ def unlearnt_tokens(
         return read_tokens(start.resumed.model)
     if not start.recipe.method.freezes_embeddings:
         return ()
-    if corpus is None or tokenizer is None or not (tables := _tables(start, config, download)):
+    if corpus is None or tokenizer is None:
+        return None
+    tables = _tables(start, config, download)
+    if not tables:
         return None
     used = {token for token in _used_tokens(corpus, tokenizer) if token < min(map(len, tables))}
     merges, spellings = _origins(tokenizer, used)
     added = tokenizer.added_tokens_decoder
     special = {token for token in used if token in added and added[token].special}
-    found = used & set(read_tokens(start.checkpoint.model) if start.checkpoint else ())
+    found: set[int] = set()
+    if start.checkpoint:
+        found = used & set(read_tokens(start.checkpoint.model))
     near: set[int] = set()
     # Only a token that was added after the others can have been drawn, and then it was in every table.
     drawn = {token for token in used if token >= tokenizer.backend_tokenizer.get_vocab_size(False)}
@@ -71,7 +76,8 @@ def unlearnt_tokens(
         found |= untouched.between_halves(points, merges, usual)
         found |= untouched.made_of_pieces(points, spellings, usual)
         found |= untouched.made_of_others(points, special - found, usual)
-        if drawn := drawn - found:
+        drawn -= found
+        if drawn:
             wide = untouched.features(table, _FEATURES_AGAINST_CHANCE)
             drawn = untouched.drawn_at_random(wide, drawn, vocabulary)
     if near - found:
@@ -80,22 +86,25 @@ def unlearnt_tokens(
 
 
 def _tuned_tokens(start: Start) -> set[int]:
-    """If the run starts from an Instruct model, the added tokens that the model's own template writes."""
+    """Return the added tokens that the model's own template writes, if it is an Instruct model."""
     source = open_source(start.recipe.model, start.checkpoint)  # the run's has the template of its data
     template = instruct_template(source.tokenizer, source.stops) or ""
     return {n for n, token in source.tokenizer.added_tokens_decoder.items() if token.content in template}
 
 
 def describe_unlearnt(names: Sequence[str]) -> str:
-    listed = ", ".join(map(printable, names[:_NAMED])) + (" and more" if len(names) > _NAMED else "")
+    listed = ", ".join(map(printable, names[:_NAMED]))
+    if len(names) > _NAMED:
+        listed += " and more"
     return f"The data has tokens that the model never learnt, so their vectors train too ({len(names):,}): {listed}"
 
 
 def _tables(start: Start, config: Any, download: bool) -> list[Tensor]:
-    """The embeddings that the run starts from, and its head if that is not tied to them."""
+    """Return the embeddings that the run starts from and an untied head, or nothing if they are not at hand."""
     name = start.recipe.model.name_or_path
     model = outline_of(config, name)
-    embeddings, head = model.get_input_embeddings(), model.get_output_embeddings()
+    embeddings = model.get_input_embeddings()
+    head = model.get_output_embeddings()
     tied = head.weight is embeddings.weight
     if start.checkpoint:
         ends = [embeddings] if tied else [embeddings, head]
@@ -105,28 +114,32 @@ def _tables(start: Start, config: Any, download: bool) -> list[Tensor]:
     with explained(name, "weights", *DAMAGED):
         stored = StoredWeights(name, download=download)
         found = find_text_weights(stored.files, model)
-        keys = [found.embeddings or found.head] if tied else [found.embeddings, found.head]
+        keys = [found.embeddings, found.head]
+        if tied:
+            keys = [found.embeddings or found.head]
         read = [stored.read(key) for key in keys if key and stored.is_available(key)]
-    return read if len(read) == len(keys) else []
+    if len(read) < len(keys):
+        return []
+    return read
 
 
 def _used_tokens(corpus: "Corpus", tokenizer: Any) -> set[int]:
-    """The ids in each domain's first rows. If there are more rows, any added token in the template counts too."""
+    """Return the ids in each domain's first rows. If it has more, the added tokens in its template count too."""
     used: set[int] = set()
     most = max(1, _SAMPLED_TOKENS // corpus.seq_len)
-    for rows in (part.source for part in corpus.parts.values()):
+    for part in corpus.parts.values():
+        rows = part.source
         sample = [rows[row].tokens for row in range(min(len(rows), most))]
         used.update(np.unique(np.concatenate(sample)).tolist())
         if rows.chat and len(rows) > most:
-            added = tokenizer.added_tokens_decoder.items()
-            used.update(
-                n for n, token in added if token.content.strip() and token.content in rows.chat.template
-            )
+            for token, added in tokenizer.added_tokens_decoder.items():
+                if added.content.strip() and added.content in rows.chat.template:
+                    used.add(token)
     return used
 
 
 def _origins(tokenizer: Any, used: Collection[int]) -> tuple[Tensor, dict[int, list[int]]]:
-    """What the used tokens could have been made from: (token, left, right) merges, and the pieces that spell them."""
+    """Return what the used tokens could be made from: (token, left, right) merges, and pieces that spell them."""
     described = json.loads(tokenizer.backend_tokenizer.to_str())
     ids = tokenizer.get_vocab()
     merges = [

@@ -18,17 +18,17 @@ _ROUNDING = 0.01
 
 
 def features(table: Tensor, count: int) -> Tensor:
-    """About `count` of the table's columns, evenly spaced, in fp32."""
+    """Return about `count` of the table's columns, evenly spaced, in fp32."""
     return table[:, :: max(1, table.shape[1] // count)].float()
 
 
 def spaced(tokens: int) -> Tensor:
-    """A sample of the ids below `tokens`."""
+    """Return an evenly spaced sample of the ids below `tokens`."""
     return torch.linspace(0, tokens - 1, CHUNK).long().unique()
 
 
 def gaps(points: Tensor, tokens: Tensor, among: Tensor) -> Tensor:
-    """The distance from each of `tokens` to the nearest other one of `among`."""
+    """Return the distance from each of `tokens` to the nearest other one of `among`."""
     others = points[among]
     found = (
         torch.cdist(points[some], others).masked_fill_(some[:, None] == among, torch.inf).amin(1)
@@ -38,21 +38,23 @@ def gaps(points: Tensor, tokens: Tensor, among: Tensor) -> Tensor:
 
 
 def huddled(points: Tensor, used: set[int], reserved: set[int], within: Tensor) -> set[int]:
-    """The used tokens that lie next to another, or to zero or the mean.
+    """Return the used tokens whose vector is `within` that distance of another, of zero or of the mean.
 
-    One of the two must be an added token or a spare row, since comparing all pairs would take minutes.
+    One of the two must be `reserved` (an added token or a spare row), since comparing all pairs would take minutes.
     """
-    reserved = {each for each in reserved if each < len(points)} | {len(points), len(points) + 1}
+    reserved = {each for each in reserved if each < len(points)}
+    reserved |= {len(points), len(points) + 1}  # zero and the mean, which join the table here
     points = torch.cat([points, torch.zeros_like(points[:1]), points.mean(0, keepdim=True)])
     found = set()
     for tokens, among in ((used & reserved, range(len(points))), (used - reserved, reserved)):
-        ids, others = (torch.tensor(sorted(each), dtype=torch.long) for each in (tokens, among))
+        ids = torch.tensor(sorted(tokens), dtype=torch.long)
+        others = torch.tensor(sorted(among), dtype=torch.long)
         found.update(ids[gaps(points, ids, others) < within].tolist())
     return found
 
 
 def between_halves(points: Tensor, merges: Tensor, usual: Tensor) -> set[int]:
-    """Of (token, left, right) merges, the tokens that lie on the line between their halves, as a mean does."""
+    """Return the tokens of (token, left, right) merges that lie on the line between their halves, as a mean does."""
     merges = merges[merges.amax(1) < len(points)]
     token, left, right = points[merges].unbind(1)
     along = normalize(right - left)
@@ -62,7 +64,7 @@ def between_halves(points: Tensor, merges: Tensor, usual: Tensor) -> set[int]:
 
 
 def made_of_pieces(points: Tensor, spellings: Mapping[int, Sequence[int]], usual: Tensor) -> set[int]:
-    """The tokens that are a mean, a sum or any other blend of the tokens that spell them."""
+    """Return the tokens that are a mean, a sum or any other blend of the tokens that spell them."""
     found = set()
     for token, pieces in spellings.items():
         parts = points[sorted(set(pieces))]
@@ -74,7 +76,10 @@ def made_of_pieces(points: Tensor, spellings: Mapping[int, Sequence[int]], usual
 
 
 def made_of_others(points: Tensor, tokens: Collection[int], usual: Tensor) -> set[int]:
-    """The tokens that are a blend of a few others, such as words that describe them, by orthogonal matching pursuit."""
+    """Return the tokens that are a blend of a few others, such as words that describe them.
+
+    The others are found by orthogonal matching pursuit.
+    """
     if not tokens:
         return set()
     directions = _directions(points)
@@ -91,7 +96,7 @@ def made_of_others(points: Tensor, tokens: Collection[int], usual: Tensor) -> se
 
 
 def drawn_at_random(points: Tensor, tokens: Collection[int], vocabulary: int) -> set[int]:
-    """The tokens that resemble no other more than by chance, in a table whose usual token clearly does."""
+    """Return the tokens that resemble no other more than by chance, in a table whose usual token clearly does."""
     directions = _directions(points)
 
     def likeness(ids: Tensor) -> Tensor:
@@ -108,11 +113,11 @@ def drawn_at_random(points: Tensor, tokens: Collection[int], vocabulary: int) ->
 
 
 def _directions(points: Tensor) -> Tensor:
-    """The vectors at length 1, without the direction of their mean, which they all share."""
+    """Return the vectors at length 1, without the direction of their mean, which they all share."""
     mean = normalize(points.mean(0), dim=0)
     return normalize(points - torch.outer(points @ mean, mean))
 
 
 def _left_over(vector: Tensor, parts: Tensor) -> Tensor:
-    """What no blend of the rows of `parts` makes up of `vector`."""
+    """Return the residual of `vector`, after its projection onto the rows of `parts`."""
     return vector - vector @ torch.linalg.pinv(parts) @ parts

@@ -18,7 +18,8 @@ def cut_tokenizer(tokenizer: Tokenizer, texts: Sequence[str], size: int) -> Toke
     A word whose tokens are all kept is split as before. Any other falls into smaller pieces, so no text is lost.
     """
     stored = json.loads(tokenizer.to_str())
-    old_ids, merges = stored["model"]["vocab"], stored["model"]["merges"]
+    old_ids = stored["model"]["vocab"]
+    merges = stored["model"]["merges"]
     parts = {left + right: (left, right) for left, right in merges}
 
     def with_parts(token: str) -> set[str]:
@@ -28,7 +29,8 @@ def cut_tokenizer(tokenizer: Tokenizer, texts: Sequence[str], size: int) -> Toke
     kept = {token for token in old_ids if len(token) == 1} | {each["content"] for each in special}
     counts = Counter(token for encoding in tokenizer.encode_batch(list(texts)) for token in encoding.tokens)
     for token, _ in counts.most_common():
-        if token in old_ids and len(kept) + len(new := with_parts(token) - kept) <= size:
+        new = with_parts(token) - kept
+        if token in old_ids and len(kept) + len(new) <= size:
             kept |= new
     ids = {token: place for place, token in enumerate(sorted(kept, key=old_ids.__getitem__))}
     stored["model"] |= {"vocab": ids, "merges": [pair for pair in merges if {*pair, "".join(pair)} <= kept]}

@@ -59,7 +59,8 @@ def texts(name: str) -> list[str]:
 
 @cache
 def training_rows(model: str, text: str) -> Tensor:
-    if not (file := Path("rows", f"{model}.{text}.pt")).exists():
+    file = Path("rows", f"{model}.{text}.pt")
+    if not file.exists():
         tokenizer = AutoTokenizer.from_pretrained(f"models/{model}")
         documents = tokenizer(texts(text), add_special_tokens=False)["input_ids"]
         ids = torch.tensor([token for each in documents for token in (*each, tokenizer.eos_token_id)])
@@ -71,7 +72,8 @@ def training_rows(model: str, text: str) -> Tensor:
 @cache
 def passages(model: str, text: str) -> tuple[Tensor, int]:
     """Return a row for each held-out passage, and the bytes of them all."""
-    tokenizer, held_out = AutoTokenizer.from_pretrained(f"models/{model}"), texts(text)
+    tokenizer = AutoTokenizer.from_pretrained(f"models/{model}")
+    held_out = texts(text)
     ids = tokenizer(held_out, add_special_tokens=False)["input_ids"]
     rows = [torch.tensor([tokenizer.eos_token_id, *each]) for each in ids]
     return pad_sequence(rows, batch_first=True, padding_value=IGNORED), len("".join(held_out).encode())
@@ -86,7 +88,9 @@ def loss_of(model: PreTrainedModel, rows: Tensor, reduction: str = "mean") -> Te
 def bits_a_byte(model: PreTrainedModel, name: str, text: str) -> float:
     rows, size = passages(name, text)
     nats = sum(loss_of(model, each, "sum").item() for each in rows.split(4))
-    return round(nats / math.log(2) / size, 5) if math.isfinite(nats) else 99.0
+    if not math.isfinite(nats):
+        return 99.0  # The run has diverged, and loses to any other.
+    return round(nats / math.log(2) / size, 5)
 
 
 def linears_of(model: PreTrainedModel) -> list[nn.Linear]:
@@ -94,7 +98,8 @@ def linears_of(model: PreTrainedModel) -> list[nn.Linear]:
 
 
 def flops_a_token(model: PreTrainedModel, vocabulary: int) -> int:
-    width, depth = model.config.hidden_size, model.config.num_hidden_layers
+    width = model.config.hidden_size
+    depth = model.config.num_hidden_layers
     weights = sum(each.weight.numel() for each in linears_of(model)) + vocabulary * width
     return 6 * weights + 12 * depth * width * LENGTH
 
@@ -121,8 +126,9 @@ def fit(model: PreTrainedModel, run: Run, rows: Tensor, english: Tensor) -> None
     groups = [
         {"params": list(set(model.parameters()) - {*matrices, *ends}), "factor": 1},
         {"params": list(set(ends)), "factor": run.embeddings},
-        {"params": [] if run.optimizer in RULES else matrices, "factor": run.matrices},
     ]
+    if run.optimizer not in RULES:
+        groups.append({"params": matrices, "factor": run.matrices})
     adamw = torch.optim.AdamW(groups, betas=(float(run.beta1), run.beta2), weight_decay=0, fused=True)
     states: list[dict] = [{} for _ in matrices]
     batches = rows.tensor_split(round(len(rows) / run.rows))
@@ -153,7 +159,10 @@ def fit(model: PreTrainedModel, run: Run, rows: Tensor, english: Tensor) -> None
 
 def train(run: Run) -> dict[str, float]:
     """Return the losses after a run. Seed 0 sees only the text that tunes, and other seeds the one that reports."""
-    name = f"{run.model}+{run.new_tokens}" if run.new_tokens else run.model
+    name = run.model
+    if run.new_tokens:
+        name += f"+{run.new_tokens}"
+    held_out = "report" if run.seed else "tuning"
     model = AutoModelForCausalLM.from_pretrained(f"models/{name}", dtype=torch.float32)
     flops = run.budget * flops_a_token(model, model.config.vocab_size - run.new_tokens)
     if run.optimizer == "kfac":
@@ -167,6 +176,6 @@ def train(run: Run) -> dict[str, float]:
         fit(model, run, rows, english)
     return {
         "seconds": round(time.process_time() - began, 1),
-        "loss": bits_a_byte(model, name, f"{run.text}-{'report' if run.seed else 'tuning'}"),
+        "loss": bits_a_byte(model, name, f"{run.text}-{held_out}"),
         "english_loss": bits_a_byte(model, name, "english-report"),
     }

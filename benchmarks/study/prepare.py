@@ -97,7 +97,8 @@ def shards(name: str, inputs: Sequence[str], tokenizer: str, val_tokens: int = 5
 
 
 def cut_once(model: str, texts: Sequence[str], name: str) -> str:
-    if not (out := Path("models", name)).exists():
+    out = Path("models", name)
+    if not out.exists():
         cut_model(model, texts, KEPT_TOKENS, out)
     return str(out)
 

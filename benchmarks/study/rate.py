@@ -17,7 +17,9 @@ from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.loading import Draft
 from apex_composer.workflows.train import train
 
-FULL, APEX, LORA = {"name": "full"}, {"name": "apex"}, {"name": "lora", "rank": 16}
+FULL = {"name": "full"}
+APEX = {"name": "apex"}
+LORA = {"name": "lora", "rank": 16}
 # The model, the text, tokens in a row, rows in a batch, batches, the method, the optimizer and the grid's first rate.
 CASES = {
     "14m-web-full": (SMALL, "web", 128, 8, 32, FULL, "adamw", 1e-5),
@@ -43,7 +45,8 @@ def recipe(case: str, rate: float | str) -> dict:
     options = {"val_tokens": 3072 if model == SMOLLM2 else 8192}
     if text == "chat":
         options["chat"] = GSM8K
-    if not (shards := Path("shards", case)).exists():
+    shards = Path("shards", case)
+    if not shards.exists():
         convert([f"texts/{text}.jsonl"], tokenizer=model, seq_len=length, out=shards, workers=1, **options)
     return {
         "out_dir": f"runs/{case}_{rate}",
@@ -62,10 +65,13 @@ def recipe(case: str, rate: float | str) -> dict:
 
 def run(case: str, rate: float | str) -> float:
     """Train once, note the result, and return the final held-out loss."""
-    results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    results = {}
+    if RESULTS.exists():
+        results = json.loads(RESULTS.read_text())
     runs = results.setdefault(case, {})
     if str(rate) not in runs:
-        keys, began = recipe(case, rate), time.process_time()
+        keys = recipe(case, rate)
+        began = time.process_time()
         train(Draft(((case, keys),)))
         folder = RunFolder(Path(keys["out_dir"]))
         before, after = (record["loss"] for record in folder.read("evals"))
@@ -78,6 +84,8 @@ def run(case: str, rate: float | str) -> float:
 
 
 def tune(case: str) -> None:
+    """Move along the grid of rates until one beats both of its neighbours."""
+
     def loss(place: int) -> float:
         return run(case, float(f"{CASES[case][-1] * GRID_STEP**place:.2g}"))
 

@@ -26,12 +26,15 @@ RESULTS = Path("results/share.jsonl")
 
 
 def results() -> dict[Run, dict[str, float]]:
-    lines = RESULTS.read_text().splitlines() if RESULTS.exists() else []
+    if not RESULTS.exists():
+        return {}
+    lines = RESULTS.read_text().splitlines()
     return {Run(**record.pop("run")): record for record in map(json.loads, lines)}
 
 
 def result(run: Run) -> dict[str, float]:
-    if (found := results().get(run)) is None:
+    found = results().get(run)
+    if found is None:
         found = train(run)
         keys = {key: value for key, value in asdict(run).items() if value != getattr(Run, key, None)}
         RESULTS.parent.mkdir(exist_ok=True)
@@ -43,7 +46,8 @@ def result(run: Run) -> dict[str, float]:
 def tuned(run: Run, keys: Sequence[str]) -> Run:
     """Move each key in turn along its grid, for as long as the loss on the tuning text falls."""
     for key in keys:
-        grid, start = GRIDS[key], run
+        grid = GRIDS[key]
+        start = run
         for direction in (1, -1):
             while 0 <= (place := grid.index(getattr(run, key)) + direction) < len(grid):
                 neighbour = replace(run, **{key: grid[place]})

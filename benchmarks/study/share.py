@@ -16,7 +16,9 @@ from search import result, tuned
 from apex_composer.comparison import intervals
 
 SEEDS = (1, 2, 3)
-SHORT, MIDDLE, LONG = 2**15, 2**17, 2**19
+SHORT = 2**15
+MIDDLE = 2**17
+LONG = 2**19
 EVERY_KEY = ("rate", "embeddings", "rows", "beta1", "warmup", "beta2", "rate")
 # The longest runs keep the warm-up and the second beta of the runs before them.
 LONG_RUNS_KEYS = ("rate", "rows", "beta1", "embeddings")
@@ -32,6 +34,7 @@ LADDERS = {
     "14m-latex": (Run("14m-latex", "latex", 0, **PYTHIA), (SHORT, MIDDLE)),
 }
 NEW_TOKENS = {"llama": 512, "14m-german": 2048}
+FIRST_FACTORS = {"soap": 1.6, "kfac": 4}  # on the rate of the matrices
 ENGLISH_ROWS = 64
 BLOCK = 128  # units in a block of the cheaper bases
 KFAC_KEYS = ("assessed", "inputs", "outputs", "damping", "assessments")
@@ -48,18 +51,22 @@ def adamw_ladder(name: str) -> list[Run]:
     run, budgets = LADDERS[name]
     rungs = []
     for budget in budgets:
-        run = tuned(replace(run, budget=budget), LONG_RUNS_KEYS if budget == LONG else EVERY_KEY)
+        keys = LONG_RUNS_KEYS if budget == LONG else EVERY_KEY
+        run = tuned(replace(run, budget=budget), keys)
         rungs.append(run)
     return rungs
 
 
 def tried(method: str, rungs: Sequence[Run]) -> Iterator[Run]:
     """Tune a method a little below each of AdamW's budgets but the first. Its own keys carry over to the next."""
-    own = {"optimizer": method, "matrices": 4 if method == "kfac" else 1.6}
     if method == "tokens":
         own = {"new_tokens": NEW_TOKENS[rungs[0].model]}
+    else:
+        own = {"optimizer": method, "matrices": FIRST_FACTORS[method]}
     for rung in rungs[1:]:
-        keys = METHODS[method][: 1 if rung.budget == LONG else None]
+        keys = METHODS[method]
+        if rung.budget == LONG:
+            keys = keys[:1]
         run = tuned(replace(rung, budget=int(TRIED_AT * rung.budget), **own), keys)
         if method == "kfac" and rung.budget == MIDDLE:
             run = tuned(run, (*KFAC_KEYS, "matrices"))
@@ -94,14 +101,15 @@ def combined(rungs: Sequence[Run]) -> Iterator[Run]:
         yield replace(soap, new_tokens=tokens.new_tokens, embeddings=tokens.embeddings)
 
 
-def report_shares(rungs: Sequence[Run], method: str) -> None:
-    for run in combined(rungs) if method == "both" else tried(method, rungs):
+def report_shares(method: str, runs: Iterator[Run], rungs: Sequence[Run]) -> None:
+    for run in runs:
         print(f"  {method} at {run.budget:,}:", interval([share(run, rungs, seed) for seed in SEEDS]))
 
 
 def report_protection(rungs: Sequence[Run]) -> None:
     """Put English into kfac's assessment. AdamW's fair answer is to train on as many rows of English."""
-    run, rungs = replace(next(tried("kfac", rungs)), english=ENGLISH_ROWS), rungs[:2]
+    run = replace(next(tried("kfac", rungs)), english=ENGLISH_ROWS)
+    rungs = rungs[:2]
     replaying = [replace(rung, replayed=ENGLISH_ROWS * rung.budget // MIDDLE) for rung in rungs]
     for name, baseline in (("AdamW", rungs), ("AdamW that replays English", replaying)):
         print(f"  kfac with English, against {name}:")
@@ -111,12 +119,8 @@ def report_protection(rungs: Sequence[Run]) -> None:
 
 def report_blocks(rungs: Sequence[Run]) -> None:
     run = next(tried("kfac", rungs))
-    print(
-        "  kfac's tuning loss:",
-        result(run)["loss"],
-        "and in blocks:",
-        result(replace(run, block=BLOCK))["loss"],
-    )
+    in_blocks = replace(run, block=BLOCK)
+    print("  kfac's tuning loss:", result(run)["loss"], "and in blocks:", result(in_blocks)["loss"])
 
 
 if __name__ == "__main__":
@@ -125,8 +129,11 @@ if __name__ == "__main__":
     for ladder in parser.parse_args().ladders:
         print(ladder)
         adamw = adamw_ladder(ladder)
-        for other in [*METHODS, "both"] if adamw[0].text == "german" else ["kfac"]:
-            report_shares(adamw, other)
         if adamw[0].text == "german":
+            for other in METHODS:
+                report_shares(other, tried(other, adamw), adamw)
+            report_shares("both", combined(adamw), adamw)
             report_protection(adamw)
             report_blocks(adamw)
+        else:
+            report_shares("kfac", tried("kfac", adamw), adamw)

@@ -1,5 +1,6 @@
 """Adam in K-FAC's bases, with each direction's step sized by its effect on the layer, for the study's plain loop."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -45,7 +46,7 @@ def second_moments(linears: Sequence[nn.Linear], losses: Iterable[Tensor]) -> li
 
 
 def _side(moment: Tensor, power: float, powers: Powers) -> Side:
-    blocks = torch.arange(len(moment)).tensor_split(-(-len(moment) // powers.block))
+    blocks = torch.arange(len(moment)).tensor_split(math.ceil(len(moment) / powers.block))
     spectra = [torch.linalg.eigh(moment[block][:, block].double()) for block in blocks]
     values = torch.cat([each.eigenvalues for each in spectra]).clamp(min=0).float()
     sizes = (values / values.mean() + powers.damping) ** -power
@@ -64,7 +65,8 @@ def renew(states: Sequence[dict], moments: Sequence[Sequence[Tensor]], powers: P
     for state, (left, right), factor in zip(states, sides, factors, strict=True):
         sizes = factor * torch.outer(left.sizes, right.sizes)
         if state:
-            down, across = left.basis.T @ state["left"], state["right"].T @ right.basis
+            down = left.basis.T @ state["left"]
+            across = state["right"].T @ right.basis
             state["mean"] = down @ state["mean"] @ across
             state["squares"] = down.square() @ state["squares"] @ across.square()
         else:

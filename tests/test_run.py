@@ -134,9 +134,8 @@ def test_the_pinned_stack_has_its_own_folder_and_a_change_of_torch_replaces_all_
 
     venv = (clone / ".venv-pinned").rename(clone / ".venv")
     run_py(clone, "plan")
-    assert installed(venv) == {
-        *("torch-2.13.0+cpu", "torchvision-0.28.0", "transformers-5.27.1", "ruff-0.1", "trl-1.20.0")
-    }
+    for_cuda = {"torch-2.16.0", "cuda13-1", "torchvision-0.29.2", "transformers-5.27.1"}
+    assert installed(venv) == for_cuda | {"ruff-0.1", "trl-1.20.0"}
 
 
 def test_chosen_versions_get_their_own_folder_and_cuda_passes_over_their_cpu_build(clone):

@@ -440,7 +440,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", metavar="{share,speed}", required=True)
     add = commands.add_parser("share").add_argument
     add("--layers", type=positive, default=1, help="how many of TinyLlama's layers to profile (1)")
-    add("--rounds", type=positive, default=3, help="profiled steps, with and without APEX (3)")
+    add("--rounds", type=positive, default=2, help="profiled steps, with and without APEX (2)")
     add = commands.add_parser("speed").add_argument
     add("contenders", nargs="+", metavar="CONTENDER", help=f"overrides of our recipe, or {', '.join(PEERS)}")
     add("--model", help="a model's name or folder (random weights at TinyLlama's shape)")

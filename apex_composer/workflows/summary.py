@@ -13,7 +13,7 @@ from apex_composer.data.shards.folder import Folder, open_folder
 from apex_composer.data.shards.manifest import TOKENIZER_FILE
 from apex_composer.data.shards.rows import Row
 from apex_composer.data.tokenize.text import Encoder
-from apex_composer.errors import UserError, printable, redacted
+from apex_composer.errors import UserError, printable
 from apex_composer.files import storage
 from apex_composer.report.tables import Table
 
@@ -49,7 +49,6 @@ def describe(
     encoder = Encoder(load_tokenizer(tokenizer)) if tokenizer else None
     folder = open_folder(location, encoder.record() if encoder else None, dtype=dtype)
     facts = folder.manifest.model_dump() if folder.manifest else _foreign_facts(folder)
-    facts["notes"] = list(map(redacted, facts["notes"]))  # an older manifest may quote a signed address
     backend = encoder.backend if encoder else _stored_tokenizer(folder) if samples else None
     shown = []
     for name, rows in folder.train.items():

@@ -359,9 +359,10 @@ def test_a_json_file_gives_its_template_and_is_never_taken_for_jinja(tmp_path, c
     source = "!" + LAST_THINKS
     named = [{"name": "rag", "template": "?"}, {"name": "default", "template": source}]
     assert run("chat_template.json", json.dumps({"chat_template": source}))[0] == ["!" + PLAIN]
-    assert run("saved.jinja", json.dumps({"chat_template": named}, indent=1))[0] == ["!" + PLAIN]
+    assert run("saved.jinja", json.dumps({"chat_template": source}, indent=1))[0] == ["!" + PLAIN]
     for name, content in [
         ("a.json", json.dumps({"template": source})),
+        ("b.json", json.dumps({"chat_template": named})),
         ("a.txt", json.dumps({"chat_template": source})[:-1]),
         ("b.txt", json.dumps(source)),
         ("a.yaml", f"chat_template: {source}"),

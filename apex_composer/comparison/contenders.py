@@ -23,12 +23,10 @@ def read_contenders(
     """The methods to compare, the baseline first: the first --method or, without one, the recipe as it is."""
     recipe = draft.recipe()
     lr, own = recipe.optimizer.lr, recipe.method.name
-    common = _FACTORS
-    if rates is not None:
-        common = _rates(rates, "--lr")
-    elif lr != "auto":
-        common = _rates(",".join(str(lr * factor) for factor in _FACTORS), "--lr")
-    automatic = rates is None and lr == "auto"
+    if rates is None and lr != "auto":
+        rates = ",".join(str(lr * factor) for factor in _FACTORS)
+    common = _FACTORS if rates is None else _rates(rates, "--lr")
+    automatic = rates is None
     texts = [each for text in methods for each in ([text] if "=" in text else listed(text))]
     if not methods:
         texts = [own] if variants else ["full", "apex" if own == "full" else own]

@@ -139,6 +139,9 @@ class Search:
         """Each seed's best run."""
         return [self._best(contender, seed) for seed in self._seeds]
 
+    def best_runs(self, contender: Contender) -> list[Outcome]:
+        return [self.outcomes[cell] for cell in self.kept(contender)]
+
     def runs(self, contender: Contender) -> dict[float, list[Outcome]]:
         """The outcomes at each rate, in rising order, from only those seeds that tried every rate."""
         rates = sorted(row[self.grid.contenders.index(contender)] for row in self.rows)
@@ -161,8 +164,9 @@ class Search:
         reported = [fmean([run.after.test for run in runs]) for runs in (chosen, *by_rate)]
         return reported[0] - min(reported)
 
-    def judge(self, contender: Contender, others: Sequence[Cell]) -> tuple[Interval, str]:
-        """The contender's loss minus that of `others`, paired by seed, and the verdict on that difference."""
+    def judge(self, contender: Contender, others: Sequence[Cell] = ()) -> tuple[Interval, str]:
+        """The contender's loss minus that of `others` or else the baseline's, paired by seed, and the verdict."""
+        others = others or self.kept(self.grid.baseline)
         pairs = zip(self.losses(self.kept(contender)), self.losses(others), strict=True)
         difference = interval(
             [ours - theirs for ours, theirs in pairs], self.grid.confidence, self.grid.comparisons
@@ -187,8 +191,7 @@ class Search:
         return median(ours) / median(theirs) if ours and theirs else None
 
     def is_slower_and_better(self, contender: Contender) -> bool:
-        said = self.judge(contender, self.kept(self.grid.baseline))[1]
-        return said == "better" and (self.time_ratio(contender) or 1) > SLOWER
+        return self.judge(contender)[1] == "better" and (self.time_ratio(contender) or 1) > SLOWER
 
     def at_equal_time(self, contender: Contender) -> list[Cell]:
         """Baseline runs that take as long as the contender's, if it won at the longest budget but is slower."""

@@ -65,10 +65,8 @@ def _number(value: float | None) -> float | None:
 
 
 def _result(search: Search, contender: Contender) -> dict[str, Any]:
-    grid, own = search.grid, search.kept(contender)
-    runs, baseline = ([search.outcomes[cell] for cell in search.kept(c)] for c in (contender, grid.baseline))
-    paired = [] if contender == grid.baseline else baseline
-    difference, said = search.judge(contender, search.kept(grid.baseline)) if paired else (None, None)
+    own, runs = search.kept(contender), search.best_runs(contender)
+    difference, said = (None, None) if contender == search.grid.baseline else search.judge(contender)
     return {
         "method": contender.label,
         "batches": search.batches,
@@ -84,7 +82,7 @@ def _result(search: Search, contender: Contender) -> dict[str, Any]:
         "difference": difference,
         "verdict": said,
         "at_equal_time": _at_equal_time(search, contender),
-        "progress": _progress(runs, baseline),
+        "progress": _progress(runs, search.best_runs(search.grid.baseline)),
         **{
             group: {
                 name: _measured(search, contender, name)
@@ -108,7 +106,7 @@ def _tokens(search: Search, contender: Contender) -> int:
 def _measured(search: Search, contender: Contender, name: str) -> dict[str, Any]:
     """The figures for one domain or watched set. They have a difference only if the baseline read the same rows."""
     grid = search.grid
-    runs, baseline = ([search.outcomes[cell] for cell in search.kept(c)] for c in (contender, grid.baseline))
+    runs, baseline = search.best_runs(contender), search.best_runs(grid.baseline)
 
     def loss(run: Outcome) -> float:
         return run.after.sets.get(name, math.inf)
@@ -188,7 +186,7 @@ def _data_share(searches: Sequence[Search], contender: Contender) -> dict[str, A
         if said not in DECISIVE:
             return said
         loser = grid.baseline if said == "better" else contender
-        lead, at_the_end = last.judge(contender, last.kept(grid.baseline))
+        lead, at_the_end = last.judge(contender)
         if at_the_end in (UNTUNED, TOO_LITTLE_TEXT):
             return at_the_end
         return UNTUNED if slack(last.curve(loser)) > abs(lead["mean"] or 0) else said

@@ -8,7 +8,7 @@ from apex_composer.comparison.intervals import TOO_LITTLE_TEXT, UNTUNED
 from apex_composer.comparison.outcomes import Outcome
 from apex_composer.comparison.rates import at_edge, best_rate
 from apex_composer.comparison.tuning import Search
-from apex_composer.comparison.verdicts.winner import harmless_rates
+from apex_composer.comparison.verdicts.winner import did_harm, harmless_rates
 from apex_composer.runs.verdict import NOTICEABLE
 
 
@@ -22,13 +22,13 @@ def about_the_grid(grid: Grid) -> Iterator[str]:
 
 
 def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
-    grid, runs = search.grid, [search.outcomes[cell] for cell in search.kept(contender)]
+    grid, runs = search.grid, search.best_runs(contender)
     who = f"`{contender.label}`" + (f" at {search.batches:,} batches" if len(grid.lengths) > 1 else "")
     ended = [run for run in runs if not run.diverged]
     more = f"--refine {max(grid.refine, search.added) + 2}"
     if len(ended) < len(runs):
         yield f"{who} diverged at every rate in {len(runs) - len(ended)} of {len(runs)} seeds. Add lower rates."
-    if ended and fmean(run.after.test - run.before.test for run in ended) > 0:
+    if ended and did_harm(ended):
         yield f"{who} made the model worse even at its best rate, and cannot win. Add lower rates, or batches."
     elif len(ended) == len(runs) and not harmless_rates(search, contender):
         yield f"{who} cannot win: each seed's best rate diverged or did harm in other seeds. Add lower rates."
@@ -45,7 +45,7 @@ def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
         ) + (_at_a_higher_rate(search.runs(contender)) if higher else "")
     if contender == grid.baseline:
         return
-    said = search.judge(contender, search.kept(grid.baseline))[1]
+    said = search.judge(contender)[1]
     if said == UNTUNED and len(search.rows) > 1:
         yield f"{who} differs from the baseline by no more than an untried rate could make up. {more} goes on tuning."
     if said == TOO_LITTLE_TEXT:

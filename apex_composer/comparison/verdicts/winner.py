@@ -1,12 +1,13 @@
 """Which method the real run should use."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from statistics import fmean, median_low
 from typing import Any
 
-from apex_composer.comparison.grid import Cell, Contender
+from apex_composer.comparison.grid import Contender
 from apex_composer.comparison.intervals import TOO_LITTLE_TEXT, UNTUNED
+from apex_composer.comparison.outcomes import Outcome
 from apex_composer.comparison.tuning import Search
 
 
@@ -18,7 +19,7 @@ def choose_winner(search: Search) -> dict[str, Any] | None:
     baseline, *others = search.grid.contenders
     leads, undecided = {}, []  # mean differences from the baseline, of clear gains and of open cases
     for contender in others:
-        difference, said = search.judge(contender, search.kept(baseline))
+        difference, said = search.judge(contender)
         if search.is_slower_and_better(contender):
             longer = search.at_equal_time(contender)
             if longer and not any(search.outcomes[cell].diverged for cell in longer):
@@ -36,7 +37,7 @@ def choose_winner(search: Search) -> dict[str, Any] | None:
     if leads and min(leads.values()) <= min(undecided, default=math.inf):
         winner = min(leads, key=leads.__getitem__)
         close = [each for each in others if each != winner and not beats(winner, each)]
-    elif undecided or search.judge(baseline, search.kept(baseline))[1] == "diverged":
+    elif undecided or search.judge(baseline)[1] == "diverged":
         return None
     else:
         winner, close = baseline, [each for each in others if not beats(baseline, each)]
@@ -49,16 +50,14 @@ def choose_winner(search: Search) -> dict[str, Any] | None:
     }
 
 
+def did_harm(runs: Iterable[Outcome]) -> bool:
+    return fmean(run.after.test - run.before.test for run in runs) > 0
+
+
 def harmless_rates(search: Search, contender: Contender) -> list[float]:
     """The seeds' best rates, but none at which a run diverged or the model got worse, over all seeds that tried it."""
-
-    def harms(cells: Sequence[Cell]) -> bool:
-        runs = [search.outcomes[cell] for cell in cells]
-        return fmean(run.after.test - run.before.test for run in runs) > 0
-
-    kept = search.kept(contender)
-    if harms(kept):
+    if did_harm(search.best_runs(contender)):
         return []
     own = [cell for cell in search.cells if cell.contender == contender]
-    rates = map(search.rate, kept)
-    return [rate for rate in rates if not harms([cell for cell in own if search.rate(cell) == rate])]
+    rates = map(search.rate, search.kept(contender))
+    return [rate for rate in rates if not did_harm(search.outcomes[c] for c in own if search.rate(c) == rate)]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from apex_composer.report.run import Run
+from apex_composer.report.tables import evenly_spaced
 
 _MOST_SHOWN = 12
 
@@ -21,9 +22,4 @@ def blocks(run: Run) -> list[Answered]:
     for line in run.evals:
         for each in line.get("answers", ()):
             found.setdefault(each["prompt"], {})[line["batch"]] = {**each, "batch": line["batch"]}
-    return [Answered(prompt, _thinned(list(answers.values()))) for prompt, answers in found.items()]
-
-
-def _thinned(answers: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    kept = {round(step * (len(answers) - 1) / (_MOST_SHOWN - 1)) for step in range(_MOST_SHOWN)}
-    return [answers[place] for place in sorted(kept)]
+    return [Answered(prompt, evenly_spaced([*each.values()], _MOST_SHOWN)) for prompt, each in found.items()]

@@ -166,45 +166,41 @@ def intervals(
     return Chart(title, x_title, lines, axis.ticks(), [], [axis.place(0)], note)
 
 
+@dataclass
 class _Axis:
-    def __init__(
-        self,
-        low: float,
-        high: float,
-        start: int,
-        end: int,
-        *,
-        log: bool = False,
-        whole: bool = False,
-        margin: float = 0,
-    ) -> None:
-        self._log, self._whole, self._start, self._end = log, whole, start, end
-        low, high = (math.log10(low), math.log10(high)) if log else (low, high)
+    low: float
+    high: float
+    start: int
+    end: int
+    log: bool = False
+    whole: bool = False
+    margin: float = 0
+
+    def __post_init__(self) -> None:
+        low, high = (math.log10(self.low), math.log10(self.high)) if self.log else (self.low, self.high)
         if high - low <= 1e-9 * abs(high):
             low, high = low - 0.1 * abs(low), high + (0.1 * abs(high) or 1)
-        spare = margin * (high - low)
-        self._low, self._high = low if low == 0 and not log else low - spare, high + spare
+        spare = self.margin * (high - low)
+        self.low, self.high = low if low == 0 and not self.log else low - spare, high + spare
 
     def place(self, value: float) -> float:
-        if self._log:
-            value = max(math.log10(value), self._low) if value > 0 else self._low
-        return round(
-            self._start + (value - self._low) / (self._high - self._low) * (self._end - self._start), 1
-        )
+        if self.log:
+            value = max(math.log10(value), self.low) if value > 0 else self.low
+        return round(self.start + (value - self.low) / (self.high - self.low) * (self.end - self.start), 1)
 
     def ticks(self) -> list[tuple[float, str]]:
-        low, high = self._low, self._high
-        if self._log and high - low >= 1:
+        low, high = self.low, self.high
+        if self.log and high - low >= 1:
             powers = range(math.floor(low), min(math.ceil(high), 308), math.ceil((high - low) / 7))
             rounds = (
                 first * 10.0**power for power in powers for first in ((1,) if high - low > 2.2 else (1, 2, 5))
             )
             return [(self.place(v), short(v)) for v in rounds if low <= math.log10(v) <= high]
-        if self._log:
+        if self.log:
             low, high = 10**low, 10**high
         unit = 10.0 ** math.floor(math.log10((high - low) / 6))
         step = next(unit * factor for factor in (1, 2, 5, 10) if (high - low) / (unit * factor) <= 6.001)
-        step = max(step, 1) if self._whole else step
+        step = max(step, 1) if self.whole else step
         values = [count * step for count in range(math.ceil(low / step), math.floor(high / step) + 1)]
         return [(self.place(value), short(value, 6)) for value in values]
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from apex_composer.report.charts import short
@@ -37,12 +37,9 @@ def _loss(value: float | None) -> str:
 
 def _difference(figures: Result) -> list[str]:
     """The mean, its interval and the verdict."""
-    if (difference := figures["difference"]) is None:
+    if figures["difference"] is None:
         return ["", "", figures["verdict"] or "baseline"]
-    mean, low, high = (
-        NOTHING if difference[key] is None else _signed(difference[key]) for key in ("mean", "low", "high")
-    )
-    return [mean, NOTHING if low == NOTHING else f"{low} to {high}", figures["verdict"]]
+    return [*_interval(figures["difference"], _signed), figures["verdict"]]
 
 
 def _signed(value: float) -> str:
@@ -175,8 +172,8 @@ def _shares(found: Result) -> list[Table]:
             )
             if each[key]
         ]
-        mean, ends = _share(each["share"])
-        hours = [*_share(each["hours"]), each["hours_verdict"] or NOTHING]
+        mean, ends = _interval(each["share"], _percent)
+        hours = [*_interval(each["hours"], _percent), each["hours_verdict"] or NOTHING]
         rows.append([each["method"], "; ".join(beyond) or mean, ends, each["verdict"] or NOTHING, *hours])
     note = (
         f"The share of its longest run in which a method reaches the loss that {found['baseline']} has after "
@@ -187,10 +184,10 @@ def _shares(found: Result) -> list[Table]:
     return [Table("Data needed", head, rows, [note])] if rows else []
 
 
-def _share(share: Result) -> tuple[str, str]:
+def _interval(interval: Result, form: Callable[[float], str]) -> tuple[str, str]:
     """The mean and its interval."""
-    ends = NOTHING if share["low"] is None else f"{_percent(share['low'])} to {_percent(share['high'])}"
-    return NOTHING if share["mean"] is None else _percent(share["mean"]), ends
+    ends = NOTHING if interval["low"] is None else f"{form(interval['low'])} to {form(interval['high'])}"
+    return NOTHING if interval["mean"] is None else form(interval["mean"]), ends
 
 
 def _percent(share: float) -> str:

@@ -77,7 +77,7 @@ def _log(folder: RunFolder, name: str) -> Lines:
         if not text.strip():
             continue
         try:
-            line = json.loads(text.decode("utf-8-sig") if number == 1 else text.decode())
+            line = json.loads(text)
         except ValueError:
             line = None
         if not isinstance(line, dict) or not all(

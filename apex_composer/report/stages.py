@@ -13,7 +13,7 @@ from PIL import Image
 
 from apex_composer.report.charts import Chart, Series, chart
 from apex_composer.report.run import Run
-from apex_composer.report.tables import NOTHING, Table
+from apex_composer.report.tables import NOTHING, Table, evenly_spaced
 
 Stage = Mapping[str, Any]
 
@@ -94,14 +94,9 @@ def _stage_table(run: Run, kinds: Sequence[str]) -> Table:
     return Table("How far each fuse moved the weights", head, rows, [note], words=2)
 
 
-def _spaced(stages: Sequence[Stage]) -> list[Stage]:
-    count = min(len(stages), _MOST_STAGES)
-    return [stages[round(index * (len(stages) - 1) / max(count - 1, 1))] for index in range(count)]
-
-
 def _moves_by_layer(run: Run) -> Chart | None:
     series = []
-    for style, stage in enumerate(_spaced(run.stages)):
+    for style, stage in enumerate(evenly_spaced(run.stages, _MOST_STAGES)):
         layers: dict[int, list[Mapping[str, Any]]] = {}
         for kind in KIND_NAMES:
             for layer, site in _sites(stage, kind).items():
@@ -141,7 +136,7 @@ def _has(stages: Sequence[Stage], kinds: Sequence[str], role: str) -> bool:
 
 
 def _unit_map(run: Run, kind: str) -> UnitMap | None:
-    stages = _spaced(run.stages)
+    stages = evenly_spaced(run.stages, _MOST_STAGES)
     roles = [role for role in ROLES if _has(stages, [kind], role)]
     if not roles:
         return None

@@ -3,10 +3,11 @@
 import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from apex_composer.errors import printable
 
+T = TypeVar("T")
 Result = Mapping[str, Any]
 NOTHING = "–"
 
@@ -33,6 +34,12 @@ class Table:
         return "\n".join(
             [printable(self.title), *(line.rstrip() for line in padded), *map(printable, self.notes)]
         )
+
+
+def evenly_spaced(items: Sequence[T], most: int) -> list[T]:
+    """At most `most` of the items: the first, the last, and some at even steps between them."""
+    places = {round(step * (len(items) - 1) / (most - 1)) for step in range(most)}
+    return [items[place] for place in sorted(places)]
 
 
 def device_hours(hours: float, gpu: bool) -> str:

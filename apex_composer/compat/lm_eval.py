@@ -4,7 +4,7 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, redirect_stdout
+from contextlib import AbstractContextManager, contextmanager, redirect_stdout
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -91,26 +91,17 @@ def quiet_lm_eval(execute_code: bool = False) -> Iterator[None]:
 
     import_module("lm_eval.api.task")  # the others are imported by the time that they draw a bar
     # Bootstrapping would fork a worker for every core, from a process that may hold a GPU.
-    variables = {"DISABLE_MULTIPROC": "1", **({"HF_ALLOW_CODE_EVAL": "1"} if execute_code else {})}
-    with ExitStack() as stack:
-        stack.enter_context(redirect_stdout(sys.stderr))
-        for name in variables.keys() - os.environ.keys():
-            stack.callback(os.environ.pop, name, None)
-        stack.callback(
-            os.environ.update, {name: os.environ[name] for name in variables if name in os.environ}
-        )
-        os.environ.update(variables)
-        stack.enter_context(replaced(datasets.config, "HF_UPDATE_DOWNLOAD_COUNTS", False))
-        for name in ("lm_eval.api.model", "lm_eval.api.task", "lm_eval.models.huggingface"):
-            if name in sys.modules:
-                stack.enter_context(replaced(sys.modules[name], "tqdm", _delayed_bar))
-        # One warning for every long prompt, and advice on flags that this command does not have.
-        for logger in map(logging.getLogger, ("lm_eval", "datasets")):
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.ERROR)
-        if not datasets.are_progress_bars_disabled():
-            datasets.disable_progress_bars()
-            stack.callback(datasets.enable_progress_bars)
+    os.environ["DISABLE_MULTIPROC"] = "1"
+    if execute_code:
+        os.environ["HF_ALLOW_CODE_EVAL"] = "1"
+    # One warning for every long prompt, and advice on flags that this command does not have.
+    for name in ("lm_eval", "datasets"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    datasets.disable_progress_bars()
+    for name in ("lm_eval.api.model", "lm_eval.api.task", "lm_eval.models.huggingface"):
+        if name in sys.modules:
+            vars(sys.modules[name])["tqdm"] = _delayed_bar
+    with redirect_stdout(sys.stderr), replaced(datasets.config, "HF_UPDATE_DOWNLOAD_COUNTS", False):
         yield
 
 

@@ -31,21 +31,7 @@ def studied_sites(config: Any) -> list[Site]:
     return sites_without_kv(find_decoder(empty_model(config, "meta")), SHARE)
 
 
-def _measure(
-    model: nn.Module, held_out: HeldOut, max_rows: int, on_rows: OnRows, read: Read
-) -> dict[str, Any]:
-    """Evaluate while `read` gets each site's activation, (1, tokens, features), and may return a replacement."""
-    decoder = find_decoder(model)
-    with ExitStack() as hooks:
-        for site in sites_without_kv(decoder, SHARE):
-            hooks.enter_context(watch(probe(decoder, site), partial(read, site)))
-        # One row at a time: no padding is counted as activation.
-        return evaluate(model, held_out, batch_size=1, max_rows=max_rows, on_rows=on_rows)
-
-
-def energies(
-    model: nn.Module, held_out: HeldOut, max_rows: int, on_rows: OnRows = lambda _: None
-) -> tuple[dict[str, Any], dict[Site, Tensor]]:
+def _energies(measure: Callable[[Read], dict[str, Any]]) -> tuple[dict[str, Any], dict[Site, Tensor]]:
     """Make one pass, and return its evaluation and each site's mean energy per token, (units,)."""
     sums: dict[Site, Tensor] = {}
     seen: dict[Site, int] = {}
@@ -54,7 +40,7 @@ def energies(
         sums[site] = by_unit(energy(activation), site.units).sum(0).double() + sums.get(site, 0)
         seen[site] = activation.shape[1] + seen.get(site, 0)
 
-    plain = _measure(model, held_out, max_rows, on_rows, add)
+    plain = measure(add)
     if not plain["tokens"]:
         raise UserError("The data has no token to predict. Give a longer text.")
     means = {site: total.cpu() / seen[site] for site, total in sums.items()}
@@ -67,7 +53,17 @@ def study(
     model: nn.Module, held_out: HeldOut, max_rows: int, on_rows: OnRows = lambda _: None
 ) -> dict[str, Any]:
     """Measure the units' energies, and the loss with the top, bottom or random tenth masked, in `PASSES` passes."""
-    plain, means = energies(model, held_out, max_rows, on_rows)
+    decoder = find_decoder(model)
+
+    def measure(read: Read) -> dict[str, Any]:
+        """Evaluate while `read` gets each site's activation, (1, tokens, features), and may return a replacement."""
+        with ExitStack() as hooks:
+            for site in sites_without_kv(decoder, SHARE):
+                hooks.enter_context(watch(probe(decoder, site), partial(read, site)))
+            # One row at a time: no padding is counted as activation.
+            return evaluate(model, held_out, batch_size=1, max_rows=max_rows, on_rows=on_rows)
+
+    plain, means = _energies(measure)
 
     def masked_loss(choose: Callable[[Site], Tensor]) -> float:
         units = {site: choose(site).to(next(model.parameters()).device) for site in means}
@@ -75,7 +71,7 @@ def study(
         def mask(site: Site, module: nn.Module, activation: Tensor) -> Tensor:
             return activation.unflatten(-1, (site.units, -1)).index_fill(2, units[site], 0).flatten(-2)
 
-        return _measure(model, held_out, max_rows, on_rows, mask)["loss"]
+        return measure(mask)["loss"]
 
     def at_random(seed: int) -> float:
         generator = torch.Generator().manual_seed(seed)

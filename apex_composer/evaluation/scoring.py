@@ -8,6 +8,7 @@ import re
 import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
@@ -39,7 +40,7 @@ def check_model(
     name: str, config: Any, tokenizer: Any, rows: Sequence[LoadedBenchmark], wanted: Benchmarks
 ) -> None:
     """Refuse a model that lacks the chat template or the context that the tasks need, before its weights load."""
-    if wanted.chat_template and tokenizer is not None and not tokenizer.chat_template:
+    if wanted.chat_template and not tokenizer.chat_template:
         raise UserError(
             f"{name} has no chat template. Leave out --chat-template (`benchmarks.chat_template`)."
         )
@@ -63,29 +64,30 @@ def _is_rolling(task: Any) -> bool:
     return task.get_config("output_type") == "loglikelihood_rolling"
 
 
+@dataclass
 class Scorer:
     """Scores one model and caches each task's result in `store`, under the `identity` of the model's weights.
 
     `load` returns the model, and is called only if some task has no cached score.
     """
 
-    def __init__(
-        self, load: Callable[[], Any], tokenizer: Any, identity: str, store: Path, wanted: Benchmarks
-    ) -> None:
-        self._load, self._tokenizer, self._identity = load, tokenizer, identity
-        self._store, self._wanted = store, wanted
+    load: Callable[[], Any]
+    tokenizer: Any
+    identity: str
+    store: Path
+    wanted: Benchmarks
 
     @cached_property
     def _harness(self) -> HFLM:
-        model = self._load()
-        batch_size = self._wanted.batch_size or (8 if model.device.type == "cuda" else 1)
+        model = self.load()
+        batch_size = self.wanted.batch_size or (8 if model.device.type == "cuda" else 1)
         if "longrope" in model.config.to_json_string():
             batch_size = 1  # A batch's longest row would choose the factors for all.
-        return HFLM(pretrained=model, tokenizer=self._tokenizer, batch_size=batch_size)
+        return HFLM(pretrained=model, tokenizer=self.tokenizer, batch_size=batch_size)
 
     def score(self, row: LoadedBenchmark) -> dict[str, Any]:
         began = time.monotonic()
-        with quiet_lm_eval(self._wanted.execute_code):
+        with quiet_lm_eval(self.wanted.execute_code):
             records = {task.task_name: self._record(digest, task) for digest, task in row.tasks.items()}
             parts = {name: record["metrics"] for name, record in records.items()}
             metrics = _pooled(row, parts) if row.group else next(iter(parts.values()))
@@ -110,10 +112,10 @@ class Scorer:
 
     def _record(self, digest: str, task: Any) -> dict[str, Any]:
         # HumanEval's prompt is the start of a function, for the model to go on with.
-        chat = self._wanted.chat_template and task.task_name != HUMANEVAL
+        chat = self.wanted.chat_template and task.task_name != HUMANEVAL
         corrections = ["one BOS"] if _is_rolling(task) else []  # a score from before one is not used again
-        key = digest_of([_VERSION, self._identity, digest, self._wanted.limit, chat, *corrections])
-        path = self._store / f"{key}.json"
+        key = digest_of([_VERSION, self.identity, digest, self.wanted.limit, chat, *corrections])
+        path = self.store / f"{key}.json"
         try:
             return json.loads(path.read_bytes())
         except (FileNotFoundError, ValueError):
@@ -144,12 +146,12 @@ class Scorer:
         results = evaluate(
             lm=harness,
             task_dict={"tasks": {task.task_name: task}, "groups": {}},
-            limit=self._wanted.limit,
+            limit=self.wanted.limit,
             bootstrap_iters=_BOOTSTRAP_DRAWS,
             log_samples=False,
             apply_chat_template=chat,
             fewshot_as_multiturn=chat,
-            confirm_run_unsafe_code=self._wanted.execute_code,
+            confirm_run_unsafe_code=self.wanted.execute_code,
         )
         return results["results"][task.task_name]
 

@@ -16,7 +16,6 @@ from apex_composer.evaluation.activations import PASSES, studied_sites, study
 from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.evaluation.passages import Reader, passage_rows, read_passages
 from apex_composer.files.storage import digest_of
-from apex_composer.report.results import FORMAT_VERSION
 from apex_composer.report.tables import layer_table, masking_table, spread_table
 from apex_composer.workflows.models import Subject, opened
 from apex_composer.workflows.report import file_results
@@ -52,8 +51,7 @@ def analyze(models: Sequence[str], data: str, **reading: Any) -> dict[str, Any]:
         ]
     settings = {"data": redacted(data), "seq_len": reading["seq_len"], "max_rows": max_rows}
     settings |= {"text_field": options.text_field, "encoding": options.encoding}
-    file_results("analyses", settings, zip((subject.run for subject in subjects), results, strict=True))
-    return {"version": FORMAT_VERSION, "settings": settings, "models": results}
+    return file_results("analyses", settings, [subject.run for subject in subjects], results)
 
 
 def _fingerprint(held_out: HeldOut, max_rows: int) -> str:

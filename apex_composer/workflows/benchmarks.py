@@ -12,7 +12,7 @@ from apex_composer.compat.lm_eval import require_lm_eval
 from apex_composer.errors import RunFailed, UserError, explaining_os_errors
 from apex_composer.files.atomic import user_path
 from apex_composer.files.storage import digest_of
-from apex_composer.report.results import FORMAT_VERSION, result_path, store_result
+from apex_composer.report.results import result_path, store_result
 from apex_composer.report.tables import benchmark_table
 from apex_composer.runs.checkpoints import file_hashes
 from apex_composer.runs.folder import RunFolder
@@ -58,8 +58,7 @@ def load_benchmarks(wanted: Benchmarks, download: bool = False) -> "list[LoadedB
 def evaluate(models: Sequence[str], wanted: Benchmarks) -> dict[str, Any]:
     """Score each model. A run among them stores its scores, and its report is rewritten to show them."""
     subjects, results = _score(models, wanted)
-    file_results("benchmarks", wanted.selection(), zip((s.run for s in subjects), results, strict=True))
-    return {"version": FORMAT_VERSION, "settings": wanted.selection(), "models": results}
+    return file_results("benchmarks", wanted.selection(), [subject.run for subject in subjects], results)
 
 
 def as_text(outcome: dict[str, Any]) -> str:

@@ -1,13 +1,14 @@
 """The `report` command, and the updating of a run's report after `eval` or `analyze`."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
-from apex_composer.report.results import KINDS, Kind, result_files, store_result
+from apex_composer.report.results import FORMAT_VERSION, KINDS, Kind, result_files, store_result
+from apex_composer.report.tables import Result
 from apex_composer.runs.folder import RunFolder
 
 log = logging.getLogger(__name__)
@@ -33,15 +34,15 @@ def report_is_current(run: RunFolder) -> bool:
 
 
 def file_results(
-    kind: Kind, settings: Mapping[str, Any], results: Iterable[tuple[RunFolder | None, Mapping[str, Any]]]
-) -> None:
-    """Store in each run its own results and those of any plain model beside it, and rewrite its report."""
-    results = list(results)
-    for run in dict.fromkeys(owner for owner, _ in results if owner):
+    kind: Kind, settings: Result, owners: Sequence[RunFolder | None], results: Sequence[Result]
+) -> dict[str, Any]:
+    """Store in each run its own results and those of any plain model beside it, and return what --json prints."""
+    for run in dict.fromkeys(filter(None, owners)):
         try:
-            for owner, result in results:
+            for owner, result in zip(owners, results, strict=True):
                 if owner in (run, None):
                     store_result(run, kind, settings, result, own=owner == run)
             report([run.path])
         except (OSError, UserError) as error:  # someone else's run, say: the figures are printed all the same
             log.warning("The report of %s does not get these results: %s", run.path, error)
+    return {"version": FORMAT_VERSION, "settings": settings, "models": results}

@@ -18,8 +18,12 @@ class Answered:
 
 def blocks(run: Run) -> list[Answered]:
     """A block for each prompt. Of many evaluations, it has the first, the last and some evenly spaced between."""
-    found: dict[str, dict[int, dict[str, Any]]] = {}
+    by_prompt: dict[str, dict[int, dict[str, Any]]] = {}
     for line in run.evals:
-        for each in line.get("answers", ()):
-            found.setdefault(each["prompt"], {})[line["batch"]] = {**each, "batch": line["batch"]}
-    return [Answered(prompt, evenly_spaced([*each.values()], _MOST_SHOWN)) for prompt, each in found.items()]
+        for answer in line.get("answers", ()):
+            by_batch = by_prompt.setdefault(answer["prompt"], {})
+            by_batch[line["batch"]] = {**answer, "batch": line["batch"]}
+    return [
+        Answered(prompt, evenly_spaced(list(by_batch.values()), _MOST_SHOWN))
+        for prompt, by_batch in by_prompt.items()
+    ]

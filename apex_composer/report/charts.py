@@ -11,8 +11,13 @@ Point = tuple[float, float]
 # Okabe and Ito's colours, which people with colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _DASHES = ("", "6 3", "2 2")
-WIDTH, HEIGHT = 520, 250
-LEFT, RIGHT, TOP, BOTTOM = 54, 504, 10, 210
+WIDTH = 520
+HEIGHT = 250
+# The edges of the area inside the axes.
+LEFT = 54
+RIGHT = 504
+TOP = 10
+BOTTOM = 210
 _MOST_POINTS = 2 * (RIGHT - LEFT)
 _DOTS_UP_TO = 16
 _LABEL_WIDTH = 56
@@ -28,13 +33,15 @@ class Series:
 
 @dataclass(frozen=True)
 class Line:
+    """A series as it is drawn, in the SVG's coordinates."""
+
     name: str
     colour: str
     dashes: str
     points: str
-    range: str  # for a long series, its extremes; `points` are then its local means
-    dots: list[Point]
-    flagged: list[Point]
+    range: str = ""  # for a long series, its extremes; `points` are then its local means
+    dots: Sequence[Point] = ()
+    flagged: Sequence[Point] = ()
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,8 @@ def thinned(points: Sequence[Point], most: int = _MOST_POINTS) -> list[Point]:
     """Thin the points to about `most`, keeping the ends and each stretch's extremes so that no spike is lost."""
     if len(points) <= most:
         return list(points)
-    values, size = [y for _, y in points], math.ceil(2 * len(points) / most)
+    values = [y for _, y in points]
+    size = math.ceil(2 * len(points) / most)
     kept = {0, len(points) - 1}
     for start in range(0, len(points), size):
         stretch = values[start : start + size]
@@ -62,6 +70,7 @@ def thinned(points: Sequence[Point], most: int = _MOST_POINTS) -> list[Point]:
 
 
 def means(points: Sequence[Point], most: int = _MOST_POINTS // 4) -> list[Point]:
+    """Cut the points into at most `most` stretches, and give each stretch's mean point."""
     size = math.ceil(len(points) / most)
     stretches = (points[start : start + size] for start in range(0, len(points), size))
     return [(fmean(x for x, _ in stretch), fmean(y for _, y in stretch)) for stretch in stretches]
@@ -88,55 +97,61 @@ def chart(
     x_log: bool = False,
 ) -> Chart | None:
     """Lay out a line chart, or return None without points. `log=None` picks a log scale if there are outliers."""
-    finite = [
-        (each, [(x, y) for x, y in each.points if y is not None and math.isfinite(y)]) for each in series
-    ]
-    drawn = [
-        (each, thinned(points), means(points) if len(points) > _MOST_POINTS else None)
-        for each, points in finite
-        if points
-    ]
+    drawn = []
+    for each in series:
+        if points := [(x, y) for x, y in each.points if y is not None and math.isfinite(y)]:
+            drawn.append((each, points, thinned(points)))
     if not drawn:
         return None
-    xs, ys = ([point[axis] for _, points, _ in drawn for point in points] for axis in (0, 1))
-    positive = sorted(y for y in ys if y > 0)
-    if log is None:
-        log = len(positive) == len(ys) and positive[-1] > 10 * positive[len(positive) // 10]
-    log = bool(log and positive)
+    xs = [x for _, _, few in drawn for x, _ in few]
+    ys = [y for _, _, few in drawn for _, y in few]
+
     if x_log:
         x_axis = _Axis(min(xs), max(xs), LEFT, RIGHT, log=True, margin=0.04)
+        x_ticks = _apart([(x_axis.place(x), short(x)) for x in sorted(set(xs))])
     else:
         x_axis = _Axis(min(0, *xs), max(xs), LEFT, RIGHT, whole=all(x == int(x) for x in xs))
-    if log:
-        y_axis = _Axis(
-            max(positive[0], positive[-1] * 1e-12), positive[-1], BOTTOM, TOP, log=True, margin=0.04
-        )
-    else:
-        y_axis = _Axis(min(0, *ys) if from_zero else min(ys), max(ys), BOTTOM, TOP, margin=0.04)
+        x_ticks = x_axis.ticks()
+    y_axis = _y_axis(ys, log, from_zero)
+    if y_axis.log:
+        title += " (log scale)"
 
     def placed(points: Iterable[Point]) -> list[Point]:
         return [(x_axis.place(x), y_axis.place(y)) for x, y in points]
 
-    def path(points: Iterable[Point]) -> str:
-        return " ".join(f"{x:g},{y:g}" for x, y in placed(points))
-
-    lines = [
-        Line(
-            each.name,
-            COLOURS[each.style % len(COLOURS)],
-            _DASHES[each.style // len(COLOURS) % len(_DASHES)],
-            path(trend or points),
-            path(points) if trend else "",
-            placed(points) if len(points) <= _DOTS_UP_TO else [],
-            placed(thinned(each.flagged, 200)),
-        )
-        for each, points, trend in drawn
-    ]
+    lines = []
+    for each, points, few in drawn:
+        dashes = _DASHES[each.style // len(COLOURS) % len(_DASHES)]
+        flagged = placed(thinned(each.flagged, 200))
+        line = Line(each.name, _colour(each.style), dashes, _path(placed(few)), flagged=flagged)
+        if len(points) > _MOST_POINTS:
+            line = replace(line, points=_path(placed(means(points))), range=line.points)
+        if len(points) <= _DOTS_UP_TO:
+            line = replace(line, dots=placed(points))
+        lines.append(line)
     inside = sorted({x_axis.place(mark) for mark in marks if 0 < mark <= max(xs)})
-    x_ticks = _apart([(x_axis.place(x), short(x)) for x in sorted(set(xs))]) if x_log else x_axis.ticks()
-    return Chart(
-        title + (" (log scale)" if log else ""), x_title, lines, x_ticks, y_axis.ticks(), inside, note
-    )
+    return Chart(title, x_title, lines, x_ticks, y_axis.ticks(), inside, note)
+
+
+def _y_axis(ys: Sequence[float], log: bool | None, from_zero: bool) -> "_Axis":
+    positive = sorted(y for y in ys if y > 0)
+    if log is None:
+        log = len(positive) == len(ys) and positive[-1] > 10 * positive[len(positive) // 10]
+    if log and positive:
+        low = max(positive[0], positive[-1] * 1e-12)
+        return _Axis(low, positive[-1], BOTTOM, TOP, log=True, margin=0.04)
+    low = min(ys)
+    if from_zero:
+        low = min(0, low)
+    return _Axis(low, max(ys), BOTTOM, TOP, margin=0.04)
+
+
+def _path(points: Iterable[Point]) -> str:
+    return " ".join(f"{x:g},{y:g}" for x, y in points)
+
+
+def _colour(style: int) -> str:
+    return COLOURS[style % len(COLOURS)]
 
 
 def _apart(ticks: Sequence[tuple[float, str]]) -> list[tuple[float, str]]:
@@ -156,60 +171,82 @@ def intervals(
         return None
     xs = [0, *(x for _, _, values in rows for x in values)]
     spare = 0.08 * (max(xs) - min(xs))
-    axis, lines = _Axis(min(xs) - spare, max(xs) + spare, LEFT, RIGHT), []
+    axis = _Axis(min(xs) - spare, max(xs) + spare, LEFT, RIGHT)
+    lines = []
     for row, (name, style, values) in enumerate(rows):
         y = round(TOP + (BOTTOM - TOP) * (row + 1) / (len(rows) + 1), 1)
-        low, high = axis.place(values[0]), axis.place(values[-1])
+        low = axis.place(values[0])
+        middle = axis.place(values[len(values) // 2])
+        high = axis.place(values[-1])
         bar = [(low, y - 5), (low, y + 5), (low, y), (high, y), (high, y - 5), (high, y + 5)]
-        points, middle = " ".join(f"{x:g},{y:g}" for x, y in bar), (axis.place(values[len(values) // 2]), y)
-        lines.append(Line(name, COLOURS[style % len(COLOURS)], "", points, "", [middle], []))
+        lines.append(Line(name, _colour(style), "", _path(bar), dots=[(middle, y)]))
     return Chart(title, x_title, lines, axis.ticks(), [], [axis.place(0)], note)
 
 
 @dataclass
 class _Axis:
+    """Maps the values from `low` to `high` onto the coordinates from `start` to `end`."""
+
     low: float
     high: float
     start: int
     end: int
-    log: bool = False
-    whole: bool = False
-    margin: float = 0
+    log: bool = False  # `low` and `high` are then kept as powers of ten
+    whole: bool = False  # whether ticks must be whole numbers
+    margin: float = 0  # the room beyond each end, as a share of the range
 
     def __post_init__(self) -> None:
-        low, high = (math.log10(self.low), math.log10(self.high)) if self.log else (self.low, self.high)
-        if high - low <= 1e-9 * abs(high):
-            low, high = low - 0.1 * abs(low), high + (0.1 * abs(high) or 1)
-        spare = self.margin * (high - low)
-        self.low, self.high = low if low == 0 and not self.log else low - spare, high + spare
+        if self.log:
+            self.low = math.log10(self.low)
+            self.high = math.log10(self.high)
+        if self.high - self.low <= 1e-9 * abs(self.high):  # A flat line needs room on both sides.
+            self.low -= 0.1 * abs(self.low)
+            self.high += 0.1 * abs(self.high) or 1
+        spare = self.margin * (self.high - self.low)
+        self.high += spare
+        if self.log or self.low != 0:
+            self.low -= spare
 
     def place(self, value: float) -> float:
-        if self.log:
-            value = max(math.log10(value), self.low) if value > 0 else self.low
-        return round(self.start + (value - self.low) / (self.high - self.low) * (self.end - self.start), 1)
+        if self.log and value > 0:
+            value = max(math.log10(value), self.low)
+        elif self.log:
+            value = self.low
+        share = (value - self.low) / (self.high - self.low)
+        return round(self.start + share * (self.end - self.start), 1)
 
     def ticks(self) -> list[tuple[float, str]]:
-        low, high = self.low, self.high
-        if self.log and high - low >= 1:
-            powers = range(math.floor(low), min(math.ceil(high), 308), math.ceil((high - low) / 7))
-            rounds = (
-                first * 10.0**power for power in powers for first in ((1,) if high - low > 2.2 else (1, 2, 5))
-            )
-            return [(self.place(v), short(v)) for v in rounds if low <= math.log10(v) <= high]
-        if self.log:
-            low, high = 10**low, 10**high
+        if not self.log:
+            return self._even_ticks(self.low, self.high)
+        decades = self.high - self.low
+        if decades < 1:
+            return self._even_ticks(10**self.low, 10**self.high)
+        powers = range(math.floor(self.low), min(math.ceil(self.high), 308), math.ceil(decades / 7))
+        digits = [1] if decades > 2.2 else [1, 2, 5]
+        values = [digit * 10.0**power for power in powers for digit in digits]
+        return [
+            (self.place(value), short(value))
+            for value in values
+            if self.low <= math.log10(value) <= self.high
+        ]
+
+    def _even_ticks(self, low: float, high: float) -> list[tuple[float, str]]:
         unit = 10.0 ** math.floor(math.log10((high - low) / 6))
         step = next(unit * factor for factor in (1, 2, 5, 10) if (high - low) / (unit * factor) <= 6.001)
-        step = max(step, 1) if self.whole else step
+        if self.whole:
+            step = max(step, 1)
         values = [count * step for count in range(math.ceil(low / step), math.floor(high / step) + 1)]
         return [(self.place(value), short(value, 6)) for value in values]
 
 
 def short(value: float, digits: int = 3) -> str:
     """Format a number compactly, such as 1.5k, 3B or 2e-5."""
-    for size, suffix in ((1e15, None), (1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k")):
-        if abs(value) >= size * (1 - 0.5 * 10**-digits):
-            return f"{value / size:.{digits}g}{suffix}" if suffix else f"{value:.3g}"
+    nearly = 1 - 0.5 * 10**-digits  # the least that rounds up to 1
+    if abs(value) >= 1e15 * nearly:
+        return f"{value:.3g}"
+    for size, suffix in ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k")):
+        if abs(value) >= size * nearly:
+            return f"{value / size:.{digits}g}{suffix}"
     if 0 < abs(value) < 1e-3:
         mantissa, _, power = f"{value:.{digits - 1}e}".partition("e")
         return f"{float(mantissa):g}e{int(power)}"

@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from apex_composer.errors import UserError, explaining_os_errors, redacted
 from apex_composer.files.atomic import write_text
 from apex_composer.report import answers, charts, stages, studies, training
-from apex_composer.report.run import Run, read_runs
+from apex_composer.report.run import read_runs
 from apex_composer.report.tables import Result, Table, benchmark_table
 from apex_composer.report.texts import texts_of
 from apex_composer.runs.recipe.yaml_files import to_yaml
@@ -20,7 +20,7 @@ _SIGNATURE = b'<meta name="generator" content="apex-composer'
 
 
 def _without_secrets(value: Any) -> Any:
-    """What the page shows for a value. A report is made to be passed round."""
+    """Hide the secrets of any address in a value that the page shows, since a report is passed round."""
     if type(value) is str:  # not markup that the template has made
         return redacted(value)
     return value
@@ -56,36 +56,37 @@ def write_report(
 ) -> None:
     """Write the report of one run or several, finished or not. `tables` and `sections` go above the runs' own."""
     runs = read_runs(paths)
-
-    def of(run: Run) -> str:
-        return f": {run.name}" if len(runs) > 1 else ""
-
-    of_runs = [
-        f"{run.name}: {warning}" if len(runs) > 1 else warning
-        for run in runs
-        for warning in (*training.warnings(run), *stages.warnings(run))
-    ]
     keys = {name: text.key for text in texts_of(runs) for name in text.runs}
-    domains = [
-        block for run in runs for block in training.by_domain(run, of(run), keys.get(run.name, "perplexity"))
-    ]
-    scores = [benchmark_table(*group) for group in studies.grouped(runs, "benchmarks")]
+    all_warnings = list(warnings)
+    domains = []
+    answered: list[Section] = []
+    staged: list[Section] = []
+    for run in runs:
+        prefix = suffix = ""
+        if len(runs) > 1:
+            prefix = f"{run.name}: "
+            suffix = f": {run.name}"
+        all_warnings += [prefix + text for text in (*training.warnings(run), *stages.warnings(run))]
+        domains += training.by_domain(run, suffix, keys.get(run.name, "perplexity"))
+        answered.append((f"Answers{suffix}", answers.blocks(run)))
+        staged.append((f"Stages{suffix}", stages.blocks(run)))
+
+    # The summary of the runs heads the page, unless other tables do.
     summary = training.summary(runs)
-    parts: list[Section] = [
-        *sections,
-        ("Training", [summary if tables else None, *training.curves(runs), *domains]),
-        *((f"Answers{of(run)}", answers.blocks(run)) for run in runs),
-        *((f"Stages{of(run)}", stages.blocks(run)) for run in runs),
-        ("Benchmarks", scores),
-        *(
-            (studies.analysis_title(settings), studies.analysis_blocks(results))
-            for settings, results in studies.grouped(runs, "analyses")
-        ),
-        # Any of a tracker's arguments may be a secret.
-        ("Recipe", [Listing(run.name, to_yaml(run.recipe.model_dump(exclude={"loggers"}))) for run in runs]),
-    ]
-    title = title or (runs[0].name if len(runs) == 1 else f"{len(runs)} runs")
-    _write(out, title, list(tables) or [summary], [*warnings, *of_runs], parts)
+    curves: list[Any] = [*training.curves(runs), *domains]
+    if tables:
+        curves.insert(0, summary)
+    parts = [*sections, ("Training", curves), *answered, *staged]
+    parts.append(("Benchmarks", [benchmark_table(*group) for group in studies.grouped(runs, "benchmarks")]))
+    for settings, results in studies.grouped(runs, "analyses"):
+        parts.append((studies.analysis_title(settings), studies.analysis_blocks(results)))
+    # Any of a tracker's arguments may be a secret.
+    recipes = [Listing(run.name, to_yaml(run.recipe.model_dump(exclude={"loggers"}))) for run in runs]
+    parts.append(("Recipe", recipes))
+
+    if title is None:
+        title = runs[0].name if len(runs) == 1 else f"{len(runs)} runs"
+    _write(out, title, list(tables) or [summary], all_warnings, parts)
 
 
 def write_analysis(settings: Result, results: Sequence[Result], out: Path) -> None:
@@ -109,7 +110,10 @@ def check_out(out: Path) -> None:
 
 def _write(out: Path, title: str, top: list[Table], warnings: list[str], sections: list[Section]) -> None:
     check_out(out)
-    filled = [(heading, kept) for heading, blocks in sections if (kept := list(filter(None, blocks)))]
+    filled = []
+    for heading, blocks in sections:
+        if kept := [block for block in blocks if block is not None]:
+            filled.append((heading, kept))
     page = _TEMPLATES.get_template(
         "page.html", globals={"frame": charts, "version": version("apex-composer")}
     )

@@ -27,7 +27,8 @@ def result_path(
 def store_result(
     run: RunFolder, kind: Kind, settings: Mapping[str, Any], result: Mapping[str, Any], own: bool
 ) -> None:
-    path = result_path(run, kind, settings, None if own else result["model"], result["batch"])
+    other = None if own else result["model"]
+    path = result_path(run, kind, settings, other, result["batch"])
     path.parent.mkdir(exist_ok=True)
     write_text(path, json.dumps({"version": FORMAT_VERSION, "settings": settings, "own": own, **result}))
 

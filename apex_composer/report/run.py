@@ -30,17 +30,20 @@ class Run:
     @property
     def boundaries(self) -> list[int]:
         """The token counts at which one stage gave way to the next."""
-        last = self.metrics[-1]["batch"] if self.finished and self.metrics else None
-        return [stage["tokens"] for stage in self.stages if stage["batch"] != last]
+        stages = self.stages
+        if self.finished and self.metrics:
+            stages = [stage for stage in stages if stage["batch"] != self.metrics[-1]["batch"]]
+        return [stage["tokens"] for stage in stages]
 
 
 def read_runs(paths: Sequence[Path]) -> list[Run]:
     """Read run folders, naming each by the shortest end of its path that tells it from the others."""
     given = {path.resolve(): path for path in paths}
     for path in given.values():
+        if not path.exists():
+            raise UserError(f"{path} does not exist. Give a run's `out_dir`.")
         if not (path / CONFIG).is_file():
-            problem = f"has no {CONFIG}, so it is no run" if path.exists() else "does not exist"
-            raise UserError(f"{path} {problem}. Give a run's `out_dir`.")
+            raise UserError(f"{path} has no {CONFIG}, so it is no run. Give a run's `out_dir`.")
     depth = 1
     while len({path.parts[-depth:] for path in given}) < len(given):
         depth += 1
@@ -71,9 +74,13 @@ def _read(folder: RunFolder, name: str) -> Run:
 
 
 def _log(folder: RunFolder, name: str) -> Lines:
-    path, lines = folder.log(name), []
+    """Read one of a run's logs, and name any line that is damaged."""
+    path = folder.log(name)
+    if not path.exists():
+        return []
+    lines = []
     # What follows the last newline is a line that the run is still writing.
-    for number, text in enumerate(path.read_bytes().split(b"\n")[:-1] if path.exists() else (), 1):
+    for number, text in enumerate(path.read_bytes().split(b"\n")[:-1], 1):
         if not text.strip():
             continue
         try:

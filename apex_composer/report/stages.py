@@ -5,7 +5,7 @@ import io
 import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,7 +13,7 @@ from PIL import Image
 
 from apex_composer.report.charts import Chart, Series, chart
 from apex_composer.report.run import Run
-from apex_composer.report.tables import NOTHING, Table, evenly_spaced
+from apex_composer.report.tables import NOTHING, Table, evenly_spaced, formatted
 
 Stage = Mapping[str, Any]
 
@@ -37,8 +37,12 @@ class UnitMap:
 
 def _sites(stage: Stage, kind: str) -> dict[int, Mapping[str, Any]]:
     """A stage's sites of one kind, by layer. A site's name is layers.LAYER.KIND."""
-    named = ((name.split("."), site) for name, site in (stage.get("sites") or {}).items())
-    return {int(parts[1]): site for parts, site in named if parts[-1] == kind}
+    sites = {}
+    for name, site in (stage.get("sites") or {}).items():
+        parts = name.split(".")
+        if parts[-1] == kind:
+            sites[int(parts[1])] = site
+    return sites
 
 
 def _kinds(run: Run) -> list[str]:
@@ -46,16 +50,24 @@ def _kinds(run: Run) -> list[str]:
 
 
 def _moved(stage: Stage) -> float | None:
-    # With K = 0 there is no site, and so no operator to find fault with.
-    return stage.get("moved") if stage.get("sites") else None
+    """The mean relative change that a stage's fuse made to the weak units' weights, if it had a fuse."""
+    if not stage.get("sites"):  # With K = 0 there is no operator to find fault with.
+        return None
+    return stage.get("moved")
 
 
 def warnings(run: Run) -> list[str]:
-    idle = [stage for stage in run.stages if (moved := _moved(stage)) is not None and moved < NEXT_TO_NOTHING]
+    idle = []
+    for stage in run.stages:
+        moved = _moved(stage)
+        if moved is not None and moved < NEXT_TO_NOTHING:
+            idle.append(stage)
     if not idle:
         return []
-    numbers = ", ".join(str(stage["stage"]) for stage in idle)
-    which = "every stage" if len(idle) == len(run.stages) > 1 else f"stage {numbers}"
+    if len(idle) == len(run.stages) > 1:
+        which = "every stage"
+    else:
+        which = "stage " + ", ".join(str(stage["stage"]) for stage in idle)
     return [
         f"The operator did next to nothing in {which}: the largest such fuse moved the weak units' weights by "
         f"{_percent(max(stage['moved'] for stage in idle))} on average, less than rounding them to bf16 would. "
@@ -73,22 +85,28 @@ def blocks(run: Run) -> list[Table | Chart | UnitMap | None]:
 
 
 def _percent(share: float | None) -> str:
-    return NOTHING if share is None else f"{100 * share:.3g}%"
+    if share is None:
+        return NOTHING
+    return f"{100 * share:.3g}%"
+
+
+def _mean(values: Sequence[float]) -> float | None:
+    return statistics.fmean(values) if values else None
 
 
 def _mean_move(sites: Sequence[Mapping[str, Any]]) -> float | None:
-    moves = [site["moved"] for site in sites if site.get("moved") is not None]
-    return statistics.fmean(moves) if moves else None
+    return _mean([site["moved"] for site in sites if site.get("moved") is not None])
 
 
 def _stage_table(run: Run, kinds: Sequence[str]) -> Table:
     head = ["Stage", "Batches"]
-    rows = [[str(s["stage"]), f"{s['first_batch']:,} to {s['batch']:,}"] for s in run.stages]
+    rows = [[str(each["stage"]), f"{each['first_batch']:,} to {each['batch']:,}"] for each in run.stages]
     if all(_moved(stage) is None for stage in run.stages):
         return Table("Stages", head, rows, words=2)
     for row, stage in zip(rows, run.stages, strict=True):
-        by_kind = (_mean_move(list(_sites(stage, kind).values())) for kind in kinds)
-        row += map(_percent, (*by_kind, _moved(stage)))
+        for kind in kinds:
+            row.append(_percent(_mean_move(list(_sites(stage, kind).values()))))
+        row.append(_percent(_moved(stage)))
     note = "The norm of the change that the fuse made to the weak units' weights, over their norm; mean over layers."
     head += [*(KIND_NAMES[kind] for kind in kinds), "All"]
     return Table("How far each fuse moved the weights", head, rows, [note], words=2)
@@ -101,38 +119,46 @@ def _moves_by_layer(run: Run) -> Chart | None:
         for kind in KIND_NAMES:
             for layer, site in _sites(stage, kind).items():
                 layers.setdefault(layer, []).append(site)
-        moves = ((layer, _mean_move(sites)) for layer, sites in sorted(layers.items()))
-        series.append(
-            Series(f"stage {stage['stage']}", [(x, 100 * y) for x, y in moves if y is not None], style)
-        )
+        points = []
+        for layer, sites in sorted(layers.items()):
+            if (move := _mean_move(sites)) is not None:
+                points.append((layer, 100 * move))
+        series.append(Series(f"stage {stage['stage']}", points, style))
     return chart("Each fuse's move by layer, in percent", "layer", series, from_zero=True)
 
 
 def jaccard(earlier: Stage, later: Stage, kind: str, role: str) -> float | None:
     """The Jaccard overlap |A ∩ B| / |A ∪ B| of two stages' chosen units, as a mean over layers."""
-    before, overlaps = _sites(earlier, kind), []
+    before = _sites(earlier, kind)
+    overlaps = []
     for layer, site in _sites(later, kind).items():
-        first, second = set(before.get(layer, {}).get(role) or ()), set(site.get(role) or ())
+        first = set(before.get(layer, {}).get(role) or ())
+        second = set(site.get(role) or ())
         if first or second:
             overlaps.append(len(first & second) / len(first | second))
-    return statistics.fmean(overlaps) if overlaps else None
+    return _mean(overlaps)
 
 
 def _overlap_table(run: Run, kinds: Sequence[str]) -> Table | None:
     roles = [role for role in ("strong", "weak", "trained") if _has(run.stages, kinds, role)]
+    if not roles or len(run.stages) < 2:
+        return None
     rows = []
     for earlier, later in pairwise(run.stages):
         for kind in kinds:
-            overlaps = [jaccard(earlier, later, kind, role) for role in roles]
-            cells = (NOTHING if overlap is None else f"{overlap:.2f}" for overlap in overlaps)
+            cells = [formatted(jaccard(earlier, later, kind, role), ".2f") for role in roles]
             rows.append([f"{earlier['stage']} → {later['stage']}", KIND_NAMES[kind], *cells])
     note = "1 means that the same units were chosen again, 0 that none was; mean over layers."
     head = ["Stages", "Units", *(role.capitalize() for role in roles)]
-    return Table("Jaccard overlap between stages", head, rows, [note], words=2) if rows and roles else None
+    return Table("Jaccard overlap between stages", head, rows, [note], words=2)
 
 
 def _has(stages: Sequence[Stage], kinds: Sequence[str], role: str) -> bool:
-    return any(site.get(role) for stage in stages for kind in kinds for site in _sites(stage, kind).values())
+    """Whether some stage gave this role to a unit of one of these kinds."""
+    sites: list[Mapping[str, Any]] = []
+    for stage, kind in product(stages, kinds):
+        sites += _sites(stage, kind).values()
+    return any(site.get(role) for site in sites)
 
 
 def _unit_map(run: Run, kind: str) -> UnitMap | None:
@@ -143,7 +169,8 @@ def _unit_map(run: Run, kind: str) -> UnitMap | None:
     shown = [_sites(stage, kind) for stage in stages]
     layers = 1 + max(layer for sites in shown for layer in sites)
     units = max(_unit_count(site) for sites in shown for site in sites.values())
-    note, order = f"A row is a layer, the first on top; a column is one of {units:,} units.", None
+    note = f"A row is a layer, the first on top; a column is one of {units:,} units."
+    order = None
     if units > _MOST_COLUMNS:
         # By index, each column would blend unrelated units into one even tint.
         votes = np.zeros((layers, units))
@@ -165,7 +192,9 @@ def _unit_map(run: Run, kind: str) -> UnitMap | None:
 
 
 def _unit_count(site: Mapping[str, Any]) -> int:
-    return len(site.get("votes") or ()) or 1 + max(max(site.get(role) or [0]) for role in ROLES)
+    if site.get("votes"):
+        return len(site["votes"])
+    return 1 + max(max(site.get(role) or [0]) for role in ROLES)
 
 
 def _picture(sites: Mapping[int, Mapping[str, Any]], layers: int, units: int, order: Any) -> str:
@@ -175,8 +204,7 @@ def _picture(sites: Mapping[int, Mapping[str, Any]], layers: int, units: int, or
             pixels[layer, site.get(role) or []] = colour
     if order is not None:
         pixels = np.take_along_axis(pixels, order[:, :, None], axis=1)
+    image = Image.fromarray(pixels).resize((min(units, _MOST_COLUMNS), layers), Image.Resampling.BOX)
     file = io.BytesIO()
-    Image.fromarray(pixels).resize((min(units, _MOST_COLUMNS), layers), Image.Resampling.BOX).save(
-        file, "PNG"
-    )
+    image.save(file, "PNG")
     return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()

@@ -12,13 +12,20 @@ from apex_composer.report.tables import Result, Table, figures_by_layer, label, 
 
 
 def grouped(runs: Sequence[Run], kind: Kind) -> Iterator[tuple[Result, list[Result]]]:
-    """Results with equal settings and data, side by side: other models first, then each run's from early to late."""
+    """Group the runs' results by their settings and data, and yield each group's settings and results.
+
+    Within a group, other models come first, and then each run's from early to late.
+    """
     groups: dict[tuple[str, str], dict[tuple[int, str, float], Result]] = {}
     others = [result for run in runs for result in run.results[kind] if not result["own"]]
     for position, run in enumerate(runs):
         for result in run.results[kind]:
-            model = run.name if result["own"] else _told_apart(result, others)
-            place = position if result["own"] else -1, model, result["batch"] or math.inf
+            if result["own"]:
+                model = run.name
+                place = position, model, result["batch"] or math.inf
+            else:
+                model = _told_apart(result, others)
+                place = -1, model, result["batch"] or math.inf
             key = json.dumps(result["settings"], sort_keys=True), result.get("measured_on", "")
             groups.setdefault(key, {})[place] = {**result, "model": model}
     for (settings, data), results in sorted(groups.items()):

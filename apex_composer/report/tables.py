@@ -1,8 +1,9 @@
-"""Tables of text, and the ones for benchmark scores and analyses."""
+"""The table that the page and the terminal both show, and those of benchmark scores and analyses."""
 
 import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, ClassVar, TypeVar
 
 from apex_composer.errors import printable
@@ -22,18 +23,19 @@ class Table:
     words: int = 1  # how many columns hold words; the rest hold figures, and are set to the right
 
     def as_text(self) -> str:
-        lines = [[printable(cell) for cell in line] for line in (self.head, *self.rows)]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        padded = (
-            "  ".join(
-                cell.ljust(widths[i]) if i < self.words else cell.rjust(widths[i])
-                for i, cell in enumerate(line)
-            )
-            for line in lines
-        )
-        return "\n".join(
-            [printable(self.title), *(line.rstrip() for line in padded), *map(printable, self.notes)]
-        )
+        rows = [list(map(printable, row)) for row in (self.head, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [printable(self.title)]
+        for row in rows:
+            cells = []
+            for column, cell in enumerate(row):
+                if column < self.words:
+                    cells.append(cell.ljust(widths[column]))
+                else:
+                    cells.append(cell.rjust(widths[column]))
+            lines.append("  ".join(cells).rstrip())
+        lines += map(printable, self.notes)
+        return "\n".join(lines)
 
 
 def evenly_spaced(items: Sequence[T], most: int) -> list[T]:
@@ -42,37 +44,75 @@ def evenly_spaced(items: Sequence[T], most: int) -> list[T]:
     return [items[place] for place in sorted(places)]
 
 
+def formatted(value: float | None, spec: str) -> str:
+    """Format a number for a table's cell. A missing one becomes a dash."""
+    if value is None:
+        return NOTHING
+    return format(value, spec)
+
+
 def device_hours(hours: float, gpu: bool) -> str:
-    return f"{figure(hours)} {'GPU' if gpu else 'device'} hours"
+    device = "GPU" if gpu else "device"
+    return f"{figure(hours)} {device} hours"
 
 
 def figure(value: float) -> str:
     """Format a number with about three significant digits and no exponent."""
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}" if value >= 1e-3 else f"{value:.6f}"
+    if value >= 100:
+        return f"{value:,.0f}"
+    if value >= 1e-3:
+        return f"{value:.3g}"
+    return f"{value:.6f}"
 
 
 def label(result: Result) -> str:
-    return result["model"] + ("" if result["batch"] is None else f" at batch {result['batch']}")
+    """The heading of a model's column: its name and, for a checkpoint, its batch."""
+    if result["batch"] is None:
+        return result["model"]
+    return f"{result['model']} at batch {result['batch']}"
 
 
 def benchmark_table(settings: Result, results: Sequence[Result]) -> Table:
-    def key(score: Result) -> tuple[str, str, str]:
-        return score["name"], "mixed" if score["shots"] is None else str(score["shots"]), score["metric"]
+    """A row for each benchmark and for their average, and a column for each model."""
+    benchmarks: dict[tuple[str, str, str], dict[int, Result]] = {}  # each one's scores by column
+    for column, result in enumerate(results):
+        for score in result["scores"]:
+            shots = "mixed" if score["shots"] is None else str(score["shots"])
+            benchmarks.setdefault((score["name"], score["metric"], shots), {})[column] = score
 
-    columns = [{key(score): score for score in result["scores"]} for result in results]
-    keys = list(dict.fromkeys(each for column in columns for each in column))
     rows = []
-    for each in keys:
-        scores = [column.get(each) for column in columns]
-        counts = "/".join(dict.fromkeys(f"{score['rows']:,}" for score in scores if score))
-        rows.append([each[0], each[2], each[1], counts, *map(_score, scores)])
+    unaveraged = []
+    for (name, metric, shots), scores in benchmarks.items():
+        counts = "/".join(dict.fromkeys(f"{score['rows']:,}" for score in scores.values()))
+        cells = [_score(scores.get(column)) for column in range(len(results))]
+        rows.append([name, metric, shots, counts, *cells])
+        if not all(score["share"] for score in scores.values()):
+            unaveraged.append(name)
     averages = [result["average"] for result in results]
     if counts := "/".join(dict.fromkeys(str(average["of"]) for average in averages if average)):
         rows.append([f"Average of {counts}", "", "", "", *map(_score, averages)])
 
+    head = ["Benchmark", "Metric", "Shots", "Rows", *map(label, results)]
+    notes = _benchmark_notes(settings, results, unaveraged)
+    return Table(_benchmark_title(settings), head, rows, notes, words=2)
+
+
+def _benchmark_title(settings: Result) -> str:
+    what = []
+    if settings["suite"]:
+        what.append(f"{settings['suite']} suite")
+    what += settings["tasks"]
+    if settings["chat_template"]:
+        what.append("with the chat template")
+    if settings.get("task_dir"):
+        what.append(f"from {settings['task_dir']}")
+    return f"Benchmarks: {', '.join(what)}{settings.get('which_data', '')}"
+
+
+def _benchmark_notes(settings: Result, results: Sequence[Result], unaveraged: Sequence[str]) -> list[str]:
     notes = ["Percent, with one standard error."]
-    if raw := [each[0] for each in keys if any(each in c and not c[each]["share"] for c in columns)]:
-        notes.append(f"Not a percentage, and not in the average: {', '.join(raw)}.")
+    if unaveraged:
+        notes.append(f"Not a percentage, and not in the average: {', '.join(unaveraged)}.")
     if settings["suite"] == "instruct" and not settings["execute_code"]:
         notes.append("HumanEval was not run, and is not in the average: it needs --execute-code.")
     if settings["limit"]:
@@ -80,35 +120,35 @@ def benchmark_table(settings: Result, results: Sequence[Result]) -> Table:
             f"At most {settings['limit']:,} rows of each task: a quick look, not a result to publish."
         )
     for result in results:
-        if cut := [f"{s['name']} {s['cut_prompts']:,}" for s in result["scores"] if s["cut_prompts"]]:
+        cut = [f"{each['name']} {each['cut_prompts']:,}" for each in result["scores"] if each["cut_prompts"]]
+        if cut:
             notes.append(f"Prompts cut to fit the context of {label(result)}: {', '.join(cut)}.")
-    what = [f"{settings['suite']} suite"] if settings["suite"] else []
-    what += [*settings["tasks"], *(["with the chat template"] if settings["chat_template"] else [])]
-    what += [f"from {settings['task_dir']}"] if settings.get("task_dir") else []
-    head = ["Benchmark", "Metric", "Shots", "Rows", *map(label, results)]
-    return Table(f"Benchmarks: {', '.join(what)}{settings.get('which_data', '')}", head, rows, notes, words=2)
+    return notes
 
 
 def _score(score: Result | None) -> str:
     if score is None:
         return NOTHING
-    scale, form = (100, ".1f") if score.get("share", True) else (1, ".4g")
-    error = "" if score["stderr"] is None else f" ± {scale * score['stderr']:{form}}"
-    return f"{scale * score['value']:{form}}{error}"
+    values = [score["value"]]
+    if score["stderr"] is not None:
+        values.append(score["stderr"])
+    if score.get("share", True):  # An average does not say, since it is always one.
+        return " ± ".join(f"{100 * value:.1f}" for value in values)
+    return " ± ".join(f"{value:.4g}" for value in values)
 
 
 def masking_table(results: Sequence[Result]) -> Table:
-    def loss(result: Result, which: str) -> str:
-        base, values = result["masking"]["none"], result["masking"][which]
-        if which == "none":
-            return f"{base:.3f}"
-        mean = statistics.fmean(values) if which == "random" else values
-        return f"{mean:.3f} ({mean - base:+.3f})"
-
-    names = {"none": "Nothing", "top": "Top 10%", "bottom": "Bottom 10%", "random": "Random 10%, mean"}
-    rows = [[name, *(loss(result, which) for result in results)] for which, name in names.items()]
-    draws = (", ".join(f"{value:.3f}" for value in result["masking"]["random"]) for result in results)
-    rows += [["Random 10%, each draw", *draws], ["Tokens", *(f"{result['tokens']:,}" for result in results)]]
+    columns = [["Nothing", "Top 10%", "Bottom 10%", "Random 10%, mean", "Random 10%, each draw", "Tokens"]]
+    for result in results:
+        losses = result["masking"]
+        unmasked = losses["none"]
+        column = [f"{unmasked:.3f}"]
+        for loss in (losses["top"], losses["bottom"], statistics.fmean(losses["random"])):
+            column.append(f"{loss:.3f} ({loss - unmasked:+.3f})")
+        column.append(", ".join(f"{loss:.3f}" for loss in losses["random"]))
+        column.append(f"{result['tokens']:,}")
+        columns.append(column)
+    rows = list(zip(*columns, strict=True))
     note = "Heads and channels are masked together, in every layer, and ranked on the rows that are measured."
     title = f"Loss after masking, in {results[0].get('unit', 'nats a token')}"
     return Table(title, ["Masked", *map(label, results)], rows, [note])
@@ -116,7 +156,9 @@ def masking_table(results: Sequence[Result]) -> Table:
 
 def spread_table(results: Sequence[Result]) -> Table:
     def mean(values: Sequence[float], form: str) -> str:
-        return f"{statistics.fmean(values):{form}}" if values else NOTHING
+        if not values:
+            return NOTHING
+        return format(statistics.fmean(values), form)
 
     rows = []
     for kind in ("heads", "channels"):
@@ -130,23 +172,26 @@ def spread_table(results: Sequence[Result]) -> Table:
 
 def figures_by_layer(result: Result, kind: str) -> dict[int, float]:
     """The spread of `heads` or of `channels`, or the `head_cosine`, in each layer that has them."""
-    entries = result["channels" if kind == "channels" else "heads"]
-    figures = result[kind] if kind == "head_cosine" else [entry["spread"] for entry in entries]
+    if kind == "head_cosine":
+        entries = result["heads"]
+        figures = result[kind]
+    else:
+        entries = result[kind]
+        figures = [entry["spread"] for entry in entries]
     # Results that do not number their layers are of models in which every layer has both.
     return dict(zip((entry.get("layer", at) for at, entry in enumerate(entries)), figures, strict=False))
 
 
 def layer_table(results: Sequence[Result]) -> Table:
     """A row for each layer. Each cell lists the models' figures in the order of `results`."""
-
-    def cell(columns: Sequence[dict[int, float]], layer: int, form: str) -> str:
-        return " → ".join(f"{each[layer]:{form}}" if layer in each else NOTHING for each in columns)
-
-    columns = [
-        ([figures_by_layer(result, kind) for result in results], form)
-        for kind, form in (("heads", ".3f"), ("channels", ".3f"), ("head_cosine", ".5f"))
-    ]
-    layers = sorted({layer for values, _ in columns for each in values for layer in each})
-    rows = [[str(layer), *(cell(values, layer, form) for values, form in columns)] for layer in layers]
+    forms = {"heads": ".3f", "channels": ".3f", "head_cosine": ".5f"}
+    figures = {kind: [figures_by_layer(result, kind) for result in results] for kind in forms}
+    layers = set().union(*chain(*figures.values()))
+    rows = []
+    for layer in sorted(layers):
+        row = [str(layer)]
+        for kind, form in forms.items():
+            row.append(" → ".join(formatted(of_model.get(layer), form) for of_model in figures[kind]))
+        rows.append(row)
     title = f"By layer: {' → '.join(map(label, results))}"
     return Table(title, ["Layer", "Spread of heads", "Spread of channels", "Cosine between heads"], rows)

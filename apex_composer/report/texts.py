@@ -13,7 +13,7 @@ UNITS = {"perplexity": "perplexity", "bits_per_byte": "bits a byte"}
 
 @dataclass(frozen=True)
 class Text:
-    """The runs that have the same held-out tokens and weigh the domains alike."""
+    """A held-out text, with the runs that were measured on its tokens and weigh its domains alike."""
 
     runs: list[str]  # their names
     key: str  # of the figure in their logs that is shown

@@ -13,22 +13,25 @@ from apex_composer.runs.verdict import Figures, got_worse
 def summary(runs: Sequence[Run]) -> Table:
     texts = texts_of(runs)
     head = ["Run", "Model", "Method", "State", "Batches", "Tokens", "Step time"]
-    head += [title for text in texts for title in (text.title, "Change")]
+    for text in texts:
+        head += [text.title, "Change"]
     rows = []
     for run in runs:
-        last = run.metrics[-1] if run.metrics else {"batch": 0, "tokens": 0}
-        rows.append(
-            [
-                run.name,
-                run.recipe.model.name_or_path,
-                run.recipe.method.name,
-                "finished" if run.finished else "unfinished",
-                f"{last['batch']:,}",
-                short(last["tokens"]),
-                _duration(sum(line.get("seconds") or 0 for line in run.metrics)),
-                *(cell for text in texts for cell in _held_out_cells(run, text)),
-            ]
-        )
+        last = {"batch": 0, "tokens": 0}
+        if run.metrics:
+            last = run.metrics[-1]
+        row = [
+            run.name,
+            run.recipe.model.name_or_path,
+            run.recipe.method.name,
+            "finished" if run.finished else "unfinished",
+            f"{last['batch']:,}",
+            short(last["tokens"]),
+            _duration(sum(line.get("seconds") or 0 for line in run.metrics)),
+        ]
+        for text in texts:
+            row += _held_out_cells(run, text)
+        rows.append(row)
     notes = _pooling(runs)
     if len(texts) > 1:
         notes.append(
@@ -41,7 +44,7 @@ def summary(runs: Sequence[Run]) -> Table:
 def _held_out_cells(run: Run, text: Text) -> list[str]:
     if run.name not in text.runs:
         return ["", ""]
-    before, after = _ends(run, None)
+    before, after = _ends(run.evals)
     figures = " → ".join(_figure(each, text.key) for each in (before, after) if each)
     return [figures or NOTHING, _change(before, after, text.key)]
 
@@ -59,7 +62,9 @@ def warnings(run: Run) -> list[str]:
     found = [worse[0].upper() + worse[1:].replace("`", "") for worse in got_worse(run.evals)]
     for key, what in (("skipped", "Batches skipped"), ("spike", "Loss spikes")):
         if batches := [line["batch"] for line in run.metrics if line.get(key)]:
-            listed = ", ".join(map(str, batches[:10])) + (" and more" if len(batches) > 10 else "")
+            listed = ", ".join(map(str, batches[:10]))
+            if len(batches) > 10:
+                listed += " and more"
             found.append(f"{what}: {len(batches):,} (batch {listed}).")
     return found
 
@@ -72,23 +77,23 @@ def _logged(lines: Lines, key: str) -> list[tuple[float, float | None]]:
 def curves(runs: Sequence[Run]) -> list[Chart | None]:
     marks = [tokens for run in runs for tokens in run.boundaries]
 
-    def logged(
-        title: str, key: str, note: str = "", shown: Sequence[Run] = runs, **options: Any
-    ) -> Chart | None:
-        series = []
-        for run in shown:
-            spikes = [(at["tokens"], at["loss"]) for at in run.metrics if key == "loss" and at.get("spike")]
-            series.append(Series(run.name, _logged(run.metrics, key), runs.index(run), spikes))
-        return chart(title, "tokens", series, marks=marks, note=note, **options)
+    def logged(title: str, key: str, **options: Any) -> Chart | None:
+        series = [Series(run.name, _logged(run.metrics, key), style) for style, run in enumerate(runs)]
+        return chart(title, "tokens", series, marks=marks, **options)
 
     def training_loss(data: str | None) -> Chart | None:
-        shown = [run for run in runs if run.data == data]
+        series = []
+        for style, run in enumerate(runs):
+            if run.data == data:
+                spikes = [(line["tokens"], line["loss"]) for line in run.metrics if line.get("spike")]
+                series.append(Series(run.name, _logged(run.metrics, "loss"), style, spikes))
         title = "Training loss"
-        if len(shown) < len(runs):  # Losses on other data, or on other tokens, get other axes.
-            title += f": {', '.join(run.name for run in shown)}"
-        return logged(
-            title, "loss", "Dashed lines mark the stage boundaries." if marks else "", shown, log=None
-        )
+        if len(series) < len(runs):  # Losses on other data, or on other tokens, get other axes.
+            title += f": {', '.join(each.name for each in series)}"
+        note = ""
+        if marks:
+            note = "Dashed lines mark the stage boundaries."
+        return chart(title, "tokens", series, marks=marks, note=note, log=None)
 
     def held_out(text: Text) -> Chart | None:
         series = (
@@ -120,58 +125,76 @@ def _loss_differences(runs: Sequence[Run]) -> Chart | None:
         for style, run in enumerate(runs)
         if batches(run) == batches(runs[0])
     ]
-    note, gaps = f"Minus that of {runs[0].name}, on the same batches.", minus_first(series)
-    return chart("Difference in training loss", "tokens", gaps, note=note) if len(gaps) > 1 else None
+    if len(series) < 2:
+        return None
+    note = f"Minus that of {runs[0].name}, on the same batches."
+    return chart("Difference in training loss", "tokens", minus_first(series), note=note)
 
 
-def by_domain(run: Run, title: str, key: str) -> list[Table | Chart | None]:
+def by_domain(run: Run, suffix: str, key: str) -> list[Table | Chart | None]:
     """The run's loss on each domain and watched set, and beside it the figure that its log has under `key`."""
     if not run.evals:
         return []
-    sets = [(group, name) for group in ("domains", "watch") for name in run.evals[-1].get(group, {})]
-    names = [name if group == "domains" else f"{name} (watched)" for group, name in sets]
-    rows, shares = [], run.evals[-1].get("shares", {})
-    for name, which in zip(names, sets, strict=True):
-        before, after = _ends(run, which)
-        figures = (_figure(each, shown) for shown in ("loss", key) for each in (before, after))
-        rows.append([name, *figures, _change(before, after, key)])
+    rows = []
+    series: list[Series] = []
+    for group, mark in (("domains", ""), ("watch", " (watched)")):
+        for name in run.evals[-1].get(group, {}):
+            history = [line.get(group, {}).get(name, {}) for line in run.evals]
+            before, after = _ends(history)
+            losses = [_figure(before, "loss"), _figure(after, "loss")]
+            figures = [_figure(before, key), _figure(after, key)]
+            rows.append([name + mark, *losses, *figures, _change(before, after, key)])
+            points = [(line["tokens"], each.get(key)) for line, each in zip(run.evals, history, strict=True)]
+            series.append(Series(name + mark, points, style=len(series)))
+
+    first = run.evals[0]["batch"]
+    last = run.evals[-1]["batch"]
+    note = f"Before is at batch {first:,}."
+    if last != first:
+        note = f"Before is at batch {first:,}, after at batch {last:,}."
+    shares = run.evals[-1].get("shares", {})
+    if len(shares) > 1:
+        note += f" Training shares: {', '.join(f'{name} {share:.1%}' for name, share in shares.items())}."
     unit = UNITS[key].capitalize()
     head = ["Domain", "Loss before", "after", f"{unit} before", "after", "Change"]
-    first, last = run.evals[0]["batch"], run.evals[-1]["batch"]
-    when = f"Before is at batch {first:,}" + (f", after at batch {last:,}." if last != first else ".")
-    if len(shares) > 1:
-        when += f" Training shares: {', '.join(f'{name} {share:.1%}' for name, share in shares.items())}."
-    series = [
-        Series(name, [(line["tokens"], _pick(line, which).get(key)) for line in run.evals], style)
-        for style, (name, which) in enumerate(zip(names, sets, strict=True))
-    ]
-    lines = chart(f"{unit} by domain{title}", "tokens", series, marks=run.boundaries, log=None)
-    return [Table(f"Held-out loss by domain{title}", head, rows, [when]), lines if len(sets) > 1 else None]
+    table = Table(f"Held-out loss by domain{suffix}", head, rows, [note])
+    if len(series) < 2:
+        return [table]
+    return [table, chart(f"{unit} by domain{suffix}", "tokens", series, marks=run.boundaries, log=None)]
 
 
-def _pick(line: Figures, which: tuple[str, str] | None) -> Figures:
-    return line if which is None else line.get(which[0], {}).get(which[1], {})
-
-
-def _ends(run: Run, which: tuple[str, str] | None) -> tuple[Figures, Figures]:
-    before = _pick(run.evals[0], which) if run.evals else {}
-    return before, _pick(run.evals[-1], which) if len(run.evals) > 1 else {}
+def _ends(history: Sequence[Figures]) -> tuple[Figures, Figures]:
+    """The figures of the first evaluation and of the last. Those that a run has not got to are empty."""
+    if not history:
+        return {}, {}
+    if len(history) == 1:
+        return history[0], {}
+    return history[0], history[-1]
 
 
 def _figure(figures: Figures, key: str) -> str:
     value = figures.get(key)
-    form = {"perplexity": ".2f"}.get(key, ".4f")
-    return NOTHING if value is None else f"{value:{form if value < 1e6 else '.3g'}}"
+    if value is None:
+        return NOTHING
+    if value >= 1e6:
+        return f"{value:.3g}"
+    if key == "perplexity":
+        return f"{value:.2f}"
+    return f"{value:.4f}"
 
 
 def _change(before: Figures, after: Figures, key: str) -> str:
     if not before.get(key) or not after.get(key):
         return NOTHING
     ratio = after[key] / before[key]
-    return f"{ratio - 1:+.1%}" if ratio < 10 else f"×{ratio:.3g}"
+    if ratio < 10:
+        return f"{ratio - 1:+.1%}"
+    return f"×{ratio:.3g}"
 
 
 def _duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+    if seconds < 7200:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h"

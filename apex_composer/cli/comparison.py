@@ -83,9 +83,9 @@ def compare(
         read_draft(recipe, overrides or []),
         methods=method or [],
         variants=variant or [],
-        rates=",".join(lr) if lr else None,
+        rates=_joined(lr),
         seeds=seeds,
-        budgets=",".join(budget) if budget else None,
+        lengths=_joined(budget),
         shortlist=shortlist,
         refine=refine,
         confidence=confidence,
@@ -97,15 +97,26 @@ def compare(
     if commands:
         with comparison.folder.locked():
             lines = comparison.commands()
-        print(json.dumps(lines) + "\n" if as_json else "".join(f"{line}\n" for line in lines), end="")
+        if as_json:
+            print(json.dumps(lines))
+        else:
+            for line in lines:
+                print(line)
         return
 
     from apex_composer.report.comparison import as_text
 
     with comparison.folder.locked():
         comparison.train()
-        found = comparison.report()
-    print(json.dumps(found) if as_json else as_text(found))
-    for warning in found["warnings"]:
+        findings = comparison.report()
+    print(json.dumps(findings) if as_json else as_text(findings))
+    for warning in findings["warnings"]:
         log.warning("%s", warning)
     log.info("The report is in %s", comparison.folder.path / REPORT)
+
+
+def _joined(values: list[str] | None) -> str | None:
+    """Make one comma-separated list of a flag that may be repeated."""
+    if not values:
+        return None
+    return ",".join(values)

@@ -22,18 +22,16 @@ def read_contenders(
 ) -> tuple[Contender, ...]:
     """The methods to compare, the baseline first: the first --method or, without one, the recipe as it is."""
     recipe = draft.recipe()
-    lr, own = recipe.optimizer.lr, recipe.method.name
+    lr = recipe.optimizer.lr
     if rates is None and lr != "auto":
         rates = ",".join(str(lr * factor) for factor in _FACTORS)
-    common = _FACTORS if rates is None else _rates(rates, "--lr")
     automatic = rates is None
-    texts = [each for text in methods for each in ([text] if "=" in text else listed(text))]
-    if not methods:
-        texts = [own] if variants else ["full", "apex" if own == "full" else own]
-    contenders = [
-        *(_method(text, common, automatic) for text in texts),
-        *(_variant(t, common, automatic, recipe) for t in variants),
-    ]
+    common = _FACTORS
+    if rates is not None:
+        common = _rates(rates, "--lr")
+    texts = _method_texts(methods, variants, recipe.method.name)
+    contenders = [_method(text, common, automatic) for text in texts]
+    contenders += [_variant(text, common, automatic, recipe) for text in variants]
     if not contenders:
         raise UserError("--method names no method. Write it as --method full --method apex.")
     if not methods and len(variants) > 1 and whole_recipe(draft, contenders[1]) == recipe:
@@ -49,6 +47,23 @@ def read_contenders(
                 f"{len(contenders[0].rates)}. Give every method as many, so that all are tuned equally hard."
             )
     return tuple(contenders)
+
+
+def _method_texts(methods: Sequence[str], variants: Sequence[str], own: str) -> list[str]:
+    """A text for each method that --method names, or for each default one. `own` is the recipe's method."""
+    if methods:
+        texts = []
+        for text in methods:
+            if "=" in text:  # one method with its options
+                texts.append(text)
+            else:
+                texts += listed(text)
+        return texts
+    if variants:
+        return [own]
+    if own == "full":
+        return ["full", "apex"]
+    return ["full", own]
 
 
 def _method(text: str, common: tuple[float, ...], automatic: bool) -> Contender:
@@ -74,17 +89,17 @@ def _variant(text: str, common: tuple[float, ...], automatic: bool, recipe: Reci
             f"{place} is not keys with values. Write it as 'optimizer.name=muon method.name=full'."
         )
     keys = dict(word.split("=", 1) for word in words)
-    if shared := next((key for key in _SHARED if key in keys), None):
-        raise UserError(
-            f"{place}: `{shared}` is the same for all of a comparison's methods. {_SHARED[shared]}."
-        )
+    for key, remedy in _SHARED.items():
+        if key in keys:
+            raise UserError(f"{place}: `{key}` is the same for all of a comparison's methods. {remedy}.")
     for section, inner in (("method", "name"), ("optimizer", "lr")):
         if section in keys and re.search(rf"\b{inner}\b", keys[section]):
             raise UserError(f"{place}: give `{section}.{inner}=...` as a key of its own.")
     rates = common
     given = [keys.pop(key) for key in ("optimizer.lr", "lr") if key in keys]
     if given == ["auto"]:
-        rates, automatic = _FACTORS, True
+        rates = _FACTORS
+        automatic = True
     elif given:
         rates = _rates(",".join(given), place)
         automatic = False
@@ -93,7 +108,7 @@ def _variant(text: str, common: tuple[float, ...], automatic: bool, recipe: Reci
     name = keys.pop("method.name", recipe.method.name)
     words = [f"{key}={value}" for key, value in keys.items()]
     for word in words:
-        override_layer(word)
+        override_layer(word)  # raises if the value cannot be read
     options = tuple(word.removeprefix("method.") for word in words if word.startswith("method."))
     others = tuple(word for word in words if not word.startswith("method."))
     return Contender(name, options, rates, others, place, automatic=automatic)

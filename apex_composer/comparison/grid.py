@@ -1,4 +1,4 @@
-"""The runs of a comparison: one for each method, learning rate, seed and budget."""
+"""The runs of a comparison: one for each method, learning rate, seed and length."""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -47,10 +47,10 @@ class Contender:
 
 @dataclass(frozen=True)
 class Cell:
-    """One run of the grid: a contender at one budget, learning rate and seed."""
+    """One run of the grid: a contender at one length, learning rate and seed."""
 
     contender: Contender
-    batches: int  # the budget, in the baseline's batches
+    batches: int  # the length of the baseline's run that this one is compared with
     rate: float | Literal["auto"]
     seed: int
 
@@ -61,10 +61,8 @@ class Cell:
     @property
     def name(self) -> str:
         """The run's folder name. It does not depend on the rest of the grid, so a wider grid reuses the run."""
-        rate = self.rate
-        if rate != "auto":
-            return f"{self.contender.folder_name}_{self.length}ba_lr{rate:g}_seed{self.seed}"
-        return f"{self.contender.folder_name}_{self.length}ba_auto_seed{self.seed}"
+        rate = "auto" if self.rate == "auto" else f"lr{self.rate:g}"
+        return f"{self.contender.folder_name}_{self.length}ba_{rate}_seed{self.seed}"
 
 
 @dataclass(frozen=True)
@@ -73,7 +71,7 @@ class Grid:
     seeds: tuple[int, ...]
     lengths: tuple[int, ...]  # in batches, ascending
     shortlist: bool = False
-    refine: int = 0  # the most rates that tuning may add for each method, at each budget
+    refine: int = 0  # the most rates that tuning may add for each method, at each length
     confidence: float = 0.95
 
     @property
@@ -91,7 +89,7 @@ def listed(text: str) -> list[str]:
 
 
 def read_seeds(text: str, recipe: Recipe) -> tuple[int, ...]:
-    """One number is a count, from the recipe's seed on; several are the seeds themselves."""
+    """Parse --seeds. One number is a count, from the recipe's seed on; several are the seeds themselves."""
     try:
         numbers = list(map(int, listed(text)))
     except ValueError:
@@ -105,12 +103,15 @@ def read_seeds(text: str, recipe: Recipe) -> tuple[int, ...]:
     return tuple(numbers)
 
 
-def read_budgets(text: str | None, recipe: Recipe) -> list[str]:
-    budgets = [recipe.max_duration] if text is None else listed(text)
-    for budget in budgets or [""]:
+def read_lengths(text: str | None, recipe: Recipe) -> list[str]:
+    """Parse --budget into the lengths of the baseline's runs, as times such as `0.2dur`."""
+    times = [recipe.max_duration]
+    if text is not None:
+        times = listed(text) or [""]  # An empty list is refused as an empty time is.
+    for time in times:
         try:
-            if not parse_time(budget)[0]:
+            if not parse_time(time)[0]:
                 raise ValueError("must be above zero")
         except ValueError as error:
-            raise UserError(f"--budget is `{budget}`, but {error}.") from None
-    return budgets
+            raise UserError(f"--budget is `{time}`, but {error}.") from None
+    return times

@@ -10,19 +10,21 @@ from scipy.special import stdtrit
 Interval = dict[str, float | None]
 
 DECISIVE = ("better", "worse")
-UNTUNED, TOO_LITTLE_TEXT = "needs more tuning", "needs more text"
+UNTUNED = "needs more tuning"
+TOO_LITTLE_TEXT = "needs more text"
+TOO_FEW_SEEDS = "needs more seeds"
 
 
 def interval(values: Sequence[float], confidence: float, comparisons: int) -> Interval:
     """Student's interval for the mean, widened by Bonferroni's rule so that `comparisons` of them hold together."""
     if not all(map(math.isfinite, values)):
         return {"mean": None, "low": None, "high": None}
-    mean, count = fmean(values), len(values)
+    mean = fmean(values)
+    count = len(values)
     if count < 2:
         return {"mean": mean, "low": None, "high": None}
-    half = (
-        float(stdtrit(count - 1, 1 - (1 - confidence) / (2 * comparisons))) * stdev(values) / math.sqrt(count)
-    )
+    quantile = float(stdtrit(count - 1, 1 - (1 - confidence) / (2 * comparisons)))
+    half = quantile * stdev(values) / math.sqrt(count)
     return {"mean": mean, "low": mean - half, "high": mean + half}
 
 
@@ -31,20 +33,26 @@ def verdict(difference: Interval, our_slack: float = 0, their_slack: float = 0) 
 
     A side's slack is the most that an untried rate could lower its loss. The loser's must not close the gap.
     """
-    low, high = difference["low"], difference["high"]
+    if difference["mean"] is None:
+        return "diverged"
+    low = difference["low"]
+    high = difference["high"]
     if low is None or high is None:
-        return "diverged" if difference["mean"] is None else "needs more seeds"
-    if high < 0:
-        return "better" if high + their_slack < 0 else UNTUNED
-    if low > 0:
-        return "worse" if low - our_slack > 0 else UNTUNED
+        return TOO_FEW_SEEDS
+    if high + their_slack < 0:
+        return "better"
+    if low - our_slack > 0:
+        return "worse"
+    if high < 0 or low > 0:
+        return UNTUNED
     return "no difference shown"
 
 
 def tokens_for(curve: Sequence[tuple[float, float]], target: float) -> float:
-    """Where (tokens, loss) points first come down to `target`, along straight lines in the logarithm of the tokens.
+    """The tokens at which a curve of (tokens, loss) points first comes down to the loss `target`.
 
-    It is 0 if that is before the first point. The last line goes on for one doubling; past that it is infinite.
+    The points are joined by straight lines in the logarithm of the tokens. The result is 0 if the curve begins
+    below the target. The last line goes on for one doubling, and past that the result is infinite.
     """
     if not all(math.isfinite(loss) for _, loss in curve) or not math.isfinite(target):
         return math.nan
@@ -52,7 +60,9 @@ def tokens_for(curve: Sequence[tuple[float, float]], target: float) -> float:
         return 0.0
     lines = list(pairwise(curve))
     (few, high), (many, low) = next((line for line in lines if line[1][1] <= target), lines[-1])
-    if high <= low:
+    if high <= low:  # The line does not fall.
         return few if high == target else math.inf
     doublings = math.log2(many / few) * (low - target) / (high - low)
-    return many * 2**doublings if doublings <= 1 else math.inf
+    if doublings > 1:
+        return math.inf
+    return many * 2**doublings

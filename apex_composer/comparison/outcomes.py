@@ -13,8 +13,9 @@ from apex_composer.errors import UserError
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.keys import Recipe
 
-# How far two runs' first losses may differ: by rounding, on other hardware too. PiSSA rounds a split weight.
-_ROUNDING, _SPLIT_ROUNDING = 5e-4, 1e-2
+# How far two runs' first losses may differ by rounding, on other hardware too.
+_ROUNDING = 5e-4
+_SPLIT_ROUNDING = 1e-2  # PiSSA splits each weight in two, and both parts are rounded.
 # The keys that the loss before training depends on.
 _START = {"model", "data", "load_path", "precision", "eval_subset_num_batches", "global_train_batch_size"}
 
@@ -30,6 +31,8 @@ class Identity:
 
 @dataclass(frozen=True)
 class Outcome:
+    """The losses and the cost of one run that is over."""
+
     before: Losses
     after: Losses
     tokens: int
@@ -108,7 +111,8 @@ def check_alike(outcomes: Mapping[Path, Outcome]) -> None:
     firsts: dict[str, tuple[Path, Outcome]] = {}
     for path, outcome in outcomes.items():
         first_path, first = firsts.setdefault(outcome.start, (path, outcome))
-        ours, theirs = outcome.before, first.before
+        ours = outcome.before
+        theirs = first.before
         pairs = [(ours.tuning, theirs.tuning), (ours.test, theirs.test)]
         pairs += [(loss, theirs.watch[name]) for name, loss in ours.watch.items() if name in theirs.watch]
         if not all(math.isclose(*pair, rel_tol=max(outcome.rounding, first.rounding)) for pair in pairs):

@@ -1,4 +1,4 @@
-"""From a method's losses at a few learning rates: the best, how much better another could be, and the next to try."""
+"""What a method's losses at a few learning rates say: the best rate, its slack, and the next one to try."""
 
 import math
 from collections.abc import Mapping
@@ -27,7 +27,8 @@ def slack(curve: Curve) -> float:
     The loss then stays above the line from either neighbour through the best point. On an even grid, this is
     the larger of the gaps to the two neighbours. At the grid's edge, as at a lone rate, there is no bound.
     """
-    best, near = best_rate(curve), _neighbours(curve)
+    best = best_rate(curve)
+    near = _neighbours(curve)
     if len(near) < 2:
         return math.inf
     below, above = (abs(math.log(rate / best)) for rate in near)
@@ -35,7 +36,7 @@ def slack(curve: Curve) -> float:
 
 
 def room(curve: Curve, on_a_set: Curve) -> tuple[float, float]:
-    """How far one set's loss could fall, and how far it could rise, at a rate that is better by `curve`.
+    """How far the loss on one domain or watched set could fall and rise, at a rate that is better by `curve`.
 
     Such a rate lies between the best one's neighbours. At the grid's edge there is no bound.
     """
@@ -52,18 +53,22 @@ def at_edge(curve: Curve) -> bool:
 
 def next_rate(curve: Curve) -> float:
     """The rate to try next: a step beyond the grid if the best is at its edge, or else halfway to a neighbour."""
-    best, near = best_rate(curve), _neighbours(curve)
+    best = best_rate(curve)
+    near = _neighbours(curve)
 
     def distance(rate: float) -> float:
         return max(rate / best, best / rate)
 
     if at_edge(curve):
-        step, upwards = max(distance(near[0]), 2), near[0] < best
+        step = max(distance(near[0]), 2)
+        upwards = near[0] < best
     else:
         # Towards a rate that diverged, or else the further one, or else the better one.
         towards = max(near, key=lambda r: (math.isinf(curve[r]), round(distance(r), 1), -curve[r]))
-        step, upwards = math.sqrt(distance(towards)), towards > best
-    return rounded(best * min(step, _WIDEST_STEP) ** (1 if upwards else -1))
+        step = math.sqrt(distance(towards))
+        upwards = towards > best
+    direction = 1 if upwards else -1
+    return rounded(best * min(step, _WIDEST_STEP) ** direction)
 
 
 def rounded(rate: float) -> float:

@@ -1,4 +1,4 @@
-"""Each run's recipe: the user's, with one cell's method, rate and seed, made as long as its budget."""
+"""Each run's recipe: the user's, with one cell's method, rate, seed and length."""
 
 import math
 from dataclasses import replace
@@ -27,9 +27,13 @@ _TIMES = {
 
 
 def _draft(draft: Draft, contender: Contender) -> Draft:
-    words = [*(f"method.{each}" for each in contender.options), *contender.keys]
-    layers = [{"method": {"name": contender.name}}, *(override_layer(word)[1] for word in words)]
-    return Draft((*draft.layers, *((contender.place, layer) for layer in layers)))
+    """The user's draft, with the contender's method and keys laid over it."""
+    layers = [*draft.layers, (contender.place, {"method": {"name": contender.name}})]
+    options = [f"method.{option}" for option in contender.options]
+    for word in (*options, *contender.keys):
+        _, layer = override_layer(word)
+        layers.append((contender.place, layer))
+    return Draft(tuple(layers))
 
 
 def whole_recipe(draft: Draft, contender: Contender) -> Recipe:
@@ -106,20 +110,26 @@ def changes(earlier: Recipe, now: Recipe) -> list[str]:
 
     Unlike a resume, this inherits no key from the earlier recipe, since the grid's other runs would not get it.
     """
-
-    def sets(recipe: Recipe) -> dict[str, Any]:
-        """The shards of --held-out are named for their contents, and lie in a folder that may have been moved."""
-        watch = recipe.data.watch
-        return {name: Path(each.path).parts[-3:] if name == TEXT else each for name, each in watch.items()}
-
-    # A finished run has no weights left to measure on another set.
-    before = sets(earlier)
-    watched = (name for name, shards in sets(now).items() if before.get(name) != shards)
     conflicts = resume_conflicts(earlier, now)
-    ours, theirs = (Path(each.load_path or "").parts[-2:] for each in (now, earlier))
-    if ours == theirs and ours[:1] == (STARTS,):  # A kept checkpoint moves with its folder too.
+    ours = Path(now.load_path or "").parts[-2:]
+    theirs = Path(earlier.load_path or "").parts[-2:]
+    if ours == theirs and ours[:1] == (STARTS,):  # A kept checkpoint moves with the comparison's folder.
         conflicts.pop("load_path", None)
-    return [*conflicts.values(), *(f"`data.watch.{name}` is new" for name in watched)]
+    described = list(conflicts.values())
+    # A finished run has no weights left to measure on another set.
+    before = _watched(earlier)
+    for name, shards in _watched(now).items():
+        if before.get(name) != shards:
+            described.append(f"`data.watch.{name}` is new")
+    return described
+
+
+def _watched(recipe: Recipe) -> dict[str, Any]:
+    """What identifies each of a recipe's watched sets."""
+    sets: dict[str, Any] = dict(recipe.data.watch)
+    if TEXT in sets:  # These shards are named for their contents, in a folder that may have been moved.
+        sets[TEXT] = Path(sets[TEXT].path).parts[-3:]
+    return sets
 
 
 def check_schedule(whole: Timeline) -> list[str]:

@@ -25,17 +25,21 @@ SLOWER = 1.05
 
 
 class Search:
-    """The search for each method's best rate at one budget, replayed as far as the finished runs allow.
+    """The search for each method's best rate at one length, replayed as far as the finished runs allow.
 
     `cells` are the runs that it has asked for so far, and `over` says whether all of them have finished.
     """
 
     def __init__(self, grid: Grid, batches: int, outcomes: Outcomes) -> None:
-        self.grid, self.batches, self.outcomes = grid, batches, outcomes
+        self.grid = grid
+        self.batches = batches
+        self.outcomes = outcomes
         self.cells: list[Cell] = []
         self.rows: list[Row] = []
         self._tried: dict[tuple[Contender, int], dict[float, Cell]] = {}
-        self._seeds = grid.seeds[:1] if grid.shortlist else grid.seeds
+        self._seeds = grid.seeds
+        if grid.shortlist:
+            self._seeds = grid.seeds[:1]
         self.over = True
         self._first_rates = {each: self._centred(each) for each in grid.contenders}
         if not self.over:
@@ -47,7 +51,7 @@ class Search:
             few = self._shortlist()
             for seed in grid.seeds[1:]:
                 done = self._add([seed], few)
-                if done and any(outcomes[self._best(c, seed)].diverged for c in grid.contenders):
+                if done and any(outcomes[self._best(each, seed)].diverged for each in grid.contenders):
                     self._add([seed], self.rows)
             self._seeds = grid.seeds
             self._refine()
@@ -58,7 +62,7 @@ class Search:
         return len(self.rows) - len(self.grid.baseline.rates)
 
     def _centred(self, contender: Contender) -> tuple[float, ...]:
-        """A method's first rates. Automatic ones wait for the run that finds their centre, and is one of them."""
+        """A method's first rates. Automatic ones are unknown until the run that finds their centre is over."""
         if not contender.automatic:
             return contender.rates
         cell = Cell(contender, self.batches, "auto", self.grid.seeds[0])
@@ -105,19 +109,25 @@ class Search:
             return True
         leader = min(contenders, key=lambda each: fmean(self.losses(self.kept(each))))
         for other in {self.grid.baseline, leader}:
-            for each in (each for each in contenders if each != other):
-                difference, said = self.judge(each, self.kept(other))
-                if said == UNTUNED:
+            for each in contenders:
+                if each != other and self._is_open(each, other):
                     return True
-                if said not in DECISIVE and (mean := difference["mean"]) is not None:
-                    gain = max(slack(self.curve(each)), slack(self.curve(other)))
-                    if gain > max(abs(mean), _NEGLIGIBLE):
-                        return True
         return False
+
+    def _is_open(self, contender: Contender, other: Contender) -> bool:
+        """Whether an untried rate could change the verdict between two methods."""
+        difference, said = self.judge(contender, self.kept(other))
+        if said == UNTUNED:
+            return True
+        if said in DECISIVE or difference["mean"] is None:
+            return False
+        gain = max(slack(self.curve(contender)), slack(self.curve(other)))
+        return gain > max(abs(difference["mean"]), _NEGLIGIBLE)
 
     def _shortlist(self) -> list[Row]:
         """The rates for the later seeds: each method's best in the first seed, mapped into every method's grid."""
-        contenders, rows = self.grid.contenders, set()
+        contenders = self.grid.contenders
+        rows = set()
         first = self._first_rates
         for winner in contenders:
             rate = self.rate(self._best(winner, self._seeds[0]))
@@ -126,7 +136,9 @@ class Search:
             else:
                 place = rate / geometric_mean(first[winner])
                 rows.add(tuple(rounded(place * geometric_mean(first[each])) for each in contenders))
-        return sorted(rows) if len(rows) <= len(self.rows) else self.rows
+        if len(rows) > len(self.rows):
+            return self.rows
+        return sorted(rows)
 
     def _best(self, contender: Contender, seed: int) -> Cell:
         """A seed's best run, chosen on the tuning half of the held-out rows. No reported loss uses that half."""
@@ -136,7 +148,7 @@ class Search:
         return [self.outcomes[cell].after.test for cell in cells]
 
     def kept(self, contender: Contender) -> list[Cell]:
-        """Each seed's best run."""
+        """The cell of each seed's best run."""
         return [self._best(contender, seed) for seed in self._seeds]
 
     def best_runs(self, contender: Contender) -> list[Outcome]:
@@ -145,7 +157,8 @@ class Search:
     def runs(self, contender: Contender) -> dict[float, list[Outcome]]:
         """The outcomes at each rate, in rising order, from only those seeds that tried every rate."""
         rates = sorted(row[self.grid.contenders.index(contender)] for row in self.rows)
-        whole = [tried for s in self._seeds if (tried := self._tried[contender, s]).keys() >= set(rates)]
+        by_seed = [self._tried[contender, seed] for seed in self._seeds]
+        whole = [tried for tried in by_seed if tried.keys() >= set(rates)]
         return {rate: [self.outcomes[tried[rate]] for tried in whole] for rate in rates}
 
     def curve(self, contender: Contender) -> Curve:
@@ -168,9 +181,8 @@ class Search:
         """The contender's loss minus that of `others` or else the baseline's, paired by seed, and the verdict."""
         others = others or self.kept(self.grid.baseline)
         pairs = zip(self.losses(self.kept(contender)), self.losses(others), strict=True)
-        difference = interval(
-            [ours - theirs for ours, theirs in pairs], self.grid.confidence, self.grid.comparisons
-        )
+        differences = [ours - theirs for ours, theirs in pairs]
+        difference = interval(differences, self.grid.confidence, self.grid.comparisons)
         sides = contender, others[0].contender
         said = verdict(difference, *(slack(self.curve(each)) for each in sides))
         if said in DECISIVE and verdict(difference, *map(self.regret, sides)) != said:
@@ -179,22 +191,21 @@ class Search:
 
     def time_ratio(self, contender: Contender) -> float | None:
         """A run's device hours over the baseline's. Medians over all rates and seeds keep a disturbed run out."""
-        ours, theirs = (
-            [
-                run.steady_hours
-                for seed in self._seeds
-                for cell in self._tried[each, seed].values()
-                if not (run := self.outcomes[cell]).diverged
-            ]
-            for each in (contender, self.grid.baseline)
-        )
-        return median(ours) / median(theirs) if ours and theirs else None
+        ours = self._hours(contender)
+        theirs = self._hours(self.grid.baseline)
+        if not ours or not theirs:
+            return None
+        return median(ours) / median(theirs)
+
+    def _hours(self, contender: Contender) -> list[float]:
+        runs = [self.outcomes[cell] for cell in self.cells if cell.contender == contender]
+        return [run.steady_hours for run in runs if not run.diverged]
 
     def is_slower_and_better(self, contender: Contender) -> bool:
         return self.judge(contender)[1] == "better" and (self.time_ratio(contender) or 1) > SLOWER
 
     def at_equal_time(self, contender: Contender) -> list[Cell]:
-        """Baseline runs that take as long as the contender's, if it won at the longest budget but is slower."""
+        """Baseline runs that take as long as the contender's, if it won at the greatest length but is slower."""
         last = self.over and self.grid.refine and self.batches == self.grid.lengths[-1]
         if not (last and self.is_slower_and_better(contender)):
             return []
@@ -206,13 +217,17 @@ class Search:
 def needed_cells(grid: Grid, outcomes: Outcomes) -> list[Cell]:
     """Every run that is known to be needed so far, finished or not. Their outcomes can call for more."""
     searches = [Search(grid, batches, outcomes) for batches in grid.lengths]
-    longer = [cell for contender in grid.contenders[1:] for cell in searches[-1].at_equal_time(contender)]
-    return list(dict.fromkeys([*(cell for search in searches for cell in search.cells), *longer]))
+    cells = [cell for search in searches for cell in search.cells]
+    for contender in grid.contenders[1:]:
+        cells += searches[-1].at_equal_time(contender)
+    return list(dict.fromkeys(cells))
 
 
 def tuning_bound(grid: Grid) -> tuple[int, int]:
     """The most runs that the tuning can come to, and their cost in the baseline's batches."""
     rates = len(grid.baseline.rates)
-    each = len(grid.seeds) * (rates + grid.refine * (rates > 1))
+    if rates > 1:  # A lone rate is never refined.
+        rates += grid.refine
+    runs = len(grid.seeds) * rates  # of one method at one length
     work = sum(contender.work for contender in grid.contenders)
-    return each * len(grid.contenders) * len(grid.lengths), round(each * work * sum(grid.lengths))
+    return runs * len(grid.contenders) * len(grid.lengths), round(runs * work * sum(grid.lengths))

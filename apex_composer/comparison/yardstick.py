@@ -42,25 +42,38 @@ class Yardstick:
         return "bits a byte" if self.bits else "nats a token"
 
     def losses(self, line: Mapping[str, Any]) -> Losses:
-        first, watch = (
-            {name: self._loss(name, each) for name, each in line[group].items() if each["tokens"]}
-            for group in ("domains", "watch")
-        )
-        second = {name: watch.pop(key) for name in line["domains"] if (key := f"{RESERVED}/{name}") in watch}
+        """Split an evaluation into the loss that tunes, the one that is reported, and each set's own."""
+        first = self._by_set(line["domains"])
+        watch = self._by_set(line["watch"])
+        # The second half of each domain is logged among the watched sets.
+        second = {}
+        for name in line["domains"]:
+            if f"{RESERVED}/{name}" in watch:
+                second[name] = watch.pop(f"{RESERVED}/{name}")
         # A domain with a single held-out row has no second half, and is judged on its first.
         domains = first | second
         if self.text_bytes:
-            first, second = ({n: watch.pop(f"{TEXT}/{half}/{n}") for n in self.shares} for half in HALVES)
-            domains |= {f"{TEXT}/{name}": loss for name, loss in second.items() if len(second) > 1}
+            first = {name: watch.pop(f"{TEXT}/{HALVES[0]}/{name}") for name in self.shares}
+            second = {name: watch.pop(f"{TEXT}/{HALVES[1]}/{name}") for name in self.shares}
+            if len(second) > 1:
+                domains |= {f"{TEXT}/{name}": loss for name, loss in second.items()}
         elif len(domains) == 1:
             domains = {}
-        tuning, test = (
-            weighted_mean({name: half[name] for name in self.shares if name in half}, self.shares)
-            for half in (first, second)
-        )
-        return Losses(tuning, test, watch, domains) if math.isfinite(tuning + test) else DIVERGED
+        tuning = self._overall(first)
+        test = self._overall(second)
+        if not math.isfinite(tuning + test):
+            return DIVERGED
+        return Losses(tuning, test, watch, domains)
+
+    def _overall(self, losses: Mapping[str, float]) -> float:
+        return weighted_mean({name: losses[name] for name in self.shares if name in losses}, self.shares)
+
+    def _by_set(self, sets: Mapping[str, Any]) -> dict[str, float]:
+        return {name: self._loss(name, figures) for name, figures in sets.items() if figures["tokens"]}
 
     def _loss(self, name: str, figures: Mapping[str, Any]) -> float:
-        if self.bits and name in self.text_bytes:
+        if not self.bits:
+            return figures["loss"]
+        if name in self.text_bytes:
             return figures["loss"] * figures["tokens"] / math.log(2) / self.text_bytes[name]
-        return figures["bits_per_byte" if self.bits else "loss"]
+        return figures["bits_per_byte"]

@@ -1,7 +1,7 @@
 """A finished grid's findings, as the JSON that docs/formats.md describes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from statistics import fmean
 from typing import Any
 
@@ -25,33 +25,35 @@ from apex_composer.comparison.verdicts.winner import choose_winner
 
 FORMAT_VERSION = 3
 
-_GROUPS = ("domains", "watch")
-
 
 def findings(grid: Grid, outcomes: Outcomes) -> dict[str, Any]:
     cells = needed_cells(grid, outcomes)
     searches = [Search(grid, batches, outcomes) for batches in grid.lengths]
     results = [_result(search, contender) for search in searches for contender in grid.contenders]
-    warnings, sharing = list(about_the_grid(grid)), len(searches) > 1 and _longest_is_best(searches)
-    if len(searches) > 1 and not sharing:
-        warnings.append(
-            "The baseline does not do best at the longest budget in every seed, so no share of the data is given."
-        )
-    warnings += [text for search in searches for c in grid.contenders for text in about_a_method(search, c)]
+    warnings = list(about_the_grid(grid))
+    data_shares = []
+    if len(searches) > 1:
+        if _longest_is_best(searches):
+            data_shares = [_data_share(searches, contender) for contender in grid.contenders[1:]]
+        else:
+            warnings.append(
+                "The baseline does not do best at the longest budget in every seed, so no share of the data is given."
+            )
+    for search in searches:
+        for contender in grid.contenders:
+            warnings += about_a_method(search, contender)
+    before: dict[str, Any] = {"loss": _number(outcomes[cells[0]].before.test)}
+    for group in ("domains", "watch"):
+        before[group] = {name: figures["before"] for name, figures in results[0][group].items()}
     return {
         "version": FORMAT_VERSION,
         "baseline": grid.baseline.label,
         "seeds": list(grid.seeds),
         "confidence": grid.confidence,
         "refine": grid.refine,
-        "before": {
-            "loss": _number(outcomes[cells[0]].before.test),
-            **{
-                group: {name: each["before"] for name, each in results[0][group].items()} for group in _GROUPS
-            },
-        },
+        "before": before,
         "results": results,
-        "data_shares": [_data_share(searches, each) for each in grid.contenders[1:] if sharing],
+        "data_shares": data_shares,
         "winner": choose_winner(searches[-1]),
         "hours": sum(outcomes[cell].hours for cell in cells),
         "gpu": any(outcomes[cell].gpu for cell in cells),
@@ -61,12 +63,23 @@ def findings(grid: Grid, outcomes: Outcomes) -> dict[str, Any]:
 
 
 def _number(value: float | None) -> float | None:
-    return value if value is not None and math.isfinite(value) else None
+    """The value for JSON, which has no infinity and no NaN."""
+    if value is None or not math.isfinite(value):
+        return None
+    return value
 
 
 def _result(search: Search, contender: Contender) -> dict[str, Any]:
-    own, runs = search.kept(contender), search.best_runs(contender)
-    difference, said = (None, None) if contender == search.grid.baseline else search.judge(contender)
+    own = search.kept(contender)
+    runs = search.best_runs(contender)
+    difference = said = None
+    if contender != search.grid.baseline:
+        difference, said = search.judge(contender)
+
+    def measured(names: Iterable[str]) -> dict[str, Any]:
+        common = [name for name in names if all(name in run.before.sets for run in runs)]
+        return {name: _measured(search, contender, name) for name in common}
+
     return {
         "method": contender.label,
         "batches": search.batches,
@@ -83,14 +96,8 @@ def _result(search: Search, contender: Contender) -> dict[str, Any]:
         "verdict": said,
         "at_equal_time": _at_equal_time(search, contender),
         "progress": _progress(runs, search.best_runs(search.grid.baseline)),
-        **{
-            group: {
-                name: _measured(search, contender, name)
-                for name in getattr(runs[0].before, group)
-                if all(name in run.before.sets for run in runs)
-            }
-            for group in _GROUPS
-        },
+        "domains": measured(runs[0].before.domains),
+        "watch": measured(runs[0].before.watch),
     }
 
 
@@ -106,7 +113,8 @@ def _tokens(search: Search, contender: Contender) -> int:
 def _measured(search: Search, contender: Contender, name: str) -> dict[str, Any]:
     """The figures for one domain or watched set. They have a difference only if the baseline read the same rows."""
     grid = search.grid
-    runs, baseline = search.best_runs(contender), search.best_runs(grid.baseline)
+    runs = search.best_runs(contender)
+    baseline = search.best_runs(grid.baseline)
 
     def loss(run: Outcome) -> float:
         return run.after.sets.get(name, math.inf)
@@ -124,7 +132,7 @@ def _measured(search: Search, contender: Contender, name: str) -> dict[str, Any]
     rows = runs[0].rows.get(name)
     if not all(name in run.before.sets and run.rows.get(name) == rows for run in baseline):
         return {**figures, "difference": None, "verdict": "other text"}
-    differences = [loss(a) - loss(b) for a, b in zip(runs, baseline, strict=True)]
+    differences = [loss(ours) - loss(theirs) for ours, theirs in zip(runs, baseline, strict=True)]
     difference = interval(differences, grid.confidence, grid.comparisons * len(baseline[0].before.sets))
     our_fall, our_rise = room_of(contender)
     their_fall, their_rise = room_of(grid.baseline)
@@ -159,42 +167,48 @@ def _progress(runs: Sequence[Outcome], baseline: Sequence[Outcome]) -> list[list
 
 
 def _curves(searches: Sequence[Search], contender: Contender) -> list[tuple[float, ...]]:
-    """Each seed's best loss at each budget."""
+    """Each seed's best loss at each length."""
     return list(zip(*(each.losses(each.kept(contender)) for each in searches), strict=True))
 
 
 def _longest_is_best(searches: Sequence[Search]) -> bool:
-    """Whether the baseline does best at the longest budget. If not, it would seem to need less than its own data."""
+    """Whether the baseline does best in its longest runs. If not, it would seem to need less than its own data."""
     return all(last < min(earlier) for *earlier, last in _curves(searches, searches[0].grid.baseline))
 
 
 def _data_share(searches: Sequence[Search], contender: Contender) -> dict[str, Any]:
-    """The part of the longest budget in which a method reaches the baseline's loss after all of it."""
-    last, grid = searches[-1], searches[-1].grid
+    """The share of the longest run that a method needs to reach the baseline's final loss."""
+    last = searches[-1]
+    grid = last.grid
     parts = [batches / last.batches for batches in grid.lengths]
     shares = [
         tokens_for(list(zip(parts, ours, strict=True)), theirs[-1])
         for ours, theirs in zip(_curves(searches, contender), _curves(searches, grid.baseline), strict=True)
     ]
 
-    def bounds(factor: float) -> Interval:
+    def log_interval(factor: float) -> Interval:
         logs = [math.log(share * factor) if share > 0 else math.nan for share in shares]
         return interval(logs, grid.confidence, len(grid.contenders) - 1)
 
     def called(logs: Interval) -> str | None:
-        said = None if logs["mean"] is None else verdict(logs)
+        if logs["mean"] is None:
+            return None
+        said = verdict(logs)
         if said not in DECISIVE:
             return said
-        loser = grid.baseline if said == "better" else contender
         lead, at_the_end = last.judge(contender)
         if at_the_end in (UNTUNED, TOO_LITTLE_TEXT):
             return at_the_end
-        return UNTUNED if slack(last.curve(loser)) > abs(lead["mean"] or 0) else said
+        loser = grid.baseline if said == "better" else contender
+        if slack(last.curve(loser)) > abs(lead["mean"] or 0):
+            return UNTUNED
+        return said
 
     def shown(logs: Interval) -> Interval:
         return {key: None if value is None else math.exp(min(value, 700)) for key, value in logs.items()}
 
-    data, hours = bounds(contender.work), bounds(last.time_ratio(contender) or math.nan)
+    data = log_interval(contender.work)
+    hours = log_interval(last.time_ratio(contender) or math.nan)
     return {
         "method": contender.label,
         "share": shown(data),

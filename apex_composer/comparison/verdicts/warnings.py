@@ -22,8 +22,11 @@ def about_the_grid(grid: Grid) -> Iterator[str]:
 
 
 def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
-    grid, runs = search.grid, search.best_runs(contender)
-    who = f"`{contender.label}`" + (f" at {search.batches:,} batches" if len(grid.lengths) > 1 else "")
+    grid = search.grid
+    runs = search.best_runs(contender)
+    who = f"`{contender.label}`"
+    if len(grid.lengths) > 1:
+        who += f" at {search.batches:,} batches"
     ended = [run for run in runs if not run.diverged]
     more = f"--refine {max(grid.refine, search.added) + 2}"
     if len(ended) < len(runs):
@@ -37,12 +40,13 @@ def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
             f"{who} made `{name}` worse at its best rate: its loss went from {before:.4f} to {after:.4f}. "
             "A lower rate, or more of such text in the data, keeps more of it."
         )
-    if ended and at_edge(curve := search.curve(contender)):
-        higher = best_rate(curve) == max(curve)
-        yield (
-            f"{who} did best at {best_rate(curve):g}, the edge of the grid. It may not be tuned: "
-            f"add a {'higher' if higher else 'lower'} rate, as {more} would."
-        ) + (_at_a_higher_rate(search.runs(contender)) if higher else "")
+    curve = search.curve(contender)
+    if ended and at_edge(curve):
+        edge = f"{who} did best at {best_rate(curve):g}, the edge of the grid. It may not be tuned"
+        if best_rate(curve) == max(curve):
+            yield f"{edge}: add a higher rate, as {more} would.{_at_a_higher_rate(search.runs(contender))}"
+        else:
+            yield f"{edge}: add a lower rate, as {more} would."
     if contender == grid.baseline:
         return
     said = search.judge(contender)[1]
@@ -68,25 +72,32 @@ def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
 def _means(runs: Sequence[Outcome]) -> dict[str, tuple[float, float]]:
     """Each set's loss before and after, over the runs that did not diverge."""
     runs = [run for run in runs if not run.diverged]
-    return {
-        name: (fmean(run.before.sets[name] for run in runs), fmean(run.after.sets[name] for run in runs))
-        for name in (runs[0].after.sets if runs else ())
-        if all(name in run.before.sets and name in run.after.sets for run in runs)
-    }
+    if not runs:
+        return {}
+    means = {}
+    for name in runs[0].after.sets:
+        if all(name in run.before.sets and name in run.after.sets for run in runs):
+            before = fmean(run.before.sets[name] for run in runs)
+            after = fmean(run.after.sets[name] for run in runs)
+            means[name] = before, after
+    return means
 
 
 def _forgotten(runs: Sequence[Outcome]) -> dict[str, tuple[float, float]]:
     """The sets whose loss these runs raised, each with its mean loss before and after."""
-    return {name: ends for name, ends in _means(runs).items() if ends[1] - ends[0] > NOTICEABLE}
+    return {
+        name: (before, after) for name, (before, after) in _means(runs).items() if after - before > NOTICEABLE
+    }
 
 
 def _at_a_higher_rate(by_rate: Mapping[float, Sequence[Outcome]]) -> str:
     """Sentences that qualify advice to raise the rate, with what the last rise did to each set that got worse."""
     lower, top = sorted(by_rate)[-2:]
     below = _means(by_rate[lower])
-    return "".join(
-        f" But the loss on `{name}` was {before:.4f} before training, "
-        + (f"{below[name][1]:.4f} at {lower:g} and " if name in below else "and ")
-        + f"{after:.4f} at {top:g}."
-        for name, (before, after) in _forgotten(by_rate[top]).items()
-    )
+    text = ""
+    for name, (before, after) in _forgotten(by_rate[top]).items():
+        text += f" But the loss on `{name}` was {before:.4f} before training, "
+        if name in below:
+            text += f"{below[name][1]:.4f} at {lower:g} "
+        text += f"and {after:.4f} at {top:g}."
+    return text

@@ -34,6 +34,8 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Comparison:
+    """A checked comparison, which trains its missing runs or prints their commands, and then reports."""
+
     draft: Draft
     grid: Grid
     folder: ComparisonFolder
@@ -89,7 +91,8 @@ class Comparison:
         return self.folder.write_recipe(cell, self.recipe(cell))
 
     def commands(self) -> list[str]:
-        if not (missing := self._begin()):
+        missing = self._begin()
+        if not missing:
             log.info("The same command without --commands gives the result.")
         return [command(self._write_recipe(cell), self.ranks) for cell in missing]
 
@@ -109,7 +112,8 @@ class Comparison:
     def _train(self, missing: Sequence[Cell]) -> None:
         if self.stop.signalled or self.stop.seconds_left() <= 0:
             raise RunPaused
-        cell, over = missing[0], len(self.outcomes)
+        cell = missing[0]
+        over = len(self.outcomes)
         left = self._hours(_work(missing), " (about {} for those to go)")
         log.info("Run %d of %d: %s%s", over + 1, over + len(missing), cell.name, left)
         try:
@@ -123,7 +127,7 @@ class Comparison:
             raise RunPaused
 
     def _hours(self, batches: float, form: str) -> str:
-        """`form`, filled with the hours that this many baseline batches take. It is empty until a run has finished."""
+        """Fill `form` with the hours that this many baseline batches take, or return "" until a run has finished."""
         runs = {cell: run for cell, run in self.outcomes.items() if not run.diverged}
         if not runs:
             return ""
@@ -131,11 +135,15 @@ class Comparison:
         return form.format(device_hours(hours, any(run.gpu for run in runs.values())))
 
     def _announce(self, missing: Sequence[Cell]) -> None:
-        grid, real = self.grid, self.timelines[self.grid.baseline].total
+        grid = self.grid
+        real = self.timelines[grid.baseline].total
         log.info(
             "%d runs are over. The %d to go have %s batches in all, %.3g times the recipe's own run%s.",
-            *(len(self.outcomes), len(missing), f"{sum(cell.length for cell in missing):,}"),
-            *(_work(missing) / real, self._hours(_work(missing), ", or about {}")),
+            len(self.outcomes),
+            len(missing),
+            f"{sum(cell.length for cell in missing):,}",
+            _work(missing) / real,
+            self._hours(_work(missing), ", or about {}"),
         )
         if any(cell.rate == "auto" for cell in missing):
             log.info("The other runs follow from the rates that these find, and are not counted yet.")
@@ -146,13 +154,18 @@ class Comparison:
             log.info(
                 "With --refine %d, the tuning comes to at most %d runs, %.3g times the recipe's own run%s. "
                 "A method that wins but is slower adds a run of the baseline for each seed, as long as its own.",
-                *(grid.refine, runs, batches / real, self._hours(batches, ", or about {}")),
+                grid.refine,
+                runs,
+                batches / real,
+                self._hours(batches, ", or about {}"),
             )
 
     def report(self) -> dict[str, Any]:
+        """Write the findings, the winner's recipe and the page, and return the findings."""
         from apex_composer.report.comparison import write_comparison
 
-        found, yardstick = findings(self.grid, self.outcomes), self.text.yardstick
+        found = findings(self.grid, self.outcomes)
+        yardstick = self.text.yardstick
         found["warnings"] += self.warnings
         found |= {
             "unit": yardstick.unit,
@@ -160,7 +173,10 @@ class Comparison:
             "defaults": self.folder.defaults(),
         }
         found["methods"] = {c.label: whole.recipe.method.model_dump() for c, whole in self.timelines.items()}
-        self.folder.write_winner(found["winner"] and self._real_run(found))
+        real_run = None
+        if found["winner"]:
+            real_run = self._real_run(found)
+        self.folder.write_winner(real_run)
         self.folder.write_findings(found)
         shown = [each["runs"][0] for each in found["results"] if each["batches"] == self.grid.lengths[-1]]
         write_comparison(found, list(map(self.folder.run, shown)), self.folder.path / REPORT)
@@ -177,7 +193,8 @@ class Comparison:
         rate = winner["lr"]
         if contender.automatic:  # It falls with the run's length, as the rate that `auto` finds does.
             tried = contender.length(self.grid.lengths[-1])
-            rate = winner["real_lr"] = rounded(rate * length_factor(batches) / length_factor(tried))
+            rate = rounded(rate * length_factor(batches) / length_factor(tried))
+            winner["real_lr"] = rate
         return real_recipe(self.draft, contender, self.timelines[contender], batches, rate)
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from apex_composer.comparison.contenders import read_contenders
 from apex_composer.comparison.folder import ComparisonFolder
-from apex_composer.comparison.grid import Contender, Grid, read_budgets, read_seeds
+from apex_composer.comparison.grid import Contender, Grid, read_lengths, read_seeds
 from apex_composer.comparison.outcomes import Identity
 from apex_composer.comparison.parent import Parent, find_parent
 from apex_composer.comparison.recipes import check_schedule, method_recipe
@@ -39,7 +39,7 @@ def open_comparison(
     variants: Sequence[str],
     rates: str | None,
     seeds: str,
-    budgets: str | None,
+    lengths: str | None,
     shortlist: bool,
     refine: int | None,
     confidence: float,
@@ -48,11 +48,12 @@ def open_comparison(
     ranks: int | None,
     assume_gpus: bool,
 ) -> Comparison:
-    """Build the comparison, and check every method at every budget before anything is written.
+    """Build the comparison, and check every method at every length before anything is written.
 
     With `assume_gpus`, the runs will be started on other machines, so the checks assume GPUs.
     """
-    began, own = time.monotonic(), draft.recipe()
+    began = time.monotonic()
+    own = draft.recipe()
     if os.environ.get("WORLD_SIZE", "1") != "1":
         raise UserError(
             "`compare` starts its own ranks. Run it without a launcher, with --ranks or --commands."
@@ -66,7 +67,8 @@ def open_comparison(
     draft = Draft(((str(folder.findings), folder.defaults()), *draft.layers))
     contenders = read_contenders(methods, variants, rates, draft)
     recipes = {contender: method_recipe(draft, contender) for contender in contenders}
-    seed_list, times = read_seeds(seeds, own), read_budgets(budgets, recipes[contenders[0]])
+    seed_list = read_seeds(seeds, own)
+    times = read_lengths(lengths, recipes[contenders[0]])
 
     import torch
 
@@ -77,12 +79,12 @@ def open_comparison(
     text = common_text(opened, held_out, folder.path)
     timelines = {c: _timeline(each, text.watched_by(c, each.recipe)) for c, each in opened.items()}
     whole = next(iter(timelines.values()))
-    lengths = tuple(sorted(set(map(whole.batches, times))))
+    batches = tuple(sorted(set(map(whole.batches, times))))
     refine = folder.last_refine() if refine is None else refine
     ranks = ranks or torch.cuda.device_count() or 1
     comparison = Comparison(
         draft,
-        Grid(tuple(opened), seed_list, lengths, shortlist, refine, confidence),
+        Grid(tuple(opened), seed_list, batches, shortlist, refine, confidence),
         folder,
         timelines,
         {c: Identity(each.fingerprints, each.measured(), ranks) for c, each in opened.items()},
@@ -119,19 +121,24 @@ def _open_all(
                 parent = find_parent(recipe.load_path, folder)
                 recipe = recipe.model_copy(update={"load_path": parent.place})
             fresh = _fresh_start(recipe, parent, folder)
-            if (key := recipe.model_dump_json(include={"model", "data", "load_path"})) not in shared:
+            key = recipe.model_dump_json(include={"model", "data", "load_path"})
+            if key not in shared:
                 source = open_source(recipe.model, fresh.checkpoint, partial(check_method, fresh))
-                corpus, encoder = open_corpus(recipe.data, source.tokenizer), Encoder(source.tokenizer)
+                corpus = open_corpus(recipe.data, source.tokenizer)
+                encoder = Encoder(source.tokenizer)
                 fingerprints = dict(corpus.fingerprints)
                 if not parent:
                     fingerprints["model"] = model_identity(recipe.model.name_or_path)
                 tokenizer = encoder.record().fingerprint
                 shared[key] = OpenedRecipe(recipe, source, corpus, encoder, tokenizer, fingerprints, parent)
             opened[contender] = replace(shared[key], recipe=recipe)
-            if not (timeline := _timeline(opened[contender], recipe)).epoch:
+            timeline = _timeline(opened[contender], recipe)
+            if not timeline.epoch:
                 timeline.check()
         except UserError as error:
-            raise UserError(f"{contender.place}: {error}" if contender.keys else str(error)) from None
+            if contender.keys:  # The fault may lie in the variant's own keys.
+                raise UserError(f"{contender.place}: {error}") from None
+            raise
     return opened
 
 
@@ -150,8 +157,10 @@ def _at_equal_compute(opened: Mapping[Contender, "OpenedRecipe"]) -> dict[Conten
         size = measure(each.source.config, each.recipe.model_copy(update={"method": Full(name="full")}))
         return size.flops_a_token(each.corpus.seq_len) * _timeline(each, each.recipe).batch_tokens
 
-    baseline, paced = next(iter(opened.values())), {}
-    flops, total = flops_a_batch(baseline), _timeline(baseline, baseline.recipe).total
+    baseline = next(iter(opened.values()))
+    flops = flops_a_batch(baseline)
+    total = _timeline(baseline, baseline.recipe).total
+    paced = {}
     for contender, each in opened.items():
         cost = flops_a_batch(each) / flops
         if any(key.startswith("max_duration=") for key in contender.keys):
@@ -173,6 +182,7 @@ def _fresh_start(recipe: Recipe, parent: Parent | None, folder: ComparisonFolder
 
 
 def _check_missing(comparison: Comparison, opened: Mapping[Contender, "OpenedRecipe"], *, gpu: bool) -> None:
+    """Give the runs that are still to train the checks of `train`, and log each of their warnings once."""
     from apex_composer.planning.checks import check_method, check_run
     from apex_composer.training.hardware import Hardware
 
@@ -189,12 +199,15 @@ def _check_missing(comparison: Comparison, opened: Mapping[Contender, "OpenedRec
             check_method(start, each.source.config)
             checked = check_run(start, hardware, each.source.config, each.source.tokenizer, each.corpus)
         except UserError as error:
-            hint = " In a comparison, --budget sets `max_duration`." if "`max_duration" in str(error) else ""
-            raise UserError(f"`{cell.contender.label}` at {cell.length} batches: {error}{hint}") from None
+            message = f"`{cell.contender.label}` at {cell.length} batches: {error}"
+            if "`max_duration" in str(error):
+                message += " In a comparison, --budget sets `max_duration`."
+            raise UserError(message) from None
         warnings += [*comparison.warnings, *checked.warnings]
-        if abs(cell.length / (cell.batches * cell.contender.pace) - 1) > 0.02:
+        exact = cell.batches * cell.contender.pace
+        if abs(cell.length / exact - 1) > 0.02:
             warnings.append(
-                f"`{cell.contender.label}` gets {cell.length} batches where {cell.batches * cell.contender.pace:.1f} "
+                f"`{cell.contender.label}` gets {cell.length} batches where {exact:.1f} "
                 "would be its exact share. A longer --budget makes the rounding matter less."
             )
     for warning in dict.fromkeys(warnings):

@@ -24,6 +24,7 @@ from apex_composer.training.model.source import ModelSource
 
 
 def _digest(value: Any) -> str:
+    """Hash a JSON value. Unlike `digest_of`, this keeps the order of keys, on which stored folders' names depend."""
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
 
 
@@ -40,16 +41,26 @@ class OpenedRecipe:
     parent: Parent | None = None
 
     @property
+    def cuts(self) -> tuple[str, int]:
+        """What decides how a text is cut into rows: the tokenizer and the rows' length."""
+        return self.tokenizer, self.corpus.seq_len
+
+    @property
     def most_rows(self) -> int | None:
         subset = self.recipe.eval_subset_num_batches
-        return subset * self.recipe.global_train_batch_size if subset else None
+        if not subset:
+            return None
+        return subset * self.recipe.global_train_batch_size
 
     def measured(self) -> dict[str, str]:
         """A fingerprint of each held-out set's measured rows. A domain's covers its tuning and reporting halves."""
 
         def fingerprint(rows: Any) -> str:
-            whole: Any = rows.dataset if isinstance(rows, Subset) else rows
-            part: Any = rows.indices if isinstance(rows, Subset) else range(len(rows))
+            whole: Any = rows
+            part: Any = range(len(rows))
+            if isinstance(rows, Subset):
+                whole = rows.dataset
+                part = rows.indices
             part = part[: self.most_rows]
             first = whole[0].tokens.tolist()  # stands in for the hashes that other tools' shards lack
             masked = self.corpus.mask_documents
@@ -63,20 +74,26 @@ class OpenedRecipe:
 
 @dataclass(frozen=True)
 class CommonText:
+    """The text that all methods are judged on, and the rule that turns their losses on it into a comparison's."""
+
     yardstick: Yardstick
     # With --held-out: the passages of each half of each domain, and the folder of shards that each method reads.
     sets: Mapping[str, Sequence[str]] = field(default_factory=dict)
     folders: Mapping[Contender, tuple[Path, Reader]] = field(default_factory=dict)
 
     def watched_by(self, contender: Contender, recipe: Recipe) -> Recipe:
+        """Add the text of --held-out, if there is one, to the recipe's watched sets."""
         if not self.sets:
             return recipe
         watch = {**recipe.data.watch, TEXT: Shards(path=str(self.folders[contender][0] / "train"))}
         return recipe.model_copy(update={"data": recipe.data.model_copy(update={"watch": watch})})
 
     def write(self, contender: Contender) -> None:
-        if self.sets and not (place := self.folders[contender])[0].exists():
-            write_passages(place[0], self.sets, place[1])
+        if not self.sets:
+            return
+        folder, reader = self.folders[contender]
+        if not folder.exists():
+            write_passages(folder, self.sets, reader)
 
 
 def common_text(opened: Mapping[Contender, OpenedRecipe], inputs: Sequence[str], folder: Path) -> CommonText:
@@ -94,8 +111,10 @@ def common_text(opened: Mapping[Contender, OpenedRecipe], inputs: Sequence[str],
                 f"{each.encoder.name}: this tokenizer does not say which bytes its tokens stand for, so it cannot "
                 "be compared with another. Use a byte-level or a SentencePiece one."
             )
-    readers = {(e.tokenizer, e.corpus.seq_len): (e.encoder, e.corpus.seq_len) for e in opened.values()}
-    half = min(e.most_rows or max(1, DEFAULT_MOST_TOKENS // e.corpus.seq_len) for e in opened.values())
+    readers = {each.cuts: (each.encoder, each.corpus.seq_len) for each in opened.values()}
+    half = min(
+        each.most_rows or max(1, DEFAULT_MOST_TOKENS // each.corpus.seq_len) for each in opened.values()
+    )
     try:
         domains = read_passages(inputs, list(readers.values()), 2 * half, ReadOptions())
     except UserError as error:
@@ -113,9 +132,8 @@ def common_text(opened: Mapping[Contender, OpenedRecipe], inputs: Sequence[str],
     total = sum(shares[name] for name in domains)
     # A folder is named for what it holds, so other text or other cuts show as a change in the runs' recipes.
     folders = {
-        contender: (folder / TEXT / _digest([key, sets]), readers[key])
+        contender: (folder / TEXT / _digest([each.cuts, sets]), readers[each.cuts])
         for contender, each in opened.items()
-        for key in [(each.tokenizer, each.corpus.seq_len)]
     }
     return CommonText(Yardstick({name: shares[name] / total for name in domains}, sizes, bits), sets, folders)
 
@@ -137,8 +155,9 @@ def _require_same_rows(opened: Mapping[Contender, OpenedRecipe]) -> None:
                 f"{contender.place} would be measured on another number of held-out rows than the baseline, since "
                 "`eval_subset_num_batches` counts batches. Remove that key, or change it with the batch size."
             )
-        same_tokenizer = each.tokenizer == baseline.tokenizer
-        cause = "would be measured on" if same_tokenizer else "has another tokenizer, and so"
+        cause = "would be measured on"
+        if each.tokenizer != baseline.tokenizer:
+            cause = "has another tokenizer, and so"
         raise UserError(
             f"{contender.place} {cause} other held-out rows than the baseline; one may even train on the other's. "
             "Add --held-out FILE, with text that is in neither's shards, and both are measured on that."

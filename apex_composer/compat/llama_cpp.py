@@ -30,7 +30,8 @@ def sentencepiece_settings(tokenizer: Any, added_tokens: list[dict[str, Any]]) -
     }
     if not tokenizer.num_special_tokens_to_add():
         settings["add_bos_token"] = False
-    backend, before = tokenizer.backend_tokenizer, getattr(tokenizer, "end_of_turn", None) or ""
+    backend = tokenizer.backend_tokenizer
+    before = getattr(tokenizer, "end_of_turn", None) or ""
     if backend.token_to_id("▁") is not None:
         tokens = backend.encode(f"{before}a", add_special_tokens=False).tokens
         settings["add_prefix_space"] = "".join(tokens).removeprefix(before).startswith("▁")

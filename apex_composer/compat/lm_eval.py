@@ -28,8 +28,13 @@ def task_manager(built_in: Sequence[str] | None, own: Path | None) -> Any:
     import lm_eval.tasks
 
     root = Path(lm_eval.tasks.__file__).parent
-    folders = [root] if built_in is None else [root / name for name in built_in]
-    return lm_eval.tasks.TaskManager(include_defaults=False, include_path=[*folders, *([own] if own else [])])
+    if built_in is None:
+        folders = [root]
+    else:
+        folders = [root / name for name in built_in]
+    if own:
+        folders.append(own)
+    return lm_eval.tasks.TaskManager(include_defaults=False, include_path=folders)
 
 
 def check_task_files(folder: Path) -> None:
@@ -53,7 +58,9 @@ def with_one_bos(harness: Any) -> AbstractContextManager[Any]:
 
     def text_alone(text: str) -> list[int]:
         ids = encode(text, add_special_tokens=False)
-        return ids[1:] if ids[:1] == [harness.prefix_token_id] else ids
+        if ids[:1] == [harness.prefix_token_id]:
+            return ids[1:]
+        return ids
 
     return replaced(harness, "tok_encode", text_alone)
 
@@ -109,6 +116,8 @@ def _delayed_bar(*arguments: Any, **options: Any) -> Any:
     """A progress bar that appears only for long work, and in a log once a minute. MMLU alone would draw 171."""
     from tqdm import tqdm
 
-    in_log = {"delay": 60, "mininterval": 60, "maxinterval": 60}
-    options |= {"delay": 2, "leave": False} if sys.stderr.isatty() else in_log
+    if sys.stderr.isatty():
+        options.update(delay=2, leave=False)
+    else:
+        options.update(delay=60, mininterval=60, maxinterval=60)
     return tqdm(*arguments, **options)

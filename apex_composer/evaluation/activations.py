@@ -95,7 +95,10 @@ def study(
 def _distribution(site: Site, means: Tensor) -> dict[str, Any]:
     """Describe how unevenly a site's units share its energy, given each one's mean, (units,)."""
     mean = means.mean().item()
-    relative = means.sort(descending=True).values / mean if mean else torch.ones_like(means)
+    if mean:
+        relative = means.sort(descending=True).values / mean
+    else:  # No unit is ever active, which is perfectly even.
+        relative = torch.ones_like(means)
     ranks = torch.linspace(0, site.units - 1, min(site.units, _CURVE_POINTS)).round().long()
     return {
         "layer": site.layer,

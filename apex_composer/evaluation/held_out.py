@@ -52,10 +52,11 @@ def open_held_out(
         folder = open_folder(data[0], encoder.record(), dtype=dtype)
         if seq_len not in (None, folder.seq_len):
             raise UserError(f"{folder.location} has rows of {folder.seq_len} tokens. --seq-len is for text.")
-        domains = measured = folder.to_measure()
+        measured = folder.to_measure()
         if folder.manifest is None:
             for rows in measured.values():
                 check_tokenizer(rows, encoder)
+        domains = measured
     else:
         domains = _text_rows(data, encoder, seq_len or default_seq_len, max_rows, options or ReadOptions())
     return HeldOut(domains, {}, mask_documents, encoder.byte_lengths())
@@ -66,7 +67,9 @@ def texts_by_domain(inputs: Sequence[str], options: ReadOptions) -> dict[str, It
     sources = find_inputs(inputs, all_splits=True).sources
 
     def texts(domain: str) -> Iterator[str]:
-        for source in (source for source in sources if source.domain == domain):
+        for source in sources:
+            if source.domain != domain:
+                continue
             for record in read_documents(source, options):
                 if isinstance(record, Fault):
                     raise UserError(record.message)
@@ -80,7 +83,8 @@ def _text_rows(
 ) -> dict[str, list[Row]]:
     rows = {}
     for domain, texts in texts_by_domain(data, options).items():
-        documents, total = [], 0
+        documents = []
+        total = 0
         for _, tokens in encoder.encode_each(texts, str, usable_cores()):
             if len(tokens):
                 documents.append(np.concatenate([np.array(encoder.bos, np.int32), tokens, [encoder.eos]]))

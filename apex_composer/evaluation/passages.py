@@ -5,7 +5,7 @@ A row is then the same text for every model, with the same context, and all of i
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -28,21 +28,25 @@ def read_passages(
     inputs: Sequence[str], readers: Sequence[Reader], most: int, options: ReadOptions
 ) -> dict[str, list[str]]:
     """Each domain's first `most` passages. `inputs` are as for `convert`."""
-    return {
-        domain: list(islice((piece for text in texts if text.strip() for piece in cut(text, readers)), most))
-        for domain, texts in texts_by_domain(inputs, options).items()
-    }
+    passages = {}
+    for domain, texts in texts_by_domain(inputs, options).items():
+        pieces = chain.from_iterable(cut(text, readers) for text in texts if text.strip())
+        passages[domain] = list(islice(pieces, most))
+    return passages
 
 
 def cut(text: str, readers: Sequence[Reader]) -> Iterator[str]:
     """Cut `text` into passages that fit every reader's row. Each ends before a space if its second half has one."""
-    start, window = 0, _CHARACTERS_A_TOKEN * min(seq_len for _, seq_len in readers)
+    window = _CHARACTERS_A_TOKEN * min(seq_len for _, seq_len in readers)
+    start = 0
     while start < len(text):
         piece = text[start : start + window]
         end = len(piece)
         while True:
-            if start + end < len(text) and (word := re.search(r"\s\S*$", piece[end // 2 + 1 : end + 1])):
-                end = end // 2 + 1 + word.start()
+            middle = end // 2 + 1
+            last_word = re.search(r"\s\S*$", piece[middle : end + 1])
+            if last_word and start + end < len(text):
+                end = middle + last_word.start()
             fitting = min(_fitting(piece[:end], reader) for reader in readers)
             if fitting >= end or end == 1:
                 break
@@ -54,8 +58,11 @@ def cut(text: str, readers: Sequence[Reader]) -> Iterator[str]:
 def _fitting(text: str, reader: Reader) -> int:
     """How many of the characters fit a row, after the token that begins it."""
     encoder, seq_len = reader
-    offsets, room = encoder.backend.encode(text, add_special_tokens=False).offsets, seq_len - 1
-    return len(text) if len(offsets) <= room else min(offsets[room][0], len(text) - 1)
+    offsets = encoder.backend.encode(text, add_special_tokens=False).offsets
+    room = seq_len - 1
+    if len(offsets) <= room:
+        return len(text)
+    return min(offsets[room][0], len(text) - 1)
 
 
 def passage_rows(domains: Mapping[str, Sequence[str]], encoder: Encoder) -> HeldOut:
@@ -74,7 +81,7 @@ def _opening(encoder: Encoder) -> list[int]:
 
 
 def write_passages(out: Path, sets: Mapping[str, Sequence[str]], reader: Reader) -> None:
-    """A folder of shards whose `train` split has a domain for each set, and a row for each passage."""
+    """Write a folder of shards whose `train` split has a domain for each set, and a row for each passage."""
     encoder, seq_len = reader
     domains = {name: manifest.Domain(folder=str(number)) for number, name in enumerate(sets)}
     with new_folder(out) as folder:

@@ -116,11 +116,16 @@ def _add_sums(sums: torch.Tensor, logits: torch.Tensor, targets: torch.Tensor, h
 
 def _figures(sums: torch.Tensor) -> dict[str, Any]:
     nats, tokens, text_bytes, checksum = sums.tolist()
-    loss = nats / tokens if tokens else None
+    loss = perplexity = bits_per_byte = None
+    if tokens:
+        loss = nats / tokens
+        perplexity = math.exp(min(loss, 700))  # exp overflows a little above
+    if text_bytes:
+        bits_per_byte = nats / math.log(2) / text_bytes
     return {
         "loss": loss,
-        "perplexity": None if loss is None else math.exp(min(loss, 700)),  # exp overflows a little above
+        "perplexity": perplexity,
         "tokens": int(tokens),
-        "bits_per_byte": nats / math.log(2) / text_bytes if text_bytes else None,
+        "bits_per_byte": bits_per_byte,
         "checksum": int(checksum),
     }

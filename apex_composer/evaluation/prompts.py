@@ -23,13 +23,14 @@ def own_template(tokenizer: Any) -> tuple[str | None, set[int]]:
     except Exception:  # there is none, or it cannot render the plainest conversation
         return None, set()
     added = tokenizer.added_tokens_decoder
-    return template, {n for n, token in added.items() if token.content.strip() and token.content in ending}
+    ends = {index for index, token in added.items() if token.content.strip() and token.content in ending}
+    return template, ends
 
 
-def instruct_template(tokenizer: Any, stops: Collection[int]) -> str | None:
-    """The chat template of a model that stops where the template ends an answer, as a tuned model does."""
+def instruct_template(tokenizer: Any, eos_ids: Collection[int]) -> str | None:
+    """The tokenizer's chat template, unless it ends an answer with no EOS token of the model, as a base model's may."""
     template, ends = own_template(tokenizer)
-    if ends and ends.isdisjoint(stops):
+    if ends and ends.isdisjoint(eos_ids):
         return None
     return template
 
@@ -38,10 +39,12 @@ def encode_prompts(
     prompts: Sequence[str], tokenizer: Any, template: str | None, config: Any
 ) -> list[list[int]]:
     """Each prompt's ids: as a user's message if there is a chat template, and otherwise as the start of a document."""
-    encoder, context, encoded = Encoder(tokenizer), _context(config), []
+    encoder = Encoder(tokenizer)
+    context = _context(config)
     with_specials = Tokenizer.from_str(encoder.backend.to_str())
     match_specials_as_written(with_specials)
     with_specials = Tokenizer.from_str(with_specials.to_str())
+    encoded = []
     for number, prompt in enumerate(prompts, 1):
         ids = _ids(encoder.backend, prompt)
         if template is None:
@@ -81,20 +84,26 @@ def _rendered(prompt: str, tokenizer: Any, template: str) -> str:
 
 
 @torch.no_grad()
-def greedy_answer(model: Any, prompt: list[int], stops: Collection[int], most: int) -> list[int]:
-    """The likeliest token at each step, up to and including a stop. Every rank must call it, in eval mode.
+def greedy_answer(model: Any, prompt: list[int], eos_ids: Collection[int], most: int) -> list[int]:
+    """Generate the likeliest token at each step, up to and including an EOS. Every rank must call it, in eval mode.
 
     `generate` would follow the model's own settings, which may sample, and would let the ranks part ways.
     """
-    ids, cache, name = list(prompt), None, cache_name(model)
+    ids = list(prompt)
+    name = cache_name(model)
+    cache = None
     while len(ids) < min(len(prompt) + most, _context(model.config)):
         # A model that gives back no cache of this name gets the whole text each time.
-        inputs = torch.tensor([ids if cache is None else ids[-1:]], device=model.device)
-        output = model(input_ids=inputs, use_cache=True, **({} if cache is None else {name: cache}))
-        token, cache = output.logits[0, -1].argmax(keepdim=True), getattr(output, name, None)
+        if cache is None:
+            output = model(input_ids=torch.tensor([ids], device=model.device), use_cache=True)
+        else:
+            last = torch.tensor([ids[-1:]], device=model.device)
+            output = model(input_ids=last, use_cache=True, **{name: cache})
+        cache = getattr(output, name, None)
+        token = output.logits[0, -1].argmax(keepdim=True)
         if dist.is_initialized():
             dist.broadcast(token, 0)  # a rank that stopped alone would leave the others in FSDP's next gather
         ids.append(int(token))
-        if ids[-1] in stops:
+        if ids[-1] in eos_ids:
             break
     return ids[len(prompt) :]

@@ -7,7 +7,6 @@ import random
 import re
 import time
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -46,7 +45,8 @@ def check_model(
         )
     context = resolve_max_length(config, tokenizer)
     for row in rows:
-        if (room := max(map(_generated_tokens, row.tasks.values()))) >= context:
+        room = max(map(_generated_tokens, row.tasks.values()))
+        if room >= context:
             raise UserError(
                 f"{row.benchmark.title} generates up to {room} tokens, and {name} has a context of only "
                 f"{context}. Choose other tasks."
@@ -80,7 +80,8 @@ class Scorer:
     @cached_property
     def _harness(self) -> HFLM:
         model = self.load()
-        batch_size = self.wanted.batch_size or (8 if model.device.type == "cuda" else 1)
+        default = 8 if model.device.type == "cuda" else 1
+        batch_size = self.wanted.batch_size or default
         if "longrope" in model.config.to_json_string():
             batch_size = 1  # A batch's longest row would choose the factors for all.
         return HFLM(pretrained=model, tokenizer=self.tokenizer, batch_size=batch_size)
@@ -90,12 +91,15 @@ class Scorer:
         with quiet_lm_eval(self.wanted.execute_code):
             records = {task.task_name: self._record(digest, task) for digest, task in row.tasks.items()}
             parts = {name: record["metrics"] for name, record in records.items()}
-            metrics = _pooled(row, parts) if row.group else next(iter(parts.values()))
+            if row.group:
+                metrics = _pooled(row.group, parts)
+            else:
+                [metrics] = parts.values()
         key = _main_metric(row, metrics)
         metric, _, kept = key.partition(",")
         shots = {task.get_config("num_fewshot") for task in row.tasks.values()}
         log.info("%s: %s %.4f (%.0f s)", row.benchmark.title, metric, metrics[key], time.monotonic() - began)
-        return {
+        score = {
             "name": row.benchmark.title,
             "task": row.benchmark.task,
             "shots": shots.pop() if len(shots) == 1 else None,
@@ -107,22 +111,29 @@ class Scorer:
             "rows": metrics["sample_len"],
             "cut_prompts": sum(record["cut_prompts"] for record in records.values()),
             "metrics": metrics,
-            **({"tasks": parts} if row.group else {}),
         }
+        if row.group:
+            score["tasks"] = parts
+        return score
 
     def _record(self, digest: str, task: Any) -> dict[str, Any]:
+        """One task's metrics and its count of cut prompts, from the store if they are there."""
         # HumanEval's prompt is the start of a function, for the model to go on with.
         chat = self.wanted.chat_template and task.task_name != HUMANEVAL
-        corrections = ["one BOS"] if _is_rolling(task) else []  # a score from before one is not used again
-        key = digest_of([_VERSION, self.identity, digest, self.wanted.limit, chat, *corrections])
-        path = self.store / f"{key}.json"
+        key = [_VERSION, self.identity, digest, self.wanted.limit, chat]
+        if _is_rolling(task):
+            key.append("one BOS")  # A score that was stored without this correction is not used again.
+        path = self.store / f"{digest_of(key)}.json"
         try:
             return json.loads(path.read_bytes())
         except (FileNotFoundError, ValueError):
             pass
         harness = self._harness
         try:
-            with with_one_bos(harness) if _is_rolling(task) else nullcontext():
+            if _is_rolling(task):
+                with with_one_bos(harness):
+                    metrics = self._run(harness, task, chat)
+            else:
                 metrics = self._run(harness, task, chat)
         except torch.OutOfMemoryError:
             raise RunFailed(
@@ -158,22 +169,26 @@ class Scorer:
 
 def _plain(metrics: dict[str, Any]) -> dict[str, Any]:
     """The metrics as JSON values. A non-finite one becomes None, as does lm-eval's "N/A" for a standard error."""
-    finite = {key: v for key, v in metrics.items() if isinstance(v, Real) and math.isfinite(v)}
-    kept = {key: float(finite[key]) if key in finite else None for key in metrics if "," in key}
-    return {**kept, "sample_len": int(metrics["sample_len"])}
+    plain: dict[str, Any] = {}
+    for key, value in metrics.items():
+        if "," in key:  # A metric's key is "name,filter".
+            is_finite = isinstance(value, Real) and math.isfinite(value)
+            plain[key] = float(value) if is_finite else None
+    return {**plain, "sample_len": int(metrics["sample_len"])}
 
 
-def _pooled(row: LoadedBenchmark, parts: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    assert row.group is not None
-    # A missing standard error is one that lm-eval leaves out; a missing score must not be.
-    given = {
-        name: {key: math.nan if v is None and "_stderr," not in key else v for key, v in part.items()}
-        for name, part in parts.items()
-    }
-    return _plain(row.group.aggregate(given))
+def _pooled(group: Any, parts: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """A group's metrics, from those of its tasks."""
+    given = {}
+    for name, part in parts.items():
+        # lm-eval leaves out what is None. That is right for a standard error, but a lost score must spoil the mean.
+        lost = {key: math.nan for key, value in part.items() if value is None and "_stderr," not in key}
+        given[name] = part | lost
+    return _plain(group.aggregate(given))
 
 
 def _main_metric(row: LoadedBenchmark, metrics: dict[str, Any]) -> str:
+    """The key of the metric that is shown: the benchmark's own, or else the first that is better when higher."""
     keys = [key for key in metrics if "," in key and "_stderr," not in key and metrics[key] is not None]
     rising = next(iter(row.tasks.values())).higher_is_better()
     ranked = sorted(keys, key=lambda key: not rising.get(key.partition(",")[0]))
@@ -195,8 +210,10 @@ def _cut_prompts(harness: HFLM, task: Any) -> int:
     for request in task.instances:
         text = "".join(part for part in request.args if isinstance(part, str))
         longest[request.doc_id] = max(text, longest.get(request.doc_id, ""), key=len)
-    # Scoring a given answer never feeds its last token to the model.
-    most = harness.max_length - room if room else harness.max_length + 1
+    if room:
+        most = harness.max_length - room
+    else:  # Scoring a given answer never feeds its last token to the model.
+        most = harness.max_length + 1
     return sum(len(harness.tok_encode(text)) > most for text in longest.values())
 
 
@@ -206,8 +223,11 @@ def average(scores: Sequence[dict[str, Any]]) -> dict[str, Any] | None:
     if not shares:
         return None
     errors = [score["stderr"] for score in shares]
+    stderr = None
+    if None not in errors:
+        stderr = math.hypot(*errors) / len(shares)
     return {
         "value": sum(score["value"] for score in shares) / len(shares),
-        "stderr": None if None in errors else math.hypot(*errors) / len(shares),
+        "stderr": stderr,
         "of": len(shares),
     }

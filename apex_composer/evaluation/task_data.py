@@ -35,7 +35,8 @@ class TaskData:
     """Loads data sets for lm-eval. With `download`, it stores each in `folder`, as DATA_SET/CONFIG/SPLIT.parquet."""
 
     def __init__(self, folder: Path | None, download: bool = False) -> None:
-        self._folder, self._download = folder, download
+        self._folder = folder
+        self._download = download
         self._load_dataset = datasets.load_dataset
         self._opened: dict[str, Any] = {}
 
@@ -52,7 +53,9 @@ class TaskData:
             place += "-" + hashlib.sha256(described.encode()).hexdigest()[:8]
         if place not in self._opened:
             self._opened[place] = self._open(place, path, name, options)
-        return self._opened[place][split] if split else self._opened[place]
+        if split:
+            return self._opened[place][split]
+        return self._opened[place]
 
     def _located(self, files: Any) -> Any:
         """Look for a task file's relative `data_files` in the task folder, so that the folder can be moved."""
@@ -62,7 +65,9 @@ class TaskData:
             return [self._located(each) for each in files]
         if self._folder is None or "://" in files or Path(files).is_absolute():
             return files
-        return str(self._folder / files) if any(self._folder.glob(files)) else files
+        if any(self._folder.glob(files)):
+            return str(self._folder / files)
+        return files
 
     def _open(self, place: str, path: str, name: str | None, options: dict[str, Any]) -> Any:
         if self._folder and (self._folder / place).is_dir():
@@ -91,7 +96,10 @@ def _read_folder(folder: Path) -> _Splits:
         if path.stem in splits:
             raise UserError(f"{folder} has both {path.stem}.jsonl and {path.stem}.parquet. Keep one.")
         try:
-            table = pq.read_table(path) if path.suffix == ".parquet" else _read_jsonl(path)
+            if path.suffix == ".parquet":
+                table = pq.read_table(path)
+            else:
+                table = _read_jsonl(path)
         except (pa.ArrowException, OverflowError, OSError) as error:
             raise UserError(f"{path} cannot be read as a table: {error}. Copy or write it again.") from None
         if not len(table):

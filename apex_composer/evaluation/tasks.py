@@ -47,7 +47,8 @@ def prepare(wanted: Benchmarks, *, download: bool = False) -> list[LoadedBenchma
             check_task_files(folder)
         chosen = _chosen(wanted)
         manager = _manager([benchmark.task for benchmark in chosen], folder)
-        ready, missing = [], []
+        ready = []
+        missing = []
         with data_sets_from(TaskData(folder, download).load):
             for benchmark in chosen:
                 try:
@@ -62,23 +63,31 @@ def prepare(wanted: Benchmarks, *, download: bool = False) -> list[LoadedBenchma
                         "Check its task file, and that its data has the hub's columns and enough rows for the shots."
                     ) from error
     if missing:
+        places = "cached"
+        if folder:
+            places = f"in {folder}, cached"
         raise UserError(
-            f"These data sets are not {f'in {folder}, ' if folder else ''}cached or to be had from the hub:"
+            f"These data sets are not {places} or to be had from the hub:"
             f"{''.join(missing)}\nWhere there is a network, run `apex-composer eval` with the same suite or tasks "
             "and `--task-dir DIR --download`. Copy DIR here, and give it as --task-dir or `benchmarks.task_dir`."
         )
     # A task that two names lead to counts once in the average.
-    return [
-        row for index, row in enumerate(ready) if all(set(row.tasks) != set(r.tasks) for r in ready[:index])
-    ]
+    distinct: dict[frozenset[str], LoadedBenchmark] = {}
+    for row in ready:
+        distinct.setdefault(frozenset(row.tasks), row)
+    return list(distinct.values())
 
 
 def _chosen(wanted: Benchmarks) -> list[Benchmark]:
     named = [Benchmark(name, name, shots) for name, shots in map(name_and_shots, dict.fromkeys(wanted.tasks))]
-    return [*SUITES[wanted.suite], *named] if wanted.suite else named
+    if wanted.suite:
+        return [*SUITES[wanted.suite], *named]
+    return named
 
 
 def _manager(names: list[str], folder: Path | None) -> Any:
+    """An index of lm-eval's tasks that has these names. The whole one is slow, so the suites' part is tried first."""
+
     def unknown(manager: Any) -> list[str]:
         index = manager.task_index
         return [each for each in _reached(names, index) if each not in index and each != HUMANEVAL]
@@ -89,7 +98,9 @@ def _manager(names: list[str], folder: Path | None) -> Any:
     for name in unknown(manager):
         if name in names:  # the others are defined inside their group
             near = difflib.get_close_matches(name, manager.all_tasks, n=3)
-            hint = f"Did you mean {' or '.join(near)}?" if near else "`lm_eval ls tasks` lists them."
+            hint = "`lm_eval ls tasks` lists them."
+            if near:
+                hint = f"Did you mean {' or '.join(near)}?"
             raise UserError(f"lm-eval has no task, group or tag called `{name}`. {hint}")
     return manager
 
@@ -104,26 +115,37 @@ def _reached(spec: Any, index: dict[str, Any], above: tuple[str, ...] = ()) -> I
     elif isinstance(spec, str) and spec not in above:
         yield spec
         if entry := index.get(spec):
-            members = sorted(entry.tags) if entry.cfg is None else entry.cfg.get("task")
+            if entry.cfg is None:  # a tag
+                members = sorted(entry.tags)
+            else:
+                members = entry.cfg.get("task")
             yield from _reached(members, index, (*above, spec))
 
 
 def _load(benchmark: Benchmark, manager: Any, execute_code: bool) -> list[LoadedBenchmark]:
-    name, index = benchmark.task, manager.task_index
+    name = benchmark.task
+    index = manager.task_index
     # The index is checked first, since merely loading lm-eval's own code tasks runs their scorer.
     configs = [index[each].cfg or {} for each in _reached(name, index) if each in index]
     unsafe = name == HUMANEVAL or any(config.get("unsafe_code") for config in configs)
-    if unsafe and not execute_code and benchmark.metric:
+    refusal = UserError(f"{name} executes code that the model writes. Allow that with {_ALLOW}.")
+    if unsafe and not execute_code:
+        if not benchmark.metric:  # It was asked for by name, and not as part of a suite.
+            raise refusal
         log.warning("%s is left out, as it executes the model's code. %s runs it.", benchmark.title, _ALLOW)
         return []
-    spec = humaneval.task_config() if name == HUMANEVAL and name not in index else name
-    loaded = {} if unsafe and not execute_code else manager.load([spec])
-    unsafe = unsafe or any(getattr(task, "UNSAFE_CODE", False) for task in loaded["tasks"].values())
-    if unsafe and not execute_code:
-        raise UserError(f"{name} executes code that the model writes. Allow that with {_ALLOW}.")
+    if name == HUMANEVAL and name not in index:
+        loaded = manager.load([humaneval.task_config()])
+    else:
+        loaded = manager.load([name])
+    if not execute_code and any(getattr(task, "UNSAFE_CODE", False) for task in loaded["tasks"].values()):
+        raise refusal
     for task in loaded["tasks"].values():
-        own = task.get_config("num_fewshot")  # as in lm-eval, a task that says 0 has its shots in its prompt
-        task.set_config("num_fewshot", (own or 0) if benchmark.shots is None or own == 0 else benchmark.shots)
+        shots = task.get_config("num_fewshot")
+        # As in lm-eval, a task that says 0 has its shots in its prompt.
+        if benchmark.shots is not None and shots != 0:
+            shots = benchmark.shots
+        task.set_config("num_fewshot", shots or 0)
         task.set_fewshot_seed(0)
         task.build_all_requests(limit=1)  # a wrong column or too few rows for the shots shows now
     if name in loaded["groups"]:
@@ -139,6 +161,7 @@ def _load(benchmark: Benchmark, manager: Any, execute_code: bool) -> list[Loaded
 
 
 def _rows(benchmark: Benchmark, part: Any) -> Iterator[LoadedBenchmark]:
+    """One row for a task, or for a group that combines its scores. Any other group has its members' rows."""
     if not isinstance(part, Group):
         yield LoadedBenchmark(benchmark, {_digest(part): part}, None)
     elif part.has_aggregation:
@@ -153,7 +176,9 @@ def _digest(task: Any) -> str:
     config = task.config.to_dict(keep_callable=True)
     for places in ("metadata", "dataset_kwargs"):  # paths of this machine
         config.pop(places, None)
-    examples = task.fewshot_docs() if task.get_config("num_fewshot") else None
+    examples = None
+    if task.get_config("num_fewshot"):
+        examples = task.fewshot_docs()
     digest = hashlib.sha256(version("lm-eval").encode())
     for part in ([config], task.eval_docs, examples or ()):
         for item in part:
@@ -162,6 +187,7 @@ def _digest(task: Any) -> str:
 
 
 def _described(value: Any) -> Any:
+    """Stand in for a value that JSON cannot hold. A function is represented by its source."""
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     try:  # its whole file too, for the functions that it calls

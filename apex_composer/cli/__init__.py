@@ -1,6 +1,6 @@
 """The command line. Commands import their work when they run, so that `--help` needs no torch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import typer
 
@@ -14,22 +14,23 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    training.quickstart,
-    data.convert,
-    data.inspect,
-    data.extend_vocab,
-    training.plan,
-    training.train,
-    training.status,
-    training.export,
-    data.perplexity,
-    evaluation.evaluate,
-    evaluation.analyze,
-    evaluation.report,
-    comparison.compare,
-):
-    app.command("eval" if command is evaluation.evaluate else None)(command)
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "quickstart": training.quickstart,
+    "convert": data.convert,
+    "inspect": data.inspect,
+    "extend-vocab": data.extend_vocab,
+    "plan": training.plan,
+    "train": training.train,
+    "status": training.status,
+    "export": training.export,
+    "perplexity": data.perplexity,
+    "eval": evaluation.evaluate,
+    "analyze": evaluation.analyze,
+    "report": evaluation.report,
+    "compare": comparison.compare,
+}
+for name, command in _COMMANDS.items():
+    app.command(name)(command)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

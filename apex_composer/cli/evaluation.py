@@ -42,7 +42,7 @@ def evaluate(
     as_json: AsJson = False,
 ) -> None:
     """Score models on benchmarks, through lm-eval. The same command again runs only what is missing."""
-    names = [name.strip() for given in tasks or [] for name in given.split(",") if name.strip()]
+    names = [name.strip() for name in ",".join(tasks or []).split(",") if name.strip()]
     if not suite and not names:
         raise UserError("Say what to run: --suite pretrain, --suite instruct, or --tasks piqa,arc_easy.")
     if download and not task_dir:

@@ -14,8 +14,10 @@ from apex_composer.errors import RunFailed, RunPaused, UserError, full_disk_in, 
 
 class _Stderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        _say(prefix + record.getMessage())
+        if record.levelno >= logging.WARNING:
+            _say(f"warning: {record.getMessage()}")
+        else:
+            _say(record.getMessage())
 
 
 def _say(text: str) -> None:
@@ -27,7 +29,8 @@ def _say(text: str) -> None:
 def reported() -> Iterator[None]:
     """Print the package's log, and turn each of its errors into one message and an exit status."""
     first_rank = os.environ.get("RANK", "0") == "0"
-    log, handler = logging.getLogger("apex_composer"), _Stderr()
+    log = logging.getLogger("apex_composer")
+    handler = _Stderr()
     log.setLevel(logging.INFO if first_rank else logging.ERROR)
     log.addHandler(handler)
     hide_version_warning()

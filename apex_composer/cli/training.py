@@ -77,8 +77,9 @@ def status(run: Annotated[str, Argument(help="A run's `out_dir`.")], as_json: As
     from apex_composer.runs.status import run_status, status_as_text
 
     found = run_status(RunFolder(user_path(run)))
-    lines = [json.dumps(found)] if as_json else status_as_text(found).split("\n")
-    print(*map(printable, lines), sep="\n")
+    text = json.dumps(found) if as_json else status_as_text(found)
+    for line in text.split("\n"):
+        print(printable(line))
 
 
 def export(
@@ -96,4 +97,5 @@ def export(
     from apex_composer.export.model_folder import export
 
     batch = export(checkpoint, out, dtype, adapter=adapter).batch
-    print(f"The {'adapter' if adapter else 'model'} after batch {batch} is in {out}")
+    what = "adapter" if adapter else "model"
+    print(f"The {what} after batch {batch} is in {out}")

@@ -2,7 +2,7 @@
 
 import gc
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from apex_composer.data.load.batches import collate
 from apex_composer.data.read.progress import progress_bar
+from apex_composer.data.shards.rows import Row
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError, redacted
 from apex_composer.evaluation.activations import PASSES, studied_sites, study
@@ -28,7 +29,8 @@ def analyze(models: Sequence[str], data: str, **reading: Any) -> dict[str, Any]:
 
     All models and the data are checked before any weights load.
     """
-    max_rows, options = reading["max_rows"], reading["options"]
+    max_rows = reading["max_rows"]
+    options = reading["options"]
     with opened(models) as subjects:
         sets = []
         for subject in subjects:
@@ -54,10 +56,18 @@ def analyze(models: Sequence[str], data: str, **reading: Any) -> dict[str, Any]:
     return file_results("analyses", settings, [subject.run for subject in subjects], results)
 
 
+def _measured_rows(held_out: HeldOut, max_rows: int) -> Iterator[Row]:
+    for rows in held_out.domains.values():
+        for row in range(min(len(rows), max_rows)):
+            yield rows[row]
+
+
 def _fingerprint(held_out: HeldOut, max_rows: int) -> str:
-    measured = (rows[row] for rows in held_out.domains.values() for row in range(min(len(rows), max_rows)))
-    batches = (collate([row], mask_documents=False) for row in measured)
-    return digest_of([[each.tolist() for each in batch.values()] for batch in batches], 16)
+    contents = []
+    for row in _measured_rows(held_out, max_rows):
+        batch = collate([row], mask_documents=False)
+        contents.append([tensor.tolist() for tensor in batch.values()])
+    return digest_of(contents, 16)
 
 
 def _reader(subject: Subject, seq_len: int | None) -> Reader:
@@ -76,9 +86,9 @@ def _in_its_unit(result: dict[str, Any], text_bytes: int | None) -> dict[str, An
 
 def _study(subject: Subject, held_out: HeldOut, max_rows: int) -> dict[str, Any]:
     gc.collect()  # frees the previous model
-    sets = held_out.domains.values()
-    lengths = PASSES * [len(rows[row].tokens) for rows in sets for row in range(min(len(rows), max_rows))]
-    total, done = sum(lengths), accumulate(lengths)
+    lengths = PASSES * [len(row.tokens) for row in _measured_rows(held_out, max_rows)]
+    total = sum(lengths)
+    done = accumulate(lengths)
     model = subject.load()
     with progress_bar("Analysing", "tokens") as report:
 

@@ -32,7 +32,7 @@ _TASK_SUFFIXES = (".yaml", ".py", ".parquet", ".jsonl", ".json", ".csv", ".arrow
 def check_benchmarks(recipe: Recipe, config: Any = None, tokenizer: Any = None) -> None:
     """Raise a UserError if the recipe's benchmarks could not run when training ends. Loads no weights.
 
-    With the model's config, its context is checked too; with the tokenizer as well, its chat template.
+    With the model's config and tokenizer, its context and its chat template are checked too.
     """
     if recipe.benchmarks is None:
         return
@@ -78,7 +78,10 @@ def is_scored(run: RunFolder, wanted: Benchmarks) -> bool:
 
 def _task_files(wanted: Benchmarks) -> str | None:
     """A fingerprint of the task folder's files, or None if there is no such folder."""
-    if not wanted.task_dir or not (folder := user_path(wanted.task_dir)).is_dir():
+    if not wanted.task_dir:
+        return None
+    folder = user_path(wanted.task_dir)
+    if not folder.is_dir():
         return None
     files = (path for path in folder.glob("**/[!.]*") if path.suffix in _TASK_SUFFIXES and path.is_file())
     return digest_of(file_hashes(folder, sorted(str(path.relative_to(folder)) for path in files)), 16)
@@ -128,7 +131,10 @@ def _score(models: Sequence[str], wanted: Benchmarks) -> "tuple[list[Subject], l
 def _store(subject: "Subject") -> Path:
     """The folder for finished tasks' scores. A run uses its own, as a cluster job's home folder may not last."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "apex-composer" / "scores"
-    for store in (*([subject.run.path / "benchmarks" / "tasks"] if subject.run else []), cache):
+    stores = [cache]
+    if subject.run:
+        stores.insert(0, subject.run.path / "benchmarks" / "tasks")
+    for store in stores:
         try:
             store.mkdir(parents=True, exist_ok=True)
         except OSError:

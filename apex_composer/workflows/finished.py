@@ -15,8 +15,9 @@ log = logging.getLogger(__name__)
 
 
 def check_finished(folder: RunFolder, stored: StoredConfig, recipe: Recipe) -> None:
-    """Refuse the changes that a resume allows, but that can no longer take effect, and other inputs."""
-    earlier, finished = stored.recipe, f"{folder.path} has finished"
+    """Refuse a recipe that asks a finished run for what it cannot give, or that names other data or another model."""
+    earlier = stored.recipe
+    finished = f"{folder.path} has finished"
     if recipe.keep_weights and not earlier.keep_weights:
         raise UserError(
             f"{finished} with `keep_weights: false`. For its weights, train in another `out_dir`."

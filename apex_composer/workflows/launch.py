@@ -20,7 +20,9 @@ _LAUNCHER = "apex_composer.compat.composer_launcher"
 
 
 def _words(recipe: Path, ranks: int) -> list[str]:
-    path = f"./{recipe}" if str(recipe).startswith("-") else str(recipe)
+    path = str(recipe)
+    if path.startswith("-"):  # It would be read as a flag.
+        path = f"./{path}"
     if ranks == 1:
         return ["apex-composer", "train", path]
     return ["composer", "-n", str(ranks), "-m", "apex_composer.train", path]
@@ -41,12 +43,11 @@ def launch(recipe: Path, ranks: int, stop: StopRequest) -> None:
         with redirect_stdout(sys.stderr):
             train(read_draft(recipe), stop)
         return
+    words = [sys.executable, "-m", _LAUNCHER, *_words(recipe, ranks)[1:]]
     left = stop.seconds_left()
-    limit = [f"time_limit={max(1, int(left))}s"] if math.isfinite(left) else []
-    launcher = [sys.executable, "-m", _LAUNCHER]
-    with subprocess.Popen(
-        [*launcher, *_words(recipe, ranks)[1:], *limit], stdout=2, process_group=0
-    ) as process:
+    if math.isfinite(left):
+        words.append(f"time_limit={max(1, int(left))}s")
+    with subprocess.Popen(words, stdout=2, process_group=0) as process:
         try:
             while process.poll() is None and not stop.signalled:
                 time.sleep(0.2)
@@ -54,6 +55,9 @@ def launch(recipe: Path, ranks: int, stop: StopRequest) -> None:
             if process.returncode is None:
                 os.killpg(process.pid, signal.SIGTERM)  # the ranks save, and the launcher ends with them
     if process.returncode:
-        endings = {kind.exit_status: kind for kind in (UserError, RunPaused)}
-        kind = RunPaused if stop.signalled else endings.get(process.returncode, RunFailed)
+        kind: type[Exception] = RunFailed
+        if stop.signalled or process.returncode == RunPaused.exit_status:
+            kind = RunPaused
+        elif process.returncode == UserError.exit_status:
+            kind = UserError
         raise kind(f"`{command(recipe, ranks)}` ended with status {process.returncode}; its output is above.")

@@ -65,7 +65,9 @@ class Subject:
 
 
 def _dtype() -> torch.dtype:
-    return torch.bfloat16 if torch.cuda.is_available() and torch.cuda.is_bf16_supported() else torch.float32
+    if torch.cuda.is_available() and torch.cuda.is_bf16_supported():
+        return torch.bfloat16
+    return torch.float32
 
 
 @contextmanager
@@ -76,7 +78,8 @@ def opened(names: Sequence[str]) -> Iterator[list[Subject]]:
 
 
 def _open(name: str, downloads: ExitStack) -> Subject:
-    path, checkpoint = user_path(name), None
+    path = user_path(name)
+    checkpoint = None
     place = str(path) if path.exists() else name
     if name.startswith("s3://"):
         from apex_composer.export.model_folder import local_checkpoint
@@ -94,10 +97,13 @@ def _open(name: str, downloads: ExitStack) -> Subject:
         source = open_source(checkpoint.config().recipe.model, checkpoint)
         return Subject(name, str(checkpoint.path), source, checkpoint, _run_of(checkpoint.path))
     source = open_source(Model(name_or_path=place), None)
-    return Subject(name, place, source, None, _run_of(Path(place)) if Path(place).is_dir() else None)
+    return Subject(name, place, source, None, _run_of(Path(place)))
 
 
 def _run_of(weights: Path) -> RunFolder | None:
+    """The run whose export or checkpoint is in this folder, if there is one."""
+    if not weights.is_dir():  # a hub name
+        return None
     weights = weights.resolve()
     for run in map(RunFolder, weights.parents[:2]):
         if (weights == run.export or weights.parent == run.checkpoints) and (run.path / CONFIG).is_file():

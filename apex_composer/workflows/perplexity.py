@@ -34,11 +34,15 @@ def render(result: dict[str, Any]) -> str:
     def line(figures: dict[str, Any]) -> str:
         if not figures["tokens"]:
             return "no tokens to predict"
-        bits = "" if figures["bits_per_byte"] is None else f"  bits a byte {figures['bits_per_byte']:.4f}"
-        return "loss {loss:.4f}  perplexity {perplexity:.2f}{0}  tokens {tokens:,}".format(bits, **figures)
+        parts = [f"loss {figures['loss']:.4f}", f"perplexity {figures['perplexity']:.2f}"]
+        if figures["bits_per_byte"] is not None:
+            parts.append(f"bits a byte {figures['bits_per_byte']:.4f}")
+        parts.append(f"tokens {figures['tokens']:,}")
+        return "  ".join(parts)
 
     if len(result["domains"]) == 1:
         return line(result)
-    named = [*((printable(name), each) for name, each in result["domains"].items()), ("overall", result)]
+    named = [(printable(name), figures) for name, figures in result["domains"].items()]
+    named.append(("overall", result))
     width = max(len(name) for name, _ in named)
     return "\n".join(f"{name:{width}}  {line(each)}" for name, each in named)

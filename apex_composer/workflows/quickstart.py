@@ -27,7 +27,8 @@ def quickstart(out: Path, data: Sequence[str], model: str) -> None:
             f"There is no network to download {model} from. "
             "Copy that model's folder to this machine, and pass --model FOLDER."
         ) from None
-    recipe, shards = out / "recipe.yaml", out / "shards"
+    recipe = out / "recipe.yaml"
+    shards = out / "shards"
     keys = {
         "extends": "cpu",
         "out_dir": str(out),
@@ -60,9 +61,9 @@ def _write_help_topics(path: Path) -> Path:
     """Write Python's `help()` topics as a corpus. They quote one another, so each paragraph is kept once."""
     from pydoc_data.topics import topics
 
-    paragraphs = (
-        paragraph for _, topic in sorted(topics.items()) for paragraph in topic.strip().split("\n\n")
-    )
+    paragraphs = []
+    for _, topic in sorted(topics.items()):
+        paragraphs += topic.strip().split("\n\n")
     if not path.exists():
         write_text(path, "\n\n".join(dict.fromkeys(paragraphs)) + "\n")
     return path

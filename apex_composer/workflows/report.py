@@ -20,17 +20,22 @@ def report(runs: Sequence[Path], out: Path | None = None) -> Path:
     from apex_composer.report.page import write_report  # here, so that `train` refuses bad input quickly
 
     runs = [user_path(run) for run in runs]
-    out = out or (runs[0] / REPORT if len(runs) == 1 else Path(REPORT))
+    if out is None:
+        out = runs[0] / REPORT if len(runs) == 1 else Path(REPORT)
     write_report(runs, out)
     return out
 
 
 def report_is_current(run: RunFolder) -> bool:
-    page = run.path / REPORT
-    ending = run.export if run.export.exists() else run.log("metrics")
-    noted = [run.status] if run.status.exists() else []
-    sources = [ending, *noted, *(path for kind in KINDS for path in result_files(run, kind))]
-    return page.exists() and all(path.stat().st_mtime_ns <= page.stat().st_mtime_ns for path in sources)
+    """Whether a finished run has a report that was written after its end, and after each of its stored results."""
+    if not run.report.exists():
+        return False
+    sources = [run.export if run.export.exists() else run.log("metrics")]
+    if run.status.exists():
+        sources.append(run.status)
+    for kind in KINDS:
+        sources += result_files(run, kind)
+    return all(path.stat().st_mtime_ns <= run.report.stat().st_mtime_ns for path in sources)
 
 
 def file_results(

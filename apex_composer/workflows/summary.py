@@ -46,15 +46,23 @@ def describe(
     location: str, *, samples: int = 0, tokenizer: str | None = None, dtype: str | None = None
 ) -> dict:
     """Return a folder's manifest, or what another tool's shards show, with `samples` rows of each domain."""
-    encoder = Encoder(load_tokenizer(tokenizer)) if tokenizer else None
-    folder = open_folder(location, encoder.record() if encoder else None, dtype=dtype)
+    encoder = record = None
+    if tokenizer:
+        encoder = Encoder(load_tokenizer(tokenizer))
+        record = encoder.record()
+    folder = open_folder(location, record, dtype=dtype)
     facts = folder.manifest.model_dump() if folder.manifest else _foreign_facts(folder)
     facts["notes"] = list(map(redacted, facts["notes"]))  # an older manifest may quote a signed address
-    backend = encoder.backend if encoder else _stored_tokenizer(folder) if samples else None
+    backend = None
+    if encoder:
+        backend = encoder.backend
+    elif samples:
+        backend = _stored_tokenizer(folder)
     shown = []
     for name, rows in folder.train.items():
         count = min(samples, len(rows))
-        for row in (len(rows) * each // count for each in range(count)):
+        for step in range(count):
+            row = len(rows) * step // count
             shown.append({"domain": name, "row": row, **_sample(rows[row], backend)})
     return {"path": folder.root, **facts, "samples": shown}
 
@@ -62,39 +70,53 @@ def describe(
 def render(facts: dict[str, Any]) -> str:
     """Format the result of `describe` for the terminal."""
     tokenizer = facts["tokenizer"]
-    made_by = f"{tokenizer['name']} (fingerprint {tokenizer['fingerprint'][:12]})" if tokenizer else "unknown"
-    chat = facts.get("chat")
-    lines = [
-        f"{facts['path']}: rows of {'up to ' * bool(chat)}{facts['seq_len']:,} tokens; tokenizer {made_by}"
-    ]
-    if chat:
-        packing = (
-            "packed, with no attention between conversations" if chat["packed"] else "one conversation a row"
-        )
+    made_by = "unknown"
+    columns = _FOREIGN_COLUMNS
+    if tokenizer:
+        made_by = f"{tokenizer['name']} (fingerprint {tokenizer['fingerprint'][:12]})"
+        columns = _TEXT_COLUMNS
+    rows = f"{facts['seq_len']:,} tokens; tokenizer {made_by}"
+    if chat := facts.get("chat"):
+        columns = _CHAT_COLUMNS
+        packing = "one conversation a row"
+        if chat["packed"]:
+            packing = "packed, with no attention between conversations"
+        lines = [f"{facts['path']}: rows of up to {rows}"]
         lines.append(f"Chat, rendered with {chat['template_name']}; {packing}.")
-    columns = _CHAT_COLUMNS if chat else _TEXT_COLUMNS if tokenizer else _FOREIGN_COLUMNS
+    else:
+        lines = [f"{facts['path']}: rows of {rows}"]
     lines += _counts(facts["domains"], columns).as_text().split("\n")
-    notes = [f"Skipped {facts['empty_records']:,} empty records."] if facts.get("empty_records") else []
+
+    notes = []
+    if facts.get("empty_records"):
+        notes.append(f"Skipped {facts['empty_records']:,} empty records.")
     if dropped := sum(domain.get("documents_dropped", 0) for domain in facts["domains"].values()):
         notes.append(
             f"Dropped {dropped:,} conversations with no answer to learn in their first {facts['seq_len']:,} tokens. "
             "That includes any that were left out for a label or for markup."
         )
-    if notes := notes + facts["notes"]:
+    notes += facts["notes"]
+    if notes:
         lines += ["", *notes]
+
     for sample in facts["samples"]:
         lines += ["", f"{sample['domain']}, row {sample['row']:,}:"]
         spans = sample.get("spans", [])
-        lines += [
-            f"  {'LOSS   ' if each['loss'] else 'no loss'}  {_quoted(each)}" for each in spans[:SAMPLE_SPANS]
-        ]
-        lines += ["  ..."] * (len(spans) > SAMPLE_SPANS) if spans else [f"  {_quoted(sample)}"]
+        if not spans:
+            lines.append(f"  {_quoted(sample)}")
+        for span in spans[:SAMPLE_SPANS]:
+            kind = "LOSS   " if span["loss"] else "no loss"
+            lines.append(f"  {kind}  {_quoted(span)}")
+        if len(spans) > SAMPLE_SPANS:
+            lines.append("  ...")
     return "\n".join(map(printable, lines))
 
 
 def _sample(row: Row, backend: Tokenizer | None) -> dict[str, Any]:
     def decoded(ids: list[int]) -> dict[str, Any]:
-        return {"tokens": ids, "text": backend.decode(ids, skip_special_tokens=False) if backend else None}
+        if backend is None:
+            return {"tokens": ids, "text": None}
+        return {"tokens": ids, "text": backend.decode(ids, skip_special_tokens=False)}
 
     ids = row.tokens.tolist()
     if row.loss_mask is None:
@@ -106,16 +128,23 @@ def _sample(row: Row, backend: Tokenizer | None) -> dict[str, Any]:
 
 def _quoted(sample: dict[str, Any]) -> str:
     """Quote a sample. Of a long one, show both ends, since the special tokens are there."""
-    text, half = sample["text"] or " ".join(map(str, sample["tokens"])), SAMPLE_CHARS // 2
-    parts = [text] if len(text) <= SAMPLE_CHARS else [text[:half], text[-half:]]
+    text = sample["text"] or " ".join(map(str, sample["tokens"]))
+    parts = [text]
+    if len(text) > SAMPLE_CHARS:
+        half = SAMPLE_CHARS // 2
+        parts = [text[:half], text[-half:]]
     return " ... ".join(json.dumps(part, ensure_ascii=False) for part in parts)
 
 
 def _stored_tokenizer(folder: Folder) -> Tokenizer | None:
+    if not folder.manifest:
+        return None
     location = storage.join(folder.root, TOKENIZER_FILE)
-    stored = storage.read_if_present(location) if folder.manifest else None
+    stored = storage.read_if_present(location)
+    if not stored:
+        return None
     try:
-        return Tokenizer.from_buffer(stored) if stored else None
+        return Tokenizer.from_buffer(stored)
     except ValueError:
         raise UserError(f"{location} is damaged. Pass --tokenizer.") from None
 
@@ -138,7 +167,8 @@ def _foreign_facts(folder: Folder) -> dict[str, Any]:
 
 
 def _counts(domains: dict[str, Any], columns: dict[str, list[str]]) -> Table:
-    rows, lines = sum(domain["train"]["rows"] for domain in domains.values()), []
+    rows = sum(domain["train"]["rows"] for domain in domains.values())
+    lines = []
     for name, domain in domains.items():
         share = domain["train"]["rows"] / rows if domain.get("share") is None else domain["share"]
         counts = (sum(lookup(domain, key) for key in keys) for keys in columns.values())

@@ -6,7 +6,7 @@ import logging
 import os
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -23,7 +23,7 @@ from apex_composer.runs.verdict import before_and_after, got_worse
 from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.workflows.benchmarks import check_benchmarks, is_scored, score_run
 from apex_composer.workflows.finished import check_finished
-from apex_composer.workflows.report import REPORT, report, report_is_current
+from apex_composer.workflows.report import report, report_is_current
 
 if TYPE_CHECKING:
     from apex_composer.training.model.source import ModelSource
@@ -34,10 +34,12 @@ log = logging.getLogger(__name__)
 
 def train(draft: Draft, stop: StopRequest | None = None) -> RunFolder:
     """Do whatever the run still lacks, on every rank. A given `stop` replaces the recipe's `time_limit`."""
-    began, first_rank = time.monotonic(), os.environ.get("RANK", "0") == "0"
+    began = time.monotonic()
+    first_rank = os.environ.get("RANK", "0") == "0"
     # This comes before the slow imports, so that a typo or the folder of another run is refused at once.
     resolved = resolve(draft)
-    recipe, folder = resolved.recipe, folder_of(resolved.recipe)
+    recipe = resolved.recipe
+    folder = folder_of(recipe)
     if folder.finished:
         if first_rank:
             with _explaining_disk_errors(folder):
@@ -57,12 +59,14 @@ def train(draft: Draft, stop: StopRequest | None = None) -> RunFolder:
         with without_noise(), process_group(recipe):
             on_first_rank(lambda: lock.enter_context(folder.locked()))
             # Another job may have finished the run during this one's imports.
-            if not (overtaken := on_first_rank(lambda: folder.finished)):
+            overtaken = on_first_rank(lambda: folder.finished)
+            if not overtaken:
                 start = on_first_rank(lambda: find_start(resolved, fetch=True))
                 _name_the_parents_keys(start, resolved)
                 with process_group(start.recipe):  # It may have inherited a `parallelism` that needs one.
                     job = _checked_job(start)
-                    lock.enter_context(_noting_the_ending(folder) if first_rank else nullcontext())
+                    if first_rank:
+                        lock.enter_context(_noting_the_ending(folder))
                     fit(job, stop)
         if first_rank and not overtaken:
             gc.collect()  # The trainer's model and optimizer are cyclic garbage by now.
@@ -86,21 +90,24 @@ def _noting_the_ending(folder: RunFolder) -> Iterator[None]:
             yield
     except Exception as error:
         if folder.noted().get("state") == "running":
+            state = "paused" if isinstance(error, RunPaused) else "failed"
             with suppress(OSError):
-                folder.note("paused" if isinstance(error, RunPaused) else "failed", _described(error))
+                folder.note(state, _described(error))
         raise
 
 
 def _described(error: Exception) -> str:
-    ours = isinstance(error, UserError | RunFailed | RunPaused)
-    return str(error) if ours else f"{type(error).__name__}: {error}"
+    if isinstance(error, UserError | RunFailed | RunPaused):
+        return str(error)
+    return f"{type(error).__name__}: {error}"
 
 
 def _warn_of_inherited_keys(resolved: Resolved) -> None:
     if resolved.stored and (kept := resume_conflicts(resolved.recipe, resolved.draft.recipe())):
         log.warning(
             "The recipe leaves out %s, so the run keeps what it began with, not the default: see %s.",
-            *(", ".join(f"`{key}`" for key in kept), folder_of(resolved.recipe).path / CONFIG),
+            ", ".join(f"`{key}`" for key in kept),
+            folder_of(resolved.recipe).path / CONFIG,
         )
 
 
@@ -116,8 +123,13 @@ def _revisit(folder: RunFolder, resolved: Resolved) -> None:
         check_finished(folder, resolved.stored, recipe)
     _warn_of_inherited_keys(resolved)
     unscored = recipe.benchmarks and not is_scored(folder, recipe.benchmarks)
-    with folder.locked() if unscored or not report_is_current(folder) else nullcontext():
-        print(folder.path, "is trained, and has benchmarks to run." if unscored else "is already finished.")
+    with ExitStack() as lock:
+        if unscored or not report_is_current(folder):  # Otherwise nothing is written.
+            lock.enter_context(folder.locked())
+        if unscored:
+            print(folder.path, "is trained, and has benchmarks to run.")
+        else:
+            print(folder.path, "is already finished.")
         _score_and_report(folder, recipe)
 
 
@@ -134,7 +146,8 @@ def _checked_job(start: Start) -> "Job":
     from apex_composer.training.ranks import find_hardware, is_first, on_every_rank, on_first_rank
     from apex_composer.training.trainer import Job
 
-    recipe, hardware = start.recipe, find_hardware(start.recipe)
+    recipe = start.recipe
+    hardware = find_hardware(recipe)
     if not start.checkpoint:
         agree_on_revision(recipe.model.name_or_path)
     source = on_every_rank(lambda: open_source(recipe.model, start.checkpoint, partial(check_method, start)))
@@ -142,7 +155,8 @@ def _checked_job(start: Start) -> "Job":
         lambda: open_corpus(recipe.data, source.tokenizer, needs_manifests=start.needs_manifests)
     )
     source = source.trained_on(corpus)
-    config, tokenizer = source.config, source.tokenizer
+    config = source.config
+    tokenizer = source.tokenizer
     unlearnt = on_first_rank(lambda: unlearnt_tokens(start, config, tokenizer, corpus, download=True)) or ()
     source = replace(source, unlearnt=unlearnt)
     checked = on_every_rank(lambda: check_run(start, hardware, config, tokenizer, corpus, unlearnt))
@@ -182,11 +196,14 @@ def _explaining_disk_errors(folder: RunFolder) -> Iterator[None]:
 def _score_and_report(folder: RunFolder, recipe: Recipe) -> None:
     """Print the held-out losses, then run missing benchmarks and write the report, even if one of the two fails."""
     evals = folder.read("evals")
-    gone = (
-        "The weights were not kept." if folder.kept_no_weights else "The weights are no longer in its folder."
-    )
-    model = f"The model is in {folder.export}" if folder.export.exists() else gone
-    print(*before_and_after(evals), model, sep="\n")
+    for line in before_and_after(evals):
+        print(line)
+    if folder.export.exists():
+        print(f"The model is in {folder.export}")
+    elif folder.kept_no_weights:
+        print("The weights were not kept.")
+    else:
+        print("The weights are no longer in its folder.")
     for warning in got_worse(evals):
         log.warning("%s", warning)
     failures: list[Exception] = []
@@ -198,12 +215,15 @@ def _score_and_report(folder: RunFolder, recipe: Recipe) -> None:
     try:
         if not report_is_current(folder):
             report([folder.path])
-        print(f"The report is in {folder.path / REPORT}")
+        print(f"The report is in {folder.report}")
     except Exception as error:
         failures.append(error)
     if failures:
-        causes = map(_described, failures)
-        kind = UserError if all(isinstance(error, UserError) for error in failures) else RunFailed
-        safe = f"The model is safe in {folder.export}" if folder.export.exists() else "The run is finished"
+        safe = "The run is finished"
+        if folder.export.exists():
+            safe = f"The model is safe in {folder.export}"
         advice = f"{safe}, and the same command again does what is missing."
-        raise kind("\n".join([*causes, advice])) from failures[0]
+        message = "\n".join([*map(_described, failures), advice])
+        if all(isinstance(error, UserError) for error in failures):
+            raise UserError(message) from failures[0]
+        raise RunFailed(message) from failures[0]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from apex_composer.report.run import Run
+from apex_composer.report.tables import evenly_spaced
 
 _MOST_SHOWN = 12
 
@@ -17,13 +18,12 @@ class Answered:
 
 def blocks(run: Run) -> list[Answered]:
     """A block for each prompt. Of many evaluations, it has the first, the last and some evenly spaced between."""
-    found: dict[str, dict[int, dict[str, Any]]] = {}
+    by_prompt: dict[str, dict[int, dict[str, Any]]] = {}
     for line in run.evals:
-        for each in line.get("answers", ()):
-            found.setdefault(each["prompt"], {})[line["batch"]] = {**each, "batch": line["batch"]}
-    return [Answered(prompt, _thinned(list(answers.values()))) for prompt, answers in found.items()]
-
-
-def _thinned(answers: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    kept = {round(step * (len(answers) - 1) / (_MOST_SHOWN - 1)) for step in range(_MOST_SHOWN)}
-    return [answers[place] for place in sorted(kept)]
+        for answer in line.get("answers", ()):
+            by_batch = by_prompt.setdefault(answer["prompt"], {})
+            by_batch[line["batch"]] = {**answer, "batch": line["batch"]}
+    return [
+        Answered(prompt, evenly_spaced(list(by_batch.values()), _MOST_SHOWN))
+        for prompt, by_batch in by_prompt.items()
+    ]

@@ -12,7 +12,7 @@ from apex_composer.compat.lm_eval import require_lm_eval
 from apex_composer.errors import RunFailed, UserError, explaining_os_errors
 from apex_composer.files.atomic import user_path
 from apex_composer.files.storage import digest_of
-from apex_composer.report.results import FORMAT_VERSION, result_path, store_result
+from apex_composer.report.results import result_path, store_result
 from apex_composer.report.tables import benchmark_table
 from apex_composer.runs.checkpoints import file_hashes
 from apex_composer.runs.folder import RunFolder
@@ -32,7 +32,7 @@ _TASK_SUFFIXES = (".yaml", ".py", ".parquet", ".jsonl", ".json", ".csv", ".arrow
 def check_benchmarks(recipe: Recipe, config: Any = None, tokenizer: Any = None) -> None:
     """Raise a UserError if the recipe's benchmarks could not run when training ends. Loads no weights.
 
-    With the model's config, its context is checked too; with the tokenizer as well, its chat template.
+    With the model's config and tokenizer, its context and its chat template are checked too.
     """
     if recipe.benchmarks is None:
         return
@@ -58,8 +58,7 @@ def load_benchmarks(wanted: Benchmarks, download: bool = False) -> "list[LoadedB
 def evaluate(models: Sequence[str], wanted: Benchmarks) -> dict[str, Any]:
     """Score each model. A run among them stores its scores, and its report is rewritten to show them."""
     subjects, results = _score(models, wanted)
-    file_results("benchmarks", wanted.selection(), zip((s.run for s in subjects), results, strict=True))
-    return {"version": FORMAT_VERSION, "settings": wanted.selection(), "models": results}
+    return file_results("benchmarks", wanted.selection(), [subject.run for subject in subjects], results)
 
 
 def as_text(outcome: dict[str, Any]) -> str:
@@ -79,7 +78,10 @@ def is_scored(run: RunFolder, wanted: Benchmarks) -> bool:
 
 def _task_files(wanted: Benchmarks) -> str | None:
     """A fingerprint of the task folder's files, or None if there is no such folder."""
-    if not wanted.task_dir or not (folder := user_path(wanted.task_dir)).is_dir():
+    if not wanted.task_dir:
+        return None
+    folder = user_path(wanted.task_dir)
+    if not folder.is_dir():
         return None
     files = (path for path in folder.glob("**/[!.]*") if path.suffix in _TASK_SUFFIXES and path.is_file())
     return digest_of(file_hashes(folder, sorted(str(path.relative_to(folder)) for path in files)), 16)
@@ -129,7 +131,10 @@ def _score(models: Sequence[str], wanted: Benchmarks) -> "tuple[list[Subject], l
 def _store(subject: "Subject") -> Path:
     """The folder for finished tasks' scores. A run uses its own, as a cluster job's home folder may not last."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "apex-composer" / "scores"
-    for store in (*([subject.run.path / "benchmarks" / "tasks"] if subject.run else []), cache):
+    stores = [cache]
+    if subject.run:
+        stores.insert(0, subject.run.path / "benchmarks" / "tasks")
+    for store in stores:
         try:
             store.mkdir(parents=True, exist_ok=True)
         except OSError:

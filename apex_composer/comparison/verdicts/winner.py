@@ -1,12 +1,14 @@
 """Which method the real run should use."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable
 from statistics import fmean, median_low
 from typing import Any
 
-from apex_composer.comparison.grid import Cell, Contender
-from apex_composer.comparison.intervals import TOO_LITTLE_TEXT, UNTUNED
+from apex_composer.comparison.grid import Contender
+from apex_composer.comparison.intervals import TOO_FEW_SEEDS, TOO_LITTLE_TEXT, UNTUNED
+from apex_composer.comparison.outcomes import Outcome
 from apex_composer.comparison.tuning import Search
 
 
@@ -16,9 +18,11 @@ def choose_winner(search: Search) -> dict[str, Any] | None:
     It is None while that is undecided, and if that method made the model worse.
     """
     baseline, *others = search.grid.contenders
-    leads, undecided = {}, []  # mean differences from the baseline, of clear gains and of open cases
+    # Mean differences from the baseline: of the methods that are better, and of those without a verdict.
+    leads = {}
+    undecided = []
     for contender in others:
-        difference, said = search.judge(contender, search.kept(baseline))
+        difference, said = search.judge(contender)
         if search.is_slower_and_better(contender):
             longer = search.at_equal_time(contender)
             if longer and not any(search.outcomes[cell].diverged for cell in longer):
@@ -27,21 +31,19 @@ def choose_winner(search: Search) -> dict[str, Any] | None:
                 said = UNTUNED
         if said == "better":
             leads[contender] = difference["mean"] or 0.0
-        elif said in (UNTUNED, TOO_LITTLE_TEXT, "needs more seeds"):
+        elif said in (UNTUNED, TOO_LITTLE_TEXT, TOO_FEW_SEEDS):
             undecided.append(difference["mean"] or 0.0)
-
-    def beats(contender: Contender, other: Contender) -> bool:
-        return search.judge(contender, search.kept(other))[1] == "better"
 
     if leads and min(leads.values()) <= min(undecided, default=math.inf):
         winner = min(leads, key=leads.__getitem__)
-        close = [each for each in others if each != winner and not beats(winner, each)]
-    elif undecided or search.judge(baseline, search.kept(baseline))[1] == "diverged":
+    elif undecided or search.judge(baseline)[1] == "diverged":
         return None
     else:
-        winner, close = baseline, [each for each in others if not beats(baseline, each)]
+        winner = baseline
     if not (rates := harmless_rates(search, winner)):
         return None
+    rivals = [each for each in others if each != winner]
+    close = [each for each in rivals if search.judge(winner, search.kept(each))[1] != "better"]
     return {
         "method": winner.label,
         "lr": median_low(rates),
@@ -49,16 +51,18 @@ def choose_winner(search: Search) -> dict[str, Any] | None:
     }
 
 
+def did_harm(runs: Iterable[Outcome]) -> bool:
+    """Whether these runs raised the reported loss on average. One that diverged is enough for that."""
+    return fmean(run.after.test - run.before.test for run in runs) > 0
+
+
 def harmless_rates(search: Search, contender: Contender) -> list[float]:
     """The seeds' best rates, but none at which a run diverged or the model got worse, over all seeds that tried it."""
-
-    def harms(cells: Sequence[Cell]) -> bool:
-        runs = [search.outcomes[cell] for cell in cells]
-        return fmean(run.after.test - run.before.test for run in runs) > 0
-
-    kept = search.kept(contender)
-    if harms(kept):
+    if did_harm(search.best_runs(contender)):
         return []
-    own = [cell for cell in search.cells if cell.contender == contender]
-    rates = map(search.rate, kept)
-    return [rate for rate in rates if not harms([cell for cell in own if search.rate(cell) == rate])]
+    by_rate = defaultdict(list)
+    for cell in search.cells:
+        if cell.contender == contender:
+            by_rate[search.rate(cell)].append(search.outcomes[cell])
+    rates = map(search.rate, search.kept(contender))
+    return [rate for rate in rates if not did_harm(by_rate[rate])]

@@ -153,23 +153,42 @@ def test_an_unmarked_encoding_is_refused_until_it_is_named(tmp_path, name, encod
     assert read(path, encoding=encoding) == expected
 
 
-@pytest.mark.parametrize("text", [BOOK, "Plain ASCII."])
-@pytest.mark.parametrize("encoding", ["latin-1", "utf-16-le"])
-def test_a_named_encoding_leaves_utf8_files_alone(tmp_path, text, encoding):
-    assert read(save(tmp_path / "a.txt", text), encoding=encoding) == [text]
+@pytest.mark.parametrize("saved", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_byte_order_mark_outranks_the_named_encoding(tmp_path, saved):
+    assert read(save(tmp_path / "a.txt", BOOK.encode(saved)), encoding="cp1252") == [BOOK]
 
 
-@pytest.mark.parametrize("before", [0, 2**20 - 3, 2**20 + 2**16 - 3, 3 * 2**20])  # some split the ü
-@pytest.mark.parametrize("saved", ["utf-8", "cp1252"])
-def test_a_named_encoding_is_judged_by_the_first_non_ascii_text_however_late(tmp_path, saved, before):
+@pytest.mark.parametrize("before", [0, 2**20 - 3, 3 * 2**20])
+def test_a_named_encoding_holds_however_late_the_first_non_ascii_text_comes(tmp_path, before):
     text = "a" * before + "Grüße" + "b" * 2**21 + "Köln"
-    assert read(save(tmp_path / "a.txt", text.encode(saved)), encoding="cp1252") == [text]
+    assert read(save(tmp_path / "a.txt", text.encode("cp1252")), encoding="cp1252") == [text]
+    assert read(save(tmp_path / "b.txt", "Plain ASCII."), encoding="cp1252") == ["Plain ASCII."]
 
 
-def test_a_stray_byte_does_not_turn_a_utf8_file_into_the_named_encoding(tmp_path):
-    path = save(tmp_path / "a.jsonl", jsonl(TEXTS * 3).encode() + b'{"text": "caf\xe9"}')
-    *texts, fault = read(path, encoding="cp1252")
-    assert texts == TEXTS * 3 and "line 10: bytes that are not valid" in fault.message
+@pytest.mark.parametrize(
+    ("content", "encoding"),
+    [
+        (BOOK.encode(), "latin-1"),
+        (BOOK.encode(), "utf-16-le"),
+        (b"Plain ASCII.", "utf-16-le"),
+        (BOOK.encode() * 9 + b"caf\xe9", "cp1252"),
+    ],
+    ids=range(4),
+)
+def test_a_utf8_file_that_the_named_encoding_would_garble_is_refused(tmp_path, content, encoding):
+    [fault] = read(save(tmp_path / "a.txt", content), encoding=encoding)
+    assert f"is UTF-8, which --encoding {encoding} would garble" in fault.message and not fault.skippable
+
+
+@pytest.mark.parametrize(
+    ("saved", "named"),
+    [("utf-16-be", None), ("utf-16-le", "latin-1"), ("utf-32-le", "utf-16-le"), ("iso2022_jp", None)],
+)
+def test_a_wrong_encoding_in_which_every_byte_is_valid_is_refused(tmp_path, saved, named):
+    text = "Kyoto is written 京都."
+    path = save(tmp_path / "a.txt", text.encode(saved))
+    assert "pass its --encoding" in read(path, encoding=named)[0].message
+    assert read(path, encoding=saved) == [text]
 
 
 @pytest.mark.parametrize("encoding", ["shift_jis", "gbk", "euc_jp", "iso2022_jp"])

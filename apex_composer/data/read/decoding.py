@@ -1,14 +1,15 @@
-"""From a file's bytes to text. Its first bytes show the compression and the encoding, whatever its name says."""
+"""From a file's bytes to text. Its first bytes show the compression, whatever its name says."""
 
 import bz2
 import codecs
 import gzip
 import io
+import json
 import lzma
 import re
 import zlib
 from collections.abc import Callable, Iterator
-from itertools import chain, islice
+from itertools import chain
 from typing import IO, Any
 
 from backports import zstd
@@ -25,12 +26,8 @@ UNDECODABLE = "\udcff"
 _MARK_ERRORS = "apex_composer.mark"
 codecs.register_error(_MARK_ERRORS, lambda error: (UNDECODABLE, error.end))
 
-# No library fits: webencodings takes UTF-32's mark for UTF-16's, and charset-normalizer guesses wrongly.
-_BYTE_ORDER_MARKS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-    (codecs.BOM_UTF8,): "utf-8-sig",
-}
+# The answers of `json.detect_encoding` that come from a byte order mark. Its others are guesses.
+_MARKED = ("utf-8-sig", "utf-16", "utf-32")
 _NOT_TEXT = (
     (rb"PK\x03\x04", "a zip archive or an office document. Unpack it, or save it as text or CSV"),
     (rb"%PDF-\d", "a PDF. Extract its text first"),
@@ -70,48 +67,46 @@ def _streams(file: IO[bytes], new_decompressor: Callable[[], Any]) -> Iterator[b
 
 
 def as_text(head: bytes, rest: IO[bytes], name: str, encoding: str | None) -> io.TextIOWrapper:
-    """A file as text with LF line ends. `head` is its first `HEAD_BYTES`, which the caller has read from `rest`.
+    """Open a file as text with LF line ends, in the encoding of its byte order mark, or else `encoding` or UTF-8.
 
-    The user's `encoding` is for the files that are not UTF-8 and have no byte order mark, since folders mix them.
+    `head` is its first `HEAD_BYTES`, which the caller has read from `rest`.
     """
     for signature, what in _NOT_TEXT:
         if re.match(signature, head):
             raise UserError(f"{name}: this is {what}.")
-    blocks: Iterator[bytes] = chain([head], iter(lambda: rest.read(_BLOCK_BYTES), b""))
-    codec = next((codec for marks, codec in _BYTE_ORDER_MARKS.items() if head.startswith(marks)), None)
-    if not codec and encoding and b"\0" in "a".encode(encoding):  # UTF-16 or UTF-32
-        codec = encoding if b"\0" in head or not (head.isascii() or _is_utf8(head)) else None
-    elif not codec and head[:4096].count(0) > min(20, len(head) // 16):
+    codec = json.detect_encoding(head)  # The libraries for the web take UTF-32's mark for UTF-16's.
+    if codec not in _MARKED:
+        codec = encoding or "utf-8"
+        _refuse_misreading(head, name, codec)
+    blocks = chain([head], iter(lambda: rest.read(_BLOCK_BYTES), b""))
+    return io.TextIOWrapper(io.BufferedReader(_Joined(blocks)), codec, _MARK_ERRORS)
+
+
+def _refuse_misreading(head: bytes, name: str, codec: str) -> None:
+    """Refuse the usual cases in which the wrong encoding gives wrong text, and no undecodable byte."""
+    text = head.decode(codec, _MARK_ERRORS)
+    if text[:4096].count("\0") > min(20, len(text) // 16) or "\x1b$" in text[:4096]:
         raise UserError(
-            f"{name}, line 1: NUL bytes, so this is a binary file or UTF-16 without a byte order mark. "
-            "For the latter, pass --encoding utf-16-le or utf-16-be."
+            f"{name}, line 1: control characters, so this is a binary file, or text that is not {codec}. "
+            "For the latter, pass its --encoding, such as utf-16-le, utf-16-be or iso2022_jp."
         )
-    elif not codec and encoding:
-        blocks = _as_utf8(blocks, encoding)
-    return io.TextIOWrapper(io.BufferedReader(_Joined(blocks)), codec or "utf-8", _MARK_ERRORS)
+    if text != as_utf8_text(head) and _is_utf8(head):
+        raise UserError(
+            f"{name}: this file is UTF-8, which --encoding {codec} would garble. That flag holds for every file "
+            "without a byte order mark. Leave it out, and save the other files as UTF-8."
+        )
+
+
+def _is_utf8(head: bytes) -> bool:
+    """Whether a file's start is UTF-8 with at most a few stray bytes."""
+    if head.isascii():
+        return not re.search(b"[\0\x1b]", head)  # UTF-16 and ISO 2022 can be all ASCII bytes too.
+    text = as_utf8_text(head)
+    return len(text) - len(text.encode("ascii", "ignore")) > 10 * text.count(UNDECODABLE)
 
 
 def as_utf8_text(data: bytes) -> str:
     return data.decode("utf-8", _MARK_ERRORS)
-
-
-def _as_utf8(blocks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
-    """Re-encode a file as UTF-8, unless it is that already. Its first non-ASCII text shows which, however late."""
-    decoder, all_ascii = codecs.getincrementaldecoder(encoding)(_MARK_ERRORS), True
-    for block in blocks:
-        if all_ascii and not (all_ascii := block.isascii()):
-            block += b"".join(islice(blocks, HEAD_BYTES // _BLOCK_BYTES))
-            if _is_utf8(block):
-                yield from chain([block], blocks)
-                return
-        yield decoder.decode(block).encode(errors="surrogatepass")
-    yield decoder.decode(b"", final=True).encode(errors="surrogatepass")
-
-
-def _is_utf8(data: bytes) -> bool:
-    """Whether `data` has non-ASCII characters in UTF-8, and at most a few stray bytes among them."""
-    text = codecs.getincrementaldecoder("utf-8")(_MARK_ERRORS).decode(data)
-    return len(text) - len(text.encode("ascii", "ignore")) > 10 * text.count(UNDECODABLE)
 
 
 class _Joined(io.RawIOBase):

@@ -215,7 +215,7 @@ def test_an_unknown_encoding_is_refused():
         (b"7", "found a number"),
         (
             b'{"url": "u", "content": "long enough"}',
-            "no `text` field (found `url`, `content`). Pass --text-field content",
+            "no `text` field (found `url`, `content`). Pass --text-field NAME",
         ),
         (b'{"text": "a", "text": "b"}', "given twice"),
         (b'{"Text": "a", "TEXT": "b"}', "both `Text` and `TEXT`"),

@@ -105,22 +105,6 @@ def test_markup_is_found_in_a_later_file_of_records_too(tmp_path):
         choose_chat(find_inputs([tmp_path]).sources, ReadOptions(), None, None)
 
 
-@pytest.mark.parametrize(
-    ("record", "advice"),
-    [
-        (
-            {"question": "q", "chosen": "a", "rejected": "long"},
-            "--prompt-field question --response-field chosen",
-        ),
-        ({"chosen": "a", "rejected": "long"}, "--text-field chosen;"),
-        ({"question": "q", "answer": "long"}, "Pass --prompt-field question --response-field answer."),
-        ({"body": "a", "html": PAGE}, "--text-field body;"),
-    ],
-)
-def test_the_advised_field_is_never_a_rejected_answer_or_markup(tmp_path, record, advice):
-    assert advice in read(save(tmp_path / "a.jsonl", json.dumps(record)))[0].message
-
-
 def records(path):
     return [record for _, record in read_records(find_inputs([path]).sources[0], ReadOptions(), ["messages"])]
 

@@ -1,7 +1,6 @@
 """Reading an input of any format as documents, with its faults in the order in which they occur."""
 
 import io
-import re
 import shutil
 import tempfile
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -12,30 +11,16 @@ from typing import Any
 import pyarrow as pa
 
 from apex_composer.data.read import decoding, formats, hub, names, tables
-from apex_composer.data.read.fields import (
-    ABSENT,
-    BadRecord,
-    as_string,
-    kind_of,
-    lookup,
-    names_in,
-    text_in,
-)
+from apex_composer.data.read.fields import ABSENT, BadRecord, as_string, kind_of, lookup, text_in
 from apex_composer.data.read.formats import Records
 from apex_composer.data.read.inputs import Source, format_by_content
 from apex_composer.data.read.splits import SPLIT_FIELD, names_a_split, says_held_out
 from apex_composer.data.read.spread import Spread
-from apex_composer.data.read.structure import structure_of
 from apex_composer.data.read.turns import is_message
 from apex_composer.data.shards.cache import Cache
 from apex_composer.data.shards.mds import ShardSet
 from apex_composer.errors import UserError, full_disk_in, redacted
 from apex_composer.files import storage
-
-_PREFERRED = re.compile(r"chosen|(?<!dis)preferred|accepted", re.IGNORECASE)
-_ASKS = re.compile(r"question|query|problem|prompt|instruction|input", re.IGNORECASE)
-_ANSWERS = re.compile(r"answer|solution|response|completion|output|target", re.IGNORECASE)
-_UNWANTED = re.compile(r"reject|dispreferred|negative|wrong|incorrect|bad|lose|distractor", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -86,17 +71,10 @@ ChatReader = tuple[TextOf, Sequence[str]]
 
 
 def read_documents(
-    source: Source,
-    options: ReadOptions,
-    on_position: Callable[[int], None] = lambda _: None,
-    chat: ChatReader | None = None,
-    spread: Spread | None = None,
+    source: Source, options: ReadOptions, chat: ChatReader | None = None, spread: Spread | None = None
 ) -> Generator[Document | Fault, None, None]:
-    """Yield a source's documents and faults, in the file's order or that of `spread`.
-
-    `on_position` is called with the bytes read so far.
-    """
-    records = read_records(source, options, chat and chat[1], on_position, spread)
+    """Yield a source's documents and faults, in the file's order or that of `spread`."""
+    records = read_records(source, options, chat and chat[1], spread=spread)
     return documents_in(records, source, options, chat)
 
 
@@ -235,14 +213,8 @@ def _unwrapped(record: Any, keys: Sequence[str]) -> list[Any]:
         lists = [each for each in record.values() if isinstance(each, list) and each]
         if len(lists) == 1 and is_record(lists[0][0]):
             shared = {name: each for name, each in record.items() if each is not lists[0]}
-            return [_with_shared(each, shared) for each in lists[0]]
+            return [shared | each if isinstance(each, dict) else each for each in lists[0]]
     return [record]
-
-
-def _with_shared(record: Any, shared: dict[str, Any]) -> Any:
-    if isinstance(record, dict):
-        return shared | record
-    return record
 
 
 def _check_split(record: Any) -> None:
@@ -269,29 +241,4 @@ def _text(record: Any, field: str) -> str:
         return as_string(record, field)
     if not isinstance(record, dict):
         raise BadRecord(f"expected an object with a `{field}` field, found {kind_of(record)}")
-    if (value := lookup(record, field)) is not ABSENT:
-        return as_string(value, field)
-    raise BadRecord(f"no `{field}` field (found {names_in(record)}). {_advice_on_fields(record)}")
-
-
-def _advice_on_fields(record: dict[str, Any]) -> str:
-    """Suggest the flags for a record with no text field. They name no markup, rejected answer or answer alone."""
-    texts = [
-        name
-        for name, each in record.items()
-        if isinstance(each, str) and not _UNWANTED.search(name) and not structure_of(each)
-    ]
-    chosen = next((name for name in texts if _PREFERRED.search(name)), None)
-    longest = max(
-        (name for name in texts if name != chosen), key=lambda name: len(record[name]), default=None
-    )
-    if chosen and longest:
-        return f"Pass --prompt-field {longest} --response-field {chosen}"
-    asks = next(filter(_ASKS.fullmatch, texts), None)
-    answers = next(filter(_ANSWERS.fullmatch, texts), None)
-    if asks and answers:
-        return f"Pass --prompt-field {asks} --response-field {answers}"
-    return (
-        f"Pass --text-field {chosen or longest or 'NAME'}; or, to convert chat, "
-        "--prompt-field and --response-field, or --messages-field"
-    )
+    return text_in(record, field, f". {formats.NAME_THE_FIELDS}")

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from itertools import chain, islice, takewhile
 from typing import Any, TextIO
 
-import numpy as np
-
 from apex_composer.data.read.decoding import UNDECODABLE
 from apex_composer.data.read.fields import BadRecord, parsed, same_name
 from apex_composer.data.read.structure import structure_of
@@ -22,6 +20,9 @@ TITLE_LINES = 50
 _BLOCK_CHARS = 1 << 20
 _SPACE = re.compile(r"[\s\ufeff]*")
 _QUOTES_ARE_TEXT = "If the file's quotation marks are ordinary text, pass --quoting none"
+NAME_THE_FIELDS = (
+    "Pass --text-field NAME; or, to convert chat, --prompt-field and --response-field, or --messages-field"
+)
 
 Records = Iterator[tuple[int, Any]]
 
@@ -92,8 +93,7 @@ def delimited(file: TextIO, columns: Sequence[str], quoting: str | None, named_t
             yield len(top), BadRecord(str(TOO_LONG), fatal=True)
         elif first := next((line.strip() for line in top if line and line.strip()), None):
             problem = (
-                f"no `{columns[0]}` column in a header (the file starts {first[:80]!r}). "
-                "Pass --text-field; or, to convert chat, --prompt-field and --response-field"
+                f"no `{columns[0]}` column in a header (the file starts {first[:80]!r}). {NAME_THE_FIELDS}"
             )
             yield 1, BAD_BYTES if UNDECODABLE in first else BadRecord(problem, fatal=True)
         return
@@ -313,23 +313,15 @@ class _Window:
         self.at = to
 
     def extend(self) -> bool:
+        """Read on, and return whether the file had more. What is held now is the start of a single value."""
         held = len(self.text) - self.at
+        if max(held, CHARS_IN_A_VALUE * self.text.count(",", self.at)) > RECORD_CHARS:
+            raise BadRecord(str(TOO_LONG))
         more = self.file.read(max(_BLOCK_CHARS, min(held, RECORD_CHARS - held)))
         if more:
             self.dropped += self.at
             self.text, self.at = self.text[self.at :] + more, 0
         return bool(more)
-
-    def extend_to_close(self) -> bool:
-        """Read on until the current value may be whole. Decoding a long one in vain would take far more memory."""
-        extended = False
-        while not (extended and _closes(self.text, self.at)):
-            if len(self.text) - self.at > RECORD_CHARS:
-                raise BadRecord(str(TOO_LONG))
-            if not self.extend():
-                break
-            extended = True
-        return extended
 
     def next_char(self) -> str:
         while True:
@@ -356,7 +348,7 @@ class _Window:
             except (ValueError, RecursionError) as error:
                 place = getattr(error, "pos", self.at)
                 cut_short = str(error).startswith("Unterminated") or len(self.text) - place < 16
-                if not (cut_short and self.extend_to_close()):
+                if not (cut_short and self.extend()):
                     self.advance(place)
                     raise BadRecord(_not_json(error)) from None
         line = self.line
@@ -364,25 +356,6 @@ class _Window:
             line, value = line + self.text.count("\n", self.at, place), BAD_BYTES
         self.advance(end)
         return line, value
-
-
-def _closes(text: str, start: int) -> bool:
-    """Whether the bracket at `start` is closed, going by the brackets outside strings. True if there is none."""
-    if text[start : start + 1] not in ("[", "{"):
-        return True
-    depth = quotes = 0
-    escape = ""
-    for at in range(start, len(text), _BLOCK_CHARS):
-        block = (escape + text[at : at + _BLOCK_CHARS]).replace("\\\\", "").replace('\\"', "")
-        escape = "\\" * block.endswith("\\")
-        pieces = block.split('"')
-        marks = np.frombuffer("".join(pieces[quotes % 2 :: 2]).encode("ascii", "ignore"), np.uint8)
-        steps = np.isin(marks, list(b"[{")).astype(int) - np.isin(marks, list(b"]}"))
-        if (depth + np.cumsum(steps) <= 0).any():
-            return True
-        depth += steps.sum()
-        quotes += len(pieces) - 1
-    return False
 
 
 def _not_json(error: Exception) -> str:

@@ -7,8 +7,8 @@ import json
 import pytest
 import zstandard
 
-from apex_composer.data.read import formats
 from apex_composer.data.read.documents import Document, Fault, ReadOptions, read_documents
+from apex_composer.data.read.formats import limits, text_files
 from apex_composer.data.read.inputs import find_inputs
 from apex_composer.errors import UserError
 from tests.data.bench import COMPRESSIONS, FORMATS, documents, jsonl, parquet, save, table
@@ -301,20 +301,20 @@ def test_nan_in_another_field_of_an_array_does_no_harm(tmp_path):
 @pytest.mark.parametrize("kind", ["jsonl", "json", "csv"])
 @pytest.mark.parametrize("block", [1, 7, 50])
 def test_records_may_straddle_the_read_buffer(tmp_path, monkeypatch, kind, block):
-    monkeypatch.setattr(formats, "_BLOCK_CHARS", block)
+    monkeypatch.setattr(limits, "BLOCK_CHARS", block)
     assert read(save(tmp_path / f"a.{kind}", FORMATS[kind](TEXTS * 3))) == TEXTS * 3
 
 
 @pytest.mark.parametrize("kind", FORMATS)
 def test_a_record_above_the_limit_is_refused(tmp_path, monkeypatch, kind):
-    monkeypatch.setattr(formats, "RECORD_CHARS", 1000)
-    monkeypatch.setattr(formats, "_BLOCK_CHARS", 100)
+    monkeypatch.setattr(limits, "RECORD_CHARS", 1000)
+    monkeypatch.setattr(limits, "BLOCK_CHARS", 100)
     first, fault, *_ = read(save(tmp_path / f"a.{kind}", FORMATS[kind](["a", "x" * 5000, "b"])))
     assert first == "a" and "a record of more than" in fault.message
 
 
 def test_a_huge_text_file_is_cut_at_paragraph_breaks(tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "TEXT_PART_CHARS", 1000)
+    monkeypatch.setattr(text_files, "TEXT_PART_CHARS", 1000)
     text = "\n\n".join(each.replace("\n", "") for each in documents(40))
     parts = read(save(tmp_path / "a.txt", text))
     assert len(parts) > 5 and "\n\n".join(parts) == text

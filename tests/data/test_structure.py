@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from apex_composer.data.read import formats
 from apex_composer.data.read.documents import ReadOptions, read_records
+from apex_composer.data.read.formats import limits
 from apex_composer.data.read.inputs import find_inputs
 from apex_composer.data.read.kinds import choose_chat
 from apex_composer.errors import UserError
@@ -175,8 +175,8 @@ ENORMOUS = {
 
 @pytest.mark.parametrize("name", ENORMOUS)
 def test_a_record_past_the_limit_is_refused_without_being_held(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(formats, "RECORD_CHARS", LIMIT)
-    monkeypatch.setattr(formats, "_BLOCK_CHARS", 1000)
+    monkeypatch.setattr(limits, "RECORD_CHARS", LIMIT)
+    monkeypatch.setattr(limits, "BLOCK_CHARS", 1000)
     [source] = find_inputs([save(tmp_path / name, ENORMOUS[name]())]).sources
     tracemalloc.start()
     try:

@@ -5,6 +5,9 @@ import math
 from typing import Any
 
 ABSENT = object()
+NAME_THE_FIELDS = (
+    "Pass --text-field NAME; or, to convert chat, --prompt-field and --response-field, or --messages-field"
+)
 
 
 class BadRecord(Exception):
@@ -32,6 +35,16 @@ def lookup(record: Any, field: str) -> Any:
         return record[alike[0]]
     outer, dot, inner = field.partition(".")
     return lookup(lookup(record, outer), inner) if dot else ABSENT
+
+
+def record_of(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """The pairs as a dict. A name given twice with different values is an error only if it is looked up."""
+    record = dict(pairs)
+    if len(record) < len(pairs):
+        for name, value in pairs:
+            if record[name] != value:
+                record[name] = BadRecord(f"`{name}` is given twice, with different values")
+    return record
 
 
 def text_in(record: Any, field: str, remedy: str = "") -> str:

@@ -6,10 +6,11 @@ from itertools import islice
 from typing import Any
 
 from apex_composer.data.read.conversations import ChatOptions, conversation_of, layout_of
-from apex_composer.data.read.documents import Fault, ReadOptions, read_records
 from apex_composer.data.read.fields import ABSENT, BadRecord, lookup
-from apex_composer.data.read.formats import TOO_LONG
+from apex_composer.data.read.formats import ReadOptions
+from apex_composer.data.read.formats.limits import TOO_LONG
 from apex_composer.data.read.inputs import Source
+from apex_composer.data.read.records import Fault, read_records
 from apex_composer.data.read.structure import structure_of
 from apex_composer.errors import UserError
 from apex_composer.files import storage

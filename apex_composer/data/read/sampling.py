@@ -13,9 +13,10 @@ from functools import partial
 from typing import Any, TypeVar
 
 from apex_composer.data.read import hub
-from apex_composer.data.read.documents import Fault, ReadOptions, read_records
 from apex_composer.data.read.fields import BadRecord
+from apex_composer.data.read.formats import ReadOptions
 from apex_composer.data.read.inputs import Source
+from apex_composer.data.read.records import Fault, read_records
 from apex_composer.data.read.spread import Spread, spread_over
 from apex_composer.errors import UserError
 

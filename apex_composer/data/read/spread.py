@@ -9,7 +9,8 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from apex_composer.data.read import decoding, formats
+from apex_composer.data.read import decoding
+from apex_composer.data.read.formats import json_files, limits
 from apex_composer.errors import UserError
 from apex_composer.files import storage
 
@@ -29,7 +30,7 @@ class Spread:
     halvings: int
     record_bytes: int
 
-    def records(self) -> formats.Records:
+    def records(self) -> limits.Records:
         """Yield every record once, with the offset of its first byte."""
         count = 1 << self.halvings
         # Files that are ordered alike must not all be sampled at the same places.
@@ -38,7 +39,7 @@ class Spread:
             piece = (int(f"{step:0{self.halvings}b}"[::-1], 2) + turn) % count
             for offset, line in self._lines(self.size * piece // count, self.size * (piece + 1) // count):
                 text = decoding.as_utf8_text(line)
-                for _, record in formats.json_lines([text if len(text) <= formats.RECORD_CHARS else None]):
+                for _, record in json_files.json_lines([text if len(text) <= limits.RECORD_CHARS else None]):
                     yield offset, record
 
     def _lines(self, start: int, stop: int) -> Iterator[tuple[int, bytes]]:
@@ -49,7 +50,7 @@ class Spread:
         if (start and not skipped) or first + skipped >= stop:
             return
         while (end := data.find(b"\n", stop - 1 - first)) < 0 and first + len(data) < self.size:
-            if (beyond := first + len(data) - stop) > 4 * formats.RECORD_CHARS:
+            if (beyond := first + len(data) - stop) > 4 * limits.RECORD_CHARS:
                 break
             data += self._read(first + len(data), first + len(data) + beyond)
         offset = first + skipped

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from apex_composer.data.read import formats
-from apex_composer.data.read.fields import BadRecord, same_name
+from apex_composer.data.read.fields import BadRecord, record_of, same_name
+from apex_composer.data.read.formats import limits
 from apex_composer.data.read.splits import SPLIT_FIELD
 
 _BATCH_ROWS = 1 << 16
@@ -29,14 +29,14 @@ def parquet_rows(file: IO[bytes], fields: Sequence[str]) -> Iterator[Any]:
             chunks = [each for each in chunks if f"{each.path_in_schema}.".startswith(prefixes)]
         stored = sum(each.total_uncompressed_size for each in chunks)
         values = sum(each.num_values for each in chunks)
-        room = group.num_rows * formats.RECORD_CHARS
-        if stored > room * _MOST_BYTES_IN_A_CHAR or values > room // formats.CHARS_IN_A_VALUE:
-            yield from [formats.TOO_LONG] * group.num_rows
+        room = group.num_rows * limits.RECORD_CHARS
+        if stored > room * _MOST_BYTES_IN_A_CHAR or values > room // limits.CHARS_IN_A_VALUE:
+            yield from [limits.TOO_LONG] * group.num_rows
             continue
         # A text that is stored once may stand in any number of cells, so a small group is read with its
         # dictionaries unexpanded. That holds the whole group in memory, so a large one is read a row at a time.
         texts = [each for each in chunks if each.physical_type == "BYTE_ARRAY"]
-        is_small = stored <= formats.RECORD_CHARS and "DELTA" not in str([each.encodings for each in texts])
+        is_small = stored <= limits.RECORD_CHARS and "DELTA" not in str([each.encodings for each in texts])
         table = pq.ParquetFile(
             file,
             metadata=metadata,
@@ -49,14 +49,14 @@ def parquet_rows(file: IO[bytes], fields: Sequence[str]) -> Iterator[Any]:
             yield from _rows(table.iter_batches(rows, [number], wanted, use_threads=False))
         else:
             for row in table.iter_batches(1, [number], wanted, use_threads=False):
-                if row.get_total_buffer_size() > formats.RECORD_CHARS:
+                if row.get_total_buffer_size() > limits.RECORD_CHARS:
                     yield from _rows([row])
                 else:
                     yield from _as_python(row)
 
 
 def arrow_rows(file: IO[bytes], head: bytes, fields: Sequence[str]) -> Iterator[Any]:
-    """Like `parquet_rows`, for Arrow's file and stream formats. `head` is the file's first bytes."""
+    """Like `parquet_rows`, for Arrow's file and stream limits. `head` is the file's first bytes."""
     if head.startswith(b"ARROW1"):
         reader = pa.ipc.open_file(file)
         batches = map(reader.get_batch, range(reader.num_record_batches))
@@ -81,12 +81,12 @@ def _rows(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
         lengths = sum(map(_lengths, batch.columns), np.zeros(len(batch), np.int64))
         for start in range(0, len(batch), _SLICE_ROWS):
             some = lengths[start : start + _SLICE_ROWS]
-            if some.sum() <= formats.RECORD_CHARS:
+            if some.sum() <= limits.RECORD_CHARS:
                 yield from _as_python(batch.slice(start, len(some)))
                 continue
             for index, length in enumerate(some, start):
-                if length > formats.RECORD_CHARS:
-                    yield formats.TOO_LONG
+                if length > limits.RECORD_CHARS:
+                    yield limits.TOO_LONG
                 else:
                     yield from _as_python(batch.slice(index, 1))
 
@@ -100,7 +100,7 @@ def _lengths(column: pa.Array) -> np.ndarray:
     if pa.types.is_struct(kind):
         return sum(map(_lengths, column.flatten()), np.zeros(len(column), np.int64))
     if isinstance(column, pa.ListArray | pa.LargeListArray) and len(column):
-        before = np.append(0, np.cumsum(_lengths(column.values) + formats.CHARS_IN_A_VALUE))
+        before = np.append(0, np.cumsum(_lengths(column.values) + limits.CHARS_IN_A_VALUE))
         return np.diff(before[column.offsets.to_numpy()])
     if kind in (pa.string(), pa.large_string()):
         return pc.utf8_length(column).fill_null(0).to_numpy().astype(np.int64)
@@ -129,7 +129,7 @@ def _value(cell: pa.Scalar, name: str) -> Any:
     if isinstance(cell, pa.StructScalar):
         return {field.name: _value(cell[index], field.name) for index, field in enumerate(cell.type)}
     if isinstance(cell, pa.MapScalar):
-        return formats.record_of([(str(pair[0].as_py()), _value(pair[1], name)) for pair in cell.values])
+        return record_of([(str(pair[0].as_py()), _value(pair[1], name)) for pair in cell.values])
     if isinstance(cell, pa.ListScalar):
         return [_value(each, name) for each in cell.values]
     try:

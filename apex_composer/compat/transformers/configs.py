@@ -88,6 +88,18 @@ def config_values(name_or_path: str) -> dict[str, Any]:
         return {**PretrainedConfig.get_config_dict(folder)[0]}
 
 
+def read_json(name_or_path: str | Path, filename: str) -> dict[str, Any]:
+    """The contents of a model's JSON file, which are empty if it has no such file."""
+    if path := model_file(str(name_or_path), filename):
+        return dict(json.loads(path.read_bytes()))
+    return {}
+
+
+def write_json(path: Path, values: Mapping[str, Any], sort_keys: bool = False) -> None:
+    text = json.dumps(values, indent=2, ensure_ascii=False, sort_keys=sort_keys)
+    path.write_text(text + "\n", encoding="utf-8")
+
+
 def outline_as_saved(name_or_path: str, config: PretrainedConfig) -> PreTrainedModel:
     """The model without its weights, and without the overrides in `config` unless it is valid only with them."""
     values = config_values(name_or_path)
@@ -201,10 +213,9 @@ def _typed_like(default: Any, value: Any) -> Any:
 def save_configs(config: PretrainedConfig, generation: GenerationConfig, folder: Path) -> None:
     """Write a config.json that plain transformers of either version reads rightly, and the generation config."""
     config.save_pretrained(folder)
-    path = folder / "config.json"
-    values = for_both_versions(json.loads(path.read_text(encoding="utf-8")))
+    values = for_both_versions(read_json(folder, "config.json"))
     values.pop("auto_map", None)  # It names the base's own code, which is neither run nor copied.
-    path.write_text(json.dumps(values, indent=2, sort_keys=True) + "\n", encoding="utf-8")
+    write_json(folder / "config.json", values, sort_keys=True)
     save_generation_config(generation, folder)
 
 

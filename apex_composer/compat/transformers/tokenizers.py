@@ -5,7 +5,6 @@ that file and makes a few edits. Under version 5 we do as version 4 does, so tha
 """
 
 import inspect
-import json
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +22,7 @@ from apex_composer.compat.huggingface_hub import (
     require_source,
 )
 from apex_composer.compat.llama_cpp import sentencepiece_settings
+from apex_composer.compat.transformers.configs import read_json, write_json
 from apex_composer.compat.transformers.versions import VERSION_5, quietly, with_os_errors
 
 _SENTENCEPIECE = "tokenizer.model"
@@ -57,14 +57,14 @@ def load_tokenizer(name_or_path: str) -> PreTrainedTokenizerFast:
     place = str(require_source(name_or_path, "tokenizer_config.json", "tokenizer.json"))
     with explained(name_or_path, "tokenizer", Exception):  # the tokenizers library raises no narrower class
         _fetch(name_or_path)
-        model = _json(place, "config.json")
+        model = read_json(place, "config.json")
         # Its warnings are of the class that we choose, and of a fault in Mistral's rules that it sees everywhere.
         is_mistral = str(model.get("model_type")).startswith(("mistral", "ministral"))
         noisy = () if is_mistral and VERSION_5 else _NOISY_MODULES
         with quietly(*noisy):
-            tokenizer = _read(place, saved := _json(place, "tokenizer_config.json"), model)
+            tokenizer = _read(place, saved := read_json(place, "tokenizer_config.json"), model)
         # transformers reads this file only for a processor.
-        tokenizer.chat_template = tokenizer.chat_template or _json(place, "chat_template.json").get(
+        tokenizer.chat_template = tokenizer.chat_template or read_json(place, "chat_template.json").get(
             "chat_template"
         )
         tokenizer.end_of_turn = None
@@ -81,11 +81,6 @@ def _fetch(name_or_path: str) -> None:
     fetch_files(name_or_path, ["config.json", *TOKENIZER_FILES, *files_on_hub(name_or_path, MORE_TEMPLATES)])
     if not model_file(name_or_path, "tokenizer.json"):
         fetch_files(name_or_path, _OTHER_VOCABULARIES)
-
-
-def _json(place: str, filename: str) -> dict[str, Any]:
-    path = model_file(place, filename)
-    return dict(json.loads(path.read_bytes())) if path else {}
 
 
 def _read(place: str, saved: dict[str, Any], model: dict[str, Any]) -> PreTrainedTokenizerFast:
@@ -200,7 +195,7 @@ def save_tokenizer(tokenizer: PreTrainedTokenizerFast, folder: Path) -> None:
     """
     with with_os_errors():
         tokenizer.save_pretrained(folder)
-    saved = _json(str(folder), "tokenizer_config.json")
+    saved = read_json(folder, "tokenizer_config.json")
     # tokenizer.json has these already, and version 5 would rebuild its post-processor from them.
     for key in ("add_bos_token", "add_eos_token", "auto_map", "backend", "is_local", "local_files_only"):
         saved.pop(key, None)
@@ -216,14 +211,10 @@ def save_tokenizer(tokenizer: PreTrainedTokenizerFast, folder: Path) -> None:
     saved["model_input_names"] = ["input_ids", "attention_mask"]  # `generate` refuses token_type_ids
     if pieces := getattr(tokenizer, "sentencepiece_bytes", None):
         (folder / _SENTENCEPIECE).write_bytes(pieces)  # without it, llama.cpp splits words differently
-        saved |= sentencepiece_settings(tokenizer, _json(str(folder), "tokenizer.json")["added_tokens"])
+        saved |= sentencepiece_settings(tokenizer, read_json(folder, "tokenizer.json")["added_tokens"])
     saved.pop(_DOCUMENT_EOS, None)
     if end := getattr(tokenizer, "end_of_turn", None):
         saved |= {"eos_token": end, _DOCUMENT_EOS: tokenizer.eos_token}
-        if specials := _json(str(folder), "special_tokens_map.json"):  # only version 4 writes it
-            _write_json(folder / "special_tokens_map.json", specials | {"eos_token": end})
-    _write_json(folder / "tokenizer_config.json", saved)
-
-
-def _write_json(path: Path, values: dict[str, Any]) -> None:
-    path.write_text(json.dumps(values, indent=2, ensure_ascii=False), encoding="utf-8")
+        if specials := read_json(folder, "special_tokens_map.json"):  # only version 4 writes it
+            write_json(folder / "special_tokens_map.json", specials | {"eos_token": end})
+    write_json(folder / "tokenizer_config.json", saved)

@@ -23,7 +23,13 @@ from apex_composer.compat.huggingface_hub import (
     is_unknown,
     model_file,
 )
-from apex_composer.compat.transformers.configs import config_from, config_values, outline_as_saved
+from apex_composer.compat.transformers.configs import (
+    config_from,
+    config_values,
+    outline_as_saved,
+    read_json,
+    write_json,
+)
 from apex_composer.compat.transformers.stored import (
     CONSTANTS,
     DAMAGED,
@@ -112,13 +118,13 @@ class Untrained:
         template = folder / "chat_template.jinja"
         if _PROCESSOR_TEMPLATE in self.files and template.exists():
             # The processor would take this file for its own template.
-            saved = _read_json(folder / "tokenizer_config.json")
+            saved = read_json(folder, "tokenizer_config.json")
             saved["chat_template"] = template.read_text(encoding="utf-8")
-            _write_json(folder / "tokenizer_config.json", saved)
+            write_json(folder / "tokenizer_config.json", saved)
             template.unlink()
         if self.outer:
-            text = _read_json(folder / "config.json")
-            _write_json(folder / "config.json", _outer_config(self.outer.config, text, config))
+            text = read_json(folder, "config.json")
+            write_json(folder / "config.json", _outer_config(self.outer.config, text, config))
 
 
 def read_untrained(folder: Path) -> Untrained:
@@ -132,7 +138,7 @@ def read_untrained(folder: Path) -> Untrained:
 
 
 def read_outer(folder: Path) -> Outer | None:
-    if folder.is_dir() and (values := _read_json(folder / _OUTER)):
+    if folder.is_dir() and (values := json.loads((folder / _OUTER).read_bytes())):
         return Outer(**values)
     return None
 
@@ -224,10 +230,11 @@ def _processor_files(name_or_path: str) -> dict[str, bytes]:
     with explained(name_or_path, "processor"):
         paths = [path for path in fetch_files(name_or_path, PROCESSOR_FILES) if path]
         template = model_file(name_or_path, _PROCESSOR_TEMPLATE)
-        tokenizer = model_file(name_or_path, "tokenizer_config.json")
-        if template and tokenizer and not model_file(name_or_path, "chat_template.jinja"):
-            of_processor = _read_json(template).get("chat_template")
-            if (_read_json(tokenizer).get("chat_template") or of_processor) != of_processor:
+        if template and not model_file(name_or_path, "chat_template.jinja"):
+            of_tokenizer = read_json(name_or_path, "tokenizer_config.json").get("chat_template")
+            if of_tokenizer and of_tokenizer != read_json(name_or_path, _PROCESSOR_TEMPLATE).get(
+                "chat_template"
+            ):
                 paths.append(template)
         return {path.name: path.read_bytes() for path in paths}
 
@@ -255,11 +262,3 @@ def _without_places(values: dict[str, Any]) -> dict[str, Any]:
     """A config without the folders that it and its parts were loaded from, and the files of code there."""
     kept = {key: values[key] for key in values if key not in ("_name_or_path", "_commit_hash", "auto_map")}
     return kept | {key: _without_places(value) for key, value in kept.items() if isinstance(value, dict)}
-
-
-def _read_json(path: Path) -> Any:
-    return json.loads(path.read_bytes())
-
-
-def _write_json(path: Path, values: dict[str, Any]) -> None:
-    path.write_text(json.dumps(values, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")

@@ -43,8 +43,10 @@ FEWEST_QUOTED_CHARS = 20
 def check_is_harmless(unused: Unused, conversation: Conversation, ignored: Collection[str]) -> None:
     """Refuse a conversation if any of its `unused` fields could change what is learnt."""
     rule = _Rule(conversation.turns, ignored)
-    found = (each for name, value in unused for each in rule.not_understood(name, value))
-    names = list(dict.fromkeys(name[:LABEL_CHARS] for name in found))[:MOST_NAMES]
+    found = []
+    for name, value in unused:
+        found += [each[:LABEL_CHARS] for each in rule.not_understood(name, value)]
+    names = list(dict.fromkeys(found))[:MOST_NAMES]
     if not names:
         return
     raise BadRecord(
@@ -78,6 +80,8 @@ def _flags(flag: str, values: Sequence[str]) -> str:
 
 @dataclass
 class _Rule:
+    """Judges the unused fields of one conversation. `ignored` has the names under --ignore-field."""
+
     turns: Sequence[Turn]
     ignored: Collection[str]
 
@@ -132,5 +136,6 @@ def _is_bookkeeping(key: str, value: Any) -> bool:
 
 @lru_cache(maxsize=1024)
 def _is_usual_name(key: str) -> bool:
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", key[:LABEL_CHARS]).lower())
+    snake_case = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", key[:LABEL_CHARS]).lower()
+    words = re.findall(r"[^\W_]+", snake_case)
     return not key or bool(_NAMES.fullmatch("_".join(words)))  # pandas gives its index no name

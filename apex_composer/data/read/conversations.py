@@ -9,6 +9,7 @@ from typing import Any
 from apex_composer.data.read.fields import (
     ABSENT,
     BadRecord,
+    as_list,
     is_empty,
     kind_of,
     lookup,
@@ -79,36 +80,53 @@ class ChatOptions:
 
     def with_role_flags(self, flags: Sequence[str] | None) -> "ChatOptions | None":
         """These options with the values of `--role NAME=ROLE`, or None if no flag for chat was given."""
-        options = replace(self, roles=dict(each.partition("=")[::2] for each in flags or ()))
-        return None if options == ChatOptions() else options
+        roles = {}
+        for flag in flags or ():
+            name, _, role = flag.partition("=")
+            roles[name] = role
+        options = replace(self, roles=roles)
+        if options == ChatOptions():
+            return None
+        return options
 
     def settings(self) -> dict[str, Any]:
-        """What decides the tokens, beside the template's source. Shards store a digest of this."""
+        """What decides the tokens, beside the template's source. Shards store a digest of this.
+
+        A new option is listed only where it is set, so that stored digests stay valid.
+        """
         settings = {**asdict(self), "template": None}
         del settings["show_tools"], settings["truncate"]
         for name in ("ignored_fields", "as_written"):
-            if not settings[name]:  # older folders lack them
+            if not settings[name]:
                 del settings[name]
         return settings
 
     @property
-    def lists(self) -> Sequence[str]:
+    def message_keys(self) -> Sequence[str]:
+        """The names under which a row may have its list of messages."""
         if self.prompt_fields or self.response_field:
             return ()
-        return [self.messages_field] if self.messages_field else _MESSAGES
+        if self.messages_field:
+            return [self.messages_field]
+        return _MESSAGES
 
     @property
-    def responses(self) -> Sequence[str]:
-        return [self.response_field] if self.response_field else () if self.messages_field else _RESPONSES
+    def response_keys(self) -> Sequence[str]:
+        """The names under which a row may have the response to its prompt."""
+        if self.response_field:
+            return [self.response_field]
+        if self.messages_field:
+            return ()
+        return _RESPONSES
 
     @property
     def keys(self) -> list[str]:
         """The field names of which every conversation has at least one."""
-        return [*self.lists, *self.responses]
+        return [*self.message_keys, *self.response_keys]
 
 
 @dataclass(frozen=True)
-class Layout:
+class ChatLayout:
     """The fields of one row that make up its conversation."""
 
     system: str | None
@@ -122,7 +140,7 @@ class Layout:
 class Conversation:
     """A row's turns, the `variables` for its template, such as `tools`, and all else that it holds."""
 
-    layout: Layout
+    layout: ChatLayout
     turns: list[Turn]
     variables: dict[str, Any]
     unused: Unused
@@ -133,35 +151,53 @@ class Conversation:
         return "tools" in self.variables or any(turn.calls or turn.role == "tool" for turn in self.turns)
 
 
-def layout_of(record: Any, options: ChatOptions) -> Layout | None:
-    def first(names: Sequence[str]) -> str | None:
-        """The first of `names` that the row has, preferring one that is not null, as tables pad with nulls."""
-        found = [(value is None, name) for name in names if (value := lookup(record, name)) is not ABSENT]
-        return min(found, key=lambda each: each[0])[1] if found else None
-
+def layout_of(record: Any, options: ChatOptions) -> ChatLayout | None:
+    """Find the fields that hold a row's conversation. None if it has no conversation."""
     if isinstance(record, list):
-        return Layout(None, "messages")
-    system = options.system_field or first(_SYSTEMS)
-    messages, response = first(options.lists), first(options.responses)
-    prompts = options.prompt_fields or list(filter(None, [first(_PROMPTS)]))
-    if messages and not (prompts and response and lookup(record, messages) is None):
-        return Layout(system, messages)
+        return ChatLayout(None, "messages")
+    system = options.system_field or _first_field(record, _SYSTEMS)
+    messages = _first_field(record, options.message_keys)
+    response = _first_field(record, options.response_keys)
+    prompts = options.prompt_fields or _usual_prompt_fields(record)
+    is_pair = prompts and response
+    if messages and not (is_pair and lookup(record, messages) is None):
+        return ChatLayout(system, messages)
     if not prompts and response == "chosen" and isinstance(parsed(lookup(record, response)), list):
-        return Layout(system, messages=response)
-    if not prompts or not response:
+        return ChatLayout(system, messages=response)
+    if not is_pair:
         return None
-    if not options.prompt_fields and isinstance(prompt := lookup(record, prompts[0]), str):
-        for name in _CONTEXTS:
-            context = lookup(record, name)
-            if not isinstance(context, str | bytes) or is_empty(context) or _are_messages(parsed(prompt)):
-                continue
-            if prompts[0] == "instruction" or str(context) not in prompt:  # a `prompt` may have it already
-                prompts = [*prompts, name]
-    history = first([name for name in ["history"] if name not in prompts])
-    return Layout(system, history=history, prompts=prompts, response=response)
+    history = None
+    if "history" not in prompts:
+        history = _first_field(record, ["history"])
+    return ChatLayout(system, history=history, prompts=prompts, response=response)
+
+
+def _first_field(record: Any, names: Sequence[str]) -> str | None:
+    """The first of `names` that the row has, preferring one that is not null, as tables pad with nulls."""
+    present = [name for name in names if lookup(record, name) is not ABSENT]
+    return min(present, key=lambda name: lookup(record, name) is None, default=None)
+
+
+def _usual_prompt_fields(record: Any) -> list[str]:
+    """The row's `instruction` or `prompt`, and the fields of context that follow it."""
+    first = _first_field(record, _PROMPTS)
+    if first is None:
+        return []
+    names = [first]
+    prompt = lookup(record, first)
+    if not isinstance(prompt, str) or _are_messages(parsed(prompt)):
+        return names
+    for name in _CONTEXTS:
+        context = lookup(record, name)
+        if not isinstance(context, str | bytes) or is_empty(context):
+            continue
+        if first == "instruction" or str(context) not in prompt:  # A `prompt` may have it already.
+            names.append(name)
+    return names
 
 
 def conversation_of(record: Any, options: ChatOptions, domain_field: str | None = None) -> Conversation:
+    """Read a row of any layout, or raise a `BadRecord` that says why it is no conversation."""
     if isinstance(record, list):
         record = {"messages": record}
         options = replace(options, messages_field=None, prompt_fields=(), response_field=None)
@@ -171,15 +207,10 @@ def conversation_of(record: Any, options: ChatOptions, domain_field: str | None 
             "and mix the two under `data.mix`"
         )
     ignored = options.ignored_fields
-    record = {name: each for name, each in record.items() if not any(same_name(name, one) for one in ignored)}
+    record = {name: each for name, each in record.items() if not _is_among(name, ignored)}
     layout = layout_of(record, options)
     if layout is None:
-        named = [options.messages_field, options.response_field]
-        wanted = next((f"`{name}` field" for name in named if name and lookup(record, name) is ABSENT), None)
-        raise BadRecord(
-            f"no {wanted or 'conversation'} (found {names_in(record)}). "
-            "Name its fields with --messages-field, or with --prompt-field and --response-field"
-        )
+        raise _no_conversation(record, options)
     unused: Unused = []
     turns = _with_calls_joined(_turns(record, layout, options, unused))
     if ignored:
@@ -190,17 +221,10 @@ def conversation_of(record: Any, options: ChatOptions, domain_field: str | None 
         system = text_in(record, layout.system)
         if system.strip() and turns and (turns[0].role, turns[0].content) != ("system", system):
             turns.insert(0, Turn("system", [(system, True)]))
-    variables, taken = _variables(record)
-    used = [
-        layout.system,
-        layout.messages,
-        layout.history,
-        *layout.prompts,
-        layout.response,
-        *taken,
-        domain_field,
-    ]
-    rest = dict(_unused(record, list(filter(None, used))))
+    variables, variable_fields = _variables(record)
+    in_layout = [layout.system, layout.messages, layout.history, *layout.prompts, layout.response]
+    used = [name for name in (*in_layout, *variable_fields, domain_field) if name]
+    rest = dict(_unused(record, used))
     is_rejected = not take_marks(rest)
     # What describes a preference pair does not change its good half.
     if lookup(record, "chosen") is not ABSENT:
@@ -208,7 +232,23 @@ def conversation_of(record: Any, options: ChatOptions, domain_field: str | None 
     return Conversation(layout, turns, variables, [*unused, *rest.items()], is_rejected)
 
 
+def _is_among(name: str, names: Sequence[str]) -> bool:
+    return any(same_name(name, each) for each in names)
+
+
+def _no_conversation(record: dict[str, Any], options: ChatOptions) -> BadRecord:
+    missing = "conversation"
+    named = options.messages_field or options.response_field
+    if named and lookup(record, named) is ABSENT:
+        missing = f"`{named}` field"
+    return BadRecord(
+        f"no {missing} (found {names_in(record)}). "
+        "Name its fields with --messages-field, or with --prompt-field and --response-field"
+    )
+
+
 def _without(turn: Turn, ignored: Sequence[str]) -> Turn:
+    """A turn without what --ignore-field names."""
     if turn.reasoning_key in ignored:
         turn = replace(turn, reasoning="")
     if turn.calls and TEXT_BESIDE_CALLS in ignored:
@@ -217,7 +257,7 @@ def _without(turn: Turn, ignored: Sequence[str]) -> Turn:
 
 
 def _skip_unasked(turns: Sequence[Turn]) -> None:
-    """Take the loss off each answer whose question has been lost, so that the user's messages before it are blank."""
+    """Take the loss off each answer that follows only blank messages of the user, since its question is lost."""
     is_asked = True
     for role, run in groupby(turns, lambda turn: turn.role):
         if role == "user":
@@ -227,17 +267,15 @@ def _skip_unasked(turns: Sequence[Turn]) -> None:
                 turn.learn &= is_asked
 
 
-def _turns(record: dict[str, Any], layout: Layout, options: ChatOptions, unused: Unused) -> list[Turn]:
+def _turns(record: dict[str, Any], layout: ChatLayout, options: ChatOptions, unused: Unused) -> list[Turn]:
     def listed(value: Any, name: str) -> list[Turn]:
+        entries = with_pairs_named(_list(value, name), options.roles, is_history=name == "history")
         turns = []
-        for number, entry in enumerate(
-            with_pairs_named(_list(value, name), options.roles, name == "history")
-        ):
-            as_object = parsed(entry)  # some writers of tables keep each message as JSON
+        for number, entry in enumerate(entries):
+            if is_message(as_object := parsed(entry)):  # Some writers of tables keep each message as JSON.
+                entry = as_object
             try:
-                turns += turns_in(
-                    as_object if is_message(as_object) else entry, number, options.roles, unused
-                )
+                turns += turns_in(entry, number, options.roles, unused)
             except BadRecord as error:
                 raise BadRecord(f"message {number + 1}: {error}") from None
         return turns
@@ -257,14 +295,17 @@ def _turns(record: dict[str, Any], layout: Layout, options: ChatOptions, unused:
     else:
         parts = [text_in(record, name) for name in layout.prompts]
         asked = [Turn("user", [("\n\n".join(part for part in parts if part.strip()), True)])]
-    if not _are_messages(response := with_objects(response)):
+    response = with_objects(response)
+    if not _are_messages(response):
         return [*history, *asked, Turn("assistant", [(text_in(record, layout.response), True)])]
-    answered = listed(response if isinstance(response, list) else [response], layout.response)
-    return history + _joined_once(asked, answered)
+    return history + _joined_once(asked, listed(as_list(response), layout.response))
 
 
 def _with_messages_parsed(prompt: Any, response: Any) -> tuple[Any, Any]:
-    """An answer may well be an object in JSON with a `role`, so alone only a list is taken for messages."""
+    """Parse a prompt and a response that spell messages in JSON.
+
+    An answer may well be an object in JSON with a `role`. So a single object counts only if both are messages.
+    """
     parsed_prompt = parsed(prompt)
     parsed_response = parsed(response)
     are_both = _are_messages(parsed_prompt) and _are_messages(parsed_response)
@@ -276,7 +317,7 @@ def _with_messages_parsed(prompt: Any, response: Any) -> tuple[Any, Any]:
 
 
 def _joined_once(asked: list[Turn], answered: list[Turn]) -> list[Turn]:
-    """A prompt and its answer's turns. In preference data those are often the whole conversation, prompt and all."""
+    """Join a prompt's turns and its answer's. In preference data the answer often repeats the prompt."""
     prompts = [(turn.role, turn.content.strip()) for turn in asked]
     others = [(turn.role, turn.content.strip()) for turn in answered]
     if others[: len(prompts)] == prompts:
@@ -292,14 +333,12 @@ def _is_list_of_messages(value: Any) -> bool:
 
 def _are_messages(value: Any) -> bool:
     """Whether a value is one object with a role, or a list of them."""
-    entries = value if isinstance(value, list) else [value]
-    return bool(entries) and all(
-        {"role", "from"} & set(each) if isinstance(each, dict) else False for each in entries
-    )
+    entries = as_list(value)
+    return bool(entries) and all(isinstance(each, dict) and {"role", "from"} & set(each) for each in entries)
 
 
 def _with_calls_joined(turns: Iterable[Turn]) -> list[Turn]:
-    """A turn that has calls and no text joins the answer before it, since a model writes both in one go."""
+    """Join each turn that has calls and no text to the answer before it, since a model writes both in one go."""
     joined: list[Turn] = []
     for turn in turns:
         only_calls = turn.calls and not (turn.content or turn.other_keys)
@@ -319,29 +358,35 @@ def _variables(record: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     variables: dict[str, Any] = {}
     taken = []
     for name in _VARIABLES:
-        if (value := parsed(lookup(record, name))) is ABSENT or is_empty(value):
-            taken.append(name)
+        value = parsed(lookup(record, name))
+        if value is ABSENT or is_empty(value):
+            pass
         elif name == "chat_template_kwargs" and isinstance(value, dict):
             variables |= {key: each for key, each in value.items() if each is not None}
-            taken.append(name)
-        elif name in ("tools", "functions", "documents"):
-            key = "documents" if name == "documents" else "tools"
+        elif name in ("tools", "functions"):
             schemas = tools_in(value)
-            if schemas and key not in variables and (key == "tools" or isinstance(value, list)):
-                variables[key] = schemas if key == "tools" else value
-                taken.append(name)
+            if not schemas or "tools" in variables:
+                continue
+            variables["tools"] = schemas
+        elif name == "documents":
+            if not isinstance(value, list) or not tools_in(value):  # These too are a list of objects.
+                continue
+            variables[name] = value
         elif isinstance(value, str | bool):
             variables[name] = {"true": True, "false": False}.get(str(value).lower(), value)
-            taken.append(name)
+        else:
+            continue
+        taken.append(name)
     return variables, taken
 
 
 def _unused(record: dict[str, Any], used: list[str]) -> Iterator[tuple[str, Any]]:
     """The fields that hold something and are not among `used`, with names such as `meta.source`."""
     for name, value in record.items():
-        if is_empty(value) or any(same_name(name, each) for each in used):
+        if is_empty(value) or _is_among(name, used):
             continue
-        inner = [rest for outer, _, rest in (each.partition(".") for each in used) if same_name(name, outer)]
+        paths = [each.partition(".") for each in used]
+        inner = [rest for outer, _, rest in paths if same_name(name, outer)]
         if inner and isinstance(value, dict):
             yield from ((f"{name}.{key}", each) for key, each in _unused(value, inner))
         else:

@@ -56,8 +56,12 @@ def _streams(file: IO[bytes], new_decompressor: Callable[[], Any]) -> Iterator[b
     # error. pyarrow has no xz, and refuses padding.
     stream = new_decompressor()
     while data := file.read(_BLOCK_BYTES):
-        while data := data.lstrip(b"\0") if stream.eof else data:
-            stream = new_decompressor() if stream.eof else stream
+        while data:
+            if stream.eof:
+                data = data.lstrip(b"\0")  # the padding between streams
+                if not data:
+                    break
+                stream = new_decompressor()
             yield stream.decompress(data, _BLOCK_BYTES)
             while not (stream.eof or stream.needs_input):
                 yield stream.decompress(b"", _BLOCK_BYTES)
@@ -74,7 +78,7 @@ def as_text(head: bytes, rest: IO[bytes], name: str, encoding: str | None) -> io
     for signature, what in _NOT_TEXT:
         if re.match(signature, head):
             raise UserError(f"{name}: this is {what}.")
-    codec = json.detect_encoding(head)  # The libraries for the web take UTF-32's mark for UTF-16's.
+    codec: str = json.detect_encoding(head)  # webencodings and w3lib take UTF-32's mark for UTF-16's.
     if codec not in _MARKED:
         codec = encoding or "utf-8"
         _refuse_misreading(head, name, codec)
@@ -85,7 +89,9 @@ def as_text(head: bytes, rest: IO[bytes], name: str, encoding: str | None) -> io
 def _refuse_misreading(head: bytes, name: str, codec: str) -> None:
     """Refuse the usual cases in which the wrong encoding gives wrong text, and no undecodable byte."""
     text = head.decode(codec, _MARK_ERRORS)
-    if text[:4096].count("\0") > min(20, len(text) // 16) or "\x1b$" in text[:4096]:
+    start = text[:4096]
+    has_many_nuls = start.count("\0") > min(20, len(start) // 16)
+    if has_many_nuls or "\x1b$" in start:  # The latter is ISO 2022's switch to another alphabet.
         raise UserError(
             f"{name}, line 1: control characters, so this is a binary file, or text that is not {codec}. "
             "For the latter, pass its --encoding, such as utf-16-le, utf-16-be or iso2022_jp."
@@ -102,7 +108,8 @@ def _is_utf8(head: bytes) -> bool:
     if head.isascii():
         return not re.search(b"[\0\x1b]", head)  # UTF-16 and ISO 2022 can be all ASCII bytes too.
     text = as_utf8_text(head)
-    return len(text) - len(text.encode("ascii", "ignore")) > 10 * text.count(UNDECODABLE)
+    non_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    return non_ascii > 10 * text.count(UNDECODABLE)
 
 
 def as_utf8_text(data: bytes) -> str:
@@ -113,12 +120,16 @@ class _Joined(io.RawIOBase):
     """A readable file whose content is the blocks of an iterator."""
 
     def __init__(self, blocks: Iterator[bytes]) -> None:
-        self.blocks, self.block = blocks, io.BytesIO()
+        self.blocks = blocks
+        self.block = io.BytesIO()
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        while not (count := self.block.readinto(buffer)) and (block := next(self.blocks, None)) is not None:
+        while not (count := self.block.readinto(buffer)):
+            block = next(self.blocks, None)
+            if block is None:
+                break
             self.block = io.BytesIO(block)
         return count

@@ -30,7 +30,8 @@ def read_documents(
     source: Source, options: ReadOptions, chat: ChatReader | None = None, spread: Spread | None = None
 ) -> Generator[Document | Fault, None, None]:
     """Yield a source's documents and faults, in the file's order or that of `spread`."""
-    records = read_records(source, options, chat and chat[1], spread=spread)
+    keys = chat[1] if chat else None
+    records = read_records(source, options, keys, spread=spread)
     return documents_in(records, source, options, chat)
 
 
@@ -41,7 +42,6 @@ def documents_in(
     chat: ChatReader | None,
 ) -> Generator[Document | Fault, None, None]:
     """Yield the document or the fault of each of a source's records."""
-    text_of, _ = chat or (lambda record: (_text(record, options.text_field), {}), None)
     takes_any_split = chat or source.all_splits or names_a_split(source.file.location)
     with closing(records):
         for found in records:
@@ -52,7 +52,7 @@ def documents_in(
             try:
                 if not takes_any_split:
                     _check_split(record)
-                yield _document(record, text_of, options.domain_field, source.domain)
+                yield _document(record, options, chat, source.domain)
             except BadRecord as error:
                 yield Fault(f"{place}: {error}.", skippable=not error.fatal)
 
@@ -65,14 +65,21 @@ def _check_split(record: Any) -> None:
         )
 
 
-def _document(record: Any, text_of: TextOf, field: str | None, domain: str) -> Document:
+def _document(record: Any, options: ReadOptions, chat: ChatReader | None, domain: str) -> Document:
     if isinstance(record, BadRecord):
         raise BadRecord(str(record), record.fatal)  # a copy, or a shared one would pile up tracebacks
-    text, remarks = text_of(record)
+    remarks: Mapping[str, int] = {}
+    if chat:
+        text_of, _ = chat
+        text, remarks = text_of(record)
+    else:
+        text = _text(record, options.text_field)
     if len(text) > limits.RECORD_CHARS:
         raise BadRecord(str(limits.TOO_LONG))
-    if field is not None and not (domain := text_in(record, field, ". Pass --domain-field NAME").strip()):
-        raise BadRecord(f"`{field}` is empty")
+    if options.domain_field is not None:
+        domain = text_in(record, options.domain_field, ". Pass --domain-field NAME").strip()
+        if not domain:
+            raise BadRecord(f"`{options.domain_field}` is empty")
     return Document(text, domain, remarks)
 
 

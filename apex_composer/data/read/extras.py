@@ -58,14 +58,18 @@ def _unlisted(files: Mapping[str, str | None]) -> set[str]:
         entries = listed(folder + "state.json", "_data_files")
         if entries is None:
             continue
-        above = re.fullmatch(r"(.*/|)([^/]+)/", folder)
-        splits = above and listed(above[1] + "dataset_dict.json", "splits")
-        if {"filename": name} not in entries or (above and splits and above[2] not in splits):
+        if {"filename": name} not in entries:
             unlisted.add(location)
+        elif parts := re.fullmatch(r"(.*/|)([^/]+)/", folder):
+            parent, split = parts.groups()
+            splits = listed(parent + "dataset_dict.json", "splits")
+            if splits and split not in splits:
+                unlisted.add(location)
     return unlisted
 
 
 def _listed(location: str, key: str) -> list[object] | None:
+    """The list under `key` in a JSON file, or None if there is no such file or list."""
     try:
         return list(json.loads(_head(location))[key])
     except (storage.MissingFileError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):

@@ -8,6 +8,14 @@ ABSENT = object()
 NAME_THE_FIELDS = (
     "Pass --text-field NAME; or, to convert chat, --prompt-field and --response-field, or --messages-field"
 )
+_KINDS = {
+    type(None): "null",
+    bool: "a boolean",
+    int: "a number",
+    float: "a number",
+    list: "a list",
+    str: "text",
+}
 
 
 class BadRecord(Exception):
@@ -34,7 +42,9 @@ def lookup(record: Any, field: str) -> Any:
     if alike:
         return record[alike[0]]
     outer, dot, inner = field.partition(".")
-    return lookup(lookup(record, outer), inner) if dot else ABSENT
+    if not dot:
+        return ABSENT
+    return lookup(lookup(record, outer), inner)
 
 
 def record_of(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -80,6 +90,13 @@ def parsed(value: Any) -> Any:
     return value
 
 
+def as_list(value: Any) -> list[Any]:
+    """A list as it is, or any other value as a list of one."""
+    if isinstance(value, list):
+        return value
+    return [value]
+
+
 def is_empty(value: Any) -> bool:
     """Whether a value holds nothing. A table's writer may have put NaN where it had none."""
     if isinstance(value, str):
@@ -88,10 +105,12 @@ def is_empty(value: Any) -> bool:
 
 
 def names_in(record: Any) -> str:
-    names = list(record) if isinstance(record, dict) else []
-    return ", ".join(f"`{name}`" for name in names[:12]) or "no fields"
+    """A record's first field names, for an error message."""
+    if not isinstance(record, dict) or not record:
+        return "no fields"
+    return ", ".join(f"`{name}`" for name in list(record)[:12])
 
 
 def kind_of(value: Any) -> str:
-    kinds = {type(None): "null", bool: "a boolean", int: "a number", float: "a number", list: "a list"}
-    return {**kinds, str: "text"}.get(type(value), "an object")
+    """A value's type in JSON's words, for an error message."""
+    return _KINDS.get(type(value), "an object")

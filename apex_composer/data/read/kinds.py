@@ -49,7 +49,8 @@ def choose_chat(
                 _require_prose([(place, record), *islice(records, PROSE_RECORDS - 1)], options.text_field)
                 break
     on_disk = [each for each in sources[1:] if each.file.size and not storage.is_remote(each.file.location)]
-    for source in on_disk[:: 1 + len(on_disk) // PROSE_FILES]:
+    step = 1 + len(on_disk) // PROSE_FILES
+    for source in on_disk[::step]:
         with closing(_first_records([source], options, None)) as records:
             _require_prose(list(islice(records, PROSE_RECORDS)), options.text_field)
     return None
@@ -85,7 +86,8 @@ def uses_tools(sources: Sequence[Source], options: ReadOptions, chat: ChatOption
 def _first_records(
     sources: Sequence[Source], options: ReadOptions, keys: Sequence[str] | None
 ) -> Generator[tuple[str, Any], None, None]:
-    for source in [each for each in sources if each.format != "text"][:PEEK_FILES]:
+    with_records = [each for each in sources if each.format != "text"]
+    for source in with_records[:PEEK_FILES]:
         with closing(read_records(source, options, keys)) as records:
             for found in islice(records, PEEK_RECORDS):
                 if isinstance(found, Fault) or found[1] is TOO_LONG:

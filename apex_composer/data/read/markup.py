@@ -40,7 +40,7 @@ _PRINTED_VALUE = re.compile(r"""(?:array)?[\[{(]++'[^']*+'.*|\["[^"]*"\]""", re.
 
 
 def is_printed_value(text: str) -> bool:
-    """Whether a text is like `['Paris']`. That is a fair answer to some questions, but seldom to most."""
+    """Whether a text is a printed list or dict, such as `['Paris']`. Few data sets mean their answers so."""
     text = text.strip()
     return text.endswith(("]", "}", ")")) and bool(_PRINTED_VALUE.fullmatch(text))
 

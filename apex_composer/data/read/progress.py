@@ -24,8 +24,10 @@ def progress_bar(doing: str, unit: str) -> Iterator[Callable[[float, int], None]
     def report(part: float, count: int) -> None:
         nonlocal first, logged
         now = time.monotonic()
-        first = first or (now, count)  # a resumed job starts with a count
-        status = f"{count:,} {unit}, {(count - first[1]) / max(now - first[0], 1e-9):,.0f} a second"
+        first = first or (now, count)  # A resumed job starts with a count.
+        first_time, first_count = first
+        rate = (count - first_count) / max(now - first_time, 1e-9)
+        status = f"{count:,} {unit}, {rate:,.0f} a second"
         bar.update(task, completed=part, description=status)
         if not console.is_terminal and now - logged >= LOG_SECONDS:
             print(f"{doing}: {part:.0%}, {status}", file=sys.stderr, flush=True)

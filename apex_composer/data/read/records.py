@@ -32,9 +32,9 @@ class Fault:
 
     def error(self) -> UserError:
         """The error with which a command that has --skip-bad stops at this fault."""
-        return UserError(
-            self.message + " --skip-bad leaves out such records and counts them." * self.skippable
-        )
+        if self.skippable:
+            return UserError(f"{self.message} --skip-bad leaves out such records and counts them.")
+        return UserError(self.message)
 
 
 def read_records(
@@ -44,29 +44,41 @@ def read_records(
     on_position: Callable[[int], None] = lambda _: None,
     spread: Spread | None = None,
 ) -> Generator[tuple[str, Any] | Fault, None, None]:
-    """Yield each record with its file and line. Without `keys`, a table gives only the columns in `options`."""
-    name, unit, number = source.file.location, "line", 0
+    """Yield each record after its place, which is its file and line. A file that cannot be read ends with a fault.
+
+    `keys` are the fields of which a chat record has at least one. Without them, a table gives only the columns in
+    `options`. `on_position` is called with the bytes read so far.
+    """
+    name = source.file.location
+    unit = "line"
+    number = 0
     try:
         with ExitStack() as stack:
             file = None
             if spread:
-                unit, records = "byte", spread.records()
+                unit = "byte"
+                records = spread.records()
             elif source.format == "hub":
-                unit, records = "row", enumerate(hub.rows(name, source.part), 1)
+                unit = "row"
+                records = enumerate(hub.rows(name, source.part), 1)
             elif source.format == "mds":
-                unit, records = "row", _mds_rows(name)
+                unit = "row"
+                records = _mds_rows(name)
             else:
                 file = stack.enter_context(storage.open_bytes(name))
                 unit, records = records_of_file(file, source, options, keys, stack)
             for count, (number, record) in enumerate(records):
                 if file and (count % 64 == 0 or isinstance(record, str)):
                     on_position(file.tell())
-                is_padded = keys and unit == "row"
-                inner = _unwrapped(
-                    _without_nulls(record) if is_padded else record, keys or [options.text_field]
-                )
+                if keys and unit == "row":
+                    record = _without_nulls(record)
+                place = f"{name}, {unit} {number}"
+                inner = _unwrapped(record, keys or [options.text_field])
+                if len(inner) == 1:
+                    yield place, inner[0]
+                    continue
                 for index, each in enumerate(inner, 1):
-                    yield f"{name}, {unit} {number}" + (f", record {index}" if len(inner) > 1 else ""), each
+                    yield f"{place}, record {index}", each
     except UserError as error:
         yield Fault(str(error), skippable=False)
     except (*decoding.DAMAGED_ARCHIVE, pa.ArrowException, UnicodeError, MemoryError) as error:
@@ -88,10 +100,12 @@ def _mds_rows(index: str) -> Records:
 
 
 def _without_nulls(value: Any, is_row: bool = True) -> Any:
-    """A table's row without the nulls inside its cells, where each object has the keys of all that are like it."""
+    """A table's row without the nulls inside its cells. A table pads each object with the keys of the others."""
     if isinstance(value, dict):
         return {key: _without_nulls(each, False) for key, each in value.items() if is_row or each is not None}
-    return [_without_nulls(each, False) for each in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [_without_nulls(each, False) for each in value]
+    return value
 
 
 def _unwrapped(record: Any, keys: Sequence[str]) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Reading any input in an order whose every beginning is an even sample of all of it.
+"""Reading any input in such an order that a reader who stops early has an even sample of all of it.
 
 Plain JSON Lines are entered at many places, by `spread.py`. Anything else has to be read to its end.
 """
@@ -28,12 +28,14 @@ MOST_WHOLE_FILES = 32
 LEAST_ROOM = 64 << 20
 _KEYS = 1 << 63
 _GOLDEN_STEP = 0x4F1BBCDCBFA53E0B  # The multiples of the golden ratio are as evenly spread as any can be.
+_SEED_STEP = math.isqrt(_KEYS**2 // 2)
 
 
 def files_to_read(sources: Sequence[Source]) -> int:
     """How many of a domain's files share a sample: all, unless too much would have to be read to its end."""
     whole = [each for each in sources if not each.file.location.partition("?")[0].endswith(".jsonl")]
-    if sum(each.file.size or math.inf for each in whole if each.file.size != 0) > MOST_WHOLE_BYTES:
+    sizes = [each.file.size for each in whole]
+    if None in sizes or sum(filter(None, sizes)) > MOST_WHOLE_BYTES:
         return min(len(sources), MOST_WHOLE_FILES)
     return len(sources)
 
@@ -49,14 +51,14 @@ def parts_of(source: Source) -> list[Source]:
     """The parts of a source that are sampled one after another. Only a hub data set of many files has several."""
     if source.format != "hub":
         return [source]
-    count = -(-hub.count_files(source.file.location) // MOST_WHOLE_FILES)
+    count = math.ceil(hub.count_files(source.file.location) / MOST_WHOLE_FILES)
     return [replace(source, part=(index, count)) for index in range(count)]
 
 
 def sampled_records(
     source: Source, options: ReadOptions, keys: Sequence[str] | None, wanted_bytes: float, seed: int
 ) -> Generator[tuple[str, Any] | Fault, None, None]:
-    """Yield what `read_records` does, evenly shuffled."""
+    """Yield a source's records with their places, evenly shuffled. A fault that ends the reading comes first."""
 
     def ends_reading(found: tuple[str, Any] | Fault) -> bool:
         return isinstance(found, Fault) or (isinstance(found[1], BadRecord) and found[1].fatal)
@@ -85,7 +87,7 @@ def shuffled(
                 stop = _KEYS
                 filled = 0
                 for number, item in enumerate(read()):
-                    key = (number + 1) * _GOLDEN_STEP + seed * math.isqrt(_KEYS**2 // 2)
+                    key = (number + 1) * _GOLDEN_STEP + seed * _SEED_STEP
                     key %= _KEYS
                     if is_urgent(item):
                         yield item

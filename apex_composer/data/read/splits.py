@@ -29,8 +29,8 @@ class _Name:
 
     says_train: bool
     says_held_out: bool
-    is_sure: bool
-    ends_so: bool
+    is_sure: bool  # It has a word such as `test`, which is seldom a document's title.
+    ends_sure: bool  # Such a word is its last.
     topic: tuple[str, ...]
 
 
@@ -47,6 +47,7 @@ def names_a_split(location: str) -> bool:
 def held_out_splits(files: Mapping[str, str | None]) -> set[str]:
     """The paths that lie in a test or validation split. `files` gives each path below the folder, and its format."""
     parts = {path: _parts(path) for path, kind in files.items() if not names.is_code(path, kind)}
+    # For each folder, the topics of its names that are not held out, and of those that say `train`.
     beside: dict[tuple[str, ...], set[tuple[str, ...]]] = defaultdict(set)
     trained: dict[tuple[str, ...], set[tuple[str, ...]]] = defaultdict(set)
     for path_parts in parts.values():
@@ -68,7 +69,7 @@ def held_out_splits(files: Mapping[str, str | None]) -> set[str]:
         if name.is_sure and (not name.topic or name.topic in beside[folder] or () in trained[folder]):
             return True
         has_records = files[path] not in ("text", None)
-        return has_records and (not name.topic or name.ends_so or bool(trained[folder]))
+        return has_records and (not name.topic or name.ends_sure or bool(trained[folder]))
 
     return {path for path in parts if any(is_split(path, depth) for depth in range(len(parts[path])))}
 
@@ -95,6 +96,6 @@ def _parse(name: str) -> _Name:
         says_train=bool(train),
         says_held_out=bool(held_out) and not train,
         is_sure=bool(sure),
-        ends_so=bool(sure) and words[-1] in sure,
+        ends_sure=bool(sure) and words[-1] in sure,
         topic=tuple(word for word in words if word not in train + held_out),
     )

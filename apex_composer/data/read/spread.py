@@ -1,4 +1,4 @@
-"""Reading a JSON Lines file in an order whose every beginning is an even sample of the whole file.
+"""Reading a JSON Lines file in such an order that a reader who stops early has an even sample of all of it.
 
 The file is cut into pieces of equal size, and a record belongs to the piece in which it starts, so long and short
 records have the same chance. The pieces are visited by halving: the start, the middle, the quarters, and so on.
@@ -34,27 +34,38 @@ class Spread:
         """Yield every record once, with the offset of its first byte."""
         count = 1 << self.halvings
         # Files that are ordered alike must not all be sampled at the same places.
-        turn = zlib.crc32(str(self.size).encode())
+        shift = zlib.crc32(str(self.size).encode())
         for step in range(count):
-            piece = (int(f"{step:0{self.halvings}b}"[::-1], 2) + turn) % count
+            bits_reversed = int(f"{step:0{self.halvings}b}"[::-1], 2)
+            piece = (bits_reversed + shift) % count
             for offset, line in self._lines(self.size * piece // count, self.size * (piece + 1) // count):
                 text = decoding.as_utf8_text(line)
-                for _, record in json_files.json_lines([text if len(text) <= limits.RECORD_CHARS else None]):
+                if len(text) > limits.RECORD_CHARS:
+                    yield offset, limits.TOO_LONG
+                    continue
+                for _, record in json_files.json_lines([text]):
                     yield offset, record
 
     def _lines(self, start: int, stop: int) -> Iterator[tuple[int, bytes]]:
         """The whole lines that start from `start` up to `stop`, with their offsets."""
-        first = max(0, start - 1)
+        first = max(0, start - 1)  # The byte before shows whether a line begins at `start`.
         data = self._read(first, stop + self.record_bytes)
-        skipped = data.find(b"\n") + 1 if start else 0
-        if (start and not skipped) or first + skipped >= stop:
-            return
-        while (end := data.find(b"\n", stop - 1 - first)) < 0 and first + len(data) < self.size:
-            if (beyond := first + len(data) - stop) > 4 * limits.RECORD_CHARS:
-                break
-            data += self._read(first + len(data), first + len(data) + beyond)
+        skipped = 0
+        if start:
+            skipped = data.find(b"\n") + 1
+            if not skipped:
+                return
         offset = first + skipped
-        for line in data[skipped : end + 1 or None].splitlines(keepends=True):
+        if offset >= stop:
+            return
+        # Read on to the end of the last line, in steps that double.
+        while (end := data.find(b"\n", stop - 1 - first)) < 0:
+            reached = first + len(data)
+            if reached >= self.size or reached - stop > 4 * limits.RECORD_CHARS:
+                end = len(data)
+                break
+            data += self._read(reached, reached + (reached - stop))
+        for line in data[skipped : end + 1].splitlines(keepends=True):
             yield offset, line
             offset += len(line)
 
@@ -75,8 +86,10 @@ def spread_over(location: str, piece_bytes: int, wrapped: bool = False) -> Sprea
         return None
     first, _, rest = head.strip().partition(b"\n")
     is_wrapper = not rest and re.search(rb'":\s*\[\s*\{', first)
-    if not wrapped and (is_wrapper or (rest and not first.rstrip().endswith(b"}"))):
+    spans_lines = rest and not first.rstrip().endswith(b"}")
+    if (is_wrapper or spans_lines) and not wrapped:
         return None
     record_bytes = len(head) // max(1, head.count(b"\n"))
     piece_bytes = min(max(piece_bytes, FEWEST_RECORDS * record_bytes), MOST_PIECE_BYTES)
-    return Spread(location, size, max(1, size // piece_bytes).bit_length() - 1, record_bytes)
+    halvings = max(1, size // piece_bytes).bit_length() - 1
+    return Spread(location, size, halvings, record_bytes)

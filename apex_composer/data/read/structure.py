@@ -67,7 +67,9 @@ def _is_tagged(text: str) -> bool:
     tags = list(_TAG.finditer(text))
     closed = {tag[2] for tag in tags if tag[1]} - {"s"}
     tags = [tag for tag in tags if tag[2] in closed]
-    if re.match(r"<\w+ [\w:-]+=[\"']", text) or (tags and not _TAG.sub("", text[: tags[0].start()]).strip()):
+    if re.match(r"<\w+ [\w:-]+=[\"']", text):
+        return True
+    if tags and not _TAG.sub("", text[: tags[0].start()]).strip():
         return True
     return len(tags) >= 6 and 10 * sum(len(tag[0]) for tag in tags) > len(text)
 
@@ -97,6 +99,7 @@ def _is_table(text: str) -> bool:
 
 
 def _is_bare_table(text: str) -> bool:
+    """Whether many lines all have the same number of tabs."""
     lines = [line.strip() for line in text.split("\n")[:-1] if line.strip() and not line.startswith("#")]
     tabs = {line.count("\t") for line in lines}
     return len(lines) >= _FEWEST_ROWS_WITHOUT_A_HEADER and len(tabs) == 1 and tabs != {0}

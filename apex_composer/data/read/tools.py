@@ -8,6 +8,7 @@ from apex_composer.data.read.fields import BadRecord, kind_of, parsed
 Call = dict[str, Any]
 
 _ARGUMENTS = ("arguments", "parameters", "input", "args")
+_SCHEMA_KEYS = {"input_schema": "parameters"}  # Anthropic's, and OpenAI's
 
 
 def tools_in(value: Any) -> list[dict[str, Any]] | None:
@@ -15,7 +16,7 @@ def tools_in(value: Any) -> list[dict[str, Any]] | None:
     tools = _listed(value)
     if not all(isinstance(each, dict) for each in tools):
         return None
-    return [_wrapped(each) if "name" in each and "function" not in each else each for each in tools]
+    return [_wrapped(each) for each in tools]
 
 
 def calls_in(value: Any) -> list[Call]:
@@ -26,18 +27,22 @@ def calls_in(value: Any) -> list[Call]:
 
 
 def _is_padding(call: Any) -> bool:
-    """A table has the same fields in every message, so a missing call may be an object of nulls."""
+    """Whether a call is an object of nulls, which a table has where a message makes no call."""
     return isinstance(call, dict) and all(each in (None, "") or _is_padding(each) for each in call.values())
 
 
 def _listed(value: Any) -> list[Any]:
     value = parsed(value)
-    return [parsed(each) for each in value] if isinstance(value, list) else [value]
+    if isinstance(value, list):
+        return [parsed(each) for each in value]
+    return [value]
 
 
 def _wrapped(schema: dict[str, Any]) -> dict[str, Any]:
-    renamed = {"parameters" if key == "input_schema" else key: each for key, each in schema.items()}
-    return {"type": "function", "function": {key: each for key, each in renamed.items() if key != "type"}}
+    if "name" not in schema or "function" in schema:
+        return schema
+    function = {_SCHEMA_KEYS.get(key, key): each for key, each in schema.items() if key != "type"}
+    return {"type": "function", "function": function}
 
 
 def _call(given: Any) -> Call:
@@ -52,8 +57,11 @@ def _call(given: Any) -> Call:
         function = {key: outer.pop(key) for key in ("name", *_ARGUMENTS) if key in outer}
     if not isinstance(function.get("name"), str):
         raise BadRecord("a tool call has no `name`")
-    arguments = parsed(function.pop(next((key for key in _ARGUMENTS if key in function), ""), None))
+    spelling = next((key for key in _ARGUMENTS if key in function), "")
+    arguments = parsed(function.pop(spelling, None))
     if isinstance(arguments, str) and arguments.lstrip().startswith("{'"):
         raise BadRecord("a tool call's arguments are written as Python prints them. Save them as JSON")
-    function["arguments"] = {} if arguments in (None, "") else arguments
+    if arguments in (None, ""):
+        arguments = {}
+    function["arguments"] = arguments
     return {**outer, "type": "function", "function": function}

@@ -8,7 +8,16 @@ from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
-from apex_composer.data.read.fields import BadRecord, as_string, kind_of, lookup, names_in, parsed, same_name
+from apex_composer.data.read.fields import (
+    BadRecord,
+    as_list,
+    as_string,
+    kind_of,
+    lookup,
+    names_in,
+    parsed,
+    same_name,
+)
 from apex_composer.data.read.tools import Call, calls_in
 
 CALL = "function_call"  # ShareGPT's role for an assistant's turn whose text is a tool call in JSON
@@ -33,9 +42,10 @@ _EXCHANGE = {**ROLES, "input": "user", "prompt": "user", "output": "assistant", 
 _TEXT_PARTS = (None, "text", "input_text", "output_text")
 _REASONING_PARTS = (*REASONING, "reasoning_text", "summary_text")
 # Keys that say whether to train on a turn or a part, and keys that say whether not to.
-_TRAINS: tuple[str, ...] = ("train", "training", "trainable", "do_train", "learn", "label", "weight")
-_TRAINS += ("loss", "has_loss", "loss_weight", "loss_scale", "loss_mask", "step_loss_mask")
-_TRAINS += ("kto_tag", "chosen")
+_TRAINS = (
+    *("train", "training", "trainable", "do_train", "learn", "label", "weight", "kto_tag", "chosen"),
+    *("loss", "has_loss", "loss_weight", "loss_scale", "loss_mask", "step_loss_mask"),
+)
 _SKIPS = ("masked", "mask", "ignore", "no_loss", "rejected")
 _ONLY_AS_BOOLEANS = ("label", "mask", "chosen", "rejected")  # as numbers or words they may mean other things
 _WORDS = {
@@ -103,7 +113,7 @@ def with_objects(value: Any) -> Any:
 
 
 def _map_as_object(entry: Any) -> Any:
-    """Arrow gives a map as a list of (key, value) pairs, and JSON that was written from it has lists."""
+    """A list of (key, value) pairs as an object. Arrow gives a map so, as does JSON that was written from it."""
     if not isinstance(entry, list) or not entry:
         return entry
     keys = {each[0] for each in entry if _is_pair(each) and isinstance(each[0], str)}
@@ -115,7 +125,7 @@ def _map_as_object(entry: Any) -> Any:
 def with_pairs_named(entries: list[Any], renames: Mapping[str, str], is_history: bool = False) -> list[Any]:
     """Make objects of a list's pairs, which are all [role, content] or all [prompt, response].
 
-    They are the former if half begin with a known role. Outside a history, so they are if all begin with one word.
+    They have roles if half of them begin with a known one or, outside a history, if all begin with a single word.
     """
     firsts = [each[0] for each in entries if _is_pair(each)]
     if len(entries) == 1:
@@ -125,7 +135,12 @@ def with_pairs_named(entries: list[Any], renames: Mapping[str, str], is_history:
         known = sum(bool(_role(each, renames)) for each in firsts)
         have_roles = 2 * known >= len(firsts) or (have_names and not is_history)
     keys = ("role", "content") if have_roles else ("user", "assistant")
-    return [dict(zip(keys, each, strict=True)) if _is_pair(each) else each for each in entries]
+    named = []
+    for entry in entries:
+        if _is_pair(entry):
+            entry = dict(zip(keys, entry, strict=True))
+        named.append(entry)
+    return named
 
 
 def _is_pair(entry: Any) -> bool:
@@ -139,32 +154,36 @@ def turns_in(entry: Any, number: int, renames: Mapping[str, str], unused: Unused
             raise BadRecord(
                 f"`{entry}` is a role, not a question. Make each conversation one list of messages"
             )
-        return [Turn(("user", "assistant")[number % 2], [(as_string(entry, "content"), True)])]
+        speaker = "assistant" if number % 2 else "user"
+        return [Turn(speaker, [(as_string(entry, "content"), True)])]
     if not isinstance(entry, dict):
         raise BadRecord(f"expected an object with `role` and `content`, found {kind_of(entry)}")
     rest = {key: each for key, each in entry.items() if each is not None}  # tables pad with nulls
-    if (name := _take(rest, _WHO)) is None:
+    name = _take(rest, _WHO)
+    if name is None:
         return _exchange(rest, renames, unused)
-    if (role := _role(name := as_string(name, "role"), renames)) is None:
+    name = as_string(name, "role")
+    role = _role(name, renames)
+    if role is None:
         raise BadRecord(
             f"unknown role `{name[:40]}`. Say whose text it is: --role {shlex.quote(name[:40])}=user, "
             "=assistant, =system or =tool"
         )
-    content = _take(rest, ("value", *_WHAT) if "from" in entry else _WHAT)
+    content_keys: tuple[str, ...] = _WHAT
+    if "from" in entry:  # ShareGPT's messages
+        content_keys = ("value", *_WHAT)
+    content = _take(rest, content_keys)
     if role == "assistant" and (messages := _split_at_results(name, content, rest)):
         return [turn for each in messages for turn in turns_in(each, number, renames, unused)]
-    turn = Turn("assistant" if role == CALL else role, other_keys=rest)
-    if turn.role == "assistant":
-        _take_answer_keys(turn)
+    if role in ("assistant", CALL):
+        turn = _answer_with(rest)
     else:
-        take_marks(rest)  # such a turn has no loss, whatever its marks say
+        take_marks(rest)  # Such a turn has no loss, whatever its marks say.
+        turn = Turn(role, other_keys=rest)
     if content is None:
-        if not (turn.calls or turn.reasoning or (role == "assistant" and turn.extras)):
-            null = next((key for key in entry if key.lower() in _WHAT), None)
-            raise BadRecord(
-                f"`{null}` is null, not text" if null else f"no `content` field (found {names_in(entry)})"
-            )
-        return [turn]
+        if turn.calls or turn.reasoning or (role == "assistant" and turn.extras):
+            return [turn]
+        raise _no_content(entry)
     if role == CALL:
         _read_call(turn, content, name)
         return [turn]
@@ -173,25 +192,38 @@ def turns_in(entry: Any, number: int, renames: Mapping[str, str], unused: Unused
     results = _read_content(turn, content, unused)
     if turn.role == "assistant" and (spans := _take(rest, ("train_detail", "training_details"))):
         turn.parts = _cut_at_offsets(turn.content, parsed(spans))
-    return results + [turn] * bool(turn.parts or not results)
+    if results and not turn.parts:
+        return results
+    return [*results, turn]
+
+
+def _no_content(message: dict[str, Any]) -> BadRecord:
+    for key in message:
+        if key.lower() in _WHAT:
+            return BadRecord(f"`{key}` is null, not text")
+    return BadRecord(f"no `content` field (found {names_in(message)})")
 
 
 def _split_at_results(role: str, content: Any, keys: dict[str, Any]) -> list[dict[str, Any]]:
-    """The messages, in order, of an answer that holds its tools' results too. For any other answer, none."""
-    parts = content if isinstance(content, list) else [content] * bool(content)
+    """Split an answer that holds its tools' results into messages, in order. Any other answer gives none."""
+    parts = []
     if responses := parsed(_take(keys, ("tool_responses",))):  # Gemma's, which come before the text
-        listed = responses if isinstance(responses, list) else [responses]
-        parts = [*map(_as_result, listed), *parts]
+        parts += [_as_result(each) for each in as_list(responses)]
+    if content:
+        parts += as_list(content)
     if not any(map(_is_result, parts)):
         return []
     marks = {key: each for key, each in keys.items() if key.strip().lower() in _TRAINS + _SKIPS}
     messages = [{**keys, "role": role, "content": []}]
     for are_results, run in groupby(parts, _is_result):
         if are_results:
-            messages += [{"role": "user", "content": list(run)}, {**marks, "role": role, "content": []}]
+            messages.append({"role": "user", "content": list(run)})
+            messages.append({**marks, "role": role, "content": []})
         else:
             messages[-1]["content"] = list(run)
-    return messages if messages[-1]["content"] else messages[:-1]
+    if not messages[-1]["content"]:
+        messages.pop()
+    return messages
 
 
 def _is_result(part: Any) -> bool:
@@ -199,27 +231,30 @@ def _is_result(part: Any) -> bool:
 
 
 def _as_result(response: Any) -> dict[str, Any]:
-    keys = dict(response) if isinstance(response, dict) and "response" in response else {"response": response}
+    keys = {"response": response}
+    if isinstance(response, dict) and "response" in response:
+        keys = dict(response)
     return {"content": keys.pop("response"), **keys, "type": "tool_result"}
 
 
 def _take(keys: dict[str, Any], names: tuple[str, ...]) -> Any:
     """Remove and return the value of the first of `names` that is there and not null."""
     for name in names:
-        for key in [name] if name in keys else keys:
-            if same_name(key, name) and keys[key] is not None:
-                if isinstance(value := keys.pop(key), BadRecord):
-                    raise value
-                return value
+        spellings = [name]
+        if name not in keys:
+            spellings = [key for key in keys if same_name(key, name)]
+        for key in spellings:
+            if isinstance(keys[key], BadRecord):
+                raise keys[key]
+            if keys[key] is not None:
+                return keys.pop(key)
     return None
 
 
 def _role(name: Any, renames: Mapping[str, str]) -> str | None:
-    return (
-        renames.get(name) or ROLES.get(name.strip().lower().replace("-", "_"))
-        if isinstance(name, str)
-        else None
-    )
+    if not isinstance(name, str):
+        return None
+    return renames.get(name) or ROLES.get(name.strip().lower().replace("-", "_"))
 
 
 def _exchange(entry: dict[str, Any], renames: Mapping[str, str], unused: Unused) -> list[Turn]:
@@ -227,12 +262,14 @@ def _exchange(entry: dict[str, Any], renames: Mapping[str, str], unused: Unused)
     roles = {key: renames.get(key) or _EXCHANGE.get(key.lower()) for key in entry}
     if not {"user", "assistant"} & set(roles.values()):
         raise BadRecord(f"no `role` field (found {names_in(entry)})")
-    learn, turns = take_marks(entry), []
+    learn = take_marks(entry)
+    turns = []
     for role in ("system", "user", "assistant"):
         for key in [key for key in entry if roles[key] == role]:
             turn = Turn(role, learn=learn)
             _read_content(turn, entry.pop(key), unused)
-            turns += [turn] * bool(turn.content or role != "system")
+            if turn.content or role != "system":
+                turns.append(turn)
     unused.extend((f"messages.{key}", each) for key, each in entry.items())
     return turns
 
@@ -242,27 +279,36 @@ def take_marks(keys: dict[str, Any]) -> bool:
     learn = True
     for key, value in list(keys.items()):
         name = key.strip().lower()
-        said = _WORDS.get(str(value).strip().lower()) if name in _TRAINS + _SKIPS else None
-        is_boolean = isinstance(value, bool | str) and str(value).strip().lower() in ("true", "false")
-        if said is not None and (is_boolean or name not in _ONLY_AS_BOOLEANS):
-            learn &= said == (name in _TRAINS)
-            del keys[key]
+        if name not in _TRAINS + _SKIPS:
+            continue
+        word = str(value).strip().lower()
+        is_boolean = isinstance(value, bool | str) and word in ("true", "false")
+        if word not in _WORDS or (name in _ONLY_AS_BOOLEANS and not is_boolean):
+            continue
+        if name in _TRAINS:
+            learn &= _WORDS[word]
+        else:
+            learn &= not _WORDS[word]
+        del keys[key]
     return learn
 
 
-def _take_answer_keys(turn: Turn) -> None:
-    keys = turn.other_keys
-    turn.learn = take_marks(keys)
+def _answer_with(keys: dict[str, Any]) -> Turn:
+    """An assistant's turn with no text yet. It takes its marks, reasoning and calls out of `keys`."""
+    turn = Turn("assistant", other_keys=keys, learn=take_marks(keys))
     for name in (*REASONING, "thought"):
         if isinstance(keys.get(name), str) and turn.reasoning in ("", keys[name]):
-            turn.reasoning, turn.reasoning_key = as_string(keys.pop(name), name), name
+            turn.reasoning = as_string(keys.pop(name), name)
+            turn.reasoning_key = name
     for name in ("tool_calls", "tool_call", CALL):
-        if (calls := _take(keys, (name,))) and calls != "null":
+        calls = _take(keys, (name,))
+        if calls and calls != "null":
             _add_calls(turn, calls)
+    return turn
 
 
 def _add_calls(turn: Turn, given: Any) -> None:
-    """A mark against training on one call holds for all of the turn's, which a template writes as one text."""
+    """Add calls to a turn. A mark against training on one holds for all, as a template writes them as one text."""
     for call in calls_in(given):
         turn.learn_calls &= take_marks(call)
         turn.calls.append(call)
@@ -270,7 +316,8 @@ def _add_calls(turn: Turn, given: Any) -> None:
 
 def _read_call(turn: Turn, content: Any, role_name: str) -> None:
     if isinstance(content, str) and (thought := re.match(r"\s*<think>(.*?)</think>", content, re.DOTALL)):
-        turn.reasoning, content = thought[1].strip("\n"), content[thought.end() :]
+        turn.reasoning = thought[1].strip("\n")
+        content = content[thought.end() :]
     try:
         _add_calls(turn, content)
     except BadRecord as error:
@@ -280,18 +327,21 @@ def _read_call(turn: Turn, content: Any, role_name: str) -> None:
 
 def _result(content: Any) -> Any:
     """A tool's result as text, or as parts that are text."""
-    parts = content if isinstance(content, list) else []
-    are_text = parts and all(isinstance(each, dict) and each.get("type") == "text" for each in parts)
-    if are_text or isinstance(content, str | bytes):
+    if isinstance(content, str | bytes):
+        return content
+    if isinstance(content, list) and content and all(map(_is_text_part, content)):
         return content
     return json.dumps(content, ensure_ascii=False, default=str)
+
+
+def _is_text_part(part: Any) -> bool:
+    return isinstance(part, dict) and part.get("type") == "text"
 
 
 def _read_content(turn: Turn, content: Any, unused: Unused) -> list[Turn]:
     """Put a text or a list of parts into `turn`. Tools' results among the parts are returned as turns of their own."""
     results = []
-    content = with_objects(content)
-    for part in content if isinstance(content, list) else [content]:
+    for part in as_list(with_objects(content)):
         if not isinstance(part, dict):
             turn.parts.append((as_string(part, "content"), True))
             continue
@@ -308,18 +358,26 @@ def _read_content(turn: Turn, content: Any, unused: Unused) -> list[Turn]:
             turn.learn_calls &= learn
             continue
         elif kind == "tool_result":
-            keys = {
-                "tool_call_id": _take(rest, ("tool_use_id", "tool_call_id")),
-                "name": _take(rest, ("name",)),
-            }
-            results.append(Turn("tool", other_keys={key: each for key, each in keys.items() if each}))
-            value = _take(rest, _WHAT)
-            _read_content(results[-1], "" if value is None else _result(value), unused)
+            results.append(_result_turn(rest, unused))
         else:
             raise BadRecord(f"`content` has a part that is not text, of type `{str(kind)[:40]}`")
         unused.extend((f"messages.content.{key}", each) for key, each in rest.items())
     turn.parts = _joined(turn.parts)
     return results
+
+
+def _result_turn(part: dict[str, Any], unused: Unused) -> Turn:
+    """Take a tool's turn out of a part of the type `tool_result`."""
+    turn = Turn("tool")
+    if call_id := _take(part, ("tool_use_id", "tool_call_id")):
+        turn.other_keys["tool_call_id"] = call_id
+    if name := _take(part, ("name",)):
+        turn.other_keys["name"] = name
+    content = _take(part, _WHAT)
+    if content is None:
+        content = ""
+    _read_content(turn, _result(content), unused)
+    return turn
 
 
 def _reasoning_in(part: dict[str, Any], unused: Unused) -> str:
@@ -341,11 +399,15 @@ def _text_of_part(part: dict[str, Any], names: tuple[str, ...]) -> str:
 
 
 def _joined(parts: list[tuple[str, bool]]) -> list[tuple[str, bool]]:
-    return [("".join(text for text, _ in run), learn) for learn, run in groupby(parts, lambda part: part[1])]
+    """Join neighbouring parts that are both learnt or both not."""
+    joined = []
+    for learn, run in groupby(parts, lambda part: part[1]):
+        joined.append(("".join(text for text, _ in run), learn))
+    return joined
 
 
 def _cut_at_offsets(text: str, spans: Any) -> list[tuple[str, bool]]:
-    """Axolotl's marks: only the spans with `train` are learnt, and each includes the character at its end."""
+    """Cut a text into parts by Axolotl's spans. Only those with `train` are learnt, their last offset included."""
     learnt = [False] * len(text)
     try:
         for span in spans:

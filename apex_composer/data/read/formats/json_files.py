@@ -40,12 +40,16 @@ def json_lines(lines: Iterable[str | None]) -> Records:
 
 
 def _are_lines_of_turns(head: str, is_turn: Callable[[Any], bool]) -> bool:
-    first, _, rest = head.lstrip("\ufeff \t\n").partition("\n")
-    found = parsed(first) if rest.strip() else None
-    if not isinstance(found, list) or not found:
+    """Whether a file is JSON Lines whose rows are bare lists of turns, which begin as one array would."""
+    first_line, _, rest = head.lstrip("\ufeff \t\n").partition("\n")
+    if not rest.strip():
         return False
-    is_pair = isinstance(found[0], list) and any(isinstance(each, str) for each in found[0][:1])
-    return is_pair or is_turn(found[0])
+    row = parsed(first_line)
+    if not isinstance(row, list) or not row:
+        return False
+    first = row[0]
+    is_pair = isinstance(first, list) and bool(first) and isinstance(first[0], str)
+    return is_pair or is_turn(first)
 
 
 def _json_values(window: "_Window", is_turn: Callable[[Any], bool]) -> Records:
@@ -57,26 +61,31 @@ def _json_values(window: "_Window", is_turn: Callable[[Any], bool]) -> Records:
             if not window.take("["):
                 yield window.value()
             elif not window.take("]"):
-                start = window.offset
-                line, first = window.value()
-                if not isinstance(first, str) and is_turn(first):
-                    turns = [first]
-                    for _, turn in window.further_items():
-                        turns.append(turn)
-                        if window.offset - start + CHARS_IN_A_VALUE * len(turns) > limits.RECORD_CHARS:
-                            raise BadRecord(str(TOO_LONG))
-                    yield line, next((each for each in turns if isinstance(each, BadRecord)), turns)
-                else:
-                    yield line, first
-                    yield from window.further_items()
-                if not window.take("]"):
-                    mark = window.next_char()
-                    problem = (
-                        f"expected `,` or `]`, found {mark!r}" if mark else "the file ends inside the array"
-                    )
-                    raise BadRecord(f"not valid JSON: {problem}")
+                yield from _array_records(window, is_turn)
     except BadRecord as error:
         yield window.line, BadRecord(str(error), fatal=True)
+
+
+def _array_records(window: "_Window", is_turn: Callable[[Any], bool]) -> Records:
+    """Read an array from its first item to its closing bracket."""
+    start = window.offset
+    line, first = window.value()
+    if isinstance(first, str) or not is_turn(first):
+        yield line, first
+        yield from window.further_items()
+    else:
+        turns = [first]
+        for _, turn in window.further_items():
+            turns.append(turn)
+            if window.offset - start + CHARS_IN_A_VALUE * len(turns) > limits.RECORD_CHARS:
+                raise BadRecord(str(TOO_LONG))
+        fault = next((each for each in turns if isinstance(each, BadRecord)), None)
+        yield line, fault or turns
+    if window.take("]"):
+        return
+    if mark := window.next_char():
+        raise BadRecord(f"not valid JSON: expected `,` or `]`, found {mark!r}")
+    raise BadRecord("not valid JSON: the file ends inside the array")
 
 
 @dataclass
@@ -105,26 +114,31 @@ class _Window:
         more = self.file.read(max(limits.BLOCK_CHARS, min(held, limits.RECORD_CHARS - held)))
         if more:
             self.dropped += self.at
-            self.text, self.at = self.text[self.at :] + more, 0
+            self.text = self.text[self.at :] + more
+            self.at = 0
         return bool(more)
 
     def next_char(self) -> str:
+        """Skip white space, and return the character after it. It is empty at the end of the file."""
         while True:
-            space = _SPACE.match(self.text, self.at)
-            self.advance(space.end() if space else self.at)
+            if space := _SPACE.match(self.text, self.at):
+                self.advance(space.end())
             if self.at < len(self.text) or not self.extend():
                 return self.text[self.at : self.at + 1]
 
     def take(self, mark: str) -> bool:
-        found = self.next_char() == mark
-        self.at += found
-        return found
+        """Move past `mark` if it comes next, and return whether it did."""
+        if self.next_char() != mark:
+            return False
+        self.at += 1
+        return True
 
     def further_items(self) -> Records:
         while self.take(","):
             yield self.value()
 
     def value(self) -> tuple[int, Any]:
+        """Decode the next value, and return it after its line."""
         self.next_char()
         while True:
             try:
@@ -138,7 +152,8 @@ class _Window:
                     raise BadRecord(_not_json(error)) from None
         line = self.line
         if (place := self.text.find(UNDECODABLE, self.at, end)) >= 0:
-            line, value = line + self.text.count("\n", self.at, place), BAD_BYTES
+            line += self.text.count("\n", self.at, place)
+            value = BAD_BYTES
         self.advance(end)
         return line, value
 

@@ -36,11 +36,15 @@ def parquet_rows(file: IO[bytes], fields: Sequence[str]) -> Iterator[Any]:
         # A text that is stored once may stand in any number of cells, so a small group is read with its
         # dictionaries unexpanded. That holds the whole group in memory, so a large one is read a row at a time.
         texts = [each for each in chunks if each.physical_type == "BYTE_ARRAY"]
-        is_small = stored <= limits.RECORD_CHARS and "DELTA" not in str([each.encodings for each in texts])
+        has_deltas = any("DELTA" in name for each in texts for name in each.encodings)
+        is_small = stored <= limits.RECORD_CHARS and not has_deltas
+        as_dictionaries = []
+        if is_small:
+            as_dictionaries = [each.path_in_schema for each in texts]
         table = pq.ParquetFile(
             file,
             metadata=metadata,
-            read_dictionary=[each.path_in_schema for each in texts if is_small],
+            read_dictionary=as_dictionaries,
             buffer_size=1 << 20,
             pre_buffer=False,
         )
@@ -56,7 +60,7 @@ def parquet_rows(file: IO[bytes], fields: Sequence[str]) -> Iterator[Any]:
 
 
 def arrow_rows(file: IO[bytes], head: bytes, fields: Sequence[str]) -> Iterator[Any]:
-    """Like `parquet_rows`, for Arrow's file and stream limits. `head` is the file's first bytes."""
+    """Yield each row of an Arrow file or stream, as `parquet_rows` does. `head` is the file's first bytes."""
     if head.startswith(b"ARROW1"):
         reader = pa.ipc.open_file(file)
         batches = map(reader.get_batch, range(reader.num_record_batches))
@@ -69,14 +73,20 @@ def arrow_rows(file: IO[bytes], head: bytes, fields: Sequence[str]) -> Iterator[
 
 def _columns(names: Sequence[str], fields: Sequence[str]) -> list[str] | None:
     """The columns that hold `fields` and the split. If a field is missing it is None, so that the error lists all."""
-    found = [[n for n in names if same_name(n, each) or same_name(n, each.split(".")[0])] for each in fields]
-    if not found or not all(found):
+    if not fields:
         return None
-    found.append([name for name in names if same_name(name, SPLIT_FIELD)])
-    return sorted({name for each in found for name in each})
+    columns = {name for name in names if same_name(name, SPLIT_FIELD)}
+    for field in fields:
+        outer = field.partition(".")[0]
+        holding = {name for name in names if same_name(name, field) or same_name(name, outer)}
+        if not holding:
+            return None
+        columns |= holding
+    return sorted(columns)
 
 
 def _rows(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+    """Yield each row as Python's objects, or `TOO_LONG` in its place."""
     for batch in batches:
         lengths = sum(map(_lengths, batch.columns), np.zeros(len(batch), np.int64))
         for start in range(0, len(batch), _SLICE_ROWS):
@@ -135,8 +145,7 @@ def _value(cell: pa.Scalar, name: str) -> Any:
     try:
         return cell.as_py()
     except (ValueError, OverflowError) as error:
-        if pa.types.is_temporal(
-            cell.type
-        ):  # A date beyond the year 9999 is a mistake, and never text to learn.
+        # A date beyond the year 9999 is a mistake, and never text to learn.
+        if pa.types.is_temporal(cell.type):
             return None
         return BadRecord(f"`{name}` cannot be read: {error}")

@@ -71,12 +71,15 @@ def for_version_4(values: Mapping[str, Any], model_type: str) -> Values:
     for new, old in _RENAMED.get(model_type, {}).items():
         if new in values:
             values[old] = values.pop(new)
-    if (key := _LAYER_TYPE_KEYS.get(model_type, "")) and values.get(key):
+    key = _LAYER_TYPE_KEYS.get(model_type, "")
+    if key and values.get(key):
         values[key] = [_LAYER_TYPES.get(kind, kind) for kind in values[key]]
     if rope := values.pop("rope_parameters", None):
         flat = _flat_rope(rope, model_type)
         # Beside `rope_parameters`, version 5 prefers `rope_scaling`, which model cards tell people to add.
-        values |= flat | ({"rope_scaling": values["rope_scaling"]} if values.get("rope_scaling") else {})
+        if values.get("rope_scaling"):
+            flat["rope_scaling"] = values["rope_scaling"]
+        values |= flat
     return values
 
 
@@ -100,16 +103,20 @@ def changed_rope(rope: Mapping[str, Any], changes: Mapping[str, Any], model_type
 
     Version 5 itself ignores a `rope_theta` beside `rope_parameters`, and forgets the theta for a `rope_scaling`.
     """
-    keys, given = rope_keys(model_type), changes.get("rope_parameters") or {}
+    keys = rope_keys(model_type)
+    given = changes.get("rope_parameters") or {}
     if not _by_layer_type(rope):
         return _changed_entry(rope, given, changes, keys)
     if given and not _by_layer_type(given):
-        changes, given = {**changes, **_flat_rope(given, model_type)}, {}
-    sliding = {keys.theta: theta} if (theta := changes.get(keys.sliding_theta or "")) else {}
+        changes = {**changes, **_flat_rope(given, model_type)}
+        given = {}
+    sliding_changes = {}
+    if keys.sliding_theta and changes.get(keys.sliding_theta):
+        sliding_changes[keys.theta] = changes[keys.sliding_theta]
     changed = dict(rope)
     for kind, entry in rope.items():
-        if entry:  # None stands for layers with no rope
-            own = sliding if kind == "sliding_attention" else changes
+        if entry:  # None stands for layers with no rope.
+            own = sliding_changes if kind == "sliding_attention" else changes
             changed[kind] = _changed_entry(entry, given.get(kind) or {}, own, keys)
     return changed
 
@@ -117,12 +124,15 @@ def changed_rope(rope: Mapping[str, Any], changes: Mapping[str, Any], model_type
 def _changed_entry(
     entry: Mapping[str, Any], given: Mapping[str, Any], changes: Mapping[str, Any], keys: RopeKeys
 ) -> Values:
+    """One rope's parameters after `given`, in version 5's keys, and `changes`, in version 4's."""
     entry = dict(entry)
     if given or "rope_scaling" in changes:
         scaling = keeping_original_length({**given, **(changes.get("rope_scaling") or {})}, entry)
+        replaced = set(_SCALING_KEYS)
         # Ministral 3 scales its queries by the original length, whatever the kind of rope.
-        kept = {"original_max_position_embeddings"} if "llama_4_scaling_beta" in entry else set()
-        entry = {key: value for key, value in entry.items() if key not in _SCALING_KEYS - kept}
+        if "llama_4_scaling_beta" in entry:
+            replaced.remove(ORIGINAL_LENGTH)
+        entry = {key: value for key, value in entry.items() if key not in replaced}
         entry |= {"rope_type": scaling.get("type", "default"), **scaling}
     for new, old in (("rope_theta", keys.theta), ("partial_rotary_factor", keys.share)):
         if old in changes:
@@ -131,6 +141,7 @@ def _changed_entry(
 
 
 def kind_of(scaling: Mapping[str, Any]) -> str:
+    """The type of a RoPE scaling, such as `yarn`, under either of its keys."""
     return scaling.get("rope_type", scaling.get("type", "default"))
 
 
@@ -146,25 +157,39 @@ def _by_layer_type(rope: Mapping[str, Any]) -> bool:
 
 
 def _flat_rope(rope: Mapping[str, Any], model_type: str) -> Values:
-    keys = rope_keys(model_type)
+    """Version 5's `rope_parameters` as the keys of version 4's config."""
     if _by_layer_type(rope):
-        flat = _flat_rope(full, model_type) if (full := rope.get("full_attention")) else {}
-        sliding = _flat_rope(rope.get("sliding_attention") or {}, "")
-        theta = sliding.pop("rope_theta", None)
-        if (
-            keys.sliding_theta is None
-            or any(sliding.values())
-            or (theta is not None and flat.setdefault(keys.sliding_theta, theta) != theta)
-        ):
-            raise NeedsVersion5("these `rope_parameters` for each type of layer")
-        return flat
+        return _flat_ropes_by_layer_type(rope, model_type)
+    keys = rope_keys(model_type)
     scaling = dict(rope)
-    names = {"rope_theta": keys.theta, "partial_rotary_factor": keys.share}
-    flat = {old: scaling.pop(new) for new, old in names.items() if new in scaling}
+    flat = {}
+    for new, old in (("rope_theta", keys.theta), ("partial_rotary_factor", keys.share)):
+        if new in scaling:
+            flat[old] = scaling.pop(new)
     kind = kind_of(scaling)
+    if kind == "default":
+        return {**flat, "rope_scaling": None}
     if dropped := _NOT_IN_SCALING.get(model_type):
         scaling = {key: value for key, value in scaling.items() if key not in dropped} | {"type": kind}
-    return {**flat, "rope_scaling": None if kind == "default" else scaling}
+    return {**flat, "rope_scaling": scaling}
+
+
+def _flat_ropes_by_layer_type(rope: Mapping[str, Any], model_type: str) -> Values:
+    """The same for a rope for each type of layer. In version 4, sliding layers have at most their own theta."""
+    flat = {}
+    if full := rope.get("full_attention"):
+        flat = _flat_rope(full, model_type)
+    sliding = _flat_rope(rope.get("sliding_attention") or {}, "")
+    theta = sliding.pop("rope_theta", None)
+    theta_key = rope_keys(model_type).sliding_theta
+    refusal = NeedsVersion5("these `rope_parameters` for each type of layer")
+    if theta_key is None or any(sliding.values()):
+        raise refusal
+    if theta is not None:
+        if flat.get(theta_key, theta) != theta:  # OLMo 3 has one key for both thetas.
+            raise refusal
+        flat[theta_key] = theta
+    return flat
 
 
 def _with_plain_floats(value: Any) -> Any:
@@ -173,4 +198,6 @@ def _with_plain_floats(value: Any) -> Any:
         if set(value) == {"__float__"}:
             return float(value["__float__"])
         return {key: _with_plain_floats(each) for key, each in value.items()}
-    return [_with_plain_floats(each) for each in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [_with_plain_floats(each) for each in value]
+    return value

@@ -3,7 +3,7 @@
 import copy
 import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -53,14 +53,16 @@ def load_config(
     It is untied if the weights have a head of their own. To see that, a hub model that is tied and yet stores a
     head is downloaded; without `download_weights`, its config is trusted until its weights are cached.
     """
-    values, overrides = config_values(name_or_path), overrides or {}
+    values = config_values(name_or_path)
+    overrides = overrides or {}
     config = config_from(values, overrides, name_or_path)
     with explained(name_or_path, "weights", *DAMAGED):
         StoredWeights(name_or_path, download=False).require_plain()
     if config.model_type != values["model_type"]:
         log.info(
             "%s is a multimodal `%s` model. Only its text model is trained or measured.",
-            *(name_or_path, values["model_type"]),
+            name_or_path,
+            values["model_type"],
         )
     if (
         getattr(config, "tie_word_embeddings", False)
@@ -101,7 +103,7 @@ def write_json(path: Path, values: Mapping[str, Any], sort_keys: bool = False) -
 
 
 def outline_as_saved(name_or_path: str, config: PretrainedConfig) -> PreTrainedModel:
-    """The model without its weights, and without the overrides in `config` unless it is valid only with them."""
+    """Build the model that config.json describes, without weights. If that is invalid, build that of `config`."""
     values = config_values(name_or_path)
     try:
         return outline_of(config_from(values, {}, name_or_path), name_or_path)
@@ -136,7 +138,9 @@ def _text_model(values: Mapping[str, Any], name: str) -> dict[str, Any]:
             text = {**text, "model_type": inner}
             text |= {key: values[key] for key in shared if text.get(key) is None and key in values}
             # Version 4 ties by the text's config, and version 5 by the whole model's.
-            return text | ({"tie_word_embeddings": True} if values.get("tie_word_embeddings") else {})
+            if values.get("tie_word_embeddings"):
+                text["tie_word_embeddings"] = True
+            return text
     if CONFIG_MAPPING[outer] not in MODEL_FOR_CAUSAL_LM_MAPPING:
         raise UserError(
             f"{name}: `{outer}` is not a causal language model, and has none that transformers can run alone. "
@@ -149,9 +153,9 @@ def _known(model_type: Any, name: str) -> str:
     if not model_type or not isinstance(model_type, str):
         raise UserError(f"{name}: its config.json names no `model_type`. Give a Hugging Face model.")
     if model_type not in CONFIG_MAPPING:
-        remedy = (
-            "Upgrade transformers." if VERSION_5 else f"Newer families need transformers 5. {GET_VERSION_5}"
-        )
+        remedy = "Upgrade transformers."
+        if not VERSION_5:
+            remedy = f"Newer families need transformers 5. {GET_VERSION_5}"
         raise UserError(
             f"{name}: transformers {transformers.__version__} does not know `{model_type}` models, and a "
             f"model's own code is never run. {remedy}"
@@ -161,44 +165,53 @@ def _known(model_type: Any, name: str) -> str:
 
 def _build(values: dict[str, Any], overrides: dict[str, Any], name: str) -> PretrainedConfig:
     model_type = values["model_type"]
-    kind, keys = CONFIG_MAPPING[model_type], rope_keys(model_type)
+    config_class = CONFIG_MAPPING[model_type]
+    keys = rope_keys(model_type)
     if not VERSION_5:
-        values, overrides = for_version_4(values, model_type), for_version_4(overrides, model_type)
-    spelt = {"rope_theta": keys.theta, "partial_rotary_factor": keys.share, **kind.attribute_map}
+        values = for_version_4(values, model_type)
+        overrides = for_version_4(overrides, model_type)
+    aliases = config_class.attribute_map
+    spelt = {"rope_theta": keys.theta, "partial_rotary_factor": keys.share, **aliases}
     overrides = {spelt.get(key, key): value for key, value in overrides.items()}
-    values = {kind.attribute_map.get(key, key): value for key, value in values.items()}
+    values = {aliases.get(key, key): value for key, value in values.items()}
 
-    defaults = kind().to_dict()
-    rope = (
-        {"rope_parameters", "rope_scaling", *filter(None, keys)} if "rope_parameters" in defaults else set()
-    )
-    # Version 4's configs had the keys for generation too.
-    for_generation = GenerationConfig().to_dict() if VERSION_5 else ()
-    if unknown := sorted(set(overrides) - {*defaults, *values, *rope, *for_generation, "head_dim"}):
-        raise UserError(
-            f"`model.config_overrides.{unknown[0]}` is not in the config of {name}. "
-            f"It has: {', '.join(sorted(key for key in {*values, *rope} if not key.startswith('_')))}."
-        )
-    changes = {key: overrides.pop(key) for key in rope & set(overrides)}
+    defaults = config_class().to_dict()
+    rope_names = set()  # In version 5, overrides of these are worked into `rope_parameters`.
+    if "rope_parameters" in defaults:
+        rope_names = {"rope_parameters", "rope_scaling", *filter(None, keys)}
+    _refuse_unknown(overrides, {*values, *rope_names}, defaults, name)
+    rope_changes = {key: overrides.pop(key) for key in rope_names & set(overrides)}
     context = overrides.pop("max_position_embeddings", None)  # A scaling's original length defaults to this.
-    if not VERSION_5 and overrides.get("rope_scaling"):
-        overrides["rope_scaling"] = keeping_original_length(
-            overrides["rope_scaling"], values.get("rope_scaling")
-        )
+    if not VERSION_5 and (scaling := overrides.get("rope_scaling")):
+        overrides["rope_scaling"] = keeping_original_length(scaling, values.get("rope_scaling"))
     values |= overrides
     if VERSION_5:
         values = {key: _typed_like(defaults.get(key), value) for key, value in values.items()}
-    if rope and keys.sliding_theta in values and not values.get("rope_parameters"):
+    if rope_names and keys.sliding_theta in values and not values.get("rope_parameters"):
         # Version 5 gives OLMo 3's sliding layers its default theta in place of the stored one.
-        changes = {key: values[key] for key in (keys.theta, keys.sliding_theta) if key in values} | changes
-    config = kind.from_dict(copy.deepcopy(values))
-    if changes:
-        parameters = changed_rope(config.rope_parameters, changes, model_type)
-        others = {key: value for key, value in values.items() if key not in rope}
-        config = kind.from_dict({**others, "rope_parameters": parameters})
+        thetas = {key: values[key] for key in (keys.theta, keys.sliding_theta) if key in values}
+        rope_changes = thetas | rope_changes
+
+    config = config_class.from_dict(copy.deepcopy(values))
+    if rope_changes:
+        parameters = changed_rope(config.rope_parameters, rope_changes, model_type)
+        others = {key: value for key, value in values.items() if key not in rope_names}
+        config = config_class.from_dict({**others, "rope_parameters": parameters})
     if context is not None:
         set_context(config, _typed_like(0, context), name)
     return config
+
+
+def _refuse_unknown(overrides: Iterable[str], stored: set[str], defaults: Iterable[str], name: str) -> None:
+    """Refuse an override that is no key of the config, which transformers would keep and ignore."""
+    known = {*stored, *defaults, "head_dim"}
+    if VERSION_5:  # Version 4's configs had the keys for generation too.
+        known.update(GenerationConfig().to_dict())
+    if unknown := sorted(set(overrides) - known):
+        raise UserError(
+            f"`model.config_overrides.{unknown[0]}` is not in the config of {name}. "
+            f"It has: {', '.join(sorted(key for key in stored if not key.startswith('_')))}."
+        )
 
 
 def _typed_like(default: Any, value: Any) -> Any:
@@ -207,7 +220,9 @@ def _typed_like(default: Any, value: Any) -> Any:
         return int(value)
     if type(default) is float and type(value) is int:
         return float(value)
-    return False if type(default) is bool and value is None else value
+    if type(default) is bool and value is None:
+        return False
+    return value
 
 
 def save_configs(config: PretrainedConfig, generation: GenerationConfig, folder: Path) -> None:
@@ -220,7 +235,7 @@ def save_configs(config: PretrainedConfig, generation: GenerationConfig, folder:
 
 
 def save_generation_config(generation: GenerationConfig, folder: Path) -> None:
-    """Write it unchecked, as `save_pretrained` refuses a temperature without sampling, which many models have."""
+    """Write a generation config unchecked. `save_pretrained` refuses the common temperature without sampling."""
     generation.to_json_file(folder / "generation_config.json")
 
 
@@ -236,9 +251,11 @@ def load_generation_config(name_or_path: str, config: PretrainedConfig) -> Gener
             stored = GenerationConfig.from_pretrained(path.parent)
         if stored and not stored._from_model_config:
             return stored
-        # Older folders have these settings in config.json, and version 5's config drops them.
-        values = {**config_values(name_or_path), **config.to_dict()} if VERSION_5 else config
+        values = config
+        if VERSION_5:  # Older folders have these settings in config.json, and version 5's config drops them.
+            values = {**config_values(name_or_path), **config.to_dict()}
         implied = GenerationConfig.from_model_config(values)
-        for key, value in stored.to_diff_dict().items() if stored else ():
-            setattr(implied, key, value)
+        if stored:
+            for key, value in stored.to_diff_dict().items():
+                setattr(implied, key, value)
         return implied

@@ -33,7 +33,8 @@ def set_context(config: PretrainedConfig, length: int, name: str) -> None:
 def fit_context(config: PretrainedConfig, length: int) -> None:
     """Raise the context of a model with a RoPE to `length`, where that leaves all its outputs as they are."""
     has_rope = hasattr(config, "rope_theta") or hasattr(config, "rope_parameters")
-    if not has_rope or length <= (getattr(config, "max_position_embeddings", None) or length):
+    context = getattr(config, "max_position_embeddings", None)
+    if not has_rope or not context or length <= context:
         return
     for scaling in _scalings(config):
         kind = kind_of(scaling)

@@ -45,16 +45,22 @@ def load_model(
     values = config_values(name_or_path)
     as_saved = outline_as_saved(name_or_path, config)
     with explained(name_or_path, "weights", *DAMAGED), quietly("modeling_utils"):
-        stored, generation = StoredWeights(name_or_path), load_generation_config(name_or_path, config)
+        stored = StoredWeights(name_or_path)
+        generation = load_generation_config(name_or_path, config)
         stored.fetch()
         stored.require_plain()
-        plain_names = _plain_names(stored.files, as_saved, config.model_type != values["model_type"])
-        if plain_names:  # version 4's `key_mapping` comes too late for its guess at whether a head is stored
-            options["state_dict"] = {
-                plain_names[key]: each for key, each in stored.read_all(plain_names).items()
-            }
-        model, report = (type(as_saved) if plain_names else AutoModelForCausalLM).from_pretrained(
-            None if plain_names else require_source(name_or_path, "config.json"),
+        is_multimodal = config.model_type != values["model_type"]
+        if plain_names := _plain_names(stored.files, as_saved, is_multimodal):
+            # Version 4's `key_mapping` comes too late for its guess at whether a head is stored.
+            tensors = stored.read_all(plain_names)
+            options["state_dict"] = {plain_names[key]: each for key, each in tensors.items()}
+            loader = type(as_saved)
+            folder = None
+        else:
+            loader = AutoModelForCausalLM
+            folder = require_source(name_or_path, "config.json")
+        model, report = loader.from_pretrained(
+            folder,
             config=config,
             dtype=dtype,
             output_loading_info=True,
@@ -72,6 +78,7 @@ def load_model(
     model.tie_weights()  # version 5 leaves a stored head untied, whatever the config says
 
     unused = sorted(key for key in report["unexpected_keys"] if not CONSTANTS.search(key))
+    # Version 5 gives each name together with the two shapes.
     mismatched = [key if isinstance(key, str) else key[0] for key in report["mismatched_keys"]]
     _refuse_absent(name_or_path, sorted([*report["missing_keys"], *mismatched]), unused)
     if any(".apex_" in key for key in unused) and not _apex_is_folded_in(stored):
@@ -90,14 +97,16 @@ def _plain_names(names: Collection[str], model: PreTrainedModel, multimodal: boo
     head_only = found.head and not found.embeddings and getattr(model.config, "tie_word_embeddings", False)
     if not multimodal and not head_only:
         return {}
-    plain = {
-        name: found.plain_name(name) if name.startswith(found.prefix) else name
-        for name in names
-        if name.startswith(found.prefix) or not multimodal
-    }
-    if found.head:
-        part = model.get_input_embeddings() if head_only else model.get_output_embeddings()
-        plain[found.head] = name_in(model, part)
+    plain = {}
+    for name in names:
+        if name.startswith(found.prefix):
+            plain[name] = found.plain_name(name)
+        elif not multimodal:
+            plain[name] = name
+    if found.head and head_only:
+        plain[found.head] = name_in(model, model.get_input_embeddings())
+    elif found.head:
+        plain[found.head] = name_in(model, model.get_output_embeddings())
     return plain
 
 
@@ -121,10 +130,10 @@ def _check_unused(name: str, unused: Collection[str], as_saved: PreTrainedModel)
     Further heads, such as a value head or multi-token prediction, do not belong in it. `find_untrained` takes those.
     """
     placed = as_saved.state_dict()
-    parts = {part for module in (as_saved, as_saved.base_model) for part, _ in module.named_children()}
-    first = getattr(as_saved.config, "num_hidden_layers", 0)
-    ahead = range(first, first + (getattr(as_saved.config, "num_nextn_predict_layers", None) or 0))
-    predictors = tuple(f"{as_saved.base_model_prefix}.layers.{layer}." for layer in ahead)
+    parts = {part for part, _ in (*as_saved.named_children(), *as_saved.base_model.named_children())}
+    layers = getattr(as_saved.config, "num_hidden_layers", 0)
+    ahead = getattr(as_saved.config, "num_nextn_predict_layers", None) or 0
+    predictors = tuple(f"{as_saved.base_model_prefix}.layers.{layers + each}." for each in range(ahead))
     lost = [
         key
         for key in unused
@@ -150,18 +159,26 @@ def _apex_is_folded_in(stored: StoredWeights) -> bool:
         if ".apex_" in key and key.endswith(".active") and stored.read(key) == 1:
             return False
         if found := re.fullmatch(r"(.+\.)apex_\w+\.slices\.(\w+)_(weight|bias)", key):
-            # A slice is named after its role, and its projection may have any name and be fused with others.
             block, role, part = found.groups()
-            names = (
-                n for n in stored.files if n.startswith(block) and n.endswith(part) and ".apex_" not in n
-            )
-            weights = (
-                each.t() if role in ("o_proj", "down_proj") else each for each in map(stored.read, names)
-            )
-            rows = stored.read(key)
-            if not any(_rows_of(rows.to(weight.dtype)) <= _rows_of(weight) for weight in weights):
+            if not _holds_rows(stored, stored.read(key), block, role, part):
                 return False
     return True
+
+
+def _holds_rows(stored: StoredWeights, rows: torch.Tensor, block: str, role: str, part: str) -> bool:
+    """Whether some weight or bias of a block has all the rows of a trained slice.
+
+    A slice is named after its role, and its projection may have any name and be fused with others.
+    """
+    for name in stored.files:
+        if not name.startswith(block) or not name.endswith(part) or ".apex_" in name:
+            continue
+        weight = stored.read(name)
+        if role in ("o_proj", "down_proj"):
+            weight = weight.t()
+        if _rows_of(rows.to(weight.dtype)) <= _rows_of(weight):
+            return True
+    return False
 
 
 def _rows_of(tensor: torch.Tensor) -> set[bytes]:

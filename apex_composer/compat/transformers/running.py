@@ -114,6 +114,7 @@ def rope_by_document(model: PreTrainedModel, batch: Mapping[str, Any]) -> Iterat
     positions = batch.get("position_ids", torch.arange(ids.shape[1]).expand(ids.shape)).cpu()
     real = batch.get("attention_mask", batch.get("real_tokens", torch.ones(ids.shape))).cpu()
     starts = (positions.flatten() == 0).nonzero()[1:, 0]
+    # Each document's length with its padding, and without.
     documents = [(len(each), int(each.sum())) for each in real.flatten().tensor_split(starts)]
 
     def by_document(rope: Any, args: tuple, kwargs: dict[str, Any], output: Any) -> Any:
@@ -139,8 +140,9 @@ def rope_by_document(model: PreTrainedModel, batch: Mapping[str, Any]) -> Iterat
         return joined
 
     with ExitStack() as hooks:
-        for rope in (module for module in model.modules() if hasattr(module, "rope_type")):
-            hooks.enter_context(rope.register_forward_hook(by_document, with_kwargs=True))
+        for module in model.modules():
+            if hasattr(module, "rope_type"):
+                hooks.enter_context(module.register_forward_hook(by_document, with_kwargs=True))
         yield
 
 
@@ -157,7 +159,8 @@ def attention_of(model: PreTrainedModel) -> str:
 @contextmanager
 def attending_with(model: PreTrainedModel, attention: str) -> Iterator[None]:
     """Give the model another `attn_implementation` for the block. The public setter reads the model's source file."""
-    before, model.config._attn_implementation = attention_of(model), attention
+    before = attention_of(model)
+    model.config._attn_implementation = attention
     try:
         yield
     finally:
@@ -166,7 +169,9 @@ def attending_with(model: PreTrainedModel, attention: str) -> Iterator[None]:
 
 def cache_name(model: PreTrainedModel) -> str:
     """The name of the cache among the model's arguments and outputs. Recent transformers warns of the old one."""
-    return "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
+    if "cache" in inspect.signature(model.forward).parameters:
+        return "cache"
+    return "past_key_values"
 
 
 def decoder_given(model: PreTrainedModel, arguments: Mapping[str, Any]) -> AbstractContextManager[Any]:
@@ -175,8 +180,9 @@ def decoder_given(model: PreTrainedModel, arguments: Mapping[str, Any]) -> Abstr
     They arrive after other hooks have seen the call, so APEX's votes still read which tokens are real from the
     `attention_mask`. They also arrive where the model round the decoder would not hand them on.
     """
-    # Version 4's Gemma 3 takes itself for its base model.
-    decoder = model.get_decoder() if model.base_model is model else model.base_model
+    decoder = model.base_model
+    if decoder is model:  # Version 4's Gemma 3 takes itself for its base model.
+        decoder = model.get_decoder()
     decoder = getattr(decoder, "decoder", decoder)  # OPT calls this one, and passes over its base model
     return decoder.register_forward_pre_hook(
         lambda _, args, kwargs: (args, {**kwargs, **arguments}), with_kwargs=True

@@ -41,7 +41,8 @@ class StoredWeights:
     """The tensors of a folder or a hub model, by their stored names. It is empty if no weights are at hand."""
 
     def __init__(self, name_or_path: str, *, download: bool = True) -> None:
-        self._place, self._download = name_or_path, download
+        self._place = name_or_path
+        self._download = download
         self.files: dict[str, str] = {}
         for whole in ("model.safetensors", "pytorch_model.bin"):  # in transformers' order
             if path := self._file(whole):
@@ -67,14 +68,13 @@ class StoredWeights:
         if scale := next(filter(_SCALES.search, self.files), None):
             raise quantised(self._place, f"it stores {scale}")
         at_hand = {filename for filename in set(self.files.values()) if self._file(filename)}
-        for name, tensor in self.read_all(
-            [name for name, file in self.files.items() if file in at_hand]
-        ).items():
+        names = [name for name, filename in self.files.items() if filename in at_hand]
+        for name, tensor in self.read_all(names).items():
             is_narrow = tensor.is_floating_point() and tensor.element_size() == 1
-            if is_narrow or (not tensor.is_floating_point() and _PACKED.search(name)):
-                raise quantised(
-                    self._place, f"{name} is stored as {str(tensor.dtype).removeprefix('torch.')}"
-                )
+            is_packed = not tensor.is_floating_point() and _PACKED.search(name)
+            if is_narrow or is_packed:
+                dtype = str(tensor.dtype).removeprefix("torch.")
+                raise quantised(self._place, f"{name} is stored as {dtype}")
 
     def is_available(self, name: str) -> bool:
         return self._file(self.files[name]) is not None
@@ -83,10 +83,11 @@ class StoredWeights:
         return self.read_all([name])[name]
 
     def read_all(self, names: Collection[str]) -> dict[str, torch.Tensor]:
-        """The tensors are mapped from their files, so they take memory only as they are used."""
+        """Read the named tensors. They are mapped from their files, so they take memory only as they are used."""
         tensors: dict[str, torch.Tensor] = {}
         for filename in sorted({self.files[name] for name in names}):
-            path, wanted = self._file(filename), [name for name in names if self.files[name] == filename]
+            wanted = [name for name in names if self.files[name] == filename]
+            path = self._file(filename)
             if path is None:
                 raise FileNotFoundError(f"{filename} is missing")
             if path.suffix == ".safetensors":
@@ -102,6 +103,7 @@ class StoredWeights:
 
 
 def quantised(name: str, sign: str) -> UserError:
+    """The error for a quantised model. `sign` says what shows it."""
     return UserError(
         f"{name} is quantised ({sign}), so it cannot be trained. Use the model that it was made from."
     )
@@ -153,19 +155,26 @@ def find_text_weights(names: Collection[str], model: PreTrainedModel) -> TextWei
     # Not `base_model`, which version 4's Gemma 3 gets wrong.
     decoder, _, embeddings = name_in(model, model.get_input_embeddings()).partition(".")
     wanted = model.get_submodule(decoder).state_dict()
-    prefixes = sorted(
-        name.removesuffix(embeddings) for name in names if f".{name}".endswith(f".{embeddings}")
-    )
-    prefix = max(
-        prefixes, key=lambda each: sum(each + name in names for name in wanted), default=f"{decoder}."
-    )
+    prefixes = [name.removesuffix(embeddings) for name in names if f".{name}".endswith(f".{embeddings}")]
+
+    def matches(prefix: str) -> int:
+        return sum(prefix + name in names for name in wanted)
+
+    prefix = max(sorted(prefixes), key=matches, default=f"{decoder}.")
+    stored_embeddings = prefix + embeddings if prefixes else None
+    return TextWeights(prefix, f"{decoder}.", stored_embeddings, _find_head(names, prefix, model))
+
+
+def _find_head(names: Collection[str], prefix: str, model: PreTrainedModel) -> str | None:
+    """The head's stored name. It lies beside the decoder, whose weights have `prefix`, or further out."""
     endings = (name_in(model, model.get_output_embeddings()), *_HEAD_NAMES)
-    parts = prefix.split(".")  # the head is stored beside the decoder, or further out
-    heads = (
-        ".".join([*parts[:depth], ending]) for depth in reversed(range(len(parts))) for ending in endings
-    )
-    head = next((name for name in heads if name in names), None)
-    return TextWeights(prefix, f"{decoder}.", prefix + embeddings if prefixes else None, head)
+    parts = prefix.split(".")
+    for depth in reversed(range(len(parts))):
+        for ending in endings:
+            name = ".".join([*parts[:depth], ending])
+            if name in names:
+                return name
+    return None
 
 
 def name_in(model: torch.nn.Module, part: torch.nn.Module | None) -> str:
@@ -198,7 +207,6 @@ def _names_on_hub(name: str) -> set[str]:
     """A hub model's tensor names, from its files' headers. Empty for pickles, or a mirror that serves no ranges."""
     errors = huggingface_hub.errors
     with suppress(*NETWORK_ERRORS, errors.NotASafetensorsRepoError, errors.SafetensorsParsingError):
-        return set(
-            huggingface_hub.HfApi().get_safetensors_metadata(name, revision=revision_of(name)).weight_map
-        )
+        metadata = huggingface_hub.HfApi().get_safetensors_metadata(name, revision=revision_of(name))
+        return set(metadata.weight_map)
     return set()

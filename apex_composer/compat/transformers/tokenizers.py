@@ -5,6 +5,7 @@ that file and makes a few edits. Under version 5 we do as version 4 does, so tha
 """
 
 import inspect
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -44,8 +45,9 @@ _ADDS_BOS = {
     "GPTNeoXTokenizer": False,
 }
 # Version 4's class for a folder that names none, where version 5 has another.
-_CLASSES = dict.fromkeys(("llama", "mistral", "mixtral", "phi3", "phimoe", "jamba"), "LlamaTokenizer") | {
-    "qwen2": "Qwen2Tokenizer"
+_CLASSES = {
+    **dict.fromkeys(("llama", "mistral", "mixtral", "phi3", "phimoe", "jamba"), "LlamaTokenizer"),
+    "qwen2": "Qwen2Tokenizer",
 }
 
 
@@ -58,21 +60,23 @@ def load_tokenizer(name_or_path: str) -> PreTrainedTokenizerFast:
     with explained(name_or_path, "tokenizer", Exception):  # the tokenizers library raises no narrower class
         _fetch(name_or_path)
         model = read_json(place, "config.json")
+        saved = read_json(place, "tokenizer_config.json")
         # Its warnings are of the class that we choose, and of a fault in Mistral's rules that it sees everywhere.
-        is_mistral = str(model.get("model_type")).startswith(("mistral", "ministral"))
-        noisy = () if is_mistral and VERSION_5 else _NOISY_MODULES
+        noisy: tuple[str, ...] = _NOISY_MODULES
+        if VERSION_5 and str(model.get("model_type")).startswith(("mistral", "ministral")):
+            noisy = ()
         with quietly(*noisy):
-            tokenizer = _read(place, saved := read_json(place, "tokenizer_config.json"), model)
-        # transformers reads this file only for a processor.
-        tokenizer.chat_template = tokenizer.chat_template or read_json(place, "chat_template.json").get(
-            "chat_template"
-        )
+            tokenizer = _read(place, saved, model)
+        if not tokenizer.chat_template:  # transformers reads this file only for a processor.
+            tokenizer.chat_template = read_json(place, "chat_template.json").get("chat_template")
         tokenizer.end_of_turn = None
         if saved.get(_DOCUMENT_EOS) in tokenizer.get_added_vocab():
-            tokenizer.end_of_turn, tokenizer.eos_token = tokenizer.eos_token, saved[_DOCUMENT_EOS]
+            tokenizer.end_of_turn = tokenizer.eos_token
+            tokenizer.eos_token = saved[_DOCUMENT_EOS]
         # Kept in memory, since the folder may be a checkpoint that is gone by the next save.
-        pieces = model_file(place, _SENTENCEPIECE)
-        tokenizer.sentencepiece_bytes = pieces.read_bytes() if pieces else None
+        tokenizer.sentencepiece_bytes = None
+        if pieces := model_file(place, _SENTENCEPIECE):
+            tokenizer.sentencepiece_bytes = pieces.read_bytes()
     tokenizer.name_or_path = name_or_path
     return tokenizer
 
@@ -84,6 +88,7 @@ def _fetch(name_or_path: str) -> None:
 
 
 def _read(place: str, saved: dict[str, Any], model: dict[str, Any]) -> PreTrainedTokenizerFast:
+    """Read a folder's tokenizer. `saved` and `model` are the contents of tokenizer_config.json and config.json."""
     options: dict[str, Any] = {}
     generic = "backend" in saved or saved.get("tokenizer_class") == "TokenizersBackend"  # saved by version 5
     if not VERSION_5:
@@ -93,15 +98,16 @@ def _read(place: str, saved: dict[str, Any], model: dict[str, Any]) -> PreTraine
         reader = PreTrainedTokenizerFast if generic else AutoTokenizer
         return reader.from_pretrained(place, trust_remote_code=False, **options)
 
-    kind = "" if generic else _class_name(saved, model)
-    pieces = model_file(place, _SENTENCEPIECE) if kind == "LlamaTokenizer" else None
+    kind = ""
+    if not generic:
+        kind = _class_name(saved, model)
+        options |= dict.fromkeys(_stray_tokens(saved))
+    pieces = model_file(place, _SENTENCEPIECE)
     has_json = model_file(place, "tokenizer.json") is not None
-    if pieces and (not has_json or saved.get("add_prefix_space") is not None):
+    if kind == "LlamaTokenizer" and pieces and (not has_json or saved.get("add_prefix_space") is not None):
         options["tokenizer_object"] = _from_sentencepiece(pieces, saved)
     elif not has_json:
         return AutoTokenizer.from_pretrained(place, trust_remote_code=False)
-    if not generic:
-        options |= dict.fromkeys(_stray_tokens(saved))
     tokenizer = PreTrainedTokenizerFast.from_pretrained(place, **options)
     _edit_as_version_4(tokenizer, kind, saved)
     return tokenizer
@@ -109,8 +115,9 @@ def _read(place: str, saved: dict[str, Any], model: dict[str, Any]) -> PreTraine
 
 def _stray_tokens(saved: dict[str, Any]) -> list[str]:
     """Keys such as Code Llama's `fill_token`, which version 4 ignores and version 5 would add to the vocabulary."""
-    named = saved.get("extra_special_tokens")
-    known = {*PreTrainedTokenizerFast.SPECIAL_TOKENS_ATTRIBUTES, *(named if isinstance(named, dict) else ())}
+    known = set(PreTrainedTokenizerFast.SPECIAL_TOKENS_ATTRIBUTES)
+    if isinstance(named := saved.get("extra_special_tokens"), dict):
+        known.update(named)
     return [
         key
         for key, value in saved.items()
@@ -119,18 +126,19 @@ def _stray_tokens(saved: dict[str, Any]) -> list[str]:
 
 
 def _class_name(saved: dict[str, Any], model: dict[str, Any]) -> str:
+    """The name of the class that version 4 would read the tokenizer with."""
     from transformers.models.auto.tokenization_auto import TOKENIZER_MAPPING_NAMES
 
     by_type = {**TOKENIZER_MAPPING_NAMES, **_CLASSES}.get(model.get("model_type"))
-    return (saved.get("tokenizer_class") or model.get("tokenizer_class") or by_type or "").removesuffix(
-        "Fast"
-    )
+    name = saved.get("tokenizer_class") or model.get("tokenizer_class") or by_type or ""
+    return name.removesuffix("Fast")
 
 
 def _edit_as_version_4(tokenizer: PreTrainedTokenizerFast, kind: str, saved: dict[str, Any]) -> None:
     """Apply version 4's edits: the class's default special tokens, its BOS and EOS, and the space before a text."""
-    own = getattr(transformers, kind, None) if kind.endswith("Tokenizer") else None
-    defaults = inspect.signature(own.__init__).parameters if own else {}
+    defaults: Mapping[str, inspect.Parameter] = {}
+    if kind.endswith("Tokenizer") and (own := getattr(transformers, kind, None)):
+        defaults = inspect.signature(own.__init__).parameters
     for key in ("bos_token", "eos_token", "unk_token", "pad_token"):
         default = getattr(defaults.get(key), "default", None)
         if isinstance(default, str) and key not in saved and getattr(tokenizer, key) is None:
@@ -140,7 +148,8 @@ def _edit_as_version_4(tokenizer: PreTrainedTokenizerFast, kind: str, saved: dic
     if kind in _ADDS_BOS:
         tokenizer.add_bos_token = saved.get("add_bos_token", _ADDS_BOS[kind])
         tokenizer.add_eos_token = saved.get("add_eos_token", False)
-    splitter, space = tokenizer.backend_tokenizer.pre_tokenizer, saved.get("add_prefix_space", False)
+    splitter = tokenizer.backend_tokenizer.pre_tokenizer
+    space = saved.get("add_prefix_space", False)
     if isinstance(splitter, pre_tokenizers.ByteLevel) and space is not None:
         splitter.add_prefix_space = space
 
@@ -169,27 +178,30 @@ def _from_sentencepiece(path: Path, saved: dict[str, Any]) -> Tokenizer:
             if each.type in (each.CONTROL, each.USER_DEFINED)
         ]
     )
-    space = saved.get("add_prefix_space") is not False
+    scheme = "never"
+    normalizing: list[normalizers.Normalizer] = [normalizers.Replace(" ", "▁")]
+    decoding = [decoders.Replace("▁", " "), decoders.ByteFallback(), decoders.Fuse()]
+    if saved.get("add_prefix_space") is not False:
+        scheme = "first"
+        normalizing.insert(0, normalizers.Prepend("▁"))
+        decoding.append(decoders.Strip(" ", left=1))
     if saved.get("legacy") is False:
-        scheme = "first" if space else "never"
         backend.pre_tokenizer = pre_tokenizers.Metaspace("▁", prepend_scheme=scheme, split=False)
     else:
-        backend.normalizer = normalizers.Sequence(
-            [normalizers.Prepend("▁")] * space + [normalizers.Replace(" ", "▁")]
-        )
-    steps = [decoders.Replace("▁", " "), decoders.ByteFallback(), decoders.Fuse()]
-    backend.decoder = decoders.Sequence(steps + [decoders.Strip(" ", left=1)] * space)
+        backend.normalizer = normalizers.Sequence(normalizing)
+    backend.decoder = decoders.Sequence(decoding)
     return backend
 
 
 def spelling_of(tokenizer: PreTrainedTokenizerFast, token: int) -> str | None:
     """A token as a text would have it. `convert_ids_to_tokens` gives older Llama tokenizers' "</s>" as "▁</s>"."""
-    added = tokenizer.added_tokens_decoder.get(token)
-    return added.content if added else tokenizer.convert_ids_to_tokens(token)
+    if added := tokenizer.added_tokens_decoder.get(token):
+        return added.content
+    return tokenizer.convert_ids_to_tokens(token)
 
 
 def save_tokenizer(tokenizer: PreTrainedTokenizerFast, folder: Path) -> None:
-    """Save under the generic class, which version 5 reads as it is, and in keys that both versions know.
+    """Save a tokenizer under the generic class, which version 5 reads as it is, in keys that both versions know.
 
     If the tokenizer has an `end_of_turn`, that is saved as the EOS, where llama.cpp looks for the token to stop on.
     """

@@ -56,6 +56,8 @@ class Outer:
 
 @dataclass(frozen=True)
 class Untrained:
+    """The tensors and files that are carried from a base model to its export."""
+
     tensors: dict[str, Tensor] = field(default_factory=dict)  # with their stored names and dtypes
     files: dict[str, bytes] = field(default_factory=dict)  # the processor's
     outer: Outer | None = None
@@ -65,7 +67,8 @@ class Untrained:
         if not (self.tensors or self.files or self.outer):
             return
         folder.mkdir()
-        (folder / _OUTER).write_text(json.dumps(self.outer and asdict(self.outer)), encoding="utf-8")
+        outer = asdict(self.outer) if self.outer else None
+        (folder / _OUTER).write_text(json.dumps(outer), encoding="utf-8")
         with with_os_errors():
             save_file(self.tensors, folder / _TENSORS)
         (folder / _TENSORS).chmod((folder / _OUTER).stat().st_mode)
@@ -73,7 +76,7 @@ class Untrained:
             (folder / name).write_bytes(content)
 
     def renumbered(self, as_saved: PretrainedConfig, config: PretrainedConfig) -> "Untrained":
-        """A copy for `config`, whose overrides may remove layers.
+        """A copy whose extra layers are numbered for `config`, since its overrides may remove layers.
 
         DeepSeek and GLM number their multi-token prediction layers on from the decoder's.
         """
@@ -138,9 +141,10 @@ def read_untrained(folder: Path) -> Untrained:
 
 
 def read_outer(folder: Path) -> Outer | None:
-    if folder.is_dir() and (values := json.loads((folder / _OUTER).read_bytes())):
-        return Outer(**values)
-    return None
+    if not folder.is_dir():
+        return None
+    values = json.loads((folder / _OUTER).read_bytes())
+    return Outer(**values) if values else None
 
 
 def find_untrained(name_or_path: str, config: PretrainedConfig) -> Untrained:
@@ -176,9 +180,10 @@ def find_untrained(name_or_path: str, config: PretrainedConfig) -> Untrained:
 
 
 def _not_the_models(names: Collection[str], plain: dict[str, str], model: PreTrainedModel) -> set[str]:
-    """The stored names that transformers does not load into the model. `plain` has the text model's for some.
+    """The stored names that transformers does not load into the model.
 
-    Within a layer it may rename or regroup tensors, so all of a layer are the model's but those that it ignores.
+    `plain` maps stored names to those in a plain text model. transformers may rename or regroup a layer's tensors
+    as it loads them, so all of a layer count as the model's, except those that the family says it ignores.
     """
     own = model.state_dict()
     others = {name for name in names if plain.get(name) not in own and not CONSTANTS.search(name)}
@@ -240,7 +245,7 @@ def _processor_files(name_or_path: str) -> dict[str, bytes]:
 
 
 def _outer_config(outer: dict[str, Any], text: dict[str, Any], config: PretrainedConfig) -> dict[str, Any]:
-    """The outer config.json with the text model's saved `text` in it. Keys that it repeats follow their changes."""
+    """A multimodal config.json with the saved `text` as its `text_config`. Keys that both have are kept alike."""
     before = config_from(outer, {}, "the base model")
     outer = dict(outer)
     for key in ("bos_token_id", "eos_token_id", "pad_token_id", "vocab_size", "max_position_embeddings"):

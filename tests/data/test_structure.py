@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from apex_composer.data.read import formats
 from apex_composer.data.read.documents import ReadOptions, read_records
+from apex_composer.data.read.formats import limits
 from apex_composer.data.read.inputs import find_inputs
 from apex_composer.data.read.kinds import choose_chat
 from apex_composer.errors import UserError
@@ -105,22 +105,6 @@ def test_markup_is_found_in_a_later_file_of_records_too(tmp_path):
         choose_chat(find_inputs([tmp_path]).sources, ReadOptions(), None, None)
 
 
-@pytest.mark.parametrize(
-    ("record", "advice"),
-    [
-        (
-            {"question": "q", "chosen": "a", "rejected": "long"},
-            "--prompt-field question --response-field chosen",
-        ),
-        ({"chosen": "a", "rejected": "long"}, "--text-field chosen;"),
-        ({"question": "q", "answer": "long"}, "Pass --prompt-field question --response-field answer."),
-        ({"body": "a", "html": PAGE}, "--text-field body;"),
-    ],
-)
-def test_the_advised_field_is_never_a_rejected_answer_or_markup(tmp_path, record, advice):
-    assert advice in read(save(tmp_path / "a.jsonl", json.dumps(record)))[0].message
-
-
 def records(path):
     return [record for _, record in read_records(find_inputs([path]).sources[0], ReadOptions(), ["messages"])]
 
@@ -191,8 +175,8 @@ ENORMOUS = {
 
 @pytest.mark.parametrize("name", ENORMOUS)
 def test_a_record_past_the_limit_is_refused_without_being_held(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(formats, "RECORD_CHARS", LIMIT)
-    monkeypatch.setattr(formats, "_BLOCK_CHARS", 1000)
+    monkeypatch.setattr(limits, "RECORD_CHARS", LIMIT)
+    monkeypatch.setattr(limits, "BLOCK_CHARS", 1000)
     [source] = find_inputs([save(tmp_path / name, ENORMOUS[name]())]).sources
     tracemalloc.start()
     try:

@@ -23,7 +23,13 @@ from apex_composer.compat.huggingface_hub import (
     is_unknown,
     model_file,
 )
-from apex_composer.compat.transformers.configs import config_from, config_values, outline_as_saved
+from apex_composer.compat.transformers.configs import (
+    config_from,
+    config_values,
+    outline_as_saved,
+    read_json,
+    write_json,
+)
 from apex_composer.compat.transformers.stored import (
     CONSTANTS,
     DAMAGED,
@@ -50,6 +56,8 @@ class Outer:
 
 @dataclass(frozen=True)
 class Untrained:
+    """The tensors and files that are carried from a base model to its export."""
+
     tensors: dict[str, Tensor] = field(default_factory=dict)  # with their stored names and dtypes
     files: dict[str, bytes] = field(default_factory=dict)  # the processor's
     outer: Outer | None = None
@@ -59,7 +67,8 @@ class Untrained:
         if not (self.tensors or self.files or self.outer):
             return
         folder.mkdir()
-        (folder / _OUTER).write_text(json.dumps(self.outer and asdict(self.outer)), encoding="utf-8")
+        outer = asdict(self.outer) if self.outer else None
+        (folder / _OUTER).write_text(json.dumps(outer), encoding="utf-8")
         with with_os_errors():
             save_file(self.tensors, folder / _TENSORS)
         (folder / _TENSORS).chmod((folder / _OUTER).stat().st_mode)
@@ -67,7 +76,7 @@ class Untrained:
             (folder / name).write_bytes(content)
 
     def renumbered(self, as_saved: PretrainedConfig, config: PretrainedConfig) -> "Untrained":
-        """A copy for `config`, whose overrides may remove layers.
+        """A copy whose extra layers are numbered for `config`, since its overrides may remove layers.
 
         DeepSeek and GLM number their multi-token prediction layers on from the decoder's.
         """
@@ -112,13 +121,13 @@ class Untrained:
         template = folder / "chat_template.jinja"
         if _PROCESSOR_TEMPLATE in self.files and template.exists():
             # The processor would take this file for its own template.
-            saved = _read_json(folder / "tokenizer_config.json")
+            saved = read_json(folder, "tokenizer_config.json")
             saved["chat_template"] = template.read_text(encoding="utf-8")
-            _write_json(folder / "tokenizer_config.json", saved)
+            write_json(folder / "tokenizer_config.json", saved)
             template.unlink()
         if self.outer:
-            text = _read_json(folder / "config.json")
-            _write_json(folder / "config.json", _outer_config(self.outer.config, text, config))
+            text = read_json(folder, "config.json")
+            write_json(folder / "config.json", _outer_config(self.outer.config, text, config))
 
 
 def read_untrained(folder: Path) -> Untrained:
@@ -132,9 +141,10 @@ def read_untrained(folder: Path) -> Untrained:
 
 
 def read_outer(folder: Path) -> Outer | None:
-    if folder.is_dir() and (values := _read_json(folder / _OUTER)):
-        return Outer(**values)
-    return None
+    if not folder.is_dir():
+        return None
+    values = json.loads((folder / _OUTER).read_bytes())
+    return Outer(**values) if values else None
 
 
 def find_untrained(name_or_path: str, config: PretrainedConfig) -> Untrained:
@@ -170,9 +180,10 @@ def find_untrained(name_or_path: str, config: PretrainedConfig) -> Untrained:
 
 
 def _not_the_models(names: Collection[str], plain: dict[str, str], model: PreTrainedModel) -> set[str]:
-    """The stored names that transformers does not load into the model. `plain` has the text model's for some.
+    """The stored names that transformers does not load into the model.
 
-    Within a layer it may rename or regroup tensors, so all of a layer are the model's but those that it ignores.
+    `plain` maps stored names to those in a plain text model. transformers may rename or regroup a layer's tensors
+    as it loads them, so all of a layer count as the model's, except those that the family says it ignores.
     """
     own = model.state_dict()
     others = {name for name in names if plain.get(name) not in own and not CONSTANTS.search(name)}
@@ -224,16 +235,17 @@ def _processor_files(name_or_path: str) -> dict[str, bytes]:
     with explained(name_or_path, "processor"):
         paths = [path for path in fetch_files(name_or_path, PROCESSOR_FILES) if path]
         template = model_file(name_or_path, _PROCESSOR_TEMPLATE)
-        tokenizer = model_file(name_or_path, "tokenizer_config.json")
-        if template and tokenizer and not model_file(name_or_path, "chat_template.jinja"):
-            of_processor = _read_json(template).get("chat_template")
-            if (_read_json(tokenizer).get("chat_template") or of_processor) != of_processor:
+        if template and not model_file(name_or_path, "chat_template.jinja"):
+            of_tokenizer = read_json(name_or_path, "tokenizer_config.json").get("chat_template")
+            if of_tokenizer and of_tokenizer != read_json(name_or_path, _PROCESSOR_TEMPLATE).get(
+                "chat_template"
+            ):
                 paths.append(template)
         return {path.name: path.read_bytes() for path in paths}
 
 
 def _outer_config(outer: dict[str, Any], text: dict[str, Any], config: PretrainedConfig) -> dict[str, Any]:
-    """The outer config.json with the text model's saved `text` in it. Keys that it repeats follow their changes."""
+    """A multimodal config.json with the saved `text` as its `text_config`. Keys that both have are kept alike."""
     before = config_from(outer, {}, "the base model")
     outer = dict(outer)
     for key in ("bos_token_id", "eos_token_id", "pad_token_id", "vocab_size", "max_position_embeddings"):
@@ -255,11 +267,3 @@ def _without_places(values: dict[str, Any]) -> dict[str, Any]:
     """A config without the folders that it and its parts were loaded from, and the files of code there."""
     kept = {key: values[key] for key in values if key not in ("_name_or_path", "_commit_hash", "auto_map")}
     return kept | {key: _without_places(value) for key, value in kept.items() if isinstance(value, dict)}
-
-
-def _read_json(path: Path) -> Any:
-    return json.loads(path.read_bytes())
-
-
-def _write_json(path: Path, values: dict[str, Any]) -> None:
-    path.write_text(json.dumps(values, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")

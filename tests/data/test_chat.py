@@ -279,7 +279,7 @@ def test_what_cannot_be_rendered_is_refused_and_leaves_nothing(tmp_path, run):
         "both `text` and `output`": [
             save(tmp_path / "b.jsonl", lines_of([{**LAYOUTS["alpaca"][0], "text": "t"}]))
         ],
-        "--prompt-field question --response-field answer": [
+        "`answer`, `persona`). Pass --text-field NAME; or, to convert chat, --prompt-field": [
             save(tmp_path / "c.jsonl", lines_of([LAYOUTS["named"][0]]))
         ],
     }.items():

@@ -57,7 +57,7 @@ def test_the_advised_quoting_converts_a_tsv(tmp_path, model_dir, cli):
 def test_a_mistake_is_one_message_and_status_2(tmp_path, model_dir, cli):
     path = save(tmp_path / "a.jsonl", jsonl(documents(3), "body"))
     ending = cli("convert", path, "--tokenizer", model_dir, "--seq-len", 16, "--out", tmp_path / "out")
-    assert ending.code == 2 and ending.err.count("\n") == 1 and "--text-field body" in ending.err
+    assert ending.code == 2 and ending.err.count("\n") == 1 and "(found `body`" in ending.err
 
 
 def test_odd_arguments_are_named(tmp_path, model_dir, cli):

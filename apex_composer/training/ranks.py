@@ -53,6 +53,11 @@ def true_on_any_rank(flags: Sequence[bool]) -> list[bool]:
     return [bool(count) for count in counts.tolist()]
 
 
+def first_of_any_rank(failure: str | None) -> str | None:
+    """Give every rank the failure of the first rank that has one, or None if none has."""
+    return next(filter(None, dist.all_gather_object(failure)), None)
+
+
 def find_hardware(recipe: Recipe) -> Hardware:
     """The hardware of this job. Its `memory` is that of the rank that has the least."""
     node_ranks, gpu = dist.get_local_world_size(), torch.cuda.is_available()

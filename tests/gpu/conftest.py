@@ -14,10 +14,6 @@ def _gpus():
 
 @pytest.fixture(scope="session", autouse=True)
 def emulated(request):
-    if request.config.option.emulate_cuda:
-        from tests.gpu.emulator import stop_the_clock
-
-        stop_the_clock()
     return request.config.option.emulate_cuda
 
 

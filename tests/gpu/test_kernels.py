@@ -2,14 +2,19 @@
 
 from dataclasses import replace
 from importlib.util import find_spec
+from unittest import mock
 
 import pytest
 import torch
 
 from apex_composer.compat.torch.compiler import compiler_settings
+from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training.attention import kernels
+from apex_composer.training.attention.choice import choose_attention
 from apex_composer.training.attention.interface import Attention
 from apex_composer.training.attention.trial import Trial
+from apex_composer.training.hardware import Hardware
+from apex_composer.training.microbatches import Layout
 from apex_composer.training.model.compilation import compile_layers
 from apex_composer.training.model.composer_model import CausalLM
 from tests.tiny import tiny_model
@@ -18,7 +23,7 @@ from tests.training.speed.test_attention import SCORED, batch_of, loss_alone
 pytestmark = pytest.mark.gpu
 
 LENGTH = 256
-FOR_ROWS = kernels.SDPA, kernels.SDPA_FLASH, kernels.CUDNN, kernels.CUDNN_REPEATED, kernels.FLASH_ATTN
+FOR_ROWS = kernels.SDPA, kernels.SDPA_FLASH, kernels.CUDNN, kernels.FLASH_ATTN
 FOR_DOCUMENTS = kernels.ONE_BY_ONE, kernels.TORCH_VARLEN, kernels.FLASH_ATTN_VARLEN
 EITHER_WAY = pytest.mark.parametrize(
     "compiled", [False, pytest.param(True, marks=pytest.mark.long)], ids=["uncompiled", "compiled"]
@@ -48,9 +53,9 @@ def check_kernel(kernel, compiled, *, apart, **changes):
 
     with compiler_settings(forgiving=False):
         trial = Trial(model.config, torch.device("cuda"), 2, LENGTH, apart, window)
-        assert trial.measure(kernel).failure is None
+        assert trial.failure(kernel) is None
         if compiled and kernel is not kernels.ONE_BY_ONE:
-            assert trial.check_compiled(kernel, varying=apart).failure is None
+            assert trial.failure_compiled(kernel, varying=apart) is None
         model.set_attn_implementation(Attention(LENGTH, for_rows=kernel, for_documents=kernel).register())
         if compiled:
             compile_layers(model, varying=apart)
@@ -78,6 +83,24 @@ def test_a_kernel_passes_its_trial_and_gives_a_model_its_gradients(kernel, compi
 )
 def test_capped_scores_and_sinks_give_a_model_its_gradients(family, kernel):
     check_kernel(kernel, kernel.needs_compiler, apart=True, **SCORED[family])
+
+
+@pytest.mark.parametrize(
+    ("generation", "wanted", "padded", "kernel"),
+    [
+        (8, "auto", False, kernels.SDPA_FLASH),
+        (9, "auto", False, kernels.CUDNN),
+        (9, "auto", True, kernels.SDPA_FLASH),
+        (9, "sdpa", False, kernels.SDPA_FLASH),
+    ],
+)
+def test_each_generation_of_gpu_has_its_first_kernel(recipes, generation, wanted, padded, kernel):
+    skip_if_absent(kernel)
+    recipe = read_draft(recipes.new().recipe, [f"model.attn_implementation={wanted}"]).recipe()
+    given = Hardware(recipe, 1, gpu=True), tiny_model(head_dim=64).config, Layout(LENGTH, padded=padded)
+    with mock.patch("torch.cuda.get_device_capability", return_value=(generation, 0)):
+        choice = choose_attention(*given, torch.device("cuda"), compiling=False)
+    assert choice.description == f"{kernel.name} (it passed its trial)"
 
 
 def test_a_kernel_with_wrong_results_fails_here_and_is_not_skipped():

@@ -70,7 +70,7 @@ def test_plan_is_between_the_peak_and_15_percent_more(
 def test_the_triton_kernels_compile_for_sm_90(on_gpus, data, tmp_path, record_property, name, kernel):
     case = CASES[name]
     keys = [*case.prepared(data, tmp_path, num_hidden_layers=2), "compile=true"]
-    [run] = on_gpus(_train, case.recipe, keys, case.gpus, {"kernel": kernel, "ptxas": True})
+    [run] = on_gpus(_train, case.recipe, keys, case.gpus, {"ptxas": True})
 
     record_property("cubins", len(run.cubins))
     assert run.attention.startswith(f"{kernel} (") and "not when compiled" not in run.attention

@@ -1,4 +1,4 @@
-"""Which attention a run uses: the fastest that works on every rank."""
+"""Which attention a run uses: the first kernel, in a fixed order, that passes a trial on every rank."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,12 +13,14 @@ from apex_composer.errors import UserError
 from apex_composer.training.attention import kernels
 from apex_composer.training.attention.interface import Attention
 from apex_composer.training.attention.kernels import Kernel
-from apex_composer.training.attention.trial import Outcome, Trial
+from apex_composer.training.attention.trial import Trial
 from apex_composer.training.families import changes_scores, is_tuned
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import Layout
+from apex_composer.training.ranks import first_of_any_rank
 
-_TRIAL_TOKENS = 16_384  # enough to fill a GPU
+_TRIAL_TOKENS = 16_384  # at most, which bounds the trial's time and memory
+_CUDNN_GENERATIONS = (9, 10)  # Hopper and Blackwell. The flash kernels were designed for Ampere.
 _FLASH_ATTN = "flash_attention_2"
 
 
@@ -53,7 +55,7 @@ def choose_attention(
         return _among_kernels(wanted, trial, layout, compiling)
     kernel, reason = None, f"transformers has no flash-attn for `{config.model_type}`"
     if supports(config, "flash_attn"):
-        kernel, reason = fastest([kernels.FLASH_ATTN], trial)
+        kernel, reason = first_working([kernels.FLASH_ATTN], trial)
     if kernel:
         return Choice(_FLASH_ATTN, f"{_FLASH_ATTN} ({reason})")
     _refuse_if_asked_for(wanted, reason)
@@ -74,7 +76,7 @@ def _among_kernels(wanted: str, trial: Trial, layout: Layout, compiling: bool) -
 
     def choose(from_torch: list[Kernel], flash_attn: Kernel, otherwise: Kernel, trial: Trial) -> Kernel:
         allowed = {"auto": [*from_torch, flash_attn], "sdpa": from_torch, _FLASH_ATTN: [flash_attn]}[wanted]
-        kernel, reason = fastest(allowed, trial, compiling=compiling, varying=layout.padded)
+        kernel, reason = first_working(allowed, trial, compiling=compiling, varying=layout.padded)
         if kernel is None:
             _refuse_if_asked_for(wanted, reason)
         notes.append(f"{(kernel or otherwise).name} ({reason})")
@@ -84,9 +86,9 @@ def _among_kernels(wanted: str, trial: Trial, layout: Layout, compiling: bool) -
     if not special and not layout.documents and not all(windowed):
         from_torch = [kernels.SDPA_FLASH]
         if not layout.padded:  # cuDNN would build a plan for each new length
-            heads = config.num_attention_heads
-            grouped = getattr(config, "num_key_value_heads", heads) < heads
-            from_torch += [kernels.CUDNN, kernels.CUDNN_REPEATED] if grouped else [kernels.CUDNN]
+            from_torch.append(kernels.CUDNN)
+        if wanted == "auto" and _suits_cudnn(trial.device):
+            from_torch.reverse()
         attention = replace(attention, for_rows=choose(from_torch, kernels.FLASH_ATTN, kernels.SDPA, trial))
     if special or layout.documents or any(windowed):
         trial = replace(trial, documents=layout.documents, window=window if any(windowed) else None)
@@ -96,46 +98,36 @@ def _among_kernels(wanted: str, trial: Trial, layout: Layout, compiling: bool) -
     return Choice(attention.register(), " and, for sliding windows, ".join(notes))
 
 
-def fastest(
+def _suits_cudnn(device: torch.device) -> bool:
+    """Whether every rank's GPU is of a generation on which cuDNN is tried first."""
+    suits = device.type == "cuda" and torch.cuda.get_device_capability(device)[0] in _CUDNN_GENERATIONS
+    return all(dist.all_gather_object(suits))
+
+
+def first_working(
     candidates: Sequence[Kernel], trial: Trial, *, compiling: bool = False, varying: bool = False
 ) -> tuple[Kernel | None, str]:
-    """Return the fastest kernel that is correct on every rank, or None, and each candidate's result for the log."""
-    outcomes = {
-        kernel: _worst_of_all_ranks(_absent(kernel, compiling) or trial.measure(kernel))
-        for kernel in candidates
-    }
-
-    def cost(kernel: Kernel) -> float:
-        # The first candidate wins unless it is clearly beaten, so that noise does not change a resumed run's kernel.
-        seconds = outcomes[kernel].seconds
-        return seconds if kernel is candidates[0] else 1.05 * seconds + 0.0002
-
-    working = sorted((kernel for kernel in candidates if not outcomes[kernel].failure), key=cost)
-    notes = {k: each.failure or f"{1000 * each.seconds:.2f} ms" for k, each in outcomes.items()}
-    # If none can be compiled, the fastest runs between the layers' graphs.
-    chosen = next((kernel for kernel in working if not kernel.needs_compiler), None)
-    if chosen:
-        chosen = replace(chosen, run=torch.compiler.disable(chosen.run))
-    for kernel in working:
-        failure = compiling and _worst_of_all_ranks(trial.check_compiled(kernel, varying=varying)).failure
-        if not failure:
-            chosen = kernel
-            break
-        notes[kernel] += f", but not when compiled: {failure}"
-    return chosen, "; ".join(f"{kernel.name}: {note}" for kernel, note in notes.items())
+    """Return the first kernel that is correct on every rank, or None, and why those before it were passed over."""
+    notes = []
+    between_graphs = None  # the first that works only uncompiled, in case none can be compiled
+    for kernel in candidates:
+        if failure := first_of_any_rank(_why_absent(kernel, compiling) or trial.failure(kernel)):
+            notes.append(f"{kernel.name}: {failure}")
+        elif compiling and (failure := first_of_any_rank(trial.failure_compiled(kernel, varying=varying))):
+            notes.append(f"{kernel.name}: not when compiled: {failure}")
+            if not between_graphs and not kernel.needs_compiler:
+                between_graphs = replace(kernel, run=torch.compiler.disable(kernel.run))
+        else:
+            return kernel, "; ".join(notes) or "it passed its trial"
+    return between_graphs, "; ".join(notes)
 
 
-def _absent(kernel: Kernel, compiling: bool) -> Outcome | None:
+def _why_absent(kernel: Kernel, compiling: bool) -> str | None:
     if kernel in (kernels.FLASH_ATTN, kernels.FLASH_ATTN_VARLEN) and find_spec("flash_attn") is None:
-        return Outcome(failure="not installed")
+        return "not installed"
     if kernel.needs_compiler and not compiling:
-        return Outcome(failure="it needs compilation")
+        return "it needs compilation"
     return None
-
-
-def _worst_of_all_ranks(outcome: Outcome) -> Outcome:
-    """The slowest rank's outcome. A failure counts as infinitely slow."""
-    return max(dist.all_gather_object(outcome), key=lambda each: each.seconds)
 
 
 def _refuse_if_asked_for(wanted: str, obstacle: str) -> None:

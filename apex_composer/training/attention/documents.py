@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from apex_composer.compat.torch.compiler import let_vary
+from apex_composer.parallel import to_device
 
 
 class Documents:
@@ -37,8 +38,7 @@ class Documents:
 
     def to(self, device: torch.device) -> Self:
         """A copy for kernels on `device`, made without waiting for it."""
-        edges = self.edges.pin_memory() if device.type == "cuda" and self.edges.is_cpu else self.edges
-        return type(self)(self.lengths, edges.to(device, non_blocking=True))
+        return type(self)(self.lengths, to_device(self.edges, device))
 
 
 def describe_leak(model_type: str) -> str:

@@ -7,7 +7,6 @@ it from every real token, so none of them needs to know of it.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -67,9 +66,7 @@ def _sdpa_flash(query: Tensor, key: Tensor, value: Tensor, options: Options) -> 
         return _causal(query, key, value, options)
 
 
-def _cudnn(query: Tensor, key: Tensor, value: Tensor, options: Options, *, repeat: bool = False) -> Tensor:
-    if repeat:
-        query, key, value = _repeated(query, key, value)
+def _cudnn(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
     with sdpa_kernel(SDPBackend.CUDNN_ATTENTION):
         return _causal(cudnn_layout(query), cudnn_layout(key), cudnn_layout(value), options)
 
@@ -220,7 +217,6 @@ def _written_out(
 SDPA = Kernel("sdpa", _sdpa)
 SDPA_FLASH = Kernel("SDPA's flash kernel", _sdpa_flash)
 CUDNN = Kernel("cuDNN", _cudnn, any_length=False)
-CUDNN_REPEATED = Kernel("cuDNN with repeated KV heads", partial(_cudnn, repeat=True), any_length=False)
 FLASH_ATTN = Kernel("flash-attn", _flash_attn)
 
 # For documents, sliding windows, capped scores and sinks. ONE_BY_ONE works everywhere, and does all four.

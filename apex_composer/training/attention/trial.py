@@ -1,11 +1,10 @@
 """Trying an attention kernel on this machine before a run depends on it."""
 
 import math
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -18,15 +17,6 @@ from apex_composer.training.families import SINK_FAMILIES, changes_scores
 from apex_composer.training.model.compilation import first_line
 
 _TOLERANCE = 0.05  # of the norm; bf16 rounding gives under 0.01, and a wrong mask or scale far more
-_TIMED_PASSES = 5
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A kernel's seconds for a forward and a backward pass, or why it cannot be used."""
-
-    seconds: float = math.inf
-    failure: str | None = None
 
 
 @dataclass(frozen=True)
@@ -40,41 +30,29 @@ class Trial:
     documents: bool = False
     window: int | None = None
 
-    def measure(self, kernel: Kernel) -> Outcome:
-        """Check the kernel's output and gradients, and time it."""
+    def failure(self, kernel: Kernel) -> str | None:
+        """Return why the kernel cannot be used, or None if its output and its gradients are right."""
+        return self._failure_of(partial(run_kernel, kernel))
 
-        def attend(*inputs: Any) -> Tensor:
-            return run_kernel(kernel, *inputs)
-
-        if kernel.needs_compiler:
-            return self._attempt(torch.compile(attend, fullgraph=True), _TIMED_PASSES)
-        return self._attempt(attend, _TIMED_PASSES)
-
-    def check_compiled(self, kernel: Kernel, *, varying: bool) -> Outcome:
-        """Check it inside a compiled function, where a kernel that works alone can still fail."""
-        function = torch.compile(
+    def failure_compiled(self, kernel: Kernel, *, varying: bool) -> str | None:
+        """Try the kernel inside a compiled function, where one that works alone can still fail."""
+        compiled = torch.compile(
             lambda *inputs: run_kernel(kernel, *inputs), dynamic=varying or None, fullgraph=True
         )
-        return self._attempt(function, 0)
+        return self._failure_of(compiled)
 
-    def _attempt(self, attend: Callable[..., Tensor], passes: int) -> Outcome:
+    def _failure_of(self, attend: Callable[..., Tensor]) -> str | None:
         # A missing kernel, a broken import and a compiler's fault each raise an error of another class.
         try:
             with warnings.catch_warnings(action="ignore"):  # SDPA warns of each kernel that it passes over
                 pairs = zip(self._pass(attend, torch.bfloat16), self._expected, strict=True)
                 errors = [(got - wanted).norm() / wanted.norm() for got, wanted in pairs]
-                error = torch.stack(errors).max().item()
-                if not error < _TOLERANCE:
-                    return Outcome(failure=f"its results are off by {error:.0%}")
-                return Outcome(min((self._seconds(attend) for _ in range(passes)), default=0.0))
+                worst = torch.stack(errors).max().item()
         except Exception as error:
-            return Outcome(failure=first_line(error))
-
-    def _seconds(self, attend: Callable[..., Tensor]) -> float:
-        began = time.perf_counter()
-        self._pass(attend, torch.bfloat16)
-        torch.get_device_module(self.device).synchronize()
-        return time.perf_counter() - began
+            return first_line(error)
+        if worst < _TOLERANCE:
+            return None
+        return f"its results are off by {worst:.0%}"
 
     def _pass(self, attend: Callable[..., Tensor], dtype: torch.dtype) -> list[Tensor]:
         """The output, and the gradients of the queries, keys and values."""

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from composer.utils import dist
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
@@ -17,6 +16,7 @@ from apex_composer.errors import UserError
 from apex_composer.model.decoder import decoder_layers
 from apex_composer.training.families import wants_compiler
 from apex_composer.training.hardware import Hardware
+from apex_composer.training.ranks import first_of_any_rank
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ def compiler(hardware: Hardware, config: Any, device: torch.device) -> Iterator[
             config.model_type,
         )
         yield False
-    elif obstacle := next(filter(None, dist.all_gather_object(_why_nothing_compiles(device))), None):
+    elif obstacle := first_of_any_rank(_why_nothing_compiles(device)):
         if asked:
             raise UserError(
                 f"`compile` is true, but nothing compiles here ({obstacle}). {_REMEDY}. "

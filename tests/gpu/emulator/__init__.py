@@ -21,10 +21,3 @@ def take_own_gpu():
     """Give this rank its node's GPUs, and make it an error to take or pin memory on any but its own."""
     setting("own_gpu").value = int(os.environ.get("LOCAL_RANK", 0))
     setting("gpus").value = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-
-
-def stop_the_clock():
-    """Make all attention kernels equally fast. They are all the CPU's, so noise would choose among them."""
-    from apex_composer.training.attention.trial import Trial
-
-    Trial._seconds = lambda *_: 1e-3

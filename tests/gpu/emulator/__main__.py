@@ -2,8 +2,7 @@
 
 import runpy
 
-from tests.gpu.emulator import stop_the_clock, take_own_gpu
+from tests.gpu.emulator import take_own_gpu
 
 take_own_gpu()
-stop_the_clock()
 runpy.run_module("apex_composer.train", run_name="__main__")

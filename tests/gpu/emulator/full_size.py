@@ -21,7 +21,7 @@ from apex_composer.compat.transformers.running import empty_model
 from apex_composer.planning import unlearnt
 from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training import trainer
-from apex_composer.training.attention.trial import Outcome, Trial
+from apex_composer.training.attention.trial import Trial
 from apex_composer.training.callbacks import steps
 from apex_composer.training.checkpoints import background
 from apex_composer.training.model import compilation, composer_model
@@ -44,10 +44,10 @@ class _HollowHost(TorchDispatchMode):
         return tree_map_only(torch.Tensor, lambda t: torch.empty_like(t, device="cpu"), made)
 
 
-def train_at_full_size(recipe, keys, gpus, *, kernel=None, ptxas=False):
+def train_at_full_size(recipe, keys, gpus, *, ptxas=False):
     """Return the `peak` bytes, what FSDP `kept`, the `attention` and, with `ptxas`, the size of each of the `cubins`.
 
-    Call it in a process of its own. `kernel` names the attention kernel that is to be the fastest.
+    Call it in a process of its own.
     """
     os.environ.update(WORLD_SIZE=str(gpus), LOCAL_WORLD_SIZE=str(min(gpus, 8)))
     setting("hollow_from").value = 2**18
@@ -70,20 +70,15 @@ def train_at_full_size(recipe, keys, gpus, *, kernel=None, ptxas=False):
         seen.attention = choice.description
         return choice
 
-    def attempt(original, trial, attend, passes):
-        outcome = original(trial, attend, 0)
-        return Outcome(0) if "results are off" in str(outcome.failure) else outcome  # they are all zero
-
-    def measure(original, trial, each):
-        outcome = original(trial, each)
-        return outcome if outcome.failure else Outcome(1e-3 if each.name == kernel else 1)
+    def failure_of(original, trial, attend):
+        failure = original(trial, attend)
+        return None if "results are off" in str(failure) else failure  # they are all zero
 
     for owner, name, wrapper in (
         (trainer, "build_model", build_model),
         (trainer, "Placement", placement),
         (trainer, "choose_attention", choose_attention),
-        (Trial, "_attempt", attempt),
-        (Trial, "measure", measure),
+        (Trial, "_failure_of", failure_of),
     ):
         _wrap(owner, name, wrapper)
     _do_without_values(gpus)

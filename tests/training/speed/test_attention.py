@@ -20,10 +20,10 @@ from apex_composer.data.shards.rows import Row
 from apex_composer.errors import UserError
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.training.attention import kernels
-from apex_composer.training.attention.choice import choose_attention, fastest
+from apex_composer.training.attention.choice import choose_attention, first_working
 from apex_composer.training.attention.interface import Attention
 from apex_composer.training.attention.kernels import Kernel
-from apex_composer.training.attention.trial import Outcome, Trial
+from apex_composer.training.attention.trial import Trial
 from apex_composer.training.families import CAPPED_FAMILIES, SINK_FAMILIES, TUNED_FAMILIES
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import Layout
@@ -273,54 +273,46 @@ def _altered(**changes):
 )
 def test_a_trial_finds_a_kernel_that_runs_but_is_wrong(run):
     each = trial(documents=True, window=60)
-    assert each.measure(kernels.ONE_BY_ONE).failure is None
-    assert "results are off" in each.measure(Kernel("wrong", run)).failure
+    assert each.failure(kernels.ONE_BY_ONE) is None
+    assert "results are off" in each.failure(Kernel("wrong", run))
 
 
 @pytest.mark.parametrize(("family", "option"), [("gemma2", "cap"), ("gpt_oss", "sinks")])
 def test_a_trial_finds_a_kernel_that_ignores_a_cap_or_the_sinks(family, option):
     each = Trial(tiny_model(**SCORED[family]).config, CPU, rows=2, length=64)
-    assert each.measure(kernels.ONE_BY_ONE).failure is None
-    assert "results are off" in each.measure(Kernel("wrong", _altered(**{option: None}))).failure
+    assert each.failure(kernels.ONE_BY_ONE) is None
+    assert "results are off" in each.failure(Kernel("wrong", _altered(**{option: None})))
 
 
 def test_a_trial_leaves_the_global_generator_alone():
     each, before = trial(), torch.get_rng_state()
-    assert each.measure(kernels.SDPA).failure is None
+    assert each.failure(kernels.SDPA) is None
     assert torch.equal(torch.get_rng_state(), before)
 
 
 def _choice_of_this_rank():
-    """`early` is the fastest but fails on rank 1, and `uneven` is fast on rank 0 alone."""
-    rank = int(os.environ["RANK"])
-    seconds = {"early": 0.1, "uneven": [0.2, 0.9][rank], "even": 0.5}
-
-    def failing(*inputs):
-        if rank == 1:
+    def failing_on_rank_1(*inputs):
+        if os.environ["RANK"] == "1":
             raise RuntimeError("no kernel image is available")
         return kernels.SDPA.run(*inputs)
 
-    class Clocked(Trial):
-        def measure(self, kernel):
-            outcome = super().measure(kernel)
-            return outcome if outcome.failure else Outcome(seconds[kernel.name])
-
-    candidates = [Kernel(name, failing if name == "early" else kernels.SDPA.run) for name in seconds]
-    kernel, reason = fastest(candidates, Clocked(tiny_model().config, CPU, 1, 16))
-    return kernel.name, reason
+    later = mock.Mock()
+    candidates = [Kernel("early", failing_on_rank_1), kernels.SDPA, Kernel("later", later)]
+    kernel, reason = first_working(candidates, Trial(tiny_model().config, CPU, 1, 16))
+    return kernel.name, reason, later.called
 
 
-def test_all_ranks_take_the_kernel_whose_slowest_rank_is_fastest(ranks):
-    expected = "even", "early: no kernel image is available; uneven: 900.00 ms; even: 500.00 ms"
-    assert ranks.run(_choice_of_this_rank) == [expected, expected]
+def test_all_ranks_take_the_first_kernel_that_works_on_each_and_try_no_other(ranks):
+    assert ranks.run(_choice_of_this_rank) == [("sdpa", "early: no kernel image is available", False)] * 2
 
 
 def test_a_kernel_that_does_not_compile_gives_way_or_runs_between_the_graphs():
     stubborn, compile = kernels.ONE_BY_ONE, torch.compile
     with mock.patch("torch.compile", lambda f, **options: compile(f, backend="eager", **options)):
-        assert fastest([stubborn, kernels.SDPA], trial(), compiling=True)[0] is kernels.SDPA
-        alone, reason = fastest([stubborn], trial(), compiling=True)
-    assert "not when compiled" in reason and trial().measure(alone).failure is None
+        assert first_working([stubborn, kernels.SDPA], trial(), compiling=True)[0] is kernels.SDPA
+        alone, reason = first_working([stubborn], trial(), compiling=True)
+        assert first_working([replace(stubborn, needs_compiler=True)], trial(), compiling=True)[0] is None
+    assert "not when compiled" in reason and trial().failure(alone) is None
 
 
 @pytest.mark.long
@@ -328,7 +320,7 @@ def test_a_kernel_that_does_not_compile_gives_way_or_runs_between_the_graphs():
 def test_a_kernel_that_sdpa_is_told_to_use_compiles_as_one_graph(varying):
     each = Trial(tiny_model("llama-mha").config, CPU, rows=2, length=64)  # a CPU's takes no grouped heads
     with compiler_settings(forgiving=False):
-        assert each.check_compiled(kernels.SDPA_FLASH, varying=varying).failure is None
+        assert each.failure_compiled(kernels.SDPA_FLASH, varying=varying) is None
 
 
 def chosen(layout, wanted="auto", family="llama", **changes):
@@ -398,9 +390,10 @@ def test_flash_attn_is_called_in_the_layout_that_it_documents(family, rows):
 
 def test_only_the_kernels_that_suit_the_run_are_tried():
     assert chosen(Layout(40), family="llama-mha").description.startswith("SDPA's flash kernel (")
-    assert "cuDNN" in chosen(Layout(40)).description
-    assert "cuDNN" not in chosen(Layout(40, padded=True)).description
-    assert "flash-attn" not in chosen(Layout(40), "sdpa").description
+    with mock.patch.object(Trial, "failure", return_value="broken"):
+        assert "cuDNN" in chosen(Layout(40)).description
+        assert "cuDNN" not in chosen(Layout(40, padded=True)).description
+        assert "flash-attn" not in chosen(Layout(40), "sdpa").description
     assert chosen(Layout(40), "eager").implementation == "eager"
     assert "varlen" not in chosen(Layout(8), family="mistral").description
     with varlen_on_cpu():

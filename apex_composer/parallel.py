@@ -1,11 +1,13 @@
-"""Reading and writing parameters, whether or not FSDP2 has sharded them. Every rank makes the same calls."""
+"""The mesh of ranks, and reading and writing parameters that it may have sharded. Every rank makes the same calls."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor
 
@@ -16,6 +18,36 @@ _TURNS = 16
 def rank_and_count() -> tuple[int, int]:
     """Return this process's rank and the number of ranks, which are 0 and 1 without a process group."""
     return (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """How the ranks divide the model and each batch. The ranks that share a copy of the model are neighbours."""
+
+    replicas: int  # the copies of the model
+    shards: int = 1  # the ranks that share one copy
+
+    @classmethod
+    def replicated(cls) -> Self:
+        """Return the mesh in which each rank of this job has its own copy of the model."""
+        return cls(replicas=rank_and_count()[1])
+
+    @property
+    def data_ranks(self) -> int:
+        """The number of parts into which the rows of a batch are divided."""
+        return self.replicas * self.shards
+
+    @property
+    def data_rank(self) -> int:
+        """The part of each batch that this process takes."""
+        return rank_and_count()[0]
+
+    def for_fsdp(self, device: torch.device) -> DeviceMesh:
+        """Build the mesh that `fully_shard` takes. Every rank must call it."""
+        if self.replicas == 1:
+            return init_device_mesh(device.type, (self.shards,), mesh_dim_names=("shard",))
+        shape = self.replicas, self.shards
+        return init_device_mesh(device.type, shape, mesh_dim_names=("replicate", "shard"))
 
 
 def to_device(values: Tensor, device: torch.device) -> Tensor:

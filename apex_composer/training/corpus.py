@@ -22,7 +22,7 @@ from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
 from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.files.storage import digest_of
-from apex_composer.parallel import rank_and_count
+from apex_composer.parallel import Mesh
 from apex_composer.runs.recipe.data_keys import RESERVED, DataConfig, Shards
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.training.microbatches import Layout, with_documents
@@ -78,16 +78,22 @@ class Corpus:
         ]
 
     def train_loader(
-        self, *, global_batch_size: int, seed: int, pinned: bool = False, lanes: int = LANES
+        self,
+        *,
+        global_batch_size: int,
+        seed: int,
+        mesh: Mesh | None = None,
+        pinned: bool = False,
+        lanes: int = LANES,
     ) -> TrainLoader:
         """Return the loader of this rank's part of each global batch, in pinned memory if `pinned` is set."""
-        rank, ranks = rank_and_count()
+        mesh = mesh or Mesh.replicated()
         return TrainLoader(
             [(part.source, part.rows) for part in self.parts.values()],
             global_batch_size=global_batch_size,
             seed=seed,
-            rank=rank,
-            ranks=ranks,
+            rank=mesh.data_rank,
+            ranks=mesh.data_ranks,
             mask_documents=self.mask_documents,
             pinned=pinned,
             lanes=lanes,

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from apex_composer.errors import UserError
+from apex_composer.parallel import Mesh
 from apex_composer.runs.recipe.keys import Recipe
 
 
@@ -33,6 +34,10 @@ class Hardware:
         return self.ranks if self.fsdp else 1
 
     @property
+    def mesh(self) -> Mesh:
+        return Mesh(replicas=self.ranks // self.shards, shards=self.shards)
+
+    @property
     def bf16(self) -> bool:
         return self.recipe.precision in ("amp_bf16", "fp8") or (self.recipe.precision == "auto" and self.gpu)
 
@@ -55,7 +60,7 @@ class Hardware:
 
     @property
     def device_batch(self) -> int:
-        return self.recipe.global_train_batch_size // self.ranks
+        return self.recipe.global_train_batch_size // self.mesh.data_ranks
 
     @property
     def microbatch(self) -> int:
@@ -69,18 +74,19 @@ class Hardware:
 
     def describe(self) -> str:
         sharing = "FSDP" if self.fsdp else "DDP" if self.ranks > 1 else None
-        if self.fsdp and self.shards < self.ranks:
-            sharing = f"HSDP with {self.ranks // self.shards} replicas"
+        if self.fsdp and self.mesh.replicas > 1:
+            sharing = f"HSDP with {self.mesh.replicas} replicas"
         precision = "fp8" if self.fp8 else "bf16" if self.bf16 else "fp32"
         device = f"{self.ranks} {'GPU' if self.gpu else 'CPU rank'}{'s' if self.ranks > 1 else ''}"
         return ", ".join(part for part in (device, sharing, precision) if part)
 
     def check(self) -> None:
         batch, size = self.recipe.global_train_batch_size, self.recipe.device_train_microbatch_size
-        if batch % self.ranks:
+        parts = self.mesh.data_ranks
+        if batch % parts:
             raise UserError(
-                f"`global_train_batch_size` is {batch}, which does not divide among {self.ranks} ranks. "
-                f"Use a multiple of {self.ranks}, or a number of ranks that divides {batch}."
+                f"`global_train_batch_size` is {batch}, which does not divide among {parts} ranks. "
+                f"Use a multiple of {parts}, or a number of ranks that divides {batch}."
             )
         if self.device_batch % self.microbatch:
             fitting = max(n for n in range(1, self.microbatch) if self.device_batch % n == 0)

@@ -15,6 +15,7 @@ from apex_composer.runs.pooling import pooled
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.start import folder_of
 from apex_composer.training.callbacks.answers import Answers
+from apex_composer.training.hardware import Hardware
 from apex_composer.training.model.composer_model import logits_of_host_batch
 from apex_composer.training.ranks import is_first
 
@@ -28,12 +29,12 @@ class HeldOutLoss(Callback):
         self,
         model: PreTrainedModel,
         held_out: Any,
-        batch_size: int,
+        hardware: Hardware,
         timeline: Timeline,
         answers: Answers | None,
     ) -> None:
         self._answers = answers
-        self._model, self._held_out, self._batch_size = model, held_out, batch_size
+        self._model, self._held_out, self._hardware = model, held_out, hardware
         recipe, self._folder = timeline.recipe, folder_of(timeline.recipe)
         self._interval, self._last = timeline.batches(recipe.eval_interval), timeline.total
         subset = recipe.eval_subset_num_batches
@@ -56,7 +57,8 @@ class HeldOutLoss(Callback):
             result = evaluate(
                 self._model,
                 self._held_out,
-                batch_size=self._batch_size,
+                batch_size=self._hardware.eval_batch,
+                mesh=self._hardware.mesh,
                 max_rows=self._max_rows,
                 logits_of=partial(logits_of_host_batch, self._model, state.device),
             )

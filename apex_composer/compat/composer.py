@@ -13,13 +13,8 @@ from typing import Any
 import torch
 from composer import Engine, Event, Trainer
 from composer.core import TrainerMode
-from composer.distributed import fsdp2
 from composer.utils import checkpoint, dist
-from torch import nn
 from torch.distributed.checkpoint import DefaultLoadPlanner, LoadPlan
-from torch.distributed.tensor import DTensor
-
-from apex_composer.compat.replacing import replaced
 
 _LOSS = "loss/train/total"
 
@@ -28,12 +23,7 @@ _LOSS = "loss/train/total"
 def without_noise() -> Iterator[None]:
     """Hide the warnings that Composer gives on every run, and that no user can act on."""
     with warnings.catch_warnings():
-        for message in (
-            "FSDP2 Config/APIs are experimental",
-            ".*GradScaler",
-            "gpu_flop count not found",
-        ):
-            warnings.filterwarnings("ignore", message)
+        warnings.filterwarnings("ignore", ".*GradScaler|gpu_flop count not found")
         yield
 
 
@@ -74,33 +64,6 @@ class TrainerWithFewWaits(Trainer):
         self.state.total_loss_dict = {_LOSS: loss / dist.get_world_size()}
         self.logger.log_metrics(self.state.total_loss_dict)
         return int(samples), int(tokens), batch_time
-
-
-@contextmanager
-def frugal_sharding(**more_options: Any) -> Iterator[None]:
-    """While a Trainer is built, free each FSDP unit's unsharded parameters as soon as it is sharded.
-
-    FSDP moves them to the device first, and Composer keeps them, to find the optimizer's again, until the last
-    unit is done. Rank 0 would hold the whole fp32 model on its GPU. The values come from a copy on the host.
-
-    `more_options` go to `fully_shard`. Composer passes on no placement, and puts its own mesh in place of ours.
-    """
-    shard = fsdp2.fully_shard
-
-    def sharding(module: nn.Module, **options: Any) -> Any:
-        ignored = more_options.get("ignored_params", ())
-        originals = [p for p in module.parameters() if not isinstance(p, DTensor) and p not in ignored]
-        options |= more_options
-        if options.get("reshard_after_forward") is True and torch.__version__ >= "2.8":
-            # True would free the root unit, only to gather it again at once.
-            options["reshard_after_forward"] = None
-        result = shard(module, **options)
-        for parameter in originals:
-            parameter.data = parameter.new_empty(0)
-        return result
-
-    with replaced(fsdp2, "fully_shard", sharding):
-        yield
 
 
 class _SkippingNewerKeys(DefaultLoadPlanner):

@@ -21,7 +21,6 @@ from apex_composer.compat.transformers.running import (
     rope_by_document,
 )
 from apex_composer.data.load.batches import NO_LOSS, Batch, real_tokens_of
-from apex_composer.model.decoder import decoder_layers
 from apex_composer.runs.start import Start
 from apex_composer.training.attention.documents import Documents
 from apex_composer.training.attention.interface import PREFIX
@@ -43,9 +42,6 @@ class CausalLM(ComposerModel):
         self._head_loss = None if transform is None else HeadLoss(transform, fused=fused_loss)
         skips_logits = "logits_to_keep" in inspect.signature(model.forward).parameters
         self._when_assessing = {"logits_to_keep": 1} if skips_logits else {}
-        # Left alone, Composer makes the whole model one FSDP unit. Tied embeddings stay together in the root.
-        layers = set(decoder_layers(model))
-        model.fsdp_wrap_fn = layers.__contains__
 
     def forward(self, batch: Mapping[str, Any]) -> Tensor:
         if not torch.is_grad_enabled():  # an assessment, which reads activations and needs no logits

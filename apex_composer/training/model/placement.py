@@ -4,35 +4,35 @@ FSDP shards Q, K, V, gate and up along their input features, and O and down alon
 then holds a part of every unit's weights, so APEX needs only one all-reduce a step, for the operator's gradient.
 """
 
-from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from composer import Callback, Logger, State
-from composer.utils.parallelism import FSDP2Config
 from torch import Tensor, nn
-from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.checkpoint.state_dict import StateDictOptions, set_model_state_dict
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor
 
-from apex_composer.compat.composer import frugal_sharding
 from apex_composer.compat.torch.distributed import (
     allow_narrow_frozen_weights,
     average_over_gloo,
     give_cpu_streams_events,
 )
+from apex_composer.errors import UserError
 from apex_composer.method.expansion import Expansion
 from apex_composer.model.decoder import EXPERTS, decoder_layers, other_kind
 from apex_composer.model.sites import ROWS
 from apex_composer.parallel import keep_exact
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.model.memory import Kept
+from apex_composer.training.ranks import is_first, torch_device
 
 
 class Placement(Callback):
     """Sets up FSDP and mixed precision, and tells FSDP before each microbatch what to gather and reduce.
 
-    Build the Trainer inside `sharding`, with `parallelism_config` and this callback. Then call
-    `restore_exact_weights`.
+    Call `shard`, and then build the Trainer with this callback. Composer leaves a sharded model as it is.
     """
 
     def __init__(self, model: nn.Module, hardware: Hardware, kept: Kept) -> None:
@@ -43,30 +43,21 @@ class Placement(Callback):
             if hardware.ranks > 1 and other_kind(block) == EXPERTS:
                 block.register_forward_hook(_with_idle_experts)
 
-    def parallelism_config(self) -> dict[str, FSDP2Config] | None:
+    def shard(self, optimizer: torch.optim.Optimizer) -> None:
+        """If the run uses FSDP, shard the model, and give the optimizer the new parameters."""
         if not self._hardware.fsdp:
-            return None
-        average_over_gloo()
-        allow_narrow_frozen_weights()
-        # Spelt out, as Composer derives it from `precision`, which must be fp32 on a CPU.
-        policy = {"param_dtype": "bf16", "reduce_dtype": "fp32"} if self._hardware.bf16 else "FULL"
-        return {"fsdp": FSDP2Config(mixed_precision=policy, reshard_after_forward=not self._kept.weights)}
+            return
+        model = self._model
+        names = {parameter: name for name, parameter in model.named_parameters()}
+        weights = model.state_dict()  # These stay on the host, and only rank 0's have values.
+        _shard_by_layer(model, self._hardware, self._kept)
+        if self._hardware.ranks > 1:
+            _fill_from_first_rank(model, weights)
+        for group in optimizer.param_groups:
+            group["params"] = [model.get_parameter(names[parameter]) for parameter in group["params"]]
 
-    def sharding(self) -> AbstractContextManager[None]:
-        hardware, options = self._hardware, {}
-        if hardware.fsdp and hardware.ranks > 1:
-            options = _sharding_for_the_operator(self._model, hardware.shards)
-            if hardware.shards < hardware.ranks:
-                give_cpu_streams_events()
-                options["mesh"] = init_device_mesh(
-                    "cuda" if torch.cuda.is_available() else "cpu",
-                    (hardware.ranks // hardware.shards, hardware.shards),
-                    mesh_dim_names=("replicate", "shard"),
-                )
-        return frugal_sharding(**options)
-
-    def restore_exact_weights(self) -> None:
-        """Give each frozen weight its exact values again, on the host, now that FSDP has made new parameters."""
+    def init(self, state: State, logger: Logger) -> None:
+        """Give each frozen weight its exact values, on the host. Composer's move to the device would drop them."""
         for name in list(self._exact):
             parameter, values = self._model.get_parameter(name), self._exact.pop(name)
             if isinstance(parameter, DTensor):  # only rank 0 has read the weights
@@ -86,6 +77,42 @@ class Placement(Callback):
             self._model.set_requires_gradient_sync(last or not self._kept.gradients)
             # This is the reduction between HSDP's replicas. Putting it off takes no memory.
             self._model.set_requires_all_reduce(last)
+
+
+def _shard_by_layer(model: nn.Module, hardware: Hardware, kept: Kept) -> None:
+    """Make each decoder layer an FSDP unit. The root unit has the rest, so tied embeddings stay together."""
+    layers = decoder_layers(model)
+    in_layers = [parameter for layer in layers for parameter in layer.parameters()]
+    if len(set(in_layers)) < len(in_layers):
+        raise UserError("This model's layers share weights, which FSDP cannot shard. Use `parallelism: ddp`.")
+    average_over_gloo()
+    allow_narrow_frozen_weights()
+    give_cpu_streams_events()
+    options: dict[str, Any] = {"mesh": hardware.mesh.for_fsdp(torch_device())}
+    if hardware.bf16:
+        options["mp_policy"] = MixedPrecisionPolicy(param_dtype=torch.bfloat16, reduce_dtype=torch.float32)
+    if hardware.ranks > 1:
+        options |= _sharding_for_the_operator(model, hardware.shards)
+    for unit in (*layers, model):
+        unsharded = {parameter for parameter in unit.parameters() if not isinstance(parameter, DTensor)}
+        # The root is needed again as soon as the backward pass begins.
+        fully_shard(unit, reshard_after_forward=unit is not model and not kept.weights, **options)
+        # FSDP has moved these to the device, where they would add up to the whole model while the optimizer has them.
+        for parameter in unsharded - set(unit.parameters()):
+            parameter.data = parameter.new_empty(0)
+
+
+def _fill_from_first_rank(model: nn.Module, weights: dict[str, Tensor]) -> None:
+    """Give every rank its shards of rank 0's `weights`, and rank 0's buffers, which a state dict may leave out."""
+    if is_first():
+        model.to(torch_device())  # for the operators, which FSDP ignores
+    else:
+        model.to_empty(device=torch_device())
+        weights = {}
+    options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
+    set_model_state_dict(model, weights, options=options)
+    for buffer in model.buffers():
+        dist.broadcast(buffer, src=0)
 
 
 def _with_idle_experts(block: nn.Module, args: tuple, output: Any) -> Any:

@@ -11,7 +11,6 @@ from types import SimpleNamespace
 from unittest import mock
 
 import torch
-from composer.distributed import prepare_distributed
 from torch.testing._internal.distributed.fake_pg import FakeStore
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -108,12 +107,6 @@ def _do_without_values(gpus):
         # These two would fill gigabytes on the host.
         (parallel, "_land", lambda _, device: torch.cuda.synchronize(device)),
         (torch.Tensor, "pin_memory", _pinned_unless_large),
-        # The other ranks would say that they have no weights yet.
-        (
-            prepare_distributed,
-            "update_sync_module_states_if_needed",
-            lambda _, fsdp: setattr(fsdp, "sync_module_states", gpus > 1),
-        ),
     ):
         mock.patch.object(owner, name, replacement).start()
     mock.patch("shutil.disk_usage", lambda _: SimpleNamespace(free=2**50)).start()

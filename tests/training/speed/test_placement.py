@@ -9,11 +9,14 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from apex_composer.errors import UserError
 from apex_composer.parallel import exact
+from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training import trainer
 from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.model import placement
+from apex_composer.training.model.memory import Kept
 from tests.runner import Run, assert_equal_to_rounding, assert_identical, cut_back
 from tests.tiny import tiny_model
 from tests.training.test_methods import COMMON, VARIANTS, assert_alike
@@ -143,6 +146,14 @@ def test_hsdp_with_one_node_or_one_rank_a_node_equals_one_rank(recipes, ranks, n
     run = recipes.new(HSDP, "device_train_microbatch_size=2")
     ranks.run(Run.here, run, world=2, nodes=nodes)
     assert_equal_to_rounding(run, recipes.finished())
+
+
+def test_layers_that_share_a_weight_are_refused_and_not_untied(recipes):
+    model = tiny_model()
+    model.model.layers[1].mlp.up_proj.weight = model.model.layers[0].mlp.up_proj.weight
+    hardware = Hardware(read_draft(recipes.new().recipe, [FSDP]).recipe(), 1, gpu=False)
+    with pytest.raises(UserError, match=r"share weights.*parallelism: ddp"):
+        placement.Placement(model, hardware, Kept()).shard(torch.optim.SGD(model.parameters()))
 
 
 def _held(run, narrow):

@@ -1,18 +1,23 @@
 """Each tracker gets the run's figures, read back through the tracker's own library."""
 
+import inspect
 import json
+import os
 import signal
 import sqlite3
+import sys
 import threading
+from dataclasses import fields
 from pathlib import Path
 from unittest import mock
 
 import psutil
 import pytest
-from composer.loggers import TensorboardLogger, WandBLogger
+from composer.loggers import MLFlowLogger, TensorboardLogger, WandBLogger
 
 from apex_composer.errors import RunPaused, UserError
 from apex_composer.training.callbacks import loggers, records
+from apex_composer.training.callbacks.tracker_clients import MLflow, TensorBoard, TrackedRun, WandB
 from tests.faults.servers import wandb_server
 from tests.runner import assert_identical
 from tests.training.checkpoints.test_kills import during
@@ -20,7 +25,10 @@ from tests.training.checkpoints.test_kills import during
 
 @mock.patch.object(loggers, "SECONDS_TO_CLOSE", 600)  # MLflow is slow to make its database
 def _one_job(run, pause):
-    during(run, 2 if pause else 3, lambda: pause and signal.raise_signal(signal.SIGTERM))
+    with mock.patch.object(loggers.log, "warning") as warning:
+        during(run, 2 if pause else 3, lambda: pause and signal.raise_signal(signal.SIGTERM))
+    assert not warning.call_args_list
+    assert "MLFLOW_TRACKING_URI" not in os.environ  # A comparison's next run would log there.
 
 
 def tensorboard_losses(folder):
@@ -32,7 +40,7 @@ def tensorboard_losses(folder):
 
 def mlflow_losses(folder):
     with sqlite3.connect(folder / "mlflow.db") as store:
-        assert store.execute("select count(*) from runs").fetchone() == (1,)
+        assert store.execute("select status from runs").fetchall() == [("FINISHED",)]
         rows = store.execute("select value from metrics where key = 'loss/train/total' order by step")
         return [value for (value,) in rows]
 
@@ -65,9 +73,9 @@ def _pre_empted(run):
             service.kill()
         signal.raise_signal(signal.SIGTERM)
 
-    start, started = loggers.Tracker._start, threading.Event()
+    start, started = WandB.start, threading.Event()
     with (
-        mock.patch.object(loggers.Tracker, "_start", lambda tracker: (start(tracker), started.set())),
+        mock.patch.object(WandB, "start", lambda *given: (start(*given), started.set())),
         mock.patch.object(loggers, "SECONDS_TO_CLOSE", 1),
     ):
         return during(run, 6, lambda: started.wait(60) and as_slurm_does())
@@ -95,8 +103,8 @@ def test_an_online_wandb_run_resumes_and_is_saved_though_the_service_dies_first(
 
 def _with_broken_trackers(run):
     with (
-        mock.patch.object(WandBLogger, "init", side_effect=ConnectionError("no server")),
-        mock.patch.object(TensorboardLogger, "log_metrics", lambda *_: threading.Event().wait()),
+        mock.patch.object(WandB, "start", side_effect=ConnectionError("no server")),
+        mock.patch.object(TensorBoard, "log_metrics", lambda *_: threading.Event().wait()),
         mock.patch.object(loggers, "SECONDS_TO_CLOSE", 0.2),
         mock.patch.object(loggers.log, "warning") as warning,
     ):
@@ -116,6 +124,69 @@ def test_a_tracker_that_fails_or_hangs_is_a_warning_and_holds_up_no_rank(recipes
 def test_a_trackers_unknown_key_is_refused(recipes):
     with pytest.raises(UserError, match=r"`loggers\.tensorboard`.*logdir"):
         recipes.new("loggers.tensorboard.logdir=x").train()
+
+
+@pytest.mark.parametrize(
+    ("client", "theirs"), [(WandB, WandBLogger), (TensorBoard, TensorboardLogger), (MLflow, MLFlowLogger)]
+)
+def test_a_tracker_has_the_keys_of_composers_logger(client, theirs):
+    assert {each.name for each in fields(client)} == set(inspect.signature(theirs).parameters)
+
+
+def _mlflow_with_keys(store):
+    client = MLflow(
+        tracking_uri=f"sqlite:///{store}",
+        experiment_name="trials",
+        run_name="shown",
+        run_group="small",
+        tags={"who": "me"},
+        log_system_metrics=False,
+        logging_buffer_seconds=None,
+        rename_metrics={"loss": "nats"},
+        ignore_metrics=["time/*"],
+        ignore_hyperparameters=["data.*"],
+        log_duplicated_metric_every_n_steps=2,
+    )
+    client.start(TrackedRun("first", "0", store.parent))
+    client.log_settings({"seed": 1, "data.path": "shards"})
+    for step in range(3):
+        client.log_metrics({"loss": 5 - step, "time/batch": step, "c++": 7}, step)
+    client.finish(failed=True)
+
+
+def test_mlflows_keys_name_the_run_and_choose_its_figures(ranks, tmp_path):
+    ranks.run(_mlflow_with_keys, tmp_path / "own.db", world=1)
+    with sqlite3.connect(tmp_path / "own.db") as store:
+        runs, tags, settings, metrics = (
+            set(store.execute(f"select {what}"))
+            for what in (
+                "runs.name, status, experiments.name from runs join experiments using (experiment_id)",
+                "key, value from tags",
+                "key, value from params",
+                "key, step, value from metrics",
+            )
+        )
+    assert runs == {("shown", "FAILED", "trials")}
+    assert tags >= {("who", "me"), ("run_group", "small"), ("run_name", "first")}
+    assert settings == {("seed", "1")}
+    assert metrics == {("nats", 0, 5), ("nats", 1, 4), ("nats", 2, 3), ("c__", 0, 7), ("c__", 2, 7)}
+
+
+def test_wandbs_keys_go_over_the_defaults_and_name_each_rank(monkeypatch, tmp_path):
+    wandb = mock.Mock()
+    monkeypatch.setitem(sys.modules, "wandb", wandb)
+    with mock.patch.dict(os.environ):
+        client = WandB(project="p", init_kwargs={"project": "q", "resume": "never"}, rank_zero_only=False)
+    client.start(TrackedRun("first", "abc", tmp_path))
+    wandb.init.assert_called_once_with(
+        id="abc",
+        resume="never",
+        dir=str(tmp_path),
+        allow_val_change=True,
+        project="p",
+        name="first-rank0",
+        group="first",
+    )
 
 
 def test_mfu_is_logged_where_the_devices_peak_is_known(recipes):

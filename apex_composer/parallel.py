@@ -11,13 +11,15 @@ from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor
 
-# Master values return to the host in this many parts. Each costs a wait, and pinned memory of its size.
+# `update_all` returns master values to the host in this many parts. Each costs a wait, and pinned memory.
 _TURNS = 16
 
 
 def rank_and_count() -> tuple[int, int]:
     """Return this process's rank and the number of ranks, which are 0 and 1 without a process group."""
-    return (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+    if not dist.is_initialized():
+        return 0, 1
+    return dist.get_rank(), dist.get_world_size()
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ def read_all(tensors: Sequence[Tensor]) -> list[Any]:
 
 
 def reshard(model: nn.Module) -> None:
-    """Bring back the master shards: after a forward with no backward, modules can hold a gathered copy."""
+    """Make FSDP drop the gathered weights that it still holds after a forward pass with no backward pass."""
     for module in model.modules():
         if isinstance(module, FSDPModule):
             module.reshard()
@@ -80,7 +82,9 @@ def reshard(model: nn.Module) -> None:
 
 def local(tensor: Tensor) -> Tensor:
     """Return this rank's shard of a tensor, or all of a plain one. Writing to the result changes the tensor."""
-    return tensor.to_local() if isinstance(tensor, DTensor) else tensor
+    if isinstance(tensor, DTensor):
+        return tensor.to_local()
+    return tensor
 
 
 def sharding_of(tensor: Tensor) -> tuple[int, dist.ProcessGroup] | None:
@@ -109,7 +113,9 @@ def gathered(tensor: Tensor) -> Tensor:
         on_host = local(values)
         values = torch.empty_like(tensor.detach(), dtype=values.dtype)
         local(values).copy_(on_host.pin_memory(), non_blocking=True)
-    return values.full_tensor() if isinstance(values, DTensor) else values
+    if isinstance(values, DTensor):
+        return values.full_tensor()
+    return values
 
 
 def sharded_like(parameter: Tensor, value: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -145,26 +151,28 @@ def update_all(changes: Iterable[tuple[Tensor, Callable[[Tensor], Tensor]]]) -> 
 
     parameters = sorted(functions, key=lambda each: each.numel())  # so that the turns are of about one size
     for turn in range(_TURNS):
-        own = parameters[turn::_TURNS]
-        copies = list(filter(None, map(update, own)))
+        due = parameters[turn::_TURNS]
+        copies = list(filter(None, map(update, due)))
         if copies:
-            _land(copies, own[0].device)
+            _land(copies, due[0].device)
         del copies  # before the next turn pins its own
 
 
 def _overwrite_on_device(parameter: Tensor, value: Tensor) -> tuple[Tensor, Tensor] | None:
-    """If the master values are on the host, return them with the new ones, which are still on their way there."""
+    """Write a parameter on its device. If its master values are on the host, return a copy for `_land` to finish."""
     values = exact(parameter)
     part = local(sharded_like(parameter, value, values.dtype))
     local(parameter).copy_(part)
     if values.device != parameter.device:
-        return local(values), torch.empty_like(local(values), pin_memory=True).copy_(part, non_blocking=True)
+        arriving = torch.empty_like(local(values), pin_memory=True).copy_(part, non_blocking=True)
+        return local(values), arriving
     if values is not parameter:
         local(values).copy_(part)
     return None
 
 
 def _land(copies: Sequence[tuple[Tensor, Tensor]], device: torch.device) -> None:
+    """Wait once for the copies from the device, and write each into its master values."""
     torch.cuda.current_stream(device).synchronize()
     for values, arrived in copies:
         values.copy_(arrived)

@@ -4,6 +4,7 @@ Both functions take a round: at most as many tensors as there are ranks. Rank i 
 stands for a matrix that has no gradient in this step. Every rank makes the same calls.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -29,30 +30,38 @@ class _Sharding(NamedTuple):
 
 
 def _sharding(tensor: Tensor) -> _Sharding:
-    for mesh_axis, placement in enumerate(tensor.placements if isinstance(tensor, DTensor) else ()):
-        if isinstance(placement, Shard):
-            mesh = tensor.device_mesh.mesh.movedim(mesh_axis, -1)  # type: ignore[attr-defined]
-            side, shards = tensor.shape[placement.dim], mesh.shape[-1]
-            most = -(-side // shards)
-            sizes = [min(most, max(0, side - shard * most)) for shard in range(shards)]
-            return _Sharding(placement.dim, sizes, mesh.reshape(-1, shards).tolist())
-    return _Sharding(0, [len(tensor)], [[rank] for rank in range(rank_and_count()[1])])
+    if isinstance(tensor, DTensor):
+        for mesh_axis, placement in enumerate(tensor.placements):
+            if isinstance(placement, Shard):
+                mesh = tensor.device_mesh.mesh.movedim(mesh_axis, -1)
+                shards = mesh.shape[-1]
+                side = tensor.shape[placement.dim]
+                largest = math.ceil(side / shards)
+                sizes = [min(largest, max(0, side - shard * largest)) for shard in range(shards)]
+                return _Sharding(placement.dim, sizes, mesh.reshape(-1, shards).tolist())
+    _, ranks = rank_and_count()
+    return _Sharding(0, [len(tensor)], [[rank] for rank in range(ranks)])
 
 
 def _all_to_all(sent: dict[int, Tensor], sizes: dict[int, int], template: Tensor) -> dict[int, Tensor]:
     """Send each rank its tensor in `sent`, and return the flat ones received, whose lengths are in `sizes`."""
-    ranks = range(rank_and_count()[1])
-    outgoing = [sent[rank].flatten() if rank in sent else template.new_empty(0) for rank in ranks]
-    incoming = [sizes.get(rank, 0) for rank in ranks]
+    _, ranks = rank_and_count()
+    nothing = template.new_empty(0)
+    outgoing = [sent.get(rank, nothing).flatten() for rank in range(ranks)]
+    incoming = [sizes.get(rank, 0) for rank in range(ranks)]
     received = template.new_empty(sum(incoming))
     dist.all_to_all_single(received, torch.cat(outgoing), incoming, [len(each) for each in outgoing])
     return dict(enumerate(received.split(incoming)))
 
 
+def _by_worker(tensors: Round) -> dict[int, Tensor]:
+    return {worker: tensor for worker, tensor in enumerate(tensors) if tensor is not None}
+
+
 def gather_matrix(tensors: Round) -> Tensor | None:
     """Return all of the matrix that this rank works on, or None if it has none in this round."""
     me, ranks = rank_and_count()
-    present = {worker: tensor for worker, tensor in enumerate(tensors) if tensor is not None}
+    present = _by_worker(tensors)
     mine = present.get(me)
     if ranks == 1 or not any(isinstance(tensor, DTensor) for tensor in present.values()):
         return None if mine is None else local(mine)
@@ -64,7 +73,8 @@ def gather_matrix(tensors: Round) -> Tensor | None:
     other_side = mine.shape[1 - sharding.axis]
     sizes = dict(zip(sharding.copy_of(me), sharding.sizes, strict=True))
     received = _all_to_all(sent, {rank: size * other_side for rank, size in sizes.items()}, local(mine))
-    shape = (other_side, -1) if sharding.axis else (-1, other_side)
+    shape = [other_side, other_side]
+    shape[sharding.axis] = -1
     return torch.cat([received[rank].view(shape) for rank in sizes], sharding.axis)
 
 
@@ -72,13 +82,14 @@ def scatter_updates(tensors: Round, update: Tensor | None) -> dict[int, Tensor]:
     """Send out this rank's full `update`, and return this rank's shard of every worker's, by worker."""
     me, ranks = rank_and_count()
     if ranks == 1:
-        return {} if update is None else {0: update}
-    shards = {worker: local(tensor) for worker, tensor in enumerate(tensors) if tensor is not None}
+        return _by_worker([update])
+    present = _by_worker(tensors)
     sent: dict[int, Tensor] = {}
-    if update is not None and (mine := tensors[me]) is not None:
-        sharding = _sharding(mine)
+    if update is not None:
+        sharding = _sharding(present[me])
         for copy in sharding.copies:
-            sent |= dict(zip(copy, update.split(sharding.sizes, sharding.axis), strict=True))
+            sent.update(zip(copy, update.split(sharding.sizes, sharding.axis), strict=True))
+    shards = {worker: local(tensor) for worker, tensor in present.items()}
     sizes = {worker: shard.numel() for worker, shard in shards.items()}
     received = _all_to_all(sent, sizes, next(iter(shards.values())))
     return {worker: received[worker].view(shard.shape) for worker, shard in shards.items()}

@@ -55,51 +55,79 @@ class MatrixOptimizer(Optimizer):
         return bool(self._rule.sharded_copies)
 
     def _matrices(self) -> dict[Tensor, dict[str, Any]]:
+        """Return each trained matrix with its group."""
         groups = (group for group in self.param_groups if group["matrices"])
         return {p: group for group in groups for p in group["params"] if p.requires_grad}
 
     def keepers(self) -> dict[Tensor, int]:
         """Return the matrices whose state is not sharded, each with the one rank that keeps it."""
-        rounds = [] if self.state_follows_rows else in_rounds(self._matrices(), rank_and_count()[1])
+        if self.state_follows_rows:
+            return {}
+        _, ranks = rank_and_count()
+        rounds = in_rounds(self._matrices(), ranks)
         return {matrix: rank for matrices in rounds for rank, matrix in enumerate(matrices)}
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
         groups = self._matrices()
+        _, ranks = rank_and_count()
         with torch.no_grad():
             for group in self.param_groups:
                 if not group["matrices"]:
                     self._step_with_adamw(group)
-            for matrices in in_rounds(groups, rank_and_count()[1]):
+            for matrices in in_rounds(groups, ranks):
                 if any(matrix.grad is not None for matrix in matrices):
                     self._step_a_round(matrices, groups)
         return loss
 
     def _step_a_round(self, matrices: list[Tensor], groups: dict[Tensor, dict[str, Any]]) -> None:
-        directions = [
-            None if p.grad is None else self._rule.direction(self.state[p], p.grad) for p in matrices
-        ]
+        directions = [self._direction(matrix) for matrix in matrices]
+        direction = gather_matrix(directions)
         update = None
-        if (direction := gather_matrix(directions)) is not None:
-            mine = matrices[rank_and_count()[0]]
+        if direction is not None:
+            rank, _ = rank_and_count()
+            mine = matrices[rank]
             update = self._rule.update(self.state[mine], direction, groups[mine])
         for worker, shard in scatter_updates(directions, update).items():
-            rate, decay = (groups[matrices[worker]][key] for key in ("lr", "weight_decay"))
+            group = groups[matrices[worker]]
             weight = local(matrices[worker])
-            (weight.mul_(1 - rate * decay) if decay else weight).sub_(shard, alpha=rate)
+            if group["weight_decay"]:
+                weight.mul_(1 - group["lr"] * group["weight_decay"])
+            weight.sub_(shard, alpha=group["lr"])
+
+    def _direction(self, matrix: Tensor) -> Tensor | None:
+        if matrix.grad is None:
+            return None
+        return self._rule.direction(self.state[matrix], matrix.grad)
 
     def _step_with_adamw(self, group: dict[str, Any]) -> None:
-        if not (parameters := [p for p in group["params"] if p.grad is not None]):
+        parameters = [p for p in group["params"] if p.grad is not None]
+        if not parameters:
             return
         for p in parameters:
             if not self.state[p]:
-                moments = {"exp_avg": torch.zeros_like(p), "exp_avg_sq": torch.zeros_like(p)}
-                self.state[p] = {"step": torch.zeros((), dtype=torch.float32, device=p.device), **moments}
-        first, second, steps = (
-            [self.state[p][key] for p in parameters] for key in ("exp_avg", "exp_avg_sq", "step")
+                self.state[p] = {
+                    "step": torch.zeros((), dtype=torch.float32, device=p.device),
+                    "exp_avg": torch.zeros_like(p),
+                    "exp_avg_sq": torch.zeros_like(p),
+                }
+        states = [self.state[p] for p in parameters]
+        adamw(
+            parameters,
+            grads=[p.grad for p in parameters],
+            exp_avgs=[state["exp_avg"] for state in states],
+            exp_avg_sqs=[state["exp_avg_sq"] for state in states],
+            max_exp_avg_sqs=[],
+            state_steps=[state["step"] for state in states],
+            fused=group["fused"],
+            amsgrad=False,
+            beta1=group["betas"][0],
+            beta2=group["betas"][1],
+            lr=group["lr"],
+            weight_decay=group["weight_decay"],
+            eps=group["eps"],
+            maximize=False,
         )
-        options = {key: group[key] for key in ("lr", "weight_decay", "eps", "fused")}
-        beta1, beta2 = group["betas"]
-        options |= {"beta1": beta1, "beta2": beta2, "amsgrad": False, "maximize": False}
-        adamw(parameters, [p.grad for p in parameters], first, second, [], steps, **options)

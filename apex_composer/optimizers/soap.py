@@ -26,14 +26,15 @@ def update(state: dict[str, Any], gradient: Tensor, group: dict[str, Any]) -> Te
     if not state:
         state |= {name: gradient.new_zeros(shape) for name, shape in state_shapes(gradient.shape).items()}
     state["count"] = state["count"].cpu()  # so that reading it does not wait for the GPU
-    step, (beta1, beta2) = int(state["count"]), group["betas"]
+    step = int(state["count"])
+    beta1, beta2 = group["betas"]
     axes = [axis for axis in (0, 1) if f"basis_{axis}" in state]
     result = torch.zeros_like(gradient)
     if step:
         state["mean"].lerp_(gradient, 1 - beta1)
         state["rotated_squares"].lerp_(_rotated(state, gradient).square(), 1 - beta2)
         ratio = _rotated(state, state["mean"]) / state["rotated_squares"].sqrt().add_(group["eps"])
-        result = _rotated(state, ratio, back=True) * (math.sqrt(1 - beta2**step) / (1 - beta1**step))
+        result = _rotated_back(state, ratio) * (math.sqrt(1 - beta2**step) / (1 - beta1**step))
     for axis in axes:
         rows = gradient.movedim(axis, 0)
         covariance = state[f"covariance_{axis}"].lerp_(rows @ rows.T, 1 - beta2)
@@ -46,11 +47,20 @@ def update(state: dict[str, Any], gradient: Tensor, group: dict[str, Any]) -> Te
     return result
 
 
-def _rotated(state: dict[str, Any], matrix: Tensor, *, back: bool = False) -> Tensor:
-    if (left := state.get("basis_0")) is not None:
-        matrix = (left if back else left.T) @ matrix
-    if (right := state.get("basis_1")) is not None:
-        matrix = matrix @ (right.T if back else right)
+def _rotated(state: dict[str, Any], matrix: Tensor) -> Tensor:
+    """Return a matrix in the eigenbases. A side that is too long has none."""
+    if "basis_0" in state:
+        matrix = state["basis_0"].T @ matrix
+    if "basis_1" in state:
+        matrix = matrix @ state["basis_1"]
+    return matrix
+
+
+def _rotated_back(state: dict[str, Any], matrix: Tensor) -> Tensor:
+    if "basis_0" in state:
+        matrix = state["basis_0"] @ matrix
+    if "basis_1" in state:
+        matrix = matrix @ state["basis_1"].T
     return matrix
 
 

@@ -1,9 +1,9 @@
 """Opening a recipe's `data:` section: which rows to train on, in what mix, and which to evaluate on."""
 
 import difflib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,7 +25,7 @@ from apex_composer.files.storage import digest_of
 from apex_composer.parallel import Mesh
 from apex_composer.runs.recipe.data_keys import RESERVED, DataConfig, Shards
 from apex_composer.runs.recipe.timeline import Timeline
-from apex_composer.training.microbatches import Layout, with_documents
+from apex_composer.training.microbatches import BatchFormat, with_documents
 
 ASSESS_SHARDS = 4
 
@@ -60,9 +60,9 @@ class Corpus:
         return sum(part.rows for part in self.parts.values())
 
     @property
-    def layout(self) -> Layout:
+    def batch_format(self) -> BatchFormat:
         packed = any(part.source.chat and part.source.chat.packed for part in self.parts.values())
-        return Layout(self.seq_len, padded=not self.full_rows, documents=self.mask_documents or packed)
+        return BatchFormat(self.seq_len, padded=not self.full_rows, documents=self.mask_documents or packed)
 
     def described(self) -> list[dict[str, Any]]:
         """What a model card says of each domain."""
@@ -101,7 +101,8 @@ class Corpus:
 
     def traffic(self, timeline: Timeline, *, lanes: int, nodes: int) -> Traffic | None:
         """What a node downloads or unpacks for training, or None if every shard is read where it lies."""
-        sets, recipe = [(part.source, part.rows) for part in self.parts.values()], timeline.recipe
+        recipe = timeline.recipe
+        sets = [(part.source, part.rows) for part in self.parts.values()]
         shard_bytes = [rows.shards.cached_bytes() for rows, _ in sets]
         if not any(map(any, shard_bytes)):
             return None
@@ -158,9 +159,11 @@ def open_corpus(config: DataConfig, tokenizer: Any, *, needs_manifests: bool = T
     An epoch has as many rows from `path` as its domains of nonzero weight hold, and the rows of `mix`
     come on top. If `tokenizer` is None, the shards are not checked against it.
     """
-    encoder = None if tokenizer is None else Encoder(tokenizer)
-    record, cache = encoder.record() if encoder else None, Cache(config.cache_dir, config.cache_bytes)
-
+    encoder = record = None
+    if tokenizer is not None:
+        encoder = Encoder(tokenizer)
+        record = encoder.record()
+    cache = Cache(config.cache_dir, config.cache_bytes)
     foreign: dict[str, list[TokenRows]] = {}
 
     def opened(key: str, shards: Shards) -> Folder:
@@ -178,47 +181,30 @@ def open_corpus(config: DataConfig, tokenizer: Any, *, needs_manifests: bool = T
             foreign[key] = [*folder.train.values(), *folder.val.values()]
         return folder
 
-    main = opened("data", config)
-    weights = _weights(main, config.weights, "data")
-    main_rows = sum(len(main.train[name]) for name, weight in weights.items() if weight)
-    epoch_rows = main_rows / (1 - sum(mixed.proportion for mixed in config.mix.values()))
-    folders = [("", main, _apportion(main_rows, weights))]
-    for name, mixed in sorted(config.mix.items()):
-        folder = opened(f"data.mix.{name}", mixed)
-        if folder.seq_len != main.seq_len:
-            raise UserError(
-                f"`data.mix.{name}`: {folder.location} has rows of {folder.seq_len} tokens, and "
-                f"{main.location} of {main.seq_len}. Convert both with the same --seq-len."
-            )
-        rows = max(1, round(epoch_rows * mixed.proportion))
-        folders.append((name, folder, _apportion(rows, _weights(folder, mixed.weights, f"data.mix.{name}"))))
-
+    mixture = _open_mixture(config, opened)
+    folders = [each.folder for each in mixture]
+    seq_len = folders[0].seq_len
     parts: dict[str, Part] = {}
     domains: dict[str, Any] = {}
     watch: dict[str, Rows] = {}
-    contents, predicted = [], {}
-    for prefix, folder, counts in folders:
+    contents = []
+    predicted = {}  # each domain's tokens with a loss, in an epoch
+    for prefix, folder, counts in mixture:
         for domain in dict.fromkeys([*folder.train, *folder.val]):
             name = _set_name(prefix, domain, len(folder.train), {*parts, *watch})
             if counts.get(domain):
                 parts[name] = Part(folder.train[domain], counts[domain])
                 contents.append([folder.contents(domain), counts[domain]])
                 predicted[name] = counts[domain] * _loss_tokens_per_row(folder, domain)
-            if domain in folder.val:
-                (domains if counts.get(domain) else watch)[name] = folder.val[domain]
-    identity = digest_of([main.seq_len, contents])
-    fingerprints = {"data": identity, **_fingerprints([folder for _, folder, _ in folders])}
+                if domain in folder.val:
+                    domains[name] = folder.val[domain]
+            elif domain in folder.val:
+                watch[name] = folder.val[domain]
+    identity = digest_of([seq_len, contents])
+    fingerprints = {"data": identity, **_fingerprints(folders)}
     if config.reserve:
-        if RESERVED in (*config.watch, *config.mix):
-            raise UserError(
-                f"`data.reserve` needs the name `{RESERVED}`. Rename the set under `data` that has it."
-            )
-        for name, whole in domains.items():
-            # One cut keeps neighbouring rows, which come from the same documents, on the same side.
-            cut = max(1, int(len(whole) * (1 - config.reserve)))
-            domains[name] = Subset(whole, range(cut))
-            if cut < len(whole):
-                watch[f"{RESERVED}/{name}"] = Subset(whole, range(cut, len(whole)))
+        domains, reserved = _split_reserve(config, domains)
+        watch |= reserved
     for prefix, shards in config.watch.items():
         sets = opened(f"data.watch.{prefix}", shards).to_measure()
         fingerprints[f"watch.{prefix}"] = _identity(sets.values())
@@ -227,12 +213,62 @@ def open_corpus(config: DataConfig, tokenizer: Any, *, needs_manifests: bool = T
 
     shares = {name: predicted[name] / sum(predicted.values()) for name in domains}
     byte_lengths = encoder.byte_lengths() if encoder else None
-    held_out = HeldOut(domains, watch, config.mask_documents, byte_lengths, shares)
-    full_rows = all(folder.has_full_rows() for _, folder, _ in folders)
-    chat = _chat_record(parts)
     return Corpus(
-        main.seq_len, parts, identity, held_out, config.mask_documents, full_rows, chat, fingerprints, foreign
+        seq_len=seq_len,
+        parts=parts,
+        identity=identity,
+        held_out=HeldOut(domains, watch, config.mask_documents, byte_lengths, shares),
+        mask_documents=config.mask_documents,
+        full_rows=all(folder.has_full_rows() for folder in folders),
+        chat=_chat_record(parts),
+        fingerprints=fingerprints,
+        foreign=foreign,
     )
+
+
+class _Mixed(NamedTuple):
+    """A folder of shards that is trained on."""
+
+    prefix: str  # its name under `data.mix`, and empty for `data.path`
+    folder: Folder
+    counts: dict[str, int]  # the rows that an epoch draws from each of its domains
+
+
+def _open_mixture(config: DataConfig, opened: Callable[[str, Shards], Folder]) -> list[_Mixed]:
+    """Open the folder of `data.path`, and then those of `data.mix`."""
+    main = opened("data", config)
+    weights = _weights(main, config.weights, "data")
+    main_rows = sum(len(main.train[name]) for name, weight in weights.items() if weight)
+    epoch_rows = main_rows / (1 - sum(mixed.proportion for mixed in config.mix.values()))
+    mixture = [_Mixed("", main, _apportion(main_rows, weights))]
+    for name, mixed in sorted(config.mix.items()):
+        key = f"data.mix.{name}"
+        folder = opened(key, mixed)
+        if folder.seq_len != main.seq_len:
+            raise UserError(
+                f"`{key}`: {folder.location} has rows of {folder.seq_len} tokens, and "
+                f"{main.location} of {main.seq_len}. Convert both with the same --seq-len."
+            )
+        rows = max(1, round(epoch_rows * mixed.proportion))
+        mixture.append(_Mixed(name, folder, _apportion(rows, _weights(folder, mixed.weights, key))))
+    return mixture
+
+
+def _split_reserve(config: DataConfig, domains: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Cut each held-out domain in two, and return the parts to evaluate on and those that `data.reserve` sets aside."""
+    if RESERVED in (*config.watch, *config.mix):
+        raise UserError(
+            f"`data.reserve` needs the name `{RESERVED}`. Rename the set under `data` that has it."
+        )
+    evaluated = {}
+    reserved = {}
+    for name, whole in domains.items():
+        # One cut keeps neighbouring rows, which come from the same documents, on the same side.
+        cut = max(1, int(len(whole) * (1 - config.reserve)))
+        evaluated[name] = Subset(whole, range(cut))
+        if cut < len(whole):
+            reserved[f"{RESERVED}/{name}"] = Subset(whole, range(cut, len(whole)))
+    return evaluated, reserved
 
 
 def watch_fingerprint(config: DataConfig, name: str) -> str:
@@ -264,8 +300,11 @@ def _identity(sets: Iterable[TokenRows]) -> str:
 
 def _loss_tokens_per_row(folder: Folder, domain: str) -> float:
     """Return the mean number of tokens with a loss in a training row. In chat data, those are the answers."""
-    split = folder.manifest.domains[domain].train if folder.manifest else None
-    return split.loss_tokens / split.rows if split and split.loss_tokens else folder.seq_len - 1
+    if folder.manifest:
+        split = folder.manifest.domains[domain].train
+        if split and split.loss_tokens:
+            return split.loss_tokens / split.rows
+    return folder.seq_len - 1
 
 
 def _chat_record(parts: Mapping[str, Part]) -> ChatRecord | None:
@@ -287,10 +326,10 @@ def _weights(folder: Folder, given: Mapping[str, float], key: str) -> Mapping[st
     known = ", ".join(folder.train)
     for name in given:
         if name not in folder.train:
-            near = "".join(
-                f" Did you mean `{each}`?" for each in difflib.get_close_matches(name, folder.train, 1)
-            )
-            raise UserError(f"`{key}.weights.{name}`: {folder.location} has the domains {known}.{near}")
+            message = f"`{key}.weights.{name}`: {folder.location} has the domains {known}."
+            if near := difflib.get_close_matches(name, folder.train, 1):
+                message += f" Did you mean `{near[0]}`?"
+            raise UserError(message)
     if missing := [name for name in folder.train if name not in given]:
         raise UserError(f"`{key}.weights` lacks {', '.join(missing)}. Weigh every domain; 0 leaves one out.")
     return {name: given[name] for name in folder.train}
@@ -298,7 +337,12 @@ def _weights(folder: Folder, given: Mapping[str, float], key: str) -> Mapping[st
 
 def _set_name(prefix: str, domain: str, siblings: int, taken: set[str]) -> str:
     """Name a domain for the logs. One from `mix` or `watch` has its key in the recipe as `prefix`."""
-    name = domain if not prefix else prefix if siblings == 1 else f"{prefix}/{domain}"
+    if not prefix:
+        name = domain
+    elif siblings == 1:
+        name = prefix
+    else:
+        name = f"{prefix}/{domain}"
     if name in taken:
         raise UserError(f"`{name}` names two sets of data. Rename the one under `data.mix` or `data.watch`.")
     return name
@@ -308,6 +352,8 @@ def _apportion(total: int, weights: Mapping[str, float]) -> dict[str, int]:
     """Split `total` into whole numbers in proportion to `weights`, rounding up the largest remainders."""
     exact = {name: total * weight / sum(weights.values()) for name, weight in weights.items()}
     counts = {name: int(each) for name, each in exact.items()}
-    for name in sorted(exact, key=lambda each: counts[each] - exact[each])[: total - sum(counts.values())]:
+    by_remainder = sorted(exact, key=lambda name: counts[name] - exact[name])
+    left_over = total - sum(counts.values())
+    for name in by_remainder[:left_over]:
         counts[name] += 1
     return counts

@@ -31,7 +31,9 @@ class Hardware:
         """The number of ranks that share one copy of the model."""
         if self.recipe.parallelism == "hsdp":
             return self.node_ranks or self.ranks
-        return self.ranks if self.fsdp else 1
+        if self.fsdp:
+            return self.ranks
+        return 1
 
     @property
     def mesh(self) -> Mesh:
@@ -56,7 +58,9 @@ class Hardware:
     @property
     def compile(self) -> bool:
         """Whether the recipe wants compilation here. A run tests at its start whether the compiler works."""
-        return self.gpu if self.recipe.compile == "auto" else self.recipe.compile
+        if self.recipe.compile == "auto":
+            return self.gpu
+        return self.recipe.compile
 
     @property
     def device_batch(self) -> int:
@@ -66,22 +70,42 @@ class Hardware:
     def microbatch(self) -> int:
         """The most rows in one forward pass."""
         size = self.recipe.device_train_microbatch_size
-        return min(size, self.device_batch) if isinstance(size, int) else self.device_batch
+        if isinstance(size, int):
+            return min(size, self.device_batch)
+        return self.device_batch
 
     @property
     def eval_batch(self) -> int:
-        return self.recipe.device_eval_batch_size or (1 if self.auto_microbatch else self.microbatch)
+        if self.recipe.device_eval_batch_size:
+            return self.recipe.device_eval_batch_size
+        if self.auto_microbatch:
+            return 1
+        return self.microbatch
 
     def describe(self) -> str:
-        sharing = "FSDP" if self.fsdp else "DDP" if self.ranks > 1 else None
+        """Return a few words for the log, such as "8 GPUs, FSDP, bf16"."""
+        devices = "GPU" if self.gpu else "CPU rank"
+        if self.ranks > 1:
+            devices += "s"
+        parts = [f"{self.ranks} {devices}"]
         if self.fsdp and self.mesh.replicas > 1:
-            sharing = f"HSDP with {self.mesh.replicas} replicas"
-        precision = "fp8" if self.fp8 else "bf16" if self.bf16 else "fp32"
-        device = f"{self.ranks} {'GPU' if self.gpu else 'CPU rank'}{'s' if self.ranks > 1 else ''}"
-        return ", ".join(part for part in (device, sharing, precision) if part)
+            parts.append(f"HSDP with {self.mesh.replicas} replicas")
+        elif self.fsdp:
+            parts.append("FSDP")
+        elif self.ranks > 1:
+            parts.append("DDP")
+        if self.fp8:
+            parts.append("fp8")
+        elif self.bf16:
+            parts.append("bf16")
+        else:
+            parts.append("fp32")
+        return ", ".join(parts)
 
     def check(self) -> None:
-        batch, size = self.recipe.global_train_batch_size, self.recipe.device_train_microbatch_size
+        """Refuse a recipe whose batch sizes or precision this hardware cannot run."""
+        batch = self.recipe.global_train_batch_size
+        size = self.recipe.device_train_microbatch_size
         parts = self.mesh.data_ranks
         if batch % parts:
             raise UserError(

@@ -6,6 +6,7 @@ saving. tests/gpu/test_waits.py holds these counts, and those of a stage's bound
 `auto` microbatch, with a family that is not in `TUNED_FAMILIES`, and with a RoPE that changes with the length.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +24,7 @@ _FILLERS = {"labels": NO_LOSS, "position_ids": 1}  # a position of 0 would begin
 
 
 @dataclass(frozen=True)
-class Layout:
+class BatchFormat:
     """The kinds of rows that a run's batches may hold.
 
     Every microbatch gets a padding mask if some need one, and positions likewise. A compiled layer would
@@ -35,7 +36,7 @@ class Layout:
     documents: bool = False  # a row may hold documents that must not see each other
 
     def split(self, batch: Batch, size: int) -> list[dict[str, Any]]:
-        """Microbatches of `size` rows of a batch on the host, each about as long as its own longest row.
+        """Split a batch on the host into microbatches of `size` rows, each about as long as its longest row.
 
         They also have their `documents`, and their counts of `tokens`. They are pinned if the batch is.
         """
@@ -55,17 +56,21 @@ class Layout:
 
     def _repadded(self, rows: Batch) -> Batch:
         """The rows with their padding cut or lengthened to the first multiple of 16 that holds them."""
-        if (real := real_tokens_of(rows)) is None:
+        real = real_tokens_of(rows)
+        if real is None:
             return rows
         longest = int(real.numpy().sum(1).max())
-        length = max(longest, min(self.seq_len, longest + -longest % _LENGTH_STEP))
+        rounded_up = math.ceil(longest / _LENGTH_STEP) * _LENGTH_STEP
+        length = max(longest, min(self.seq_len, rounded_up))
         change = 0, length - real.shape[1]
         return {name: F.pad(each, change, value=_FILLERS.get(name, 0)) for name, each in rows.items()}
 
 
 def _for_transfer(tensor: Tensor, pinned: bool) -> Tensor:
     """Make a tensor contiguous and, if asked, pinned. Only then can it go to the device without blocking the host."""
-    return tensor.contiguous().pin_memory() if pinned else tensor.contiguous()
+    if pinned:
+        return tensor.contiguous().pin_memory()
+    return tensor.contiguous()
 
 
 def with_documents(batch: Batch) -> dict[str, Any]:
@@ -82,8 +87,9 @@ def count_tokens(batch: Mapping[str, Any]) -> dict[str, int]:
     """
     if "tokens" in batch:
         return batch["tokens"]
+    total = batch["input_ids"].numel()
     real = real_tokens_of(batch)
-    return {
-        "total": batch["input_ids"].numel() if real is None else int(np.count_nonzero(real.numpy())),
-        "loss_generating": int(np.count_nonzero(batch["labels"].numpy()[:, 1:] != NO_LOSS)),
-    }
+    if real is not None:
+        total = int(np.count_nonzero(real.numpy()))
+    predicted = int(np.count_nonzero(batch["labels"].numpy()[:, 1:] != NO_LOSS))
+    return {"total": total, "loss_generating": predicted}

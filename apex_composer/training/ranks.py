@@ -19,7 +19,8 @@ T = TypeVar("T")
 @contextmanager
 def process_group(recipe: Recipe) -> Iterator[None]:
     """Choose this rank's device and join the other ranks. FSDP needs a process group even for a single rank."""
-    device, was_up = get_device(None), dist.is_initialized()
+    device = get_device(None)
+    was_up = dist.is_initialized()
     if device.name == "cpu" and dist.get_local_world_size() > 1 and "OMP_NUM_THREADS" not in os.environ:
         # Each rank would start a thread for every core, and they would spin waiting for one another.
         torch.set_num_threads(max(1, torch.get_num_threads() // dist.get_local_world_size()))
@@ -33,7 +34,10 @@ def process_group(recipe: Recipe) -> Iterator[None]:
 
 
 def torch_device() -> torch.device:
-    return torch.device(f"cuda:{torch.cuda.current_device()}" if torch.cuda.is_available() else "cpu")
+    """Return this rank's device."""
+    if torch.cuda.is_available():
+        return torch.device("cuda", torch.cuda.current_device())
+    return torch.device("cpu")
 
 
 def barrier() -> None:
@@ -60,7 +64,8 @@ def first_of_any_rank(failure: str | None) -> str | None:
 
 def find_hardware(recipe: Recipe) -> Hardware:
     """The hardware of this job. Its `memory` is that of the rank that has the least."""
-    node_ranks, gpu = dist.get_local_world_size(), torch.cuda.is_available()
+    node_ranks = dist.get_local_world_size()
+    gpu = torch.cuda.is_available()
     if gpu:
         memory = torch.cuda.get_device_properties(torch_device()).total_memory
     else:
@@ -89,4 +94,5 @@ def on_every_rank(work: Callable[[], T], gather: Callable[[Any], list[Any]] = di
 
 def on_first_rank(work: Callable[[], T]) -> T:
     """Do `work` on rank 0 alone, and give every rank its result or its failure."""
-    return dist.all_gather_object(on_every_rank(lambda: work() if is_first() else None))[0]
+    result = on_every_rank(lambda: work() if is_first() else None)
+    return dist.all_gather_object(result)[0]

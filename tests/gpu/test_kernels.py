@@ -14,7 +14,7 @@ from apex_composer.training.attention.choice import choose_attention
 from apex_composer.training.attention.interface import Attention
 from apex_composer.training.attention.trial import Trial
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.microbatches import Layout
+from apex_composer.training.microbatches import BatchFormat
 from apex_composer.training.model.compilation import compile_layers
 from apex_composer.training.model.composer_model import CausalLM
 from tests.tiny import tiny_model
@@ -97,7 +97,7 @@ def test_capped_scores_and_sinks_give_a_model_its_gradients(family, kernel):
 def test_each_generation_of_gpu_has_its_first_kernel(recipes, generation, wanted, padded, kernel):
     skip_if_absent(kernel)
     recipe = read_draft(recipes.new().recipe, [f"model.attn_implementation={wanted}"]).recipe()
-    given = Hardware(recipe, 1, gpu=True), tiny_model(head_dim=64).config, Layout(LENGTH, padded=padded)
+    given = Hardware(recipe, 1, gpu=True), tiny_model(head_dim=64).config, BatchFormat(LENGTH, padded=padded)
     with mock.patch("torch.cuda.get_device_capability", return_value=(generation, 0)):
         choice = choose_attention(*given, torch.device("cuda"), compiling=False)
     assert choice.description == f"{kernel.name} (it passed its trial)"

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 from transformers import AutoModelForCausalLM
 
-from apex_composer.training.microbatches import Layout
+from apex_composer.training.microbatches import BatchFormat
 from apex_composer.training.model.composer_model import CausalLM
 from tests.gpu.closeness import assert_close_in_bf16, assert_same_run
 from tests.gpu.microbatches import no_waiting, within_microbatches
@@ -115,14 +115,14 @@ def test_by_default_it_compiles_in_the_first_batch_alone_and_follows_an_fp32_run
     "kind", ["text", *(pytest.param(each, marks=LONG) for each in ("masked", "chat", "packed"))]
 )
 def test_microbatches_come_from_pinned_memory_and_never_wait_for_the_gpu(recipes, model, kinds, kind):
-    pinned, split = set(), Layout.split
+    pinned, split = set(), BatchFormat.split
 
     def noting(layout, batch, size):
         microbatches = split(layout, batch, size)
         pinned.update(each[name].is_pinned() for each in microbatches for name in ("input_ids", "labels"))
         return microbatches
 
-    with mock.patch.object(Layout, "split", noting), within_microbatches(no_waiting) as entered:
+    with mock.patch.object(BatchFormat, "split", noting), within_microbatches(no_waiting) as entered:
         recipes.new(model, *kinds[kind], "device_train_microbatch_size=4", "method.stages=1").train()
     assert len(entered) == 22 and pinned == {True}
 

@@ -11,7 +11,7 @@ _PINNED = torch.__version__ < "2.11"  # torch's own type of string, which compar
 
 
 def cudnn_layout(tensor: Tensor) -> Tensor:
-    """cuDNN lays its output out as the queries are, but the compiler of torch 2.7 expects a contiguous one."""
+    """Make an input of cuDNN contiguous for torch 2.7's compiler, which expects that of the output that follows it."""
     if _PINNED and torch.compiler.is_compiling():
         return tensor.contiguous()
     return tensor
@@ -55,7 +55,10 @@ def flash_varlen(
     SDPA reaches this kernel only through nested tensors, which take no sliding window and wait for the device to
     learn their lengths. The private operator has its own gradient, and `torch.compile` can trace it.
     """
-    left, right = (None, None) if window is None else (window - 1, 0)
+    left = right = None
+    if window is not None:
+        left = window - 1
+        right = 0
     return torch.ops.aten._flash_attention_forward(
         query,
         key,

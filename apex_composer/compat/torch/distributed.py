@@ -26,14 +26,16 @@ def average_over_gloo() -> None:
     """
     if _TORCH_IS_FIXED:
         return
-    reduce_scatter, all_reduce = dist.reduce_scatter_tensor, dist.all_reduce
+    reduce_scatter = dist.reduce_scatter_tensor
+    all_reduce = dist.all_reduce
 
     @wraps(reduce_scatter)
     def scattering(
         output: Tensor, input: Tensor, op: Any = dist.ReduceOp.SUM, group: Any = None, async_op: bool = False
     ) -> Any:
         if op == dist.ReduceOp.AVG and dist.get_backend(group) == "gloo":
-            input, op = input / dist.get_world_size(group), dist.ReduceOp.SUM
+            input = input / dist.get_world_size(group)
+            op = dist.ReduceOp.SUM
         return reduce_scatter(output, input, op, group, async_op)
 
     @wraps(all_reduce)
@@ -41,10 +43,12 @@ def average_over_gloo() -> None:
         tensor: Tensor, op: Any = dist.ReduceOp.SUM, group: Any = None, async_op: bool = False
     ) -> Any:
         if op == dist.ReduceOp.AVG and dist.get_backend(group) == "gloo":
-            tensor, op = tensor.div_(dist.get_world_size(group)), dist.ReduceOp.SUM
+            tensor.div_(dist.get_world_size(group))
+            op = dist.ReduceOp.SUM
         return all_reduce(tensor, op, group, async_op)
 
-    dist.reduce_scatter_tensor, dist.all_reduce = scattering, reducing
+    dist.reduce_scatter_tensor = scattering
+    dist.all_reduce = reducing
 
 
 def give_cpu_streams_events() -> None:
@@ -81,13 +85,10 @@ def allow_narrow_frozen_weights() -> None:
 def keep_from_ddp(model: nn.Module, tensors: Iterable[Tensor]) -> None:
     """Make DDP ignore these buffers and parameters, which need no synchronising. It has no public way to do so."""
     spared = set(map(id, tensors))
-    names = [
-        name for name, tensor in (*model.named_buffers(), *model.named_parameters()) if id(tensor) in spared
-    ]
-    vars(model)["_ddp_params_and_buffers_to_ignore"] = [
-        *getattr(model, "_ddp_params_and_buffers_to_ignore", ()),
-        *names,
-    ]
+    named = *model.named_buffers(), *model.named_parameters()
+    names = [name for name, tensor in named if id(tensor) in spared]
+    earlier = getattr(model, "_ddp_params_and_buffers_to_ignore", ())
+    vars(model)["_ddp_params_and_buffers_to_ignore"] = [*earlier, *names]
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from apex_composer.training.attention.kernels import Kernel
 from apex_composer.training.attention.trial import Trial
 from apex_composer.training.families import changes_scores, is_tuned
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.microbatches import Layout
+from apex_composer.training.microbatches import BatchFormat
 from apex_composer.training.ranks import first_of_any_rank
 
 _TRIAL_TOKENS = 16_384  # at most, which bounds the trial's time and memory
@@ -31,7 +31,7 @@ class Choice:
 
 
 def choose_attention(
-    hardware: Hardware, config: Any, layout: Layout, device: torch.device, *, compiling: bool
+    hardware: Hardware, config: Any, batch_format: BatchFormat, device: torch.device, *, compiling: bool
 ) -> Choice:
     """Try the kernels that the recipe allows, at the run's shapes. Every rank must call it, and all agree."""
     wanted = hardware.recipe.model.attn_implementation
@@ -42,57 +42,66 @@ def choose_attention(
         )
     if wanted == "eager" or (wanted == "sdpa" and not tuned):
         return Choice(wanted, f"{wanted} (as the recipe asks)")
-    if not (hardware.gpu and hardware.bf16):
-        obstacle = f"flash-attn needs {'bf16' if hardware.gpu else 'a GPU'}, as cuDNN does"
-        _refuse_if_asked_for(wanted, obstacle)
-        reason = "as the recipe asks" if wanted == "sdpa" else obstacle
-        if not tuned:
-            return _transformers_default(config, reason)
-        return Choice(Attention(layout.seq_len).register(), f"sdpa ({reason})")
-    rows = min(hardware.microbatch, max(1, _TRIAL_TOKENS // layout.seq_len))
-    trial = Trial(config, device, rows, layout.seq_len)
+    if not hardware.gpu:
+        return _without_kernels(wanted, config, batch_format, "flash-attn needs a GPU, as cuDNN does")
+    if not hardware.bf16:
+        return _without_kernels(wanted, config, batch_format, "flash-attn needs bf16, as cuDNN does")
+    rows = min(hardware.microbatch, max(1, _TRIAL_TOKENS // batch_format.seq_len))
+    trial = Trial(config, device, rows, batch_format.seq_len)
     if tuned:
-        return _among_kernels(wanted, trial, layout, compiling)
-    kernel, reason = None, f"transformers has no flash-attn for `{config.model_type}`"
-    if supports(config, "flash_attn"):
-        kernel, reason = first_working([kernels.FLASH_ATTN], trial)
-    if kernel:
-        return Choice(_FLASH_ATTN, f"{_FLASH_ATTN} ({reason})")
-    _refuse_if_asked_for(wanted, reason)
-    return _transformers_default(config, reason)
+        return _among_kernels(wanted, trial, batch_format, compiling)
+    if not supports(config, "flash_attn"):
+        obstacle = f"transformers has no flash-attn for `{config.model_type}`"
+        return _without_kernels(wanted, config, batch_format, obstacle)
+    kernel, reason = first_working([kernels.FLASH_ATTN], trial)
+    if kernel is None:
+        return _without_kernels(wanted, config, batch_format, reason)
+    return Choice(_FLASH_ATTN, f"{_FLASH_ATTN} ({reason})")
 
 
-def _transformers_default(config: Any, reason: str) -> Choice:
-    name = "sdpa" if supports(config, "sdpa") else "eager"
-    return Choice(name, f"{name} ({reason})")
+def _without_kernels(wanted: str, config: Any, batch_format: BatchFormat, obstacle: str) -> Choice:
+    """Choose the plain attention that works everywhere, since `obstacle` rules out the fast kernels."""
+    _refuse_if_asked_for(wanted, obstacle)
+    reason = "as the recipe asks" if wanted == "sdpa" else obstacle
+    if is_tuned(config):
+        return Choice(Attention(batch_format.seq_len).register(), f"sdpa ({reason})")
+    if supports(config, "sdpa"):
+        return Choice("sdpa", f"sdpa ({reason})")
+    return Choice("eager", f"eager ({reason})")
 
 
-def _among_kernels(wanted: str, trial: Trial, layout: Layout, compiling: bool) -> Choice:
+def _among_kernels(wanted: str, trial: Trial, batch_format: BatchFormat, compiling: bool) -> Choice:
     """Choose a kernel for whole rows and one for documents or sliding windows, if the run needs that kind."""
-    config, attention, notes = trial.config, Attention(layout.seq_len), []
-    window = getattr(config, "sliding_window", None) or layout.seq_len
-    kinds = getattr(config, "layer_types", None) or ["sliding_attention"]
-    windowed = [kind == "sliding_attention" and window < layout.seq_len for kind in kinds]
+    config = trial.config
+    attention = Attention(batch_format.seq_len)
+    notes = []
 
     def choose(from_torch: list[Kernel], flash_attn: Kernel, otherwise: Kernel, trial: Trial) -> Kernel:
         allowed = {"auto": [*from_torch, flash_attn], "sdpa": from_torch, _FLASH_ATTN: [flash_attn]}[wanted]
-        kernel, reason = first_working(allowed, trial, compiling=compiling, varying=layout.padded)
+        kernel, reason = first_working(allowed, trial, compiling=compiling, varying=batch_format.padded)
         if kernel is None:
             _refuse_if_asked_for(wanted, reason)
-        notes.append(f"{(kernel or otherwise).name} ({reason})")
-        return kernel or otherwise
+            kernel = otherwise
+        notes.append(f"{kernel.name} ({reason})")
+        return kernel
 
-    special = changes_scores(config)
-    if not special and not layout.documents and not all(windowed):
+    window = getattr(config, "sliding_window", None) or batch_format.seq_len
+    kinds = getattr(config, "layer_types", None) or ["sliding_attention"]
+    windowed = [kind == "sliding_attention" and window < batch_format.seq_len for kind in kinds]
+    no_plain_layer = changes_scores(config) or batch_format.documents
+    if not no_plain_layer and not all(windowed):
         from_torch = [kernels.SDPA_FLASH]
-        if not layout.padded:  # cuDNN would build a plan for each new length
+        if not batch_format.padded:  # cuDNN would build a plan for each new length
             from_torch.append(kernels.CUDNN)
         if wanted == "auto" and _suits_cudnn(trial.device):
             from_torch.reverse()
-        attention = replace(attention, for_rows=choose(from_torch, kernels.FLASH_ATTN, kernels.SDPA, trial))
-    if special or layout.documents or any(windowed):
-        trial = replace(trial, documents=layout.documents, window=window if any(windowed) else None)
-        from_torch = [kernels.FLEX] if special else [kernels.TORCH_VARLEN]
+        kernel = choose(from_torch, kernels.FLASH_ATTN, kernels.SDPA, trial)
+        attention = replace(attention, for_rows=kernel)
+    if no_plain_layer or any(windowed):
+        trial = replace(trial, documents=batch_format.documents)
+        if any(windowed):
+            trial = replace(trial, window=window)
+        from_torch = [kernels.FLEX] if changes_scores(config) else [kernels.TORCH_VARLEN]
         kernel = choose(from_torch, kernels.FLASH_ATTN_VARLEN, kernels.ONE_BY_ONE, trial)
         attention = replace(attention, for_documents=kernel)
     return Choice(attention.register(), " and, for sliding windows, ".join(notes))

@@ -21,13 +21,14 @@ class Documents:
     """
 
     def __init__(self, lengths: list[int], edges: Tensor) -> None:
-        self.lengths, self.edges = lengths, let_vary(edges)
+        self.lengths = lengths
+        self.edges = let_vary(edges)
         # Stored as an empty tensor's size, of at least 2: the compiler makes a new graph for each int and for size 1.
         self._longest = let_vary(torch.empty(max(2, *lengths), 0, device=edges.device))
 
     @classmethod
     def of(cls, position_ids: Tensor) -> Self:
-        """The documents of (rows, length) positions on the host. Each begins at a position 0."""
+        """Find the documents in (rows, length) positions on the host. Each begins at a position 0."""
         edges = np.append(np.flatnonzero(position_ids.numpy() == 0), position_ids.numel())
         return cls(np.diff(edges).tolist(), torch.from_numpy(edges.astype(np.int32)))
 

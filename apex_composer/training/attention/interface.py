@@ -16,7 +16,7 @@ PREFIX = "apex_composer"
 
 @dataclass(frozen=True)
 class Attention:
-    """A kernel for whole rows and one for all that is not plain causal attention, for a run with rows of `seq_len`.
+    """The attention of a run: one kernel for plain causal rows, and one for documents, windows, caps and sinks.
 
     transformers builds no mask for an attention that it does not know, and so never waits for the device to
     see whether it could do without one. The model must be given rows padded on the right, and no cache.
@@ -50,7 +50,7 @@ class Attention:
         s_aux: Tensor | None = None,
         **unused: Any,
     ) -> tuple[Tensor, None]:
-        """(rows, heads, length, head size) to (rows, length, heads, head size), as transformers calls it."""
+        """Attend for transformers, from (rows, heads, length, head size) to (rows, length, heads, head size)."""
         length = query.shape[2]
         if key.shape[2] != length:
             raise ValueError("The attention for training takes no cache. Generate with the exported model.")
@@ -59,8 +59,10 @@ class Attention:
             sliding_window = None
         if any(each is not None for each in (documents, sliding_window, softcap, s_aux)):
             kernel = self.for_documents
+        elif self.for_rows.any_length or length == self.seq_len:
+            kernel = self.for_rows
         else:
-            kernel = self.for_rows if self.for_rows.any_length or length == self.seq_len else SDPA
+            kernel = SDPA
         options = Options(scaling, dropout, documents, sliding_window, softcap, s_aux)
         return run_kernel(kernel, query, key, value, options), None
 

@@ -51,7 +51,9 @@ def _repeated(query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, Tensor
 
 def _causal(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
     # SDPA needs a plain bool. When sizes vary, the compiler turns a comparison into one only in a branch.
-    grouped = True if key.shape[1] != query.shape[1] else False  # noqa: SIM210
+    grouped = False
+    if key.shape[1] != query.shape[1]:
+        grouped = True
     return F.scaled_dot_product_attention(
         query, key, value, dropout_p=options.dropout, is_causal=True, scale=options.scale, enable_gqa=grouped
     ).transpose(1, 2)
@@ -74,7 +76,7 @@ def _cudnn(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tenso
 def _flash_attn(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
     from flash_attn import flash_attn_func
 
-    query, key, value = query.transpose(1, 2), key.transpose(1, 2), value.transpose(1, 2)
+    query, key, value = (each.transpose(1, 2) for each in (query, key, value))
     return flash_attn_func(query, key, value, options.dropout, softmax_scale=options.scale, causal=True)
 
 
@@ -84,9 +86,11 @@ def _end_to_end(
     """The queries, keys and values as (tokens, heads, head size), the documents' edges, and the longest's length."""
     rows, _, length, _ = query.shape
     if documents is None:
-        edges, longest = torch.arange(rows + 1, dtype=torch.int32, device=query.device) * length, length
+        edges = torch.arange(rows + 1, dtype=torch.int32, device=query.device) * length
+        longest = length
     else:
-        edges, longest = documents.edges, documents.longest
+        edges = documents.edges
+        longest = documents.longest
     query, key, value = (each.transpose(1, 2).flatten(0, 1).contiguous() for each in (query, key, value))
     return query, key, value, edges, longest
 
@@ -101,11 +105,14 @@ def _flash_attn_varlen(query: Tensor, key: Tensor, value: Tensor, options: Optio
     from flash_attn import flash_attn_varlen_func
 
     *inputs, edges, longest = _end_to_end(query, key, value, options.documents)
+    window = -1, -1
+    if options.window is not None:
+        window = options.window - 1, 0
     output = flash_attn_varlen_func(
         *(*inputs, edges, edges, longest, longest, options.dropout),
         softmax_scale=options.scale,
         causal=True,
-        window_size=(-1, -1) if options.window is None else (options.window - 1, 0),
+        window_size=window,
         softcap=options.cap or 0.0,
     )
     return output.view(query.transpose(1, 2).shape)
@@ -122,10 +129,10 @@ def _flex(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor
 
     mask = block_mask(rows, length, options, query.device)
     output, log_sums = flex_with_log_sums(query, key, value, capped, mask, options.scale)
-    if (
-        options.sinks is not None
-    ):  # A sink takes its share of the softmax, and scales all other weights alike.
-        output = output * torch.sigmoid(log_sums - options.sinks[:, None])[..., None].to(output.dtype)
+    if options.sinks is not None:
+        # A sink takes its share of the softmax, and scales all other weights alike.
+        share_left = torch.sigmoid(log_sums - options.sinks[:, None])
+        output = output * share_left[..., None].to(output.dtype)
     return output.transpose(1, 2)
 
 
@@ -165,7 +172,9 @@ def _capped(scores: Tensor, cap: float | None) -> Tensor:
 @torch.compiler.disable  # its loop differs in every batch
 def _one_by_one(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
     rows, _, length, _ = query.shape
-    lengths = [length] * rows if options.documents is None else options.documents.lengths
+    lengths = [length] * rows
+    if options.documents is not None:
+        lengths = options.documents.lengths
     pieces = (each.transpose(1, 2).flatten(0, 1).split(lengths) for each in _repeated(query, key, value))
     outputs = []
     for piece in zip(*pieces, strict=True):
@@ -175,7 +184,7 @@ def _one_by_one(query: Tensor, key: Tensor, value: Tensor, options: Options) -> 
 
 
 def _one_document(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
-    """What plain causal SDPA cannot do is done for a block of queries at a time, with the keys that it can see."""
+    """Attend within one document. A window, a cap or sinks take a block of queries at a time, with the keys it sees."""
     length = query.shape[2]
     window = options.window or length
     plain_scores = options.cap is None and options.sinks is None

@@ -26,8 +26,10 @@ class LeakCheck(Callback):
         if self._model.config.model_type in TUNED_FAMILIES:
             return
         run = partial(logits_of_host_batch, self._model, state.device)
+        self._model.eval()
         with get_precision_context(state.precision):
-            apart = keeps_documents_apart(self._model.eval(), run, self._tolerance)
-        reshard(self._model.train())
+            apart = keeps_documents_apart(self._model, run, self._tolerance)
+        self._model.train()
+        reshard(self._model)
         if not all(dist.all_gather_object(apart)):
             raise UserError(describe_leak(self._model.config.model_type))

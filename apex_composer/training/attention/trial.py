@@ -84,7 +84,9 @@ class Trial:
             positions = at - starts[torch.bucketize(at, starts, right=True) - 1]
             documents = Documents.of(positions.repeat(self.rows, 1)).to(self.device)
         # Sharp scores, a narrow window, a low cap and deep sinks, so that a kernel which ignores one is far off.
-        window = self.window and min(self.window, max(2, self.length // 4))
+        window = None
+        if self.window:
+            window = min(self.window, max(2, self.length // 4))
         options = Options(2 / math.sqrt(self._head_size), 0.0, documents, window)
         if self.config.model_type in SINK_FAMILIES:
             sinks = torch.linspace(2, 8, self.config.num_attention_heads, device=self.device)

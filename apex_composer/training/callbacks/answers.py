@@ -1,7 +1,7 @@
 """The model's answers to a recipe's `prompts`, which join each evaluation's record."""
 
 import logging
-from typing import Any
+from typing import Any, NamedTuple
 
 from transformers import PreTrainedModel
 
@@ -17,44 +17,54 @@ from apex_composer.training.model.source import ModelSource
 log = logging.getLogger(__name__)
 
 
+class _Question(NamedTuple):
+    title: str
+    ids: list[int]
+    eos_ids: set[int]
+
+
 class Answers:
     """Answers the prompts without changing the run: it draws no random number, and casts no vote."""
 
     def __init__(self, recipe: Recipe, source: ModelSource, *, chat: bool) -> None:
         self._recipe = recipe
         self._source = source
-        self._asked: list[tuple[str, list[int], set[int]]] = []  # each prompt's title, ids and stops
-        stops = set(source.stops)
-        template, ends = own_template(source.tokenizer)
+        self._questions: list[_Question] = []
+        eos_ids = set(source.eos_ids)
+        template, ends_of_turn = own_template(source.tokenizer)
         if chat:
-            self._ask(source.tokenizer.chat_template, stops)
-        elif template is None or instruct_template(source.tokenizer, stops):
-            self._ask(template, stops)
+            self._ask(source.tokenizer.chat_template, eos_ids)
+        elif template is None or instruct_template(source.tokenizer, eos_ids):
+            self._ask(template, eos_ids)
         else:  # Nothing in their files tells Qwen's base models from Gemma 2's tuned ones.
-            self._ask(None, stops)
-            self._ask(template, stops | ends, " (as a user's message)")
+            self._ask(None, eos_ids)
+            self._ask(template, eos_ids | ends_of_turn, " (as a user's message)")
 
-    def _ask(self, template: str | None, stops: set[int], suffix: str = "") -> None:
+    def _ask(self, template: str | None, eos_ids: set[int], suffix: str = "") -> None:
         prompts = self._recipe.prompts
         encoded = encode_prompts(prompts, self._source.tokenizer, template, self._source.config)
-        self._asked += [(prompt + suffix, ids, stops) for prompt, ids in zip(prompts, encoded, strict=True)]
+        for prompt, ids in zip(prompts, encoded, strict=True):
+            self._questions.append(_Question(prompt + suffix, ids, eos_ids))
 
     def of(self, model: PreTrainedModel) -> list[dict[str, Any]]:
         """Log and return each `prompt`, its `answer`, and whether the model `stopped`. Every rank must call it."""
-        most = self._recipe.max_answer_tokens
         with in_eval_mode(model), attending_with(model, _for_generation(model)):
-            answers = [greedy_answer(model, ids, stops, most) for _, ids, stops in self._asked]
-        records = []
-        for (prompt, _, stops), ids in zip(self._asked, answers, strict=True):
-            stopped = ids[-1] in stops
-            text = self._source.tokenizer.backend_tokenizer.decode(ids[:-1] if stopped else ids, False)
-            records.append({"prompt": prompt, "answer": text, "stopped": stopped})
-            log.info("  %s -> %s%s", printable(prompt), printable(text), "" if stopped else " [did not stop]")
-        return records
+            return [self._answer(model, question) for question in self._questions]
+
+    def _answer(self, model: PreTrainedModel, question: _Question) -> dict[str, Any]:
+        ids = greedy_answer(model, question.ids, question.eos_ids, self._recipe.max_answer_tokens)
+        stopped = ids[-1] in question.eos_ids
+        remark = " [did not stop]"
+        if stopped:
+            ids = ids[:-1]
+            remark = ""
+        text = self._source.tokenizer.backend_tokenizer.decode(ids, skip_special_tokens=False)
+        log.info("  %s -> %s%s", printable(question.title), printable(text), remark)
+        return {"prompt": question.title, "answer": text, "stopped": stopped}
 
 
 def _for_generation(model: PreTrainedModel) -> str:
-    """The attention of training takes no cache, and SDPA takes no cap and no sinks."""
+    """Return the attention to generate with. Training's takes no cache, and SDPA takes no cap and no sinks."""
     if not attention_of(model).startswith(PREFIX):
         return attention_of(model)
     if changes_scores(model.config) or not supports(model.config, "sdpa"):

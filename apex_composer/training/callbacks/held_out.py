@@ -12,6 +12,7 @@ from transformers import PreTrainedModel
 from apex_composer.evaluation.perplexity import evaluate
 from apex_composer.parallel import reshard
 from apex_composer.runs.pooling import pooled
+from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.start import folder_of
 from apex_composer.training.callbacks.answers import Answers
@@ -20,6 +21,13 @@ from apex_composer.training.model.composer_model import logits_of_host_batch
 from apex_composer.training.ranks import is_first
 
 log = logging.getLogger(__name__)
+
+
+def max_eval_rows(recipe: Recipe) -> int | None:
+    """Return the most rows of each held-out set that an evaluation reads, or None if it reads them all."""
+    if not recipe.eval_subset_num_batches:
+        return None
+    return recipe.eval_subset_num_batches * recipe.global_train_batch_size
 
 
 class HeldOutLoss(Callback):
@@ -33,12 +41,15 @@ class HeldOutLoss(Callback):
         timeline: Timeline,
         answers: Answers | None,
     ) -> None:
+        recipe = timeline.recipe
+        self._model = model
+        self._held_out = held_out
+        self._hardware = hardware
         self._answers = answers
-        self._model, self._held_out, self._hardware = model, held_out, hardware
-        recipe, self._folder = timeline.recipe, folder_of(timeline.recipe)
-        self._interval, self._last = timeline.batches(recipe.eval_interval), timeline.total
-        subset = recipe.eval_subset_num_batches
-        self._max_rows = subset * recipe.global_train_batch_size if subset else None
+        self._folder = folder_of(recipe)
+        self._interval = timeline.batches(recipe.eval_interval)
+        self._last = timeline.total
+        self._max_rows = max_eval_rows(recipe)
 
     def fit_start(self, state: State, logger: Logger) -> None:
         earlier = self._folder.read("evals") if is_first() else []
@@ -64,13 +75,16 @@ class HeldOutLoss(Callback):
             )
         if self._by_shares:
             shares = dict(self._held_out.shares)
-            result |= {**pooled(result["domains"], shares), "shares": shares}
+            result |= pooled(result["domains"], shares)
+            result["shares"] = shares
         batch = state.timestamp.batch.value
         sets = _named_sets(result)
-        logger.log_metrics(
-            {f"eval/{name}/{key}": s[key] for name, s in sets.items() for key in ("loss", "perplexity")}
-        )
-        losses = "; ".join(f"{name} loss {s['loss']:.4f}" for name, s in sets.items())
+        metrics = {}
+        for name, figures in sets.items():
+            metrics[f"eval/{name}/loss"] = figures["loss"]
+            metrics[f"eval/{name}/perplexity"] = figures["perplexity"]
+        logger.log_metrics(metrics)
+        losses = "; ".join(f"{name} loss {figures['loss']:.4f}" for name, figures in sets.items())
         log.info("batch %d: %s", batch, losses or "no held-out loss")
         if self._answers:
             with get_precision_context(state.precision):
@@ -83,6 +97,12 @@ class HeldOutLoss(Callback):
 
 
 def _named_sets(result: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
-    overall = {"held-out": result} if result["tokens"] else {}
-    domains = result["domains"] if len(result["domains"]) > 1 else {}
-    return {**overall, **domains, **{f"watched {name}": figures for name, figures in result["watch"].items()}}
+    """Return an evaluation's figures under the names that the log and the trackers show."""
+    sets = {}
+    if result["tokens"]:
+        sets["held-out"] = result
+    if len(result["domains"]) > 1:
+        sets |= result["domains"]
+    for name, figures in result["watch"].items():
+        sets[f"watched {name}"] = figures
+    return sets

@@ -14,8 +14,10 @@ log = logging.getLogger(__name__)
 
 class LiveReport(Callback):
     def __init__(self, timeline: Timeline) -> None:
-        self._folder, self._last = folder_of(timeline.recipe), timeline.total
-        self._interval, self._warned = timeline.batches(timeline.recipe.eval_interval), False
+        self._folder = folder_of(timeline.recipe)
+        self._interval = timeline.batches(timeline.recipe.eval_interval)
+        self._last = timeline.total
+        self._warned = False
 
     def batch_end(self, state: State, logger: Logger) -> None:
         batch = state.timestamp.batch.value

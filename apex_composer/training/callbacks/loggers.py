@@ -28,8 +28,11 @@ _CLIENTS: dict[str, Any] = {"wandb": WandB, "tensorboard": TensorBoard, "mlflow"
 
 
 def missing_logger(recipe: Recipe) -> str | None:
-    absent = [name for name in recipe.loggers.model_dump(exclude_none=True) if find_spec(name) is None]
-    return f"`loggers.{absent[0]}` needs a package: pip install {absent[0]}" if absent else None
+    """Say how to install a tracker that the recipe names and this environment lacks, if there is one."""
+    for name in recipe.loggers.model_dump(exclude_none=True):
+        if find_spec(name) is None:
+            return f"`loggers.{name}` needs a package: pip install {name}"
+    return None
 
 
 def build_loggers(recipe: Recipe, run_id: str) -> list["Tracker"]:
@@ -69,7 +72,8 @@ class Tracker(LoggerDestination):
         self._folder = folder
         self._calls: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._thread = Thread(target=self._work, name=name, daemon=True)
-        self._warned = self._finished = False
+        self._warned = False
+        self._finished = False
 
     def init(self, state: State, logger: Logger) -> None:
         self._run = TrackedRun(state.run_name, self._run_id, self._folder)
@@ -88,7 +92,9 @@ class Tracker(LoggerDestination):
             self._calls.put(None)
 
     def post_close(self) -> None:
-        seconds = SECONDS_TO_CLOSE * (1 if self._finished else _SHARE_WHEN_STOPPED)
+        seconds: float = SECONDS_TO_CLOSE
+        if not self._finished:
+            seconds *= _SHARE_WHEN_STOPPED
         if self._thread.is_alive():
             self._thread.join(seconds)
         if self._thread.is_alive():
@@ -113,5 +119,6 @@ class Tracker(LoggerDestination):
             self._warned = True
             log.warning(
                 "`loggers.%s` failed (%s). The run is not affected, and its folder's logs have every figure.",
-                *(self._name, cause),
+                self._name,
+                cause,
             )

@@ -21,21 +21,17 @@ class ProgressDisplay:
         self._total = total
         self._recent: deque[Mapping[str, Any]] = deque(maxlen=50)
         self._last_line = -math.inf
+        self._bar: Progress | None = None
         console = Console(stderr=True)
-        columns = (BarColumn(bar_width=20), TextColumn("{task.description}", markup=False))
-        self._bar = (
-            Progress(*columns, console=console, auto_refresh=False) if bar and console.is_terminal else None
-        )
+        if bar and console.is_terminal:
+            text = TextColumn("{task.description}", markup=False)
+            self._bar = Progress(BarColumn(bar_width=20), text, console=console, auto_refresh=False)
 
     def update(self, line: Mapping[str, Any]) -> None:
         """Show one line of metrics.jsonl."""
         self._recent.append(line)
-        batch, seconds = line["batch"], sum(recent["seconds"] for recent in self._recent)
-        speed = sum(recent["tokens_per_second"] * recent["seconds"] for recent in self._recent) / seconds
-        left = timedelta(seconds=round((self._total - batch) * seconds / len(self._recent)))
-        loss = math.nan if line["loss"] is None else line["loss"]
-        mfu = f"  MFU {line['mfu']:.0%}" if "mfu" in line else ""
-        text = f"batch {batch}/{self._total}  loss {loss:.3f}  {speed:,.0f} tokens/s{mfu}  {left} left"
+        batch = line["batch"]
+        text = self._describe(line)
         if self._bar is not None:
             if not self._bar.task_ids:
                 self._bar.start()
@@ -44,6 +40,16 @@ class ProgressDisplay:
         elif batch == self._total or time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES:
             self._last_line = time.monotonic()
             log.info("%s", text)
+
+    def _describe(self, line: Mapping[str, Any]) -> str:
+        seconds = sum(recent["seconds"] for recent in self._recent)
+        tokens = sum(recent["tokens_per_second"] * recent["seconds"] for recent in self._recent)
+        left = timedelta(seconds=round((self._total - line["batch"]) * seconds / len(self._recent)))
+        loss = math.nan if line["loss"] is None else line["loss"]
+        text = f"batch {line['batch']}/{self._total}  loss {loss:.3f}  {tokens / seconds:,.0f} tokens/s"
+        if "mfu" in line:
+            text += f"  MFU {line['mfu']:.0%}"
+        return f"{text}  {left} left"
 
     def close(self) -> None:
         if self._bar is not None and self._bar.task_ids:

@@ -14,9 +14,9 @@ from composer.utils import dist
 
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.start import folder_of
+from apex_composer.training.callbacks.prefetcher import Prefetcher
 from apex_composer.training.callbacks.progress import ProgressDisplay
 from apex_composer.training.callbacks.steps import Steps
-from apex_composer.training.callbacks.supply import Supply
 from apex_composer.training.ranks import is_first
 
 log = logging.getLogger(__name__)
@@ -34,55 +34,73 @@ def is_spike(loss: float, recent: Sequence[float]) -> bool:
 
 
 class Records(Callback):
-    def __init__(self, timeline: Timeline, steps: Steps, supply: Supply, flops_a_token: float) -> None:
-        self._supply = supply
-        self._folder, self._steps, self._flops_a_token = folder_of(timeline.recipe), steps, flops_a_token
+    """Writes each batch's figures to the run's logs, the trackers and the progress display."""
+
+    def __init__(
+        self, timeline: Timeline, steps: Steps, prefetcher: Prefetcher, flops_a_token: float
+    ) -> None:
+        self._folder = folder_of(timeline.recipe)
+        self._steps = steps
+        self._prefetcher = prefetcher
+        self._flops_a_token = flops_a_token
         self._display = ProgressDisplay(timeline.total, timeline.recipe.progress_bar)
+        self._recent: deque[float] = deque(maxlen=_SPIKE_WINDOW)
 
     def fit_start(self, state: State, logger: Logger) -> None:
         self._peak_flops = get_gpu_flops_available(state) * dist.get_world_size()
-        earlier = self._folder.read("metrics") if is_first() else []
-        self._recent = deque(
-            (line["loss"] for line in earlier if "skipped" not in line), maxlen=_SPIKE_WINDOW
-        )
+        if is_first():
+            earlier = self._folder.read("metrics")
+            self._recent.extend(line["loss"] for line in earlier if "skipped" not in line)
 
     def before_dataloader(self, state: State, logger: Logger) -> None:
         self._began = time.perf_counter()
 
     def batch_end(self, state: State, logger: Logger) -> None:
-        seconds = time.perf_counter() - self._began + self._supply.waited
-        speed = (state.timestamp.token.value - state.previous_timestamp.token.value) / seconds
-        loss, steps = state.total_loss_dict["loss/train/total"], self._steps
-        figures = {
-            "lr": steps.lr,
-            "grad_norm": steps.grad_norm,
-            "seconds": seconds,
-            "tokens_per_second": speed,
-        }
-        if self._peak_flops:
-            figures["mfu"] = speed * self._flops_a_token / self._peak_flops
+        figures = self._figures(state)
         logger.log_metrics({f"train/{key}": value for key, value in figures.items()})
-        line: dict[str, Any] = {"batch": state.timestamp.batch.value, "tokens": state.timestamp.token.value}
-        line |= {
-            key: value if math.isfinite(value) else None for key, value in {"loss": loss, **figures}.items()
-        }
-        line["gpus" if state.device.name == "gpu" else "cpus"] = dist.get_world_size()
-        if steps.skipped:
-            line["skipped"] = steps.skipped
-        else:
-            if is_spike(loss, self._recent):
-                line["spike"] = True
-                usual = statistics.median(self._recent)
-                log.warning("batch %d: loss spike, %.3f against a usual %.3f.", line["batch"], loss, usual)
-            self._recent.append(loss)
-        stages = [record for algorithm in state.algorithms for record in algorithm.records]
+        line = self._line(state, figures)
+        stages = []
         for algorithm in state.algorithms:
+            stages += algorithm.records
             algorithm.records.clear()
         if is_first():
             self._folder.append("metrics", line)
             for record in stages:
                 self._folder.append("stages", record)
             self._display.update(line)
+
+    def _figures(self, state: State) -> dict[str, float]:
+        seconds = time.perf_counter() - self._began + self._prefetcher.waited
+        speed = (state.timestamp.token.value - state.previous_timestamp.token.value) / seconds
+        figures = {
+            "lr": self._steps.lr,
+            "grad_norm": self._steps.grad_norm,
+            "seconds": seconds,
+            "tokens_per_second": speed,
+        }
+        if self._peak_flops:
+            figures["mfu"] = speed * self._flops_a_token / self._peak_flops
+        return figures
+
+    def _line(self, state: State, figures: dict[str, float]) -> dict[str, Any]:
+        """Return the batch's line of metrics.jsonl, and warn if its loss is a spike."""
+        loss = state.total_loss_dict["loss/train/total"]
+        line: dict[str, Any] = {"batch": state.timestamp.batch.value, "tokens": state.timestamp.token.value}
+        for key, value in {"loss": loss, **figures}.items():
+            line[key] = value if math.isfinite(value) else None
+        if state.device.name == "gpu":
+            line["gpus"] = dist.get_world_size()
+        else:
+            line["cpus"] = dist.get_world_size()
+        if self._steps.skipped:
+            line["skipped"] = self._steps.skipped
+            return line
+        if is_spike(loss, self._recent):
+            line["spike"] = True
+            usual = statistics.median(self._recent)
+            log.warning("batch %d: loss spike, %.3f against a usual %.3f.", line["batch"], loss, usual)
+        self._recent.append(loss)
+        return line
 
     def close(self, state: State, logger: Logger) -> None:
         self._display.close()

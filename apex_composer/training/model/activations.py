@@ -6,7 +6,7 @@ from apex_composer.compat.transformers.running import supports
 from apex_composer.training.attention.kernels import QUERY_BLOCK
 from apex_composer.training.families import changes_scores, is_tuned
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.microbatches import Layout
+from apex_composer.training.microbatches import BatchFormat
 from apex_composer.training.model.size import Size, config_size
 
 # The families whose norms multiply by their gains in fp32, and so keep a normalised copy in fp32.
@@ -17,7 +17,7 @@ _FP32_NORMS = ("gemma", "vaultgemma", "olmo2", "olmo3", "gpt_oss", "qwen3_5", "q
 class Activations:
     size: Size
     hardware: Hardware
-    layout: Layout
+    batch_format: BatchFormat
     compiled: bool
 
     @property
@@ -38,12 +38,13 @@ class Activations:
         if self._experts():
             widest += 4 * self._experts() * config.hidden_size
         if self._eager():  # the scores in fp32, and their gradient
-            return widest + 8 * config.num_attention_heads * self.layout.seq_len
+            return widest + 8 * config.num_attention_heads * self.batch_format.seq_len
         return widest
 
     def passing_block(self) -> int:
-        """Not for each token: the fp32 copies of one block of scores, where a cap or sinks are written out."""
-        config, length = self.size.config, self.layout.seq_len
+        """The bytes of one block of scores in fp32, for a cap or sinks. They do not grow with the microbatch."""
+        config = self.size.config
+        length = self.batch_format.seq_len
         if not changes_scores(config):
             return 0
         return 6 * 4 * config.num_attention_heads * min(QUERY_BLOCK, length) * length
@@ -75,42 +76,55 @@ class Activations:
         written_out = changes_scores(self.size.config) and not self.compiled
         if written_out or self._eager() or self._masked() or not (self.hardware.gpu and self.hardware.bf16):
             keys = queries
-        copied = self.size.sliced_share + self._adapters_cast()  # what O keeps of its input
+        copied = self.size.sliced_share  # what O keeps of its input
+        if self._adapters_cast():
+            copied += 1
         return round(self.hardware.number_bytes * (2 * queries + 2 * keys + copied * queries))
 
     def _ffn(self) -> int:
         """The gate, its activation, up and their product. The compiler computes the activation again."""
-        copies = 4.0 - self.compiled
+        copies = 3.0
+        expert_copies = 2  # Each of a token's experts has its own copy of its input and its output.
+        if not self.compiled:
+            copies += 1
+            expert_copies += 1
         if self.size.sliced_share:  # The slices of `down` need only their own part of the product.
             copies -= 1 - self.size.sliced_share
-        # Each of a token's experts has its own copy of its input and its output, and uncompiled a third.
-        routed = self._experts() * (3 - self.compiled) * self.size.config.hidden_size
+        routed = self._experts() * expert_copies * self.size.config.hidden_size
         return round(self.hardware.number_bytes * (copies * self._channels() + routed))
 
     def _scores(self) -> int:
         """What grows with the row's length: eager attention's weights, or the mask that transformers gives SDPA."""
-        config, length = self.size.config, self.layout.seq_len
+        config = self.size.config
+        length = self.batch_format.seq_len
         if self._eager():
-            capped = getattr(config, "attn_logit_softcapping", None) is not None
-            return (
-                config.num_attention_heads
-                * length
-                * (4 + 2 * self.hardware.bf16 + self.hardware.number_bytes * capped)
-            )
-        return self._masked() * length * self.hardware.number_bytes
+            score_bytes = 4
+            if self.hardware.bf16:
+                score_bytes += 2
+            if getattr(config, "attn_logit_softcapping", None) is not None:
+                score_bytes += self.hardware.number_bytes
+            return config.num_attention_heads * length * score_bytes
+        if self._masked():
+            return length * self.hardware.number_bytes
+        return 0
 
     def _eager(self) -> bool:
-        config, wanted = self.size.config, self.hardware.recipe.model.attn_implementation
+        """Whether the run has transformers' eager attention."""
+        config = self.size.config
+        wanted = self.hardware.recipe.model.attn_implementation
         if not config_size(config, "num_attention_heads"):
             return False
-        return wanted == "eager" or (
-            wanted == "auto" and not is_tuned(config) and not supports(config, "sdpa")
-        )
+        if wanted == "auto":
+            return not is_tuned(config) and not supports(config, "sdpa")
+        return wanted == "eager"
 
     def _masked(self) -> bool:
-        config, wanted = self.size.config, self.hardware.recipe.model.attn_implementation
-        windowed = 0 < config_size(config, "sliding_window") < self.layout.seq_len
-        return (windowed or self.layout.documents) and not is_tuned(config) and wanted != "flash_attention_2"
+        """Whether transformers builds a length-squared mask."""
+        config = self.size.config
+        if is_tuned(config) or self.hardware.recipe.model.attn_implementation == "flash_attention_2":
+            return False
+        windowed = 0 < config_size(config, "sliding_window") < self.batch_format.seq_len
+        return windowed or self.batch_format.documents
 
     def _experts(self) -> int:
         """The number of experts that a token goes to."""

@@ -53,21 +53,27 @@ def compiler(hardware: Hardware, config: Any, device: torch.device) -> Iterator[
 def _why_nothing_compiles(device: torch.device) -> str | None:
     """Why a tiny function does not compile on this rank, or None if it does."""
 
-    def doubled(values: Tensor) -> Tensor:
-        return values * (2 if torch.compiler.is_compiling() else 1)
+    def doubled_if_compiled(values: Tensor) -> Tensor:
+        if torch.compiler.is_compiling():
+            return values * 2
+        return values
 
     try:
         with compiler_settings(forgiving=False):
-            result = torch.compile(doubled, fullgraph=True)(torch.ones(8, device=device))
-        return None if result.tolist() == [2] * 8 else "the compiler is turned off"
+            result = torch.compile(doubled_if_compiled, fullgraph=True)(torch.ones(8, device=device))
+        if result.tolist() != [2] * 8:
+            return "the compiler is turned off"
     except Exception as error:  # each part of the tool chain has errors of its own
         return first_line(error)
+    return None
 
 
 def first_line(error: Exception) -> str:
     """The first line of an error, without the line that the compiler puts before it."""
     lines = [line for line in str(error).splitlines() if line.strip() and not line.endswith("raised:")]
-    return lines[0].strip().rstrip(".")[:200] if lines else type(error).__name__
+    if not lines:
+        return type(error).__name__
+    return lines[0].strip().rstrip(".")[:200]
 
 
 def compile_layers(model: nn.Module, *, varying: bool) -> None:
@@ -81,16 +87,20 @@ def compile_layers(model: nn.Module, *, varying: bool) -> None:
 
 
 def _compiled_in_training(layer: nn.Module, varying: bool) -> Callable[..., Any]:
-    plain, fast = layer.forward, torch.compile(layer.forward, dynamic=varying or None)
+    plain = layer.forward
+    compiled = torch.compile(layer.forward, dynamic=varying or None)
     # An assessment by gradient leaves the layer itself in training mode, for the sake of checkpointing.
     inner = next(layer.children())
 
     # Recent transformers checkpoints inside `forward`, where the compiler would meet it and give up on the layer.
-    if checkpointed := getattr(layer, "gradient_checkpointing", False):
+    checkpointed = getattr(layer, "gradient_checkpointing", False)
+    if checkpointed:
         vars(layer)["gradient_checkpointing"] = False
 
     def forward(*args: Any, **kwargs: Any) -> Any:
-        run = fast if inner.training and torch.is_grad_enabled() else plain
+        run = plain
+        if inner.training and torch.is_grad_enabled():
+            run = compiled
         if checkpointed and layer.training and torch.is_grad_enabled():
             # A GPU's backward pass has a thread of its own. Without this thread's context variables, which hold
             # the compiler's settings, it would compile the layer again in another way.

@@ -38,10 +38,12 @@ class CausalLM(ComposerModel):
         super().__init__()
         self.model = model
         autocast_the_experts()
-        transform = find_logit_transform(model)
-        self._head_loss = None if transform is None else HeadLoss(transform, fused=fused_loss)
-        skips_logits = "logits_to_keep" in inspect.signature(model.forward).parameters
-        self._when_assessing = {"logits_to_keep": 1} if skips_logits else {}
+        self._head_loss: HeadLoss | None = None
+        if transform := find_logit_transform(model):
+            self._head_loss = HeadLoss(transform, fused=fused_loss)
+        self._when_assessing = {}
+        if "logits_to_keep" in inspect.signature(model.forward).parameters:
+            self._when_assessing["logits_to_keep"] = 1
 
     def forward(self, batch: Mapping[str, Any]) -> Tensor:
         if not torch.is_grad_enabled():  # an assessment, which reads activations and needs no logits
@@ -56,7 +58,8 @@ class CausalLM(ComposerModel):
             total = F.cross_entropy(output.logits.flatten(0, 1).float(), targets.flatten(), reduction="sum")
         loss = total / (targets != NO_LOSS).sum().clamp(min=1)
         # A mixture of experts gives its balancing loss if its config has `output_router_logits`.
-        if isinstance(balance := getattr(output, "aux_loss", None), Tensor):
+        balance = getattr(output, "aux_loss", None)
+        if isinstance(balance, Tensor):
             loss = loss + getattr(self.model.config, "router_aux_loss_coef", 0) * balance
         return loss
 
@@ -82,20 +85,25 @@ def _run(model: PreTrainedModel, batch: Mapping[str, Any], **options: Any) -> An
 
 def _for_attention(implementation: str, batch: Mapping[str, Any]) -> dict[str, Any]:
     """The decoder's arguments that keep attention within each document. Padding on the right needs no mask."""
-    ids, ours = batch["input_ids"], implementation.startswith(PREFIX)
-    flash_attn = implementation == "flash_attention_2"
-    if "position_ids" not in batch:
+    ids = batch["input_ids"]
+    ours = implementation.startswith(PREFIX)
+    if "position_ids" not in batch and not ours:
         # Given no mask, transformers' own attentions would search the positions for documents.
-        return {"attention_mask": None if ours else torch.ones_like(ids)}
-    if not ours and not flash_attn:
+        return {"attention_mask": torch.ones_like(ids)}
+    if "position_ids" not in batch or not (ours or implementation == "flash_attention_2"):
         return {"attention_mask": None}  # any mask would keep transformers from masking the documents
-    documents = (batch.get("documents") or Documents.of(batch["position_ids"].cpu())).to(ids.device)
+    documents = batch.get("documents") or Documents.of(batch["position_ids"].cpu())
+    documents = documents.to(ids.device)
     if ours:
         return {"attention_mask": None, "documents": documents}
     # For flash-attn, transformers finds the documents by itself only if the batch has a single row.
-    edges = {"cu_seq_lens_q": documents.edges, "cu_seq_lens_k": documents.edges}
-    longest = {"max_length_q": documents.longest, "max_length_k": documents.longest}
-    return {"attention_mask": None, **edges, **longest}
+    return {
+        "attention_mask": None,
+        "cu_seq_lens_q": documents.edges,
+        "cu_seq_lens_k": documents.edges,
+        "max_length_q": documents.longest,
+        "max_length_k": documents.longest,
+    }
 
 
 def build_model(start: Start, config: PretrainedConfig, attention: str, *, meta: bool) -> PreTrainedModel:

@@ -28,19 +28,25 @@ def check_float8(hardware: Hardware, config: Any) -> None:
     """Refuse a method or a model that fp8 cannot serve. This needs neither the GPU nor torchao."""
     method = hardware.recipe.method
     slices = METHODS[method.name].trains_slices
-    budgeted = slices == "under a budget" and getattr(method, "trainable", 1) < 1
-    if budgeted or slices == "always":
-        raise UserError(
-            f"`precision: fp8` cannot be used with `method.name: {method.name}`"
-            f"{' under a budget' if budgeted else ''}, which trains slices of each projection through products "
-            f"of its own. Use `precision: auto`, or {'`method.trainable: 1`' if budgeted else 'another method'}."
-        )
+    if slices == "always":
+        _refuse_slices(f"`method.name: {method.name}`", remedy="another method")
+    if slices == "under a budget" and getattr(method, "trainable", 1) < 1:
+        _refuse_slices(f"`method.name: {method.name}` under a budget", remedy="`method.trainable: 1`")
     if not _projections(empty_model(config, "meta"), hardware):
-        wide = f" and are above {_NARROW_SIDE:,}, where it begins to gain" if hardware.gpu else ""
+        condition = f"both divide by {_SIDE_MULTIPLE}"
+        if hardware.gpu:
+            condition += f" and are above {_NARROW_SIDE:,}, where it begins to gain"
         raise UserError(
             f"`precision: fp8` would change nothing in {hardware.recipe.model.name_or_path}: its layers have no "
-            f"nn.Linear whose sides both divide by {_SIDE_MULTIPLE}{wide}. Use `precision: auto`."
+            f"nn.Linear whose sides {condition}. Use `precision: auto`."
         )
+
+
+def _refuse_slices(method: str, *, remedy: str) -> None:
+    raise UserError(
+        f"`precision: fp8` cannot be used with {method}, which trains slices of each projection through products "
+        f"of its own. Use `precision: auto`, or {remedy}."
+    )
 
 
 def check_machine_for_float8() -> None:
@@ -65,10 +71,11 @@ def use_float8(model: nn.Module, hardware: Hardware) -> None:
     projections = _projections(model, hardware)
     for name, linear in projections.items():
         model.set_submodule(name, TrainingFloat8Linear.from_float(linear, config).train(linear.training))
-    log.info(
-        "%d projections have float8 products%s.", len(projections), "" if hardware.gpu else ", in emulation"
-    )
-    if hardware.gpu and not hardware.compile:
+    if not hardware.gpu:
+        log.info("%d projections have float8 products, in emulation.", len(projections))
+        return
+    log.info("%d projections have float8 products.", len(projections))
+    if not hardware.compile:
         log.warning("Without compilation, fp8 is likely to be slower than bf16. Set `compile: auto`.")
 
 

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from apex_composer.model.stand_in import TOKENS, StandIn, undisturbed
 
-_TINY, _HUGE = 2.0**-20, 2.0**30
+_TINY = 2.0**-20  # a head's output that shows the scale alone
+_HUGE = 2.0**30  # and one that reaches any cap
 
 
 @dataclass(frozen=True)  # torch 2.7 cannot compile a call of a named tuple
@@ -19,17 +20,23 @@ class LogitTransform:
     cap: float | None = None
 
     def __call__(self, output: Tensor) -> Tensor:
-        scaled = output if self.scale == 1 else output * self.scale
-        return scaled if self.cap is None else self.cap * torch.tanh(scaled / self.cap)
+        if self.scale != 1:
+            output = output * self.scale
+        if self.cap is None:
+            return output
+        return self.cap * torch.tanh(output / self.cap)
 
     def slope(self, logits: Tensor) -> Tensor | float:
         """The derivative of the logits by the head's output, from the logits."""
-        return self.scale if self.cap is None else self.scale * (1 - (logits / self.cap).square())
+        if self.cap is None:
+            return self.scale
+        return self.scale * (1 - (logits / self.cap).square())
 
 
 def find_logit_transform(model: Any) -> LogitTransform | None:
     """Find the model's scale and cap by running a stand-in on known head outputs. None if it does anything else."""
-    if type(head := model.get_output_embeddings()) is not nn.Linear:
+    head = model.get_output_embeddings()
+    if type(head) is not nn.Linear:
         return None
     with undisturbed():
         given = torch.linspace(-60, 60, TOKENS * head.out_features, dtype=torch.float64)
@@ -43,6 +50,11 @@ def find_logit_transform(model: Any) -> LogitTransform | None:
             return None
         if logits.shape != given.shape or stand_in.counts[its_head] != 1:
             return None
-        scale, limit = float(f"{logits[0] / _TINY:.9g}"), float(logits[1])
-        transform = LogitTransform(scale, limit if 0 < limit < scale * _HUGE / 2 else None)
-        return transform if torch.allclose(transform(given), logits, rtol=1e-6, atol=1e-6) else None
+        scale = float(f"{logits[0] / _TINY:.9g}")
+        limit = float(logits[1])
+        transform = LogitTransform(scale)
+        if 0 < limit < scale * _HUGE / 2:
+            transform = LogitTransform(scale, cap=limit)
+        if not torch.allclose(transform(given), logits, rtol=1e-6, atol=1e-6):
+            return None
+        return transform

@@ -21,31 +21,40 @@ def chunk_rows(hidden_size: int, fused: bool = False) -> int:
     Each chunk also passes over the head's gradient, so smaller ones would save less than they cost. The fused
     loss makes no fp32 copy of its logits, and so can afford more.
     """
-    return max(hidden_size // 2, 256) * (4 if fused else 1)
+    rows = max(hidden_size // 2, 256)
+    if fused:
+        return 4 * rows
+    return rows
 
 
 def _eager_chunk_loss(logits: Tensor, targets: Tensor, transform: LogitTransform) -> Tensor:
     """Return the summed loss of the head's (tokens, vocabulary) output, and overwrite that with its gradient."""
-    counted, wanted = targets[:, None] != NO_LOSS, targets[:, None].clamp(min=0)
+    counted = targets[:, None] != NO_LOSS
+    wanted = targets[:, None].clamp(min=0)
     work = transform(logits.float())  # one buffer: in turn the logits, their exponentials and the gradient
-    slope = None if transform == LogitTransform() else transform.slope(work)
+    slope = None
+    if transform != LogitTransform():
+        slope = transform.slope(work)
     work -= work.amax(1, keepdim=True)
     picked = work.gather(1, wanted)
     sums = work.exp_().sum(1, keepdim=True)
     work.mul_(counted / sums).scatter_add_(1, wanted, -counted.float())
-    logits.copy_(work if slope is None else work.mul_(slope))
+    if slope is not None:
+        work.mul_(slope)
+    logits.copy_(work)
     return ((sums.log() - picked) * counted).sum()
 
 
 def _fused_chunk_loss(logits: Tensor, targets: Tensor, transform: LogitTransform) -> Tensor:
-    """`_eager_chunk_loss` for the compiler to fuse in fp32 registers, which a gather or scatter would prevent."""
+    """Do what `_eager_chunk_loss` does with no gather or scatter, so that the compiler can fuse it in registers."""
     wanted = torch.arange(logits.shape[1], device=logits.device) == targets[:, None]
-    counted, exact = targets != NO_LOSS, transform(logits.float())
-    normaliser, picked = exact.logsumexp(1), torch.where(wanted, exact, 0).sum(1)
+    counted = targets != NO_LOSS
+    exact = transform(logits.float())
+    normaliser = exact.logsumexp(1)
+    picked = torch.where(wanted, exact, 0).sum(1)
     losses = (normaliser - picked) * counted
-    logits.copy_(
-        ((exact - normaliser[:, None]).exp() - wanted.float()) * counted[:, None] * transform.slope(exact)
-    )
+    probabilities = (exact - normaliser[:, None]).exp()
+    logits.copy_((probabilities - wanted.float()) * counted[:, None] * transform.slope(exact))
     return losses.sum()
 
 
@@ -64,17 +73,22 @@ class _SummedLoss(torch.autograd.Function):
         transform: LogitTransform,
         fused: Any,
     ) -> Tensor:
-        ctx.hidden_dtype, dtype = hidden.dtype, compute_dtype(hidden)
-        hidden, head, rows = hidden.to(dtype), weight.to(dtype), chunk_rows(hidden.shape[1], bool(fused))
+        ctx.hidden_dtype = hidden.dtype
+        hidden = hidden.to(compute_dtype(hidden))
+        head = weight.to(hidden.dtype)
+        rows = chunk_rows(hidden.shape[1], bool(fused))
         total = hidden.new_zeros((), dtype=torch.float32)
         hidden_grad = torch.empty_like(hidden)
-        weight_grad = torch.zeros_like(weight, dtype=torch.float32) if ctx.needs_input_grad[1] else None
-        bias_grad = weight.new_zeros(len(weight), dtype=torch.float32) if ctx.needs_input_grad[2] else None
-        vectors_grad = None if vectors is None else torch.zeros_like(vectors, dtype=torch.float32)
+        weight_grad = bias_grad = vectors_grad = None
+        if ctx.needs_input_grad[1]:
+            weight_grad = torch.zeros_like(weight, dtype=torch.float32)
+        if ctx.needs_input_grad[2]:
+            bias_grad = weight.new_zeros(len(weight), dtype=torch.float32)
+        if vectors is not None:
+            vectors_grad = torch.zeros_like(vectors, dtype=torch.float32)
+        chunks = zip(hidden.split(rows), targets.split(rows), hidden_grad.split(rows), strict=True)
         with torch.autocast(hidden.device.type, enabled=False):
-            for chunk, wanted, chunk_grad in zip(
-                *(t.split(rows) for t in (hidden, targets, hidden_grad)), strict=True
-            ):
+            for chunk, wanted, chunk_grad in chunks:
                 work = chunk @ head.T  # the logits, and then their gradient
                 if bias is not None:
                     work += bias
@@ -98,19 +112,25 @@ class _SummedLoss(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (hidden_grad, *of_head), ctx.grads = ctx.grads, None
+        hidden_grad, *head_grads = ctx.grads
+        ctx.grads = None
         # Given a dimension, `grad` makes the product fp32. As a scalar it would be rounded to bf16 first.
-        scaled = torch.mul(
-            hidden_grad, grad.view(1), out=torch.empty_like(hidden_grad, dtype=ctx.hidden_dtype)
-        )
-        return scaled, *(None if each is None else each.mul_(grad) for each in of_head), *[None] * 4
+        scaled = torch.empty_like(hidden_grad, dtype=ctx.hidden_dtype)
+        torch.mul(hidden_grad, grad.view(1), out=scaled)
+        for each in head_grads:
+            if each is not None:
+                each.mul_(grad)
+        return scaled, *head_grads, None, None, None, None
 
 
 class HeadLoss:
     """Makes a model give its summed loss. If `fused`, the work between the head's products is compiled."""
 
     def __init__(self, transform: LogitTransform, *, fused: bool) -> None:
-        self._transform, self._fused = transform, torch.compile(_fused_chunk_loss) if fused else None
+        self._transform = transform
+        self._fused = None
+        if fused:
+            self._fused = torch.compile(_fused_chunk_loss)
 
     @contextmanager
     def replacing_logits(self, model: Any, targets: Tensor) -> Iterator[None]:
@@ -119,11 +139,15 @@ class HeadLoss:
         The loss is computed in the head's `forward`, the only place where FSDP has its weight unsharded. The head
         then returns one zero for each row, so that the model's own scaling or capping costs nothing.
         """
-        head, losses = model.get_output_embeddings(), []
+        head = model.get_output_embeddings()
+        losses = []
 
         def forward(hidden: Tensor) -> Tensor:
-            trained = (vectors.matrix(), vectors.index) if (vectors := vectors_of(head)) else (None, None)
-            inputs = hidden.flatten(0, 1), head.weight, head.bias, *trained, targets.flatten()
+            trained = index = None
+            if vectors := vectors_of(head):
+                trained = vectors.matrix()
+                index = vectors.index
+            inputs = hidden.flatten(0, 1), head.weight, head.bias, trained, index, targets.flatten()
             losses.append(_SummedLoss.apply(*inputs, self._transform, self._fused))
             return hidden.new_zeros(len(hidden), 1, 1)
 

@@ -1,4 +1,4 @@
-"""The most memory that a run holds, on one device and on a node. `plan` shows it, and FSDP's layout follows from it."""
+"""The most memory that a run holds, on one device and on a node. `plan` shows it, and FSDP is set up by it."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from apex_composer.evaluation.perplexity import CHUNK
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.microbatches import Layout
+from apex_composer.training.microbatches import BatchFormat
 from apex_composer.training.model.activations import Activations
 from apex_composer.training.model.loss import chunk_rows
 from apex_composer.training.model.size import Size
@@ -36,7 +36,7 @@ class _Moment(NamedTuple):
 class Memory:
     size: Size
     hardware: Hardware
-    layout: Layout
+    batch_format: BatchFormat
     compiled: bool
 
     def kept(self) -> Kept:
@@ -53,15 +53,17 @@ class Memory:
 
     def on_host(self) -> int:
         """The most bytes on the first node of a run on GPUs: as it loads, finds its rate, saves or exports."""
-        size, hardware = self.size, self.hardware
+        size = self.size
+        hardware = self.hardware
         ranks = hardware.node_ranks or hardware.ranks
         held = size.model + size.added
+        exact = 0  # the frozen weights' values in fp32
+        if hardware.bf16:
+            exact = 4 * (held - size.trainable) * ranks // hardware.shards
         loading = 4 * held * ranks
-        if hardware.fsdp:  # Rank 0 alone reads the weights.
-            loading = 4 * held
-        exact = 4 * (held - size.trainable) * hardware.bf16 * ranks // hardware.shards
+        if hardware.fsdp:  # Rank 0 alone reads the weights, and the shards of the exact values are copies.
+            loading = 4 * held + exact
         saving = size.checkpoint_bytes * ranks // hardware.ranks
-        loading += exact * hardware.fsdp  # The shards of the exact values are copies.
         searching = 0
         if hardware.recipe.optimizer.lr == "auto":  # for the trained weights, and the signs of two gradients
             searching = 6 * size.trainable * ranks // hardware.shards
@@ -69,7 +71,7 @@ class Memory:
         return round(most + ranks * _PROCESS)
 
     def _capacity(self) -> float:
-        """A GPU counts as the size that it is sold as, which is all that `plan` knows, so the two choose alike.
+        """Return a device's bytes. A GPU counts as the size it is sold as, so that a run chooses as `plan` does.
 
         That size is its GiB rounded up, and is then taken for GB: an "80 GB" H100 has 79.2 GiB, or 85 GB.
         """
@@ -83,14 +85,15 @@ class Memory:
 
     @property
     def _layer(self) -> Activations:
-        return Activations(self.size, self.hardware, self.layout, self.compiled)
+        return Activations(self.size, self.hardware, self.batch_format, self.compiled)
 
     @property
     def _accumulates(self) -> bool:
         return self.hardware.microbatch < self.hardware.device_batch
 
     def _at_peak(self, kept: Kept) -> dict[str, int]:
-        size, hardware = self.size, self.hardware
+        size = self.size
+        hardware = self.hardware
         frozen = size.model + size.added - size.trainable
         moments = *self._in_training(kept), self._in_the_step(), self._in_evaluation(kept)
         parts = {
@@ -108,46 +111,50 @@ class Memory:
     @property
     def _buckets(self) -> int:
         """DDP's copy of the gradients."""
-        return 4 * self.size.trainable * (self.hardware.ranks > 1 and not self.hardware.fsdp)
+        if self.hardware.ranks == 1 or self.hardware.fsdp:
+            return 0
+        return 4 * self.size.trainable
 
     def _copies_of_weights(self, kept: Kept) -> int:
         """The weights that FSDP has gathered, or that autocast has rounded; and DDP's buckets."""
         size = self.size
         if not self.hardware.fsdp:
-            return 2 * size.trainable * self.hardware.bf16 + self._buckets
+            if self.hardware.bf16:
+                return 2 * size.trainable + self._buckets
+            return self._buckets
         # A layer arrives in a buffer, from which it is copied out.
         if kept.weights:
             return self.hardware.number_bytes * (size.model + size.added + size.layer)
         return self.hardware.number_bytes * (size.outside_layers + 3 * size.layer)
 
     def _in_training(self, kept: Kept) -> tuple[_Moment, ...]:
-        """At the loss, and as the backward pass begins and ends, in a batch's last microbatch."""
-        size, hardware, config = self.size, self.hardware, self.size.config
-        tokens = hardware.microbatch * self.layout.seq_len
+        """What is held at the loss, and as the backward pass begins and ends, in a batch's last microbatch."""
+        size = self.size
+        tokens = self.hardware.microbatch * self.batch_format.seq_len
         one_layer = tokens * self._layer.saved()
-        # Attention's block of scores and the FFN's temporaries never exist at once.
-        passing = max(tokens * self._layer.passing(), self._layer.passing_block() * (not self.compiled))
-        all_layers = config.num_hidden_layers * one_layer
-        if hardware.recipe.activation_checkpointing:
-            all_layers = config.num_hidden_layers * tokens * config.hidden_size * self._layer.stream
-            passing += one_layer
-        all_layers += (
-            tokens * config.hidden_size * (4 + self._layer.stream + 2 * self.hardware.number_bytes)
-        )  # the last norm and the head
+        all_layers, passing = self._activations(tokens)
 
-        earlier = self._gradients * self._accumulates  # the gradients of the microbatches before
-        copies = self._copies_of_weights(kept)
+        earlier = 0  # the gradients of the microbatches before
         if kept.gradients:
             earlier = 4 * size.trainable
-        head = config.vocab_size * config.hidden_size * size.embeddings_train
-        # A unit's gradient is made in the compute dtype, and FSDP reduces an fp32 copy.
-        width = self.hardware.number_bytes + 4 * hardware.fsdp
+        elif self._accumulates:
+            earlier = self._gradients
+        # The parameters that train in the head, and in all that lies outside the layers.
+        head = outer = 0
+        if size.embeddings_train:
+            head = size.config.vocab_size * size.config.hidden_size
+            outer = size.outside_layers
+        width = self.hardware.number_bytes  # A unit's gradient is made in the compute dtype.
+        if self.hardware.fsdp:
+            width += 4  # FSDP reduces an fp32 copy.
         of_layer = width * size.layer * size.trainable // (size.model + size.added)
-        outer = size.outside_layers * size.embeddings_train
-        if hardware.fsdp:
-            at_the_end = copies + max(
-                width * outer, 2 * self.hardware.number_bytes * head + 4 * head * kept.gradients
-            )
+
+        copies = self._copies_of_weights(kept)
+        if self.hardware.fsdp:
+            of_head = 2 * self.hardware.number_bytes * head
+            if kept.gradients:
+                of_head += 4 * head
+            at_the_end = copies + max(width * outer, of_head)
         else:  # Autocast's copies are freed on the way.
             at_the_end = self._buckets + 8 * head
         return (
@@ -156,32 +163,47 @@ class Memory:
             _Moment(max(earlier, self._gradients), max(passing, one_layer), at_the_end),
         )
 
+    def _activations(self, tokens: int) -> tuple[int, int]:
+        """Return what a whole forward pass keeps, and what one layer holds besides that for a moment."""
+        config = self.size.config
+        one_layer = tokens * self._layer.saved()
+        saved = config.num_hidden_layers * one_layer
+        passing = tokens * self._layer.passing()
+        if not self.compiled:  # Attention's block of scores and the FFN's temporaries never exist at once.
+            passing = max(passing, self._layer.passing_block())
+        if self.hardware.recipe.activation_checkpointing:
+            saved = config.num_hidden_layers * tokens * config.hidden_size * self._layer.stream
+            passing += one_layer
+        last_norm_and_head = 4 + self._layer.stream + 2 * self.hardware.number_bytes
+        return saved + tokens * config.hidden_size * last_norm_and_head, passing
+
     def _in_the_loss(self, tokens: int, head: int) -> int:
         """A chunk's logits, with the head's gradient and either its next term or the chunk's copies in fp32."""
         config = self.size.config
         logits = min(tokens, chunk_rows(config.hidden_size, self.compiled)) * config.vocab_size
-        copies = 4 * self.size.logit_copies * (not self.compiled)
-        return (
-            self.hardware.number_bytes * logits
-            + 4 * head
-            + max(self.hardware.number_bytes * head, copies * logits)
-        )
+        working = self.hardware.number_bytes * head
+        if not self.compiled:
+            working = max(working, 4 * self.size.logit_copies * logits)
+        return self.hardware.number_bytes * logits + 4 * head + working
 
     def _in_the_step(self) -> _Moment:
-        size, hardware = self.size, self.hardware
-        working = size.optimizer.working(hardware.ranks, hardware.shards)
+        size = self.size
+        working = size.optimizer.working(self.hardware.ranks, self.hardware.shards)
         if size.sites:  # APEX copies the chosen rows, and a boundary holds whole matrices.
             working = max(working, self._gradients // 3 + 3 * size.layer)
         return _Moment(self._gradients, 0, working + self._buckets)
 
     def _in_evaluation(self, kept: Kept) -> _Moment:
         """An evaluation has all of a batch's logits, and a second copy while the model scales or caps them."""
-        config, length = self.size.config, self.layout.seq_len
+        config = self.size.config
+        length = self.batch_format.seq_len
         tokens = self.hardware.eval_batch * length
         logits = tokens * config.vocab_size * self.hardware.number_bytes
-        in_head = logits + max(
-            logits * (self.size.logit_copies > 1), 8 * min(CHUNK, length) * config.vocab_size
-        )
+        working = 8 * min(CHUNK, length) * config.vocab_size
+        if self.size.logit_copies > 1:
+            working = max(working, logits)
         in_layer = tokens * self._layer.passing() + self._layer.passing_block()
         stream = 3 * tokens * config.hidden_size * self._layer.stream
-        return _Moment(self._gradients, stream + max(in_head, in_layer), self._copies_of_weights(kept))
+        return _Moment(
+            self._gradients, stream + max(logits + working, in_layer), self._copies_of_weights(kept)
+        )

@@ -37,11 +37,16 @@ class Placement(Callback):
 
     def __init__(self, model: nn.Module, hardware: Hardware, kept: Kept) -> None:
         self._model: Any = model
-        self._hardware, self._kept = hardware, kept
-        self._exact = narrow_frozen_weights(model) if hardware.bf16 else {}
-        for block in (block for layer in decoder_layers(model) for block in layer.children()):
-            if hardware.ranks > 1 and other_kind(block) == EXPERTS:
-                block.register_forward_hook(_with_idle_experts)
+        self._hardware = hardware
+        self._kept = kept
+        self._exact: dict[str, Tensor] = {}
+        if hardware.bf16:
+            self._exact = narrow_frozen_weights(model)
+        if hardware.ranks > 1:
+            for layer in decoder_layers(model):
+                for block in layer.children():
+                    if other_kind(block) == EXPERTS:
+                        block.register_forward_hook(_with_idle_experts)
 
     def shard(self, optimizer: torch.optim.Optimizer) -> None:
         """If the run uses FSDP, shard the model, and give the optimizer the new parameters."""
@@ -59,10 +64,12 @@ class Placement(Callback):
     def init(self, state: State, logger: Logger) -> None:
         """Give each frozen weight its exact values, on the host. Composer's move to the device would drop them."""
         for name in list(self._exact):
-            parameter, values = self._model.get_parameter(name), self._exact.pop(name)
+            parameter = self._model.get_parameter(name)
+            values = self._exact.pop(name)
             if isinstance(parameter, DTensor):  # only rank 0 has read the weights
-                device = parameter.device
-                values = torch.empty_like(values, device=device) if values.is_meta else values.to(device)
+                if values.is_meta:
+                    values = torch.empty_like(values, device=parameter.device)
+                values = values.to(parameter.device)
                 values = distribute_tensor(values, parameter.device_mesh, parameter.placements).cpu()
             keep_exact(parameter, values)
 
@@ -102,7 +109,7 @@ def _shard_by_layer(model: nn.Module, hardware: Hardware, kept: Kept) -> None:
             parameter.data = parameter.new_empty(0)
 
 
-def _fill_from_first_rank(model: nn.Module, weights: dict[str, Tensor]) -> None:
+def _fill_from_first_rank(model: nn.Module, weights: dict[str, Any]) -> None:
     """Give every rank its shards of rank 0's `weights`, and rank 0's buffers, which a state dict may leave out."""
     if is_first():
         model.to(torch_device())  # for the operators, which FSDP ignores
@@ -125,7 +132,9 @@ def _with_idle_experts(block: nn.Module, args: tuple, output: Any) -> Any:
     if not entries or not torch.is_grad_enabled():
         return None
     zero = torch.stack(entries).sum() * 0
-    return (output[0] + zero, *output[1:]) if isinstance(output, tuple) else output + zero
+    if isinstance(output, tuple):
+        return output[0] + zero, *output[1:]
+    return output + zero
 
 
 def narrow_frozen_weights(model: nn.Module) -> dict[str, Tensor]:
@@ -136,21 +145,19 @@ def narrow_frozen_weights(model: nn.Module) -> dict[str, Tensor]:
     exact = {}
     for name, parameter in model.named_parameters():
         if not parameter.requires_grad:
-            exact[name], parameter.data = parameter.data, parameter.data.bfloat16()
+            exact[name] = parameter.data
+            parameter.data = parameter.data.bfloat16()
     return exact
 
 
 def _sharding_for_the_operator(model: nn.Module, shards: int) -> dict[str, Any]:
     """The options of `fully_shard` with which each rank has the whole operator, and a part of every row of P and N."""
     expansions = [module for module in model.modules() if isinstance(module, Expansion)]
-    by_features = {
-        id(part.tensor)
-        for expansion in expansions
-        for part in expansion.parts()
-        # FSDP pads only along the first axis, where O and down have their features already.
-        if part.axis == ROWS and part.tensor.ndim == 2 and part.tensor.shape[1] % shards == 0
-    }
-    return {
-        "shard_placement_fn": lambda parameter: Shard(1) if id(parameter) in by_features else None,
-        "ignored_params": {p for expansion in expansions for p in expansion.operator_parameters()},
-    }
+    placements = {}
+    for expansion in expansions:
+        for part in expansion.parts():
+            # FSDP pads only along the first axis, where O and down have their features already.
+            if part.axis == ROWS and part.tensor.ndim == 2 and part.tensor.shape[1] % shards == 0:
+                placements[part.tensor] = Shard(1)
+    operators = {p for expansion in expansions for p in expansion.operator_parameters()}
+    return {"shard_placement_fn": placements.get, "ignored_params": operators}

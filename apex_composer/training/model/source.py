@@ -35,16 +35,16 @@ class ModelSource:
     unlearnt: tuple[int, ...] = ()  # the tokens whose vectors the run trains in frozen embeddings
     data: Sequence[dict[str, Any]] = ()  # the domains that it is trained on, for its card
     untrained: Untrained = field(default_factory=Untrained)  # empty until `with_untrained`
-    stamps: dict[str, Stamp] = field(
-        default_factory=dict
-    )  # of the base model, from before any of it was read
+    # The base model's files, as they were before any of them was read.
+    stamps: dict[str, Stamp] = field(default_factory=dict)
 
     @property
-    def stops(self) -> list[int]:
+    def eos_ids(self) -> list[int]:
         """The ids on which generation ends."""
         given = self.generation.eos_token_id
-        stops = [*(given if isinstance(given, list) else [given]), self.tokenizer.eos_token_id]
-        return [each for each in dict.fromkeys(stops) if each is not None]
+        if not isinstance(given, list):
+            given = [given]
+        return _distinct([*given, self.tokenizer.eos_token_id])
 
     def require_unchanged(self) -> None:
         """Call this once the weights are loaded, to be sure that they belong with the rest."""
@@ -61,9 +61,9 @@ class ModelSource:
     def trained_on(self, corpus: "Corpus") -> "ModelSource":
         """A copy for a model trained on `corpus`. Chat data gives it the shards' template and end-of-turn token."""
         chat = corpus.chat
-        source = (
-            self._for_chat(chat.template, chat.end_of_turn, chat.end_of_call, chat.markers) if chat else self
-        )
+        source = self
+        if chat:
+            source = self._for_chat(chat.template, chat.end_of_turn, chat.end_of_call, chat.markers)
         return replace(source, data=corpus.described()).fitted_to_its_rows()
 
     def fitted_to_its_rows(self) -> "ModelSource":
@@ -81,14 +81,14 @@ class ModelSource:
         """A copy that holds in memory what an export keeps and no run trains, from where `open_source` looked."""
         if checkpoint:
             untrained = read_untrained(checkpoint.model / UNTRAINED)
-            return replace(
-                self, untrained=untrained.renumbered(load_config(str(checkpoint.model)), self.config)
-            )
+            stored_config = load_config(str(checkpoint.model))
+            return replace(self, untrained=untrained.renumbered(stored_config, self.config))
         return replace(self, untrained=find_untrained(model.name_or_path, self.config))
 
-    def with_its_stop(self) -> "ModelSource":
+    def with_end_of_turn_as_eos(self) -> "ModelSource":
         """Mend an older checkpoint of a chat run, which has the end of a turn in its generation config alone."""
-        tokenizer, first = self.tokenizer, self.stops[0]
+        tokenizer = self.tokenizer
+        first = self.eos_ids[0]
         is_written = str(spelling_of(tokenizer, first)) in (tokenizer.chat_template or "")
         if is_written and first != tokenizer.eos_token_id and not tokenizer.end_of_turn:
             return self._for_chat(tokenizer.chat_template, first)
@@ -101,30 +101,43 @@ class ModelSource:
         added = tokenizer.get_added_vocab()
         tokenizer.add_tokens([AddedToken(**each) for each in markers if each["content"] not in added])
         match_specials_as_written(tokenizer.backend_tokenizer)
-        # Each server looks for the stop in its own choice of these three places.
-        tokenizer.end_of_turn = spelling = spelling_of(tokenizer, end)
-        stops = [each for each in dict.fromkeys([end, end_of_call, *self.stops]) if each is not None]
-        generation.eos_token_id = stops
-        config.eos_token_id = stops if isinstance(getattr(config, "eos_token_id", None), list) else end
+        # Each server looks for the EOS in its own choice of these three places.
+        spelling = spelling_of(tokenizer, end)
+        tokenizer.end_of_turn = spelling
+        eos_ids = _distinct([end, end_of_call, *self.eos_ids])
+        generation.eos_token_id = eos_ids
+        if isinstance(getattr(config, "eos_token_id", None), list):
+            config.eos_token_id = eos_ids
+        else:
+            config.eos_token_id = end
         # A template that writes `eos_token` must go on writing the same token once the EOS is another.
-        before, after = {"eos_token": tokenizer.eos_token}, {"eos_token": spelling or ""}
+        before = {"eos_token": tokenizer.eos_token}
+        after = {"eos_token": spelling or ""}
         tokenizer.chat_template = with_own_tokens(template, before, after)
         return replace(self, config=config, tokenizer=tokenizer, generation=generation)
+
+
+def _distinct(ids: Sequence[int | None]) -> list[int]:
+    return [each for each in dict.fromkeys(ids) if each is not None]
 
 
 def open_source(
     model: Model, checkpoint: Checkpoint | None, check: Callable[[PretrainedConfig], None] | None = None
 ) -> ModelSource:
     """Open the checkpoint's files if there is one, so that a resume or an export needs no network or original model."""
-    place = str(checkpoint.model) if checkpoint else model.name_or_path
     stamps = {}
-    if not checkpoint:
+    if checkpoint:
+        place = str(checkpoint.model)
+    else:
+        place = model.name_or_path
         stamps[place] = model_stamp(place)
     config = load_config(place, model.config_overrides)
     if check:
         check(config)  # An unsupported architecture is reported before an unreadable tokenizer.
     record = Path(place, _DATA_FILE)
-    data = json.loads(record.read_bytes()) if checkpoint and record.exists() else ()
+    data = ()
+    if checkpoint and record.exists():
+        data = json.loads(record.read_bytes())
     tokenizer = load_tokenizer(place)
     if "max_position_embeddings" in model.config_overrides:
         tokenizer.model_max_length = max(tokenizer.model_max_length, config.max_position_embeddings)

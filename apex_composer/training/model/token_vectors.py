@@ -42,14 +42,20 @@ def attach_token_vectors(model: Any, tokens: Sequence[int]) -> list[nn.Parameter
     """Make these tokens' vectors train, and return the new parameters. Call it after the method has been attached."""
     if not tokens:
         return []
-    embeddings, head = model.get_input_embeddings(), model.get_output_embeddings()
-    embeddings.token_vectors = first = TokenVectors(embeddings.weight, tokens)
+    embeddings = model.get_input_embeddings()
+    head = model.get_output_embeddings()
+    first = TokenVectors(embeddings.weight, tokens)
+    embeddings.token_vectors = first
     if head.weight is embeddings.weight:
         vars(head)["token_vectors"] = first  # not as a child, so that it is stored and sharded once
     else:
         head.token_vectors = TokenVectors(head.weight, tokens)
-    for table, with_gradient in ((embeddings, _embedded_with_gradient), (head, _logits_with_gradient)):
-        first.hooks += [table.register_forward_pre_hook(_write), table.register_forward_hook(with_gradient)]
+    first.hooks = [
+        embeddings.register_forward_pre_hook(_write),
+        embeddings.register_forward_hook(_embedded_with_gradient),
+        head.register_forward_pre_hook(_write),
+        head.register_forward_hook(_logits_with_gradient),
+    ]
     return list(dict.fromkeys([first.values, head.token_vectors.values]))
 
 
@@ -69,13 +75,15 @@ def _write(table: Any, inputs: tuple = ()) -> None:
 
 
 def _zero(vectors: TokenVectors) -> Tensor:
+    """Return zeros through which the vectors get a gradient."""
     return vectors.matrix() - vectors.matrix().detach()
 
 
 def _embedded_with_gradient(embeddings: Any, inputs: tuple, output: Tensor) -> Tensor:
     if not torch.is_grad_enabled():
         return output
-    ids, index = inputs[0].contiguous(), embeddings.token_vectors.index
+    ids = inputs[0].contiguous()
+    index = embeddings.token_vectors.index
     places = torch.searchsorted(index, ids).clamp(max=len(index) - 1)
     zero = F.embedding(places, _zero(embeddings.token_vectors)) * (index[places] == ids)[..., None]
     return output + (zero * getattr(embeddings, "embed_scale", 1)).to(output.dtype)  # Gemma has a scale
@@ -96,4 +104,6 @@ def write_tokens(tokens: Sequence[int], folder: Path) -> None:
 
 
 def read_tokens(folder: Path) -> tuple[int, ...]:
-    return tuple(json.loads((folder / _FILE).read_bytes())) if (folder / _FILE).exists() else ()
+    if not (folder / _FILE).exists():
+        return ()
+    return tuple(json.loads((folder / _FILE).read_bytes()))

@@ -26,7 +26,7 @@ from apex_composer.training.attention.kernels import Kernel
 from apex_composer.training.attention.trial import Trial
 from apex_composer.training.families import CAPPED_FAMILIES, SINK_FAMILIES, TUNED_FAMILIES
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.microbatches import Layout
+from apex_composer.training.microbatches import BatchFormat
 from apex_composer.training.model.composer_model import CausalLM, logits_of
 from tests.gpu.varlen import varlen_on_cpu
 from tests.stacks import PINNED
@@ -65,7 +65,7 @@ def batch_of(rows):
     packed, seq_len = any(len(lengths) > 1 for lengths in rows), max(map(sum, rows))
     pairs = list(zip(tokens, rows, strict=True))
     batch = collate([Row(ids.numpy(), np.cumsum([0, *n[:-1]])) for ids, n in pairs], mask_documents=packed)
-    [microbatch] = Layout(seq_len, documents=packed).split(batch, len(rows))
+    [microbatch] = BatchFormat(seq_len, documents=packed).split(batch, len(rows))
     return microbatch, [document for ids, lengths in pairs for document in ids.split(lengths)]
 
 
@@ -351,8 +351,9 @@ def flash_attn_without_a_kernel(tmp_path, monkeypatch):
 @pytest.mark.parametrize("changes", [{}, {"model_type": "starcoder2"}])
 @pytest.mark.parametrize("rows", ["whole", "packed"])
 def test_a_gpu_for_which_flash_attn_has_no_kernel_still_trains(flash_attn_without_a_kernel, rows, changes):
-    layout = Layout(40, documents=rows == "packed")
-    choice = chosen(layout, **changes)
+    layout = BatchFormat(40, documents=rows == "packed")
+    with mock.patch.object(kernels, "sdpa_kernel", side_effect=RuntimeError("nor has torch")):
+        choice = chosen(layout, **changes)
     assert choice.description.lower().startswith("sdpa") and "no kernel image" in choice.description
     model, (batch, documents) = tiny_model(**changes), batch_of(ROWS[rows])
     expected = loss_alone(model, documents)
@@ -389,22 +390,22 @@ def test_flash_attn_is_called_in_the_layout_that_it_documents(family, rows):
 
 
 def test_only_the_kernels_that_suit_the_run_are_tried():
-    assert chosen(Layout(40), family="llama-mha").description.startswith("SDPA's flash kernel (")
+    assert chosen(BatchFormat(40), family="llama-mha").description.startswith("SDPA's flash kernel (")
     with mock.patch.object(Trial, "failure", return_value="broken"):
-        assert "cuDNN" in chosen(Layout(40)).description
-        assert "cuDNN" not in chosen(Layout(40, padded=True)).description
-        assert "flash-attn" not in chosen(Layout(40), "sdpa").description
-    assert chosen(Layout(40), "eager").implementation == "eager"
-    assert "varlen" not in chosen(Layout(8), family="mistral").description
+        assert "cuDNN" in chosen(BatchFormat(40)).description
+        assert "cuDNN" not in chosen(BatchFormat(40, padded=True)).description
+        assert "flash-attn" not in chosen(BatchFormat(40), "sdpa").description
+    assert chosen(BatchFormat(40), "eager").implementation == "eager"
+    assert "varlen" not in chosen(BatchFormat(8), family="mistral").description
     with varlen_on_cpu():
-        for choice in (chosen(Layout(40), family="mistral"), chosen(Layout(40, documents=True))):
+        for choice in (chosen(BatchFormat(40), family="mistral"), chosen(BatchFormat(40, documents=True))):
             assert choice.description.startswith("torch's varlen flash kernel (")
 
 
 def test_a_family_without_sdpa_gets_eager_attention_or_a_refusal():
-    assert chosen(Layout(40), model_type="mamba").implementation == "eager"
+    assert chosen(BatchFormat(40), model_type="mamba").implementation == "eager"
     with pytest.raises(UserError, match=r"lacks for `mamba`\. Use `auto`"):
-        chosen(Layout(40), "sdpa", model_type="mamba")
+        chosen(BatchFormat(40), "sdpa", model_type="mamba")
 
 
 def test_without_a_gpu_flash_attn_is_refused(recipes):

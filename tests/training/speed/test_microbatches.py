@@ -13,7 +13,7 @@ from apex_composer.data.load.batches import collate
 from apex_composer.data.shards.rows import Row
 from apex_composer.training.attention.interface import Attention
 from apex_composer.training.attention.kernels import ONE_BY_ONE, TORCH_VARLEN
-from apex_composer.training.microbatches import Layout, count_tokens
+from apex_composer.training.microbatches import BatchFormat, count_tokens
 from apex_composer.training.model.composer_model import CausalLM
 from tests.data.chats import chat_shards, conversations
 from tests.gpu.microbatches import within_microbatches
@@ -26,7 +26,7 @@ def batch_of(*lengths, apart=False):
 
 
 def test_a_microbatch_is_as_long_as_its_own_rows_need_and_knows_its_counts():
-    first, second, third = Layout(40, padded=True, documents=True).split(
+    first, second, third = BatchFormat(40, padded=True, documents=True).split(
         batch_of(4, 10, 20, 6, 34, apart=True), 2
     )
     assert [each["input_ids"].shape for each in (first, second, third)] == [(2, 16), (2, 32), (1, 40)]
@@ -37,10 +37,10 @@ def test_a_microbatch_is_as_long_as_its_own_rows_need_and_knows_its_counts():
 
 
 def test_all_microbatches_of_a_run_have_the_same_parts():
-    layout = Layout(8, padded=True, documents=True)
+    layout = BatchFormat(8, padded=True, documents=True)
     [plain] = layout.split(batch_of(8, 8), 2)
     assert plain["attention_mask"].all() and plain["documents"].lengths == [8, 8]
-    assert Layout(8).split(batch_of(8, 8), 2)[0].keys() == {"input_ids", "labels", "tokens"}
+    assert BatchFormat(8).split(batch_of(8, 8), 2)[0].keys() == {"input_ids", "labels", "tokens"}
 
 
 class MetaDevice(DeviceCPU):
@@ -54,7 +54,7 @@ class MetaDevice(DeviceCPU):
 def test_a_microbatch_trains_on_a_device_whose_values_cannot_be_read(family, apart, kernel):
     model = tiny_model(family, num_hidden_layers=1).to("meta")
     model.set_attn_implementation(Attention(32, for_documents=kernel).register())
-    [batch] = Layout(32, padded=True, documents=apart).split(batch_of(30, 12, apart=apart), 2)
+    [batch] = BatchFormat(32, padded=True, documents=apart).split(batch_of(30, 12, apart=apart), 2)
     batch = deepcopy(MetaDevice().batch_to_device(batch))
     assert count_tokens(batch)["total"] == 42
     # The meta device has no autocast, even to turn off.

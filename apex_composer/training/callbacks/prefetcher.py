@@ -14,14 +14,16 @@ from apex_composer.data.shards.mds import ShardSet
 from apex_composer.errors import RunPaused, UserError
 from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.training.callbacks.held_out import max_eval_rows
 from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.training.ranks import on_every_rank
 
 _SECONDS_BETWEEN_LOOKS = 0.5
+_WHILE_WAITING = "while the run waited for its data. The same command resumes it."
 
 
-class Supply:
-    """Knows whether all the rows that a batch needs are at hand, those of its evaluation included.
+class Prefetcher:
+    """Fetches the rows of the next batch and of its evaluation, and waits for them between batches.
 
     A read that stalled or failed inside a batch would leave the other ranks in a collective, with nothing saved.
     `assessed` has the rows of APEX's pre-assessment, and `waited` the seconds that the last batch was held up.
@@ -36,11 +38,13 @@ class Supply:
         stop: StopRequest,
     ) -> None:
         recipe = timeline.recipe
-        self._loader, self._stop, self._last = loader, stop, timeline.total
-        self._interval, subset = timeline.batches(recipe.eval_interval), recipe.eval_subset_num_batches
-        most = subset * recipe.global_train_batch_size if subset else None
-        sets = (*held_out.domains.values(), *held_out.watch.values())
-        self._evaluated = {each for rows in sets for each in _shards_of(rows, most)}
+        self._loader = loader
+        self._stop = stop
+        self._interval = timeline.batches(recipe.eval_interval)
+        self._last = timeline.total
+        self._evaluated: set[tuple[ShardSet, int]] = set()
+        for rows in (*held_out.domains.values(), *held_out.watch.values()):
+            self._evaluated |= _shards_of(rows, max_eval_rows(recipe))
         self._assessed = {(rows.shards, rows.shards.shard_of(row)) for rows, row in assessed}
         self.waited = 0.0
 
@@ -51,19 +55,21 @@ class Supply:
 
     def wait(self, done: int) -> RunPaused | UserError | None:
         """Wait until every rank is ready, or return the reason to stop instead. If one rank stops, all do."""
-        began, needed = time.perf_counter(), self._needed(done)
+        began = time.perf_counter()
+        needed = self._needed(done)
 
-        def look() -> bool:
-            over, pending = wait(needed, _SECONDS_BETWEEN_LOOKS)
-            for each in over:
-                each.result()
-            if pending and (self._stop.signalled or self._stop.seconds_left() <= 0):
-                cause = "A signal came" if self._stop.signalled else "`time_limit` passed"
-                raise RunPaused(f"{cause} while the run waited for its data. The same command resumes it.")
+        def is_pending() -> bool:
+            finished, pending = wait(needed, _SECONDS_BETWEEN_LOOKS)
+            for each in finished:
+                each.result()  # raises if the read has failed
+            if pending and self._stop.signalled:
+                raise RunPaused(f"A signal came {_WHILE_WAITING}")
+            if pending and self._stop.seconds_left() <= 0:
+                raise RunPaused(f"`time_limit` passed {_WHILE_WAITING}")
             return bool(pending)
 
         try:
-            while any(dist.all_gather_object(on_every_rank(look))):
+            while any(dist.all_gather_object(on_every_rank(is_pending))):
                 pass
         except (RunPaused, UserError) as reason:
             return reason
@@ -71,14 +77,24 @@ class Supply:
         return None
 
     def _needed(self, done: int) -> list[Future[Any]]:
-        evaluates = done == 0 or (done + 1) % self._interval == 0 or done + 1 == self._last
-        shards = (self._evaluated if evaluates else set()) | (set() if done else self._assessed)
+        """Request what the batch after `done` others needs, and return the reads to wait for."""
+        batch = done + 1
+        shards = set()
+        if done == 0 or batch % self._interval == 0 or batch == self._last:
+            shards |= self._evaluated
+        if done == 0:
+            shards |= self._assessed
         fetches = (self._loader.fetcher.request(*each) for each in shards)
         return [self._loader.upcoming(done), *filter(None, fetches)]
 
 
 def _shards_of(rows: Any, most: int | None) -> set[tuple[ShardSet, int]]:
     """The shards that hold the first `most` rows of a held-out set."""
-    whole: Any = rows.dataset if isinstance(rows, Subset) else rows
-    part, shards = (rows.indices if isinstance(rows, Subset) else range(len(rows)))[:most], whole.shards
-    return {(shards, each) for each in range(shards.shard_of(part[0]), shards.shard_of(part[-1]) + 1)}
+    indices: Any = range(len(rows))
+    if isinstance(rows, Subset):
+        indices = rows.indices
+        rows = rows.dataset
+    read = indices[:most]
+    first = rows.shards.shard_of(read[0])
+    last = rows.shards.shard_of(read[-1])
+    return {(rows.shards, each) for each in range(first, last + 1)}

@@ -1,21 +1,55 @@
-"""Reading and writing parameters, whether or not FSDP2 has sharded them. Every rank makes the same calls."""
+"""The mesh of ranks, and reading and writing parameters that it may have sharded. Every rank makes the same calls."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor
 
-# Master values return to the host in this many parts. Each costs a wait, and pinned memory of its size.
+# `update_all` returns master values to the host in this many parts. Each costs a wait, and pinned memory.
 _TURNS = 16
 
 
 def rank_and_count() -> tuple[int, int]:
     """Return this process's rank and the number of ranks, which are 0 and 1 without a process group."""
-    return (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+    if not dist.is_initialized():
+        return 0, 1
+    return dist.get_rank(), dist.get_world_size()
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """How the ranks divide the model and each batch. The ranks that share a copy of the model are neighbours."""
+
+    replicas: int  # the copies of the model
+    shards: int = 1  # the ranks that share one copy
+
+    @classmethod
+    def replicated(cls) -> Self:
+        """Return the mesh in which each rank of this job has its own copy of the model."""
+        return cls(replicas=rank_and_count()[1])
+
+    @property
+    def data_ranks(self) -> int:
+        """The number of parts into which the rows of a batch are divided."""
+        return self.replicas * self.shards
+
+    @property
+    def data_rank(self) -> int:
+        """The part of each batch that this process takes."""
+        return rank_and_count()[0]
+
+    def for_fsdp(self, device: torch.device) -> DeviceMesh:
+        """Build the mesh that `fully_shard` takes. Every rank must call it."""
+        if self.replicas == 1:
+            return init_device_mesh(device.type, (self.shards,), mesh_dim_names=("shard",))
+        shape = self.replicas, self.shards
+        return init_device_mesh(device.type, shape, mesh_dim_names=("replicate", "shard"))
 
 
 def to_device(values: Tensor, device: torch.device) -> Tensor:
@@ -40,7 +74,7 @@ def read_all(tensors: Sequence[Tensor]) -> list[Any]:
 
 
 def reshard(model: nn.Module) -> None:
-    """Bring back the master shards: after a forward with no backward, modules can hold a gathered copy."""
+    """Make FSDP drop the gathered weights that it still holds after a forward pass with no backward pass."""
     for module in model.modules():
         if isinstance(module, FSDPModule):
             module.reshard()
@@ -48,7 +82,9 @@ def reshard(model: nn.Module) -> None:
 
 def local(tensor: Tensor) -> Tensor:
     """Return this rank's shard of a tensor, or all of a plain one. Writing to the result changes the tensor."""
-    return tensor.to_local() if isinstance(tensor, DTensor) else tensor
+    if isinstance(tensor, DTensor):
+        return tensor.to_local()
+    return tensor
 
 
 def sharding_of(tensor: Tensor) -> tuple[int, dist.ProcessGroup] | None:
@@ -77,7 +113,9 @@ def gathered(tensor: Tensor) -> Tensor:
         on_host = local(values)
         values = torch.empty_like(tensor.detach(), dtype=values.dtype)
         local(values).copy_(on_host.pin_memory(), non_blocking=True)
-    return values.full_tensor() if isinstance(values, DTensor) else values
+    if isinstance(values, DTensor):
+        return values.full_tensor()
+    return values
 
 
 def sharded_like(parameter: Tensor, value: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -113,26 +151,28 @@ def update_all(changes: Iterable[tuple[Tensor, Callable[[Tensor], Tensor]]]) -> 
 
     parameters = sorted(functions, key=lambda each: each.numel())  # so that the turns are of about one size
     for turn in range(_TURNS):
-        own = parameters[turn::_TURNS]
-        copies = list(filter(None, map(update, own)))
+        due = parameters[turn::_TURNS]
+        copies = list(filter(None, map(update, due)))
         if copies:
-            _land(copies, own[0].device)
+            _land(copies, due[0].device)
         del copies  # before the next turn pins its own
 
 
 def _overwrite_on_device(parameter: Tensor, value: Tensor) -> tuple[Tensor, Tensor] | None:
-    """If the master values are on the host, return them with the new ones, which are still on their way there."""
+    """Write a parameter on its device. If its master values are on the host, return a copy for `_land` to finish."""
     values = exact(parameter)
     part = local(sharded_like(parameter, value, values.dtype))
     local(parameter).copy_(part)
     if values.device != parameter.device:
-        return local(values), torch.empty_like(local(values), pin_memory=True).copy_(part, non_blocking=True)
+        arriving = torch.empty_like(local(values), pin_memory=True).copy_(part, non_blocking=True)
+        return local(values), arriving
     if values is not parameter:
         local(values).copy_(part)
     return None
 
 
 def _land(copies: Sequence[tuple[Tensor, Tensor]], device: torch.device) -> None:
+    """Wait once for the copies from the device, and write each into its master values."""
     torch.cuda.current_stream(device).synchronize()
     for values, arrived in copies:
         values.copy_(arrived)

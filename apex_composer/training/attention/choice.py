@@ -1,4 +1,4 @@
-"""Which attention a run uses: the fastest that works on every rank."""
+"""Which attention a run uses: the first kernel, in a fixed order, that passes a trial on every rank."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,12 +13,14 @@ from apex_composer.errors import UserError
 from apex_composer.training.attention import kernels
 from apex_composer.training.attention.interface import Attention
 from apex_composer.training.attention.kernels import Kernel
-from apex_composer.training.attention.trial import Outcome, Trial
+from apex_composer.training.attention.trial import Trial
 from apex_composer.training.families import changes_scores, is_tuned
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.microbatches import Layout
+from apex_composer.training.microbatches import BatchFormat
+from apex_composer.training.ranks import first_of_any_rank
 
-_TRIAL_TOKENS = 16_384  # enough to fill a GPU
+_TRIAL_TOKENS = 16_384  # at most, which bounds the trial's time and memory
+_CUDNN_GENERATIONS = (9, 10)  # Hopper and Blackwell. The flash kernels were designed for Ampere.
 _FLASH_ATTN = "flash_attention_2"
 
 
@@ -29,7 +31,7 @@ class Choice:
 
 
 def choose_attention(
-    hardware: Hardware, config: Any, layout: Layout, device: torch.device, *, compiling: bool
+    hardware: Hardware, config: Any, batch_format: BatchFormat, device: torch.device, *, compiling: bool
 ) -> Choice:
     """Try the kernels that the recipe allows, at the run's shapes. Every rank must call it, and all agree."""
     wanted = hardware.recipe.model.attn_implementation
@@ -40,102 +42,101 @@ def choose_attention(
         )
     if wanted == "eager" or (wanted == "sdpa" and not tuned):
         return Choice(wanted, f"{wanted} (as the recipe asks)")
-    if not (hardware.gpu and hardware.bf16):
-        obstacle = f"flash-attn needs {'bf16' if hardware.gpu else 'a GPU'}, as cuDNN does"
-        _refuse_if_asked_for(wanted, obstacle)
-        reason = "as the recipe asks" if wanted == "sdpa" else obstacle
-        if not tuned:
-            return _transformers_default(config, reason)
-        return Choice(Attention(layout.seq_len).register(), f"sdpa ({reason})")
-    rows = min(hardware.microbatch, max(1, _TRIAL_TOKENS // layout.seq_len))
-    trial = Trial(config, device, rows, layout.seq_len)
+    if not hardware.gpu:
+        return _without_kernels(wanted, config, batch_format, "flash-attn needs a GPU, as cuDNN does")
+    if not hardware.bf16:
+        return _without_kernels(wanted, config, batch_format, "flash-attn needs bf16, as cuDNN does")
+    rows = min(hardware.microbatch, max(1, _TRIAL_TOKENS // batch_format.seq_len))
+    trial = Trial(config, device, rows, batch_format.seq_len)
     if tuned:
-        return _among_kernels(wanted, trial, layout, compiling)
-    kernel, reason = None, f"transformers has no flash-attn for `{config.model_type}`"
-    if supports(config, "flash_attn"):
-        kernel, reason = fastest([kernels.FLASH_ATTN], trial)
-    if kernel:
-        return Choice(_FLASH_ATTN, f"{_FLASH_ATTN} ({reason})")
-    _refuse_if_asked_for(wanted, reason)
-    return _transformers_default(config, reason)
+        return _among_kernels(wanted, trial, batch_format, compiling)
+    if not supports(config, "flash_attn"):
+        obstacle = f"transformers has no flash-attn for `{config.model_type}`"
+        return _without_kernels(wanted, config, batch_format, obstacle)
+    kernel, reason = first_working([kernels.FLASH_ATTN], trial)
+    if kernel is None:
+        return _without_kernels(wanted, config, batch_format, reason)
+    return Choice(_FLASH_ATTN, f"{_FLASH_ATTN} ({reason})")
 
 
-def _transformers_default(config: Any, reason: str) -> Choice:
-    name = "sdpa" if supports(config, "sdpa") else "eager"
-    return Choice(name, f"{name} ({reason})")
+def _without_kernels(wanted: str, config: Any, batch_format: BatchFormat, obstacle: str) -> Choice:
+    """Choose the plain attention that works everywhere, since `obstacle` rules out the fast kernels."""
+    _refuse_if_asked_for(wanted, obstacle)
+    reason = "as the recipe asks" if wanted == "sdpa" else obstacle
+    if is_tuned(config):
+        return Choice(Attention(batch_format.seq_len).register(), f"sdpa ({reason})")
+    if supports(config, "sdpa"):
+        return Choice("sdpa", f"sdpa ({reason})")
+    return Choice("eager", f"eager ({reason})")
 
 
-def _among_kernels(wanted: str, trial: Trial, layout: Layout, compiling: bool) -> Choice:
+def _among_kernels(wanted: str, trial: Trial, batch_format: BatchFormat, compiling: bool) -> Choice:
     """Choose a kernel for whole rows and one for documents or sliding windows, if the run needs that kind."""
-    config, attention, notes = trial.config, Attention(layout.seq_len), []
-    window = getattr(config, "sliding_window", None) or layout.seq_len
-    kinds = getattr(config, "layer_types", None) or ["sliding_attention"]
-    windowed = [kind == "sliding_attention" and window < layout.seq_len for kind in kinds]
+    config = trial.config
+    attention = Attention(batch_format.seq_len)
+    notes = []
 
     def choose(from_torch: list[Kernel], flash_attn: Kernel, otherwise: Kernel, trial: Trial) -> Kernel:
         allowed = {"auto": [*from_torch, flash_attn], "sdpa": from_torch, _FLASH_ATTN: [flash_attn]}[wanted]
-        kernel, reason = fastest(allowed, trial, compiling=compiling, varying=layout.padded)
+        kernel, reason = first_working(allowed, trial, compiling=compiling, varying=batch_format.padded)
         if kernel is None:
             _refuse_if_asked_for(wanted, reason)
-        notes.append(f"{(kernel or otherwise).name} ({reason})")
-        return kernel or otherwise
+            kernel = otherwise
+        notes.append(f"{kernel.name} ({reason})")
+        return kernel
 
-    special = changes_scores(config)
-    if not special and not layout.documents and not all(windowed):
+    window = getattr(config, "sliding_window", None) or batch_format.seq_len
+    kinds = getattr(config, "layer_types", None) or ["sliding_attention"]
+    windowed = [kind == "sliding_attention" and window < batch_format.seq_len for kind in kinds]
+    no_plain_layer = changes_scores(config) or batch_format.documents
+    if not no_plain_layer and not all(windowed):
         from_torch = [kernels.SDPA_FLASH]
-        if not layout.padded:  # cuDNN would build a plan for each new length
-            heads = config.num_attention_heads
-            grouped = getattr(config, "num_key_value_heads", heads) < heads
-            from_torch += [kernels.CUDNN, kernels.CUDNN_REPEATED] if grouped else [kernels.CUDNN]
-        attention = replace(attention, for_rows=choose(from_torch, kernels.FLASH_ATTN, kernels.SDPA, trial))
-    if special or layout.documents or any(windowed):
-        trial = replace(trial, documents=layout.documents, window=window if any(windowed) else None)
-        from_torch = [kernels.FLEX] if special else [kernels.TORCH_VARLEN]
+        if not batch_format.padded:  # cuDNN would build a plan for each new length
+            from_torch.append(kernels.CUDNN)
+        if wanted == "auto" and _suits_cudnn(trial.device):
+            from_torch.reverse()
+        kernel = choose(from_torch, kernels.FLASH_ATTN, kernels.SDPA, trial)
+        attention = replace(attention, for_rows=kernel)
+    if no_plain_layer or any(windowed):
+        trial = replace(trial, documents=batch_format.documents)
+        if any(windowed):
+            trial = replace(trial, window=window)
+        from_torch = [kernels.FLEX] if changes_scores(config) else [kernels.TORCH_VARLEN]
         kernel = choose(from_torch, kernels.FLASH_ATTN_VARLEN, kernels.ONE_BY_ONE, trial)
         attention = replace(attention, for_documents=kernel)
     return Choice(attention.register(), " and, for sliding windows, ".join(notes))
 
 
-def fastest(
+def _suits_cudnn(device: torch.device) -> bool:
+    """Whether every rank's GPU is of a generation on which cuDNN is tried first."""
+    suits = device.type == "cuda" and torch.cuda.get_device_capability(device)[0] in _CUDNN_GENERATIONS
+    return all(dist.all_gather_object(suits))
+
+
+def first_working(
     candidates: Sequence[Kernel], trial: Trial, *, compiling: bool = False, varying: bool = False
 ) -> tuple[Kernel | None, str]:
-    """Return the fastest kernel that is correct on every rank, or None, and each candidate's result for the log."""
-    outcomes = {
-        kernel: _worst_of_all_ranks(_absent(kernel, compiling) or trial.measure(kernel))
-        for kernel in candidates
-    }
-
-    def cost(kernel: Kernel) -> float:
-        # The first candidate wins unless it is clearly beaten, so that noise does not change a resumed run's kernel.
-        seconds = outcomes[kernel].seconds
-        return seconds if kernel is candidates[0] else 1.05 * seconds + 0.0002
-
-    working = sorted((kernel for kernel in candidates if not outcomes[kernel].failure), key=cost)
-    notes = {k: each.failure or f"{1000 * each.seconds:.2f} ms" for k, each in outcomes.items()}
-    # If none can be compiled, the fastest runs between the layers' graphs.
-    chosen = next((kernel for kernel in working if not kernel.needs_compiler), None)
-    if chosen:
-        chosen = replace(chosen, run=torch.compiler.disable(chosen.run))
-    for kernel in working:
-        failure = compiling and _worst_of_all_ranks(trial.check_compiled(kernel, varying=varying)).failure
-        if not failure:
-            chosen = kernel
-            break
-        notes[kernel] += f", but not when compiled: {failure}"
-    return chosen, "; ".join(f"{kernel.name}: {note}" for kernel, note in notes.items())
+    """Return the first kernel that is correct on every rank, or None, and why those before it were passed over."""
+    notes = []
+    between_graphs = None  # the first that works only uncompiled, in case none can be compiled
+    for kernel in candidates:
+        if failure := first_of_any_rank(_why_absent(kernel, compiling) or trial.failure(kernel)):
+            notes.append(f"{kernel.name}: {failure}")
+        elif compiling and (failure := first_of_any_rank(trial.failure_compiled(kernel, varying=varying))):
+            notes.append(f"{kernel.name}: not when compiled: {failure}")
+            if not between_graphs and not kernel.needs_compiler:
+                between_graphs = replace(kernel, run=torch.compiler.disable(kernel.run))
+        else:
+            return kernel, "; ".join(notes) or "it passed its trial"
+    return between_graphs, "; ".join(notes)
 
 
-def _absent(kernel: Kernel, compiling: bool) -> Outcome | None:
+def _why_absent(kernel: Kernel, compiling: bool) -> str | None:
     if kernel in (kernels.FLASH_ATTN, kernels.FLASH_ATTN_VARLEN) and find_spec("flash_attn") is None:
-        return Outcome(failure="not installed")
+        return "not installed"
     if kernel.needs_compiler and not compiling:
-        return Outcome(failure="it needs compilation")
+        return "it needs compilation"
     return None
-
-
-def _worst_of_all_ranks(outcome: Outcome) -> Outcome:
-    """The slowest rank's outcome. A failure counts as infinitely slow."""
-    return max(dist.all_gather_object(outcome), key=lambda each: each.seconds)
 
 
 def _refuse_if_asked_for(wanted: str, obstacle: str) -> None:

@@ -7,7 +7,6 @@ it from every real token, so none of them needs to know of it.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -52,7 +51,9 @@ def _repeated(query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, Tensor
 
 def _causal(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
     # SDPA needs a plain bool. When sizes vary, the compiler turns a comparison into one only in a branch.
-    grouped = True if key.shape[1] != query.shape[1] else False  # noqa: SIM210
+    grouped = False
+    if key.shape[1] != query.shape[1]:
+        grouped = True
     return F.scaled_dot_product_attention(
         query, key, value, dropout_p=options.dropout, is_causal=True, scale=options.scale, enable_gqa=grouped
     ).transpose(1, 2)
@@ -67,9 +68,7 @@ def _sdpa_flash(query: Tensor, key: Tensor, value: Tensor, options: Options) -> 
         return _causal(query, key, value, options)
 
 
-def _cudnn(query: Tensor, key: Tensor, value: Tensor, options: Options, *, repeat: bool = False) -> Tensor:
-    if repeat:
-        query, key, value = _repeated(query, key, value)
+def _cudnn(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
     with sdpa_kernel(SDPBackend.CUDNN_ATTENTION):
         return _causal(cudnn_layout(query), cudnn_layout(key), cudnn_layout(value), options)
 
@@ -77,7 +76,7 @@ def _cudnn(query: Tensor, key: Tensor, value: Tensor, options: Options, *, repea
 def _flash_attn(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
     from flash_attn import flash_attn_func
 
-    query, key, value = query.transpose(1, 2), key.transpose(1, 2), value.transpose(1, 2)
+    query, key, value = (each.transpose(1, 2) for each in (query, key, value))
     return flash_attn_func(query, key, value, options.dropout, softmax_scale=options.scale, causal=True)
 
 
@@ -87,9 +86,11 @@ def _end_to_end(
     """The queries, keys and values as (tokens, heads, head size), the documents' edges, and the longest's length."""
     rows, _, length, _ = query.shape
     if documents is None:
-        edges, longest = torch.arange(rows + 1, dtype=torch.int32, device=query.device) * length, length
+        edges = torch.arange(rows + 1, dtype=torch.int32, device=query.device) * length
+        longest = length
     else:
-        edges, longest = documents.edges, documents.longest
+        edges = documents.edges
+        longest = documents.longest
     query, key, value = (each.transpose(1, 2).flatten(0, 1).contiguous() for each in (query, key, value))
     return query, key, value, edges, longest
 
@@ -104,11 +105,14 @@ def _flash_attn_varlen(query: Tensor, key: Tensor, value: Tensor, options: Optio
     from flash_attn import flash_attn_varlen_func
 
     *inputs, edges, longest = _end_to_end(query, key, value, options.documents)
+    window = -1, -1
+    if options.window is not None:
+        window = options.window - 1, 0
     output = flash_attn_varlen_func(
         *(*inputs, edges, edges, longest, longest, options.dropout),
         softmax_scale=options.scale,
         causal=True,
-        window_size=(-1, -1) if options.window is None else (options.window - 1, 0),
+        window_size=window,
         softcap=options.cap or 0.0,
     )
     return output.view(query.transpose(1, 2).shape)
@@ -125,10 +129,10 @@ def _flex(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor
 
     mask = block_mask(rows, length, options, query.device)
     output, log_sums = flex_with_log_sums(query, key, value, capped, mask, options.scale)
-    if (
-        options.sinks is not None
-    ):  # A sink takes its share of the softmax, and scales all other weights alike.
-        output = output * torch.sigmoid(log_sums - options.sinks[:, None])[..., None].to(output.dtype)
+    if options.sinks is not None:
+        # A sink takes its share of the softmax, and scales all other weights alike.
+        share_left = torch.sigmoid(log_sums - options.sinks[:, None])
+        output = output * share_left[..., None].to(output.dtype)
     return output.transpose(1, 2)
 
 
@@ -168,7 +172,9 @@ def _capped(scores: Tensor, cap: float | None) -> Tensor:
 @torch.compiler.disable  # its loop differs in every batch
 def _one_by_one(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
     rows, _, length, _ = query.shape
-    lengths = [length] * rows if options.documents is None else options.documents.lengths
+    lengths = [length] * rows
+    if options.documents is not None:
+        lengths = options.documents.lengths
     pieces = (each.transpose(1, 2).flatten(0, 1).split(lengths) for each in _repeated(query, key, value))
     outputs = []
     for piece in zip(*pieces, strict=True):
@@ -178,7 +184,7 @@ def _one_by_one(query: Tensor, key: Tensor, value: Tensor, options: Options) -> 
 
 
 def _one_document(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
-    """What plain causal SDPA cannot do is done for a block of queries at a time, with the keys that it can see."""
+    """Attend within one document. A window, a cap or sinks take a block of queries at a time, with the keys it sees."""
     length = query.shape[2]
     window = options.window or length
     plain_scores = options.cap is None and options.sinks is None
@@ -220,7 +226,6 @@ def _written_out(
 SDPA = Kernel("sdpa", _sdpa)
 SDPA_FLASH = Kernel("SDPA's flash kernel", _sdpa_flash)
 CUDNN = Kernel("cuDNN", _cudnn, any_length=False)
-CUDNN_REPEATED = Kernel("cuDNN with repeated KV heads", partial(_cudnn, repeat=True), any_length=False)
 FLASH_ATTN = Kernel("flash-attn", _flash_attn)
 
 # For documents, sliding windows, capped scores and sinks. ONE_BY_ONE works everywhere, and does all four.

@@ -6,7 +6,7 @@ import importlib
 import os
 
 if os.environ.get("APEX_TESTS_EMULATE_CUDA"):
-    importlib.import_module("tests.gpu.emulator").stop_the_clock()
+    importlib.import_module("tests.gpu.emulator")
 
 for name in (
     "composer",

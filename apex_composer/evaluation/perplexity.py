@@ -15,7 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 from apex_composer.compat.transformers.running import rope_by_document, with_fast_causal_mask
 from apex_composer.data.load.batches import NO_LOSS, Batch, collate, rank_shares
 from apex_composer.evaluation.held_out import HeldOut
-from apex_composer.parallel import rank_and_count
+from apex_composer.parallel import Mesh
 
 CHUNK = 512  # positions whose logits are widened to fp32 at a time
 
@@ -41,6 +41,7 @@ def evaluate(
     max_rows: int | None = None,
     on_rows: Callable[[int], None] = lambda _: None,
     logits_of: Callable[[Batch], torch.Tensor] | None = None,
+    mesh: Mesh | None = None,
 ) -> dict[str, Any]:
     """`loss`, `perplexity`, `tokens`, `bits_per_byte` and `checksum`: overall, for `domains` and for `watch` sets.
 
@@ -52,11 +53,13 @@ def evaluate(
     device = next(model.parameters()).device
     sums = torch.zeros(len(sets), 4, dtype=torch.float64, device=device)
     logits_of = logits_of or partial(_logits_by_document, model)
-    rank, ranks = rank_and_count()
+    mesh = mesh or Mesh.replicated()
     with in_eval_mode(model):
         for totals, rows in zip(sums, sets, strict=True):
             count = len(rows) if max_rows is None else min(len(rows), max_rows)
-            for mine in rank_shares(count, batch_size=batch_size, rank=rank, world_size=ranks):
+            for mine in rank_shares(
+                count, batch_size=batch_size, rank=mesh.data_rank, world_size=mesh.data_ranks
+            ):
                 # A rank with no rows left still takes part in a sharded model's forward pass.
                 batch = collate([rows[row] for row in mine or [0]], mask_documents=held_out.mask_documents)
                 targets = batch.pop("labels")[:, 1:]

@@ -90,7 +90,7 @@ def _task(source: ModelSource) -> dict[str, str]:
 
 
 def _usage(source: ModelSource) -> str:
-    names = (spelling_of(source.tokenizer, each) for each in source.stops)
+    names = (spelling_of(source.tokenizer, each) for each in source.eos_ids)
     lines = []
     if source.untrained.outer:
         lines.append("Only the text model was trained. Its other towers are the base model's.")

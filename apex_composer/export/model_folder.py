@@ -41,7 +41,7 @@ def write_export(
     with writing_model(out) as folder, _while_it_lasts(checkpoint):
         stored = checkpoint.config()
         precision = getattr(torch, dtype or stored.recipe.export_dtype)
-        source = open_source(stored.recipe.model, checkpoint).with_its_stop().fitted_to_its_rows()
+        source = open_source(stored.recipe.model, checkpoint).with_end_of_turn_as_eos().fitted_to_its_rows()
         if adapter:
             from apex_composer.export.adapter import save_adapter  # peft takes long to import
 

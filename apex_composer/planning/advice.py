@@ -104,8 +104,8 @@ def _with_lora(option: _Option) -> list[_Option]:
 
 
 def _with_shorter_rows(option: _Option) -> Iterator[_Option]:
-    layout = option.memory.layout
+    layout = option.memory.batch_format
     while layout.seq_len // 2 >= _SHORTEST_ROW:
         layout = replace(layout, seq_len=layout.seq_len // 2)
         change = f"shards converted with `--seq-len {layout.seq_len}`, and `max_seq_len={layout.seq_len}`"
-        yield _Option((change, *option.changes), replace(option.memory, layout=layout))
+        yield _Option((change, *option.changes), replace(option.memory, batch_format=layout))

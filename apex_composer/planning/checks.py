@@ -87,7 +87,7 @@ def check_run(
     if unlearnt is None:
         unlearnt = unlearnt_tokens(start, config, tokenizer, corpus, download=False)
     size = measure(config, recipe, unlearnt or ())
-    if corpus is not None and corpus.layout.documents and size.recurrent and not start.own:
+    if corpus is not None and corpus.batch_format.documents and size.recurrent and not start.own:
         raise UserError(describe_leak(config.model_type))
     if recipe.optimizer.embedding_lr_scale != 1 and not size.embeddings_train and unlearnt == ():
         warnings.append(

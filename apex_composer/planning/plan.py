@@ -21,7 +21,7 @@ from apex_composer.runs.start import Start
 from apex_composer.training.callbacks.loggers import missing_logger
 from apex_composer.training.families import wants_compiler
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.microbatches import Layout
+from apex_composer.training.microbatches import BatchFormat
 from apex_composer.training.model.memory import Memory
 
 if TYPE_CHECKING:
@@ -61,11 +61,11 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
     if missing := missing_logger(recipe):
         notes.append(missing)
 
-    layout = Layout(timeline.seq_len, documents=recipe.data.mask_documents)
+    layout = BatchFormat(timeline.seq_len, documents=recipe.data.mask_documents)
     cache = None
     passes = None
     if corpus:
-        layout = corpus.layout
+        layout = corpus.batch_format
         cache = cache_needs(start, corpus, timeline, hardware)
         passes = timeline.total / timeline.epoch
     estimate = Memory(size, _at_its_smallest(hardware), layout, wants_compiler(hardware, config))

@@ -88,7 +88,7 @@ def unlearnt_tokens(
 def _tuned_tokens(start: Start) -> set[int]:
     """Return the added tokens that the model's own template writes, if it is an Instruct model."""
     source = open_source(start.recipe.model, start.checkpoint)  # the run's has the template of its data
-    template = instruct_template(source.tokenizer, source.stops) or ""
+    template = instruct_template(source.tokenizer, source.eos_ids) or ""
     return {n for n, token in source.tokenizer.added_tokens_decoder.items() if token.content in template}
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from composer import Callback, DataSpec
-from composer.utils import dist
 from transformers import PreTrainedModel
 
 from apex_composer.algorithms.apex import APEX
@@ -25,11 +24,11 @@ from apex_composer.training.callbacks.answers import Answers
 from apex_composer.training.callbacks.held_out import HeldOutLoss
 from apex_composer.training.callbacks.live_report import LiveReport
 from apex_composer.training.callbacks.loggers import build_loggers
+from apex_composer.training.callbacks.prefetcher import Prefetcher
 from apex_composer.training.callbacks.rate_search import RateSearch
 from apex_composer.training.callbacks.records import Records
 from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.callbacks.stopping import StopRequest
-from apex_composer.training.callbacks.supply import Supply
 from apex_composer.training.checkpoints.saving import Saver
 from apex_composer.training.checkpoints.uploads import upload_now
 from apex_composer.training.corpus import AssessmentBatches, Corpus
@@ -80,7 +79,7 @@ def _run_trainer(
     job: Job, folder: RunFolder, began_with: dict[str, Any], stop: StopRequest, compiling: bool
 ) -> None:
     """Build the model, the optimizer and the Trainer, restore the checkpoint if there is one, and train."""
-    recipe, hardware, timeline, layout = job.start.recipe, job.hardware, job.timeline, job.corpus.layout
+    recipe, hardware, timeline, layout = job.start.recipe, job.hardware, job.timeline, job.corpus.batch_format
     loggers = on_every_rank(lambda: build_loggers(recipe, began_with["id"]))
     model = _load_model(job, compiling)
     optimizer = build_optimizer(model, recipe.optimizer, by_shape=began_with.get("groups") == "by shape")
@@ -95,16 +94,19 @@ def _run_trainer(
     loader = job.corpus.train_loader(
         global_batch_size=recipe.global_train_batch_size,
         seed=recipe.seed,
+        mesh=hardware.mesh,
         pinned=torch_device().type == "cuda",
         lanes=began_with["lanes"],
     )
-    supply = Supply(loader, job.corpus.held_out, assessed.rows if assessed else (), timeline, stop)
-    saver = Saver(model, job.source, stateful, timeline, folder, stop, supply)
-    search = RateSearch(model, steps, supply, loader, layout, hardware, stop)
-    monitors = [*_monitors(job, model, steps, supply), LiveReport(timeline)]
-    with closing(loader), placement.sharding():
+    prefetcher = Prefetcher(loader, job.corpus.held_out, assessed.rows if assessed else (), timeline, stop)
+    saver = Saver(model, job.source, stateful, timeline, folder, stop, prefetcher)
+    search = RateSearch(model, steps, prefetcher, loader, layout, hardware, stop)
+    monitors = [*_monitors(job, model, steps, prefetcher), LiveReport(timeline)]
+    composer_model = CausalLM(model, fused_loss=compiling)
+    placement.shard(optimizer)
+    with closing(loader):
         trainer = TrainerWithFewWaits(
-            model=CausalLM(model, fused_loss=compiling),
+            model=composer_model,
             optimizers=optimizer,
             algorithms=algorithm,
             # The saver comes last, so that a checkpoint has the logs of its own batch.
@@ -116,14 +118,12 @@ def _run_trainer(
             device_train_microbatch_size="auto" if hardware.auto_microbatch else hardware.microbatch,
             accumulate_train_batch_on_tokens=True,
             precision="amp_bf16" if hardware.bf16 and hardware.gpu else "fp32",
-            parallelism_config=placement.parallelism_config(),
             dist_timeout=recipe.dist_timeout,
             seed=recipe.seed,
             run_name=began_with["name"],
             progress_bar=False,
         )
         with closing_trainer(trainer):
-            placement.restore_exact_weights()
             without_tf32()
             mend_rope_after_meta(model)
             keys = public_keys(recipe)
@@ -136,7 +136,7 @@ def _run_trainer(
                 loader.seek(*divmod(resumed.batch, timeline.epoch))
             on_first_rank(lambda: shutil.rmtree(folder.downloads, ignore_errors=True))
             with stop.listening():
-                if no_data := supply.wait(resumed.batch if resumed else 0):
+                if no_data := prefetcher.wait(resumed.batch if resumed else 0):
                     raise no_data
                 trainer.fit()
 
@@ -144,7 +144,9 @@ def _run_trainer(
 def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
     """Choose the attention kernels, log what is about to train, and build this rank's model."""
     start, recipe, hardware, config = job.start, job.start.recipe, job.hardware, job.source.config
-    attention = choose_attention(hardware, config, job.corpus.layout, torch_device(), compiling=compiling)
+    attention = choose_attention(
+        hardware, config, job.corpus.batch_format, torch_device(), compiling=compiling
+    )
     log.info(
         f"Training {recipe.model.name_or_path} with {recipe.method.name} for {job.timeline.total} batches of "
         f"{recipe.global_train_batch_size} x {job.timeline.seq_len} tokens on {hardware.describe()}"
@@ -166,21 +168,23 @@ def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
 def _assessed_rows(job: Job) -> AssessmentBatches | None:
     if not (rows := job.timeline.assess_rows):
         return None
-    seed, rank, ranks = job.start.recipe.seed, dist.get_global_rank(), job.hardware.ranks
+    seed, rank, ranks = job.start.recipe.seed, job.hardware.mesh.data_rank, job.hardware.mesh.data_ranks
     return job.corpus.assess_batches(
         rows=rows, seed=seed, batch_size=job.hardware.eval_batch, rank=rank, world_size=ranks
     )
 
 
-def _monitors(job: Job, model: PreTrainedModel, steps: Steps, supply: Supply) -> list[Callback]:
+def _monitors(job: Job, model: PreTrainedModel, steps: Steps, prefetcher: Prefetcher) -> list[Callback]:
     """The callbacks that measure and log the run without changing it."""
     timeline, corpus = job.timeline, job.corpus
-    monitors: list[Callback] = [Records(timeline, steps, supply, job.size.flops_a_token(timeline.seq_len))]
-    if corpus.layout.documents and not job.start.own:  # A run that has begun goes on as it began.
+    monitors: list[Callback] = [
+        Records(timeline, steps, prefetcher, job.size.flops_a_token(timeline.seq_len))
+    ]
+    if corpus.batch_format.documents and not job.start.own:  # A run that has begun goes on as it began.
         monitors.append(LeakCheck(model, bf16=job.hardware.bf16))
     answers = (
         Answers(timeline.recipe, job.source, chat=bool(corpus.chat)) if timeline.recipe.prompts else None
     )
     if corpus.held_out or answers:
-        monitors.append(HeldOutLoss(model, corpus.held_out, job.hardware.eval_batch, timeline, answers))
+        monitors.append(HeldOutLoss(model, corpus.held_out, job.hardware, timeline, answers))
     return monitors

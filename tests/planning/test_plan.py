@@ -15,7 +15,7 @@ from apex_composer.compat.transformers.configs import config_from
 from apex_composer.planning.known_models import KNOWN_MODELS
 from apex_composer.runs.recipe.loading import read_draft, shipped_recipes
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.microbatches import Layout
+from apex_composer.training.microbatches import BatchFormat
 from apex_composer.training.model.memory import Memory
 from apex_composer.training.model.size import measure
 from tests.tiny import random_ids, save_tiny, tiny_model
@@ -205,13 +205,13 @@ def test_plan_and_train_choose_one_layout_for_a_gpu(plan, sold_as, gib):
     recipe = read_draft("tulu-llama3.1-8b").recipe()
     size = measure(config_from(KNOWN_MODELS[recipe.model.name_or_path], {}, "model"), recipe)
     memories = (
-        Memory(size, Hardware(recipe, 8, True, 8, gib * 2**30), Layout(n), True)
+        Memory(size, Hardware(recipe, 8, True, 8, gib * 2**30), BatchFormat(n), True)
         for n in range(512, 16384, 512)
     )
     for memory in memories:
         planned = replace(memory, hardware=replace(memory.hardware, memory=sold_as * 2**30))
         assert memory.kept() == planned.kept()
-        if memory.layout.seq_len == recipe.max_seq_len:
+        if memory.batch_format.seq_len == recipe.max_seq_len:
             found = plan("tulu-llama3.1-8b", "--gpus", 8, "--gpu-memory", sold_as)
             assert found["kept_between_microbatches"] == memory.kept()._asdict()
 

@@ -72,7 +72,7 @@ class Piecewise(Section):
 
 
 class Loggers(Section):
-    """The experiment trackers to use. Each key holds the arguments of Composer's logger of that name."""
+    """The experiment trackers to use. training/callbacks/tracker_clients.py has each one's keys."""
 
     wandb: dict[str, Any] | None = None
     tensorboard: dict[str, Any] | None = None

@@ -19,11 +19,11 @@ from apex_composer.errors import RunFailed, RunPaused
 from apex_composer.evaluation.perplexity import in_eval_mode, summed_loss
 from apex_composer.parallel import local, reshard
 from apex_composer.runs.start import folder_of
+from apex_composer.training.callbacks.prefetcher import Prefetcher
 from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.callbacks.stopping import StopRequest
-from apex_composer.training.callbacks.supply import Supply
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.microbatches import Layout
+from apex_composer.training.microbatches import BatchFormat
 from apex_composer.training.model.composer_model import logits_of
 from apex_composer.training.ranks import on_first_rank, true_on_any_rank
 from apex_composer.training.rate import Measured, Trial, longest_harmless, rate_for
@@ -41,15 +41,15 @@ class RateSearch(Callback):
         self,
         model: PreTrainedModel,
         steps: Steps,
-        supply: Supply,
+        prefetcher: Prefetcher,
         loader: TrainLoader,
-        layout: Layout,
+        layout: BatchFormat,
         hardware: Hardware,
         stop: StopRequest,
     ) -> None:
         self._model = model
         self._steps = steps
-        self._supply = supply
+        self._prefetcher = prefetcher
         self._loader = loader
         self._layout = layout
         self._hardware = hardware
@@ -119,7 +119,7 @@ class RateSearch(Callback):
             raise RunPaused("A signal came while the run searched for its rate. The same command resumes it.")
 
     def _batch(self, place: int) -> Batch:
-        if no_data := self._supply.wait(place):
+        if no_data := self._prefetcher.wait(place):
             raise no_data
         return self._loader.take(place)
 

@@ -26,8 +26,8 @@ from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.lock import is_lost
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.recipe.times import parse_clock
+from apex_composer.training.callbacks.prefetcher import Prefetcher
 from apex_composer.training.callbacks.stopping import StopRequest
-from apex_composer.training.callbacks.supply import Supply
 from apex_composer.training.checkpoints.background import Background
 from apex_composer.training.checkpoints.host_memory import free_host_memory, held_memory, peak_memory
 from apex_composer.training.checkpoints.share import Share
@@ -55,10 +55,10 @@ class Saver(Callback):
         timeline: Timeline,
         folder: RunFolder,
         stop: StopRequest,
-        supply: Supply,
+        prefetcher: Prefetcher,
     ) -> None:
         self._model, self._source, self._stateful = model, source, stateful
-        self._timeline, self._folder, self._stop, self._supply = timeline, folder, stop, supply
+        self._timeline, self._folder, self._stop, self._prefetcher = timeline, folder, stop, prefetcher
         self._uploads: Uploads | None = None
         self._recipe = timeline.recipe
         self._keep = Keep.of(timeline)
@@ -100,13 +100,13 @@ class Saver(Callback):
         overdue = self._every_seconds is not None and now - self._saved_at >= self._every_seconds
         out_of_time = self._stop.seconds_left() < self._seconds_to_continue(now, saving=scheduled or overdue)
         last = batch == self._timeline.total
-        starved = not (last or self._supply.is_ready(batch))
+        starved = not (last or self._prefetcher.is_ready(batch))
         # Signals, clocks and threads differ between ranks; all must save, or stop, at the same batch.
         own = [overdue, self._stop.signalled, out_of_time, self._background.failed, starved]
         overdue, signalled, out_of_time, failed, starved = true_on_any_rank(own)
         if failed:
             self._wait()
-        no_data = self._supply.wait(batch) if starved and not (signalled or out_of_time) else None
+        no_data = self._prefetcher.wait(batch) if starved and not (signalled or out_of_time) else None
         self._stopping = last or signalled or out_of_time or no_data is not None
         self._pressed = signalled or isinstance(no_data, RunPaused)
         if self._recipe.keep_weights if last else (scheduled or overdue or self._stopping):

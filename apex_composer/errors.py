@@ -43,6 +43,10 @@ class UserError(_Redacted, ValueError):
     exit_status = 2
 
 
+class MissingFileError(UserError):
+    """No file exists at the given location."""
+
+
 class RunFailed(_Redacted):
     """A run that cannot go on until someone looks at it: a full disk, or bad steps in a row."""
 

@@ -129,6 +129,30 @@ def s3(s3_endpoint, monkeypatch):
     return f"s3://{bucket}"
 
 
+@pytest.fixture
+def cloud(monkeypatch):
+    """A loopback server that stands for Google's and Azure's, with the keys to its one empty bucket."""
+    from tests.faults.clouds import SIGNATURE, TOKEN, cloud_server
+
+    for name in [name for name in os.environ if name.startswith(("GOOGLE_", "AZURE_"))]:
+        monkeypatch.delenv(name)
+    with cloud_server() as server:
+        monkeypatch.setenv("GOOGLE_BASE_URL", server.url)
+        monkeypatch.setenv("GOOGLE_BEARER_TOKEN", TOKEN)
+        monkeypatch.setenv("AZURE_STORAGE_ENDPOINT", server.url)
+        monkeypatch.setenv("AZURE_STORAGE_ACCOUNT_NAME", "account")
+        monkeypatch.setenv("AZURE_STORAGE_SAS_KEY", f"sv=1&sig={SIGNATURE}")
+        yield server
+
+
+@pytest.fixture(params=["s3", "gs", "az"])
+def bucket(request):
+    """The address of an empty bucket at each provider."""
+    if request.param == "s3":
+        return request.getfixturevalue("s3")
+    return f"{request.param}://{request.getfixturevalue('cloud').bucket}"
+
+
 @pytest.fixture(scope="session")
 def shards(tmp_path_factory, model_dir):
     """Rows of 32 tokens: a few batches of 8 an epoch, with rows left over, and a held-out set."""

@@ -1,1 +1,1 @@
-"""Reading local and remote files, writing local ones atomically, and the only S3 client."""
+"""Files on a disk, in a bucket or on the web. `storage` is the way to all three, and `atomic` writes local ones."""

@@ -26,6 +26,10 @@ def partial_path(path: Path) -> Path:
     return path.with_name(f".{path.name}.partial")
 
 
+def is_partial(name: str) -> bool:
+    return name.startswith(".") and name.endswith(".partial")
+
+
 def write_bytes(path: Path, data: bytes) -> None:
     with _own_place(partial_path(path)) as own:
         own.write_bytes(data)

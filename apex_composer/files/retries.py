@@ -1,21 +1,22 @@
-"""The one policy for a request that fails: which failures pass by themselves, and how long to wait for that."""
+"""The one policy for a request that fails: which failures pass by themselves, and how long to wait for that.
 
-import email.utils
-import http.client
+obstore's own retries only bridge a few seconds here. They cannot be stopped by a signal or a newer checkpoint, and
+they say nothing while they wait.
+"""
+
 import itertools
 import logging
 import math
 import os
 import random
-import ssl
 import time
-import urllib.error
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import TypeVar
 
-from apex_composer.errors import Outage, UserError, redacted
+from apex_composer.errors import MissingFileError, Outage, UserError, redacted
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +24,7 @@ T = TypeVar("T")
 
 PATIENCE_VARIABLE = "APEX_PATIENCE"
 PATIENCE_SECONDS = 600
-CONNECT_SECONDS, READ_SECONDS = 10, 30  # a server that is silent for this long has failed
+READ_SECONDS = 30  # a server that is silent for this long has failed
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 15.0
 _TRIES_OF_A_NEW_SERVER = 3
 _SECONDS_BETWEEN_WARNINGS = 30
@@ -31,6 +32,21 @@ _SECONDS_BETWEEN_WARNINGS = 30
 _answered: set[str] = set()  # the servers, or buckets, that are known to exist
 _last_warning = [-math.inf]
 _giving_up: ContextVar[Callable[[bool], bool]] = ContextVar("giving_up", default=lambda overdue: overdue)
+
+
+@dataclass(eq=False)
+class RequestFailed(Exception):
+    """One failed try of a request. `status` is the reply's HTTP status, or 400 if the request cannot be formed."""
+
+    reason: str
+    status: int | None = None
+    connected: bool = True
+    retry_after: float = 0
+    advice: str = ""
+
+    @property
+    def may_pass(self) -> bool:
+        return self.status in (None, 408, 429, 500, *range(502, 600))
 
 
 def patience() -> float:
@@ -57,94 +73,46 @@ def giving_up_when(decide: Callable[[bool], bool]) -> Iterator[None]:
         _giving_up.reset(token)
 
 
-def retried(address: str, attempt: Callable[[], T]) -> T:
-    """Call `attempt` until it succeeds. Raise `Outage` past the patience, and a lasting error at once."""
+def retried(address: str, attempt: Callable[[], T], action: str = "read") -> T:
+    """Call `attempt` until it succeeds. Raise `Outage` past the patience, and `UserError` for a lasting failure."""
     began, limit, pause = time.monotonic(), patience(), _FIRST_PAUSE
     for tries in itertools.count(1):
         try:
             result = attempt()
-        except Exception as error:
-            trouble = _trouble(error)
-            if trouble is None:
-                raise
-            if trouble.connected:
-                known_to_exist(address)
-            elif _server(address) not in _answered and tries == _TRIES_OF_A_NEW_SERVER:
-                raise
-            # Chance keeps the ranks of a cluster from all coming back at the same moment.
-            again = time.monotonic() + max(trouble.retry_after, pause * random.uniform(0.5, 1))
-            pause = min(2 * pause, _LONGEST_PAUSE)
-            if tries > _TRIES_OF_A_NEW_SERVER:
-                _warn(address, error)
-            while True:
-                now = time.monotonic()
-                if _giving_up.get()(now - began >= limit):
-                    raise Outage(
-                        f"{address} has failed for {now - began:.0f} seconds ({error}). The same command goes on "
-                        f"when it is back, and {PATIENCE_VARIABLE} sets the seconds to wait."
-                    ) from error
-                if now >= again:
-                    break
-                time.sleep(min(0.1, again - now))
-        else:
+            break
+        except RequestFailed as error:
+            failure = error
+        if failure.status == 404:
+            raise MissingFileError(f"{address}: no such file or folder.")
+        if failure.may_pass and failure.connected:
             known_to_exist(address)
-            return result
-    raise AssertionError
+        is_typo = _server(address) not in _answered and tries == _TRIES_OF_A_NEW_SERVER
+        if is_typo or not failure.may_pass:
+            raise UserError(f"{address}: cannot be {action}: {failure.reason}. {failure.advice}".rstrip())
+        # Chance keeps the ranks of a cluster from all coming back at the same moment.
+        again = time.monotonic() + max(failure.retry_after, pause * random.uniform(0.5, 1))
+        pause = min(2 * pause, _LONGEST_PAUSE)
+        if tries > _TRIES_OF_A_NEW_SERVER:
+            _warn(address, failure.reason)
+        while True:
+            now = time.monotonic()
+            if _giving_up.get()(now - began >= limit):
+                raise Outage(
+                    f"{address} has failed for {now - began:.0f} seconds ({failure.reason}). The same command "
+                    f"goes on when it is back, and {PATIENCE_VARIABLE} sets the seconds to wait."
+                )
+            if now >= again:
+                break
+            time.sleep(min(0.1, again - now))
+    known_to_exist(address)
+    return result
 
 
 def _server(address: str) -> str:
     return "/".join(address.split("/")[:3])
 
 
-def _warn(address: str, error: Exception) -> None:
+def _warn(address: str, reason: str) -> None:
     if time.monotonic() - _last_warning[0] > _SECONDS_BETWEEN_WARNINGS:
         _last_warning[0] = time.monotonic()
-        log.warning(redacted(f"{address} is failing, and will be tried again: {error}"))
-
-
-class _Trouble(NamedTuple):
-    connected: bool = True
-    retry_after: float = 0
-
-
-def _trouble(error: BaseException) -> _Trouble | None:
-    """Describe a failure that may pass by itself, or return None for any other."""
-    if isinstance(error, urllib.error.HTTPError):
-        return _refusal(error.code, error.headers)
-    if isinstance(error, urllib.error.URLError):
-        return _Trouble(connected=False)
-    if isinstance(error, ConnectionError | TimeoutError | ssl.SSLError | http.client.HTTPException):
-        return None if isinstance(error, http.client.InvalidURL) else _Trouble()
-    if type(error).__module__.startswith(("boto", "s3transfer", "urllib3")):
-        return _trouble_with_s3(error)
-    return None
-
-
-def _trouble_with_s3(error: BaseException) -> _Trouble | None:
-    import urllib3.exceptions
-    from botocore import exceptions
-
-    if isinstance(error, exceptions.ClientError):
-        reply = error.response.get("ResponseMetadata", {})
-        timed_out = error.response.get("Error", {}).get("Code") == "RequestTimeout"  # it comes as a 400
-        return _refusal(408 if timed_out else reply.get("HTTPStatusCode", 0), reply.get("HTTPHeaders", {}))
-    # A machine's credentials come from a server too.
-    absent = exceptions.ConnectionError, exceptions.NoCredentialsError, exceptions.CredentialRetrievalError
-    if isinstance(error, absent):
-        return _Trouble(connected=False)
-    # A body that is being read lets some of urllib3's errors through.
-    cut = exceptions.HTTPClientError, exceptions.IncompleteReadError, urllib3.exceptions.HTTPError
-    if isinstance(error, cut):
-        return _Trouble()
-    # `upload_file` and `download_file` wrap the error that they met.
-    inner = getattr(error, "last_exception", None) or error.__context__
-    return _trouble(inner) if inner else None
-
-
-def _refusal(status: int, headers: Any) -> _Trouble | None:
-    if status not in (408, 429) and (status < 500 or status == http.HTTPStatus.NOT_IMPLEMENTED):
-        return None
-    asked = (headers.get("retry-after") or "").strip()
-    if date := email.utils.parsedate_tz(asked):
-        return _Trouble(retry_after=email.utils.mktime_tz(date) - time.time())
-    return _Trouble(retry_after=int(asked) if asked.isdecimal() else 0)
+        log.warning(redacted(f"{address} is failing, and will be tried again: {reason}"))

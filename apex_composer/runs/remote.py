@@ -1,7 +1,7 @@
-"""Copies of checkpoints in S3.
+"""Copies of checkpoints in a bucket.
 
 A copy counts as complete once its index is there, so the index is uploaded last and deleted first.
-S3 has no locks. Instead, the job that started last has its name in the folder, and no other writes there.
+A bucket has no locks. Instead, the job that started last has its name in the folder, and no other writes there.
 """
 
 import json
@@ -9,14 +9,14 @@ import logging
 import re
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import xxhash
 
-from apex_composer.errors import UserError
-from apex_composer.files import s3, storage
+from apex_composer.errors import Outage, UserError
+from apex_composer.files import storage
 from apex_composer.files.atomic import new_folder
 from apex_composer.runs.checkpoints import (
     INDEX,
@@ -34,13 +34,15 @@ from apex_composer.runs.recipe.yaml_files import STORED_ROOM, parse_yaml
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
+
 WRITER = "writer.txt"
 # The files of a checkpoint. One whose upload broke off has no index to list them.
 _OWN_FILE = re.compile(rf"(tensors|model)/.+|{INDEX}|{CONFIG}|({'|'.join(LOGS)})\.jsonl")
 
 
 class RemoteStore:
-    """The checkpoints under an S3 address. `check` is called as an upload moves, and may raise to stop it."""
+    """The checkpoints under an address in a bucket. `check` is called as an upload moves, and may raise to stop it."""
 
     def __init__(self, url: str, check: Callable[[], None] = lambda: None) -> None:
         self.url, self._check = url.rstrip("/"), check
@@ -48,13 +50,7 @@ class RemoteStore:
         self._passed_over: set[str] = set()
 
     def read(self, name: str, file: str) -> bytes:
-        with storage.open_bytes(f"{self.url}/{name}/{file}") as opened:
-            return opened.read()
-
-    def read_checked(self, name: str, file: str) -> bytes | None:
-        """Read a small file of a complete checkpoint, or return None if it is not what was written."""
-        data, hashes = self.read(name, file), json.loads(self.read(name, INDEX)).get("hashes", {})
-        return data if hashes.get(file) in (None, xxhash.xxh3_64_hexdigest(data)) else None
+        return storage.read_bytes(f"{self.url}/{name}/{file}")
 
     def names(self) -> Iterator[str]:
         """Yield the names of the complete checkpoints, newest first."""
@@ -75,16 +71,16 @@ class RemoteStore:
         return next(self.names(), None)
 
     def check_writable(self) -> None:
-        probe = f".probe-{uuid.uuid4().hex}"
-        self._request("put_object", probe, Body=b"")
-        self._request("delete_object", probe)
+        probe = f"{self.url}/.probe-{uuid.uuid4().hex}"
+        storage.write_bytes(probe, b"")
+        storage.delete(probe)
 
     def config(self, name: str | None = None) -> StoredConfig | None:
         """The config in the named checkpoint, or else in the newest one whose copy of it is whole."""
         for each in self.names():
-            if name in (None, each) and (data := self.read_checked(each, CONFIG)):
-                place = f"{self.url}/{each}/{CONFIG}"
-                return parse_config(parse_yaml(data, place, STORED_ROOM), place)
+            if name in (None, each):
+                with suppress(DamagedCheckpoint):
+                    return _with_a_second_try(self._config, each)
         return None
 
     def claim(self, run_id: str) -> None:
@@ -92,14 +88,15 @@ class RemoteStore:
         theirs = self.config()
         if theirs and theirs.began_with.get("id", run_id) != run_id:
             raise self.of_another_run()
-        self._request("put_object", WRITER, Body=_writer())
+        storage.write_bytes(f"{self.url}/{WRITER}", _writer())
 
     def of_another_run(self) -> UserError:
         return UserError(f"{self.url} holds the checkpoints of another run. Choose another `save_folder`.")
 
     def require_claim(self) -> None:
         self._check()
-        if storage.read_if_present(f"{self.url}/{WRITER}") != _writer():
+        # The first reading may have been damaged on the way.
+        if all(storage.read_if_present(f"{self.url}/{WRITER}") != _writer() for _ in range(2)):
             raise UserError(
                 f"{self.url} has been emptied, or taken by a later job, so this job writes nothing more there. "
                 "Give each run a `save_folder` of its own."
@@ -107,16 +104,7 @@ class RemoteStore:
 
     def download(self, name: str, target: Path) -> Checkpoint:
         """Download and check a checkpoint. If it is damaged, nothing is left at `target`."""
-        sizes = self._sizes(name).get(name, {})
-        with new_folder(target) as folder:
-            for file in self._files(name, sizes):
-                (folder / file).parent.mkdir(parents=True, exist_ok=True)
-                self._request("download_file", f"{name}/{file}", Filename=str(folder / file))
-            try:
-                progress = open_checkpoint(folder).progress
-            except DamagedCheckpoint as damage:
-                raise DamagedCheckpoint(str(damage).replace(str(folder), f"{self.url}/{name}")) from None
-        return Checkpoint(target.resolve(), progress)
+        return _with_a_second_try(self._download, name, target)
 
     def download_newest(self, folder: Path, *, after: int = -1) -> Checkpoint | None:
         """Download the newest whole checkpoint into `folder`, if there is one of a later batch than `after`."""
@@ -136,52 +124,83 @@ class RemoteStore:
             self._upload(checkpoint, file)
 
     def complete(self, checkpoint: Path, keep: Keep) -> None:
-        """Upload the index, then delete the older copies that are incomplete or not to be kept."""
+        """Upload the index, confirm the copy, and delete the older ones that are incomplete or not to be kept."""
         self.require_claim()
         self._upload(checkpoint, INDEX)
         # When all are kept, only a broken upload since the last complete one can be left to delete.
-        found = self._sizes(after="" if keep.newest > 0 else self._last_completed)
+        found = self._sizes(after="" if keep.newest > 0 else min(self._last_completed, checkpoint.name))
+        self._confirm(checkpoint, found.get(checkpoint.name, {}))
         whole = [name for name, sizes in found.items() if INDEX in sizes or name == self._last_completed]
         kept = set(whole) - set(keep.surplus(whole))
         for name, sizes in found.items():
             if name not in kept and int(name[2:]) < int(checkpoint.name[2:]):
                 for file in sorted(filter(_OWN_FILE.fullmatch, sizes), key=lambda file: file != INDEX):
-                    self._request("delete_object", f"{name}/{file}")
+                    self._check()
+                    storage.delete(f"{self.url}/{name}/{file}")
         self._last_completed = max(self._last_completed, checkpoint.name)
 
-    def _sizes(self, prefix: str = "ba", after: str = "") -> dict[str, dict[str, int]]:
+    def _confirm(self, checkpoint: Path, sizes: dict[str, int]) -> None:
+        """Raise unless the bucket lists every file of a checkpoint. A gateway may accept an upload and drop it."""
+        for file in (INDEX, *json.loads((checkpoint / INDEX).read_bytes())["files"]):
+            if sizes.get(file) != (checkpoint / file).stat().st_size:
+                storage.delete(f"{self.url}/{checkpoint.name}/{INDEX}")
+                raise Outage(
+                    f"{self.url} accepted {checkpoint.name}/{file}, but does not hold it. The same command goes on "
+                    "when that server works again."
+                )
+
+    def _sizes(self, only: str = "", after: str = "") -> dict[str, dict[str, int]]:
         """Map each checkpoint's name to the sizes of its uploaded files, oldest checkpoint first."""
         found: dict[str, dict[str, int]] = {}
-        with self._explained():
-            for address, size, _ in s3.list_objects(f"{self.url}/{prefix}", after and f"{self.url}/{after}"):
-                name, _, file = address.removeprefix(f"{self.url}/").partition("/")
-                if NAME.fullmatch(name) and file:
-                    found.setdefault(name, {})[file] = size
+        for each in storage.list_files(f"{self.url}/{only}", after):
+            name, _, file = each.location.removeprefix(f"{self.url}/").partition("/")
+            if NAME.fullmatch(name) and file:
+                found.setdefault(name, {})[file] = each.size or 0
         return dict(sorted(found.items(), key=lambda item: int(item[0][2:])))
+
+    def _index(self, name: str) -> dict[str, Any]:
+        place = f"{self.url}/{name}"
+        return _with_a_second_try(
+            lambda: parse_index(storage.read_if_present(f"{place}/{INDEX}") or b"", place)
+        )
 
     def _files(self, name: str, sizes: dict[str, int]) -> list[str]:
         """Return a checkpoint's files, after checking that `sizes` has all that its index lists."""
-        place = f"{self.url}/{name}"
-        listed = parse_index(self.read(name, INDEX) if INDEX in sizes else b"", place)["files"]
+        listed = self._index(name)["files"]
         if wrong := [file for file, size in listed.items() if sizes.get(file) != size]:
-            raise DamagedCheckpoint(f"{place} is damaged: {wrong[0]} is missing or cut short. Use another.")
+            raise DamagedCheckpoint(
+                f"{self.url}/{name} is damaged: {wrong[0]} is missing or cut short. Use another."
+            )
         return [*listed, INDEX]
 
+    def _config(self, name: str) -> StoredConfig:
+        place = f"{self.url}/{name}/{CONFIG}"
+        data = storage.read_bytes(place)
+        if self._index(name).get("hashes", {}).get(CONFIG) not in (None, xxhash.xxh3_64_hexdigest(data)):
+            raise DamagedCheckpoint(place)
+        return parse_config(parse_yaml(data, place, STORED_ROOM), place)
+
+    def _download(self, name: str, target: Path) -> Checkpoint:
+        sizes = self._sizes(name).get(name, {})
+        with new_folder(target) as folder:
+            for file in self._files(name, sizes):
+                (folder / file).parent.mkdir(parents=True, exist_ok=True)
+                storage.download(f"{self.url}/{name}/{file}", sizes.get(file, 0), folder / file)
+            try:
+                progress = open_checkpoint(folder).progress
+            except DamagedCheckpoint as damage:
+                raise DamagedCheckpoint(str(damage).replace(str(folder), f"{self.url}/{name}")) from None
+        return Checkpoint(target.resolve(), progress)
+
     def _upload(self, checkpoint: Path, file: str) -> None:
-        name, source = f"{checkpoint.name}/{file}", str(checkpoint / file)
-        self._request("upload_file", name, Filename=source, Callback=lambda sent: self._check())
+        storage.upload(checkpoint / file, f"{self.url}/{checkpoint.name}/{file}", self._check)
 
-    def _request(self, operation: str, name: str, **arguments: Any) -> Any:
-        self._check()
-        with self._explained():
-            return s3.request(operation, f"{self.url}/{name}", **arguments)
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except s3.errors() as error:
-            raise UserError(f"{self.url}: {error}. {s3.advice_on_access()}") from None
+def _with_a_second_try(read: Callable[..., T], *arguments: Any) -> T:
+    """Read again what seems damaged, since that may have happened on the way and the copy be whole."""
+    with suppress(DamagedCheckpoint):
+        return read(*arguments)
+    return read(*arguments)
 
 
 def _writer() -> bytes:

@@ -7,6 +7,9 @@ from types import SimpleNamespace
 import pytest
 
 from apex_composer.data.convert import packing, pipeline
+from apex_composer.data.read.spread import spread_over
+from apex_composer.errors import UserError
+from apex_composer.files import storage
 from tests.data.bench import documents, files_in, jsonl, save
 from tests.faults.servers import Handler, serving
 
@@ -52,6 +55,48 @@ def test_a_changed_download_is_noticed_and_a_new_signature_is_not(site, convert,
         assert result.code == 2 and "a.jsonl" in result.err and "Choose another --out" in result.err
     site.files["/a.jsonl"] = first
     assert run("b", "--skip-bad").code == 0
+
+
+@pytest.mark.parametrize("ranges", [True, False])
+@pytest.mark.parametrize("header", ["ETag", "Last-Modified", "X-Only-The-Size-Tells"])
+def test_a_file_that_changes_while_its_download_is_cut_is_refused(header, ranges):
+    versions = [b"old" * 100, b"new" * (100 + header.startswith("X"))]
+
+    class Changing(Handler):
+        def do_GET(self):
+            if not self.headers["Range"]:
+                self.close_connection = True
+                return self.reply(200, versions[0][:150], {header: "1"}, length=300)
+            if not ranges:
+                return self.reply(200, versions[1], {header: "2"})
+            span = f"bytes 150-{len(versions[1]) - 1}/{len(versions[1])}"
+            return self.reply(206, versions[1][150:], {header: "2", "Content-Range": span})
+
+    with serving(Changing) as url, pytest.raises(UserError, match="changed while it was being read"):
+        storage.read_bytes(f"{url}/a.txt")
+
+
+def test_an_object_that_is_replaced_by_one_of_its_size_is_not_mixed_with_it(bucket):
+    address = f"{bucket}/a.jsonl"
+    storage.write_bytes(address, jsonl(["old"] * 100).encode())
+    pieces = spread_over(address, 0)
+    with storage.open_bytes(address) as file:
+        file.seek(500)
+        storage.write_bytes(address, jsonl(["new"] * 100).encode())
+        with pytest.raises(UserError, match="changed while it was being read"):
+            file.read()
+    with pytest.raises(UserError, match="changed while it was being read"):
+        next(pieces.records())
+
+
+def test_a_reply_of_unknown_length_is_read_to_its_end():
+    class Chunked(Handler):
+        def do_GET(self):
+            self.wfile.write(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n")
+            self.wfile.write(b"2\r\nab\r\n1\r\nc\r\n0\r\n\r\n")
+
+    with serving(Chunked) as url:
+        assert storage.read_bytes(f"{url}/a.txt") == b"abc"
 
 
 def test_no_secret_of_an_address_is_printed_or_stored(site, convert, tmp_path):

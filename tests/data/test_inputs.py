@@ -4,14 +4,15 @@ import gzip
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import boto3
 import pytest
 from streaming import MDSWriter
 
 from apex_composer.data.read.documents import Document, ReadOptions, read_documents
 from apex_composer.data.read.inputs import find_inputs
 from apex_composer.errors import Outage, UserError
-from apex_composer.files import s3 as s3_client
-from tests.data.bench import documents, jsonl, parquet, save, shards_of, upload
+from apex_composer.files import storage
+from tests.data.bench import documents, files_in, jsonl, parquet, save, shards_of, upload
 
 TEXTS = documents(30)
 
@@ -41,15 +42,30 @@ def test_a_folder_gives_its_data_in_order_and_reports_the_rest(corpus):
     assert find_inputs([corpus]).left_out == [str(corpus / "README.md"), str(corpus / "cover.png")]
 
 
-def test_s3_reads_like_the_same_folder_on_disk(corpus, s3):
-    upload(corpus, f"{s3}/raw")
-    upload(corpus, f"{s3}/raw-old")
-    assert read(f"{s3}/raw") == ["one", "two", "three"]
-    assert read(f"{s3}/raw/*.parquet", f"{s3}/raw/a.jsonl") == ["three", "one"]
+def test_a_bucket_reads_like_the_same_folder_on_disk(corpus, bucket):
+    for name, data in files_in(corpus).items():
+        storage.write_bytes(f"{bucket}/raw/{name}", data)
+    storage.write_bytes(f"{bucket}/raw-old/a[1].txt", b"four")
+    assert read(f"{bucket}/raw") == ["one", "two", "three"]
+    assert read(f"{bucket}/raw/*.parquet", f"{bucket}/raw/a.jsonl") == ["three", "one"]
+    assert read(f"{bucket}/raw-old/a[1].txt") == read(f"{bucket}/raw-*") == ["four"]
     with pytest.raises(UserError, match="no such object"):
-        read(f"{s3}/ra")
-    with pytest.raises(UserError, match="bucket does not exist"):
-        read(f"{s3}-absent/raw")
+        read(f"{bucket}/ra")
+    with pytest.raises(UserError, match=r"specified (bucket|container) does not exist"):
+        read(f"{bucket}-absent/raw")
+
+
+def test_an_object_has_its_etag_for_a_stamp_and_a_folders_marker_is_no_file(tmp_path, s3):
+    save(tmp_path / "set.jsonl" / "a.jsonl", jsonl(["one"]))
+    save(tmp_path / "empty.txt", "")
+    upload(tmp_path, f"{s3}/raw")
+    client = boto3.Session().client("s3")
+    for marker in ("raw/", "raw/set.jsonl/", "raw/vacant.jsonl/"):
+        client.put_object(Bucket=s3[5:], Key=marker)
+    keys = ("raw/empty.txt", "raw/set.jsonl/a.jsonl")
+    expected = [(f"{s3}/{key}", client.head_object(Bucket=s3[5:], Key=key)["ETag"]) for key in keys]
+    for arguments in ([f"{s3}/raw"], [f"{s3}/{key}" for key in keys]):
+        assert [(each.file.location, each.file.stamp) for each in find_inputs(arguments).sources] == expected
 
 
 def test_a_file_named_twice_is_read_once(corpus):
@@ -154,15 +170,3 @@ def test_a_query_tells_addresses_apart_unless_it_is_a_signature(server):
     assert len(stamps("id=1", "id=2", "file=design", "file=signals", "id=3&token=a", "id=4&token=a")) == 6
     assert len(stamps("sv=1&se=2&sp=r&sig=a", "sv=1&se=3&sp=r&sig=b")) == 1
     assert len(stamps("X-Amz-Date=1&X-Amz-Signature=a", "X-Amz-Date=2&X-Amz-Signature=b")) == 1
-
-
-def test_an_s3_timeout_is_one_message(monkeypatch):
-    from botocore.exceptions import ReadTimeoutError
-
-    def time_out(transfer):
-        raise ReadTimeoutError(endpoint_url="store")
-
-    monkeypatch.setattr(s3_client, "_client", time_out)
-    monkeypatch.setenv("APEX_PATIENCE", "0")
-    with pytest.raises(Outage, match=r"has failed for 0 seconds \(Read timeout"):
-        read("s3://bucket/a.jsonl")

@@ -36,8 +36,10 @@ class Handler(BaseHTTPRequestHandler):
 
 
 @contextmanager
-def serving(handler):
+def serving(handler, tls=None):
     server = ThreadingHTTPServer(("127.0.0.1", 0), handler)
+    if tls:
+        server.socket = tls.wrap_socket(server.socket, server_side=True)
     threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
     try:
         yield f"http://127.0.0.1:{server.server_port}"
@@ -48,7 +50,10 @@ def serving(handler):
 
 @contextmanager
 def unreliable(upstream):
-    """A proxy. `fault(method, path)` gives None, a status, "stall", "drop", "cut" or "flip" for each request."""
+    """A proxy. `fault(method, path)` gives None, a status, or the name of a fault, for each request.
+
+    The faults are "stall", "drop", "cut", "flip", "page" (a gateway's own page) and "swallow" (accepted and lost).
+    """
     proxy = SimpleNamespace(fault=lambda method, path: None, requests=[], retry_after=None, open=True)
 
     class Proxy(Handler):
@@ -62,6 +67,10 @@ def unreliable(upstream):
                 return self.reply(
                     fault, error, {"Retry-After": proxy.retry_after} if proxy.retry_after else {}
                 )
+            if fault == "page":
+                return self.reply(200, b"<html><body>Maintenance</body></html>")
+            if fault == "swallow":
+                return self.reply(200, headers={"ETag": '"swallowed"'})
             if fault in ("stall", "drop"):
                 self.close_connection, until = True, time.monotonic() + 45 * (fault == "stall")
                 while proxy.open and time.monotonic() < until:

@@ -5,6 +5,7 @@ import errno
 import itertools
 import json
 import os
+import re
 import signal
 import threading
 import time
@@ -15,10 +16,11 @@ import pytest
 
 from apex_composer.data.shards.folder import open_folder
 from apex_composer.errors import Outage, RunPaused, UserError
-from apex_composer.files import retries, storage
+from apex_composer.files import buckets, retries, storage
 from apex_composer.runs.checkpoints import Keep
 from apex_composer.runs.remote import RemoteStore
 from apex_composer.training.checkpoints import uploads
+from tests.data.bench import files_in
 from tests.faults.servers import Handler, serving
 from tests.ranks import free_port
 from tests.runner import assert_identical
@@ -155,6 +157,74 @@ def test_the_checkpoint_of_a_signal_is_uploaded_through_a_short_failure(recipes,
     assert next(failures, None) is None and RemoteStore(f"{s3}/saved").newest() == "ba000002"
 
 
+@pytest.mark.parametrize(
+    ("fault", "hit"),
+    [
+        ("page", r"PUT .*distcp"),
+        ("page", r"GET .*list-type"),
+        ("swallow", r"PUT .*distcp"),
+        ("swallow", r"PUT .*checkpoint\.json"),
+    ],
+)
+def test_an_upload_that_is_accepted_but_not_stored_is_an_outage_and_costs_no_older_copy(
+    recipes, s3, proxy, monkeypatch, fault, hit
+):
+    monkeypatch.setenv("APEX_PATIENCE", "0")
+    run, remote = recipes.finished("save_interval=4ba"), RemoteStore(f"{s3}/saved")
+
+    def upload(batch):
+        remote.upload_part(run.checkpoint(batch), 0, 1)
+        remote.complete(run.checkpoint(batch), Keep(1))
+
+    remote.claim("a run")
+    upload(4)
+    proxy.fault = lambda method, path: fault if re.match(hit, f"{method} {path}") else None
+    with pytest.raises(Outage, match=r"ETag|does not hold it"):
+        upload(8)
+    proxy.fault = lambda method, path: None
+    assert remote.uploaded() == ["ba000004"]
+
+
+def test_a_gateways_page_is_not_taken_for_an_object(s3, proxy):
+    faults = iter(["page"] * 2)
+    proxy.fault = lambda method, path: next(faults, None)
+    assert json.loads(storage.read_bytes(f"{s3}/shards/manifest.json"))["seq_len"] == 32
+
+
+@pytest.mark.parametrize("file", ["__0_0.distcp", "checkpoint.json", "config.yaml", "writer.txt"])
+def test_a_bit_that_flips_on_the_way_down_does_not_condemn_the_only_copy(recipes, s3, proxy, tmp_path, file):
+    remote, checkpoint = RemoteStore(f"{s3}/saved"), recipes.finished().checkpoint(12)
+    remote.claim("a run")
+    remote.upload_part(checkpoint, 0, 1)
+    remote.complete(checkpoint, Keep(1))
+    flips = iter(["flip"])
+    proxy.fault = lambda method, path: next(flips, None) if path.endswith(file) else None
+    remote.require_claim()
+    assert remote.config().recipe.max_duration == "12ba"
+    assert files_in(remote.download_newest(tmp_path).path) == files_in(checkpoint)
+    assert next(flips, None) is None
+
+
+def test_a_silent_bucket_is_one_message(s3, proxy, monkeypatch):
+    monkeypatch.setattr(buckets, "READ_SECONDS", 0.2)
+    monkeypatch.setenv("APEX_PATIENCE", "0")
+    proxy.fault = lambda method, path: "stall"
+    with pytest.raises(Outage, match=r"has failed for \d+ seconds \(.*TimedOut\)"):
+        storage.read_bytes(f"{s3}/shards/manifest.json")
+
+
+def test_ctrl_c_does_not_wait_for_a_silent_bucket(s3, proxy):
+    def interrupt_and_stall(method, path):
+        if not proxy.requests:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return "stall"
+
+    proxy.fault, began = interrupt_and_stall, time.monotonic()
+    with pytest.raises(KeyboardInterrupt):
+        storage.read_bytes(f"{s3}/shards/manifest.json")
+    assert time.monotonic() - began < retries.READ_SECONDS / 2
+
+
 def test_a_finished_run_does_not_wait_for_its_datas_server(cli, remote_run, proxy, monkeypatch):
     run = remote_run.changed("max_duration=3ba").train()
     monkeypatch.setenv("APEX_PATIENCE", "5")
@@ -180,7 +250,7 @@ def test_a_save_makes_as_many_requests_however_many_checkpoints_are_kept(s3, pro
     remote.claim("a run")
     for batch in range(1, 6):
         (folder := tmp_path / f"ba{batch:06}").mkdir()
-        (folder / "checkpoint.json").write_text("{}")
+        (folder / "checkpoint.json").write_text('{"files": {}}')
         proxy.requests.clear()
         remote.complete(folder, Keep(keep))
         counts.add(len(proxy.requests))
@@ -209,8 +279,7 @@ def test_a_conversion_from_s3_gives_the_same_shards_though_every_other_request_f
 
 
 @pytest.mark.parametrize("as_date", [False, True])
-@pytest.mark.parametrize("scheme", ["s3", "http"])
-def test_retry_after_is_obeyed(s3, proxy, monkeypatch, scheme, as_date):
+def test_a_web_servers_retry_after_is_obeyed(s3, proxy, monkeypatch, as_date):
     clock, skew = time.monotonic, [0.0]
     monkeypatch.setattr(
         retries,
@@ -227,8 +296,7 @@ def test_retry_after_is_obeyed(s3, proxy, monkeypatch, scheme, as_date):
     )
     proxy.retry_after = email.utils.formatdate(time.time() + 100, usegmt=True) if as_date else 100
     proxy.fault = lambda method, path: None if proxy.requests else 429
-    place = s3 if scheme == "s3" else f"{proxy.url}/{s3[5:]}"
-    assert b"seq_len" in storage.read_if_present(f"{place}/shards/manifest.json")
+    assert b"seq_len" in storage.read_if_present(f"{proxy.url}/{s3[5:]}/shards/manifest.json")
     assert len(proxy.requests) == 2 and 80 < skew[0] < 101
 
 

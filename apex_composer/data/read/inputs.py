@@ -17,7 +17,7 @@ from apex_composer.data.read.structure import structure_of
 from apex_composer.data.shards import manifest
 from apex_composer.data.shards.manifest import DEFAULT_DOMAIN
 from apex_composer.errors import UserError, redacted
-from apex_composer.files import storage
+from apex_composer.files import storage, web
 from apex_composer.files.storage import Stored
 
 MOST_NAMES = 5
@@ -179,11 +179,12 @@ def _expand(
         found.sources.append(Source(Stored(place, None, place), domain, "hub"))
         return
     if storage.is_web(place):
-        stored_file = Stored(place, None, storage.without_signature(place))
+        stored_file = Stored(place, None, web.without_signature(place))
         found.sources.append(Source(stored_file, domain, forced or names.format_of(place)))
         return
     if storage.is_remote(place):
-        stored, met = _in_s3(place)
+        stored = {each.location: each for each in _in_bucket(place)}
+        met = [(location, location == place or bool(_WILDCARD.search(place))) for location in stored]
     else:
         place = os.path.expanduser(place)  # noqa: PTH111
         stored = {}
@@ -265,18 +266,24 @@ def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
         yield from _walk(path, visited) if path.is_dir() else [path]
 
 
-def _in_s3(place: str) -> tuple[dict[str, Stored], list[tuple[str, bool]]]:
-    prefix = _WILDCARD.split(place)[0]
-    stored = {each.location: each for each in storage.list_s3(prefix)}
-    if place in stored:
-        return stored, [(place, True)]
-    folder = storage.join(place, "") if prefix == place else prefix[: prefix.rfind("/") + 1]
-    met = [
-        (location, prefix != place)
-        for location in sorted(stored, key=lambda each: each.split("/"))
-        if (location.startswith(folder) if prefix == place else fnmatch.fnmatchcase(location, place))
-        and not any(map(_IGNORED.fullmatch, location.removeprefix(folder).split("/")))
-    ]
-    if not met:
-        raise UserError(f"{place}: no such object or folder.")
-    return stored, met
+def _in_bucket(place: str) -> list[Stored]:
+    """The objects that an address stands for: those in its folder, those that match its pattern, or itself."""
+    fixed = _WILDCARD.split(place)[0]
+    folder = storage.join(place, "") if fixed == place else fixed[: fixed.rfind("/") + 1]
+    listed = storage.list_files(folder)
+    if named := [each for each in listed if each.location == place]:
+        return named
+    parents = {each.location.rpartition("/")[0] for each in listed}
+    found = []
+    for each in sorted(listed, key=lambda each: each.location.split("/")):
+        is_wanted = fixed == place or fnmatch.fnmatchcase(each.location, place)
+        if not is_wanted or any(map(_IGNORED.fullmatch, each.location.removeprefix(folder).split("/"))):
+            continue
+        # Consoles and Spark mark a folder with an empty object `name/`, which obstore lists as `name`.
+        if each.size or (each.location not in parents and storage.describe(each.location)):
+            found.append(each)
+    if found:
+        return found
+    if fixed == place and (single := storage.describe(place)):
+        return [single]
+    raise UserError(f"{place}: no such object or folder.")

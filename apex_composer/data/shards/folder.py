@@ -180,9 +180,7 @@ def open_folder(
 
 def holds_shards(location: str) -> bool:
     """Whether an address is a folder of shards, finished or not, rather than text."""
-    if location.startswith(("http://", "https://")) or not (
-        storage.is_remote(location) or Path(location).is_dir()
-    ):
+    if not (storage.in_bucket(location) or Path(location).is_dir()):
         return False
     names = storage.subfolders(location)
     places = [location, *(storage.join(location, name) for name in names[:8])]

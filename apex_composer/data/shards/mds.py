@@ -170,37 +170,31 @@ class ShardSet:
             return _IN_THE_CACHE
         return _state_of(status)
 
-    def _read_stamps(self, only: str = "") -> dict[str, str]:
-        """By its name, the ETag or time of change of each shard's file, or of one. Shards with hashes need none."""
-        if self.has_hashes or self.location.startswith(("http://", "https://")):
+    def _read_stamps(self) -> dict[str, str]:
+        """The ETag or time of change of each shard's file, by its location. Shards with hashes need none."""
+        if self.has_hashes or storage.is_web(self.location):
             return {}
-        names = [only]
-        if not only:
-            names = [each[key]["basename"] for each in self.entries for key in _FILE_KEYS if each[key]]
-        if self.remote:
-            listed = {
-                each.location: each.stamp for each in storage.list_s3(storage.join(self.location, only))
-            }
-            return {name: listed.get(storage.join(self.location, name), "") for name in names}
-        stamps = dict.fromkeys(names, "")
-        for name in names:
-            with suppress(OSError):
-                stamps[name] = str(Path(self.location, name).stat().st_mtime_ns)
-        return stamps
+        names = [each[key]["basename"] for each in self.entries for key in _FILE_KEYS if each[key]]
+        locations = [storage.join(self.location, name) for name in names]
+        found = storage.list_files(self.location) if self.remote else map(storage.describe, locations)
+        stamps = {each.location: each.stamp for each in found if each}
+        return {location: stamps.get(location, "") for location in locations}
 
     def _check_stamp(self, name: str) -> None:
-        if name in self._stamps and self._read_stamps(name)[name] != self._stamps[name]:
+        location = storage.join(self.location, name)
+        if location not in self._stamps:
+            return
+        now = storage.describe(location)
+        if now is None or now.stamp != self._stamps[location]:
             raise UserError(
-                f"{storage.join(self.location, name)} has changed since this job began to read its folder. "
-                "Put the earlier shards back."
+                f"{location} has changed since this job began to read its folder. Put the earlier shards back."
             )
 
     def _download(self, entry: dict[str, Any]) -> bytes:
         stored = entry["zip_data"] or entry["raw_data"]
         location = storage.join(self.location, stored["basename"])
         for _ in range(2 if self.remote else 1):  # the damage may have happened on the way
-            with storage.open_bytes(location) as file:
-                data = file.read()
+            data = storage.read_bytes(location)
             self._check_stamp(stored["basename"])
             if stored is entry["zip_data"] and _has_hash(data, stored):
                 with suppress(Exception):  # each codec has an error class of its own

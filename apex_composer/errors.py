@@ -16,7 +16,10 @@ _FILE_PARAMETER = re.compile(r"(file|filename|name|path)=[\w./-]+")
 
 def login_of(address: str) -> str:
     """The `user:password@` of an address, or an empty string."""
-    return "".join(_LOGIN.findall(address)[:1])
+    login = _LOGIN.search(address)
+    if login is None:
+        return ""
+    return login[0]
 
 
 def redacted(text: str) -> str:
@@ -27,7 +30,12 @@ def redacted(text: str) -> str:
             return parameter[0]
         return f"{parameter[1] or ''}***"
 
-    text = _LOGIN.sub(lambda login: login[0] and "***@", text)
+    def without_login(login: re.Match[str]) -> str:
+        if login[0]:
+            return "***@"
+        return ""
+
+    text = _LOGIN.sub(without_login, text)
     # An address may have spaces, so the rest of its line is searched.
     return _FROM_AN_ADDRESS_ON.sub(lambda rest: _PARAMETER.sub(without_value, rest[0]), text)
 
@@ -60,7 +68,7 @@ class RunPaused(_Redacted):
 
 
 class Outage(RunPaused):
-    """A server that kept failing for longer than the patience. The same command goes on when it is back."""
+    """A server that kept failing for longer than APEX_PATIENCE allows. The same command goes on when it is back."""
 
 
 class NotInstalled(ImportError):

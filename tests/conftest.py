@@ -19,8 +19,9 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     on_gpu = re.fullmatch(r"gpu( and (not )?\w+)*", config.option.markexpr)
     # The processes that a test starts learn it from here. It is never taken from the caller's environment.
-    os.environ["APEX_TESTS_EMULATE_CUDA"] = "1" * config.option.emulate_cuda
+    os.environ["APEX_TESTS_EMULATE_CUDA"] = ""
     if config.option.emulate_cuda:
+        os.environ["APEX_TESTS_EMULATE_CUDA"] = "1"
         if not on_gpu:
             raise pytest.UsageError(
                 '--emulate-cuda is for the GPU tests. Add -m "gpu and not long" or -m gpu.'

@@ -49,6 +49,8 @@ _THREADS = 8
 
 Stamp = dict[str, tuple[int, int, int]]
 
+_revisions: dict[tuple[str, str], str] = {}  # the commit in use, by the cache's folder and the model's name
+
 
 class HubUnreachable(UserError):
     """A hub model that is not in the cache is needed, and the hub cannot be reached."""
@@ -78,7 +80,7 @@ def _model_files(folder: Path) -> list[Path]:
 
 
 def model_stamp(name_or_path: str) -> Stamp:
-    """What changes when a file of a model's folder is written, found at once. A hub's revision never changes."""
+    """The sizes and times of a model folder's files. It is empty for a hub model, whose revision never changes."""
     statuses = {path.name: path.stat() for path in _model_files(Path(name_or_path))}
     return {name: (each.st_size, each.st_mtime_ns, each.st_ctime_ns) for name, each in statuses.items()}
 
@@ -93,7 +95,7 @@ def require_stamp(name_or_path: str, stamp: Stamp) -> None:
 
 
 def identity_if_at_hand(name_or_path: str, earlier: str | None) -> str | None:
-    """The identity now of a model that once had `earlier`, or None if it is gone or cannot be reached."""
+    """A model's identity, or None if it is gone or cannot be reached. `earlier` is the one that a run stored."""
     with suppress(ValueError, Outage):
         # The name of a folder that is gone must not go to the hub.
         if (
@@ -155,7 +157,9 @@ def model_file(name_or_path: str, filename: str, *, download: bool = True) -> Pa
     """
     if Path(name_or_path).is_dir():
         path = Path(name_or_path, filename)
-        return path if path.is_file() else None
+        if path.is_file():
+            return path
+        return None
     key = (constants.HF_HUB_CACHE, name_or_path)
     revision = _revisions.get(key)
     cached = huggingface_hub.try_to_load_from_cache(name_or_path, filename, revision=revision)
@@ -168,9 +172,6 @@ def model_file(name_or_path: str, filename: str, *, download: bool = True) -> Pa
     return Path(cached)
 
 
-_revisions: dict[tuple[str, str], str] = {}  # by the cache's folder and the model's name
-
-
 def fetch_files(name_or_path: str, filenames: Iterable[str]) -> list[Path | None]:
     """Call `model_file` for several files at once, of a model that `require_source` has found."""
     with ThreadPoolExecutor(_THREADS) as pool:
@@ -181,10 +182,8 @@ def is_unknown(name_or_path: str, filename: str) -> bool:
     """Whether `model_file` could not find out if a hub model has this file, for lack of a network."""
     if Path(name_or_path).is_dir() or is_online(name_or_path):
         return False
-    return (
-        huggingface_hub.try_to_load_from_cache(name_or_path, filename, revision=revision_of(name_or_path))
-        is None
-    )
+    revision = revision_of(name_or_path)
+    return huggingface_hub.try_to_load_from_cache(name_or_path, filename, revision=revision) is None
 
 
 def files_on_hub(name_or_path: str, subfolder: str) -> list[str]:
@@ -225,8 +224,8 @@ def _download(name: str, filename: str, revision: str | None) -> str | None:
 
 
 def _raise_unless_absent(name: str, filename: str, error: BaseException) -> None:
-    """Only a 404 means that there is no such file. The client wraps most answers in LocalEntryNotFoundError."""
-    if isinstance(error, LocalEntryNotFoundError):
+    """Raise unless the hub answered 404, which alone means that there is no such file."""
+    if isinstance(error, LocalEntryNotFoundError):  # The client wraps most answers in this.
         error = error.__cause__ or error
     status = getattr(getattr(error, "response", None), "status_code", None)
     if status is None or status == 429 or status >= 500:
@@ -267,9 +266,8 @@ def explained(name_or_path: str, part: str, *more: type[Exception]) -> Iterator[
     except expected as error:
         cause = str(error).strip().partition("\n")[0]
         cause = re.sub(r"(https?://[^\s?]+)\?\S+", r"\1", cause)  # The hub redirects to signed addresses.
-        remedy = (
-            "Check that the folder is a whole Hugging Face model."
-            if Path(name_or_path).is_dir()
-            else "It is no folder here. Check the name; a gated model needs `hf auth login`."
-        )
+        if Path(name_or_path).is_dir():
+            remedy = "Check that the folder is a whole Hugging Face model."
+        else:
+            remedy = "It is no folder here. Check the name; a gated model needs `hf auth login`."
         raise UserError(f"{name_or_path}: cannot load the {part}: {cause.rstrip('.')}. {remedy}") from error

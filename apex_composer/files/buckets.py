@@ -36,6 +36,7 @@ _ADVICE = {
 
 
 def get(address: str, start: int, stop: int | None = None) -> Reply:
+    """Ask for an object's bytes from `start` up to `stop`, or to its end."""
     options: dict[str, Any] = {}
     if stop is not None:
         options["range"] = (start, stop)
@@ -56,7 +57,9 @@ def list_objects(folder: str, after: str) -> list[tuple[str, int, str]]:
     """Return the address, size and ETag of each object in `folder`, which ends in a slash, past the name `after`."""
 
     def collect(store: Any, key: str) -> Any:
-        return store.list(key or None, offset=key + after if after else None).collect()
+        if after:
+            return store.list(key or None, offset=key + after).collect()
+        return store.list(key or None).collect()
 
     bucket = "/".join(folder.split("/")[:3])
     found = [(f"{bucket}/{each['path']}", each["size"], _etag(each)) for each in _request(folder, collect)]
@@ -77,7 +80,12 @@ def put(address: str, content: bytes | Path, on_progress: Callable[[], None] = l
             on_progress()
             return super().read(size)
 
-    with Watched(content) if isinstance(content, Path) else io.BytesIO(content) as file:
+    file: io.IOBase
+    if isinstance(content, Path):
+        file = Watched(content)
+    else:
+        file = io.BytesIO(content)
+    with file:
         part_bytes = max(_LEAST_PART_BYTES, file.seek(0, os.SEEK_END) // _MOST_PARTS)
         file.seek(0)
         parts = {"chunk_size": part_bytes, "max_concurrency": PARALLEL_PARTS}
@@ -116,9 +124,8 @@ def _request(address: str, send: Callable[[Any, str], T], silence: float | None 
         raise RequestFailed("the address is not of the form s3://, gs:// or az://BUCKET/PATH", 400)
     # A client reads a credentials file only once, and a run can outlast its keys, so it is replaced every minute.
     minute = time.monotonic() // 60
-    return _call(
-        address, lambda: send(_store(parts[1], silence or READ_SECONDS, _settings(), minute), parts[2])
-    )
+    bucket, key = parts.groups()
+    return _call(address, lambda: send(_store(bucket, silence or READ_SECONDS, _settings(), minute), key))
 
 
 def _settings() -> str:
@@ -180,8 +187,8 @@ def _failure(error: Exception) -> RequestFailed:
     reason = summary.rpartition(" - ")[2]
     if not isinstance(error, GenericError | UnauthenticatedError) or "redirect" in reason:
         return RequestFailed(reason, 400)
-    if "HTTP error" in reason:
-        reason = ": ".join([reason, *re.findall(r'([A-Z][\w ]+)"?,$', details, re.MULTILINE)[-1:]])
-    return RequestFailed(
-        reason, connected=not re.search(r"\(\s+Connect,|kind: Builder|^Unauth", details.strip())
-    )
+    causes = re.findall(r'([A-Z][\w ]+)"?,$', details, re.MULTILINE)
+    if "HTTP error" in reason and causes:
+        reason = f"{reason}: {causes[-1]}"
+    never_connected = re.search(r"\(\s+Connect,|kind: Builder|^Unauth", details.strip())
+    return RequestFailed(reason, connected=not never_connected)

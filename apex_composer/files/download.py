@@ -81,7 +81,9 @@ class Download(io.RawIOBase):
             raise UserError(
                 f"{self._address}: the file changed while it was being read. Try again once nothing writes to it."
             )
-        unwanted = 0 if reply.is_range else self._position
+        unwanted = 0
+        if not reply.is_range:
+            unwanted = self._position
         for chunk in reply.chunks:
             if len(chunk) > unwanted:
                 yield chunk[unwanted:]

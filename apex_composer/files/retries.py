@@ -25,12 +25,13 @@ T = TypeVar("T")
 PATIENCE_VARIABLE = "APEX_PATIENCE"
 PATIENCE_SECONDS = 600
 READ_SECONDS = 30  # a server that is silent for this long has failed
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 15.0
+_FIRST_PAUSE = 0.1
+_LONGEST_PAUSE = 15.0
 _TRIES_OF_A_NEW_SERVER = 3
 _SECONDS_BETWEEN_WARNINGS = 30
 
 _answered: set[str] = set()  # the servers, or buckets, that are known to exist
-_last_warning = [-math.inf]
+_warned_at = -math.inf
 _giving_up: ContextVar[Callable[[bool], bool]] = ContextVar("giving_up", default=lambda overdue: overdue)
 
 
@@ -59,13 +60,16 @@ def patience() -> float:
 
 
 def known_to_exist(address: str) -> None:
-    """From now on, wait for this address's server even if nothing connects. Until now that meant a typo."""
+    """Record that an address's server exists, so that a failure to connect is an outage and not a typing error."""
     _answered.add(_server(address))
 
 
 @contextmanager
 def giving_up_when(decide: Callable[[bool], bool]) -> Iterator[None]:
-    """Let `decide` end this thread's retries. It is asked during each pause, and told if the patience has run out."""
+    """Make this thread give up a failing request as soon as `decide(overdue)` is true.
+
+    It is called during each pause between two tries, and `overdue` says whether the patience has run out.
+    """
     token = _giving_up.set(decide)
     try:
         yield
@@ -75,7 +79,9 @@ def giving_up_when(decide: Callable[[bool], bool]) -> Iterator[None]:
 
 def retried(address: str, attempt: Callable[[], T], action: str = "read") -> T:
     """Call `attempt` until it succeeds. Raise `Outage` past the patience, and `UserError` for a lasting failure."""
-    began, limit, pause = time.monotonic(), patience(), _FIRST_PAUSE
+    began = time.monotonic()
+    limit = patience()
+    pause = _FIRST_PAUSE
     for tries in itertools.count(1):
         try:
             result = attempt()
@@ -113,6 +119,7 @@ def _server(address: str) -> str:
 
 
 def _warn(address: str, reason: str) -> None:
-    if time.monotonic() - _last_warning[0] > _SECONDS_BETWEEN_WARNINGS:
-        _last_warning[0] = time.monotonic()
+    global _warned_at
+    if time.monotonic() - _warned_at > _SECONDS_BETWEEN_WARNINGS:
+        _warned_at = time.monotonic()
         log.warning(redacted(f"{address} is failing, and will be tried again: {reason}"))

@@ -7,6 +7,7 @@ processes. The web can only be read. A remote request is tried again as `retries
 import hashlib
 import io
 import json
+import math
 import os
 import re
 import urllib.parse
@@ -23,7 +24,8 @@ from apex_composer.files.download import Download, Reply
 from apex_composer.files.retries import RequestFailed, retried
 from apex_composer.files.threads import in_thread
 
-_STAMP_BLOCKS, _STAMP_BLOCK_BYTES = 16, 1 << 16
+_STAMP_BLOCKS = 16
+_STAMP_BLOCK_BYTES = 1 << 16
 _PIECE_BYTES = 16 << 20
 
 
@@ -80,10 +82,10 @@ def on_disk(path: Path) -> Stored:
     digest = hashlib.sha256()
     with _reading(path):
         if not path.is_file():
-            path.stat()
+            path.stat()  # This raises if nothing is there.
             raise UserError(f"{path}: not a regular file. Save the stream to a file first.")
         size = path.stat().st_size
-        step = max(_STAMP_BLOCK_BYTES, -(-(size - _STAMP_BLOCK_BYTES) // (_STAMP_BLOCKS - 1)))
+        step = max(_STAMP_BLOCK_BYTES, math.ceil((size - _STAMP_BLOCK_BYTES) / (_STAMP_BLOCKS - 1)))
         with path.open("rb") as file:
             for offset in range(0, size, step):
                 file.seek(offset)
@@ -110,14 +112,14 @@ def list_files(folder: str, after: str = "") -> list[Stored]:
     """List the files at any depth in `folder`, in order. With `after`, only those whose path in it sorts later."""
     prefix = join(folder, "")
     if is_remote(folder):
-        return [
-            Stored(*each) for each in sorted(retried(folder, lambda: buckets.list_objects(prefix, after)))
-        ]
-    found = []
+        objects = retried(folder, lambda: buckets.list_objects(prefix, after))
+        return [Stored(*each) for each in sorted(objects)]
+    paths = []
     for parent, folders, files in os.walk(prefix):
         folders[:] = [name for name in folders if not atomic.is_partial(name)]
-        found += [join(parent, name) for name in files]
-    return [file for each in sorted(found) if each > prefix + after and (file := describe(each))]
+        paths += [join(parent, name) for name in files]
+    described = [describe(path) for path in sorted(paths) if path > prefix + after]
+    return [each for each in described if each]  # Another process may have deleted some meanwhile.
 
 
 def subfolders(folder: str) -> list[str]:
@@ -127,9 +129,8 @@ def subfolders(folder: str) -> list[str]:
     if in_bucket(folder):
         return sorted(map(file_name, retried(folder, lambda: buckets.list_folders(folder))))
     with _reading(folder):
-        return sorted(
-            path.name for path in Path(folder).iterdir() if path.is_dir() and not atomic.is_partial(path.name)
-        )
+        names = [path.name for path in Path(folder).iterdir() if path.is_dir()]
+    return sorted(name for name in names if not atomic.is_partial(name))
 
 
 def write_bytes(location: str, data: bytes) -> None:
@@ -208,7 +209,9 @@ def download(address: str, size: int, target: Path) -> None:
                 in_thread(partial(read_range, address, start, start + _PIECE_BYTES), "download")
                 for start in starts[first : first + buckets.PARALLEL_PARTS]
             ]
-            file.writelines(piece.data for read in reads if (piece := read.result()))
+            for read in reads:
+                if piece := read.result():
+                    file.write(piece.data)
 
 
 def version_of(address: str) -> str | None:

@@ -37,6 +37,7 @@ def without_signature(address: str) -> str:
 
 
 def get(address: str, start: int, stop: int | None = None) -> Reply:
+    """Ask for a file's bytes from `start` up to `stop`, or to its end."""
     # urllib takes a login for part of the host's name, and its error would quote the password.
     login = login_of(address)
     quoted = urllib.parse.quote(address.replace(login, "", 1), safe="%/:=&?~#+!$,;'@()*[]")
@@ -55,7 +56,9 @@ def get(address: str, start: int, stop: int | None = None) -> Reply:
     if body.status != http.HTTPStatus.PARTIAL_CONTENT:
         return Reply(_chunks(body), False, body.length, stamp)
     size = body.headers.get("Content-Range", "").rpartition("/")[2]
-    return Reply(_chunks(body), True, int(size) if size.isdecimal() else None, stamp)
+    if not size.isdecimal():
+        return Reply(_chunks(body), True, None, stamp)
+    return Reply(_chunks(body), True, int(size), stamp)
 
 
 def _chunks(body: http.client.HTTPResponse) -> Iterator[bytes]:
@@ -66,6 +69,7 @@ def _chunks(body: http.client.HTTPResponse) -> Iterator[bytes]:
 
 @contextmanager
 def _translated() -> Iterator[None]:
+    """Turn urllib's errors into `RequestFailed`."""
     try:
         yield
     except urllib.error.HTTPError as error:
@@ -82,4 +86,6 @@ def _translated() -> Iterator[None]:
 def _seconds_in(retry_after: str) -> float:
     if date := email.utils.parsedate_tz(retry_after):
         return email.utils.mktime_tz(date) - time.time()
-    return int(retry_after) if retry_after.isdecimal() else 0
+    if retry_after.isdecimal():
+        return int(retry_after)
+    return 0

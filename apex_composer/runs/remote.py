@@ -45,7 +45,8 @@ class RemoteStore:
     """The checkpoints under an address in a bucket. `check` is called as an upload moves, and may raise to stop it."""
 
     def __init__(self, url: str, check: Callable[[], None] = lambda: None) -> None:
-        self.url, self._check = url.rstrip("/"), check
+        self.url = url.rstrip("/")
+        self._check = check
         self._last_completed = ""
         self._passed_over: set[str] = set()
 
@@ -94,6 +95,7 @@ class RemoteStore:
         return UserError(f"{self.url} holds the checkpoints of another run. Choose another `save_folder`.")
 
     def require_claim(self) -> None:
+        """Raise unless this job is still the one that may write here."""
         self._check()
         # The first reading may have been damaged on the way.
         if all(storage.read_if_present(f"{self.url}/{WRITER}") != _writer() for _ in range(2)):
@@ -128,7 +130,10 @@ class RemoteStore:
         self.require_claim()
         self._upload(checkpoint, INDEX)
         # When all are kept, only a broken upload since the last complete one can be left to delete.
-        found = self._sizes(after="" if keep.newest > 0 else min(self._last_completed, checkpoint.name))
+        after = ""
+        if keep.newest <= 0:
+            after = min(self._last_completed, checkpoint.name)
+        found = self._sizes(after=after)
         self._confirm(checkpoint, found.get(checkpoint.name, {}))
         whole = [name for name, sizes in found.items() if INDEX in sizes or name == self._last_completed]
         kept = set(whole) - set(keep.surplus(whole))
@@ -160,9 +165,11 @@ class RemoteStore:
 
     def _index(self, name: str) -> dict[str, Any]:
         place = f"{self.url}/{name}"
-        return _with_a_second_try(
-            lambda: parse_index(storage.read_if_present(f"{place}/{INDEX}") or b"", place)
-        )
+
+        def read() -> dict[str, Any]:
+            return parse_index(storage.read_if_present(f"{place}/{INDEX}") or b"", place)
+
+        return _with_a_second_try(read)
 
     def _files(self, name: str, sizes: dict[str, int]) -> list[str]:
         """Return a checkpoint's files, after checking that `sizes` has all that its index lists."""

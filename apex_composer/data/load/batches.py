@@ -25,20 +25,23 @@ def collate(rows: Sequence[Row], *, mask_documents: bool) -> Batch:
     for index, row in enumerate(rows):
         length = len(row.tokens)
         ids[index, :length] = row.tokens
-        labels[index, :length] = (
-            row.tokens if row.loss_mask is None else np.where(row.loss_mask, row.tokens, NO_LOSS)
-        )
+        if row.loss_mask is None:
+            labels[index, :length] = row.tokens
+        else:
+            labels[index, :length] = np.where(row.loss_mask, row.tokens, NO_LOSS)
         real[index, :length] = 1
         if mask_documents or row.apart:
             first[index, row.starts] = row.starts
             labels[index, row.starts] = NO_LOSS  # it would be predicted from the document before
     batch = {"input_ids": ids, "labels": labels}
+    mask_name = "attention_mask"
     if mask_documents or any(row.apart for row in rows):
         # transformers finds the documents in `position_ids`, but only if there is no `attention_mask`.
         # Padding on the right is invisible to the tokens before it anyway.
         batch["position_ids"] = np.arange(shape[1]) - np.maximum.accumulate(first, axis=1)
+        mask_name = "real_tokens"
     if not real.all():
-        batch["real_tokens" if "position_ids" in batch else "attention_mask"] = real
+        batch[mask_name] = real
     return {name: torch.from_numpy(values) for name, values in batch.items()}
 
 

@@ -11,6 +11,8 @@ FETCH_THREADS = 4
 
 
 class Fetcher:
+    """Makes shards ready to read, a few at a time. After `close`, nothing waits for a download."""
+
     def __init__(self) -> None:
         self._slots = threading.Semaphore(FETCH_THREADS)
         self._closed = threading.Event()
@@ -23,8 +25,10 @@ class Fetcher:
             return future
         if shards.is_ready(shard):
             return None
-        if not (future and future.exception()):
-            future = self._under_way[shards, shard] = in_thread(lambda: self._fetch(shards, shard), "shards")
+        if future and future.exception():
+            return future  # `require` raises its error.
+        future = in_thread(lambda: self._fetch(shards, shard), "shards")
+        self._under_way[shards, shard] = future
         return future
 
     def require(self, shards: ShardSet, shard: int) -> None:

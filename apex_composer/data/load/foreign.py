@@ -25,13 +25,15 @@ def check_tokenizer(rows: TokenRows, encoder: Encoder) -> None:
     """Refuse rows in which too many neighbouring tokens are not what `encoder` makes of their own text."""
     backend = encoder.backend
     added = backend.get_added_tokens_decoder()
-    pairs = changed = 0
+    pairs = 0
+    changed = 0
     for tokens in _sample(rows):
         for is_added, group in groupby(tokens, added.__contains__):
             if is_added:
                 continue
             ids = list(group)
-            again = set(pairwise(backend.encode(_text_of(ids, backend), add_special_tokens=False).ids))
+            encoded = backend.encode(_text_of(ids, backend), add_special_tokens=False)
+            again = set(pairwise(encoded.ids))
             inner = list(pairwise(ids[_EDGE:-_EDGE]))
             pairs += len(inner)
             changed += sum(pair not in again for pair in inner)
@@ -44,7 +46,7 @@ def check_tokenizer(rows: TokenRows, encoder: Encoder) -> None:
 
 
 def _sample(rows: TokenRows) -> Iterator[list[int]]:
-    """The starts of rows from across the set."""
+    """Yield the first tokens of rows from across the set."""
     edges = rows.shards.first_rows
     for shard in rows.shards.spread():
         numbers = range(edges[shard], edges[shard + 1])

@@ -21,9 +21,8 @@ READ_AHEAD_BATCHES = 2
 
 
 def order_of(sets: Sequence[tuple[TokenRows, int]], global_batch_size: int, seed: int, lanes: int) -> Order:
-    return Order(
-        [(np.diff(rows.shards.first_rows), count) for rows, count in sets], global_batch_size, seed, lanes
-    )
+    shard_sizes = [(np.diff(rows.shards.first_rows), count) for rows, count in sets]
+    return Order(shard_sizes, global_batch_size, seed, lanes)
 
 
 class TrainLoader:
@@ -50,14 +49,17 @@ class TrainLoader:
         self.batch_size = global_batch_size // ranks  # Composer reads this for `auto` microbatches
         self.collate_fn = partial(collate, mask_documents=mask_documents)
         self.fetcher = Fetcher()
-        self._sets, self._pinned = [rows for rows, _ in sets], pinned
+        self._sets = [rows for rows, _ in sets]
+        self._pinned = pinned
         self._order = order_of(sets, global_batch_size, seed, lanes)
         self._own = slice(rank * self.batch_size, (rank + 1) * self.batch_size)
         self._start = 0, 0  # the epoch and the batch at which the next iteration begins
         self._position = -1  # of the first batch in `_coming`, counted over all epochs
         self._coming: deque[Future[Batch]] = deque()
-        # A new thread starts on the first GPU, and pinning would then take memory there for every rank.
-        on_this_gpu = partial(torch.cuda.set_device, torch.cuda.current_device()) if pinned else None
+        on_this_gpu = None
+        if pinned:
+            # A new thread starts on the first GPU, and pinning would then take memory there for every rank.
+            on_this_gpu = partial(torch.cuda.set_device, torch.cuda.current_device())
         self._reader = ThreadPoolExecutor(1, thread_name_prefix="batches", initializer=on_this_gpu)
 
     def __len__(self) -> int:
@@ -73,9 +75,10 @@ class TrainLoader:
         self._start = epoch, batch
 
     def upcoming(self, position: int) -> Future[Batch]:
-        """The batch that follows `position` others. It is being read, and holds the error if that fails."""
+        """Start to read the batch at `position`, counted from 0 over all epochs, and return its future."""
         if position != self._position:
-            self._position, self._batches = position, self._read_from(position)
+            self._position = position
+            self._batches = self._read_from(position)
             self._coming.clear()
         while len(self._coming) < READ_AHEAD_BATCHES:
             self._coming.append(self._reader.submit(next, self._batches))
@@ -86,7 +89,7 @@ class TrainLoader:
         self._reader.shutdown(cancel_futures=True)
 
     def take(self, position: int) -> Batch:
-        """Wait for that batch and move on, so that the next one needs no new shuffle of the epoch."""
+        """Wait for the batch at `position`, and start to read the next, which then needs no new shuffle."""
         batch = self.upcoming(position).result()
         self._coming.popleft()
         self._position += 1
@@ -97,14 +100,18 @@ class TrainLoader:
         """Read batches through all later epochs, while other threads fetch the shards of the next few."""
         first, skipped = divmod(position, len(self))
         for epoch in itertools.count(first):
-            order = self._order.epoch(epoch)[skipped if epoch == first else 0 :, self._own].copy()
+            order = self._order.epoch(epoch)[skipped:, self._own].copy()
+            skipped = 0
             for index, pairs in enumerate(order):
-                # After the first step, only the last batch of the window has not been looked at.
                 window = order[index : index + FETCH_AHEAD_BATCHES]
-                for shards, shard in self._shards_of(window[-1] if index else window.reshape(-1, 2)):
+                if index:  # The window's other batches were requested in the steps before.
+                    window = window[-1:]
+                for shards, shard in self._shards_of(window.reshape(-1, 2)):
                     self.fetcher.request(shards, shard)
                 batch = self.collate_fn([self._row(number, row) for number, row in pairs.tolist()])
-                yield {name: each.pin_memory() for name, each in batch.items()} if self._pinned else batch
+                if self._pinned:
+                    batch = {name: each.pin_memory() for name, each in batch.items()}
+                yield batch
 
     def _row(self, number: int, row: int) -> Row:
         shards = self._sets[number].shards

@@ -20,12 +20,15 @@ Numbers = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Order:
-    """`sets` has the sizes of each set's shards, and the number of rows that an epoch draws from it."""
+    """Which rows make each global batch of each epoch.
+
+    `sets` has the sizes of each set's shards, and the number of rows that an epoch draws from it.
+    """
 
     sets: Sequence[tuple[Numbers, int]]
     global_batch_size: int
     seed: int
-    lanes: int = LANES  # runs that began before there were lanes have 1
+    lanes: int = LANES
 
     @property
     def rows(self) -> int:
@@ -43,13 +46,15 @@ class Order:
         # streaming adds the epoch to the seed, so without hashing, seed 1 would start at seed 0's second epoch.
         seed = int(np.random.SeedSequence(self.seed % 2**64).generate_state(1)[0])
         phases = np.random.default_rng([seed, epoch]).random(len(self.sets))
-        counts, size = [count for _, count in self.sets], self.global_batch_size
+        counts = [count for _, count in self.sets]
+        size = self.global_batch_size
         times = np.concatenate([(np.arange(n) + phase) / n for n, phase in zip(counts, phases, strict=True)])
         order = np.empty((self.rows, 2), np.int64)
         order[:, 0] = np.repeat(np.arange(len(counts)), counts)[np.argsort(times, kind="stable")]
         lanes = min(self.lanes, size)
         for number, (sizes, count) in enumerate(self.sets):
-            places, share = np.flatnonzero(order[:, 0] == number), count / self.rows
+            places = np.flatnonzero(order[:, 0] == number)
+            share = count / self.rows
             if lanes == 1 or len(sizes) <= LANES:  # Every node can afford the whole of so few shards.
                 rows = shuffled_rows(sizes, count, share=share, seed=seed, stream=number, epoch=epoch)
             else:

@@ -31,7 +31,8 @@ def _opened(address: str) -> Iterator[Any]:
     except ImportError:
         raise UserError(f"{address}: hub data sets need `pip install datasets`.") from None
     datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = False  # it would report to a host that nobody named
-    name, config, split = [*address.removeprefix(PREFIX).split(":", 2), "", ""][:3]
+    name, _, rest = address.removeprefix(PREFIX).partition(":")
+    config, _, split = rest.partition(":")
     try:
         yield datasets.load_dataset(name, config or None, split=split or "train", streaming=True)
     except Exception as error:  # the library and its file systems share no base class

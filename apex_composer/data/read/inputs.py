@@ -72,16 +72,18 @@ def find_inputs(
 
     Test and validation splits are taken only if they are named, or with `all_splits`.
     """
-    forced = names.FORMATS[f".{format}"] if format else None
-    inputs, seen = Inputs(), set()
+    forced = None
+    if format:
+        forced = names.FORMATS[f".{format}"]
+    inputs = Inputs()
+    seen = set()
     for argument in map(str, arguments):
-        named = re.fullmatch(r"(\w[\w.-]*)=(.+)", argument)
-        domain, place = (
-            named.groups() if named and not os.path.lexists(argument) else (DEFAULT_DOMAIN, argument)
-        )
+        domain, place = _domain_and_place(argument)
+        places = [place]
+        if place.startswith("@") and not os.path.lexists(place):
+            places = _read_list(place[1:])
         found = Inputs()
-        is_list = place.startswith("@") and not os.path.lexists(place)
-        for each in _read_list(place[1:]) if is_list else [place]:
+        for each in places:
             _expand(each, domain, forced, outside, all_splits, found)
         if not found.sources:
             raise UserError(f"{place}: {_why_empty(found)}")
@@ -107,6 +109,14 @@ def in_test_splits(sources: Sequence[Source]) -> set[str]:
     below = {path[shared:]: source for path, source in zip(paths, sources, strict=True)}
     splits = held_out_splits({path: source.format for path, source in below.items()})
     return {below[path].file.location for path in splits}
+
+
+def _domain_and_place(argument: str) -> tuple[str, str]:
+    """Split `DOMAIN=PLACE`, unless a file has that whole name."""
+    named = re.fullmatch(r"(\w[\w.-]*)=(.+)", argument)
+    if named and not os.path.lexists(argument):
+        return named[1], named[2]
+    return DEFAULT_DOMAIN, argument
 
 
 def _real(location: str) -> str:
@@ -156,7 +166,9 @@ def format_by_content(head: bytes) -> str:
     if head.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
         return "arrow"
     structure = structure_of(head.decode(json.detect_encoding(head), "ignore"))
-    return (structure and structure.format) or "text"
+    if structure and structure.format:
+        return structure.format
+    return "text"
 
 
 def _read_list(location: str) -> list[str]:
@@ -165,14 +177,19 @@ def _read_list(location: str) -> list[str]:
         text = decoding.as_text(file.read(decoding.HEAD_BYTES), file, location, None)
         lines = [line.strip() for line in text if line.strip() and not line.lstrip().startswith("#")]
     folder = location[: location.rfind("/") + 1]
-    return [
-        line if storage.is_remote(line) or line.startswith(("/", "~")) else folder + line for line in lines
-    ]
+    places = []
+    for line in lines:
+        if storage.is_remote(line) or line.startswith(("/", "~")):
+            places.append(line)
+        else:
+            places.append(folder + line)
+    return places
 
 
 def _expand(
     place: str, domain: str, forced: str | None, outside: Path | None, all_splits: bool, found: Inputs
 ) -> None:
+    """Add the files that one path, pattern or address stands for to `found`."""
     if not place:
         raise UserError("An input's name is empty.")
     if place.startswith(hub.PREFIX) and not place.startswith("hf://"):
@@ -235,16 +252,21 @@ def _is_mds(location: str) -> bool:
 
 def _on_disk(place: str, outside: Path | None) -> Iterator[tuple[str, bool]]:
     """Yield each file, and whether the user named it or its pattern, as opposed to a folder that holds it."""
-    matches = [place] if os.path.lexists(place) else sorted(glob.glob(place, recursive=True))  # noqa: PTH207
+    matches = [place]
+    if not os.path.lexists(place):
+        matches = sorted(glob.glob(place, recursive=True))  # noqa: PTH207
     if not matches:
         raise UserError(f"{place}: no such file or folder.")
-    visited = {outside.resolve()} if outside else set()
+    visited = set()
+    if outside:
+        visited.add(outside.resolve())
     for match in map(Path, matches):
         if match.is_dir():
-            yield from ((str(path), False) for path in _walk(match, visited))
-        elif matches == [place] or not (
-            _is_litter(match, place) or (outside and match.resolve().is_relative_to(outside.resolve()))
-        ):
+            for path in _walk(match, visited):
+                yield str(path), False
+            continue
+        is_outside = outside and match.resolve().is_relative_to(outside.resolve())
+        if matches == [place] or not (is_outside or _is_litter(match, place)):
             yield str(match), True
 
 
@@ -263,13 +285,19 @@ def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
     if {manifest.FILE, manifest.TOKENIZER_FILE, "train"} <= {path.name for path in entries}:
         return  # an earlier conversion, kept beside its text
     for path in entries:
-        yield from _walk(path, visited) if path.is_dir() else [path]
+        if path.is_dir():
+            yield from _walk(path, visited)
+        else:
+            yield path
 
 
 def _in_bucket(place: str) -> list[Stored]:
     """The objects that an address stands for: those in its folder, those that match its pattern, or itself."""
     fixed = _WILDCARD.split(place)[0]
-    folder = storage.join(place, "") if fixed == place else fixed[: fixed.rfind("/") + 1]
+    if fixed == place:
+        folder = storage.join(place, "")
+    else:
+        folder = fixed[: fixed.rfind("/") + 1]
     listed = storage.list_files(folder)
     if named := [each for each in listed if each.location == place]:
         return named

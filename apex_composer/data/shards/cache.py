@@ -15,7 +15,7 @@ DEFAULT_LIMIT = 50 * 10**9
 
 @dataclass(frozen=True)
 class Cache:
-    """Ranks and jobs may share a cache. When it is full, the shards that were read longest ago are deleted."""
+    """A folder of shards that ranks and jobs may share. When it is full, those read longest ago are deleted."""
 
     folder: str | None = None
     limit: int | None = None
@@ -30,7 +30,8 @@ class Cache:
         """The most bytes to hold: `limit`, or else the default, but no more than half of the room on the disk."""
         if self.limit is not None:
             return self.limit
-        place = next(path for path in (self.root.absolute(), *self.root.absolute().parents) if path.exists())
+        root = self.root.absolute()
+        place = next(path for path in (root, *root.parents) if path.exists())
         room = shutil.disk_usage(place).free + sum(size for _, size, _ in self._held())
         return min(DEFAULT_LIMIT, room // 2)
 
@@ -38,7 +39,8 @@ class Cache:
         with FileLock(self.root / "cache.lock"):
             room = self.capacity() - len(data)
             for _, size, each in sorted(self._held(), reverse=True):
-                if (room := room - size) < 0:
+                room -= size
+                if room < 0:
                     each.unlink(missing_ok=True)
             atomic.write_bytes(path, data)
 

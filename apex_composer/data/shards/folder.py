@@ -54,12 +54,18 @@ class TokenRows:
             tokens = np.frombuffer(tokens, self.dtype)
         tokens = tokens.astype(np.int64)
         if self.tokenizer and not 0 <= tokens.min() <= tokens.max() < self.tokenizer.vocab_size:
+            cause = "The shards were made with another tokenizer"
+            if self.dtype:
+                cause += ", or `token_encoding_type` is wrong"
             raise UserError(
                 f"{self.shards.location}: token ids run from {tokens.min()} to {tokens.max()}, but "
-                f"{self.tokenizer.name} has {self.tokenizer.vocab_size}. The shards were made with another "
-                f"tokenizer{', or `token_encoding_type` is wrong' if self.dtype else ''}."
+                f"{self.tokenizer.name} has {self.tokenizer.vocab_size}. {cause}."
             )
-        starts = np.frombuffer(sample["starts"], "<u4") if "starts" in sample else self._starts(tokens)
+        starts: NDArray[Any]
+        if "starts" in sample:
+            starts = np.frombuffer(sample["starts"], "<u4")
+        else:
+            starts = self._starts(tokens)
         packed = bool(self.chat and self.chat.packed)
         return Row(tokens, starts.astype(np.int64), sample.get("loss_mask"), apart=packed)
 
@@ -90,10 +96,11 @@ class Folder:
 
     def shares(self) -> dict[str, float]:
         """Return the domains' default weights: the shares that `convert` recorded, or else their sizes."""
-        recorded = (
-            {name: self.manifest.domains[name].share or 0 for name in self.train} if self.manifest else {}
-        )
-        return recorded if any(recorded.values()) else {name: len(rows) for name, rows in self.train.items()}
+        if self.manifest:
+            recorded = {name: self.manifest.domains[name].share or 0 for name in self.train}
+            if any(recorded.values()):
+                return recorded
+        return {name: len(rows) for name, rows in self.train.items()}
 
     def has_full_rows(self) -> bool:
         """Whether every row has `seq_len` tokens. Of other tools' shards, only the first rows are checked."""
@@ -104,7 +111,9 @@ class Folder:
     def contents(self, domain: str) -> list[Any]:
         """Return what identifies a domain's data. Other tools seldom store hashes, so their first row is hashed."""
         rows = self.train[domain]
-        first = None if self.manifest else hashlib.sha256(rows[0].tokens.astype("<i8").tobytes()).hexdigest()
+        first = None
+        if not self.manifest:
+            first = hashlib.sha256(rows[0].tokens.astype("<i8").tobytes()).hexdigest()
         return [rows.shards.contents(), first]
 
     def to_measure(self) -> dict[str, TokenRows]:
@@ -146,36 +155,43 @@ def open_folder(
             )
         return folder
     stored_chat = manifest.chat
-    if tokenizer and (suited := manifest.seen_by(tokenizer)):
+    if tokenizer:
+        suited = manifest.seen_by(tokenizer)
+        if suited is None:
+            raise UserError(
+                f"{location} was converted with another tokenizer ({manifest.tokenizer.name}) than the model's "
+                f"({tokenizer.name}). Convert the text again with --tokenizer {tokenizer.name}."
+            )
         manifest = suited
-    elif tokenizer:
-        raise UserError(
-            f"{location} was converted with another tokenizer ({manifest.tokenizer.name}) than the model's "
-            f"({tokenizer.name}). Convert the text again with --tokenizer {tokenizer.name}."
-        )
-
-    def sets(which: str) -> dict[str, TokenRows]:
-        found = {}
-        for name, domain in manifest.domains.items():
-            if (rows := getattr(domain, which).rows) and inner[1:] in ([], [domain.folder]):
-                place = storage.join(root, which, domain.folder)
-                shards = ShardSet.open(place, cache)
-                if shards is None or shards.rows != rows:
-                    raise UserError(
-                        f"{place} lacks the {rows} rows that the manifest lists. Copy the folder again."
-                    )
-                # The passages of `compare --held-out` have a mask too, and come from no conversion.
-                if manifest.settings_digest and ("loss_mask" in shards.columns) != bool(manifest.chat):
-                    raise UserError(
-                        f"{place} is not the kind of data that its {FILE} says. Copy the folder again."
-                    )
-                found[name] = TokenRows(shards, manifest.tokenizer, chat=manifest.chat)
-        return found
-
-    train, val = (sets(inner[0]), {}) if inner else (sets("train"), sets("val"))
+    if inner:
+        train = _open_split(root, manifest, inner[0], inner[1:], cache)
+        val = {}
+    else:
+        train = _open_split(root, manifest, "train", [], cache)
+        val = _open_split(root, manifest, "val", [], cache)
     if not train:
         raise UserError(f"{location} holds no rows.")
     return Folder(location, root, manifest.seq_len, train, val, manifest, not inner, stored_chat)
+
+
+def _open_split(
+    root: str, manifest: Manifest, split: str, only: list[str], cache: Cache
+) -> dict[str, TokenRows]:
+    """Open the domains of a converted folder's `train` or `val`: all, or the one whose folder is in `only`."""
+    found = {}
+    for name, domain in manifest.domains.items():
+        rows = getattr(domain, split).rows
+        if not rows or (only and domain.folder not in only):
+            continue
+        place = storage.join(root, split, domain.folder)
+        shards = ShardSet.open(place, cache)
+        if shards is None or shards.rows != rows:
+            raise UserError(f"{place} lacks the {rows} rows that the manifest lists. Copy the folder again.")
+        # The passages of `compare --held-out` have a mask too, and come from no conversion.
+        if manifest.settings_digest and ("loss_mask" in shards.columns) != bool(manifest.chat):
+            raise UserError(f"{place} is not the kind of data that its {FILE} says. Copy the folder again.")
+        found[name] = TokenRows(shards, manifest.tokenizer, chat=manifest.chat)
+    return found
 
 
 def holds_shards(location: str) -> bool:
@@ -183,17 +199,22 @@ def holds_shards(location: str) -> bool:
     if not (storage.in_bucket(location) or Path(location).is_dir()):
         return False
     names = storage.subfolders(location)
-    places = [location, *(storage.join(location, name) for name in names[:8])]
-    indexes = (read_within(storage.join(place, INDEX), MOST_INDEX_BYTES) or b"" for place in places)
-    return WORK_FOLDER in names or any(b'"column_names"' in each and b'"tokens"' in each for each in indexes)
+    if WORK_FOLDER in names:
+        return True
+    for place in (location, *(storage.join(location, name) for name in names[:8])):
+        index = read_within(storage.join(place, INDEX), MOST_INDEX_BYTES) or b""
+        if b'"column_names"' in index and b'"tokens"' in index:
+            return True
+    return False
 
 
 def _find_manifest(location: str) -> tuple[str, Manifest | None, list[str]]:
     """Find the converted folder that is or contains `location`: its root, its manifest and the path below it."""
     parts = location.rstrip("/").split("/")
     for depth in range(min(3, len(parts) + 1)):
-        outer, inner = parts[: len(parts) - depth], parts[len(parts) - depth :]
-        root = "/".join(outer) or "."
+        cut = len(parts) - depth
+        root = "/".join(parts[:cut]) or "."
+        inner = parts[cut:]
         if (inner and inner[0] not in ("train", "val")) or root.endswith(":/"):
             continue
         if manifest := read_manifest(root):
@@ -217,14 +238,25 @@ def _open_foreign(
 
     def split(*names: str) -> str | None:
         """Find the subfolder with one of these names, or else the only one with a suffix, as in `train_small`."""
+        for name in names:
+            if name in inside:
+                return name
         alike = [each for each in inside if each.partition("_")[0] in names]
-        return next((name for name in names if name in inside), alike[0] if len(alike) == 1 else None)
+        if len(alike) == 1:
+            return alike[0]
+        return None
 
     inside = storage.subfolders(location)
-    train_name, val_name = split("train"), split("val", "validation", "valid")
+    train_name = split("train")
+    val_name = split("val", "validation", "valid")
     has_splits = train_name is not None
-    train = sets(train_name) if train_name else sets()
-    val = sets(val_name) if train_name and val_name else {}
+    val = {}
+    if train_name:
+        train = sets(train_name)
+        if val_name:
+            val = sets(val_name)
+    else:
+        train = sets()
     # LLM-Shearing's held-out set lies beside its domains, in a folder such as `for_prune`.
     if not val and len(train) > 1 and _SHEARING_HELD_OUT in train:
         val = {_SHEARING_HELD_OUT: train.pop(_SHEARING_HELD_OUT)}
@@ -234,10 +266,8 @@ def _open_foreign(
         )
     if not train:
         raise UserError(f"{location} holds no shards. `apex-composer convert` makes them from text.")
-    train_rows, val_rows = (
-        {name: _checked_rows(shards, tokenizer, dtype) for name, shards in each.items()}
-        for each in (train, val)
-    )
+    train_rows = {name: _checked_rows(shards, tokenizer, dtype) for name, shards in train.items()}
+    val_rows = {name: _checked_rows(shards, tokenizer, dtype) for name, shards in val.items()}
     lengths = {rows.shards.location: max(_first_row_lengths(rows)) for rows in train_rows.values()}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{place} has {length}" for place, length in lengths.items())
@@ -246,16 +276,18 @@ def _open_foreign(
 
 
 def _checked_rows(shards: ShardSet, tokenizer: TokenizerRecord | None, dtype: str | None) -> TokenRows:
-    place, encoding = shards.location, shards.columns.get("tokens", "")
+    """Wrap another tool's shards as rows, once it is clear how their tokens are stored."""
+    place = shards.location
+    encoding = shards.columns.get("tokens", "")
     if not shards.rows:
         raise UserError(f"{place} holds no rows.")
     if encoding.startswith("ndarray"):
         return TokenRows(shards, tokenizer)
     if encoding != "bytes":
-        remedy = f" Tokenise them with `apex-composer convert {place}`." if "text" in shards.columns else ""
-        raise UserError(
-            f"{place}: the shards have no `tokens` column (found {', '.join(shards.columns)}).{remedy}"
-        )
+        problem = f"{place}: the shards have no `tokens` column (found {', '.join(shards.columns)})."
+        if "text" in shards.columns:
+            problem += f" Tokenise them with `apex-composer convert {place}`."
+        raise UserError(problem)
     likely = _likely_dtype(shards)
     if dtype is None:
         raise UserError(

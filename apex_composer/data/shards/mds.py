@@ -5,6 +5,7 @@ import json
 import logging
 import os
 from bisect import bisect_right
+from collections.abc import Iterable
 from contextlib import suppress
 from itertools import accumulate
 from pathlib import Path
@@ -43,22 +44,21 @@ class ShardSet:
         self.entries = [entry for entry in json.loads(index)["shards"] if entry["samples"]]
         self.first_rows = [0, *accumulate(entry["samples"] for entry in self.entries)]
         self.rows: int = self.first_rows[-1]
-        first = self.entries[0] if self.entries else {"column_names": [], "column_encodings": []}
-        self.columns = dict(zip(first["column_names"], first["column_encodings"], strict=True))
+        self.columns: dict[str, str] = {}
+        if self.entries:
+            first = self.entries[0]
+            self.columns = dict(zip(first["column_names"], first["column_encodings"], strict=True))
         self.remote = storage.is_remote(location)
         self.has_hashes = all(entry["raw_data"]["hashes"] for entry in self.entries)
         self._stamps = self._read_stamps()
-        place = location if self.remote else str(Path(location).resolve())
+        place = location
+        if not self.remote:
+            place = str(Path(location).resolve())
         key = place.encode() + index + "".join(self._stamps.values()).encode()
         self.cached = cache.root / f"mds-{hashlib.sha256(key).hexdigest()[:24]}"
         self._checked: dict[int, object] = {}  # each shard's `_state` when it was found whole
         self.paths = [self._path(number, entry) for number, entry in enumerate(self.entries)]
-        self.readers = [
-            reader_from_json(
-                str(path.parent), None, entry | {"raw_data": entry["raw_data"] | {"basename": path.name}}
-            )
-            for entry, path in zip(self.entries, self.paths, strict=True)
-        ]
+        self.readers = list(map(_reader, self.entries, self.paths))
 
     @classmethod
     def open(cls, location: str, cache: Cache) -> Self | None:
@@ -89,7 +89,7 @@ class ShardSet:
         return sorted({0, len(self.entries) // 2, len(self.entries) - 1})
 
     def identity(self) -> list[Any]:
-        """What identifies the rows. Where the index has no hashes, rows from across the set are hashed."""
+        """A value that changes when the rows do. Where the index has no hashes, rows from across the set are hashed."""
         if self.has_hashes:
             return self.contents()
         hashes = []
@@ -106,8 +106,11 @@ class ShardSet:
 
     def cached_bytes(self) -> list[int]:
         """Return the room that each shard takes in the cache, which is none if it is read in place."""
-        pairs = zip(self.entries, self.paths, strict=True)
-        return [entry["raw_data"]["bytes"] * (path.parent == self.cached) for entry, path in pairs]
+        sizes = [0] * len(self.entries)
+        for shard, entry in enumerate(self.entries):
+            if self._uses_cache(shard):
+                sizes[shard] = entry["raw_data"]["bytes"]
+        return sizes
 
     def is_ready(self, shard: int) -> bool:
         return shard in self._checked and self._checked[shard] == self._state(shard)
@@ -117,7 +120,7 @@ class ShardSet:
         for _ in range(8):  # another process may evict or replace the shard between fetching and reading
             self.fetch(shard)
             state = self._checked[shard]
-            if self.paths[shard].parent == self.cached:
+            if self._uses_cache(shard):
                 self.cache.mark_used(self.paths[shard])
             try:
                 sample = self.readers[shard][row - self.first_rows[shard]]
@@ -133,7 +136,7 @@ class ShardSet:
                 continue
             if self._state(shard) == state:
                 return sample
-        if self.paths[shard].parent != self.cached:
+        if not self._uses_cache(shard):
             raise self._mismatch(self.paths[shard])
         raise UserError(
             f"{self.cache.root}: shards are evicted before they are read. Raise `data.cache_limit`."
@@ -141,10 +144,11 @@ class ShardSet:
 
     def fetch(self, shard: int) -> None:
         """Make a shard ready to read: check it where it lies, or download or unpack it into the cache."""
-        path, entry = self.paths[shard], self.entries[shard]
+        path = self.paths[shard]
+        entry = self.entries[shard]
         if self.is_ready(shard):
             return
-        if path.parent != self.cached:
+        if not self._uses_cache(shard):
             with explaining_os_errors(f"{path}: the shard cannot be read", "Copy the folder again."):
                 state = _state_of(path.stat())
                 if not _is_whole(path.read_bytes(), entry):
@@ -160,13 +164,16 @@ class ShardSet:
                         self.cache.store(path, self._download(entry))
         self._checked[shard] = state
 
+    def _uses_cache(self, shard: int) -> bool:
+        return self.paths[shard].parent == self.cached
+
     def _state(self, shard: int) -> tuple[int, ...] | None:
-        """What tells whether a shard's file is still the one that was checked. None if there is no file."""
+        """A value that changes when a shard's file is written or replaced, or None if there is no file."""
         try:
             status = self.paths[shard].stat()
         except OSError:
             return None
-        if self.paths[shard].parent == self.cached:
+        if self._uses_cache(shard):
             return _IN_THE_CACHE
         return _state_of(status)
 
@@ -176,7 +183,11 @@ class ShardSet:
             return {}
         names = [each[key]["basename"] for each in self.entries for key in _FILE_KEYS if each[key]]
         locations = [storage.join(self.location, name) for name in names]
-        found = storage.list_files(self.location) if self.remote else map(storage.describe, locations)
+        found: Iterable[storage.Stored | None]
+        if self.remote:
+            found = storage.list_files(self.location)
+        else:
+            found = map(storage.describe, locations)
         stamps = {each.location: each.stamp for each in found if each}
         return {location: stamps.get(location, "") for location in locations}
 
@@ -217,8 +228,16 @@ class ShardSet:
         for stored in filter(None, (entry["raw_data"], entry["zip_data"])):
             path = Path(self.location, stored["basename"])
             if path.is_file() and path.stat().st_size == stored["bytes"]:
-                return path if stored is entry["raw_data"] else in_cache
+                if stored is entry["raw_data"]:
+                    return path
+                return in_cache
         raise UserError(f"{path}: the shard is missing or cut short. Copy the folder again.")
+
+
+def _reader(entry: dict[str, Any], path: Path) -> Any:
+    """streaming's reader for the shard that `entry` describes, whose file is at `path`."""
+    raw_data = entry["raw_data"] | {"basename": path.name}
+    return reader_from_json(str(path.parent), None, entry | {"raw_data": raw_data})
 
 
 def _state_of(status: os.stat_result) -> tuple[int, ...]:

@@ -35,7 +35,10 @@ def _upload(
     """Upload a checkpoint, with each rank sending a part. `together` does a step on every rank."""
 
     def on_rank_0(step: Callable[[], None]) -> None:
-        together(step if is_first() else lambda: None)
+        if is_first():
+            together(step)
+        else:
+            together(lambda: None)
 
     on_rank_0(remote.require_claim)
     together(lambda: remote.upload_part(path, dist.get_global_rank(), dist.get_world_size()))
@@ -43,26 +46,36 @@ def _upload(
 
 
 class Uploads:
-    """Uploads from the background's thread. A failed one is tried again until a newer checkpoint takes its place."""
+    """Copies each checkpoint to `save_folder`, from the thread that has written it.
+
+    A failed upload is tried again until a newer checkpoint takes its place.
+    """
 
     def __init__(self, url: str, keep: Keep, background: Background, stop: StopRequest) -> None:
-        self._remote, self._keep = RemoteStore(url, self._has_moved), keep
-        self._background, self._stop = background, stop
-        self._deadline, self._moved_at, self._pressed = math.inf, 0.0, False
+        self._remote = RemoteStore(url, self._has_moved)
+        self._keep = keep
+        self._background = background
+        self._stop = stop
+        self._deadline = math.inf  # when a failing upload is given up
+        self._moved_at = 0.0  # when the upload last made progress
+        self._pressed = False  # whether the job is ending, so that a silent upload is given up too
         self._grace: float = GRACE_SECONDS
         self._has_branch_point = False
 
     def hurry(self, *, pressed: bool = False) -> None:
-        """Training waits for the current upload, so it gets no more long retries. `pressed` means the job is ending."""
+        """Cut the current upload's retries short, since training waits for it. `pressed` means the job is ending."""
         self._deadline = min(self._deadline, time.monotonic() + self._grace)
         self._pressed |= pressed
 
     def begin(self, *, stopping: bool) -> None:
-        """A new save starts, whose upload has all the time it needs. With `stopping`, no other follows it."""
+        """Lift the deadline for the upload of a new checkpoint. With `stopping`, it is the job's last."""
         self._deadline = math.inf
-        self._grace = max(GRACE_SECONDS, min(LAST_GRACE_SECONDS, patience()) if stopping else 0)
+        self._grace = GRACE_SECONDS
+        if stopping:
+            self._grace = max(GRACE_SECONDS, min(LAST_GRACE_SECONDS, patience()))
 
     def send(self, checkpoint: Checkpoint, *, pausing: bool, last: bool) -> None:
+        """Upload a checkpoint. A failure is only a warning, unless this is the `last` of the whole run."""
         path = checkpoint.path
         if self._deadline < math.inf:  # The time that the write took does not count against the upload.
             self._deadline = time.monotonic() + self._grace
@@ -85,7 +98,7 @@ class Uploads:
                 time.sleep(1)
 
     def _send_branch_point(self, sent: Checkpoint) -> None:
-        """Make up for a failed upload of the one checkpoint that no newer one can replace."""
+        """Upload the branch point if the bucket lacks it, since no newer checkpoint can take its place."""
         point = self._keep.branch_point
         if point is None or point > sent.batch or self._has_branch_point:
             return
@@ -105,14 +118,18 @@ class Uploads:
         self._moved_at = time.monotonic()
 
     def _on_every_rank(self, transfer: Callable[[], None]) -> None:
+        """Do `transfer` on every rank, in a thread that is left behind if the job must end while it is silent."""
+
         def patiently() -> None:
             with giving_up_when(lambda overdue: overdue or time.monotonic() > self._deadline):
                 transfer()
 
         def watched() -> None:
-            self._moved_at, future = time.monotonic(), in_thread(patiently, "upload")
+            self._moved_at = time.monotonic()
+            future = in_thread(patiently, "upload")
             while not wait([future], timeout=0.1).done:
-                if out_of_time := self._stop.seconds_left() <= 0:
+                out_of_time = self._stop.seconds_left() <= 0
+                if out_of_time:
                     self._grace = GRACE_SECONDS
                 if self._stop.signalled or out_of_time:
                     self.hurry(pressed=True)

@@ -19,8 +19,9 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     on_gpu = re.fullmatch(r"gpu( and (not )?\w+)*", config.option.markexpr)
     # The processes that a test starts learn it from here. It is never taken from the caller's environment.
-    os.environ["APEX_TESTS_EMULATE_CUDA"] = "1" * config.option.emulate_cuda
+    os.environ["APEX_TESTS_EMULATE_CUDA"] = ""
     if config.option.emulate_cuda:
+        os.environ["APEX_TESTS_EMULATE_CUDA"] = "1"
         if not on_gpu:
             raise pytest.UsageError(
                 '--emulate-cuda is for the GPU tests. Add -m "gpu and not long" or -m gpu.'
@@ -127,6 +128,30 @@ def s3(s3_endpoint, monkeypatch):
     bucket = uuid.uuid4().hex
     boto3.Session().client("s3").create_bucket(Bucket=bucket)
     return f"s3://{bucket}"
+
+
+@pytest.fixture
+def cloud(monkeypatch):
+    """A loopback server that stands for Google's and Azure's, with the keys to its one empty bucket."""
+    from tests.faults.clouds import SIGNATURE, TOKEN, cloud_server
+
+    for name in [name for name in os.environ if name.startswith(("GOOGLE_", "AZURE_"))]:
+        monkeypatch.delenv(name)
+    with cloud_server() as server:
+        monkeypatch.setenv("GOOGLE_BASE_URL", server.url)
+        monkeypatch.setenv("GOOGLE_BEARER_TOKEN", TOKEN)
+        monkeypatch.setenv("AZURE_STORAGE_ENDPOINT", server.url)
+        monkeypatch.setenv("AZURE_STORAGE_ACCOUNT_NAME", "account")
+        monkeypatch.setenv("AZURE_STORAGE_SAS_KEY", f"sv=1&sig={SIGNATURE}")
+        yield server
+
+
+@pytest.fixture(params=["s3", "gs", "az"])
+def bucket(request):
+    """The address of an empty bucket at each provider."""
+    if request.param == "s3":
+        return request.getfixturevalue("s3")
+    return f"{request.param}://{request.getfixturevalue('cloud').bucket}"
 
 
 @pytest.fixture(scope="session")

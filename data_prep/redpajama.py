@@ -28,7 +28,9 @@ def count(text: str) -> int:
 def redpajama(
     inputs: Annotated[
         list[str],
-        typer.Argument(metavar="INPUT...", help="Folders, globs, s3:// addresses, @urls.txt or hf:NAME."),
+        typer.Argument(
+            metavar="INPUT...", help="Folders, globs, addresses in a bucket, @urls.txt or hf:NAME."
+        ),
     ],
     tokenizer: Tokenizer,
     seq_len: SeqLen,

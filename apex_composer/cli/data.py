@@ -54,7 +54,8 @@ def convert(
         list[str],
         Argument(
             metavar="INPUT...",
-            help="A file, folder, glob, URL, s3:// address, @list of these, or hf:NAME[:CONFIG[:SPLIT]]. "
+            help="A file, folder, glob, URL, s3://, gs:// or az:// address, @list of these, "
+            "or hf:NAME[:CONFIG[:SPLIT]]. "
             "DOMAIN=INPUT names its domain.",
         ),
     ],
@@ -147,7 +148,7 @@ def run_conversion(converter: Callable[..., object], inputs: list[str], out: str
 
 
 def inspect(
-    folder: Annotated[str, Argument(metavar="DIR", help="A folder of shards, on disk or in S3.")],
+    folder: Annotated[str, Argument(metavar="DIR", help="A folder of shards, on disk or in a bucket.")],
     samples: Annotated[int, Option(min=0, help="Rows to decode from each domain.")] = 2,
     tokenizer: Annotated[
         str | None, Option(help="Check the shards against this, and decode with it.")

@@ -83,7 +83,7 @@ def status(run: Annotated[str, Argument(help="A run's `out_dir`.")], as_json: As
 
 
 def export(
-    checkpoint: Annotated[str, Argument(help="A checkpoint, or a run for its newest; local or s3://.")],
+    checkpoint: Annotated[str, Argument(help="A checkpoint, or a run for its newest; local or in a bucket.")],
     out: Annotated[Path, Option(help="A new folder for the model.")],
     dtype: Annotated[Dtype | None, Option(help="The default is the run's `export_dtype`.")] = None,
     adapter: Annotated[

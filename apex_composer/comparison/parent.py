@@ -11,7 +11,7 @@ from pathlib import Path
 from apex_composer.comparison.folder import ComparisonFolder
 from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files.atomic import new_folder, user_path
-from apex_composer.files.storage import digest_of
+from apex_composer.files.storage import digest_of, in_bucket
 from apex_composer.runs.checkpoints import INDEX, Checkpoint, find_checkpoint, open_checkpoint
 from apex_composer.runs.remote import fetch_checkpoint
 
@@ -29,7 +29,7 @@ class Parent:
         problem = f"Cannot keep {self.origin} in {place}"
         remedy = "Run the same command again, after making room if the disk is full."
         with explaining_os_errors(problem, remedy), new_folder(place) as partial:
-            if self.origin.startswith("s3://"):
+            if in_bucket(self.origin):
                 fetched = fetch_checkpoint(self.origin, partial).path
                 for entry in list(fetched.iterdir()):
                     entry.rename(partial / entry.name)
@@ -58,7 +58,7 @@ def find_parent(load_path: str, folder: ComparisonFolder) -> Parent:
             f"{place} is gone, and this comparison starts from it. Put it back, or choose another --out."
         )
     origin = load_path
-    if not load_path.startswith("s3://"):
+    if not in_bucket(load_path):
         origin = str(find_checkpoint(load_path, tensors=False).path)
         if not user_path(load_path).is_absolute():
             origin = os.path.relpath(origin)

@@ -13,8 +13,8 @@ from apex_composer.runs.folder import CONFIG, RunFolder
 
 def vacant_folder(out: str | Path) -> Path:
     """Resolve --out, and refuse it unless a model can be written there without changing what exists."""
-    if storage.is_remote(str(out)) or str(out).startswith("s3:/"):  # A Path keeps one of the two slashes.
-        raise UserError(f"--out {out}: write to a local folder, then copy that with `aws s3 sync`.")
+    if storage.is_remote(str(out)) or str(out).startswith(("s3:/", "gs:/", "az:/")):  # A Path drops a slash.
+        raise UserError(f"--out {out}: write to a local folder, then copy that to the bucket.")
     try:
         folder = user_path(out).resolve()
         vacant = is_vacant(folder)

@@ -17,6 +17,7 @@ from apex_composer.errors import UserError
 from apex_composer.export.card import write_card
 from apex_composer.export.destination import vacant_folder, writing_model
 from apex_composer.files.atomic import begin_folder, new_folder, user_path
+from apex_composer.files.storage import in_bucket
 from apex_composer.runs.checkpoints import INDEX, Checkpoint, find_checkpoint
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.keys import Recipe
@@ -104,8 +105,8 @@ def rehearse_export(recipe: Recipe, source: ModelSource) -> None:
 
 @contextmanager
 def local_checkpoint(given: str) -> Iterator[Checkpoint]:
-    """The checkpoint at a path or an S3 URL. One from S3 is downloaded, and deleted after the block."""
-    if given.startswith("s3://"):
+    """The checkpoint at a path or in a bucket. One in a bucket is downloaded, and deleted after the block."""
+    if in_bucket(given):
         with tempfile.TemporaryDirectory() as folder:
             yield fetch_checkpoint(given, Path(folder))
     else:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
 from apex_composer.files.retries import known_to_exist
+from apex_composer.files.storage import in_bucket
 from apex_composer.runs.checkpoints import Checkpoint, CheckpointStore, DamagedCheckpoint, find_checkpoint
 from apex_composer.runs.folder import RunFolder, StoredConfig
 from apex_composer.runs.recipe.changes import branch_conflicts, inherited_keys, resume_conflicts
@@ -130,7 +131,7 @@ def _branch(resolved: Resolved, load_path: str, *, fetch: bool) -> Start:
             return recipe
         return draft.recipe(inherited_keys(parent.recipe, weights_only=recipe.load_weights_only))
 
-    if not load_path.startswith("s3://"):
+    if not in_bucket(load_path):
         parent = find_checkpoint(load_path, tensors=fetch)
     elif fetch:
         downloads = folder_of(recipe).downloads

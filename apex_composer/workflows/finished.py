@@ -45,7 +45,7 @@ def check_finished(folder: RunFolder, stored: StoredConfig, recipe: Recipe) -> N
     if recipe.save_folder and recipe.save_folder != earlier.save_folder:
         raise UserError(
             f"{finished} without copying its checkpoints to {recipe.save_folder}. Remove `save_folder`, and "
-            f"copy {folder.checkpoints} there with `aws s3 sync`."
+            f"copy {folder.checkpoints} there yourself."
         )
     if recipe.prompts and recipe.prompts != earlier.prompts:
         log.warning("%s, so the new `prompts` has no effect.", finished)

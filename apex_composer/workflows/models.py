@@ -15,6 +15,7 @@ from apex_composer.compat.transformers import load_model
 from apex_composer.errors import UserError
 from apex_composer.evaluation.held_out import HeldOut, open_held_out
 from apex_composer.files.atomic import user_path
+from apex_composer.files.storage import in_bucket
 from apex_composer.runs.checkpoints import INDEX, Checkpoint, CheckpointStore, find_checkpoint
 from apex_composer.runs.folder import CONFIG, RunFolder
 from apex_composer.runs.recipe.keys import Model
@@ -81,7 +82,7 @@ def _open(name: str, downloads: ExitStack) -> Subject:
     path = user_path(name)
     checkpoint = None
     place = str(path) if path.exists() else name
-    if name.startswith("s3://"):
+    if in_bucket(name):
         from apex_composer.export.model_folder import local_checkpoint
 
         checkpoint = downloads.enter_context(local_checkpoint(name))

@@ -199,6 +199,7 @@ def test_every_record_is_read_exactly_once(tmp_path_factory, lengths, end, last_
         "\ufeff" + end.join(json.dumps(row, ensure_ascii=False) for row in rows) + end * last_end
     ).encode()
     path = save(tmp_path_factory.getbasetemp() / "once.jsonl", data)
-    found = sorted(spread.Spread(path, len(data), halvings, 3).records(), key=lambda each: each[0])
+    pieces = spread.Spread(path, len(data), halvings, 3, str(Path(path).stat().st_mtime_ns))
+    found = sorted(pieces.records(), key=lambda each: each[0])
     assert [record for _, record in found] == rows
     assert all(data[offset:].startswith(b'{"id": %d,' % record["id"]) for offset, record in found[1:])

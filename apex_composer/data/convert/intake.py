@@ -110,7 +110,7 @@ class Intake:
         return self.quota is not None and self.quota.is_limited
 
     def _record_identity(self, number: int) -> None:
-        if self.sources[number].file.location.startswith("s3://"):
+        if storage.in_bucket(self.sources[number].file.location):
             return  # An object's ETag is in its stamp.
         identity = self._identity(number)
         self.identities[number] = identity

@@ -73,7 +73,7 @@ def convert(
     nor `chat`, the first records show whether the input is text or chat.
     """
     if storage.is_remote(str(out)):
-        raise UserError(f"--out {out}: convert into a local folder, then copy that with `aws s3 sync`.")
+        raise UserError(f"--out {out}: convert into a local folder, then copy that to the bucket.")
     out = atomic.user_path(out)
     if not isinstance(inputs, Inputs):
         inputs = find_inputs(inputs, format=format, outside=out)

@@ -29,6 +29,7 @@ class Spread:
     size: int
     halvings: int
     record_bytes: int
+    stamp: str
 
     def records(self) -> limits.Records:
         """Yield every record once, with the offset of its first byte."""
@@ -71,7 +72,7 @@ class Spread:
 
     def _read(self, start: int, stop: int) -> bytes:
         found = storage.read_range(self.location, start, min(stop, self.size))
-        if found is None or found[1] != self.size:
+        if found is None or (found.size, found.stamp) != (self.size, self.stamp):
             raise UserError(f"{self.location}: the file changed while it was being read.")
         return found[0]
 
@@ -81,7 +82,7 @@ def spread_over(location: str, piece_bytes: int, wrapped: bool = False) -> Sprea
 
     A file that may be a single `{"data": [...]}` has no places to enter, and counts only if `wrapped` is set.
     """
-    head, size = storage.read_range(location, 0, HEAD_BYTES) or (b"", 0)
+    head, size, stamp = storage.read_range(location, 0, HEAD_BYTES) or (b"", 0, "")
     if b"\0" in head or not re.match(rb'(\xef\xbb\xbf)?\s*\{ *"', head):
         return None
     first, _, rest = head.strip().partition(b"\n")
@@ -92,4 +93,4 @@ def spread_over(location: str, piece_bytes: int, wrapped: bool = False) -> Sprea
     record_bytes = len(head) // max(1, head.count(b"\n"))
     piece_bytes = min(max(piece_bytes, FEWEST_RECORDS * record_bytes), MOST_PIECE_BYTES)
     halvings = max(1, size // piece_bytes).bit_length() - 1
-    return Spread(location, size, halvings, record_bytes)
+    return Spread(location, size, halvings, record_bytes, stamp)

@@ -18,7 +18,7 @@ _NOT_ALL_ZERO = requiring(
 
 
 class Shards(Section):
-    """A folder of shards, on disk or in S3."""
+    """A folder of shards, on disk or in a bucket."""
 
     path: Place
     # For other tools' shards, whose `bytes` column does not say how wide a token is.

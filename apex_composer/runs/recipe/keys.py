@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, ValidationInfo, field_validator, model_validator
 
+from apex_composer.files.storage import in_bucket
 from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.runs.recipe.eval_keys import Benchmarks
 from apex_composer.runs.recipe.method_keys import Apex, MethodKeys
@@ -14,11 +15,10 @@ Name = Annotated[str, Field(min_length=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 _LOCAL = requiring(
-    lambda path: "://" not in path, "must be a local folder; `save_folder` copies its checkpoints to S3"
+    lambda path: "://" not in path, "must be a local folder; `save_folder` copies its checkpoints to a bucket"
 )
-_IN_S3 = requiring(
-    lambda url: url.startswith("s3://"),
-    "must be an s3:// URL; local checkpoints are always in `out_dir`",
+_IN_BUCKET = requiring(
+    in_bucket, "must be an s3://, gs:// or az:// address; local checkpoints are always in `out_dir`"
 )
 _ABSOLUTE = requiring(lambda time: parse_time(time)[1] != "dur", "must be in ba, ep, sp or tok")
 _NOT_ZERO = requiring(lambda count: count != 0, "must be at least 1, or -1 to keep all")
@@ -110,7 +110,7 @@ class Recipe(Section):
 
     save_interval: LengthOrClock = "30m"
     save_num_checkpoints_to_keep: Annotated[int, Field(ge=-1), _NOT_ZERO] = 3
-    save_folder: Annotated[Place, _IN_S3] | None = None
+    save_folder: Annotated[Place, _IN_BUCKET] | None = None
     export_dtype: Literal["float32", "bfloat16", "float16"] = "float32"
     keep_weights: bool = True
     time_limit: Clock | None = None

@@ -10,6 +10,7 @@ from unittest import mock
 import pytest
 import torch
 from safetensors.torch import load_file
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.testing import assert_close
 from transformers import AutoModelForCausalLM
 
@@ -54,6 +55,14 @@ class Run:
     def checkpoint(self, batch):
         return self.out / "checkpoints" / f"ba{batch:06d}"
 
+    def tensors(self, batch):
+        """All of a checkpoint's tensors, as torch's own tool reads them."""
+        found, file = {}, self.recipe.with_name("part.pt")
+        for part in (self.checkpoint(batch) / "tensors").iterdir():
+            dcp_to_torch_save(part, file)
+            found |= torch.load(file)
+        return found
+
     def saved(self):
         return sorted(int(path.name[2:]) for path in (self.out / "checkpoints").glob("ba??????"))
 
@@ -66,20 +75,19 @@ class Run:
 
 
 def _live_logits(run):
-    from apex_composer.training.checkpoints.saving import Saver
+    from apex_composer.training.checkpoints.checkpointer import Checkpointer
 
-    logits, save = {}, Saver._save
+    logits, save = {}, Checkpointer.save
 
-    def probing(saver, state):
+    def probing(checkpointer, state, **options):
+        model = checkpointer._model
         with torch.no_grad(), ExitStack() as stack:
-            stack.callback(saver._model.train)
-            ids = random_ids(2).to(saver._model.device)
-            logits[state.timestamp.batch.value] = (
-                saver._model.eval()(ids, use_cache=False).logits.float().cpu()
-            )
-        save(saver, state)
+            stack.callback(model.train)
+            ids = random_ids(2).to(model.device)
+            logits[state.timestamp.batch.value] = model.eval()(ids, use_cache=False).logits.float().cpu()
+        save(checkpointer, state, **options)
 
-    with mock.patch.object(Saver, "_save", probing):
+    with mock.patch.object(Checkpointer, "save", probing):
         run.here()
     return logits
 

@@ -13,8 +13,9 @@ import torch
 
 from apex_composer.data.convert.pipeline import convert
 from apex_composer.errors import RunPaused, UserError
+from apex_composer.runs.checkpoints import open_checkpoint
 from apex_composer.training.callbacks.steps import Steps
-from apex_composer.training.checkpoints.tensors import read_into
+from apex_composer.training.checkpoints.tensors import StoredTensors
 from tests import ranks
 from tests.runner import Run, assert_equal_to_rounding, exported_logits
 from tests.stacks import PINNED, ROOT, other_python
@@ -110,5 +111,5 @@ def test_a_run_paused_under_each_stack_finishes_under_the_other(passed, subtests
 def test_a_tensor_that_the_other_stack_did_not_store_is_refused_with_the_way_on():
     pinned_run = ROOT / "tests/stored/v2/apex/checkpoints/ba000003"
     with pytest.raises(UserError, match=r"has no model\.router\.weight of shape \(2,\)") as refusal:
-        read_into({"model.router.weight": torch.empty(2)}, pinned_run / "tensors", alone=True)
+        StoredTensors(open_checkpoint(pinned_run)).read_into({"model.router.weight": torch.empty(2)})
     assert ("python3 run.py --stack pinned" in str(refusal.value)) != PINNED

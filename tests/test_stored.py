@@ -3,6 +3,8 @@
 Each run was stopped after batch 3 of 6. `expected.safetensors` has what the release that made it got: the
 logits of the model at that batch, and the losses and the last logits of the run going on.
 
+`v5-parts` has the first checkpoint of version 5, whose frozen weights came in bf16.
+
 `v1-scripts` has what users' own code saved in the middle of a stage: the three state dicts of a hand-written
 loop, and Composer's own checkpoints from one process and from two FSDP ranks.
 """
@@ -21,6 +23,7 @@ from apex_composer import apply_apex
 from apex_composer.report.results import read_results
 from apex_composer.runs.folder import RunFolder
 from tests.algorithms.script import fit
+from tests.data.bench import upload
 from tests.method.test_handle import step
 from tests.runner import Run
 from tests.tiny import random_ids, tiny_model
@@ -47,6 +50,7 @@ def logits(folder, ids):
         "v4/chat",
         "v5/apex",
         "v5/tower",
+        "v5-parts/lora",
     ],
 )
 def test_a_stored_run_exports_resumes_and_reports(cli, tmp_path, monkeypatch, name):
@@ -70,6 +74,17 @@ def test_a_stored_run_exports_resumes_and_reports(cli, tmp_path, monkeypatch, na
     assert_close(torch.tensor(run.column("loss")), expected["losses"], atol=1e-4, rtol=1e-4)
     assert_close(logits(run.out / "hf", expected["ids"]), expected["finished"], atol=1e-3, rtol=1e-3)
     assert (run.out / "report.html").exists()
+
+
+def test_a_run_from_before_ids_resumes_from_its_bucket_on_an_empty_disk(s3, tmp_path, monkeypatch):
+    shutil.copytree(STORED / "v1" / "shards", tmp_path / "shards")
+    shutil.copy(STORED / "v1" / "dora" / "config.yaml", tmp_path / "recipe.yaml")
+    upload(STORED / "v1" / "dora" / "checkpoints", f"{s3}/saved")
+    monkeypatch.chdir(tmp_path)
+    run = Run(Path("recipe.yaml"), Path("dora"), (f"save_folder={s3}/saved",)).train()
+    expected = load_file(STORED / "v1" / "expected.safetensors")["dora.losses"]
+    assert_close(torch.tensor(run.column("loss")), expected, atol=1e-4, rtol=1e-4)
+    assert run.column("seconds")[:3] == Run(run.recipe, STORED / "v1" / "dora").column("seconds")
 
 
 def test_a_stored_comparison_gives_its_findings_again_without_training(cli, tmp_path, monkeypatch):

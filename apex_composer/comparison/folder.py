@@ -12,7 +12,7 @@ from apex_composer.comparison.recipes import STARTS, changes
 from apex_composer.comparison.verdicts.findings import FORMAT_VERSION
 from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files.atomic import write_text
-from apex_composer.runs import lock
+from apex_composer.runs import lock, upgrade
 from apex_composer.runs.folder import CONFIG
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import read_draft
@@ -20,8 +20,6 @@ from apex_composer.runs.recipe.yaml_files import read_yaml, to_yaml
 
 # The rates that a new comparison may add for each method, unless --refine says otherwise.
 _REFINE = 4
-# The recipe's defaults before they became `auto`. A comparison that began under them keeps them.
-_EARLIER_DEFAULTS = {"optimizer": {"lr": 1e-4}, "scheduler": {"t_warmup": "0.03dur"}}
 
 
 @dataclass(frozen=True)
@@ -76,19 +74,21 @@ class ComparisonFolder:
             raise UserError(f"{self.path} is from a newer apex-composer. Upgrade to open it.")
 
     def last_refine(self) -> int:
-        """The --refine that this comparison last ran with. It is 0 for format version 1, which had no such flag."""
-        return json.loads(self.findings.read_bytes()).get("refine", 0) if self.findings.exists() else _REFINE
+        """Return the --refine that this comparison last ran with."""
+        return self._stored()["refine"]
 
     def defaults(self) -> dict[str, Any]:
-        """The keys that this comparison gives a recipe which leaves them out."""
-        if not self.findings.exists():
-            return {}
-        return json.loads(self.findings.read_bytes()).get("defaults", _EARLIER_DEFAULTS)
+        """Return the keys that this comparison gives a recipe which leaves them out."""
+        return self._stored()["defaults"]
 
     def begin(self, refine: int) -> None:
         """Mark the folder as a comparison's by writing comparison.json, and record --refine there."""
-        earlier = json.loads(self.findings.read_bytes()) if self.findings.exists() else {}
-        self.write_findings({"version": FORMAT_VERSION, **earlier, "refine": refine})
+        self.write_findings({**self._stored(), "refine": refine})
+
+    def _stored(self) -> dict[str, Any]:
+        if not self.findings.exists():
+            return {"version": FORMAT_VERSION, "refine": _REFINE, "defaults": {}}
+        return upgrade.comparison(json.loads(self.findings.read_bytes()))
 
     def write_winner(self, recipe: Recipe | None) -> None:
         with self.writing():

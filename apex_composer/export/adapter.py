@@ -18,13 +18,12 @@ from apex_composer.compat.transformers.untrained import read_outer
 from apex_composer.compat.transformers.versions import with_os_errors
 from apex_composer.errors import UserError
 from apex_composer.export.card import is_on_hub
-from apex_composer.runs.checkpoints import Checkpoint
+from apex_composer.runs.checkpoints import UNTRAINED, Checkpoint
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.method_keys import Adapters
-from apex_composer.training.checkpoints.tensors import model_tensors, read_into
+from apex_composer.training.checkpoints.tensors import StoredTensors, model_tensors
 from apex_composer.training.methods import attach
-from apex_composer.training.model.source import UNTRAINED
 from apex_composer.training.model.token_vectors import (
     TokenVectors,
     attach_token_vectors,
@@ -47,7 +46,7 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
     began_with = stored.fingerprints.get("model")
     _check_method(recipe)
     identity = identity_if_at_hand(base, began_with)
-    if read_outer(checkpoint.model / UNTRAINED) or (identity and "text_config" in config_values(base)):
+    if read_outer(checkpoint.path / UNTRAINED) or (identity and "text_config" in config_values(base)):
         raise UserError(
             f"{base} is multimodal, and an adapter for its text model would not fit it. {_REMEDY}"
         )
@@ -68,7 +67,7 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
             f"This adapter is worked out from the base model, and {base} is not at hand. {_REMEDY}"
         )
     wanted = {key: each for key, each in tensors.items() if needs_base or each.requires_grad}
-    read_into(wanted, checkpoint.tensors, alone=True)
+    StoredTensors(checkpoint).read_into(wanted)
     merged = _merged_factors(trained, recipe, config, merges * rank) if needs_base else {}
 
     whole_rank = rank + max((len(right) for _, right in merged.values()), default=0)

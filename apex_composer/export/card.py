@@ -10,6 +10,7 @@ from apex_composer.compat.huggingface_hub import hub_revision_in
 from apex_composer.compat.transformers.tokenizers import spelling_of
 from apex_composer.errors import printable, redacted
 from apex_composer.report.tables import Table
+from apex_composer.runs import upgrade
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.yaml_files import to_yaml
@@ -68,10 +69,10 @@ def write_card(
 
 
 def is_on_hub(base: str, identity: str | None) -> bool:
-    """Whether a run's base model is a hub model. An older run has no `identity`, so the form of its name decides."""
+    """Whether a run's base model is a hub model."""
     if identity:
         return hub_revision_in(identity) is not None
-    return bool(re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", base)) and not Path(base).parent.exists()
+    return upgrade.is_named_as_on_hub(base)
 
 
 def add_to_card(folder: Path, table: Table) -> None:

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import logging
-import pickletools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,12 +16,18 @@ import xxhash
 
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import partial_path, publish_folder, remove_folder, user_path
+from apex_composer.runs import upgrade
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig, read_config
 from apex_composer.runs.recipe.timeline import Timeline
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+# The parts of a checkpoint, by their folders.
+FROZEN = "tensors/frozen"  # the parameters that do not train
+TRAINED = "tensors/trained"  # those that do, and the buffers
+OPTIMIZER = "tensors/optimizer"
+UNTRAINED = "model/untrained"  # what the base has besides its text model, such as a vision tower
 INDEX = "checkpoint.json"
 NAME = re.compile(r"ba(\d+)")
 _HASHING_THREADS = 8
@@ -43,16 +48,25 @@ class Checkpoint:
         return self.progress["batch"]
 
     @property
-    def tensors(self) -> Path:
-        return self.path / "tensors"
-
-    @property
     def model(self) -> Path:
         """The folder with the model's config and tokenizer."""
         return self.path / "model"
 
     def config(self) -> StoredConfig:
         return read_config(self.path / CONFIG)
+
+    def tensor_folders(self) -> list[Path]:
+        return upgrade.tensor_folders(self.path, (FROZEN, TRAINED, OPTIMIZER))
+
+    def link_parts(self, parts: Iterable[str], folder: Path) -> dict[str, str]:
+        """Give `folder` hard links to the files of these parts, and return the hashes that they were written with."""
+        prefixes = tuple(f"{part}/" for part in parts)
+        hashes = _read_index(self.path)["hashes"]
+        linked = {name: hashes[name] for name in hashes if name.startswith(prefixes)}
+        for name in linked:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).hardlink_to(self.path / name)
+        return linked
 
 
 def checkpoint_name(batch: int) -> str:
@@ -105,7 +119,13 @@ def parse_index(data: bytes, place: object) -> dict[str, Any]:
         raise UserError(f"{place} is from a newer apex-composer. Upgrade to open it.")
     if outside := [name for name in index["files"] if name.startswith("/") or ".." in name.split("/")]:
         raise _damaged(place, f"its {INDEX} lists {outside[0]}, which is outside it")
-    return index
+    return upgrade.checkpoint_index(index)
+
+
+def _read_index(path: Path) -> dict[str, Any]:
+    if not (path / INDEX).is_file():
+        return parse_index(b"", path)
+    return parse_index((path / INDEX).read_bytes(), path)
 
 
 def _damaged(place: object, how: str) -> DamagedCheckpoint:
@@ -114,35 +134,25 @@ def _damaged(place: object, how: str) -> DamagedCheckpoint:
 
 def open_checkpoint(path: Path, *, tensors: bool = True) -> Checkpoint:
     """Open a checkpoint, after checking each file's size and hash. Without `tensors`, those get no hash check."""
-    index = parse_index((path / INDEX).read_bytes() if (path / INDEX).is_file() else b"", path)
+    index = _read_index(path)
     for name, size in index["files"].items():
         file = path / name
         if not file.is_file() or file.stat().st_size != size:
             raise _damaged(path, f"{name} should have {size} bytes")
-    expected = index.get("hashes", {})
-    names = [name for name in expected if tensors or not name.startswith("tensors/")]
-    try:
-        changed = [name for name, found in file_hashes(path, names).items() if found != expected[name]]
-    except OSError as error:  # The file may be whole, so the checkpoint is not passed over.
-        raise UserError(f"{path} cannot be read: {error}. Check its permissions and its disk.") from None
-    if changed := changed or ([] if expected else _unreadable(path, index["files"])):
-        raise _damaged(path, f"{changed[0]} is not what was written")
+    hashes = index["hashes"]
+    check_hashes(path, {name: hashes[name] for name in hashes if tensors or not name.startswith("tensors/")})
     return Checkpoint(path.resolve(), index["progress"])
 
 
-def _unreadable(path: Path, names: Iterable[str]) -> list[str]:
-    """The files that do not have their format's shape, which is all that can be checked without hashes."""
-
-    def has_shape(name: str) -> bool:
-        with (path / name).open("rb") as file, suppress(ValueError):
-            if name.endswith(".metadata"):
-                return bool(list(pickletools.genops(file)))  # this runs nothing
-            if name.endswith(".distcp"):
-                return file.read(2) in (b"PK", b"")
-            return not name.endswith((".json", ".jsonl", ".yaml")) or b"\0" not in file.read()
-        return False
-
-    return [name for name in names if not has_shape(name)]
+def check_hashes(path: Path, expected: Mapping[str, str]) -> None:
+    """Refuse the checkpoint at `path` unless these files have these hashes."""
+    try:
+        found = file_hashes(path, expected)
+    except OSError as error:  # The file may be whole, so the checkpoint is not passed over.
+        raise UserError(f"{path} cannot be read: {error}. Check its permissions and its disk.") from None
+    for name in expected:
+        if found[name] != expected[name]:
+            raise _damaged(path, f"{name} is not what was written")
 
 
 def find_checkpoint(given: str | Path, *, tensors: bool = True) -> Checkpoint:
@@ -266,7 +276,7 @@ class CheckpointStore:
 def _remove_if_ours(path: Path) -> None:
     """Delete a checkpoint, unless the user has put a file in it, or a link in its place."""
     try:
-        own = {INDEX, *parse_index((path / INDEX).read_bytes(), path)["files"]}
+        own = {INDEX, *_read_index(path)["files"]}
     except (OSError, UserError):
         return
     files = (file for file in path.rglob("*") if file.is_symlink() or not file.is_dir())

@@ -11,7 +11,7 @@ from typing import Any
 
 from apex_composer.errors import UserError, explaining_os_errors, redacted
 from apex_composer.files.atomic import partial_path, write_text
-from apex_composer.runs import lock
+from apex_composer.runs import lock, upgrade
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import RECORDS, Draft
 from apex_composer.runs.recipe.secrets import public_keys
@@ -40,7 +40,7 @@ class StoredConfig:
     """The recipe that a run was started with, and the hashes that identify its inputs.
 
     `began_with` has what the run keeps wherever it is moved: the `lanes` of its data order, the optimizer's
-    `groups`, the `lr` that it found, and its `name` and `id` in the trackers. It is empty before format 4.
+    `groups`, whether it `needs_manifests`, its `name` and `id` in the trackers, and any `lr` that it has found.
     """
 
     recipe: Recipe
@@ -48,8 +48,12 @@ class StoredConfig:
     began_with: dict[str, Any] = field(default_factory=dict)
 
     def changed(self, fingerprints: Mapping[str, str]) -> list[str]:
-        """The names of the inputs that are no longer the same. An older run has recorded fewer of them."""
+        """Return the names of the inputs that differ from those that the run has recorded."""
         return [name for name, now in fingerprints.items() if self.fingerprints.get(name, now) != now]
+
+    def may_be(self, run_id: str) -> bool:
+        """Tell whether this could be the run with that id. The copy in a checkpoint may have none."""
+        return self.began_with["id"] in (None, run_id)
 
 
 def read_config(path: Path) -> StoredConfig:
@@ -64,8 +68,9 @@ def parse_config(keys: Any, path: str) -> StoredConfig:
         )
     if versions["format"] > FORMAT_VERSION:
         raise UserError(f"{path} is from apex-composer {versions.get('apex-composer')}. Upgrade to open it.")
+    keys = upgrade.config(keys)
     recipe = Draft(((path, {key: keys[key] for key in keys if key not in RECORDS}),)).recipe()
-    return StoredConfig(recipe, keys.get("fingerprints", {}), keys.get("began_with", {}))
+    return StoredConfig(recipe, keys["fingerprints"], keys["began_with"])
 
 
 @dataclass(frozen=True)
@@ -140,7 +145,11 @@ class RunFolder:
             or any(self.checkpoints.glob("ba*"))
             or (metrics.exists() and metrics.stat().st_size)
         )
-        return stored if trained else None
+        if not trained:
+            return None
+        return replace(
+            stored, began_with=upgrade.with_tracker_names(stored.began_with, self.path, stored.recipe)
+        )
 
     def write_config(self, config: StoredConfig) -> None:
         self.require_kept()

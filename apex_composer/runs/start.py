@@ -7,7 +7,13 @@ from typing import NamedTuple
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
 from apex_composer.files.retries import known_to_exist
-from apex_composer.runs.checkpoints import Checkpoint, CheckpointStore, DamagedCheckpoint, find_checkpoint
+from apex_composer.runs.checkpoints import (
+    FROZEN,
+    Checkpoint,
+    CheckpointStore,
+    DamagedCheckpoint,
+    find_checkpoint,
+)
 from apex_composer.runs.folder import RunFolder, StoredConfig
 from apex_composer.runs.recipe.changes import branch_conflicts, inherited_keys, resume_conflicts
 from apex_composer.runs.recipe.keys import Recipe
@@ -31,16 +37,15 @@ class Start:
 
     @property
     def needs_manifests(self) -> bool:
-        """False for a run from before format 5, which may have begun on shards that had lost their manifest.
-
-        Those runs have no fingerprint of their model. That of their data still shows a manifest lost since.
-        """
-        return not (self.resumed and self.stored and "model" not in self.stored.fingerprints)
+        """Whether shards that have lost their manifest are refused. A run that began without one goes on."""
+        if self.resumed and self.stored:
+            return self.stored.began_with["needs_manifests"]
+        return True
 
     @property
     def lanes(self) -> int | None:
         """The lanes of the data order that the run or its parent began with. None leaves a new run the default."""
-        return self.stored.began_with.get("lanes", 1) if self.stored else None
+        return self.stored.began_with["lanes"] if self.stored else None
 
 
 def folder_of(recipe: Recipe) -> RunFolder:
@@ -112,7 +117,7 @@ def _own_or_parents(resolved: Resolved, *, fetch: bool) -> Start:
                 recipe = completed
                 stored = replace(theirs, recipe=completed)
                 folder.write_config(stored)
-            elif len({each.began_with["id"] for each in (stored, theirs) if "id" in each.began_with}) > 1:
+            elif not theirs.may_be(stored.began_with["id"]):
                 raise remote.of_another_run()
     if fetch:
         newest = _newest_of_all(store, newest, remote)
@@ -174,5 +179,6 @@ def _newest_of_all(
 
 def _none_whole(place: object) -> DamagedCheckpoint:
     return DamagedCheckpoint(
-        f"Every checkpoint in {place} is damaged. Restore one from a copy, or delete them to train from the start."
+        f"Every checkpoint in {place} is damaged. Restore one from a copy, or delete them to train from the start. "
+        f"If the damage is to {FROZEN}, which they share, first see whether docs/long-runs.md can mend it."
     )

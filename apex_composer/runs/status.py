@@ -6,10 +6,10 @@ from statistics import fmean
 from typing import Any
 
 from apex_composer.errors import UserError
+from apex_composer.runs import upgrade
 from apex_composer.runs.checkpoints import CheckpointStore
 from apex_composer.runs.folder import CONFIG, RunFolder, read_config
 from apex_composer.runs.lock import is_locked, lock_holder
-from apex_composer.runs.recipe.times import parse_time
 
 _RECENT_BATCHES = 50
 _SILENT_SECONDS = 600  # without file locks, a run that has logged nothing for this long is taken for dead
@@ -28,10 +28,11 @@ def run_status(folder: RunFolder) -> dict[str, Any]:
     silence = time.time() - folder.log("metrics").stat().st_mtime if metrics else None
     if held is None:
         held = noted.get("state") == "running" and (silence or 0) < _SILENT_SECONDS
-    # A run from before format 4 has no note. It paused if it has saved all that it trained.
-    paused = noted.get("state") == "paused" if noted else saved == batch
-    total = noted.get("batches") or (batch if folder.finished else _planned_batches(folder))
-    ended = folder.has_ended or (not noted and batch == total and saved is None)
+    if not noted and (folder.path / CONFIG).is_file():
+        noted = upgrade.status(read_config(folder.path / CONFIG).recipe, batch, saved)
+    paused = noted.get("state") == "paused"
+    total = batch if folder.finished and not noted.get("batches") else noted.get("batches")
+    ended = folder.finished or noted.get("state") == "finished"
     state = "finished" if ended else "running" if held else "paused" if paused else "dead"
     recent = metrics[-_RECENT_BATCHES:]
     losses = [line["loss"] for line in recent if line["loss"] is not None]
@@ -53,13 +54,6 @@ def run_status(folder: RunFolder) -> dict[str, Any]:
         else None,
         "model": str(folder.export) if folder.export.exists() else None,
     }
-
-
-def _planned_batches(folder: RunFolder) -> int | None:
-    if not (folder.path / CONFIG).is_file():
-        return None
-    length, unit = parse_time(read_config(folder.path / CONFIG).recipe.max_duration)
-    return int(length) if unit == "ba" else None
 
 
 def status_as_text(status: dict[str, Any]) -> str:

@@ -1,6 +1,5 @@
 """Preparing the run folder and the ranks for a job that is about to train."""
 
-import hashlib
 import logging
 from typing import Any
 from uuid import uuid4
@@ -24,25 +23,11 @@ log = logging.getLogger(__name__)
 def prepare_folder(folder: RunFolder, start: Start, corpus: Corpus, timeline: Timeline) -> dict[str, Any]:
     """Claim `save_folder`, write the config and rewind the logs. Return the config's `began_with`."""
     recipe = start.recipe
-    earlier = start.stored if start.own else folder.stored()
-    if earlier and not start.own:
-        _check_restart(folder, earlier, timeline.total)
-    place = folder.path.resolve()
-    # Before format 4, a run's id in the trackers was made from its place.
-    old_id = hashlib.sha256(f"{place} {recipe.model} {recipe.method}".encode()).hexdigest()
-    began_with: dict[str, Any] = {
-        "lanes": start.lanes or LANES,
-        "name": place.name,
-        "id": (old_id if earlier else uuid4().hex)[:16],
-    }
-    # An earlier run took stacked biases for weights, and its optimizer's state goes on so.
-    began_with["groups"] = "by kind"
-    if start.resumed:
-        began_with["groups"] = start.resumed.config().began_with.get("groups", "by shape")
-    # A branch that continues its parent's optimizer also keeps the rate that the parent found.
-    if start.resumed and recipe.optimizer.lr == "auto":
-        began_with["lr"] = start.resumed.config().began_with.get("lr")
-    began_with |= earlier.began_with if earlier else {}
+    began_with = _new_settings(start) | {"name": folder.path.resolve().name, "id": uuid4().hex[:16]}
+    if earlier := folder.stored():
+        began_with |= earlier.began_with
+        if not start.own:
+            _check_restart(folder, timeline.total)
     if recipe.save_folder:
         RemoteStore(recipe.save_folder).claim(began_with["id"])
     folder.write_config(StoredConfig(recipe, _fingerprints(start, corpus), began_with))
@@ -50,6 +35,16 @@ def prepare_folder(folder: RunFolder, start: Start, corpus: Corpus, timeline: Ti
     folder.rewind_logs(start.resumed.path if start.resumed else None)
     CheckpointStore(folder.checkpoints).tidy(Keep.of(timeline))
     return began_with
+
+
+def _new_settings(start: Start) -> dict[str, Any]:
+    """Return what a new run begins with. A branch that continues its parent's optimizer has its parent's settings."""
+    if not start.resumed:
+        return {"lanes": LANES, "groups": "by kind", "needs_manifests": True}
+    inherited = start.resumed.config().began_with
+    if start.recipe.optimizer.lr != "auto":
+        inherited.pop("lr", None)
+    return inherited
 
 
 def _fingerprints(start: Start, corpus: Corpus) -> dict[str, str]:
@@ -64,11 +59,11 @@ def _fingerprints(start: Start, corpus: Corpus) -> dict[str, str]:
     return fingerprints
 
 
-def _check_restart(folder: RunFolder, earlier: StoredConfig, total: int) -> None:
+def _check_restart(folder: RunFolder, total: int) -> None:
     """The folder has logs but no checkpoint. That is usual after an early kill, but not after the last batch."""
     metrics = folder.log("metrics")
     done = metrics.read_bytes().count(b"\n") if metrics.exists() else 0
-    if done >= total and not earlier.began_with:  # A newer run notes that it has finished.
+    if done >= total and not folder.noted():  # Nothing shows that the run did not finish.
         raise UserError(
             f"{folder.path} has trained all its batches, but its weights are no longer there. "
             "To train it again, choose another `out_dir` or delete this one."

@@ -159,6 +159,9 @@ def test_a_run_keeps_the_tower_through_a_resume_and_a_branch_with_the_base_gone(
 
     shutil.rmtree(base)
     resumed = cut_back(run, 1, recipes).train()
+    for each in (run, resumed):
+        first, second = (each.checkpoint(batch) / "model/untrained/tensors.safetensors" for batch in (1, 2))
+        assert first.samefile(second)
     assert_close(resumed.weights(), run.weights(), atol=0, rtol=0)
     branch = recipes.new(*run.overrides, f"load_path={run.out}", "max_duration=3ba").train()
     assert (branch.out / "hf" / "preprocessor_config.json").exists()

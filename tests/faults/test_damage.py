@@ -85,23 +85,23 @@ def test_a_run_goes_back_past_a_zeroed_checkpoint_and_is_refused_if_none_is_whol
         file.write_bytes(bytes(file.stat().st_size))
 
     run = cut_back(recipes.finished("save_interval=4ba"), 8, recipes)
-    zero(run.checkpoint(8) / "tensors" / ".metadata")
+    zero(run.checkpoint(8) / "tensors/trained/.metadata")
     hopeless = cut_back(run, 8, recipes)
     branch = ("train", recipes.new().recipe, f"load_path={run.out}")
     for asked in (branch, ("export", run.out, "--out", run.out.parent / "hf")):
         result = cli(*asked)
         assert result.code == 2 and "ba000008 is damaged" in result.err
     result = cli("train", run.recipe, *run.overrides)
-    assert result.code == 0 and "ba000008 is damaged: tensors/.metadata" in result.err
+    assert result.code == 0 and "ba000008 is damaged: tensors/trained/.metadata" in result.err
     assert_identical(run, recipes.finished())
 
-    zero(hopeless.checkpoint(4) / "tensors" / "__0_0.distcp")
+    zero(hopeless.checkpoint(4) / "tensors/optimizer/__0_0.distcp")
     result = cli("train", hopeless.recipe, *hopeless.overrides)
     assert result.code == 2 and "Every checkpoint" in result.err
     assert hopeless.saved() == [4, 8] and len(hopeless.log("metrics")) == 12
 
 
-@pytest.mark.parametrize("file", ["tensors/__0_0.distcp", "config.yaml", "checkpoint.json"])
+@pytest.mark.parametrize("file", ["tensors/trained/__0_0.distcp", "config.yaml", "checkpoint.json"])
 def test_a_damaged_copy_in_s3_is_passed_over(cli, recipes, s3, tmp_path, file):
     client, source = boto3.Session().client("s3"), cut_back(recipes.finished("save_interval=4ba"), 8, recipes)
     flip(source.checkpoint(8) / file, 0)

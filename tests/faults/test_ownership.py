@@ -18,7 +18,7 @@ from apex_composer.runs.folder import RunFolder, StoredConfig
 from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.runs.remote import RemoteStore
 from apex_composer.runs.start import find_start, resolve
-from apex_composer.training.checkpoints import saving
+from apex_composer.training.checkpoints import checkpointer
 from tests.data.bench import files_in, save, upload
 from tests.runner import cut_back
 from tests.training.checkpoints.test_branching import objects, paused
@@ -27,7 +27,7 @@ from tests.training.checkpoints.test_kills import during
 SHORT = ("method.name=full", "max_duration=4ba", "save_interval=2ba")
 MOMENTS = {
     "a batch": (2, {}),
-    "a save": (2, {"where": (saving, "file_hashes")}),
+    "a save": (2, {"where": (checkpointer, "file_hashes")}),
     "the end": (4, {"where": (CheckpointStore, "tidy")}),
 }
 
@@ -115,13 +115,13 @@ def test_a_full_disk_gets_one_message_which_status_repeats(cli, recipes, caplog)
     no_room = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def fill():
-        for place in ((run_folder, "write_text"), (saving, "file_hashes"), (RunFolder, "append")):
+        for place in ((run_folder, "write_text"), (checkpointer, "file_hashes"), (RunFolder, "append")):
             patches.append(mock.patch.object(*place, side_effect=no_room))
             patches[-1].start()
 
     patches = []
     try:
-        ending = during(run, 2, fill, (saving.Share, "write"), overlap=True)
+        ending = during(run, 2, fill, (checkpointer.Checkpointer, "_complete"), overlap=True)
     finally:
         for patch in patches:
             patch.stop()

@@ -9,7 +9,7 @@ from apex_composer.compat.transformers.running import empty_model
 from apex_composer.compat.transformers.saving import parameter_dtypes
 from apex_composer.model.decoder import decoder_layers
 from apex_composer.runs.checkpoints import Checkpoint
-from apex_composer.training.checkpoints.tensors import model_tensors, read_into
+from apex_composer.training.checkpoints.tensors import StoredTensors, model_tensors
 from apex_composer.training.methods import METHODS, attach
 from apex_composer.training.model.token_vectors import attach_token_vectors, merge_token_vectors, read_tokens
 
@@ -26,13 +26,14 @@ def plain_model(
     model = empty_model(config, "cpu", **options)
     attach(recipe, model)
     attach_token_vectors(model, read_tokens(checkpoint.model))
+    stored = StoredTensors(checkpoint)
     unread = model_tensors(model)
     dtypes = parameter_dtypes(config, dtype)
     prefixes = {module: name for name, module in model.named_modules()}
     for part in (*decoder_layers(model), model):
         own = {id(tensor) for tensor in part.state_dict(keep_vars=True).values()}
         keys = [key for key, tensor in unread.items() if id(tensor) in own]
-        read_into({key: unread.pop(key) for key in keys}, checkpoint.tensors, alone=True)
+        stored.read_into({key: unread.pop(key) for key in keys})
         if part is model:
             merge_token_vectors(model)
         METHODS[recipe.method.name].merge(part)

@@ -7,6 +7,7 @@ into two tensors, `gate_up_proj` and `down_proj`, where version 4 has three Line
 import re
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 _HEAD = re.compile(r"^(model|optimizer)\.embed_out\.")
@@ -37,3 +38,26 @@ def place_of(key: str) -> Place:
     experts, number, projection, moment = match.groups("")
     stacked = "gate_up_proj" if projection in _HALVES else "down_proj"
     return Place(f"{experts}.{stacked}{moment}", int(number), _HALVES.get(projection))
+
+
+def regrouped(pieces: dict[str, Tensor], key: str, shape: torch.Size) -> Tensor | None:
+    """Make the experts' tensor `key` from the `pieces` that the other version stored, or None if they do not fit."""
+    place = place_of(key)
+    try:
+        if place.key in pieces:
+            return place.within(pieces[place.key])
+        if not shape:
+            return torch.stack(list(pieces.values())).max()  # the step counts
+        whole = torch.zeros(shape)
+        for name, piece in pieces.items():
+            part = place_of(name).within(whole)
+            if part.shape != piece.shape:
+                return None
+            part.copy_(piece)
+    except IndexError:
+        return None
+    is_complete = sum(piece.numel() for piece in pieces.values()) == whole.numel()
+    # An expert that no token has reached has no moments.
+    if is_complete or key.startswith("optimizer."):
+        return whole
+    return None

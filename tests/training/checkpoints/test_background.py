@@ -21,11 +21,11 @@ from apex_composer.errors import RunFailed, RunPaused, UserError
 from apex_composer.runs.checkpoints import open_checkpoint
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.remote import RemoteStore
-from apex_composer.training.checkpoints import saving, uploads
+from apex_composer.training.checkpoints import checkpointer, host_memory, uploads
 from apex_composer.training.checkpoints.background import Background
-from apex_composer.training.checkpoints.share import Share
+from apex_composer.training.checkpoints.checkpointer import Checkpointer
 from tests.runner import assert_identical, cut_back
-from tests.training.checkpoints.test_kills import DROPOUT, LAYOUTS, die, during, saves_in_flight, settle
+from tests.training.checkpoints.test_kills import DROPOUT, LAYOUTS, die, during, saves_in_flight
 from tests.training.test_bad_steps import planted
 
 ONE, TWO = LAYOUTS
@@ -36,12 +36,12 @@ PLACES = {"write": (dcp_files, "_write_item"), "upload": (RemoteStore, "upload_p
 def held_up(run, batch, place="write", then=lambda: None):
     """Hold the save of `batch` at its first tensor, or before its upload, until training waits for it."""
     hold = SimpleNamespace(reached=threading.Event(), released=threading.Event(), until_batch=None)
-    original, wait, write = getattr(*PLACES[place]), Background.wait, saving.Saver._write
+    original, wait, save = getattr(*PLACES[place]), Background.wait, Checkpointer._begin
     current = [None]
 
-    def writing(saver, checkpoint, *arguments, **options):
-        current[0] = checkpoint.batch
-        write(saver, checkpoint, *arguments, **options)
+    def saving(saver, state, *arguments):
+        current[0] = state.timestamp.batch.value
+        return save(saver, state, *arguments)
 
     def holding(*arguments, **options):
         if current[0] == batch and not hold.reached.is_set():
@@ -58,7 +58,7 @@ def held_up(run, batch, place="write", then=lambda: None):
         wait(background)
 
     with (
-        mock.patch.object(saving.Saver, "_write", writing),
+        mock.patch.object(Checkpointer, "_begin", saving),
         mock.patch.object(*PLACES[place], holding),
         mock.patch.object(Background, "wait", waiting),
     ):
@@ -154,24 +154,26 @@ def test_a_run_that_keeps_no_weights_ends_its_save_before_it_drops_them(recipes)
     assert hold.until_batch == 12 and not (run.out / "checkpoints").exists()
 
 
-@pytest.mark.parametrize("place", ["write", pytest.param("upload", marks=pytest.mark.long)])
-def test_a_second_ctrl_c_does_not_wait_for_a_save_that_is_stuck(recipes, s3, place):
-    run = recipes.new("save_interval=2ba", f"save_folder={s3}/saved")
-
+def _interrupted_twice(run, place):
     def interrupt_twice():
         assert hold.reached.wait(120)
         signal.raise_signal(signal.SIGINT)
         signal.raise_signal(signal.SIGINT)
 
     with held_up(run, 4, place) as hold:
-        with pytest.raises(KeyboardInterrupt):
-            during(run, 5, interrupt_twice, overlap=True)
-        assert hold.until_batch is None and [thread.daemon for thread in saves_in_flight()] == [True]
-        hold.released.set()
-        settle()
-    # Once it can move again, the save goes no further.
-    assert run.saved() == ([2] if place == "write" else [2, 4]) and not list(run.out.rglob("*.partial"))
+        during(run, 5, interrupt_twice, overlap=True)
+
+
+@pytest.mark.parametrize("place", ["write", pytest.param("upload", marks=pytest.mark.long)])
+def test_a_second_ctrl_c_ends_the_process_though_a_save_is_stuck(recipes, ranks, s3, place):
+    run = recipes.new("save_interval=2ba", f"save_folder={s3}/saved")
+    assert ranks.Job(_interrupted_twice, run, place, world=1).wait(100) == [
+        130
+    ]  # it is stuck for 120 seconds
+    assert run.saved() == ([2] if place == "write" else [2, 4])
     assert RemoteStore(f"{s3}/saved").newest() == "ba000002"
+    assert_identical(run.train(), recipes.finished())
+    assert not list(run.out.rglob("*.partial"))
 
 
 def _upload_fails(run):
@@ -207,11 +209,11 @@ def _with_no_way_to_the_background(run, obstacle):
         raise RuntimeError("Gloo connectFullMesh failed")
 
     poorer = mock.patch.object(
-        saving, "free_host_memory", lambda: 10 ** (3 if os.environ["RANK"] == "1" else 12)
+        host_memory, "free_host_memory", lambda: 10 ** (3 if os.environ["RANK"] == "1" else 12)
     )
     with (
         poorer if obstacle == "memory" else mock.patch.object(torch.distributed, "new_group", refuse),
-        mock.patch.object(Share, "copy_to_host", side_effect=AssertionError("nothing may be copied")),
+        mock.patch.object(checkpointer, "start_writing", side_effect=AssertionError("nothing may be copied")),
         mock.patch("logging.Logger.warning") as warning,
     ):
         run.here()
@@ -241,13 +243,13 @@ def test_a_save_from_a_thread_warns_of_nothing(recipes):
 def test_a_run_is_stored_with_its_versions_and_a_newer_one_is_refused(recipes, tmp_path):
     path = Path(shutil.copytree(recipes.finished().checkpoint(12), tmp_path / "ba000012"))
     index, config = json.loads((path / "checkpoint.json").read_text()), (path / "config.yaml").read_text()
-    assert index["version"] == 4 and "format: 5" in config
+    assert index["version"] == 5 and "format: 5" in config
     checkpoint = open_checkpoint(path)
 
     (path / "config.yaml").write_text(config.replace("format: 5", "format: 6"))
     with pytest.raises(UserError, match="Upgrade to open it"):
         checkpoint.config()
-    (path / "checkpoint.json").write_text(json.dumps({"version": 5}))
+    (path / "checkpoint.json").write_text(json.dumps({"version": 6}))
     with pytest.raises(UserError, match="from a newer apex-composer"):
         open_checkpoint(path)
 

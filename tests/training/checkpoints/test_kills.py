@@ -26,12 +26,14 @@ SAVING = ("save_interval=2ba", "save_num_checkpoints_to_keep=1")
 
 
 def saves_in_flight():
+    settle(1)  # A thread lives for a moment after its work is done.
     return [thread for thread in threading.enumerate() if thread.name == THREAD_NAME]
 
 
-def settle():
-    for thread in saves_in_flight():
-        thread.join()
+def settle(seconds=None):
+    for thread in threading.enumerate():
+        if thread.name == THREAD_NAME:
+            thread.join(seconds)
 
 
 def during(run, batch, act, where=(Steps, "after_loss"), matches=lambda *arguments: True, *, overlap=False):
@@ -183,7 +185,7 @@ def test_a_killed_run_resumes_on_fewer_ranks_and_then_on_more(recipes, ranks, tm
     assert_equal_to_rounding(run.train(2), recipes.finished())
 
 
-@pytest.mark.parametrize("file", ["tensors/__0_0.distcp", "checkpoint.json"])
+@pytest.mark.parametrize("file", ["tensors/trained/__0_0.distcp", "checkpoint.json"])
 def test_a_truncated_newest_checkpoint_is_set_aside(recipes, ranks, cli, file):
     run = recipes.new("save_interval=2ba")
     ranks.run(_signalled, run, signal.SIGTERM, 0, world=1)

@@ -3,15 +3,15 @@
 import psutil
 import pytest
 import torch
-import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from torch.distributed.checkpoint import CheckpointException
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 from torch.testing import assert_close
 
+from apex_composer.parallel import local
+from apex_composer.runs.checkpoints import FROZEN, TRAINED
 from apex_composer.training.checkpoints.host_memory import free_host_memory
-from apex_composer.training.checkpoints.share import Share
+from apex_composer.training.checkpoints.writing import own_tensors, start_writing, write_parts
 
 MB = 10**6
 
@@ -42,18 +42,15 @@ def _written(folder):
         key: distribute_tensor(tensor, *layout) if (layout := layouts.get(key.split(".")[0])) else tensor
         for key, tensor in whole_tensors().items()
     }
-    Share(live).write(folder / "frugal", None, frugal=True)
-    share = Share(live)
-    share.copy_to_host()
-    copied = share.nbytes
+    own = own_tensors(live)
+    for name in ("frugal", "copied"):
+        (folder / name).mkdir(exist_ok=True)
+    write_parts({"frugal": own}, folder, None, frugal=True)
+    finish = start_writing({"copied": own}, folder, None)
     for tensor in live.values():
         tensor.zero_()
-    share.write(folder / "copied", None)
-    assert share.nbytes == 0
-
-    with pytest.raises(CheckpointException, match="none would write odd"):
-        Share({"odd": torch.ones(1)} if dist.get_rank() == 3 else {}).write(folder / "odd", None)
-    return copied
+    finish()
+    return sum(local(tensor).nbytes for tensor in own.values())
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
@@ -69,6 +66,28 @@ def test_four_ranks_copy_each_value_once_and_torch_reads_them_all_back(ranks, tm
         assert_close(read, expected, atol=0, rtol=0)
     assert len(list((tmp_path / "copied").glob("*.distcp"))) == 4
     assert len(list((tmp_path / "frugal").glob("*.distcp"))) > len(expected)
+
+
+@pytest.mark.pinned
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("beside_training", [True, False])
+@pytest.mark.parametrize(("dtype", "width"), [(torch.bfloat16, 2), (torch.float16, 2), (torch.float32, 4)])
+def test_frozen_weights_take_the_bytes_that_they_came_in_and_lose_nothing(
+    tmp_path, dtype, width, beside_training
+):
+    values = torch.randn(200, 500, generator=torch.Generator().manual_seed(0)).to(dtype).float()
+    parts = {name: {"weight": values.clone()} for name in (FROZEN, TRAINED)}
+    for name in parts:
+        (tmp_path / name).mkdir(parents=True)
+    if beside_training:
+        start_writing(parts, tmp_path, None)()
+    else:
+        write_parts(parts, tmp_path, None, frugal=False)
+    for name, size in ((FROZEN, width), (TRAINED, 4)):
+        read = {"weight": torch.empty_like(values)}
+        dcp.load(read, checkpoint_id=tmp_path / name, no_dist=True)
+        assert torch.equal(read["weight"], values) and torch.equal(parts[name]["weight"], values)
+        assert (tmp_path / name / "__0_0.distcp").stat().st_size == pytest.approx(size * 100_000, rel=0.02)
 
 
 def version_2(folder, limit, use, cached=0):

@@ -125,6 +125,12 @@ class RunFolder:
         """The folder that holds the download of a remote `load_path` until it has been loaded."""
         return partial_path(self.path / "load_path")
 
+    def require_run(self) -> None:
+        if not self.path.exists():
+            raise UserError(f"{self.path} does not exist. Give a run's `out_dir`.")
+        if not (self.path / CONFIG).is_file():
+            raise UserError(f"{self.path} has no {CONFIG}, so it is no run. Give a run's `out_dir`.")
+
     def stored(self) -> StoredConfig | None:
         """Read the config of the run in this folder, or return None if no run has trained a batch here."""
         with explaining_os_errors(f"Cannot read `out_dir` {self.path}", "Choose another."):

@@ -17,9 +17,8 @@ _SILENT_SECONDS = 600  # without file locks, a run that has logged nothing for t
 
 def run_status(folder: RunFolder) -> dict[str, Any]:
     held = is_locked(folder.path)
-    if not (held or (folder.path / CONFIG).is_file()):
-        problem = f"has no {CONFIG}, so it is no run" if folder.path.exists() else "does not exist"
-        raise UserError(f"{folder.path} {problem}. Give a run's `out_dir`.")
+    if not held:
+        folder.require_run()
     if folder.path.resolve().parent.name == folder.checkpoints.name and (folder.path / "tensors").is_dir():
         raise UserError(f"{folder.path} is a checkpoint. Give its run's `out_dir`.")
     noted, metrics, evals = folder.noted(), folder.read("metrics"), folder.read("evals")

@@ -2,7 +2,6 @@
 
 import copy
 import io
-from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -35,53 +34,40 @@ def _yaml() -> YAML:
     return yaml
 
 
-@dataclass
-class _Size:
-    """How large a YAML node is once its aliases are written out."""
-
-    values: int = 1
-    characters: int = 0
-    levels: int = 0
-
-
 def _check_limits(text: str | bytes, place: str, room: int) -> None:
     """Refuse a document that is too large or too deep. This reads the parser's events, so nothing is built."""
 
     def refusal(problem: str) -> UserError:
         return UserError(f"{place}, line {event.start_mark.line + 1}: {problem}.")
 
-    whole = _Size(values=0)
-    anchored: dict[str | None, _Size | None] = {}
-    inside: list[tuple[str | None, _Size]] = []  # each open collection's anchor, and `whole` as it began
+    values: list[tuple[int, int]] = []  # the depth and the length of each, with aliases written out
+    anchored: dict[
+        str | None, list[tuple[int, int]] | None
+    ] = {}  # the same for each anchor, once it has ended
+    inside: list[tuple[str | None, int]] = []  # each open collection's anchor, and its place in `values`
+    characters = 0
     for event in _yaml().parse(text):
-        size = _Size()
-        if isinstance(event, events.CollectionStartEvent):
-            inside.append((event.anchor, copy.copy(whole)))
-            anchored[event.anchor] = None
-        elif isinstance(event, events.CollectionEndEvent):
-            anchor, before = inside.pop()
-            levels = before.levels - len(inside)
-            anchored[anchor] = _Size(
-                whole.values - before.values, whole.characters - before.characters, levels
-            )
+        if isinstance(event, events.CollectionEndEvent):
+            anchor, start = inside.pop()
+            anchored[anchor] = [(depth - len(inside), length) for depth, length in values[start:]]
             continue
+        if isinstance(event, events.CollectionStartEvent):
+            inside.append((event.anchor, len(values)))
+            anchored[event.anchor] = None
+            new = [(0, 0)]
         elif isinstance(event, events.ScalarEvent):
-            size = anchored[event.anchor] = _Size(characters=len(event.value))
+            new = anchored[event.anchor] = [(0, len(event.value))]
         elif isinstance(event, events.AliasEvent):
-            target = anchored.get(event.anchor, size)
-            if target is None:
+            if (target := anchored.get(event.anchor, [(0, 0)])) is None:
                 raise refusal(f"`*{event.anchor}` lies inside the value that it stands for. Remove it")
-            size = target
+            new = target
         else:
             continue
-        whole.values += size.values
-        whole.characters += size.characters
-        depth = len(inside) + size.levels
-        for _, start in inside:  # Here `levels` is the greatest depth within that collection.
-            start.levels = max(start.levels, depth)
-        if depth > MOST_LEVELS * room:
+        values += [(len(inside) + depth, length) for depth, length in new]
+        characters += sum(length for _, length in new)
+        if len(inside) + max(depth for depth, _ in new) > MOST_LEVELS * room:
             raise refusal(f"a recipe may be nested {MOST_LEVELS * room} levels deep. Check its brackets")
-        if whole.values > MOST_VALUES * room or whole.characters > MOST_BYTES * room:
+        if len(values) > MOST_VALUES * room or characters > MOST_BYTES * room:
             raise refusal(
                 f"a recipe may have {MOST_VALUES * room:,} values and {MOST_BYTES * room:,} characters, "
                 "counting each alias in full. Shorten it"

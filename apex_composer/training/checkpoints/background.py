@@ -48,7 +48,8 @@ class Background:
             return
         self._job = Future()
         try:
-            self._job.set_result(job())
+            job()
+            self._job.set_result(None)
         except BaseException as failure:  # torch's CheckpointException is not an Exception
             self._job.set_exception(failure)
 

@@ -38,8 +38,8 @@ def checkpoint_parts(model: nn.Module, optimizer: Optimizer) -> dict[str, dict[s
     """Return the tensors of each part, by stored key. These are the live ones, which the next step changes."""
     trained = {key: tensor.detach() for key, tensor in model_tensors(model).items()}
     frozen = {}
-    for name, parameter in model.named_parameters():
-        if not parameter.requires_grad:
+    for name, weight in model.named_parameters():
+        if not weight.requires_grad:
             frozen[f"model.{name}"] = trained.pop(f"model.{name}")
     state = {}
     for prefix, parameter in _state_prefixes(model, optimizer):

@@ -24,6 +24,8 @@ _REFINE = 4
 
 @dataclass(frozen=True)
 class ComparisonFolder:
+    """The --out of `compare`. docs/formats.md describes what it holds."""
+
     path: Path
 
     @property
@@ -39,7 +41,7 @@ class ComparisonFolder:
         return self.path / STARTS
 
     def load_paths(self) -> set[str]:
-        """What the runs that were started or printed take their weights from."""
+        """Return the `load_path` of every run that has been started, or whose command has been printed."""
         files = [*self.path.glob("recipes/*.yaml"), *self.path.glob(f"runs/*/{CONFIG}")]
         return {path for file in files if (path := read_yaml(file).get("load_path"))}
 
@@ -59,6 +61,7 @@ class ComparisonFolder:
         return self.path / "runs" / name
 
     def check(self) -> None:
+        """Refuse a folder that holds anything but a comparison that this release can open."""
         with self.writing():
             if not self.path.exists() or all(map(_is_scratch, self.path.iterdir())):
                 return
@@ -99,6 +102,7 @@ class ComparisonFolder:
                 write_text(self.winner, note + to_yaml(recipe.model_dump()))
 
     def check_recipe(self, cell: Cell, recipe: Recipe) -> Path:
+        """Return the place for a run's recipe, unless another recipe is there."""
         path = self.path / "recipes" / f"{cell.name}.yaml"
         if path.exists() and (changed := changes(read_draft(path).recipe(), recipe)):
             raise UserError(
@@ -122,6 +126,7 @@ class ComparisonFolder:
             write_text(self.findings, json.dumps(stored, allow_nan=False) + "\n")
 
     def writing(self) -> AbstractContextManager[None]:
+        """Check that the folder is still this command's, and explain any write that fails in the block."""
         lock.require_kept(self.path)
         return explaining_os_errors(f"Cannot write to {self.path}", "Make room, or choose another --out.")
 

@@ -43,10 +43,10 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
     stored = checkpoint.config()
     recipe = stored.recipe
     base = recipe.model.name_or_path
-    began_with = stored.fingerprints.get("model")
     _check_method(recipe)
-    identity = identity_if_at_hand(base, began_with)
-    if read_outer(checkpoint.path / UNTRAINED) or (identity and "text_config" in config_values(base)):
+    base_then = stored.fingerprints.get("model")
+    base_now = identity_if_at_hand(base, base_then)
+    if read_outer(checkpoint.path / UNTRAINED) or (base_now and "text_config" in config_values(base)):
         raise UserError(
             f"{base} is multimodal, and an adapter for its text model would not fit it. {_REMEDY}"
         )
@@ -54,21 +54,23 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
     trained = empty_model(config, "cpu")
     attach(recipe, trained)
     attach_token_vectors(trained, tokens)
-    layers, tensors = adapters_of(trained), model_tensors(trained)
+    layers = adapters_of(trained)
     first = next(iter(layers.values()))
     rank = first.r[ADAPTER]
-    # PiSSA takes its first adapter out of the frozen weights, and ReLoRA adds each stage's to them.
-    merges = {"pissa": 1, "relora": len(RunFolder(checkpoint.path).read("stages"))}.get(recipe.method.name, 0)
-    needs_base = bool(merges or recipe.load_path) or identity not in (None, began_with)
-    if began_with and identity not in (None, began_with):
+    merges = _count_merges(recipe, checkpoint)
+    base_differs = base_now not in (None, base_then)
+    needs_base = merges > 0 or recipe.load_path is not None or base_differs
+    if base_then and base_differs:
         _check_config(recipe, config)
-    if needs_base and began_with and not identity:
+    if needs_base and base_then and not base_now:
         raise UserError(
             f"This adapter is worked out from the base model, and {base} is not at hand. {_REMEDY}"
         )
-    wanted = {key: each for key, each in tensors.items() if needs_base or each.requires_grad}
+    wanted = {key: each for key, each in model_tensors(trained).items() if needs_base or each.requires_grad}
     StoredTensors(checkpoint).read_into(wanted)
-    merged = _merged_factors(trained, recipe, config, merges * rank) if needs_base else {}
+    merged = {}
+    if needs_base:
+        merged = _merged_factors(trained, recipe, config, merges * rank)
 
     whole_rank = rank + max((len(right) for _, right in merged.values()), default=0)
     tables = {
@@ -89,17 +91,27 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
     adapted = get_peft_model(outline, options)
     # A folder's path is private, and peft would take its last name for a hub model's.
     outline.name_or_path = options.base_model_name_or_path = None
-    if is_on_hub(base, identity or began_with):
+    if is_on_hub(base, base_now or base_then):
         options.base_model_name_or_path = base
-        options.revision = hub_revision_in(identity or began_with)
+        options.revision = hub_revision_in(base_now or base_then)
     for name, layer in layers.items():
         _fill(outline.get_submodule(name), layer, merged.get(name))
     for name, vectors in tables.items():
         outline.get_submodule(name).token_adapter.trainable_tokens_delta[ADAPTER].data = vectors.detach()
-    for parameter in (each for each in adapted.parameters() if each.requires_grad):
-        parameter.data = parameter.data.to(dtype)
+    for parameter in adapted.parameters():
+        if parameter.requires_grad:
+            parameter.data = parameter.data.to(dtype)
     with with_os_errors():
         adapted.save_pretrained(str(folder), save_embedding_layers=False)
+
+
+def _count_merges(recipe: Recipe, checkpoint: Checkpoint) -> int:
+    """Count the adapters that are in the frozen weights. PiSSA takes one out of them, and ReLoRA adds each stage's."""
+    if recipe.method.name == "pissa":
+        return 1
+    if recipe.method.name == "relora":
+        return len(RunFolder(checkpoint.path).read("stages"))
+    return 0
 
 
 def _check_method(recipe: Recipe) -> None:
@@ -124,13 +136,16 @@ def _check_config(recipe: Recipe, trained: PretrainedConfig) -> None:
 @torch.no_grad()
 def _fill(target: Any, trained: Any, merged: tuple[Tensor, Tensor] | None) -> None:
     """Give one of peft's layers the trained factors, followed by those of what was merged in before them."""
-    a, b = target.lora_A[ADAPTER].weight.zero_(), target.lora_B[ADAPTER].weight.zero_()
+    a = target.lora_A[ADAPTER].weight.zero_()
+    b = target.lora_B[ADAPTER].weight.zero_()
     rank = trained.r[ADAPTER]
-    a[:rank], b[:, :rank] = trained.lora_A[ADAPTER].weight, trained.lora_B[ADAPTER].weight
+    a[:rank] = trained.lora_A[ADAPTER].weight
+    b[:, :rank] = trained.lora_B[ADAPTER].weight
     if merged:
         left, right = merged
         more = slice(rank, rank + len(right))
-        a[more], b[:, more] = right, left / trained.scaling[ADAPTER]
+        a[more] = right
+        b[:, more] = left / trained.scaling[ADAPTER]
     if ADAPTER in trained.lora_magnitude_vector:
         target.lora_magnitude_vector[ADAPTER].weight.copy_(trained.lora_magnitude_vector[ADAPTER].weight)
 
@@ -139,27 +154,34 @@ def _fill(target: Any, trained: Any, merged: tuple[Tensor, Tensor] | None) -> No
 def _merged_factors(
     trained: Any, recipe: Recipe, config: PretrainedConfig, rank: int
 ) -> dict[str, tuple[Tensor, Tensor]]:
-    """For each projection, two factors of up to `rank` whose product is its frozen weight minus the base model's.
+    """Factor the difference between each frozen projection and the base model's, in up to `rank` dimensions.
 
     If the frozen weights differ from the base model's in any other way, no adapter can give the trained model.
     """
-    layers, factors = adapters_of(trained), {}
+    layers = adapters_of(trained)
+    factors = {}
     for key, base in load_model(recipe.model.name_or_path, config=config).named_parameters():
         name, _, part = key.rpartition(".")
         module = trained.get_submodule(name)
-        change = getattr(module.get_base_layer() if name in layers else module, part) - base
+        holder = module
+        if name in layers:
+            holder = module.get_base_layer()
+        change = getattr(holder, part) - base
         if vectors := vectors_of(module):
             change[vectors.index] = 0
         if rank and name in layers and part == "weight":
-            change = change.T if module.fan_in_fan_out else change
+            if module.fan_in_fan_out:
+                change = change.T
             left, sizes, right = torch.svd_lowrank(change.double(), q=min(rank, *change.shape))
             real = sizes > _ROUNDING / 10 * base.norm()
-            factors[name] = (left * sizes)[:, real].float(), right.T[real].float()
-            change = change - factors[name][0] @ factors[name][1]
+            left = (left * sizes)[:, real].float()
+            right = right.T[real].float()
+            factors[name] = left, right
+            change = change - left @ right
         if change.norm() > _ROUNDING * base.norm():
-            cause = (
-                "the run that it began from changed it" if recipe.load_path else "the base model has changed"
-            )
+            cause = "the base model has changed"
+            if recipe.load_path:
+                cause = "the run that it began from changed it"
             raise UserError(
                 f"The frozen {key} is not that of {recipe.model.name_or_path}, as {cause}. "
                 f"So no adapter can turn that model into this one. {_REMEDY}"

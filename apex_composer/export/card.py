@@ -18,7 +18,7 @@ from apex_composer.runs.verdict import before_and_after
 from apex_composer.training.model.source import ModelSource
 
 CARD = "README.md"
-# Those that decide the result and name no place. A card is made to be published.
+# A card is made to be published, so it shows the keys that decide the result and name no place.
 _SHOWN_KEYS = {"seed", "max_duration", "global_train_batch_size", "optimizer", "scheduler", "method"}
 
 
@@ -33,43 +33,35 @@ def write_card(
 ) -> None:
     """Write the card of a model or an adapter into `folder`. `logs` are those of its checkpoint."""
     base = recipe.model.name_or_path
-    on_hub = is_on_hub(base, base_identity)
-    name = base if on_hub else _last_part(base)
-    origin = _text(name)
-    if revision := hub_revision_in(base_identity):
-        origin += f", at revision {revision}"
-    header = {
-        **({"base_model": base} if on_hub else {}),
-        "library_name": "peft" if adapter else "transformers",
-        **_task(source),
-        "tags": ["apex-composer", recipe.method.name],
-    }
-    metrics, evals = logs.read("metrics"), logs.read("evals")
-    last = metrics[-1] if metrics else {"batch": 0, "tokens": 0}
-    parent = (
-        f" It began from a checkpoint, {_text(_last_part(recipe.load_path))}." if recipe.load_path else ""
-    )
+    header: dict[str, Any] = {}
+    name = _last_part(base)
+    if is_on_hub(base, base_identity):
+        name = header["base_model"] = base
+    header["library_name"] = "peft" if adapter else "transformers"
+    header["pipeline_tag"] = _task(source)
+    header["tags"] = ["apex-composer", recipe.method.name]
     keys = recipe.model_dump(include=_SHOWN_KEYS, exclude_none=True)
-    keys |= {"model": {"config_overrides": changes}} if (changes := recipe.model.config_overrides) else {}
+    if recipe.model.config_overrides:
+        keys["model"] = {"config_overrides": recipe.model.config_overrides}
     parts = [
         f"---\n{to_yaml(header)}---",
         f"# {_text(name)}, trained with {_text(recipe.method.name)}",
-        f"This is {'a peft adapter for' if adapter else 'a model made from'} {origin}. apex-composer trained it "
-        f"for {last['batch']:,} batches, which held {last['tokens']:,} tokens.{parent} The licences of the base "
-        "model and of the data may limit its use.",
+        _origin(recipe, logs, name, hub_revision_in(base_identity), adapter=adapter),
         _usage(source),
         "## Data",
         _bullets(_data(recipe, source.data)),
         "## Training",
         re.sub(r"(?m)^", "    ", to_yaml(keys).rstrip()),
         "## Results",
-        _bullets(before_and_after(evals) or ["No held-out loss was measured after training began."]),
+        _bullets(
+            before_and_after(logs.read("evals")) or ["No held-out loss was measured after training began."]
+        ),
     ]
     (folder / CARD).write_text(redacted("\n\n".join(parts)) + "\n", encoding="utf-8")
 
 
 def is_on_hub(base: str, identity: str | None) -> bool:
-    """Whether a run's base model is a hub model."""
+    """Tell whether a run's base model is a hub model."""
     if identity:
         return hub_revision_in(identity) is not None
     return upgrade.is_named_as_on_hub(base)
@@ -84,10 +76,26 @@ def add_to_card(folder: Path, table: Table) -> None:
             file.write(f"\n### {_text(table.title)}\n\n{lines}\n\n{_text(' '.join(table.notes))}\n")
 
 
-def _task(source: ModelSource) -> dict[str, str]:
+def _origin(recipe: Recipe, logs: RunFolder, base: str, revision: str | None, *, adapter: bool) -> str:
+    """Say what the export was made from, and for how long it trained."""
+    text = f"This is a model made from {_text(base)}"
+    if adapter:
+        text = f"This is a peft adapter for {_text(base)}"
+    if revision:
+        text += f", at revision {revision}"
+    last = {"batch": 0, "tokens": 0}
+    if metrics := logs.read("metrics"):
+        last = metrics[-1]
+    text += f". apex-composer trained it for {last['batch']:,} batches, which held {last['tokens']:,} tokens."
+    if recipe.load_path:
+        text += f" It began from a checkpoint, {_text(_last_part(recipe.load_path))}."
+    return f"{text} The licences of the base model and of the data may limit its use."
+
+
+def _task(source: ModelSource) -> str:
     if source.untrained.outer and "vision_config" in source.untrained.outer.config:
-        return {"pipeline_tag": "image-text-to-text"}
-    return {"pipeline_tag": "text-generation"}
+        return "image-text-to-text"
+    return "text-generation"
 
 
 def _usage(source: ModelSource) -> str:
@@ -108,9 +116,12 @@ def _data(recipe: Recipe, domains: Sequence[dict[str, Any]]) -> list[str]:
     for mixed in recipe.data.mix.values():
         lines.append(f'Those in "{_last_part(mixed.path)}", as {mixed.proportion:.1%} of the rows')
     for each in domains:
-        words, of, place = (each["template"] or "").partition(" of ")
-        template = words + of + _last_part(place) if of else words
-        kind = f"conversations, rendered with {template}" if template else "text"
+        kind = "text"
+        if each["template"]:
+            template, _, place = each["template"].partition(" of ")
+            kind = f"conversations, rendered with {template}"
+            if place:
+                kind += f" of {_last_part(place)}"
         lines.append(
             f'Domain "{each["domain"]}" gives {each["share"]:.1%} of the rows. It has {each["rows"]:,} rows of up to '
             f"{each['seq_len']:,} tokens of {kind}."
@@ -119,7 +130,7 @@ def _data(recipe: Recipe, domains: Sequence[dict[str, Any]]) -> list[str]:
 
 
 def _last_part(place: str) -> str:
-    """The last name in a path or a URL, without the user, the host or the signature that a URL may have."""
+    """Return the last name in a path or a URL, without the user, the host or the signature that a URL may have."""
     if "://" in place:
         place = urlsplit(place).path
     name = Path(place).name

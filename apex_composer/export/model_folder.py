@@ -38,7 +38,7 @@ def write_export(
 
     `check` is called when all is written, and may raise to keep it from `out`.
     """
-    with writing_model(out) as folder, _while_it_lasts(checkpoint):
+    with writing_model(out) as folder, _unless_deleted(checkpoint):
         stored = checkpoint.config()
         precision = getattr(torch, dtype or stored.recipe.export_dtype)
         source = open_source(stored.recipe.model, checkpoint).with_its_stop().fitted_to_its_rows()
@@ -61,8 +61,8 @@ def write_export(
 
 
 @contextmanager
-def _while_it_lasts(checkpoint: Checkpoint) -> Iterator[None]:
-    """Fail if the checkpoint is gone after the block, even if the block took its missing files for optional ones."""
+def _unless_deleted(checkpoint: Checkpoint) -> Iterator[None]:
+    """Fail if the checkpoint is deleted during the block, which may have taken its missing files for optional ones."""
     try:
         yield
     finally:
@@ -104,7 +104,7 @@ def rehearse_export(recipe: Recipe, source: ModelSource) -> None:
 
 @contextmanager
 def local_checkpoint(given: str) -> Iterator[Checkpoint]:
-    """The checkpoint at a path or an S3 URL. One from S3 is downloaded, and deleted after the block."""
+    """Open the checkpoint at a path or an S3 URL. One from S3 is downloaded, and deleted after the block."""
     if given.startswith("s3://"):
         with tempfile.TemporaryDirectory() as folder:
             yield fetch_checkpoint(given, Path(folder))
@@ -128,6 +128,6 @@ def export(given: str, out: Path, dtype: str | None, *, adapter: bool = False) -
     try:
         return attempt()
     except UserError:
-        if before <= listed():
+        if before <= listed():  # No checkpoint was deleted, so the error has another cause.
             raise
     return attempt()

@@ -1,1 +1,1 @@
-"""The recipe's schema and the run folder. No torch."""
+"""Recipes, run folders and their checkpoints. Nothing here imports torch."""

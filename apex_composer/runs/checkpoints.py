@@ -40,6 +40,8 @@ class DamagedCheckpoint(UserError):
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A checkpoint's folder, which has passed its checks or is being written."""
+
     path: Path
     progress: dict[str, Any]  # batch, tokens, and each algorithm's and callback's state
 
@@ -73,6 +75,10 @@ def checkpoint_name(batch: int) -> str:
     return f"ba{batch:06d}"
 
 
+def batch_of(name: str) -> int:
+    return int(name.removeprefix("ba"))
+
+
 @dataclass(frozen=True)
 class Keep:
     """Which checkpoints a run keeps: the `newest` few, or all if that is -1, and the one at its `branch_point`."""
@@ -85,13 +91,15 @@ class Keep:
         return cls(timeline.recipe.save_num_checkpoints_to_keep, timeline.branch_point)
 
     def surplus(self, names: Sequence[str]) -> list[str]:
-        """The checkpoints to delete, out of `names`, which has the oldest first."""
+        """Return the checkpoints to delete, out of `names`, which has the oldest first."""
         if self.newest < 0:
             return []
-        return [name for name in names[: -self.newest] if int(name[2:]) != self.branch_point]
+        return [name for name in names[: -self.newest] if batch_of(name) != self.branch_point]
 
 
 def file_hashes(folder: Path, names: Iterable[str]) -> dict[str, str]:
+    """Hash these files of a folder, several at a time."""
+
     def hashed(name: str) -> tuple[str, str]:
         with (folder / name).open("rb") as file:
             return name, hashlib.file_digest(file, xxhash.xxh3_64).hexdigest()  # type: ignore[type-var]
@@ -117,8 +125,9 @@ def parse_index(data: bytes, place: object) -> dict[str, Any]:
         raise _damaged(place, f"its {INDEX} is missing, cut short or changed") from None
     if newer:
         raise UserError(f"{place} is from a newer apex-composer. Upgrade to open it.")
-    if outside := [name for name in index["files"] if name.startswith("/") or ".." in name.split("/")]:
-        raise _damaged(place, f"its {INDEX} lists {outside[0]}, which is outside it")
+    for name in index["files"]:
+        if name.startswith("/") or ".." in name.split("/"):
+            raise _damaged(place, f"its {INDEX} lists {name}, which is outside it")
     return upgrade.checkpoint_index(index)
 
 
@@ -163,30 +172,33 @@ def find_checkpoint(given: str | Path, *, tensors: bool = True) -> Checkpoint:
     path = user_path(given)
     if (path / INDEX).exists() or (path / "tensors").is_dir():
         return open_checkpoint(path, tensors=tensors)
-    store = CheckpointStore(path / "checkpoints" if (path / "checkpoints").is_dir() else path)
+    store = CheckpointStore(path)
+    if RunFolder(path).checkpoints.is_dir():
+        store = CheckpointStore(RunFolder(path).checkpoints)
     while listed := store.listed():
         try:
             return open_checkpoint(listed[-1], tensors=tensors)
         except UserError:
             if listed[-1].exists():  # If not, a live run has just replaced it with a newer one.
                 raise
+    raise _no_checkpoint(given, path)
+
+
+def _no_checkpoint(given: str | Path, path: Path) -> UserError:
     if RunFolder(path).kept_no_weights:
-        raise UserError(
+        return UserError(
             f"{given} ran with `keep_weights: false`. Train it again, without that, in another folder."
         )
-    others = ", ".join(entry.name for entry in CheckpointStore(path.parent).listed())
-    raise UserError(
-        f"{given} {'holds no whole checkpoint' if path.exists() else 'does not exist'}. "
-        + (
-            f"Beside it are: {others}."
-            if others
-            else "Give a run's `out_dir`, or a folder in its checkpoints/."
-        )
-    )
+    problem = "holds no whole checkpoint" if path.exists() else "does not exist"
+    if others := [entry.name for entry in CheckpointStore(path.parent).listed()]:
+        return UserError(f"{given} {problem}. Beside it are: {', '.join(others)}.")
+    return UserError(f"{given} {problem}. Give a run's `out_dir`, or a folder in its checkpoints/.")
 
 
 def pass_over(damage: DamagedCheckpoint) -> None:
-    log.warning("%s. Passing it over.", str(damage).rpartition(". ")[0])
+    """Warn that a damaged checkpoint is not used. The warning leaves out the error's advice."""
+    problem, _, _ = str(damage).rpartition(". ")
+    log.warning("%s. Passing it over.", problem)
 
 
 @dataclass(frozen=True)
@@ -198,7 +210,7 @@ class CheckpointStore:
     def listed(self) -> list[Path]:
         """Return the checkpoints' folders, oldest first, without checking them."""
         found = [entry for entry in self.path.glob("ba*") if NAME.fullmatch(entry.name) and entry.is_dir()]
-        return sorted(found, key=lambda entry: int(entry.name[2:]))
+        return sorted(found, key=lambda entry: batch_of(entry.name))
 
     def newest(self, *, tensors: bool = True) -> Checkpoint | None:
         """Open the newest whole checkpoint, with a warning for each damaged one that is passed over."""
@@ -212,12 +224,12 @@ class CheckpointStore:
     def set_aside(self, *, after: int) -> None:
         """Rename the damaged checkpoints of later batches, so that their names can be used again."""
         for path in self.listed():
-            if int(path.name[2:]) > after:
+            if batch_of(path.name) > after:
                 names = (path.with_name(f"{path.name}.damaged{number or ''}") for number in count())
                 path.rename(next(name for name in names if not name.exists()))
 
     def mend_link(self) -> None:
-        """Undo what `scp`, `zip` or `cp -L` make of the link `latest`: a copy, which would go stale."""
+        """Remove the copy that `scp`, `zip` or `cp -L` make in place of the link `latest`. It would go stale."""
         link = self.path / "latest"
         if link.is_symlink() or not (link / INDEX).is_file():
             return
@@ -279,7 +291,10 @@ def _remove_if_ours(path: Path) -> None:
         own = {INDEX, *_read_index(path)["files"]}
     except (OSError, UserError):
         return
-    files = (file for file in path.rglob("*") if file.is_symlink() or not file.is_dir())
-    others = (file for file in files if file.relative_to(path).as_posix() not in own)
-    if not path.is_symlink() and all(_LITTER.fullmatch(file.name) for file in others):
-        remove_folder(path)
+    if path.is_symlink():
+        return
+    for file in path.rglob("*"):
+        is_folder = file.is_dir() and not file.is_symlink()
+        if not (is_folder or file.relative_to(path).as_posix() in own or _LITTER.fullmatch(file.name)):
+            return
+    remove_folder(path)

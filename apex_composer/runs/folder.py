@@ -61,7 +61,10 @@ def read_config(path: Path) -> StoredConfig:
 
 
 def parse_config(keys: Any, path: str) -> StoredConfig:
-    versions = keys.get("versions") if isinstance(keys, dict) else None
+    """Check the keys of a stored config.yaml, and bring them up to date. Errors name its `path`."""
+    versions = None
+    if isinstance(keys, dict):
+        versions = keys.get("versions")
     if not isinstance(versions, dict) or not isinstance(versions.get("format"), int):
         raise UserError(
             f"{path} was not written by `train`, which needs that name. Choose another `out_dir`."
@@ -69,7 +72,8 @@ def parse_config(keys: Any, path: str) -> StoredConfig:
     if versions["format"] > FORMAT_VERSION:
         raise UserError(f"{path} is from apex-composer {versions.get('apex-composer')}. Upgrade to open it.")
     keys = upgrade.config(keys)
-    recipe = Draft(((path, {key: keys[key] for key in keys if key not in RECORDS}),)).recipe()
+    recipe_keys = {key: value for key, value in keys.items() if key not in RECORDS}
+    recipe = Draft(((path, recipe_keys),)).recipe()
     return StoredConfig(recipe, keys["fingerprints"], keys["began_with"])
 
 
@@ -101,7 +105,7 @@ class RunFolder:
 
     @property
     def finished(self) -> bool:
-        """Whether `train` has nothing left to do. A run that has lost its export but not its checkpoints has."""
+        """Whether `train` has nothing left to do. If the export is gone and checkpoints remain, it exports again."""
         emptied = self.noted().get("state") == "finished" and not any(self.checkpoints.glob("ba*"))
         return self.export.exists() or self.kept_no_weights or emptied
 
@@ -146,12 +150,8 @@ class RunFolder:
             return None
         stored = read_config(self.path / CONFIG)
         metrics = self.log("metrics")
-        trained = (
-            self.finished
-            or any(self.checkpoints.glob("ba*"))
-            or (metrics.exists() and metrics.stat().st_size)
-        )
-        if not trained:
+        has_logged = metrics.exists() and metrics.stat().st_size > 0
+        if not (self.finished or any(self.checkpoints.glob("ba*")) or has_logged):
             return None
         return replace(
             stored, began_with=upgrade.with_tracker_names(stored.began_with, self.path, stored.recipe)
@@ -169,17 +169,18 @@ class RunFolder:
         self.write_config(replace(config, began_with={**config.began_with, "lr": rate}))
 
     def noted(self) -> dict[str, Any]:
-        """What the last job noted: its `state`, the `reason` for it, and the run's length in `batches`."""
+        """Read status.json: the last job's `state`, the `reason` for it, and the run's length in `batches`."""
         with suppress(OSError, ValueError, TypeError, RecursionError):
             return {**json.loads((self.path / _STATUS).read_bytes())}
         return {}
 
     def note(self, state: str, reason: str | None = None, batches: int | None = None) -> None:
+        """Write status.json, in place if the disk has no room for a new file."""
         self.require_kept()
-        batches = batches or self.noted().get("batches")
-        text = json.dumps({"state": state, "reason": reason and redacted(reason), "batches": batches}).ljust(
-            _STATUS_BYTES
-        )
+        if reason:
+            reason = redacted(reason)
+        status = {"state": state, "reason": reason, "batches": batches or self.noted().get("batches")}
+        text = json.dumps(status).ljust(_STATUS_BYTES)
         try:
             write_text(self.status, text)
         except OSError:
@@ -199,9 +200,11 @@ class RunFolder:
 
     def read(self, name: str) -> list[dict[str, Any]]:
         """Read a log's records, leaving out a last line that a kill cut short."""
-        data = self.log(name).read_bytes() if self.log(name).exists() else b""
+        if not self.log(name).exists():
+            return []
+        lines = self.log(name).read_bytes().split(b"\n")[:-1]
         try:
-            return [json.loads(line) for line in data.split(b"\n")[:-1] if line.strip()]
+            return [json.loads(line) for line in lines if line.strip()]
         except ValueError:
             raise UserError(
                 f"{self.log(name)} is damaged. Replace it with the copy in the run's newest checkpoint."
@@ -211,7 +214,9 @@ class RunFolder:
         """Reset the logs to a checkpoint's copies, or empty them, so that a resume logs no batch twice."""
         self.require_kept()
         for name in LOGS:
-            saved = RunFolder(checkpoint).log(name).read_text(encoding="utf-8") if checkpoint else ""
+            saved = ""
+            if checkpoint:
+                saved = RunFolder(checkpoint).log(name).read_text(encoding="utf-8")
             write_text(self.log(name), saved)
 
     def records(self) -> dict[str, bytes]:
@@ -220,6 +225,7 @@ class RunFolder:
         return {path.name: path.read_bytes() for path in (self.path / CONFIG, *map(self.log, LOGS))}
 
     def require_kept(self) -> None:
+        """Raise if this job has locked the folder and then lost it."""
         lock.require_kept(self.path)
 
     @contextmanager

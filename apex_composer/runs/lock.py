@@ -19,7 +19,7 @@ _BUSY = (errno.EACCES, errno.EAGAIN)
 _NAME_BYTES = 1024
 # Containers can share a host's name and a process id.
 _SALT = uuid.uuid4().hex[:8]
-# By its folder, each lock file that this process has open. Closing a second descriptor would release the lock.
+# The descriptor of each lock that this process holds, by its folder. Closing a second one would release the lock.
 _held: dict[Path, int] = {}
 
 
@@ -44,6 +44,7 @@ def is_locked(folder: Path) -> bool | None:
 
 
 def lock_holder(folder: Path) -> str | None:
+    """Return the name of the job that locked the folder last."""
     if folder.absolute() in _held:
         return this_job()
     with suppress(OSError), (folder / LOCK).open("rb") as file:

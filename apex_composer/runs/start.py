@@ -24,6 +24,8 @@ from apex_composer.runs.remote import RemoteStore, config_at, fetch_checkpoint
 
 @dataclass(frozen=True)
 class Start:
+    """A job's complete recipe, and the checkpoint that it takes its state from, if any."""
+
     recipe: Recipe
     checkpoint: Checkpoint | None = None
     weights_only: bool = False
@@ -33,7 +35,9 @@ class Start:
     @property
     def resumed(self) -> Checkpoint | None:
         """The checkpoint, unless only its weights are taken. Its optimizer state, data position and logs carry over."""
-        return None if self.weights_only else self.checkpoint
+        if self.weights_only:
+            return None
+        return self.checkpoint
 
     @property
     def needs_manifests(self) -> bool:
@@ -45,7 +49,9 @@ class Start:
     @property
     def lanes(self) -> int | None:
         """The lanes of the data order that the run or its parent began with. None leaves a new run the default."""
-        return self.stored.began_with["lanes"] if self.stored else None
+        if self.stored:
+            return self.stored.began_with["lanes"]
+        return None
 
 
 def folder_of(recipe: Recipe) -> RunFolder:
@@ -90,12 +96,12 @@ def find_start(resolved: Resolved, *, fetch: bool) -> Start:
 
     With `fetch`, the caller holds the folder's lock, and checkpoints may be downloaded or set aside as damaged.
     """
-    start = _own_or_parents(resolved, fetch=fetch)
+    start = _own_start_or_branch(resolved, fetch=fetch)
     require_secrets(start.recipe)
     return start
 
 
-def _own_or_parents(resolved: Resolved, *, fetch: bool) -> Start:
+def _own_start_or_branch(resolved: Resolved, *, fetch: bool) -> Start:
     recipe, draft, stored = resolved
     folder = folder_of(recipe)
     if fetch and folder.stored() != stored:
@@ -105,25 +111,35 @@ def _own_or_parents(resolved: Resolved, *, fetch: bool) -> Start:
     store = CheckpointStore(folder.checkpoints)
     if fetch:
         store.mend_link()
-    newest, remote = store.newest(tensors=fetch), None
-    if fetch and recipe.save_folder:
-        remote = RemoteStore(recipe.save_folder)
-        remote.check_writable()
-        if theirs := remote.config():
-            completed = _completed(draft, theirs, remote.url)
-            if stored and stored.changed({"data": theirs.fingerprints.get("data", "")}):
-                raise UserError(f"{remote.url} holds a run on other data. Choose another `save_folder`.")
-            if not (stored and newest):
-                recipe = completed
-                stored = replace(theirs, recipe=completed)
-                folder.write_config(stored)
-            elif not theirs.may_be(stored.began_with["id"]):
-                raise remote.of_another_run()
+    newest = store.newest(tensors=fetch)
     if fetch:
+        remote = None
+        if recipe.save_folder:
+            remote = RemoteStore(recipe.save_folder)
+            recipe, draft, stored = _joined_with_remote(resolved, remote, has_checkpoint=newest is not None)
         newest = _newest_of_all(store, newest, remote)
     if newest or not recipe.load_path:
         return Start(recipe, newest, stored=stored, own=newest is not None)
     return _branch(Resolved(recipe, draft, stored), recipe.load_path, fetch=fetch)
+
+
+def _joined_with_remote(resolved: Resolved, remote: RemoteStore, *, has_checkpoint: bool) -> Resolved:
+    """Refuse a `save_folder` that holds another run. If `out_dir` has no checkpoint, take the config from there."""
+    recipe, draft, stored = resolved
+    remote.check_writable()
+    theirs = remote.config()
+    if not theirs:
+        return resolved
+    completed = _completed(draft, theirs, remote.url)
+    if stored and stored.changed({"data": theirs.fingerprints.get("data", "")}):
+        raise UserError(f"{remote.url} holds a run on other data. Choose another `save_folder`.")
+    if stored and has_checkpoint:
+        if not theirs.may_be(stored.began_with["id"]):
+            raise remote.of_another_run()
+        return resolved
+    adopted = replace(theirs, recipe=completed)
+    folder_of(recipe).write_config(adopted)
+    return Resolved(completed, draft, adopted)
 
 
 def _branch(resolved: Resolved, load_path: str, *, fetch: bool) -> Start:
@@ -144,36 +160,45 @@ def _branch(resolved: Resolved, load_path: str, *, fetch: bool) -> Start:
     else:
         remote = config_at(load_path)
         recipe = inheriting(remote)
-        return Start(recipe, stored=stored if recipe.load_weights_only else stored or remote)
+        if recipe.load_weights_only:
+            return Start(recipe, stored=stored)
+        return Start(recipe, stored=stored or remote)
     config = parent.config()
     recipe = inheriting(config)
-    if conflicts := branch_conflicts(config.recipe, recipe):
-        in_model = any(key.startswith("model.") for key in conflicts)
+    _check_branch(recipe, config.recipe, parent)
+    if recipe.load_weights_only:
+        return Start(recipe, parent, weights_only=True, stored=stored)
+    return Start(recipe, parent, stored=config)
+
+
+def _check_branch(recipe: Recipe, parents: Recipe, checkpoint: Checkpoint) -> None:
+    """Refuse a recipe that cannot go on from a `checkpoint` that was trained with the recipe `parents`."""
+    if conflicts := branch_conflicts(parents, recipe):
+        remedy = "Undo that, or take its weights alone with `load_weights_only: true`."
+        if any(key.startswith("model.") for key in conflicts):
+            remedy = "Undo that."
+        raise UserError(f"Cannot branch from {recipe.load_path}: {'; '.join(conflicts.values())}. {remedy}")
+    newly_skipped = set(recipe.skip_batches) - set(parents.skip_batches)
+    if newly_skipped and min(newly_skipped) <= checkpoint.batch and not recipe.load_weights_only:
         raise UserError(
-            f"Cannot branch from {recipe.load_path}: {'; '.join(conflicts.values())}. Undo that"
-            + ("." if in_model else ", or take its weights alone with `load_weights_only: true`.")
-        )
-    trained = sorted(
-        b for b in set(recipe.skip_batches) - set(config.recipe.skip_batches) if b <= parent.batch
-    )
-    if trained and not recipe.load_weights_only:
-        raise UserError(
-            f"`skip_batches` has {trained[0]}, which {parent.path} has already trained on. "
+            f"`skip_batches` has {min(newly_skipped)}, which {checkpoint.path} has already trained on. "
             "Give `load_path` an earlier checkpoint."
         )
-    return Start(recipe, parent, recipe.load_weights_only, stored if recipe.load_weights_only else config)
 
 
 def _newest_of_all(
     store: CheckpointStore, newest: Checkpoint | None, remote: RemoteStore | None
 ) -> Checkpoint | None:
     """Prefer a newer copy in `remote` to the newest whole checkpoint here, and set the damaged ones aside."""
-    batch, copies = newest.batch if newest else -1, remote and remote.newest()
-    if not newest and not copies and store.listed():
+    has_copies = remote is not None and remote.newest() is not None
+    if not newest and not has_copies and store.listed():
         raise _none_whole(store.path)
+    batch = newest.batch if newest else -1
     store.set_aside(after=batch)
-    if remote and copies and not (newest := remote.download_newest(store.path, after=batch) or newest):
-        raise _none_whole(remote.url)
+    if remote and has_copies:
+        newest = remote.download_newest(store.path, after=batch) or newest
+        if not newest:
+            raise _none_whole(remote.url)
     return newest
 
 

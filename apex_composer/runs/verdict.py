@@ -13,18 +13,23 @@ NOTICEABLE = 1e-3
 
 
 def _sets(evals: Evals, group: str) -> Iterator[tuple[str, Figures, Figures]]:
-    """The name and the first and last figures of each set in `group`. A lone domain is left out: it is the total."""
-    first, last = evals[0].get(group, {}), evals[-1].get(group, {})
-    for name, now in last.items() if group == "watch" or len(last) > 1 else ():
+    """Yield the name, the first figures and the last figures of each of the `domains`, or of the `watch` sets."""
+    first = evals[0].get(group, {})
+    last = evals[-1].get(group, {})
+    if group == "domains" and len(last) == 1:  # A lone domain is the total.
+        return
+    for name, now in last.items():
         if None not in (first.get(name, {}).get("loss"), now["loss"]):
             yield name, first[name], now
 
 
 def before_and_after(evals: Evals) -> list[str]:
+    """Return a line on the change in the held-out loss, and one for each domain and watched set."""
     if len(evals) < 2:
         return []
-    first, last = evals[0], evals[-1]
-    pairs = [("Held-out", first, last)] if first["loss"] is not None and last["loss"] is not None else []
+    pairs = []
+    if None not in (evals[0]["loss"], evals[-1]["loss"]):
+        pairs.append(("Held-out", evals[0], evals[-1]))
     for group, kind in (("domains", "Domain"), ("watch", "Watched")):
         pairs += [(f"{kind} {name}", before, now) for name, before, now in _sets(evals, group)]
     return [
@@ -35,10 +40,12 @@ def before_and_after(evals: Evals) -> list[str]:
 
 
 def got_worse(evals: Evals) -> list[str]:
-    """A warning if the newest held-out loss is above the first, and one for each domain or watched set that is."""
+    """Return a warning if the held-out loss has risen, and one for each domain or watched set whose loss has."""
     if len(evals) < 2:
         return []
-    warnings, before, now = [], evals[0]["loss"], evals[-1]["loss"]
+    warnings = []
+    before = evals[0]["loss"]
+    now = evals[-1]["loss"]
     if before is not None and now is not None and now > before:
         warnings.append(
             f"the model got worse: held-out loss was {before:.4f} before training and is {now:.4f} at batch "
@@ -47,8 +54,9 @@ def got_worse(evals: Evals) -> list[str]:
     for group in ("domains", "watch"):
         for name, first, last in _sets(evals, group):
             if last["loss"] - first["loss"] > NOTICEABLE:
-                trained = group == "domains" or name.startswith(f"{RESERVED}/")
-                remedy = "give it a larger share of the data" if trained else "add such text to `data.mix`"
+                remedy = "add such text to `data.mix`"
+                if group == "domains" or name.startswith(f"{RESERVED}/"):
+                    remedy = "give it a larger share of the data"
                 warnings.append(
                     f"the model got worse on `{name}`: its perplexity went from {first['perplexity']:.2f} to "
                     f"{last['perplexity']:.2f}. To keep more of it, lower `optimizer.lr` or {remedy}."

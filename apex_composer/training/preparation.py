@@ -60,9 +60,11 @@ def _fingerprints(start: Start, corpus: Corpus) -> dict[str, str]:
 
 
 def _check_restart(folder: RunFolder, total: int) -> None:
-    """The folder has logs but no checkpoint. That is usual after an early kill, but not after the last batch."""
+    """Warn that a run with logs and no checkpoint starts again, or refuse if it may have finished."""
     metrics = folder.log("metrics")
-    done = metrics.read_bytes().count(b"\n") if metrics.exists() else 0
+    if not metrics.exists():
+        return
+    done = metrics.read_bytes().count(b"\n")
     if done >= total and not folder.noted():  # Nothing shows that the run did not finish.
         raise UserError(
             f"{folder.path} has trained all its batches, but its weights are no longer there. "
@@ -80,6 +82,7 @@ def agree_on_revision(name_or_path: str) -> None:
 
 
 def require_shared(folder: RunFolder) -> None:
+    """Refuse an `out_dir` in which this rank cannot see what rank 0 has written."""
     # A network file system can cache that a name is missing. Listing the folder gets past that cache.
     if CONFIG not in (entry.name for entry in folder.path.glob("*")):
         raise UserError(

@@ -38,12 +38,13 @@ class _Unpickler(pickle.Unpickler):
 
 
 class SafeReader(FileSystemReader):
+    """A reader that refuses a list with anything but tensors in its own folder."""
+
     def read_metadata(self, *arguments: Any, **options: Any) -> Metadata:
         with Path(self.path, ".metadata").open("rb") as file:
             found = _Unpickler(file).load()
-        if not all(
-            type(each) is metadata.TensorStorageMetadata for each in found.state_dict_metadata.values()
-        ):
+        entries = found.state_dict_metadata.values()
+        if any(type(each) is not metadata.TensorStorageMetadata for each in entries):
             raise pickle.UnpicklingError("it lists something that is not a tensor")
         if any("/" in each.relative_path for each in found.storage_data.values()):
             raise pickle.UnpicklingError("it points to a file in another folder")

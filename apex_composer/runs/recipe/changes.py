@@ -68,26 +68,29 @@ def _is_under(key: str, prefixes: Iterable[str]) -> bool:
 
 
 def resume_conflicts(stored: Recipe, given: Recipe) -> dict[str, str]:
-    """Each key whose change would alter the run, with a line that describes the change."""
-    before, after = (dict(flattened(recipe.model_dump(), Recipe)) for recipe in (stored, given))
-    return {
-        key: f"`{key}` was {_as_json(before[key])} and is now {_as_json(after[key])}"
-        for key in before
+    """Return each changed key that would alter the run, with a line that describes the change."""
+    before = dict(flattened(stored.model_dump(), Recipe))
+    after = dict(flattened(given.model_dump(), Recipe))
+    conflicts = {}
+    for key in before:
         # If one side lacks a key, the section's `name` differs too, and is reported.
-        if key in after and before[key] != after[key] and not _is_under(key, _HARMLESS)
-    }
+        if key in after and before[key] != after[key] and not _is_under(key, _HARMLESS):
+            conflicts[key] = f"`{key}` was {_as_json(before[key])} and is now {_as_json(after[key])}"
+    return conflicts
 
 
 def inherited_keys(parent: Recipe, *, weights_only: bool) -> Keys:
-    """The keys that a branch has unless its own recipe gives others. Weights alone bring only the model's."""
+    """Return the keys that a branch has unless its recipe gives others. Weights alone bring only the model's."""
     if weights_only:
         return parent.model_dump(include={"model": {"config_overrides"}})
     return parent.model_dump(exclude=_NOT_INHERITED)
 
 
 def branch_conflicts(parent: Recipe, given: Recipe) -> dict[str, str]:
-    """Each changed key that keeps a new run from starting at `parent`'s checkpoint, with a line that describes it."""
-    fixed = ["model.name_or_path", *(() if given.load_weights_only else _FIXED_IN_A_BRANCH)]
+    """Return each changed key that keeps a run from starting at `parent`'s checkpoint, with a line on the change."""
+    fixed = ["model.name_or_path"]
+    if not given.load_weights_only:
+        fixed += _FIXED_IN_A_BRANCH
     if not set(parent.model.config_overrides) <= set(given.model.config_overrides):
         fixed.append("model.config_overrides")
     return {key: line for key, line in resume_conflicts(parent, given).items() if _is_under(key, fixed)}

@@ -49,7 +49,9 @@ class DataConfig(Weighted):
 
     @property
     def cache_bytes(self) -> int | None:
-        return None if self.cache_limit is None else _size(self.cache_limit)
+        if self.cache_limit is None:
+            return None
+        return _size(self.cache_limit)
 
     @field_validator("cache_limit")
     @classmethod

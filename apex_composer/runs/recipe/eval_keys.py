@@ -9,9 +9,10 @@ from apex_composer.runs.recipe.section import Section
 
 
 def name_and_shots(task: str) -> tuple[str, int | None]:
-    """`arc_challenge:25` is that task with 25 shots; a bare name keeps the task's own number."""
-    match = re.fullmatch(r"(.+):(\d+)", task, re.ASCII)
-    return (match[1], int(match[2])) if match else (task, None)
+    """Split a task such as `arc_challenge:25` into its name and its shots. A bare name keeps the task's own."""
+    if match := re.fullmatch(r"(.+):(\d+)", task, re.ASCII):
+        return match[1], int(match[2])
+    return task, None
 
 
 class Benchmarks(Section):
@@ -32,5 +33,5 @@ class Benchmarks(Section):
         return self
 
     def selection(self) -> dict[str, Any]:
-        """The settings that affect the scores. Stored results are filed under them."""
+        """Return the settings that affect the scores. Stored results are filed under them."""
         return self.model_dump(exclude={"batch_size"})

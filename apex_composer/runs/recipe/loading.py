@@ -17,6 +17,8 @@ from apex_composer.runs.recipe.yaml_files import MOST_LEVELS, parse_yaml, read_y
 
 # The extra keys of a run folder's config.yaml. They are ignored here, so that the file can serve as a recipe.
 RECORDS = ("versions", "fingerprints", "began_with")
+_COMMAND_LINE = "command line"
+_SHOWN_CHARACTERS = 200
 
 
 @dataclass(frozen=True)
@@ -26,13 +28,14 @@ class Draft:
     layers: tuple[tuple[str, Keys], ...]
 
     def recipe(self, stored: Keys | None = None) -> Recipe:
-        """The checked recipe. Keys that no layer gives come from `stored`, or else from the defaults."""
+        """Merge and check the layers. Keys that no layer gives come from `stored`, or else from the defaults."""
         keys: Keys = {}
         for _, layer in self.layers:
             keys = merged(keys, layer, Recipe)
         keys = merged(stored or {}, keys, Recipe, whole_values=True)
         for key, value in keys.items():
-            if len(options := variants(Recipe, key)) > 1 and isinstance(value, dict):
+            options = variants(Recipe, key)
+            if len(options) > 1 and isinstance(value, dict):  # Without a `name`, it is the first variant.
                 keys[key] = {"name": names(options[0])[0], **value}
         try:
             return Recipe.model_validate(keys)
@@ -42,13 +45,15 @@ class Draft:
             raise UserError(self._explain(problems[0], keys)) from None
 
     def _explain(self, problem: Mapping[str, Any], keys: Keys) -> str:
-        kind, given = problem["type"], problem["input"]
+        """Turn one of pydantic's errors into a message that names the key and the place that gave it."""
+        kind = problem["type"]
+        given = problem["input"]
         path = _path(problem["loc"], keys, absent=kind == "missing")
         if kind == "union_tag_invalid":
-            path, given = (*path, "name"), given["name"]
+            path = (*path, "name")
+            given = given["name"]
         key = ".".join(path)
-        places = [place for place, layer in self.layers if _has(layer, path)]
-        place = places[-1] if places else next(p for p, _ in reversed(self.layers) if p != _COMMAND_LINE)
+        place = self._place_of(path)
         if kind == "extra_forbidden":
             return f"{place}: unknown key `{key}`. {advice_for_unknown(path, keys, Recipe)}"
         if kind == "missing":
@@ -65,9 +70,12 @@ class Draft:
             return f"{place}: the key `{key}` must be text. Put it in quotes."
         return f"{place}: `{key}` is {_shown(given)}, but {rule.rstrip('.')}."
 
-
-_COMMAND_LINE = "command line"
-_SHOWN_CHARACTERS = 200
+    def _place_of(self, path: Sequence[str]) -> str:
+        """Return the last layer that gives a key, or else the last file."""
+        for place, layer in reversed(self.layers):
+            if _has(layer, path):
+                return place
+        return next(place for place, _ in reversed(self.layers) if place != _COMMAND_LINE)
 
 
 def _shown(value: Any) -> str:
@@ -78,30 +86,35 @@ def _shown(value: Any) -> str:
 
 
 def _path(location: Sequence[Any], keys: Any, absent: bool) -> tuple[str, ...]:
-    """The recipe's keys along a pydantic error's location, which also names the members of unions."""
+    """Return the recipe's keys along a pydantic error's location, which also names the members of unions."""
+    if absent:  # The last step is the key that is missing.
+        return (*_path(location[:-1], keys, absent=False), str(location[-1]))
     path = []
-    for step in location[:-1] if absent else location:
+    for step in location:
         if (isinstance(keys, dict) and step in keys) or (isinstance(keys, list) and isinstance(step, int)):
             path.append(str(step))
             keys = keys[step]
-    return (*path, str(location[-1])) if absent else tuple(path)
+    return tuple(path)
 
 
 def _has(keys: Any, path: Sequence[str]) -> bool:
-    if not path or not isinstance(keys, dict):
-        return not path or isinstance(keys, list)
-    return path[0] in keys and _has(keys[path[0]], path[1:])
+    if not path or isinstance(keys, list):
+        return True
+    return isinstance(keys, dict) and path[0] in keys and _has(keys[path[0]], path[1:])
 
 
 def shipped_recipes() -> dict[str, Path]:
-    """The recipes that come with the package, by name. They lie inside a wheel's package, and beside a checkout's."""
+    """Return the recipes that come with the package, by name."""
     package = Path(__file__).parents[2]
-    folder = package / "yamls" if (package / "yamls").is_dir() else package.parent / "yamls"
+    folder = package / "yamls"
+    if not folder.is_dir():  # They lie inside a wheel's package, and beside a checkout's.
+        folder = package.parent / "yamls"
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
 def _locate(name: str, beside: Path) -> Path:
-    path, shipped = beside / user_path(name), shipped_recipes()
+    path = beside / user_path(name)
+    shipped = shipped_recipes()
     with explaining_os_errors(str(path), "Give the path of a YAML file."):
         if name in shipped and not path.is_file():
             return shipped[name]
@@ -143,16 +156,18 @@ def override_layer(override: str) -> tuple[str, Keys]:
 
 
 def read_draft(recipe: str | Path, overrides: Sequence[str] = ()) -> Draft:
-    """A recipe file, or the name of a shipped one, with what it extends and `a.b=c` overrides."""
+    """Read a recipe file, or a shipped recipe by its name, with what it extends and `a.b=c` overrides."""
     path = _locate(str(recipe), Path())
     return Draft((*_file_layers(path), *_place_of_a_moved_run(path), *map(override_layer, overrides)))
 
 
 def _place_of_a_moved_run(path: Path) -> list[tuple[str, Keys]]:
-    """A run's own config.yaml means that run, even if its folder is no longer at the `out_dir` that it names."""
+    """Return a layer that sets `out_dir`, if `path` is the config.yaml of a run that has been moved."""
     folder = path.parent
     in_a_run = (folder / "metrics.jsonl").exists() and not (folder / "checkpoint.json").exists()
-    if path.name != "config.yaml" or not in_a_run or "versions" not in (keys := read_yaml(path)):
+    if path.name != "config.yaml" or not in_a_run:
         return []
-    moved = user_path(str(keys.get("out_dir"))).resolve() != folder.resolve()
-    return [(str(path), {"out_dir": str(folder)})] if moved else []
+    keys = read_yaml(path)
+    if "versions" in keys and user_path(str(keys.get("out_dir"))).resolve() != folder.resolve():
+        return [(str(path), {"out_dir": str(folder)})]
+    return []

@@ -13,7 +13,7 @@ _ALTERNATIVES = {"stages": "boundaries", "boundaries": "stages", "trainable": "r
 
 
 def variants(section: type[Section], key: str) -> list[type[Section]]:
-    """The section classes that `key` can hold. The list is empty if it holds a plain value."""
+    """Return the section classes that `key` can hold. The list is empty if it holds a plain value."""
     field = section.model_fields.get(key)
     if field is None or get_origin(field.annotation) in (list, dict):
         return []
@@ -22,12 +22,14 @@ def variants(section: type[Section], key: str) -> list[type[Section]]:
 
 
 def names(section: type[Section]) -> tuple[str, ...]:
-    field = section.model_fields.get("name")
-    return get_args(field.annotation) if field else ()
+    """Return the values of `name` that select this section class."""
+    if field := section.model_fields.get("name"):
+        return get_args(field.annotation)
+    return ()
 
 
 def variant(section: type[Section], key: str, keys: Any) -> type[Section] | None:
-    """The section class that `keys`, the value of `key`, selects by its `name`."""
+    """Return the section class that `keys`, the value of `key`, selects by its `name`."""
     options = variants(section, key)
     if not options or not isinstance(keys, dict):
         return None
@@ -42,11 +44,10 @@ def merged(base: Keys, top: Keys, section: type[Section] | None, *, whole_values
     for key, value in top.items():
         below = result.get(key)
         if isinstance(value, dict) and isinstance(below, dict):
-            inner = variant(section, key, {**below, **value}) if section else None
-            if section and inner and (outgoing := variant(section, key, below)) not in (None, inner):
-                # For example, `method.name=full` on an APEX recipe drops the keys that only APEX has.
-                dropped = set(outgoing.model_fields) - set(inner.model_fields)
-                below = {k: kept for k, kept in below.items() if k not in dropped and kept is not None}
+            inner = None
+            if section:
+                inner = variant(section, key, {**below, **value})
+                below = _without_keys_of(variant(section, key, below), inner, below)
             if inner or not whole_values:
                 value = merged(below, value, inner, whole_values=whole_values)
         if section and value is not None and key in _ALTERNATIVES and _ALTERNATIVES[key] not in top:
@@ -55,8 +56,16 @@ def merged(base: Keys, top: Keys, section: type[Section] | None, *, whole_values
     return result
 
 
+def _without_keys_of(outgoing: type[Section] | None, incoming: type[Section] | None, keys: Keys) -> Keys:
+    """Drop the keys that only the outgoing variant has, as when `method.name=full` overrides an APEX recipe."""
+    if not outgoing or not incoming or outgoing is incoming:
+        return keys
+    dropped = set(outgoing.model_fields) - set(incoming.model_fields)
+    return {key: value for key, value in keys.items() if key not in dropped and value is not None}
+
+
 def flattened(keys: Keys, section: type[Section], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each plain value under its dotted key."""
+    """Yield each plain value under its dotted key."""
     for key, value in keys.items():
         if inner := variant(section, key, value):
             yield from flattened(value, inner, f"{prefix}{key}.")
@@ -72,19 +81,26 @@ def dotted_keys(section: type[Section], prefix: str = "") -> Iterator[str]:
 
 
 def advice_for_unknown(path: tuple[str, ...], keys: Keys, root: type[Section]) -> str:
-    """What to write in place of the unknown key at `path`."""
-    section, prefix, unknown = root, "", path[-1]
+    """Say what to write in place of the unknown key at `path`."""
+    section = root
+    prefix = ""
+    unknown = path[-1]
     parents = iter(path[:-1])
     for parent in parents:
-        if get_origin(annotation := section.model_fields[parent].annotation) is dict:  # sections by name
+        keys = keys[parent]
+        prefix += f"{parent}."
+        annotation = section.model_fields[parent].annotation
+        if get_origin(annotation) is dict:  # sections by name
             name = next(parents)
-            keys, section, prefix = keys[parent][name], get_args(annotation)[1], f"{prefix}{parent}.{name}."
+            keys = keys[name]
+            prefix += f"{name}."
+            section = get_args(annotation)[1]
             continue
-        keys, options = keys[parent], variants(section, parent)
+        options = variants(section, parent)
         inner = variant(section, parent, keys)
         if inner is None:
             return "Remove it."
-        section, prefix = inner, f"{prefix}{parent}."
+        section = inner
         owners = [option for option in options if names(option) and unknown in option.model_fields]
         if owners:
             return f"It belongs to `{prefix}name: {names(owners[0])[0]}`. Remove it, or change the name."

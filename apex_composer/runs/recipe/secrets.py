@@ -18,9 +18,11 @@ _SECRET_PARAMETER = re.compile(r"(?<=[?&;])(password|pwd|token|secret)=[^&;]*", 
 
 
 def public_keys(recipe: Recipe) -> Keys:
-    """The recipe's keys, with `***` in place of each secret."""
+    """Return the recipe's keys, with `***` in place of each secret."""
     keys = recipe.model_dump()
-    return {**keys, **{name: _hidden(keys[name], name) for name in _SECTIONS}}
+    for name in _SECTIONS:
+        keys[name] = _hidden(keys[name], name)
+    return keys
 
 
 def _hidden(value: Any, key: object) -> Any:
@@ -48,6 +50,7 @@ def require_secrets(recipe: Recipe) -> None:
 
 
 def _texts(value: Any, *path: object) -> Iterator[tuple[str, str]]:
+    """Yield each string in nested keys, with its dotted key."""
     if isinstance(value, dict):
         for name, each in value.items():
             yield from _texts(each, *path, name)

@@ -10,7 +10,7 @@ _LONGEST_PATH = 4000
 
 
 class Section(BaseModel):
-    """Frozen and strict: an unknown key is an error, and neither `true` nor `"8"` passes for a number."""
+    """A strict group of a recipe's keys. An unknown key is an error, and so is `true` or `"8"` for a number."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
@@ -23,7 +23,7 @@ class Section(BaseModel):
 
 
 def requiring(test: Callable[[Any], object], rule: str) -> AfterValidator:
-    """An annotation that refuses a value for which `test` is false, with `rule` as the reason."""
+    """Return an annotation that refuses a value for which `test` is false, with `rule` as the reason."""
 
     def checked(value: Any) -> Any:
         if not test(value):
@@ -37,9 +37,8 @@ def _is_a_place(text: str) -> bool:
     if "://" in text:
         return text.isprintable()
     data = text.encode()
-    return (
-        b"\0" not in data and len(data) <= _LONGEST_PATH and max(map(len, data.split(b"/"))) <= _LONGEST_NAME
-    )
+    longest_name = max(map(len, data.split(b"/")))
+    return b"\0" not in data and len(data) <= _LONGEST_PATH and longest_name <= _LONGEST_NAME
 
 
 # A path, an address or a name on the hub.

@@ -24,12 +24,13 @@ def length_factor(batches: int) -> float:
 
 
 def counts_epochs(recipe: Recipe) -> bool:
+    """Tell whether any of the recipe's times depends on the length of an epoch."""
     return bool(re.search(r'\dep"|"stages":"epochs"', recipe.model_dump_json()))
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Batches count from 1, and a time that falls inside a batch is rounded up to its end."""
+    """A run's times in batches. They count from 1, and a time that falls inside a batch is rounded up to its end."""
 
     recipe: Recipe
     seq_len: int
@@ -60,8 +61,10 @@ class Timeline:
             raise UserError(
                 f"`{time}`: these rows differ in length, so tokens cannot fix a batch. Use ba, ep or sp."
             )
-        if unit in ("ep", "dur"):
-            return value * (self.epoch if unit == "ep" else self.total)
+        if unit == "ep":
+            return value * self.epoch
+        if unit == "dur":
+            return value * self.total
         return value / {"ba": 1, "sp": self.recipe.global_train_batch_size, "tok": self.batch_tokens}[unit]
 
     @property
@@ -71,7 +74,8 @@ class Timeline:
     @property
     def stage_edges(self) -> list[int]:
         """The batches done at the first stage's start, at each boundary and at the end. Empty without stages."""
-        method, total = self.recipe.method, self.total
+        method = self.recipe.method
+        total = self.total
         if not isinstance(method, Staged):
             return []
         start = self._first_edge
@@ -84,7 +88,8 @@ class Timeline:
     @property
     def assess_rows(self) -> int:
         """The rows to assess before training: by default 1% of the run, from one batch up to the paper's 30M tokens."""
-        duration, batch = self.recipe.method.assessment, self.recipe.global_train_batch_size
+        duration = self.recipe.method.assessment
+        batch = self.recipe.global_train_batch_size
         if duration is None or self.stage_edges[0]:  # A late start takes its votes from training.
             return 0
         if duration != "auto":
@@ -98,7 +103,10 @@ class Timeline:
         if parse_clock(interval):
             return None
         every = self.batches(interval)
-        return math.ceil(self.total / every) + bool(self.branch_point and self.branch_point % every)
+        saves = math.ceil(self.total / every)
+        if self.branch_point and self.branch_point % every:
+            saves += 1
+        return saves
 
     @property
     def branch_point(self) -> int | None:
@@ -130,7 +138,8 @@ class Timeline:
 
     def _corners(self) -> list[tuple[int, float]]:
         """The points that the schedule joins after the warm-up, each as (batches done, share of the peak rate)."""
-        schedule, peak = self.recipe.scheduler, (self.warmup, 1.0)
+        schedule = self.recipe.scheduler
+        peak = (self.warmup, 1.0)
         if isinstance(schedule, Constant):
             return [peak]
         if isinstance(schedule, Decay):
@@ -147,7 +156,9 @@ class Timeline:
         return self._scheduled(batch)
 
     def _scheduled(self, batch: int) -> float:
-        peak, done, corners = self.peak, batch - 1, self._corners()
+        peak = self.peak
+        done = batch - 1
+        corners = self._corners()
         assert peak is not None
         if batch <= self.warmup:
             return peak * batch / self.warmup
@@ -160,6 +171,7 @@ class Timeline:
         return peak * corners[-1][1]
 
     def check(self) -> None:
+        """Refuse times that do not fit the run or one another."""
         recipe = self.recipe
         if self.rows is not None and self.epoch == 0:
             raise UserError(
@@ -168,25 +180,7 @@ class Timeline:
             )
         run = f"the run's {self.total} batches (`max_duration: {recipe.max_duration}`)"
         if isinstance(recipe.method, Staged):
-            start = self._first_edge
-            stages = recipe.method.stages
-            if start >= self.total:
-                raise UserError(f"`method.start` is at batch {start}, not within {run}. Start earlier.")
-            if isinstance(stages, int) and stages > self.total - start:
-                raise UserError(
-                    f"`method.stages` is {stages}, more than the {self.total - start} batches to divide. "
-                    "Use fewer stages, or raise `max_duration`."
-                )
-            if stages == "epochs":
-                stages = self.total // self.epoch
-            if stages and stages > _MOST_STAGES:
-                raise UserError(f"`method.stages` gives {stages} stages. Use at most {_MOST_STAGES:,}.")
-            edges = self.stage_edges
-            if any(begin >= end for begin, end in pairwise(edges)):
-                raise UserError(
-                    f"`method.boundaries` fall after batches {edges[1:-1]}, which leaves a stage empty. They must "
-                    f"rise, and lie within {run}. Move them, or give `method.stages` instead."
-                )
+            self._check_stages(recipe.method, run)
         if self.warmup > self.total:
             raise UserError(f"`scheduler.t_warmup` is {self.warmup} batches, more than {run}. Shorten it.")
         corners = [batch for batch, _ in self._corners()]
@@ -198,3 +192,24 @@ class Timeline:
             )
         if late := [batch for batch in recipe.skip_batches if batch > self.total]:
             raise UserError(f"`skip_batches` has {late[0]}, which is not among {run}. Remove it.")
+
+    def _check_stages(self, method: Staged, run: str) -> None:
+        start = self._first_edge
+        stages = method.stages
+        if start >= self.total:
+            raise UserError(f"`method.start` is at batch {start}, not within {run}. Start earlier.")
+        if isinstance(stages, int) and stages > self.total - start:
+            raise UserError(
+                f"`method.stages` is {stages}, more than the {self.total - start} batches to divide. "
+                "Use fewer stages, or raise `max_duration`."
+            )
+        if stages == "epochs":
+            stages = self.total // self.epoch
+        if stages and stages > _MOST_STAGES:
+            raise UserError(f"`method.stages` gives {stages} stages. Use at most {_MOST_STAGES:,}.")
+        edges = self.stage_edges
+        if any(begin >= end for begin, end in pairwise(edges)):
+            raise UserError(
+                f"`method.boundaries` fall after batches {edges[1:-1]}, which leaves a stage empty. They must "
+                f"rise, and lie within {run}. Move them, or give `method.stages` instead."
+            )

@@ -9,16 +9,15 @@ from pydantic import BeforeValidator
 from apex_composer.method.stages import read_time
 
 _CLOCK = re.compile(r"(?:(\d{1,18})h)?(?:(\d{1,18})m)?(?:(\d{1,18})s(?:ec)?)?")
-_ENORMOUS = re.compile(
-    r"[eE][-+]?[\d_]{3}|[\d_]{60}"
-)  # A fraction such as 1e999999999 would fill the memory.
+# A fraction such as 1e999999999 would fill the memory.
+_ENORMOUS = re.compile(r"[eE][-+]?[\d_]{3}|[\d_]{60}")
 _TIME_FORMS = (
     "a number and a unit, such as 100ba (batches), 2ep, 10e9tok, 5000sp (rows) or 0.1dur (of the run)"
 )
 
 
 def parse_time(text: str) -> tuple[Fraction, str]:
-    """'3e9tok' -> (3000000000, 'tok')."""
+    """Split a length of training, such as `3e9tok`, into its number and its unit."""
     if _ENORMOUS.search(text):
         raise ValueError("is too large or too fine a number")
     if (time := read_time(text)) is None or text.startswith("-"):
@@ -32,7 +31,7 @@ def parse_time(text: str) -> tuple[Fraction, str]:
 
 
 def parse_clock(text: str) -> int | None:
-    """'1h30m' -> 5400 seconds; None if `text` is no wall-clock time."""
+    """Return the seconds in a wall-clock time such as `1h30m`, or None if `text` is no such time."""
     match = _CLOCK.fullmatch(text)
     if not match or not text:
         return None
@@ -41,7 +40,9 @@ def parse_clock(text: str) -> int | None:
 
 
 def _time(value: Any) -> str:
-    parse_time(value if isinstance(value, str) else "")
+    if not isinstance(value, str):
+        raise ValueError(f"must be {_TIME_FORMS}")
+    parse_time(value)
     return value
 
 
@@ -58,7 +59,9 @@ def _clock(value: Any) -> str:
 
 
 def _interval(value: Any) -> str:
-    return _clock(value) if isinstance(value, str) and parse_clock(value) is not None else _length(value)
+    if isinstance(value, str) and parse_clock(value) is not None:
+        return _clock(value)
+    return _length(value)
 
 
 Time = Annotated[str, BeforeValidator(_time)]

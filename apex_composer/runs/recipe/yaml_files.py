@@ -91,21 +91,19 @@ def parse_yaml(text: str | bytes, place: str, room: int = 1) -> Any:
         return copy.deepcopy(_load(text, place, room))
     except UserError:
         raise
-    except (
-        LookupError,
-        TypeError,
-        AssertionError,
-    ):  # from the parser, for a value that does not suit its tag
+    except (LookupError, TypeError, AssertionError):  # These come from a value that does not suit its tag.
         raise UserError(f"{place}: not valid YAML. Check its tags, such as `!!bool`, and its keys.") from None
     except (YAMLError, ValueError) as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
+        if mark := getattr(error, "problem_mark", None):
+            place = f"{place}, line {mark.line + 1}"
+        problem = getattr(error, "problem", None)
         if isinstance(error, DuplicateKeyError):
             cause = f"{str(problem).partition(' with value')[0]}. Keep one of the two."
         elif problem:
             cause = f"not valid YAML: {problem}. Check the quotes and brackets, and indent with spaces."
         else:
             cause = f"not valid YAML: {str(error).splitlines()[0]}. Save it as UTF-8 text."
-        raise UserError(f"{place}{f', line {mark.line + 1}' if mark else ''}: {cause}") from None
+        raise UserError(f"{place}: {cause}") from None
 
 
 def read_yaml(path: Path, room: int = 1) -> dict[str, Any]:

@@ -10,10 +10,14 @@ from types import FrameType
 
 
 class StopRequest:
+    """Knows whether a signal has asked the job to stop, and how much of its time limit is left."""
+
     def __init__(self, began: float, limit: int | None) -> None:
         self.signalled = False
         self.at_once = False  # after a second Ctrl-C, when not even a save in flight is waited for
-        self._deadline = math.inf if limit is None else began + limit
+        self._deadline = math.inf
+        if limit is not None:
+            self._deadline = began + limit
 
     def seconds_left(self) -> float:
         return self._deadline - time.monotonic()
@@ -28,10 +32,10 @@ class StopRequest:
     @contextmanager
     def listening(self) -> Iterator[None]:
         """Record SIGTERM and Ctrl-C during the block. Composer's own handlers would exit without saving."""
-        numbers = (
-            (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
-        )
-        previous = {number: signal.signal(number, self._handle) for number in numbers}
+        previous = {}
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGTERM, signal.SIGINT):
+                previous[number] = signal.signal(number, self._handle)
         try:
             yield
         finally:

@@ -51,7 +51,7 @@ class RoomForCopies:
 
 
 def free_host_memory(root: Path = Path("/")) -> int:
-    """The bytes that are free both on the machine and under every limit of a container or a Slurm job.
+    """Return the bytes that are free both on the machine and under every limit of a container or a Slurm job.
 
     `root` is where /proc and /sys are found.
     """
@@ -59,18 +59,20 @@ def free_host_memory(root: Path = Path("/")) -> int:
 
 
 def _room_under_limits(root: Path) -> Iterator[int]:
-    """The room in this process's cgroup and in each one above it, since Slurm puts its limit on a parent."""
+    """Yield the room in this process's cgroup and in each one above it, since Slurm puts its limit on a parent."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
         return
-    for _, controllers, place in (line.split(":", 2) for line in lines):
+    for line in lines:
+        _, controllers, place = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
-        mount, own = root / "sys/fs/cgroup" / controllers, Path(place.lstrip("/"))
+        files = _VERSION_1 if controllers else _VERSION_2
+        own = Path(place.lstrip("/"))
         for group in (own, *own.parents):
             try:
-                yield _room_in(mount / group, *(_VERSION_1 if controllers else _VERSION_2))
+                yield _room_in(root / "sys/fs/cgroup" / controllers / group, *files)
             except (OSError, ValueError):  # not visible from a container, or with a limit of "max"
                 continue
 

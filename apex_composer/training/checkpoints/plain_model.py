@@ -17,7 +17,7 @@ from apex_composer.training.model.token_vectors import attach_token_vectors, mer
 def plain_model(
     checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.dtype = torch.float32, **options: Any
 ) -> PreTrainedModel:
-    """An ordinary model on the CPU that gives the same outputs as the checkpoint's.
+    """Build an ordinary model on the CPU that gives the same outputs as the checkpoint's.
 
     Each layer is read, merged in fp32 and cast before the next, so memory holds one model in `dtype`:
     weights that are not yet filled take up none. What transformers keeps in fp32 under `dtype` stays in fp32.

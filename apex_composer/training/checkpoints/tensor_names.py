@@ -24,20 +24,24 @@ class Place:
     half: int | None = None
 
     def within(self, whole: Tensor) -> Tensor:
-        """A view of this part. The experts share one step count, which is a scalar."""
+        """Return a view of this part of `whole`. The experts share one step count, which is a scalar."""
         if self.expert is None or whole.ndim == 0:
             return whole
-        return whole[self.expert] if self.half is None else whole[self.expert].chunk(2)[self.half]
+        if self.half is None:
+            return whole[self.expert]
+        return whole[self.expert].chunk(2)[self.half]
 
 
 def place_of(key: str) -> Place:
     """Translate a key of either version, or the prefix of a parameter's optimizer state, to version 5's form."""
     key = _HEAD.sub(r"\1.lm_head.", key).replace(".block_sparse_moe.", ".mlp.")
-    if not (match := _EXPERT.fullmatch(key)):
+    match = _EXPERT.fullmatch(key)
+    if not match:
         return Place(key)
     experts, number, projection, moment = match.groups("")
-    stacked = "gate_up_proj" if projection in _HALVES else "down_proj"
-    return Place(f"{experts}.{stacked}{moment}", int(number), _HALVES.get(projection))
+    if projection in _HALVES:
+        return Place(f"{experts}.gate_up_proj{moment}", int(number), _HALVES[projection])
+    return Place(f"{experts}.down_proj{moment}", int(number))
 
 
 def regrouped(pieces: dict[str, Tensor], key: str, shape: torch.Size) -> Tensor | None:

@@ -12,7 +12,7 @@ from apex_composer.comparison.recipes import STARTS, changes
 from apex_composer.comparison.verdicts.findings import FORMAT_VERSION
 from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files.atomic import write_text
-from apex_composer.runs import lock
+from apex_composer.runs import lock, upgrade
 from apex_composer.runs.folder import CONFIG
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import read_draft
@@ -20,12 +20,12 @@ from apex_composer.runs.recipe.yaml_files import read_yaml, to_yaml
 
 # The rates that a new comparison may add for each method, unless --refine says otherwise.
 _REFINE = 4
-# The recipe's defaults before they became `auto`. A comparison that began under them keeps them.
-_EARLIER_DEFAULTS = {"optimizer": {"lr": 1e-4}, "scheduler": {"t_warmup": "0.03dur"}}
 
 
 @dataclass(frozen=True)
 class ComparisonFolder:
+    """The --out of `compare`. docs/formats.md describes what it holds."""
+
     path: Path
 
     @property
@@ -41,7 +41,7 @@ class ComparisonFolder:
         return self.path / STARTS
 
     def load_paths(self) -> set[str]:
-        """What the runs that were started or printed take their weights from."""
+        """Return the `load_path` of every run that has been started, or whose command has been printed."""
         files = [*self.path.glob("recipes/*.yaml"), *self.path.glob(f"runs/*/{CONFIG}")]
         return {path for file in files if (path := read_yaml(file).get("load_path"))}
 
@@ -61,6 +61,7 @@ class ComparisonFolder:
         return self.path / "runs" / name
 
     def check(self) -> None:
+        """Refuse a folder that holds anything but a comparison that this release can open."""
         with self.writing():
             if not self.path.exists() or all(map(_is_scratch, self.path.iterdir())):
                 return
@@ -76,19 +77,21 @@ class ComparisonFolder:
             raise UserError(f"{self.path} is from a newer apex-composer. Upgrade to open it.")
 
     def last_refine(self) -> int:
-        """The --refine that this comparison last ran with. It is 0 for format version 1, which had no such flag."""
-        return json.loads(self.findings.read_bytes()).get("refine", 0) if self.findings.exists() else _REFINE
+        """Return the --refine that this comparison last ran with."""
+        return self._stored()["refine"]
 
     def defaults(self) -> dict[str, Any]:
-        """The keys that this comparison gives a recipe which leaves them out."""
-        if not self.findings.exists():
-            return {}
-        return json.loads(self.findings.read_bytes()).get("defaults", _EARLIER_DEFAULTS)
+        """Return the keys that this comparison gives a recipe which leaves them out."""
+        return self._stored()["defaults"]
 
     def begin(self, refine: int) -> None:
         """Mark the folder as a comparison's by writing comparison.json, and record --refine there."""
-        earlier = json.loads(self.findings.read_bytes()) if self.findings.exists() else {}
-        self.write_findings({"version": FORMAT_VERSION, **earlier, "refine": refine})
+        self.write_findings({**self._stored(), "refine": refine})
+
+    def _stored(self) -> dict[str, Any]:
+        if not self.findings.exists():
+            return {"version": FORMAT_VERSION, "refine": _REFINE, "defaults": {}}
+        return upgrade.comparison(json.loads(self.findings.read_bytes()))
 
     def write_winner(self, recipe: Recipe | None) -> None:
         with self.writing():
@@ -99,6 +102,7 @@ class ComparisonFolder:
                 write_text(self.winner, note + to_yaml(recipe.model_dump()))
 
     def check_recipe(self, cell: Cell, recipe: Recipe) -> Path:
+        """Return the place for a run's recipe, unless another recipe is there."""
         path = self.path / "recipes" / f"{cell.name}.yaml"
         if path.exists() and (changed := changes(read_draft(path).recipe(), recipe)):
             raise UserError(
@@ -122,6 +126,7 @@ class ComparisonFolder:
             write_text(self.findings, json.dumps(stored, allow_nan=False) + "\n")
 
     def writing(self) -> AbstractContextManager[None]:
+        """Check that the folder is still this command's, and explain any write that fails in the block."""
         lock.require_kept(self.path)
         return explaining_os_errors(f"Cannot write to {self.path}", "Make room, or choose another --out.")
 

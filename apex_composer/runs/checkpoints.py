@@ -3,7 +3,6 @@
 import hashlib
 import json
 import logging
-import pickletools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,12 +16,18 @@ import xxhash
 
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import partial_path, publish_folder, remove_folder, user_path
+from apex_composer.runs import upgrade
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig, read_config
 from apex_composer.runs.recipe.timeline import Timeline
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+# The parts of a checkpoint, by their folders.
+FROZEN = "tensors/frozen"  # the parameters that do not train
+TRAINED = "tensors/trained"  # those that do, and the buffers
+OPTIMIZER = "tensors/optimizer"
+UNTRAINED = "model/untrained"  # what the base has besides its text model, such as a vision tower
 INDEX = "checkpoint.json"
 NAME = re.compile(r"ba(\d+)")
 _HASHING_THREADS = 8
@@ -35,16 +40,14 @@ class DamagedCheckpoint(UserError):
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A checkpoint's folder, which has passed its checks or is being written."""
+
     path: Path
     progress: dict[str, Any]  # batch, tokens, and each algorithm's and callback's state
 
     @property
     def batch(self) -> int:
         return self.progress["batch"]
-
-    @property
-    def tensors(self) -> Path:
-        return self.path / "tensors"
 
     @property
     def model(self) -> Path:
@@ -54,9 +57,26 @@ class Checkpoint:
     def config(self) -> StoredConfig:
         return read_config(self.path / CONFIG)
 
+    def tensor_folders(self) -> list[Path]:
+        return upgrade.tensor_folders(self.path, (FROZEN, TRAINED, OPTIMIZER))
+
+    def link_parts(self, parts: Iterable[str], folder: Path) -> dict[str, str]:
+        """Give `folder` hard links to the files of these parts, and return the hashes that they were written with."""
+        prefixes = tuple(f"{part}/" for part in parts)
+        hashes = _read_index(self.path)["hashes"]
+        linked = {name: hashes[name] for name in hashes if name.startswith(prefixes)}
+        for name in linked:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).hardlink_to(self.path / name)
+        return linked
+
 
 def checkpoint_name(batch: int) -> str:
     return f"ba{batch:06d}"
+
+
+def batch_of(name: str) -> int:
+    return int(name.removeprefix("ba"))
 
 
 @dataclass(frozen=True)
@@ -71,13 +91,15 @@ class Keep:
         return cls(timeline.recipe.save_num_checkpoints_to_keep, timeline.branch_point)
 
     def surplus(self, names: Sequence[str]) -> list[str]:
-        """The checkpoints to delete, out of `names`, which has the oldest first."""
+        """Return the checkpoints to delete, out of `names`, which has the oldest first."""
         if self.newest < 0:
             return []
-        return [name for name in names[: -self.newest] if int(name[2:]) != self.branch_point]
+        return [name for name in names[: -self.newest] if batch_of(name) != self.branch_point]
 
 
 def file_hashes(folder: Path, names: Iterable[str]) -> dict[str, str]:
+    """Hash these files of a folder, several at a time."""
+
     def hashed(name: str) -> tuple[str, str]:
         with (folder / name).open("rb") as file:
             return name, hashlib.file_digest(file, xxhash.xxh3_64).hexdigest()  # type: ignore[type-var]
@@ -103,9 +125,16 @@ def parse_index(data: bytes, place: object) -> dict[str, Any]:
         raise _damaged(place, f"its {INDEX} is missing, cut short or changed") from None
     if newer:
         raise UserError(f"{place} is from a newer apex-composer. Upgrade to open it.")
-    if outside := [name for name in index["files"] if name.startswith("/") or ".." in name.split("/")]:
-        raise _damaged(place, f"its {INDEX} lists {outside[0]}, which is outside it")
-    return index
+    for name in index["files"]:
+        if name.startswith("/") or ".." in name.split("/"):
+            raise _damaged(place, f"its {INDEX} lists {name}, which is outside it")
+    return upgrade.checkpoint_index(index)
+
+
+def _read_index(path: Path) -> dict[str, Any]:
+    if not (path / INDEX).is_file():
+        return parse_index(b"", path)
+    return parse_index((path / INDEX).read_bytes(), path)
 
 
 def _damaged(place: object, how: str) -> DamagedCheckpoint:
@@ -114,35 +143,25 @@ def _damaged(place: object, how: str) -> DamagedCheckpoint:
 
 def open_checkpoint(path: Path, *, tensors: bool = True) -> Checkpoint:
     """Open a checkpoint, after checking each file's size and hash. Without `tensors`, those get no hash check."""
-    index = parse_index((path / INDEX).read_bytes() if (path / INDEX).is_file() else b"", path)
+    index = _read_index(path)
     for name, size in index["files"].items():
         file = path / name
         if not file.is_file() or file.stat().st_size != size:
             raise _damaged(path, f"{name} should have {size} bytes")
-    expected = index.get("hashes", {})
-    names = [name for name in expected if tensors or not name.startswith("tensors/")]
-    try:
-        changed = [name for name, found in file_hashes(path, names).items() if found != expected[name]]
-    except OSError as error:  # The file may be whole, so the checkpoint is not passed over.
-        raise UserError(f"{path} cannot be read: {error}. Check its permissions and its disk.") from None
-    if changed := changed or ([] if expected else _unreadable(path, index["files"])):
-        raise _damaged(path, f"{changed[0]} is not what was written")
+    hashes = index["hashes"]
+    check_hashes(path, {name: hashes[name] for name in hashes if tensors or not name.startswith("tensors/")})
     return Checkpoint(path.resolve(), index["progress"])
 
 
-def _unreadable(path: Path, names: Iterable[str]) -> list[str]:
-    """The files that do not have their format's shape, which is all that can be checked without hashes."""
-
-    def has_shape(name: str) -> bool:
-        with (path / name).open("rb") as file, suppress(ValueError):
-            if name.endswith(".metadata"):
-                return bool(list(pickletools.genops(file)))  # this runs nothing
-            if name.endswith(".distcp"):
-                return file.read(2) in (b"PK", b"")
-            return not name.endswith((".json", ".jsonl", ".yaml")) or b"\0" not in file.read()
-        return False
-
-    return [name for name in names if not has_shape(name)]
+def check_hashes(path: Path, expected: Mapping[str, str]) -> None:
+    """Refuse the checkpoint at `path` unless these files have these hashes."""
+    try:
+        found = file_hashes(path, expected)
+    except OSError as error:  # The file may be whole, so the checkpoint is not passed over.
+        raise UserError(f"{path} cannot be read: {error}. Check its permissions and its disk.") from None
+    for name in expected:
+        if found[name] != expected[name]:
+            raise _damaged(path, f"{name} is not what was written")
 
 
 def find_checkpoint(given: str | Path, *, tensors: bool = True) -> Checkpoint:
@@ -153,30 +172,33 @@ def find_checkpoint(given: str | Path, *, tensors: bool = True) -> Checkpoint:
     path = user_path(given)
     if (path / INDEX).exists() or (path / "tensors").is_dir():
         return open_checkpoint(path, tensors=tensors)
-    store = CheckpointStore(path / "checkpoints" if (path / "checkpoints").is_dir() else path)
+    store = CheckpointStore(path)
+    if RunFolder(path).checkpoints.is_dir():
+        store = CheckpointStore(RunFolder(path).checkpoints)
     while listed := store.listed():
         try:
             return open_checkpoint(listed[-1], tensors=tensors)
         except UserError:
             if listed[-1].exists():  # If not, a live run has just replaced it with a newer one.
                 raise
+    raise _no_checkpoint(given, path)
+
+
+def _no_checkpoint(given: str | Path, path: Path) -> UserError:
     if RunFolder(path).kept_no_weights:
-        raise UserError(
+        return UserError(
             f"{given} ran with `keep_weights: false`. Train it again, without that, in another folder."
         )
-    others = ", ".join(entry.name for entry in CheckpointStore(path.parent).listed())
-    raise UserError(
-        f"{given} {'holds no whole checkpoint' if path.exists() else 'does not exist'}. "
-        + (
-            f"Beside it are: {others}."
-            if others
-            else "Give a run's `out_dir`, or a folder in its checkpoints/."
-        )
-    )
+    problem = "holds no whole checkpoint" if path.exists() else "does not exist"
+    if others := [entry.name for entry in CheckpointStore(path.parent).listed()]:
+        return UserError(f"{given} {problem}. Beside it are: {', '.join(others)}.")
+    return UserError(f"{given} {problem}. Give a run's `out_dir`, or a folder in its checkpoints/.")
 
 
 def pass_over(damage: DamagedCheckpoint) -> None:
-    log.warning("%s. Passing it over.", str(damage).rpartition(". ")[0])
+    """Warn that a damaged checkpoint is not used. The warning leaves out the error's advice."""
+    problem, _, _ = str(damage).rpartition(". ")
+    log.warning("%s. Passing it over.", problem)
 
 
 @dataclass(frozen=True)
@@ -188,7 +210,7 @@ class CheckpointStore:
     def listed(self) -> list[Path]:
         """Return the checkpoints' folders, oldest first, without checking them."""
         found = [entry for entry in self.path.glob("ba*") if NAME.fullmatch(entry.name) and entry.is_dir()]
-        return sorted(found, key=lambda entry: int(entry.name[2:]))
+        return sorted(found, key=lambda entry: batch_of(entry.name))
 
     def newest(self, *, tensors: bool = True) -> Checkpoint | None:
         """Open the newest whole checkpoint, with a warning for each damaged one that is passed over."""
@@ -202,12 +224,12 @@ class CheckpointStore:
     def set_aside(self, *, after: int) -> None:
         """Rename the damaged checkpoints of later batches, so that their names can be used again."""
         for path in self.listed():
-            if int(path.name[2:]) > after:
+            if batch_of(path.name) > after:
                 names = (path.with_name(f"{path.name}.damaged{number or ''}") for number in count())
                 path.rename(next(name for name in names if not name.exists()))
 
     def mend_link(self) -> None:
-        """Undo what `scp`, `zip` or `cp -L` make of the link `latest`: a copy, which would go stale."""
+        """Remove the copy that `scp`, `zip` or `cp -L` make in place of the link `latest`. It would go stale."""
         link = self.path / "latest"
         if link.is_symlink() or not (link / INDEX).is_file():
             return
@@ -266,10 +288,13 @@ class CheckpointStore:
 def _remove_if_ours(path: Path) -> None:
     """Delete a checkpoint, unless the user has put a file in it, or a link in its place."""
     try:
-        own = {INDEX, *parse_index((path / INDEX).read_bytes(), path)["files"]}
+        own = {INDEX, *_read_index(path)["files"]}
     except (OSError, UserError):
         return
-    files = (file for file in path.rglob("*") if file.is_symlink() or not file.is_dir())
-    others = (file for file in files if file.relative_to(path).as_posix() not in own)
-    if not path.is_symlink() and all(_LITTER.fullmatch(file.name) for file in others):
-        remove_folder(path)
+    if path.is_symlink():
+        return
+    for file in path.rglob("*"):
+        is_folder = file.is_dir() and not file.is_symlink()
+        if not (is_folder or file.relative_to(path).as_posix() in own or _LITTER.fullmatch(file.name)):
+            return
+    remove_folder(path)

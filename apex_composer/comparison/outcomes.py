@@ -10,6 +10,7 @@ from typing import Any
 from apex_composer.comparison.recipes import changes
 from apex_composer.comparison.yardstick import DIVERGED, Losses, Yardstick
 from apex_composer.errors import UserError
+from apex_composer.runs import upgrade
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.keys import Recipe
 
@@ -69,9 +70,7 @@ def read_outcome(recipe: Recipe, identity: Identity, yardstick: Yardstick) -> Ou
         if not folder.finished and not _diverged(metrics, stored.recipe.max_bad_steps):
             return None
         moves = [stage["moved"] for stage in stages if stage.get("moved") is not None]
-        hours = [
-            line["seconds"] * line.get("gpus", line.get("cpus", identity.ranks)) / 3600 for line in metrics
-        ]
+        hours = [line["seconds"] * upgrade.ranks_of(line, identity.ranks) / 3600 for line in metrics]
         return Outcome(
             before=yardstick.losses(evals[0]),
             after=yardstick.losses(evals[-1]) if folder.finished else DIVERGED,

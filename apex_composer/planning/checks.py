@@ -186,7 +186,7 @@ def _check_out_dir(timeline: Timeline, size: Size) -> str | None:
         raise UserError(
             f"Cannot write to `out_dir` {folder.path}: {place} is not a writable folder. Choose another."
         )
-    held = len(CheckpointStore(folder.checkpoints).listed()) * size.checkpoint_bytes
+    held = size.stored_bytes(timeline, len(CheckpointStore(folder.checkpoints).listed()))
     needed, free = size.disk_bytes(timeline) - held, shutil.disk_usage(place).free
     if needed <= free:
         return None

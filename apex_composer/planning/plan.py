@@ -115,7 +115,11 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
         "kept_between_microbatches": estimate.kept()._asdict(),
         "memory": {**memory, "total": total},
         "host_memory": host_memory,
-        "disk": {"checkpoint": size.checkpoint_bytes, "total": size.disk_bytes(timeline)},
+        "disk": {
+            "checkpoint": size.checkpoint_bytes,
+            "frozen": size.frozen_bytes(timeline, 1),
+            "total": size.disk_bytes(timeline),
+        },
         "cache": cache,
         "time": {
             "flops_a_token": flops,

@@ -94,7 +94,10 @@ def _needs(plan: Plan) -> Iterator[Row]:
         yield "Host", [f"about {_bytes(plan['host_memory'])} on the first node"]
 
     disk = plan["disk"]
-    yield "Disk", [f"up to {_bytes(disk['total'])}; a checkpoint is {_bytes(disk['checkpoint'])}"]
+    on_disk = [f"up to {_bytes(disk['total'])}; a checkpoint is {_bytes(disk['checkpoint'])}"]
+    if disk["frozen"]:
+        on_disk.append(f"checkpoints share up to {_bytes(disk['frozen'])} of frozen weights")
+    yield "Disk", on_disk
     if cache := plan["cache"]:
         shards = (
             f"a node fetches {_bytes(cache['downloads'])} in an epoch, and needs {_bytes(cache['working_set'])} "

@@ -21,7 +21,7 @@ from apex_composer.errors import printable
 from apex_composer.evaluation.prompts import instruct_template
 from apex_composer.planning import untouched
 from apex_composer.runs.start import Start
-from apex_composer.training.checkpoints.tensors import read_into
+from apex_composer.training.checkpoints.tensors import StoredTensors
 from apex_composer.training.model.source import open_source
 from apex_composer.training.model.token_vectors import read_tokens
 
@@ -109,7 +109,7 @@ def _tables(start: Start, config: Any, download: bool) -> list[Tensor]:
     if start.checkpoint:
         ends = [embeddings] if tied else [embeddings, head]
         tables = {f"model.{name_in(model, end)}": torch.empty(end.weight.shape) for end in ends}
-        read_into(tables, start.checkpoint.tensors, alone=True)
+        StoredTensors(start.checkpoint).read_into(tables)
         return list(tables.values())
     with explained(name, "weights", *DAMAGED):
         stored = StoredWeights(name, download=download)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from apex_composer.files.atomic import write_text
 from apex_composer.files.storage import digest_of
+from apex_composer.runs import upgrade
 from apex_composer.runs.folder import RunFolder
 
 log = logging.getLogger(__name__)
@@ -49,5 +50,5 @@ def read_results(run: RunFolder, kind: Kind) -> list[dict[str, Any]]:
         elif result["version"] > FORMAT_VERSION:
             log.warning("%s is from a newer apex-composer, so the report leaves it out. Upgrade.", path)
         else:
-            results.append(result)
+            results.append(upgrade.result(result))
     return results

@@ -8,8 +8,8 @@ from typing import Any
 
 from apex_composer.errors import UserError
 from apex_composer.report.results import KINDS, Kind, read_results
+from apex_composer.runs import upgrade
 from apex_composer.runs.folder import CONFIG, LOGS, RunFolder, read_config
-from apex_composer.runs.pooling import pooled
 from apex_composer.runs.recipe.keys import Recipe
 
 Lines = list[dict[str, Any]]
@@ -40,28 +40,13 @@ def read_runs(paths: Sequence[Path]) -> list[Run]:
     """Read run folders, naming each by the shortest end of its path that tells it from the others."""
     given = {path.resolve(): path for path in paths}
     for path in given.values():
-        if not path.exists():
-            raise UserError(f"{path} does not exist. Give a run's `out_dir`.")
-        if not (path / CONFIG).is_file():
-            raise UserError(f"{path} has no {CONFIG}, so it is no run. Give a run's `out_dir`.")
+        RunFolder(path).require_run()
     depth = 1
     while len({path.parts[-depth:] for path in given}) < len(given):
         depth += 1
-    return _pooled_alike(
-        [_read(RunFolder(path), "/".join(full.parts[-depth:])) for full, path in given.items()]
-    )
-
-
-def _pooled_alike(runs: list[Run]) -> list[Run]:
-    """Runs from before format 3 pool their domains by held-out tokens. Beside one of those, every run does."""
-    if all("shares" in line or len(line.get("domains", {})) < 2 for run in runs for line in run.evals):
-        return runs
-
-    def by_tokens(line: dict[str, Any]) -> dict[str, Any]:
-        kept = {key: value for key, value in line.items() if key != "shares"}
-        return kept | pooled(line["domains"], None) if "shares" in line else line
-
-    return [replace(run, evals=list(map(by_tokens, run.evals))) for run in runs]
+    runs = [_read(RunFolder(path), "/".join(full.parts[-depth:])) for full, path in given.items()]
+    evals = upgrade.pooled_alike([run.evals for run in runs])
+    return [replace(run, evals=lines) for run, lines in zip(runs, evals, strict=True)]
 
 
 def _read(folder: RunFolder, name: str) -> Run:
@@ -69,7 +54,7 @@ def _read(folder: RunFolder, name: str) -> Run:
     metrics, evals, stages = (_log(folder, log) for log in LOGS)
     results = {kind: read_results(folder, kind) for kind in KINDS}
     data = config.fingerprints.get("data")
-    lanes = config.began_with.get("lanes", 1)
+    lanes = config.began_with["lanes"]
     return Run(name, config.recipe, folder.has_ended, metrics, evals, stages, results, data, lanes)
 
 

@@ -26,7 +26,7 @@ def grouped(runs: Sequence[Run], kind: Kind) -> Iterator[tuple[Result, list[Resu
             else:
                 model = _told_apart(result, others)
                 place = -1, model, result["batch"] or math.inf
-            key = json.dumps(result["settings"], sort_keys=True), result.get("measured_on", "")
+            key = json.dumps(result["settings"], sort_keys=True), result["measured_on"]
             groups.setdefault(key, {})[place] = {**result, "model": model}
     for (settings, data), results in sorted(groups.items()):
         shown = json.loads(settings)
@@ -37,8 +37,8 @@ def grouped(runs: Sequence[Run], kind: Kind) -> Iterator[tuple[Result, list[Resu
 
 def _told_apart(result: Result, others: Sequence[Result]) -> str:
     """A model's name, with its fingerprint if that name has stood for other weights too."""
-    identities = {each.get("identity") for each in others if each["model"] == result["model"]} - {None}
-    if len(identities) > 1 and "identity" in result:
+    identities = {each["identity"] for each in others if each["model"] == result["model"]} - {None}
+    if len(identities) > 1 and result["identity"]:
         return f"{result['model']} ({result['identity'][:6]})"
     return result["model"]
 

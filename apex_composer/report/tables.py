@@ -150,7 +150,7 @@ def masking_table(results: Sequence[Result]) -> Table:
         columns.append(column)
     rows = list(zip(*columns, strict=True))
     note = "Heads and channels are masked together, in every layer, and ranked on the rows that are measured."
-    title = f"Loss after masking, in {results[0].get('unit', 'nats a token')}"
+    title = f"Loss after masking, in {results[0]['unit']}"
     return Table(title, ["Masked", *map(label, results)], rows, [note])
 
 
@@ -178,8 +178,7 @@ def figures_by_layer(result: Result, kind: str) -> dict[int, float]:
     else:
         entries = result[kind]
         figures = [entry["spread"] for entry in entries]
-    # Results that do not number their layers are of models in which every layer has both.
-    return dict(zip((entry.get("layer", at) for at, entry in enumerate(entries)), figures, strict=False))
+    return dict(zip((entry["layer"] for entry in entries), figures, strict=False))
 
 
 def layer_table(results: Sequence[Result]) -> Table:

@@ -1,11 +1,11 @@
 """Which runs were measured on the same held-out text, and so may share a column or a chart."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from apex_composer.report.run import Run
+from apex_composer.runs import upgrade
 from apex_composer.runs.verdict import Figures
 
 UNITS = {"perplexity": "perplexity", "bits_per_byte": "bits a byte"}
@@ -23,11 +23,10 @@ class Text:
 def texts_of(runs: Sequence[Run]) -> list[Text]:
     """The runs' held-out texts. Several are shown in bits a byte, which does not depend on the size of a token."""
     measured = [run for run in runs if run.evals and run.evals[0].get("domains")]
-    # An older run has no checksums. The counts of its tokens and their bytes stand in for them.
-    checksums = all("checksum" in run.evals[0] for run in measured)
+    checksums = upgrade.held_out_checksums([run.evals[0] for run in measured])
     groups: dict[Any, list[Run]] = {}
-    for run in measured:
-        groups.setdefault(_fingerprint(run.evals[0], checksums), []).append(run)
+    for run, by_domain in zip(measured, checksums, strict=True):
+        groups.setdefault(_fingerprint(run.evals[0], by_domain), []).append(run)
     if len(groups) < 2:
         return [Text([run.name for run in runs], "perplexity", "Held-out perplexity")]
     texts = []
@@ -39,16 +38,6 @@ def texts_of(runs: Sequence[Run]) -> list[Text]:
     return texts
 
 
-def _fingerprint(line: Figures, checksums: bool) -> frozenset[Any]:
-    def of_domain(name: str, figures: Figures) -> tuple[Any, ...]:
-        share = None
-        if len(line["domains"]) > 1:
-            share = line.get("shares", {}).get(name)
-        if checksums:
-            return figures["checksum"], share
-        if not figures.get("bits_per_byte") or not math.isfinite(figures["loss"]):
-            return figures.get("tokens"), share
-        size = round(figures["loss"] * figures["tokens"] / math.log(2) / figures["bits_per_byte"])
-        return figures["tokens"], size, share
-
-    return frozenset(of_domain(name, figures) for name, figures in line["domains"].items())
+def _fingerprint(line: Figures, checksums: Figures) -> frozenset[Any]:
+    shares = line.get("shares", {}) if len(checksums) > 1 else {}
+    return frozenset((checksum, shares.get(name)) for name, checksum in checksums.items())

@@ -87,7 +87,7 @@ class RemoteStore:
     def claim(self, run_id: str) -> None:
         """Make this job the only one that writes here, unless the checkpoints are another run's."""
         theirs = self.config()
-        if theirs and theirs.began_with.get("id", run_id) != run_id:
+        if theirs and not theirs.may_be(run_id):
             raise self.of_another_run()
         storage.write_bytes(f"{self.url}/{WRITER}", _writer())
 

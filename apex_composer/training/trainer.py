@@ -27,9 +27,10 @@ from apex_composer.training.callbacks.loggers import build_loggers
 from apex_composer.training.callbacks.prefetcher import Prefetcher
 from apex_composer.training.callbacks.rate_search import RateSearch
 from apex_composer.training.callbacks.records import Records
+from apex_composer.training.callbacks.save_or_stop import SaveOrStop
 from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.callbacks.stopping import StopRequest
-from apex_composer.training.checkpoints.saving import Saver
+from apex_composer.training.checkpoints.checkpointer import Checkpointer
 from apex_composer.training.checkpoints.uploads import upload_now
 from apex_composer.training.corpus import AssessmentBatches, Corpus
 from apex_composer.training.hardware import Hardware
@@ -82,7 +83,7 @@ def _run_trainer(
     recipe, hardware, timeline, layout = job.start.recipe, job.hardware, job.timeline, job.corpus.batch_format
     loggers = on_every_rank(lambda: build_loggers(recipe, began_with["id"]))
     model = _load_model(job, compiling)
-    optimizer = build_optimizer(model, recipe.optimizer, by_shape=began_with.get("groups") == "by shape")
+    optimizer = build_optimizer(model, recipe.optimizer, by_shape=began_with["groups"] == "by shape")
     assessed = _assessed_rows(job)
     algorithm = METHODS[recipe.method.name].algorithm(recipe.method, timeline, assessed)
     if isinstance(algorithm, APEX):  # its budget decides what is frozen, before anything goes to the GPU
@@ -99,7 +100,8 @@ def _run_trainer(
         lanes=began_with["lanes"],
     )
     prefetcher = Prefetcher(loader, job.corpus.held_out, assessed.rows if assessed else (), timeline, stop)
-    saver = Saver(model, job.source, stateful, timeline, folder, stop, prefetcher)
+    checkpointer = Checkpointer(model, job.source, stateful, timeline, folder, stop)
+    save_or_stop = SaveOrStop(checkpointer, timeline, stop, prefetcher)
     search = RateSearch(model, steps, prefetcher, loader, layout, hardware, stop)
     monitors = [*_monitors(job, model, steps, prefetcher), LiveReport(timeline)]
     composer_model = CausalLM(model, fused_loss=compiling)
@@ -109,8 +111,8 @@ def _run_trainer(
             model=composer_model,
             optimizers=optimizer,
             algorithms=algorithm,
-            # The saver comes last, so that a checkpoint has the logs of its own batch.
-            callbacks=[placement, steps, *monitors, search, saver],
+            # Saving comes last, so that a checkpoint has the logs of its own batch.
+            callbacks=[placement, steps, *monitors, search, checkpointer, save_or_stop],
             loggers=loggers,
             train_dataloader=DataSpec(loader, split_batch=layout.split, get_num_tokens_in_batch=count_tokens),
             spin_dataloaders=False,
@@ -132,7 +134,7 @@ def _run_trainer(
             if compiling:
                 compile_layers(model, varying=layout.padded)
             if resumed := job.start.resumed:
-                saver.restore(trainer.state, resumed)
+                checkpointer.restore(trainer.state, resumed)
                 loader.seek(*divmod(resumed.batch, timeline.epoch))
             on_first_rank(lambda: shutil.rmtree(folder.downloads, ignore_errors=True))
             with stop.listening():

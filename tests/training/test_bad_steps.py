@@ -6,7 +6,6 @@ from unittest import mock
 
 import pytest
 import torch
-from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.testing import assert_close
 
 from apex_composer.errors import RunFailed
@@ -35,8 +34,7 @@ def planted(run, kind, batches, rank=0):
 
 
 def stored(run, batch, folder):
-    dcp_to_torch_save(run.checkpoint(batch) / "tensors", folder / "all.pt")
-    return torch.load(folder / "all.pt"), open_checkpoint(run.checkpoint(batch)).progress["state"]["method"]
+    return run.tensors(batch), open_checkpoint(run.checkpoint(batch)).progress["state"]["method"]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ from unittest import mock
 
 import pytest
 import torch
-from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.testing import assert_close
 
 from apex_composer.algorithms.baselines.masking import kth_largest_magnitude
@@ -25,8 +24,7 @@ def changes(run, start=None):
 
 
 def stored(run, batch):
-    dcp_to_torch_save(run.checkpoint(batch) / "tensors", run.out / "all.pt")
-    return torch.load(run.out / "all.pt")
+    return run.tensors(batch)
 
 
 def rank(matrix):

@@ -98,7 +98,7 @@ def test_the_embeddings_and_the_head_alone_get_their_rate_and_the_layers_matrice
 @pytest.mark.parametrize("method", [APEX, BUDGET])
 def test_plan_counts_the_state_that_a_checkpoint_holds(cli, recipes, name, method):
     run = recipes.finished(*keys(name, method, *([] if method == APEX else ["parallelism=ddp"])))
-    stored = dcp.FileSystemReader(run.checkpoint(5) / "tensors").read_metadata().state_dict_metadata
+    stored = dcp.FileSystemReader(run.checkpoint(5) / "tensors/optimizer").read_metadata().state_dict_metadata
     held = sum(4 * each.size.numel() for key, each in stored.items() if key.startswith("optimizer."))
     plan = json.loads(cli("plan", run.recipe, *run.overrides, "--json").out)
     assert plan["memory"]["optimizer"] == pytest.approx(held, rel=0.005)

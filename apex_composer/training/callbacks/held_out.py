@@ -11,6 +11,7 @@ from transformers import PreTrainedModel
 
 from apex_composer.evaluation.perplexity import evaluate
 from apex_composer.parallel import reshard
+from apex_composer.runs import upgrade
 from apex_composer.runs.pooling import pooled
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.timeline import Timeline
@@ -53,8 +54,7 @@ class HeldOutLoss(Callback):
 
     def fit_start(self, state: State, logger: Logger) -> None:
         earlier = self._folder.read("evals") if is_first() else []
-        # Older runs weighted domains by their held-out tokens. A resumed one keeps to that, so its curve has no jump.
-        self._by_shares = not earlier or "shares" in earlier[0]
+        self._by_shares = upgrade.pools_by_shares(earlier)
         if state.timestamp.batch.value == 0:
             self._evaluate(state, logger)
 

@@ -7,8 +7,8 @@ from composer import Callback, Logger, State
 from apex_composer.errors import RunPaused, UserError
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.recipe.times import parse_clock
-from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.training.callbacks.prefetcher import Prefetcher
+from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.training.checkpoints.checkpointer import Checkpointer
 from apex_composer.training.ranks import barrier, true_on_any_rank
 

@@ -114,7 +114,6 @@ class Uploads:
         self._has_branch_point = True
 
     def _has_moved(self) -> None:
-        self._background.check()
         self._moved_at = time.monotonic()
 
     def _on_every_rank(self, transfer: Callable[[], None]) -> None:

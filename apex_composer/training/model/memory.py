@@ -63,7 +63,7 @@ class Memory:
         loading = 4 * held * ranks
         if hardware.fsdp:  # Rank 0 alone reads the weights, and the shards of the exact values are copies.
             loading = 4 * held + exact
-        saving = size.checkpoint_bytes * ranks // hardware.ranks
+        saving = (size.checkpoint_bytes + 4 * size.frozen) * ranks // hardware.ranks
         searching = 0
         if hardware.recipe.optimizer.lr == "auto":  # for the trained weights, and the signs of two gradients
             searching = 6 * size.trainable * ranks // hardware.shards

@@ -59,7 +59,21 @@ class Size:
 
     @property
     def checkpoint_bytes(self) -> int:
-        return 4 * (self.model + self.added) + self.optimizer.total
+        """What each checkpoint adds to the disk, beside the frozen weights that they share."""
+        return 4 * self.trainable + self.optimizer.total
+
+    @property
+    def frozen(self) -> int:
+        return self.model + self.added - self.trainable
+
+    def frozen_bytes(self, timeline: Timeline, checkpoints: int) -> int:
+        """The most that the frozen weights of so many checkpoints take. Each stage may change them."""
+        recipe = timeline.recipe
+        if timeline.stage_edges or recipe.method.splits_weights or recipe.load_path:
+            width = 4
+        else:
+            width = 2 if "16" in str(self.config.dtype) else 4
+        return width * self.frozen * min(checkpoints, max(1, len(timeline.stage_edges)))
 
     @property
     def sliced_share(self) -> float:
@@ -83,7 +97,10 @@ class Size:
         if replaces and timeline.branch_point:
             kept += 1
         export = self.export_bytes(recipe)
-        return kept * self.checkpoint_bytes + max(export, self.checkpoint_bytes if replaces else 0)
+        return max(self.stored_bytes(timeline, kept) + export, self.stored_bytes(timeline, kept + replaces))
+
+    def stored_bytes(self, timeline: Timeline, checkpoints: int) -> int:
+        return checkpoints * self.checkpoint_bytes + self.frozen_bytes(timeline, checkpoints)
 
 
 def config_size(config: Any, key: str) -> int:

@@ -8,7 +8,7 @@ from apex_composer import errors
 if TYPE_CHECKING:
     from apex_composer.algorithms.apex import APEX
     from apex_composer.algorithms.callback import APEXCallback
-    from apex_composer.method.handle import apply_apex
+    from apex_composer.method.own_loop import apply_apex
     from apex_composer.method.surgery import fuse_apex
 
 __all__ = ["APEX", "APEXCallback", "apply_apex", "fuse_apex"]
@@ -17,7 +17,7 @@ __all__ = ["APEX", "APEXCallback", "apply_apex", "fuse_apex"]
 _HOMES = {
     "APEX": "algorithms.apex",
     "APEXCallback": "algorithms.callback",
-    "apply_apex": "method.handle",
+    "apply_apex": "method.own_loop",
     "fuse_apex": "method.surgery",
 }
 

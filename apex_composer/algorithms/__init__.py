@@ -1,1 +1,1 @@
-"""APEX for Composer and for transformers' `Trainer`, and the baselines. They turn events into calls to `method`."""
+"""APEX for Composer and for transformers' `Trainer`. These adapters turn a trainer's events into calls to `method`."""

@@ -8,18 +8,17 @@ To *fold* is to write W̃ after each step, keeping M. To *fuse* is to keep W̃ a
 The paper's weights are (inputs, outputs) and torch's are (outputs, inputs). So here a unit owns rows where in
 the paper it owns columns, and the paper's W[:, P]·M is written Mᵀ·W[P].
 
-Read the files in this order:
+Read the files in this order. The first two are in `model/`, which the baselines and the analyses share.
 
     1. sites      Eq. 9 to 13    `Site`: the projections that one M expands
     2. energy     Eq. 1, 2       `probe` and `energy`: the activations, and their norms
     3. votes      Eq. 3 to 8     `tally` scores the units, and `choose` picks P and N
-    4. operator   Eq. 14, 15     `added_rows`, the Monarch product in `borrow`, and `chain_rule` (appendix, Eq. 24)
-    5. expansion                 `Expansion`: one site's P, N and M
+    4. operator   Eq. 14, 15     `Operator.terms`, the Monarch product in `borrow`, and `chain_rule` (appendix, Eq. 24)
+    5. expansion  Eq. 16         `Expansion`: one site's P, N and M
     6. step       Eq. 14, 24     `OperatorStep`: when the operator acts, before and after each update
-    7. boundary   Eq. 16         `fuse`: the end of a stage, for all sites together
-    8. handle     Algorithm 1    `apply_apex` and `ApexHandle`: the pre-assessment and the change of stage
+    7. algorithm  Algorithm 1    `ApexHandle` and `StageDriver`: the pre-assessment and the stages
 
-The rest can wait. `settings` has the defaults, `stages` says when a stage ends, and `surgery` puts APEX on a model
-and takes it off. `budget` and `slices` serve `trainable` below 1, which is called a budget (Section 4.1). `layout/`
-finds a model's sites, and `mechanics/` deals with sharding, 16-bit weights and other people's training loops.
+The rest can wait. `settings` has the defaults, `surgery` puts APEX on a model and takes it off, and `own_loop` has
+`apply_apex`. `budget` serves `trainable` below 1 (Section 4.1), `gains` an option, and `upgrade` earlier formats.
+`mechanics/` deals with sharding, 16-bit weights and other people's training loops.
 """

@@ -1,4 +1,4 @@
-"""The mathematics of the expansion operator (Section 3.2), as pure functions of many weight tensors at once.
+"""The mathematics of the expansion operator (Section 3.2), for many weight tensors at once.
 
 Every argument has one entry for each weight tensor along its first axis. The rows of P or of N are
 (tensors, rows, features), padded with zeros to as many rows as a factor has. The paper's d is the side of a
@@ -7,13 +7,15 @@ Monarch factor's d blocks, rounded up, and the factor is (tensors, d * d, d). Th
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from apex_composer.model.precision import exact_products
+
 P, N = 0, 1  # the advantageous and the disadvantageous set
 BySet = dict[int, Tensor]  # a tensor for P, for N or for both
+Term = tuple[int, Tensor]  # P or N, and what is added to its rows
 Shape = tuple[int, int]
 
 
@@ -33,13 +35,6 @@ OPERATORS: dict[str, Callable[[int], list[Shape]]] = {
 D_DIVISORS: dict[str, Callable[[int], float]] = {"1/sqrt(d)": math.sqrt, "1/d": float}
 
 
-class Operator(NamedTuple):
-    """M's factors, and the gains g, (tensors, rows, 1), by which the authors' code scales W to (1 + g)·W if asked."""
-
-    factors: list[Tensor]
-    gains: BySet
-
-
 def draw_factors(shapes: Sequence[Shape], d_init: str, generator: torch.Generator) -> list[Tensor]:
     """Draw a new stage's factors (Eq. 15). D is random and R is zero, so M is zero and the model is unchanged."""
     drawn = [
@@ -50,45 +45,32 @@ def draw_factors(shapes: Sequence[Shape], d_init: str, generator: torch.Generato
     return [*drawn, torch.zeros(shapes[-1], device="cpu")]
 
 
-def added_rows(operator: Operator, weights: BySet) -> BySet:
-    """Return what the operator adds to the weights, W̃[N] − W[N] = Mᵀ·W[P] (Eq. 14), given W.
+class Operator:
+    """The operator M of each weight tensor, given by its factors."""
 
-    With gains g it adds g·W to both sets besides. Without them, it needs no W[N] and changes no W[P].
-    """
-    return _with_gains(operator, weights, borrow(operator.factors, weights[P]))
+    reads: tuple[int, ...] = (P,)  # the sets whose weights it needs
+    changes: tuple[int, ...] = (N,)  # the sets that it adds to, and so whose gradients it needs
 
+    def __init__(self, factors: Sequence[Tensor]) -> None:
+        self.factors = factors
 
-def added_rows_within(operator: Operator, expanded: BySet) -> BySet:
-    """Return the same as `added_rows`, given W̃ in place of W. Without gains, W̃[P] is W[P]."""
-    if not operator.gains:
-        return added_rows(operator, expanded)
-    return _with_gains(operator, *_original_weights(operator, expanded))
+    def terms(self, weights: BySet) -> list[Term]:
+        """Return what the operator adds to the weights, W̃[N] − W[N] = Mᵀ·W[P] (Eq. 14), given W."""
+        with exact_products(weights[P].device):
+            return [(N, borrow(self.factors, weights[P]))]
 
+    def terms_within(self, expanded: BySet) -> list[Term]:
+        """Return the same as `terms`, given W̃ in place of W. W̃[P] is W[P]."""
+        return self.terms(expanded)
 
-def chain_rule(operator: Operator, expanded: BySet, gradients: BySet) -> tuple[BySet, Operator]:
-    """Backpropagate G̃, the gradient of W̃, through Eq. 14. Return what W's gradient adds to G̃, and the operator's.
+    def chain_rule(self, expanded: BySet, gradients: BySet) -> tuple[list[Term], list[Tensor]]:
+        """Backpropagate G̃, the gradient of W̃, through Eq. 14. Return what W's gradient adds to G̃, and the operator's.
 
-    The first is M·G̃[N], which the paper leaves out. The second is ∂M = W[P]·G̃[N]ᵀ (Eq. 24), by M's factors.
-    """
-    weights = _original_weights(operator, expanded)[0] if operator.gains else expanded
-    lent, factors = borrow_backward(operator.factors, weights[P], gradients[N])
-    additions = {each: gain * gradients[each] for each, gain in operator.gains.items()}
-    additions[P] = additions[P] + lent if operator.gains else lent
-    gains = {each: (gradients[each] * weights[each]).sum(-1, keepdim=True) for each in operator.gains}
-    return additions, Operator(factors, gains)
-
-
-def _with_gains(operator: Operator, weights: BySet, borrowed: Tensor) -> BySet:
-    if not operator.gains:
-        return {N: borrowed}
-    return {P: operator.gains[P] * weights[P], N: operator.gains[N] * weights[N] + borrowed}
-
-
-def _original_weights(operator: Operator, expanded: BySet) -> tuple[BySet, Tensor]:
-    """Recover W and Mᵀ·W[P] from W̃ where there are gains. N borrowed from P before P's gain, so P comes first."""
-    advantageous = expanded[P] / (1 + operator.gains[P])
-    borrowed = borrow(operator.factors, advantageous)
-    return {P: advantageous, N: (expanded[N] - borrowed) / (1 + operator.gains[N])}, borrowed
+        The first is M·G̃[N], which the paper leaves out. The second is ∂M = W[P]·G̃[N]ᵀ (Eq. 24), by M's factors.
+        """
+        with exact_products(expanded[P].device):
+            to_p, of_factors = borrow_backward(self.factors, expanded[P], gradients[N])
+        return [(P, to_p)], of_factors
 
 
 def borrow(factors: Sequence[Tensor], advantageous: Tensor) -> Tensor:

@@ -12,155 +12,121 @@ from collections import deque
 from collections.abc import Sequence
 
 import torch
-import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
 from apex_composer.method.expansion import Expansion
-from apex_composer.method.mechanics.rounding import Unfolded, fold_in_16_bits
-from apex_composer.method.mechanics.rows import (
-    Part,
-    SiteBatch,
-    SiteParts,
-    Write,
-    exact_products,
-    read_across_ranks,
-)
-from apex_composer.method.operator import BySet, N, P, added_rows, added_rows_within, chain_rule
-from apex_composer.parallel import sharded_like, sum_over_ranks
+from apex_composer.method.mechanics.rounding import Remainders
+from apex_composer.method.mechanics.rows import Batch, Totals, Write, make_batches, read_across_ranks
+from apex_composer.method.operator import BySet, N, P, Term
+from apex_composer.parallel import read_all, reshard, sharded_like
 
 
 class OperatorStep:
     """Applies the chain rule, unfolds and folds, for all of a model's sites. Every rank must make each call."""
 
-    def __init__(self, expansions: Sequence[Expansion]) -> None:
-        self._expansions = [expansion for expansion in expansions if expansion.size]
-        self._batches: list[SiteBatch] = []
-        # The batches that hold W, each with what 16-bit parameters need to be folded again.
-        self._unfolded: dict[SiteBatch, Unfolded | None] = {}
+    def __init__(self, model: nn.Module, expansions: Sequence[Expansion]) -> None:
+        self._model = model
+        self.expansions = expansions
+        self._batches: list[Batch] = []
+        self._kept: dict[
+            Batch, list[Term]
+        ] = {}  # from the chain rule, so that `unfold` need not read W[P] again
+        self.unfolded: dict[Batch, Remainders | None] = {}  # the batches that hold W
         self._writes: deque[Write] = deque()  # so that an interruption leaves no batch half changed
-        self.is_unfolded = False
-
-    def __reduce__(self) -> tuple:
-        """Leave a step in progress out of a copy or a pickle."""
-        return OperatorStep, ([],), {"_expansions": self._expansions}
-
-    def parameters(self) -> list[Tensor]:
-        """Return every tensor whose update changes W̃."""
-        return [*self.weights(), *self.operator_parameters()]
 
     def weights(self) -> list[Tensor]:
-        return [part.tensor for expansion in self._expansions for part in expansion.parts()]
+        """Return the tensors that hold W̃. They are looked up each time, since FSDP replaces them."""
+        return [part.tensor for expansion in self.expansions for part in expansion.parts()]
 
-    def frozen_weights(self) -> list[Tensor]:
-        """Return the frozen weights whose operator trains, and so needs their gradient."""
-        training = (e for e in self._expansions if any(p.requires_grad for p in e.operator_parameters()))
-        return [part.tensor for e in training for part in e.parts() if not part.tensor.requires_grad]
-
-    def operator_parameters(self) -> list[Tensor]:
-        return [p for expansion in self._expansions for p in expansion.operator_parameters()]
+    def operators(self) -> list[Tensor]:
+        return [p for expansion in self.expansions for p in expansion.operator_parameters()]
 
     @torch.no_grad()
     def apply_chain_rule(self) -> None:
         """Turn the gradients of W̃ into those of W, and accumulate the operators' gradients (Eq. 24)."""
-        self._batches = self._make_batches()
-        if all(part.tensor.grad is None for batch in self._batches for part in batch.parts):
+        reshard(self._model)
+        self._batches = make_batches(self.expansions)
+        self._kept.clear()
+        if all(weight.grad is None for weight in self.weights()):
             return
-
-        def read(batch: SiteBatch) -> tuple[BySet, BySet]:
-            weights, gradients = ((P, N), (P, N)) if batch.has_gains else ((P,), (N,))
-            return batch.read(weights), batch.read(gradients, gradients=True)
-
-        # A rank that has some of the features has a part of the sum over them, which is M's gradient.
-        in_parts = any(batch.feature_ranks is not None for batch in self._batches)
-        found = []
-        with exact_products(self._device):
-            for batch, (expanded, gradients) in read_across_ranks(self._batches, read):
-                additions, of_operator = chain_rule(batch.operator(), expanded, gradients)
-                for write in batch.additions(additions, gradients=True):
-                    write()
-                share = _share_of_the_sum(batch) if in_parts else 1
-                found += [(parameters, share * each) for parameters, each in batch.by_parameter(of_operator)]
-        if in_parts:
-            sum_over_ranks([each for _, each in found])
-        for parameters, stacked in found:
-            for parameter, gradient in zip(parameters, stacked.unbind(), strict=True):
-                if parameter is not None and parameter.requires_grad:
-                    gradient = sharded_like(parameter, gradient)
-                    parameter.grad = gradient if parameter.grad is None else parameter.grad.add_(gradient)
+        totals = Totals(self._batches)
+        for batch, (expanded, gradients) in read_across_ranks(self._batches, _read_with_gradients):
+            operator = batch.operator()
+            terms, of_operator = operator.chain_rule(expanded, gradients)
+            self._write(batch.additions(terms, gradients=True))
+            # The gradient of an idle site's operator is zero.
+            active = torch.stack([part.expansion.active for part in batch.parts]).clamp(max=1)
+            for parameters, values in zip(batch.parameters, of_operator, strict=True):
+                totals.add(batch, parameters, values * active.view(-1, *[1] * (values.ndim - 1)))
+            # A GPU reads rows fast and is short of memory, and rows from other ranks would take up too much.
+            if batch.is_cpu and batch.unit_ranks is None and batch.dtype == batch.stored_dtype:
+                self._kept[batch] = operator.terms_within(expanded)
+        for parameter, gradient in totals.over_ranks().items():
+            if parameter.requires_grad:
+                gradient = sharded_like(parameter, gradient)
+                parameter.grad = gradient if parameter.grad is None else parameter.grad.add_(gradient)
 
     @torch.no_grad()
     def unfold(self) -> None:
         """Set the parameters to W[N] = W̃[N] − Mᵀ·W[P], so that weight decay acts on W. A second call does nothing."""
-        if self.is_unfolded or not self._expansions:
-            return
-        self.is_unfolded, self._batches = True, self._batches or self._make_batches()
-        with exact_products(self._device):
-            for batch, (expanded,) in read_across_ranks(self._batches, _read_weights):
-                operator, kept = batch.operator(), None
-                added = added_rows_within(operator, expanded)
-                if batch.dtype == batch.stored_dtype:
-                    writes = batch.additions(added, sign=-1)
-                else:
-                    former = {each: expanded[each].to(batch.stored_dtype) for each in added}
-                    kept = Unfolded(former, added, operator.gains)
-                    weights = {each: expanded[each] - added[each] for each in added}
-                    writes = _replacements(batch, expanded, weights)
-                self._unfolded[batch] = kept
-                self._write(writes)
+        while self._kept:
+            batch, terms = self._kept.popitem()
+            writes = batch.additions(terms, sign=-1)
+            self.unfolded[batch] = None
+            self._write(writes)
+        waiting = [batch for batch in self._batches if batch not in self.unfolded]
+        for batch, (expanded,) in read_across_ranks(waiting, _read_weights):
+            terms = batch.operator().terms_within(expanded)
+            if batch.dtype == batch.stored_dtype:
+                remainders = None
+                writes = batch.additions(terms, sign=-1)
+            else:
+                remainders = Remainders(expanded, terms, batch.stored_dtype)
+                writes = _replacements(batch, expanded, remainders.weights())
+            self.unfolded[batch] = remainders
+            self._write(writes)
 
     @torch.no_grad()
     def fold(self) -> None:
         """Set the parameters to W̃[N] = W[N] + Mᵀ·W[P] (Eq. 14), wherever `unfold` has left W in them."""
-        if not self.is_unfolded:
-            return
+        self._kept.clear()
         self._write([])
-        with exact_products(self._device):
-            for batch, (weights,) in read_across_ranks(list(self._unfolded), _read_weights):
-                if (kept := self._unfolded[batch]) is None:
-                    writes = batch.additions(added_rows(batch.operator(), weights))
-                else:
-                    writes = _replacements(batch, weights, fold_in_16_bits(batch.operator(), weights, kept))
-                del self._unfolded[batch]
-                self._write(writes)
-        self.is_unfolded = False
+        for batch, (weights,) in read_across_ranks(list(self.unfolded), _read_weights):
+            if remainders := self.unfolded[batch]:
+                writes = _replacements(batch, weights, remainders.fold(weights, batch.operator()))
+            else:
+                writes = batch.additions(batch.operator().terms(weights))
+            del self.unfolded[batch]
+            self._write(writes)
 
     def _write(self, writes: Sequence[Write]) -> None:
         self._writes += writes
         while self._writes:
             self._writes.popleft()()
 
-    @property
-    def _device(self) -> torch.device:
-        return self._expansions[0].index.device
 
-    def _make_batches(self) -> list[SiteBatch]:
-        alike: dict[tuple, list[SiteParts]] = {}
-        for site in self._expansions:
-            by_layout: dict[tuple, list[Part]] = {}
-            for part in site.parts():
-                sharing = (part.ranks_sharing(units=True), part.ranks_sharing(units=False))
-                layout = (part.tensor.ndim, part.features, part.tensor.dtype, part.tensor.device, *sharing)
-                by_layout.setdefault(layout, []).append(part)
-            for layout, parts in by_layout.items():
-                alike.setdefault((layout, len(parts), site.size), []).append(site.with_operator(parts))
-        batches = []
-        for members in alike.values():
-            one = SiteBatch(members[:1])
-            count = max(1, one.most_elements // max(1, one.elements))
-            batches += [SiteBatch(members[first : first + count]) for first in range(0, len(members), count)]
-        return batches
+@torch.no_grad()
+def relative_changes(expansions: Sequence[Expansion]) -> dict[Expansion, float]:
+    """Return ‖W̃[N] − W[N]‖ / ‖W[N]‖ for each site that has an operator."""
+    batches = make_batches(expansions)
+    totals = Totals(batches)
+    for batch, (expanded,) in read_across_ranks(batches, lambda batch: [batch.read((P, N))]):
+        added = sum(term for each, term in batch.operator().terms_within(expanded) if each == N)
+        squares = [rows[:, : batch.size].square().sum((1, 2)) for rows in (added, expanded[N] - added)]
+        totals.add(batch, [part.expansion for part in batch.parts], torch.stack(squares, 1))
+    sums = totals.over_ranks()
+    ratios = [(change / weight).sqrt().where(weight != 0, 0) for change, weight in sums.values()]
+    return dict(zip(sums, read_all(ratios), strict=True))
 
 
-def _share_of_the_sum(batch: SiteBatch) -> float:
-    """Return 1 over the number of ranks that compute the same term. Summing over all keeps HSDP's replicas equal."""
-    parts = 1 if batch.feature_ranks is None else dist.get_world_size(batch.feature_ranks)
-    return parts / dist.get_world_size()
+def _read_with_gradients(batch: Batch) -> list[BySet]:
+    return [batch.read(batch.kind.reads), batch.read(batch.kind.changes, gradients=True)]
 
 
-def _read_weights(batch: SiteBatch) -> tuple[BySet]:
-    return (batch.read((P, N) if batch.has_gains or batch.dtype != batch.stored_dtype else (P,)),)
+def _read_weights(batch: Batch) -> list[BySet]:
+    return [batch.read(batch.kind.reads if batch.dtype == batch.stored_dtype else (P, N))]
 
 
-def _replacements(batch: SiteBatch, old: BySet, new: BySet) -> list[Write]:
+def _replacements(batch: Batch, old: BySet, new: BySet) -> list[Write]:
     """Return writes that subtract `old` and then add `new`. Adding their difference would round twice."""
-    return batch.additions({each: old[each] for each in new}, sign=-1) + batch.additions(new)
+    return batch.additions([(each, old[each]) for each in new], sign=-1) + batch.additions(new.items())

@@ -8,9 +8,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from apex_composer.method.energy import Packing, by_unit, energy, probe, real_tokens, watch
+from apex_composer.model.energy import Packing, by_unit, energy, probe, real_tokens, watch
 from apex_composer.model.sites import Site
-from apex_composer.parallel import rank_and_count
+from apex_composer.parallel import rank_and_count, read_all
 
 
 def _ranking(scores: Tensor) -> Tensor:
@@ -70,9 +70,9 @@ class Ballot:
         self._counting = False
         self._real: Tensor | None = None
         self.packing: Packing | None = None
-        self._gradients: dict[nn.Module, Tensor] = {}
-        self._blocks = {site.block: site for site in sites}
-        self._probes = {block: probe(decoder, site) for block, site in self._blocks.items()}
+        self._gradients: dict[nn.Module, Tensor | None] = {}
+        self._probes = {site.block: probe(decoder, site) for site in sites}
+        self._forget_energies()
         self._mask_position = list(inspect.signature(decoder.forward).parameters).index("attention_mask")
         self._hooks = [
             # First, so that it sees the mask before any other hook replaces it.
@@ -85,16 +85,6 @@ class Ballot:
         self._counting = self.assessing or torch.is_grad_enabled()
         mask = args[self._mask_position] if len(args) > self._mask_position else kwargs.get("attention_mask")
         self._real, self._gradients = real_tokens(mask) if self._counting else None, {}
-        if self._counting and not torch.compiler.is_compiling():
-            self._follow_swapped_modules(decoder)
-
-    def _follow_swapped_modules(self, decoder: nn.Module) -> None:
-        """Hook the new projections that a conversion to float8 has put in place of the old."""
-        for block, watched in self._probes.items():
-            found = probe(decoder, self._blocks[block])
-            if isinstance(found, nn.Linear) and found is not watched:
-                self._probes[block] = found
-                self._hooks.append(watch(found, self._measure))
 
     def _measure(self, module: nn.Module, activation: Tensor) -> None:
         # Activation checkpointing runs a layer again, after counting has ended. A compiled layer must then
@@ -112,6 +102,7 @@ class Ballot:
     def _await_gradient(self, module: nn.Module, activation: Tensor) -> None:
         if not self._counting:
             return
+        self._gradients[module] = None
         if not activation.requires_grad and not module.training and not self.assessing:
             return
         if not activation.requires_grad:
@@ -123,19 +114,35 @@ class Ballot:
 
         def on_gradient(grad: Tensor) -> None:
             energies[module] = energy(grad, real, packing)
-            if len(energies) == len(self._probes):
+            if all(each is not None for each in energies.values()):
                 self._count(energies)
 
         activation.register_hook(on_gradient)
 
     def _end(self, decoder: nn.Module, args: tuple, output: Any) -> None:
-        if self._counting and self._selection != "gradient":
-            energies = {module: module.apex_energy for module in self._probes.values()}
+        if self._counting and self._selection == "gradient":
+            self._require_all(self._gradients)
+        elif self._counting:
+            energies = {m: m.apex_energy for m in self._probes.values() if m.apex_energy is not None}
+            self._require_all(energies)
+            self._forget_energies()
             if self.assessing or decoder.training:
                 self._count(energies)
             else:
                 self._count_if_trained_on(output[0], energies)
         self._counting = False
+
+    def _require_all(self, measured: Mapping[nn.Module, Any]) -> None:
+        for block, module in self._probes.items():
+            if module not in measured:
+                raise ValueError(
+                    f"APEX saw no activation in {block}, so its units cannot vote. Replace modules, as float8 does, "
+                    "before attaching APEX, and turn off any fused FFN, as with Liger's `swiglu=False`."
+                )
+
+    def _forget_energies(self) -> None:
+        for module in self._probes.values():
+            module.apex_energy = None
 
     @torch.compiler.disable
     def _count_if_trained_on(self, hidden: Tensor, energies: Mapping[nn.Module, Any]) -> None:
@@ -171,15 +178,15 @@ class Ballot:
         }
         self.discard()
 
-    def totals(self, device: torch.device) -> dict[str, Tensor]:
-        """Return each site's scores, (units,), summed over the ranks on `device`. Every rank must call it."""
+    def totals(self, device: torch.device) -> dict[str, list[float]]:
+        """Return each site's scores, summed over the ranks on `device`. Every rank must call it."""
         totals: dict[str, Tensor] = {}
         for kind, sites in self._kinds.items():
             votes = self._counted[kind].to(device) + self._pending[kind].to(device)
             if dist.is_initialized():
                 dist.all_reduce(votes)
             totals.update(zip((site.name for site in sites), votes, strict=True))
-        return totals
+        return dict(zip(totals, read_all(list(totals.values())), strict=True))
 
     def load(self, totals: Mapping[str, Sequence[float]]) -> None:
         """Continue from stored totals. Rank 0 alone holds them, so they count once on any number of ranks."""

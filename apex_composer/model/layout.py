@@ -21,7 +21,7 @@ class Layout:
 _described: dict[tuple[type, str], Layout] = {}
 
 
-def sites_of(decoder: Any, ratio: float) -> list[Site]:
+def sites_of(decoder: Any, ratio: float = 0.5) -> list[Site]:
     """Return a decoder's sites, with their `k` set by `ratio`, the paper's K. Raise an error if it has none."""
     layout = layout_of(decoder)
     if not layout.sites:
@@ -37,7 +37,7 @@ def sites_of(decoder: Any, ratio: float) -> list[Site]:
     ]
 
 
-def sites_without_kv(decoder: Any, ratio: float) -> list[Site]:
+def sites_without_kv(decoder: Any, ratio: float = 0.5) -> list[Site]:
     """Return one site for each activation that can be measured. A KV site shares its query site's."""
     return [site for site in sites_of(decoder, ratio) if site.kind != "kv"]
 

@@ -1,20 +1,20 @@
 """The recipe's optimizer, and the memory that its state takes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from apex_composer.method.budget import outer_weights
-from apex_composer.method.expansion import Expansion
+from apex_composer.model.budgets import outer_weights
 from apex_composer.model.decoder import decoder_layers
 from apex_composer.optimizers.matrix import RULES, MatrixOptimizer, in_rounds
 from apex_composer.runs.recipe.keys import Optimizer
 from apex_composer.training.model.token_vectors import attach_token_vectors
 
-RATE_SCALE = "rate_scale"  # the key of a group whose rate is a multiple of the schedule's
+RATE_SCALE = "rate_scale"  # the key of a group's multiple of the schedule's rate
 
 
 def _elementwise(model: nn.Module) -> set[nn.Parameter]:
@@ -27,41 +27,45 @@ def _elementwise(model: nn.Module) -> set[nn.Parameter]:
     }
 
 
-def _weights(model: nn.Module, *, by_shape: bool = False) -> set[nn.Parameter]:
+def _weights(model: nn.Module, operators: Collection[Tensor], *, by_shape: bool = False) -> set[nn.Parameter]:
     """The trained parameters that decay."""
-    weights = {p for p in model.parameters() if p.requires_grad and p.ndim >= 2}
+    weights = {p for p in model.parameters() if p.requires_grad and p.ndim >= 2 and p not in operators}
     if by_shape:
         return weights
     return weights - _elementwise(model)
 
 
 def _matrices(model: nn.Module, settings: Optimizer, weights: set[nn.Parameter]) -> list[nn.Parameter]:
-    """What Muon or SOAP trains: the layers' matrices, slices and adapters among them, but not APEX's operators."""
+    """What Muon or SOAP trains: the layers' matrices, with slices and adapters among them."""
     if settings.name == "adamw":
         return []
-    operators = {p for m in model.modules() if isinstance(m, Expansion) for p in m.operator_parameters()}
     in_layers = dict.fromkeys(p for layer in decoder_layers(model) for p in layer.parameters())
-    return [p for p in in_layers if p.ndim == 2 and p in weights and p not in operators]
+    return [p for p in in_layers if p.ndim == 2 and p in weights]
 
 
 def build_optimizer(
-    model: nn.Module, settings: Optimizer, *, by_shape: bool = False
+    model: nn.Module,
+    settings: Optimizer,
+    operators: Mapping[Tensor, float] = MappingProxyType({}),
+    *,
+    by_shape: bool = False,
 ) -> torch.optim.Optimizer:
-    """The recipe's optimizer. Norms and biases get AdamW, and no decay.
+    """The recipe's optimizer. Norms, biases and the method's `operators` get AdamW, and no decay.
 
     `by_shape` is for a run that began by taking every parameter of two or more dimensions for a weight.
     """
-    weights = _weights(model, by_shape=by_shape)
+    weights = _weights(model, operators, by_shape=by_shape)
     matrices = set(_matrices(model, settings, weights))
-    scaled = set(outer_weights(model) if settings.embedding_lr_scale != 1 else ())
-    groups: dict[tuple[bool, bool, bool], dict[str, Any]] = {}
+    scales = {**dict.fromkeys(outer_weights(model), settings.embedding_lr_scale), **operators}
+    groups: dict[tuple, dict[str, Any]] = {}
     trained = [p for p in model.parameters() if p.requires_grad]
     for p in sorted(trained, key=lambda p: p not in weights):
         options: dict[str, Any] = {"weight_decay": settings.weight_decay if p in weights else 0.0}
         options |= {"matrices": True} if p in matrices else {}
-        options |= {RATE_SCALE: settings.embedding_lr_scale} if p in scaled else {}
-        group = groups.setdefault((p in weights, p in matrices, p in scaled), {"params": [], **options})
-        group["params"].append(p)
+        options[RATE_SCALE] = scales.get(p, 1)
+        # FSDP leaves the operators whole, and a fused step takes one kind of tensor.
+        kind = (p in weights, p in matrices, p in operators, options[RATE_SCALE])
+        groups.setdefault(kind, {"params": [], **options})["params"].append(p)
     betas = (settings.betas[0], settings.betas[1])
     rate = 0.0 if settings.lr == "auto" else settings.lr  # `Steps` sets it before each batch
     if settings.name == "adamw":  # Composer's AdamW would not scale the decay by the rate.
@@ -101,9 +105,9 @@ class StateSize(NamedTuple):
         return 4 * max((matrix.numel() for matrix in self.matrices), default=0) * (3 * ranks // shards + 4)
 
 
-def state_size(model: nn.Module, settings: Optimizer) -> StateSize:
+def state_size(model: nn.Module, settings: Optimizer, operators: Collection[Tensor]) -> StateSize:
     """The size of the optimizer's state for a model that the method is already attached to."""
-    matrices = _matrices(model, settings, _weights(model))
+    matrices = _matrices(model, settings, _weights(model, operators))
     in_matrices = sum(p.numel() for p in matrices)
     others = sum(p.numel() for p in model.parameters() if p.requires_grad) - in_matrices
     copies = RULES[settings.name].sharded_copies if matrices else 0

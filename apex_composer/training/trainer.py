@@ -10,7 +10,6 @@ from composer import Callback, DataSpec
 from composer.utils import dist
 from transformers import PreTrainedModel
 
-from apex_composer.algorithms.apex import APEX
 from apex_composer.compat.composer import TrainerWithFewWaits, closing_trainer, without_tf32
 from apex_composer.compat.transformers.running import mend_rope_after_meta
 from apex_composer.runs.checkpoints import Keep
@@ -34,7 +33,7 @@ from apex_composer.training.checkpoints.saving import Saver
 from apex_composer.training.checkpoints.uploads import upload_now
 from apex_composer.training.corpus import AssessmentBatches, Corpus
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.methods import METHODS
+from apex_composer.training.methods import method_of
 from apex_composer.training.microbatches import count_tokens
 from apex_composer.training.model.compilation import compile_layers, compiler
 from apex_composer.training.model.composer_model import CausalLM, build_model
@@ -83,15 +82,14 @@ def _run_trainer(
     recipe, hardware, timeline, layout = job.start.recipe, job.hardware, job.timeline, job.corpus.layout
     loggers = on_every_rank(lambda: build_loggers(recipe, began_with["id"]))
     model = _load_model(job, compiling)
-    optimizer = build_optimizer(model, recipe.optimizer, by_shape=began_with.get("groups") == "by shape")
+    method = method_of(recipe)
+    by_shape = began_with.get("groups") == "by shape"
+    optimizer = build_optimizer(model, recipe.optimizer, method.operators(model), by_shape=by_shape)
     assessed = _assessed_rows(job)
-    algorithm = METHODS[recipe.method.name].algorithm(recipe.method, timeline, assessed)
-    if isinstance(algorithm, APEX):  # its budget decides what is frozen, before anything goes to the GPU
-        algorithm.attach_early(model, optimizer, recipe.seed)
     train_token_vectors(model, job.source.unlearnt, optimizer, recipe.optimizer)
     placement = Placement(model, hardware, Memory(job.size, hardware, layout, compiling).kept())
-    steps = Steps(replace(timeline, found_rate=began_with.get("lr")))
-    stateful = {"steps": steps, **({"method": algorithm} if algorithm else {})}
+    steps = Steps(replace(timeline, found_rate=began_with.get("lr")), method, assessed or ())
+    stateful = {"steps": steps, **({"method": method} if method.has_state else {})}
     loader = job.corpus.train_loader(
         global_batch_size=recipe.global_train_batch_size,
         seed=recipe.seed,
@@ -106,7 +104,6 @@ def _run_trainer(
         trainer = TrainerWithFewWaits(
             model=CausalLM(model, fused_loss=compiling),
             optimizers=optimizer,
-            algorithms=algorithm,
             # The saver comes last, so that a checkpoint has the logs of its own batch.
             callbacks=[placement, steps, *monitors, search, saver],
             loggers=loggers,

@@ -1,5 +1,6 @@
 """The algorithm in someone else's script."""
 
+import copy
 from functools import cache
 
 import pytest
@@ -9,13 +10,14 @@ from composer.algorithms import GradientClipping
 from composer.models import HuggingFaceModel
 from composer.utils import dist
 from streaming import MDSWriter, StreamingDataset
+from torch.optim import lr_scheduler
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 from apex_composer import APEX, fuse_apex
-from apex_composer.algorithms.assessment import indexable_rows
+from apex_composer.algorithms.adapter import indexable_rows
 from tests import reference
-from tests.algorithms.script import build, finish, fit, rows
+from tests.algorithms.script import Watch, build, finish, fit, rows
 from tests.tiny import random_ids, tiny_model
 
 
@@ -104,6 +106,44 @@ def test_the_operators_train_at_the_scheduled_rate():
     assert all(operators == 2 * weights for weights, operators in rates)
 
 
+SCHEDULERS = {
+    "lambda": lambda optimizer: lr_scheduler.LambdaLR(optimizer, lambda at: 1 / (1 + at)),
+    "one cycle": lambda optimizer: lr_scheduler.OneCycleLR(optimizer, 0.1, 9),
+    "a chain": lambda optimizer: lr_scheduler.SequentialLR(
+        optimizer, [lr_scheduler.LinearLR(optimizer), lr_scheduler.CosineAnnealingLR(optimizer, 9)], [2]
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", SCHEDULERS)
+def test_a_torch_scheduler_that_was_built_first_sets_the_operators_rate_too(kind):
+    model = tiny_model()
+    optimizer, plain = (torch.optim.AdamW(each.parameters(), 1e-2) for each in (model, tiny_model()))
+    scheduler, expected = SCHEDULERS[kind](optimizer), SCHEDULERS[kind](plain)
+    saved_without_apex = copy.deepcopy(expected.state_dict())
+    watch = Watch()
+    trainer = Trainer(
+        model=HuggingFaceModel(model),
+        optimizers=optimizer,
+        schedulers=scheduler,
+        step_schedulers_every_batch=True,
+        train_dataloader=DataLoader(rows(), batch_size=8),
+        max_duration="4ba",
+        algorithms=[APEX(stages=1, lr_scale=2, assess_rows=4)],
+        callbacks=[watch],
+        progress_bar=False,
+    )
+    scheduler.load_state_dict(saved_without_apex)
+    trainer.fit()
+    trainer.close()
+    assert len(watch.rates) == 4
+    for rates in watch.rates:
+        (rate,) = expected.get_last_lr()
+        assert rates == pytest.approx([rate, 2 * rate])
+        plain.step()
+        expected.step()
+
+
 def test_composers_clipping_sees_the_gradients_of_the_weights_and_the_operators_together():
     norms = fit({"lr_scale": 10}, {"others": [GradientClipping("norm", 0.1)]}).norms
     assert norms == pytest.approx([0.1] * 9, rel=1e-5)
@@ -117,8 +157,8 @@ def test_the_rate_warms_up_again_after_each_boundary(rewarm):
     def note_the_rate(*arguments):
         rates.append(optimizer.param_groups[0]["lr"])
 
-    unfold = built.apex.handle.hooks._step.unfold
-    built.apex.handle.hooks._step.unfold = lambda: note_the_rate() or unfold()
+    unfold = built.apex.handle.step.unfold
+    built.apex.handle.step.unfold = lambda: note_the_rate() or unfold()
     finish(built)
     assert rates == pytest.approx([1e-2, 1e-2, 1e-2, 5e-3, 1e-2, 1e-2, 5e-3, 1e-2, 1e-2])
 

@@ -313,7 +313,15 @@ print(*(name for name in sys.modules if name.startswith("apex_composer.")))
 
 def test_the_callback_imports_without_the_full_install():
     loaded = subprocess.run([sys.executable, "-c", LIGHT], capture_output=True, text=True, check=True).stdout
-    assert {name.split(".")[1] for name in loaded.split()} == {"algorithms", "compat", "errors", "method"}
+    assert {name.split(".")[1] for name in loaded.split()} == {
+        "algorithms",
+        "compat",
+        "errors",
+        "method",
+        "model",
+        "parallel",
+        "times",
+    }
     assert sorted(name for name in loaded.split() if ".compat." in name) == [
         "apex_composer.compat.replacing",
         "apex_composer.compat.transformers_trainer",

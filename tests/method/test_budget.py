@@ -1,6 +1,7 @@
 """APEX under a share of trainable parameters."""
 
 import copy
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -8,6 +9,9 @@ from torch.testing import assert_close
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from apex_composer import apply_apex, fuse_apex
+from apex_composer.method.expansion import expansions_of
+from apex_composer.method.settings import make_settings
+from apex_composer.method.surgery import attach
 from apex_composer.planning.known_models import KNOWN_MODELS
 from tests import reference
 from tests.method.test_handle import step
@@ -31,11 +35,17 @@ def budgeted(model, trainable, betas=(0.9, 0.999), weight_decay=0.0, **options):
     return optimizer, apply_apex(model, optimizer=optimizer, trainable=trainable, **options)
 
 
-def on_meta(shape, trainable, **options):
+def on_meta(shape, trainable, seed=0):
     with torch.device("meta"):
         model = AutoModelForCausalLM.from_config(AutoConfig.for_model(**shape))
     total = model.num_parameters()
-    return budgeted(model, trainable, **options)[1], model.num_parameters(only_trainable=True), total, model
+    k = attach(model, make_settings(None, trainable=trainable), seed)
+    return (
+        SimpleNamespace(k=k, expansions=expansions_of(model)),
+        model.num_parameters(only_trainable=True),
+        total,
+        model,
+    )
 
 
 def test_at_two_point_four_percent_llama_2_trains_as_much_as_rank_64_lora():

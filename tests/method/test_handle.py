@@ -10,6 +10,8 @@ import torch
 from torch.testing import assert_close
 
 from apex_composer import apply_apex, fuse_apex
+from apex_composer.method.mechanics.hooks import HookedHandle
+from apex_composer.method.settings import Settings
 from tests import reference
 from tests.tiny import random_ids, tiny_model
 
@@ -73,8 +75,12 @@ def test_a_boundary_renews_the_operator_and_its_state_but_not_the_weights_state(
 
 @pytest.mark.parametrize("operator", ["monarch", "dense"])
 def test_operators_are_held_at_zero_until_the_first_selection(operator):
-    model, optimizer, handle = started(operator=operator)
-    handle.hooks.own_loop = None  # as under a trainer with `start`
+    model = tiny_model()
+    optimizer = torch.optim.AdamW(model.parameters(), lr=1e-2, weight_decay=0.1)
+    handle = HookedHandle(
+        model, Settings(0.25, operator=operator), 0, zero_gradients=False
+    )  # as under a trainer
+    handle.join_optimizer(optimizer)
     plain = tiny_model()
     plain_optimizer = torch.optim.AdamW(plain.parameters(), lr=1e-2, weight_decay=0.1)
     for seed in range(3):
@@ -82,11 +88,11 @@ def test_operators_are_held_at_zero_until_the_first_selection(operator):
     assert all(site["moved"] == 0 for site in handle.next_stage(optimizer)["sites"].values())
 
 
-def test_the_operators_rate_follows_a_scheduler_that_was_built_first():
+def test_the_operators_rate_follows_a_scheduler():
     model = tiny_model()
     optimizer = torch.optim.AdamW(model.named_parameters(), lr=1e-2, weight_decay=0.1)
-    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda done: done / 10)
     apply_apex(model, 0.25, optimizer=optimizer, lr_scale=3).assess([random_ids(4)])
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda done: done / 10)
     for seed in range(3):
         step(model, optimizer, seed)
         assert optimizer.param_groups[1]["lr"] == pytest.approx(3 * 1e-2 * seed / 10)

@@ -108,7 +108,7 @@ def test_outputs_and_gradients_equal_a_dense_reference(family, operator):
     actual = model(ids, labels=ids)
     expected.loss.backward()
     actual.loss.backward()
-    handle.hooks.apply_chain_rule()
+    handle.apply_chain_rule()
 
     assert_close(actual.logits, expected.logits, atol=1e-5, rtol=1e-5)
     for name, weight in weights.items():

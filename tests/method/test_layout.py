@@ -1,5 +1,6 @@
 """Finding a model's layout from its modules. The known families' rows are checked against tests/reference.py."""
 
+from functools import partial
 from types import MethodType
 from unittest import mock
 
@@ -163,17 +164,30 @@ def test_where_a_kernel_cannot_run_on_the_cpu_llamas_names_serve_and_others_are_
     assert [(name, "needs a GPU" in reason) for name, reason in strangers.others] == [("self_attn", True)]
 
 
-def test_an_ffn_that_is_patched_to_skip_its_activation_module_votes_by_the_product():
-    def fused(ffn, hidden):
-        products.append(F.silu(ffn.gate_proj(hidden)) * ffn.up_proj(hidden))
-        return ffn.down_proj(products[-1])
+def _fused_ffn(products, ffn, hidden):
+    products.append(F.silu(ffn.gate_proj(hidden)) * ffn.up_proj(hidden))
+    return ffn.down_proj(products[-1])
 
+
+def test_an_ffn_whose_class_calls_no_activation_module_votes_by_the_product():
     model, products = tiny_model(), []
-    handle, ffn = apply_apex(model, 0.25), model.model.layers[0].mlp
-    ffn.forward = MethodType(fused, ffn)
-    model(random_ids(1))
+    with (
+        mock.patch.object(modeling_llama.LlamaMLP, "forward", lambda *given: _fused_ffn(products, *given)),
+        mock.patch.object(describe, "_described", {}),
+    ):
+        handle = apply_apex(model, 0.25)
+        products.clear()
+        model(random_ids(1))
     votes = torch.tensor(handle.state_dict()["votes"]["layers.0.ffn"])
     assert set(votes.topk(10).indices.tolist()) == set(products[0][0].norm(dim=0).topk(10).indices.tolist())
+
+
+def test_an_ffn_that_is_patched_to_skip_its_activation_module_is_refused():
+    model = tiny_model()
+    ffn = model.model.layers[0].mlp
+    ffn.forward = partial(_fused_ffn, [], ffn)
+    with pytest.raises(ValueError, match=r"no activation in layers\.0\.mlp.*Liger"):
+        apply_apex(model, 0.25).assess([random_ids(1)])
 
 
 @pytest.mark.pinned

@@ -12,7 +12,7 @@ from tests.tiny import random_ids, tiny_model
 def last_ffn(selection, batches):
     handle = apply_apex(tiny_model(), 0.25, selection=selection)
     handle.assess(batches)
-    assert all(parameter.grad is None for parameter in handle._model.parameters())
+    assert all(parameter.grad is None for parameter in handle.model.parameters())
     return handle.fuse(None)["sites"]["layers.1.ffn"]
 
 

@@ -43,18 +43,21 @@ def test_a_first_selection_without_a_batch_is_refused():
 
 
 @pytest.mark.parametrize("cause", ["built too early", "frozen", "chosen by name"])
-def test_the_first_step_is_refused_if_no_optimizer_trains_the_operators(cause):
+def test_a_loop_is_refused_by_its_second_step_if_no_optimizer_trains_the_operators(cause):
     model = tiny_model()
     optimizer = torch.optim.AdamW(model.parameters())
     handle = assessed(model, optimizer=optimizer if cause == "frozen" else None)
     if cause == "frozen":
-        for parameter in handle.operators():
+        for parameter in handle.step.operators():
             parameter.requires_grad_(False)
     if cause == "chosen by name":
         optimizer = torch.optim.SGD(p for name, p in model.named_parameters() if "_proj" in name)
-    with pytest.raises(ValueError, match="No optimizer trains APEX's operators"):
+    if cause != "frozen":  # another optimizer might yet step them
         step(model, optimizer, 0)
-    assert not optimizer.state
+    with pytest.raises(ValueError, match="No optimizer trains APEX's operators"):
+        step(model, optimizer, 1)
+    assert bool(optimizer.state) == (cause == "built too early")
+    assert all(state["step"] == 1 for state in optimizer.state.values())
 
 
 def _step_with_an_optimizer_from_before_sharding():
@@ -76,7 +79,7 @@ def test_a_loop_that_never_steps_the_operators_is_refused_and_keeps_what_it_trai
     model = tiny_model()
     weights = list(model.parameters())
     handle = assessed(model)
-    idle = torch.optim.SGD(handle.operators())
+    idle = torch.optim.SGD(handle.step.operators())
     masters = [weight.detach().clone() for weight in weights]
     backward(model)
     if updater == "an idle second optimizer":

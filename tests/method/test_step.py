@@ -19,8 +19,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from apex_composer import apply_apex, fuse_apex
 from apex_composer.compat.torch.distributed import average_over_gloo
-from apex_composer.method import step as phases
-from apex_composer.method.energy import energy
+from apex_composer.method.gains import OperatorWithGains
+from apex_composer.method.step import OperatorStep
+from apex_composer.model.energy import energy
 from apex_composer.parallel import gathered
 from tests import reference
 from tests.method.test_handle import started, step
@@ -183,23 +184,13 @@ def test_a_loss_on_the_last_hidden_states_gives_the_operators_the_gradients_that
     assert all(factor.grad is not None for each in handle.expansions for factor in each.factors)
 
 
-@pytest.mark.parametrize("kind", ["LambdaLR", "CosineAnnealingLR", "OneCycleLR"])
-def test_a_scheduler_that_was_built_first_sets_the_operators_rate_too(kind):
-    def scheduled(optimizer):
-        arguments = {"LambdaLR": [lambda at: 1 / (1 + at)], "CosineAnnealingLR": [9], "OneCycleLR": [0.1, 9]}
-        return getattr(torch.optim.lr_scheduler, kind)(optimizer, *arguments[kind])
-
+def test_a_scheduler_that_was_built_first_is_refused_before_the_model_is_changed():
     model = tiny_model()
-    optimizer, plain = (torch.optim.AdamW(each.parameters(), **ADAM) for each in (model, tiny_model()))
-    scheduler, expected = scheduled(optimizer), scheduled(plain)
-    apply_apex(model, 0.25, optimizer=optimizer, lr_scale=2).assess([random_ids(4)])
-    for seed in range(3):
-        scheduler.load_state_dict(copy.deepcopy(expected.state_dict()))  # as saved without APEX's group
-        step(model, optimizer, seed)
-        (rate,) = expected.get_last_lr()
-        assert [group["lr"] for group in optimizer.param_groups] == pytest.approx([rate, 2 * rate])
-        for each in (plain, scheduler, expected):
-            each.step()
+    optimizer = torch.optim.AdamW(model.parameters(), **ADAM)
+    torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 9)
+    with pytest.raises(ValueError, match="build the scheduler after"):
+        apply_apex(model, 0.25, optimizer=optimizer)
+    assert repr(model) == repr(tiny_model())
 
 
 def well_into_a_stage(**options):
@@ -229,23 +220,27 @@ def test_the_step_with_which_torch_creates_an_optimizers_state_changes_no_bit():
     assert_close(model.state_dict(), first.state_dict(), atol=0, rtol=0)
 
 
-def _failing_third(function):
-    calls = iter(range(1000))
+def _failing_while(phase):
+    """Fail the third of the operator's products in `unfold` or in `fold`."""
+    terms, run, calls = OperatorWithGains.terms, getattr(OperatorStep, phase), iter(range(1000))
 
     def failing(*arguments):
         if next(calls) == 2:
             raise torch.OutOfMemoryError
-        return function(*arguments)
+        return terms(*arguments)
 
-    return failing
+    def running(step):
+        step._kept.clear()  # as on a GPU
+        with mock.patch.object(OperatorWithGains, "terms", failing):
+            run(step)
+
+    return mock.patch.object(OperatorStep, phase, running)
 
 
 FAILURES = {
     "the update": lambda: mock.patch("torch.optim.adam.adam", side_effect=torch.OutOfMemoryError),
-    "the unfold": lambda: mock.patch.object(
-        phases, "added_rows_within", _failing_third(phases.added_rows_within)
-    ),
-    "the fold": lambda: mock.patch.object(phases, "added_rows", _failing_third(phases.added_rows)),
+    "the unfold": lambda: _failing_while("unfold"),
+    "the fold": lambda: _failing_while("fold"),
 }
 READERS = {
     "forward": lambda model: model(random_ids(1)),
@@ -466,17 +461,30 @@ def test_compiled_it_is_one_graph_and_a_boundary_compiles_nothing(part, options)
     assert len(graphs) <= (2 if options else 1)  # with frozen embeddings, the first layer's input differs
 
 
-def test_projections_that_are_swapped_for_a_subclass_later_still_vote_and_expand():
-    class Other(torch.nn.Linear):
-        """As a conversion to float8 makes, with the same weight."""
+@pytest.mark.parametrize("selection", ["votes", "gradient"])
+def test_a_projection_that_is_swapped_after_attaching_is_refused(selection):
+    model, optimizer, handle = started(selection=selection)
+    handle.assess([random_ids(4)])
+    step(model, optimizer, 0)
+    attention = model.model.layers[1].self_attn
+    weight = attention.o_proj.weight
+    attention.o_proj = torch.nn.Linear(1, 1, bias=False)  # as a conversion to float8 does
+    attention.o_proj.weight = weight
+    with pytest.raises(ValueError, match=r"no activation in layers\.1\.self_attn.*before attaching"):
+        step(model, optimizer, 1)
 
-    def trained(swap):
-        model, optimizer, handle = started()
-        for name, old in list(model.model.layers.named_modules()) if swap else ():
-            if isinstance(old, torch.nn.Linear):
-                model.model.layers.set_submodule(name, new := Other(1, 1, bias=False))
-                new.weight = old.weight
-        handle.assess([random_ids(4)])
-        return [step(model, optimizer, seed) for seed in range(3)], handle.state_dict()
 
-    assert trained(True) == trained(False)
+def test_what_a_cpu_keeps_from_the_chain_rule_changes_no_bit():
+    kept = well_into_a_stage()[0]
+    unfold = OperatorStep.unfold
+    counts = []
+
+    def forgetful(step):
+        counts.append(len(step._kept))
+        step._kept.clear()
+        unfold(step)
+
+    with mock.patch.object(OperatorStep, "unfold", forgetful):
+        read_again = well_into_a_stage()[0]
+    assert min(counts) > 0
+    assert_close(kept.state_dict(), read_again.state_dict(), atol=0, rtol=0)

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from apex_composer import apply_apex
-from apex_composer.method.energy import Packing
 from apex_composer.method.votes import choose, tally
+from apex_composer.model.energy import Packing
 from tests import reference
 from tests.tiny import random_ids, tiny_model
 

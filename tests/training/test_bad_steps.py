@@ -7,12 +7,15 @@ from unittest import mock
 import pytest
 import torch
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+from torch.optim.adam import adam
 from torch.testing import assert_close
 
 from apex_composer.errors import RunFailed
 from apex_composer.runs.checkpoints import open_checkpoint
 from apex_composer.training.callbacks.records import is_spike
+from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.model.composer_model import CausalLM
+from tests.runner import assert_equal_to_rounding
 
 
 def spoil(kind, loss):
@@ -81,6 +84,25 @@ def test_bad_steps_in_a_row_stop_the_run_and_the_advised_command_goes_past_them(
 def test_skipping_a_batch_equals_losing_it_to_a_nan(recipes):
     expected = planted(recipes.new(), "loss", [5])
     assert_close(recipes.new("skip_batches=[5]").train().weights(), expected.weights(), atol=0, rtol=0)
+
+
+def test_a_batch_whose_update_ran_out_of_memory_is_trained_again_on_the_folded_weights(recipes):
+    begin, calls = Steps.fit_start, iter(range(1000))
+
+    def retrying(steps, state, logger):
+        state.auto_microbatching = True  # the Trainer's constructor allows it on a GPU alone
+        begin(steps, state, logger)
+
+    def failing(*arguments, **options):
+        if next(calls) == 9:  # the first of the fourth step's three groups
+            raise RuntimeError("CUDA out of memory")
+        adam(*arguments, **options)
+
+    keys = ("max_duration=6ba", "method.stages=1", "method.lr_scale=10")
+    with mock.patch.object(Steps, "fit_start", retrying), mock.patch("torch.optim.adam.adam", failing):
+        run = recipes.new(*keys).train()
+    assert next(calls) == 6 * 3 + 1
+    assert_equal_to_rounding(run, recipes.finished(*keys))
 
 
 def test_a_loss_spike_is_logged(recipes, caplog):

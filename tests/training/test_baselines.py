@@ -8,8 +8,8 @@ import torch
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.testing import assert_close
 
-from apex_composer.algorithms.baselines.masking import kth_largest_magnitude
 from apex_composer.training.callbacks.steps import Steps
+from apex_composer.training.methods.masking import kth_largest_magnitude
 from tests.tiny import tiny_model
 
 Q = "model.layers.0.self_attn.q_proj"
@@ -94,6 +94,16 @@ def test_s2ft_trains_whole_random_units_in_o_and_down_alone(recipes):
     assert columns(0) != columns(1)
 
 
+def test_s2ft_stores_its_slices_under_the_names_that_earlier_checkpoints_have(recipes):
+    names = [
+        key for key in stored(train(recipes, "name: s2ft, trainable: 0.04"), 6) if "layers.0.mlp.apex" in key
+    ]
+    assert {key.partition(".mlp.")[2] for key in names if key.startswith("model.")} == {
+        "apex_ffn.index",
+        "apex_ffn.slices.down_proj_weight",
+    }
+
+
 def test_hft_at_a_half_trains_half_of_each_kind_of_matrix_and_the_embeddings(recipes):
     start = tiny_model("llama-mha").state_dict()
     share = (320 * 32 + (4 * 32 * 32 + 3 * 32 * 40 + 64)) / (
@@ -110,12 +120,12 @@ def test_hft_at_a_half_trains_half_of_each_kind_of_matrix_and_the_embeddings(rec
 
 
 def gradients(recipes, keys, *overrides):
-    """Each batch's gradient as the optimizer gets it, but for clipping, with the first batch's ids."""
+    """Each batch's gradient as the optimizer gets it without clipping, with the first batch's ids."""
     seen, after, loss = [], Steps.after_train_batch, Steps.after_loss
 
     def noting(steps, state, logger):
-        seen.append(torch.cat([p.grad.flatten() for p in state.model.parameters() if p.grad is not None]))
         after(steps, state, logger)
+        seen.append(torch.cat([p.grad.flatten() for p in state.model.parameters() if p.grad is not None]))
 
     def peeking(steps, state, logger):
         ids.append(state.batch["input_ids"])
@@ -126,7 +136,7 @@ def gradients(recipes, keys, *overrides):
         mock.patch.object(Steps, "after_train_batch", noting),
         mock.patch.object(Steps, "after_loss", peeking),
     ):
-        run = train(recipes, keys, "max_duration=2ba", *overrides)
+        run = train(recipes, keys, "max_duration=2ba", "optimizer.clipping_threshold=null", *overrides)
     return seen, ids[0], run
 
 

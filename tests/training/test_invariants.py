@@ -191,8 +191,8 @@ def _watch_folds(run):
         def weights():
             return {name: gathered(p).cpu().clone() for name, p in seen["model"].named_parameters()}
 
-        if step.is_unfolded:
-            before, units = weights(), {e.site.name: reference.units_of(e) for e in step._expansions}
+        if step.unfolded:
+            before, units = weights(), {e.site.name: reference.units_of(e) for e in step.expansions}
             fold(step)
             seen["folds"].append((before, weights(), units))
 

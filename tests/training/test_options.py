@@ -6,7 +6,7 @@ import pytest
 from torch.testing import assert_close
 
 from apex_composer.export.model_folder import export
-from apex_composer.method.handle import ApexHandle
+from apex_composer.method.algorithm import ApexHandle
 from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training.corpus import open_corpus

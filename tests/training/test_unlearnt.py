@@ -15,6 +15,7 @@ from apex_composer.data.convert.pipeline import convert
 from apex_composer.planning import unlearnt
 from apex_composer.planning.untouched import drawn_at_random
 from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.training.methods import method_of
 from apex_composer.training.model.composer_model import CausalLM
 from apex_composer.training.model.size import measure
 from apex_composer.training.model.token_vectors import attach_token_vectors
@@ -218,4 +219,7 @@ def test_each_method_says_rightly_whether_it_freezes_the_embeddings(recipes):
     ):
         family, keys = VARIANTS[name]
         recipe = read_draft(path, [f"method={{{keys}}}"]).recipe()
-        assert recipe.method.freezes_embeddings != measure(tiny_model(family).config, recipe).embeddings_train
+        assert (
+            method_of(recipe).freezes_embeddings()
+            != measure(tiny_model(family).config, recipe).embeddings_train
+        )

@@ -1,7 +1,6 @@
 """APEX for transformers' `Trainer` and its subclasses. It needs neither Composer nor the rest of the full install.
 
-events       `APEXCallback`, and the events that it gets
-training     what APEX does at each of those events
+events       `APEXCallback`, and what it does at each of the `Trainer`'s events
 attachment   putting APEX on a `Trainer`'s model and optimizer, and taking it off
 clock        the `Trainer`'s steps as the stages' times
 passes       the pre-assessment's forward passes, and the sequences in packed rows

@@ -2,12 +2,12 @@
 
 import math
 from fractions import Fraction
-from functools import partial
 from typing import Any
 
 from transformers.trainer_utils import has_length
 
-from apex_composer.method.stages import Clock, Stages, Time, read_time
+from apex_composer.algorithms.schedule import Clock, Stages
+from apex_composer.times import Time, read_time
 
 
 def parse_time(value: Any, name: str) -> Time:
@@ -22,24 +22,14 @@ def parse_time(value: Any, name: str) -> Time:
     )
 
 
-def read_clock(trainer: Any, loader: Any, tokens_before: int) -> Clock:
-    """Return the `Trainer`'s clock. `tokens_before` is how many tokens it had counted before its last step."""
+def read_clock(trainer: Any, loader: Any) -> Clock:
     args, state = trainer.args, trainer.state
     per_epoch = math.ceil(len(loader) / args.gradient_accumulation_steps) if has_length(loader) else None
     rows = trainer.get_total_train_batch_size(args)
-
-    def read(step: int, tokens: int, unit: str) -> Fraction:
-        if unit == "ep":
-            return Fraction(step, per_epoch)
-        return Fraction({"ba": step, "sp": step * rows, "tok": tokens}[unit])
-
-    return Clock(
-        now=partial(read, state.global_step, state.num_input_tokens_seen),
-        before=partial(read, state.global_step - 1, tokens_before),
-        end=Time(Fraction(state.max_steps), "ba"),
-        batches_per_epoch=per_epoch,
-        rows_per_batch=rows,
-    )
+    passed = {"ba": state.global_step, "sp": state.global_step * rows, "tok": state.num_input_tokens_seen}
+    if per_epoch:
+        passed["ep"] = Fraction(state.global_step, per_epoch)
+    return Clock(passed, Time(Fraction(state.max_steps), "ba"), per_epoch, rows)
 
 
 def check_units(stages: Stages, clock: Clock, args: Any) -> None:

@@ -2,7 +2,7 @@
 
 import inspect
 import random
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 from transformers import PreTrainedModel
 
-from apex_composer.method.energy import Packing, real_tokens
-from apex_composer.method.handle import ApexHandle, labels_of
+from apex_composer.method.assessment import labels_of
+from apex_composer.method.votes import Ballot
+from apex_composer.model.energy import Packing, real_tokens
 
 # What a text model may be given of a batch. The last five say where packed sequences begin and end.
 _INPUTS = (
@@ -22,24 +23,19 @@ _INPUTS = (
 )
 
 
-def assess(
-    handle: ApexHandle, model: nn.Module, batches: Iterable[tuple[Any, bool]], device: torch.device, seed: int
-) -> None:
-    """Run the pre-assessment. `model` is the one inside DDP, so ranks may have unequal numbers of batches."""
+def assessment_pass(model: nn.Module, device: torch.device, batch: Any) -> Tensor | None:
+    """Run the model inside DDP on a collator's batch. With gradients on, return its loss."""
     accepted = inspect.signature(model.forward).parameters
     options = {"use_cache": False} if "use_cache" in accepted else {}
     # A user's own wrapper of the model may insist on more, such as the labels.
     required = {name for name, parameter in accepted.items() if parameter.default is parameter.empty}
-    with _own_random_state(seed), handle.assessing():
-        for batch, votes in batches:
-            given = _on_device(batch, device)
-            inputs = options | {key: given[key] for key in given if key in _INPUTS or key in required}
-            if torch.is_grad_enabled():
-                model(**inputs | {"labels": labels_of(given)})["loss"].backward()
-            else:
-                # TRL never holds a whole batch's logits, so there may be no room for them.
-                model(**inputs, **({"logits_to_keep": 1} if "logits_to_keep" in accepted else {}))
-            handle.ballot.commit() if votes else handle.ballot.discard()
+    given = _on_device(batch, device)
+    inputs = options | {key: given[key] for key in given if key in _INPUTS or key in required}
+    if torch.is_grad_enabled():
+        return model(**inputs | {"labels": labels_of(given)})["loss"]
+    # TRL never holds a whole batch's logits, so there may be no room for them.
+    model(**inputs, **({"logits_to_keep": 1} if "logits_to_keep" in accepted else {}))
+    return None
 
 
 def _on_device(batch: Any, device: torch.device) -> dict[str, Any]:
@@ -53,7 +49,7 @@ def _on_device(batch: Any, device: torch.device) -> dict[str, Any]:
 
 
 @contextmanager
-def _own_random_state(seed: int) -> Iterator[None]:
+def own_random_state(seed: int) -> Iterator[None]:
     """Seed the global generators, and restore them after, so that a random collator does not change training."""
     python, numpy = random.getstate(), np.random.get_state()
     try:
@@ -83,18 +79,18 @@ def find_packing(positions: Tensor, real: Tensor | None, not_padding: Tensor | N
     return Packing(owners.where(counted, sequences), sequences)
 
 
-def watch_for_packing(handle: ApexHandle, holder: PreTrainedModel) -> RemovableHandle:
+def watch_for_packing(ballot: Ballot, holder: PreTrainedModel) -> RemovableHandle:
     """Have each sequence of a packed row vote by itself, as it would in a padded batch."""
 
     @torch.compiler.disable
     def set_packing(module: nn.Module, args: tuple, kwargs: dict[str, Any]) -> None:
-        if not (handle.ballot.assessing or torch.is_grad_enabled()):
+        if not (ballot.assessing or torch.is_grad_enabled()):
             return
         ids, positions = args[0] if args else kwargs.get("input_ids"), kwargs.get("position_ids")
-        handle.ballot.packing = None
+        ballot.packing = None
         if positions is not None and positions.ndim == 2:
             pad = getattr(holder.config.get_text_config(), "pad_token_id", None)
-            handle.ballot.packing = find_packing(
+            ballot.packing = find_packing(
                 positions if ids is None else positions.expand_as(ids),
                 real_tokens(kwargs.get("attention_mask")),
                 None if ids is None or pad is None else ids != pad,

@@ -23,6 +23,7 @@ _OPTIMIZERS_UNDER_A_BUDGET = {
 def check_trainer(trainer: Any, settings: Settings) -> None:
     for what, remedy in _obstacles(trainer, settings):
         raise ValueError(f"APEXCallback does not work with {what}. {remedy}")
+    check_model(trainer.model)
 
 
 def check_model(model: nn.Module) -> None:

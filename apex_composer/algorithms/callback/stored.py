@@ -7,12 +7,16 @@ import json
 from pathlib import Path
 from typing import Any
 
-FILE_NAME, VERSION = "apex.json", 1
+from apex_composer.method.upgrade import FILE_VERSION, state_in_file
+
+FILE_NAME = "apex.json"
 
 
 def write_state(checkpoint: Path, state: dict[str, Any]) -> None:
     checkpoint.mkdir(parents=True, exist_ok=True)
-    (checkpoint / FILE_NAME).write_text(json.dumps({"version": VERSION, "state": state}), encoding="utf-8")
+    (checkpoint / FILE_NAME).write_text(
+        json.dumps({"version": FILE_VERSION, "state": state}), encoding="utf-8"
+    )
 
 
 def read_state(checkpoint: Path) -> dict[str, Any]:
@@ -25,9 +29,8 @@ def read_state(checkpoint: Path) -> dict[str, Any]:
             "Load its model with from_pretrained and start a new run, or resume without the callback."
         )
     try:
-        stored = json.loads(path.read_text(encoding="utf-8"))
-        if stored["version"] <= VERSION:
-            return dict(stored["state"])
+        if (state := state_in_file(json.loads(path.read_text(encoding="utf-8")))) is not None:
+            return state
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{path} is damaged. Resume from an earlier checkpoint.") from None
     raise ValueError(f"{path} is from a newer apex-composer. Upgrade to resume it.")

@@ -1,46 +1,45 @@
-"""Folding 16-bit parameters, for which one step's change of the expansion is too small to hold.
+"""Folding 16-bit parameters, for which one step's change of the operator's term is too small to hold.
 
-Added as it is, that change would round away. So the expansion is counted in whole units of W̃'s last bit, and W̃
+Added as it is, that change would round away. So the term is counted in whole units of W̃'s last bit, and W̃
 moves when the count does. What is left over is a remainder that later steps carry on. It follows from M and W[P],
 so it takes no memory between steps, and every checkpoint has it.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from apex_composer.method.operator import BySet, N, Operator, P, borrow
+from apex_composer.method.operator import BySet, Operator, Term
 
 
-class Unfolded(NamedTuple):
-    """What `unfold` keeps for `fold`, for each set of rows that the operator changes."""
+class Remainders:
+    """What `unfold` keeps of 16-bit parameters for `fold`: W̃, and the operator's terms in it."""
 
-    expanded: BySet  # W̃, in 16 bits
-    added: BySet  # W̃ − W, in fp32
-    gains: BySet
+    def __init__(self, expanded: BySet, terms: Sequence[Term], dtype: torch.dtype) -> None:
+        self._expanded = {each: expanded[each].to(dtype) for each, _ in terms}
+        self._terms = terms
 
+    def weights(self) -> BySet:
+        """Return W in fp32, for each set of rows that the operator changes."""
+        weights = dict(self._expanded)
+        for each, term in self._terms:
+            weights[each] = weights[each] - term
+        return weights
 
-def fold_in_16_bits(operator: Operator, weights: BySet, before: Unfolded) -> BySet:
-    """Return the new W̃ (Eq. 14) in fp32, given the operator and the weights W that the optimizer has updated."""
-    old, new, folded = {}, dict(weights), {}
-    for each, expanded in before.expanded.items():
-        old[each] = expanded - before.added[each]
-        update = weights[each] - old[each].to(expanded.dtype)
-        new[each], folded[each] = old[each] + update, expanded + update
-    for each, expanded in before.expanded.items():
-        bit, gained = _last_bit(expanded), before.gains[each] * old[each] if before.gains else 0
-        # The two terms are counted apart. A gain's term moves with W̃, so in one count a bit could be added twice.
-        if before.gains:
-            folded[each] += _round_to(operator.gains[each] * new[each], bit) - _round_to(gained, bit)
-        if each == N:
-            borrowed = borrow(operator.factors, new[P])
-            folded[each] += _round_to(borrowed, bit) - _round_to(before.added[each] - gained, bit)
-    return folded
-
-
-def _round_to(values: Tensor | float, bit: Tensor) -> Tensor:
-    return (values / bit).round() * bit
+    def fold(self, updated: BySet, operator: Operator) -> BySet:
+        """Return the new W̃ (Eq. 14) in fp32, given the W that the optimizer has updated, and the new operator."""
+        exact = dict(updated)
+        folded = {}
+        for each, old in self.weights().items():
+            update = updated[each] - old.to(self._expanded[each].dtype)
+            exact[each] = old + update
+            folded[each] = self._expanded[each] + update
+        # The terms are counted apart. A gain's term moves with W̃, so in one count a bit could be added twice.
+        for (each, old), (_, new) in zip(self._terms, operator.terms(exact), strict=True):
+            bit = _last_bit(self._expanded[each])
+            folded[each] += ((new / bit).round() - (old / bit).round()) * bit
+        return folded
 
 
 def _last_bit(values: Tensor) -> Tensor:

@@ -1,14 +1,14 @@
 """The `method:` section of a recipe. docs/methods.md explains each key."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, PositiveFloat, PositiveInt, ValidationInfo, model_validator
 
 from apex_composer.method import settings
 from apex_composer.method.settings import Settings
-from apex_composer.method.stages import DEFAULT_STAGES
 from apex_composer.runs.recipe.section import Section
 from apex_composer.runs.recipe.times import Length, Time
+from apex_composer.times import DEFAULT_STAGES
 
 _LORAS_SHARE = 0.024  # rank 64 on Llama-2-7B
 
@@ -33,7 +33,12 @@ def _one_of(keys: Any, usual: str, other: str, default: Any) -> Any:
 
 
 class MethodSection(Section):
-    """The base of every method's keys. Its properties say what code outside the method must know of it."""
+    """The base of every method's keys. Its properties say what code without torch must know of the method."""
+
+    fixed_in_a_branch: ClassVar[tuple[str, ...]] = (
+        "name",
+        "trainable",
+    )  # the keys that its stored state depends on
 
     @property
     def assessment(self) -> str | None:
@@ -50,11 +55,6 @@ class MethodSection(Section):
         """Whether attaching the method splits weights in two, which rounds the loss before training."""
         return False
 
-    @property
-    def freezes_embeddings(self) -> bool:
-        """Whether the method leaves the embeddings and the head frozen."""
-        return False
-
 
 class Staged(MethodSection):
     stages: PositiveInt | Literal["epochs"] | None = None
@@ -67,6 +67,8 @@ class Staged(MethodSection):
 
 
 class Apex(Staged):
+    fixed_in_a_branch = ("name", "trainable", "k", "operator", "selection", "attention", "gains")
+
     name: Literal["apex"] = "apex"
     trainable: Checked = Settings.trainable
     k: Checked = Settings.k
@@ -104,16 +106,14 @@ class Apex(Staged):
     def rewarm_time(self) -> str | None:
         return self.rewarm
 
-    @property
-    def freezes_embeddings(self) -> bool:
-        return self.trainable < settings.LARGE_BUDGET
-
 
 class Full(MethodSection):
     name: Literal["full"]
 
 
 class Adapters(MethodSection):
+    fixed_in_a_branch = ("name", "trainable", "rank", "alpha")
+
     trainable: Checked | None = None
     rank: PositiveInt | None = None
     alpha: PositiveFloat | None = None
@@ -122,10 +122,6 @@ class Adapters(MethodSection):
     @classmethod
     def _trainable_or_rank(cls, keys: Any) -> Any:
         return _one_of(keys, "trainable", "rank", _LORAS_SHARE)
-
-    @property
-    def freezes_embeddings(self) -> bool:
-        return True
 
 
 class Lora(Adapters):
@@ -149,10 +145,6 @@ class S2ft(MethodSection):
     name: Literal["s2ft"]
     trainable: Checked = _LORAS_SHARE
 
-    @property
-    def freezes_embeddings(self) -> bool:
-        return True
-
 
 class Hft(MethodSection):
     name: Literal["hft"]
@@ -168,10 +160,6 @@ class ActRegu(MethodSection):
     name: Literal["act_regu"]
     trainable: Checked = 1.0
     strength: PositiveFloat = 0.1
-
-    @property
-    def freezes_embeddings(self) -> bool:
-        return self.trainable < 1
 
 
 # The first is the default.

@@ -10,14 +10,14 @@ from torch import nn
 
 from apex_composer.compat.transformers.running import empty_model
 from apex_composer.errors import UserError
-from apex_composer.method.budget import count
-from apex_composer.method.expansion import Expansion
+from apex_composer.model.budgets import count
 from apex_composer.model.decoder import EXPERTS, RECURRENT, decoder_layers, find_decoder, other_kind
 from apex_composer.model.layout import layout_of
+from apex_composer.model.slices import ChosenUnits
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.method_keys import Adapters
 from apex_composer.runs.recipe.timeline import Timeline
-from apex_composer.training.methods import METHODS, attach
+from apex_composer.training.methods import method_of
 from apex_composer.training.model.token_vectors import attach_token_vectors
 from apex_composer.training.optimizer import StateSize, state_size
 
@@ -138,16 +138,18 @@ def measure(config: Any, recipe: Recipe, unlearnt: Sequence[int] = ()) -> Size:
     experts = sum(count(getattr(block, "experts", block)) for block, kind in blocks if kind == EXPERTS)
     multiplied = plain - outside + model.get_output_embeddings().weight.numel()
     multiplied -= round(experts * _idle_share(config))
-    others = layout_of(find_decoder(model)).others if METHODS[recipe.method.name].needs_sites else {}
+    method = method_of(recipe)
+    others = layout_of(find_decoder(model)).others if method.needs_sites else {}
     try:
-        note = attach(recipe, model)
+        note = method.attach(model, fresh=False)
     except ValueError as error:
         raise UserError(f"`method`: {error}") from None
     vectors = count(attach_token_vectors(model, unlearnt))
+    operators = method.operators(model)
     kinds = Counter(
-        (e.site.kind, e.site.units, e.size // e.site.width, e.site.trained or e.site.units)
+        (e.site.kind, e.site.units, e.site.k if operators else 0, e.site.trained or e.site.units)
         for e in model.modules()
-        if isinstance(e, Expansion)
+        if isinstance(e, ChosenUnits)
     )
     sites = [
         dict(zip(("kind", "units", "k", "trained"), kind, strict=True), count=n) for kind, n in kinds.items()
@@ -158,7 +160,7 @@ def measure(config: Any, recipe: Recipe, unlearnt: Sequence[int] = ()) -> Size:
         added=count(model) - plain,
         trainable=count([parameter for parameter in model.parameters() if parameter.requires_grad]),
         token_vectors=vectors,
-        optimizer=state_size(model, recipe.optimizer),
+        optimizer=state_size(model, recipe.optimizer, operators),
         layer=max(map(count, layers)),
         outside_layers=outside,
         multiplied=multiplied,

@@ -17,13 +17,9 @@ _CPU_PIECE = 2**18  # on a CPU, an activation with more numbers is squared in pi
 def probe(decoder: nn.Module, site: Site) -> nn.Module:
     """Return the module whose output is an FFN's f(X·W_G) (Eq. 2), or whose input is the heads' outputs (Eq. 1).
 
-    Where an FFN calls no module for its activation, as with Liger's fused kernel, its last projection's input serves.
+    Where an FFN has no module for its activation, its last projection's input serves.
     """
-    block = decoder.get_submodule(site.block)
-    # Detect a patched `forward` that bypasses the activation module: its code names the last projection alone.
-    names = getattr(getattr(vars(block).get("forward"), "__code__", None), "co_names", ())
-    skipped = site.last in names and site.activation not in names
-    return block.get_submodule(site.last if skipped else site.activation or site.last)
+    return decoder.get_submodule(site.block).get_submodule(site.activation or site.last)
 
 
 def watch(module: nn.Module, read: Reader) -> RemovableHandle:

@@ -1,70 +1,30 @@
-"""When the stages of Section 3.3 begin and end, under any trainer. Recipes use this too, so it imports no torch."""
+"""A trainer's clock, and the times in any unit at which a user asks for the stages to begin and end."""
 
 import math
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
-DEFAULT_STAGES = 3
-_TIME = re.compile(r"(-?\d[\d_]*(?:\.\d+)?(?:e\+?\d{1,2})?)(ba|ep|sp|tok|dur)")
-
-# Given a unit, how many of it had passed at some moment. Where the loader has a length, epochs have fractions.
-Reading = Callable[[str], Fraction]
-
-
-class Time(NamedTuple):
-    value: Fraction
-    unit: str  # Composer's: "ba" (optimizer steps), "ep", "sp" (rows), "tok", "dur" (shares of the run)
-
-    def __str__(self) -> str:
-        return f"{self.value if self.value.denominator == 1 else float(self.value)}{self.unit}"
-
-
-def read_time(text: str) -> Time | None:
-    """Parse a number and a unit, such as '3e9tok'. Return None for any other text."""
-    match = _TIME.fullmatch(text)
-    return Time(Fraction(match[1].replace("_", "")), match[2]) if match else None
-
-
-def equal_edges(start: Fraction | int, end: int, stages: int) -> list[Fraction]:
-    """Return the `stages + 1` edges of equal stages, from `start` to `end`."""
-    return [start + (end - start) * Fraction(stage, stages) for stage in range(stages + 1)]
-
-
-def rewarm_factor(step: int, rewarm_steps: int) -> float:
-    """Return what multiplies the learning rate at `step` after a boundary, counted from 1."""
-    return min(1, step / (rewarm_steps + 1))
+from apex_composer.times import DEFAULT_STAGES, Time, equal_edges
 
 
 @dataclass(frozen=True)
 class Clock:
     """How far a run has come and how long it is, as its trainer tells it."""
 
-    now: Reading
-    before: Reading  # before the last step
+    passed: Mapping[str, Fraction | int]  # by unit; where the loader has a length, epochs have fractions
     end: Time
     batches_per_epoch: int | None
     rows_per_batch: int | None
 
     @property
-    def batch(self) -> int:
-        return int(self.now("ba"))
-
-    @property
     def progress(self) -> Fraction:
         """The share of the run that has passed."""
-        return self._read(self.now, "dur")
+        return Fraction(self.passed[self.end.unit]) / (self.end.value or 1)
 
     def reached(self, time: Time) -> bool:
-        return self._read(self.now, time.unit) >= time.value
-
-    def just_reached(self, time: Time) -> bool:
-        return self._read(self.before, time.unit) < time.value and self.reached(time)
-
-    def _read(self, reading: Reading, unit: str) -> Fraction:
-        return reading(self.end.unit) / (self.end.value or 1) if unit == "dur" else reading(unit)
+        return {**self.passed, "dur": self.progress}[time.unit] >= time.value
 
     def in_batches(self, time: Time) -> int | None:
         """Convert a length of time to batches, rounded up. Return None where that cannot be known beforehand."""
@@ -140,7 +100,7 @@ class Stages:
             )
         return batches
 
-    def crossed(self, clock: Clock, origin: Fraction) -> bool:
-        """Whether the last step passed a boundary. Equal stages divide what is left after the share `origin`."""
-        cuts = equal_edges(origin, 1, self.parts)[1:-1]
-        return any(map(clock.just_reached, (*self.boundaries, *(Time(cut, "dur") for cut in cuts))))
+    def crossed(self, before: Clock, now: Clock, origin: Fraction) -> bool:
+        """Whether a boundary lies between two moments. Equal stages divide what is left after the share `origin`."""
+        cuts = [Time(cut, "dur") for cut in equal_edges(origin, 1, self.parts)[1:-1]]
+        return any(now.reached(time) and not before.reached(time) for time in (*self.boundaries, *cuts))

@@ -4,36 +4,37 @@ from collections.abc import Sequence
 
 import torch
 import torch.distributed as dist
-from composer import Event, Logger, State
 from torch import Tensor
 
-from apex_composer.algorithms.baselines.base import Baseline
-from apex_composer.method.expansion import seeded
+from apex_composer.model.seeds import seeded
 from apex_composer.parallel import local, sharded_like, sharding_of
+from apex_composer.training.methods.base import Method
 
 
-class GradientMask(Baseline):
-    """Zeroes all but a random share of the gradient, or the largest. It multiplies, so a NaN still skips the step."""
+class Rmt(Method):
+    """Zeroes all but a random share of the gradient. It multiplies, so a NaN still skips the step."""
 
-    events = (Event.AFTER_TRAIN_BATCH,)
-
-    def __init__(self, share: float, *, by_size: bool) -> None:
-        super().__init__()
-        self._share, self._by_size = share, by_size
-
-    def apply(self, event: Event, state: State, logger: Logger) -> None:
-        grads = [p.grad for p in state.model.parameters() if p.grad is not None]
-        if self._by_size:
-            least = kth_largest_magnitude(grads, max(1, round(self._share * sum(g.numel() for g in grads))))
-            for grad in map(local, grads):
-                grad.mul_(grad.abs() >= least)
-            return
+    def before_clipping(self, done: int) -> None:
+        grads = [p.grad for p in self.model.parameters() if p.grad is not None]
         # Each rank draws whole masks, so that they are the same on any number of ranks.
-        seed = seeded(state.rank_zero_seed, state.timestamp.batch.value, "mask").initial_seed()
-        generator = torch.Generator(grads[0].device).manual_seed(seed)
+        generator = torch.Generator(grads[0].device).manual_seed(
+            seeded(self.seed, done, "mask").initial_seed()
+        )
         for grad in grads:
-            kept = torch.rand(grad.shape, generator=generator, device=grad.device) < self._share
+            kept = torch.rand(grad.shape, generator=generator, device=grad.device) < self.keys.trainable
             grad.mul_(sharded_like(grad, kept))
+
+
+class Gmt(Method):
+    """Zeroes all but the largest share of the gradient, by multiplying too."""
+
+    def before_clipping(self, done: int) -> None:
+        grads = [p.grad for p in self.model.parameters() if p.grad is not None]
+        least = kth_largest_magnitude(
+            grads, max(1, round(self.keys.trainable * sum(g.numel() for g in grads)))
+        )
+        for grad in map(local, grads):
+            grad.mul_(grad.abs() >= least)
 
 
 def kth_largest_magnitude(tensors: Sequence[Tensor], k: int) -> Tensor:

@@ -1,0 +1,131 @@
+"""What `APEX` and `APEXCallback` share: their arguments, and their calls to the driver of stages."""
+
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
+from typing import Any
+
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+from torch.utils.data import DataLoader, Dataset, IterableDataset
+
+from apex_composer.algorithms.schedule import Clock, Stages
+from apex_composer.method.algorithm import Position, Record, StageDriver
+from apex_composer.method.assessment import sampled_batches
+from apex_composer.method.mechanics.groups import LEADER
+from apex_composer.method.settings import make_settings
+from apex_composer.times import Time
+
+log = logging.getLogger(__name__)
+
+
+class TrainerAdapter:
+    _parse_time: Callable[[Any, str], Time]  # each trainer has its own forms of a time
+    _driver: StageDriver
+
+    def __init__(
+        self,
+        k: float | None = None,
+        stages: int | None = None,
+        *,
+        boundaries: Sequence[Any] | None = None,
+        start: Any = None,
+        assess_data: Iterable[Any] | None = None,
+        assess_rows: int = 256,
+        seed: int | None = None,
+        rewarm: Any = None,
+        **options: Any,
+    ) -> None:
+        """Check the arguments. The model is not touched until the trainer is built.
+
+        Args:
+            k: The paper's K: the share of the heads or channels that lend, and the share that borrow.
+                The default is 0.1875, or half of a `trainable` below 0.5.
+            stages: The number of equal stages that the run is cut into. The default is 3.
+            boundaries: In place of `stages`, the times at which one stage ends and the next begins.
+            start: The time at which APEX begins. Training is plain before it, and its votes select the first units.
+            assess_data: This rank's batches for the pre-assessment, which selects the first units.
+            assess_rows: Without `assess_data`, the number of rows of the training set to assess.
+            seed: The seed of that sample and of each stage's random factor D. The default is the trainer's.
+            rewarm: The time over which the learning rate rises from near zero after each boundary.
+            options: The ablations and the budget that `apply_apex` describes, from `trainable` to `d_init`.
+        """
+        self._settings, self._seed = make_settings(k, **options), seed
+        if assess_rows < 1:
+            raise ValueError(f"assess_rows is {assess_rows}, but must be at least 1.")
+        self._assess_data, self._assess_rows = assess_data, assess_rows
+        self._stages = Stages(stages, boundaries, start, rewarm, self._parse_time)
+        self.records: list[Record] = []
+
+    def _begin(self, clock: Clock, optimizer: Optimizer) -> None:
+        """Check the stages against the run. Call it when training starts or resumes."""
+        self._stages.check(clock)
+        self._driver.handle.rewarm_steps = self._stages.rewarm_steps(clock)
+        self._before = clock
+        self._driver.begin(self._position(clock), optimizer)
+
+    def _batches_to_assess(self, loader: Any, size: int, seed: int) -> Iterable[Any] | None:
+        """Return this rank's batches for the pre-assessment, or None if there is to be none."""
+        if self._driver.handle.stage or self._stages.start is not None:
+            return None
+        if self._settings.selection == "random" or not self._driver.handle.expansions:
+            return ()
+        if self._assess_data is not None:
+            return self._assess_data
+        if available := indexable_rows(loader):
+            return sampled_batches(loader, available, self._assess_rows, size, seed)
+        log.info("APEX cannot index the training set, so the first batches supply the votes.")
+        return None
+
+    def _position(self, clock: Clock) -> Position:
+        """Tell the driver's position from the clock, and from its reading at the last call."""
+        is_boundary = self._stages.crossed(self._before, clock, self._driver.origin)
+        self._before = clock
+        if self._stages.start is None:
+            has_votes = (
+                clock.passed["sp"] >= self._assess_rows or clock.progress >= Fraction(1, 10) or is_boundary
+            )
+        else:
+            has_votes = clock.reached(self._stages.start)
+        return Position(
+            int(clock.passed["ba"]), int(clock.passed["tok"]), clock.progress, has_votes, is_boundary
+        )
+
+
+def metrics_of(record: Record) -> dict[str, float]:
+    """Return the figures of a stage that go to a trainer's loggers."""
+    return {"apex/stage": record["stage"], "apex/moved": record["moved"] or 0.0}
+
+
+def indexable_rows(loader: Any) -> int:
+    """How many rows of the loader's data set can be fetched by index; 0 if none."""
+    if not isinstance(loader, DataLoader) or loader.batch_sampler is None:
+        return 0
+    dataset: Any = loader.dataset
+    if getattr(type(dataset), "__getitem__", Dataset.__getitem__) is Dataset.__getitem__:
+        return 0
+    if isinstance(dataset, IterableDataset):
+        return getattr(dataset, "num_samples", 0)  # a StreamingDataset's `len` is one rank's share
+    return len(dataset) if hasattr(dataset, "__len__") else 0
+
+
+def extend_schedulers(found: Iterable[Any], optimizer: Optimizer) -> None:
+    """Give the schedulers that were built before APEX added its groups an entry for each, as torch demands.
+
+    `found` may have wrappers and chains of schedulers. Loading a scheduler's state may shorten its lists again.
+    """
+    leaders = [group[LEADER] for group in optimizer.param_groups if LEADER in group]
+    for scheduler in filter(None, found):
+        for name, value in vars(scheduler).items():
+            values = value if isinstance(value, list) else [value]
+            extend_schedulers([each for each in values if isinstance(each, LRScheduler)], optimizer)
+            by_group = name in (
+                "base_lrs",
+                "lr_lambdas",
+                "max_lrs",
+                "min_lrs",
+                "base_momentums",
+                "max_momentums",
+            )
+            if by_group and len(values) == len(optimizer.param_groups) - len(leaders):
+                values += [values[leader] for leader in leaders]

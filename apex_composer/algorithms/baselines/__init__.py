@@ -1,1 +1,0 @@
-"""The methods that APEX is compared with."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from typing import Any
 
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import DataLoader, Dataset, IterableDataset
@@ -12,6 +13,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from apex_composer.algorithms.schedule import Clock, Stages
 from apex_composer.method.algorithm import Position, Record, StageDriver
 from apex_composer.method.assessment import sampled_batches
+from apex_composer.method.expansion import expansions_of
 from apex_composer.method.mechanics.groups import LEADER
 from apex_composer.method.settings import make_settings
 from apex_composer.times import Time
@@ -95,6 +97,11 @@ class TrainerAdapter:
 def metrics_of(record: Record) -> dict[str, float]:
     """Return the figures of a stage that go to a trainer's loggers."""
     return {"apex/stage": record["stage"], "apex/moved": record["moved"] or 0.0}
+
+
+def replicated_tensors(model: nn.Module) -> list[Tensor]:
+    """Return the tensors that DDP can leave alone, since every rank works out the same from the averaged gradients."""
+    return [t for each in expansions_of(model) for t in (*each.buffers(), *each.operator_parameters())]
 
 
 def indexable_rows(loader: Any) -> int:

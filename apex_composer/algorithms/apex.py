@@ -10,12 +10,11 @@ from composer.core import get_precision_context
 from composer.utils import FSDPConfig, dist, ensure_tuple, reproducibility
 from torch.nn.parallel import DistributedDataParallel
 
-from apex_composer.algorithms.adapter import TrainerAdapter, extend_schedulers, metrics_of
+from apex_composer.algorithms.adapter import TrainerAdapter, extend_schedulers, metrics_of, replicated_tensors
 from apex_composer.algorithms.schedule import Clock
 from apex_composer.compat.composer import open_older_sharded_checkpoints
 from apex_composer.compat.torch.distributed import average_over_gloo, keep_from_ddp
 from apex_composer.method.algorithm import Record, StageDriver
-from apex_composer.method.expansion import replicated_tensors
 from apex_composer.method.mechanics.hooks import HookedHandle
 from apex_composer.times import Time as PlainTime
 

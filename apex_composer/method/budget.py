@@ -8,26 +8,20 @@ from typing import Any
 
 from torch import nn
 
-from apex_composer.method.expansion import operator_shapes
+from apex_composer.method.expansion import factor_shapes
+from apex_composer.method.gains import gain_names
 from apex_composer.method.settings import LARGE_BUDGET, Settings, default_k
-from apex_composer.model.budgets import (
-    count,
-    freeze_all_but,
-    largest,
-    outer_weights,
-    spend_remainder,
-    unit_size,
-)
+from apex_composer.model import budgets
 from apex_composer.model.layout import sites_of
 from apex_composer.model.sites import Site
 
 
 def apply_budget(model: nn.Module, decoder: Any, settings: Settings, seed: int) -> tuple[list[Site], float]:
     """Freeze all but `settings.trainable` of `model`. Return the sites and their trained units, and the K in use."""
-    total, possible = count(model), sites_of(decoder)
-    outer = outer_weights(model) if settings.trainable >= LARGE_BUDGET else []
-    allowed = int(settings.trainable * total) - count(outer)
-    sizes = {site.name: unit_size(decoder, site) for site in possible}
+    total, possible = budgets.count(model), sites_of(decoder)
+    outer = budgets.outer_weights(model) if settings.trainable >= LARGE_BUDGET else []
+    allowed = int(settings.trainable * total) - budgets.count(outer)
+    sizes = {site.name: budgets.unit_size(decoder, site) for site in possible}
     heads = {site.layer: site.units for site in possible if site.kind in ("heads", "query")}
     layers, has_ffn = list(heads), any(site.kind == "ffn" for site in possible)
     random.Random(seed).shuffle(layers)
@@ -39,18 +33,19 @@ def apply_budget(model: nn.Module, decoder: Any, settings: Settings, seed: int) 
         return [replace(site, trained=2 * site.k) for site in sites]
 
     def cost(sites: Sequence[Site]) -> int:
-        added = (math.prod(shape) for site in sites for shape in operator_shapes(site, settings).values())
-        return sum(added) + sum((site.trained or 0) * sizes[site.name] for site in sites)
+        factors = sum(math.prod(shape) for site in sites for shape in factor_shapes(site, settings))
+        gains = sum(site.size * len(gain_names(site, settings)) for site in sites)
+        return factors + gains + sum((site.trained or 0) * sizes[site.name] for site in sites)
 
     wanted = settings.k or default_k(settings.trainable)
-    k = largest(wanted, lambda k: cost(minimal_sites(k)) <= allowed)
+    k = budgets.largest(wanted, lambda k: cost(minimal_sites(k)) <= allowed)
     if k == 0:
-        needed = (cost(minimal_sites(1e-9)) + count(outer)) / total
+        needed = (cost(minimal_sites(1e-9)) + budgets.count(outer)) / total
         raise ValueError(
             f"trainable is {settings.trainable:g}, but this model needs {needed:.2g} for "
             f"{'its embeddings, its head and ' if outer else ''}"
             f"{'two FFN channels a layer' if has_ffn else 'two heads'}. "
             f"Raise it{', or go below 0.5, where the embeddings are frozen' if outer else ''}."
         )
-    vars(model)["apex_frozen"] = freeze_all_but(model, outer)  # for `fuse_apex` to unfreeze
-    return spend_remainder(minimal_sites(k), cost, allowed), min(k, settings.k)
+    vars(model)["apex_frozen"] = budgets.freeze_all_but(model, outer)  # for `fuse_apex` to unfreeze
+    return budgets.spend_remainder(minimal_sites(k), cost, allowed), min(k, settings.k)

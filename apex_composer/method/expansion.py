@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from apex_composer.method.gains import GAIN_ON_N, gain_names
-from apex_composer.method.operator import OPERATORS, draw_factors
+from apex_composer.method.operator import OPERATORS, Shape, draw_factors
 from apex_composer.method.settings import Settings
 from apex_composer.model.seeds import seeded
 from apex_composer.model.sites import KEY, OUTPUT_GATE, QUERY, ROWS, Site, Span
@@ -16,14 +16,10 @@ from apex_composer.parallel import overwrite
 IDLE, ACTIVE = 0, 2  # the values of the `active` buffer, before and after the first selection
 
 
-def operator_shapes(site: Site, settings: Settings) -> dict[str | int, tuple[int, ...]]:
-    """Return the shapes of the site's factors by number, and of its gains by name."""
-    shapes: dict[str | int, tuple[int, ...]] = {}
-    if settings.expands:
-        shapes.update(enumerate(OPERATORS[settings.operator](site.size)))
-    if settings.gains:
-        shapes.update(dict.fromkeys(gain_names(site), (site.size,)))
-    return shapes
+def factor_shapes(site: Site, settings: Settings) -> list[Shape]:
+    if not settings.expands:
+        return []
+    return OPERATORS[settings.operator](site.size)
 
 
 class Expansion(ChosenUnits):
@@ -36,12 +32,10 @@ class Expansion(ChosenUnits):
         super().__init__(block, site, site.trained or 2 * site.k)
         self.size = site.size if settings.expands else 0
         self._settings = settings
-        weight, shapes = next(self.owned_tensors())[1], operator_shapes(site, settings)
-        self.factors = nn.ParameterList(
-            weight.new_zeros(s) for key, s in shapes.items() if isinstance(key, int)
-        )
+        weight = getattr(block, site.last).weight
+        self.factors = nn.ParameterList(weight.new_zeros(shape) for shape in factor_shapes(site, settings))
         self.gains = nn.ParameterDict(
-            {key: weight.new_zeros(s) for key, s in shapes.items() if isinstance(key, str)}
+            {name: weight.new_zeros(site.size) for name in gain_names(site, settings)}
         )
         self._gain_names = tuple(self.gains)
         self.register_buffer("active", torch.full((), IDLE, dtype=torch.long, device=weight.device))
@@ -65,7 +59,7 @@ class Expansion(ChosenUnits):
         """Begin a stage on `units`, as `votes.choose` orders them, with a new D and M at zero. Fuse first."""
         self.choose(units)
         self.active.fill_(ACTIVE)
-        if shapes := [(factor.shape[0], factor.shape[1]) for factor in self.factors]:
+        if shapes := factor_shapes(self.site, self._settings):
             values = draw_factors(shapes, self._settings.d_init, seeded(seed, stage, self.site.name))
             for factor, value in zip(self.factors, values, strict=True):
                 overwrite(factor, value)
@@ -108,8 +102,3 @@ def expansions_of(model: nn.Module) -> list[Expansion]:
     """Return a model's expansions layer by layer, attention first. A stored optimizer's state is in that order."""
     found = [module for module in model.modules() if isinstance(module, Expansion)]
     return sorted(found, key=lambda each: (each.site.layer, each.site.kind == "ffn"))
-
-
-def replicated_tensors(model: nn.Module) -> list[Tensor]:
-    """Return the tensors that DDP can leave alone, since every rank works out the same from the averaged gradients."""
-    return [t for each in expansions_of(model) for t in (*each.buffers(), *each.operator_parameters())]

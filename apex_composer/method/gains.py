@@ -10,12 +10,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from apex_composer.method.operator import BySet, N, Operator, P, Term
+from apex_composer.method.settings import Settings
 from apex_composer.model.sites import GATE, UP, VALUE, Site
 
 GAIN_ON_N = "weak"  # its name in stored state; a gain on P has the name of its span's role
 
 
-def gain_names(site: Site) -> list[str]:
+def gain_names(site: Site, settings: Settings) -> list[str]:
+    if not settings.gains:
+        return []
     return [GAIN_ON_N, *(span.role for span in site.spans if span.role in (VALUE, GATE, UP))]
 
 

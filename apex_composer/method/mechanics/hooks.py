@@ -88,10 +88,8 @@ class HookedHandle(ApexHandle):
     def _before_forward(self, decoder: nn.Module, args: tuple) -> None:
         if self.step.unfolded or not torch.compiler.is_compiling():
             self._end_step()
-        if self._in_no_optimizer:
-            for weight in self._in_no_optimizer:
-                weight.grad = None
-            self._in_no_optimizer = set()
+        while self._in_no_optimizer:
+            self._in_no_optimizer.pop().grad = None
         # With several ranks, DDP or FSDP would not average the gradient of a weight that it knows as frozen.
         if not torch.compiler.is_compiling() and torch.is_grad_enabled() and rank_and_count()[1] == 1:
             self._unfrozen += [weight.requires_grad_() for weight in self._frozen_weights()]

@@ -59,7 +59,7 @@ class Steps(Callback):
         place = (self._recipe.seed, state.timestamp.batch.value, dist.get_global_rank())
         torch.manual_seed(seeded(*place).initial_seed())
         self._losses = torch.zeros((), device=next(state.model.parameters()).device)
-        self.method.before_batch()
+        self.method.forget_passes()  # after running out of memory, Composer begins here again
 
     # Composer clears the gradients, and splits the batch into microbatches.
 
@@ -98,7 +98,7 @@ class Steps(Callback):
         if self.skipped:
             # With no gradients, the optimizer changes nothing: no weight, no moment, no step count.
             optimizer.zero_grad(set_to_none=True)
-            self.method.skip_update()
+            self.method.forget_passes()
             return
         threshold = self._recipe.optimizer.clipping_threshold
         if threshold is not None and self.grad_norm > threshold:

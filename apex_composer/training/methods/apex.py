@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torch.distributed.tensor import Shard
 from torch.optim import Optimizer
 
-from apex_composer.algorithms.adapter import metrics_of
+from apex_composer.algorithms.adapter import metrics_of, replicated_tensors
 from apex_composer.compat.torch.distributed import keep_from_ddp
 from apex_composer.method import surgery
 from apex_composer.method.algorithm import ApexHandle, Position, StageDriver
-from apex_composer.method.expansion import expansions_of, replicated_tensors
+from apex_composer.method.expansion import expansions_of
 from apex_composer.method.settings import LARGE_BUDGET, Settings
 from apex_composer.model.sites import ROWS
 from apex_composer.runs.recipe.timeline import Timeline
@@ -70,15 +70,12 @@ class Apex(Method):
         if self._handle.stage == 0 and self._start == 0:
             self._driver.assess(self._position(done), assessed, forward)
 
-    def before_batch(self) -> None:
+    def forget_passes(self) -> None:
         self._handle.step.fold()  # in case it was the update that ran out of memory
         self._handle.ballot.discard()
 
     def before_clipping(self, done: int) -> None:
         self._handle.step.apply_chain_rule()
-
-    def skip_update(self) -> None:
-        self._handle.ballot.discard()
 
     def before_update(self) -> None:
         self._handle.before_update(self.optimizer)

@@ -37,7 +37,7 @@ class Method:
         """Merge those parameters into the plain weights of any part of the model, without changing its outputs."""
 
     def operators(self, model: nn.Module) -> dict[Tensor, float]:
-        """Return the parameters that act on weights and are none, each with its multiple of the learning rate."""
+        """Return the added parameters that are not weights, each with its multiple of the learning rate."""
         return {}
 
     def sharding(self, model: nn.Module, shards: int) -> dict[str, Any]:
@@ -53,8 +53,8 @@ class Method:
     def begin(self, done: int, assessed: Iterable[Any], forward: Callable[[Any], Tensor | None]) -> None:
         """Start or resume after `done` batches. `forward` runs the model on one of the `assessed` batches."""
 
-    def before_batch(self) -> None:
-        """Begin a batch, or begin it again after it ran out of memory."""
+    def forget_passes(self) -> None:
+        """Drop what the passes since the last step have left: before each try at a batch, and if it is skipped."""
 
     def before_forward(self, microbatch: Mapping[str, Any]) -> None:
         """See a microbatch before the model does."""
@@ -65,9 +65,6 @@ class Method:
 
     def before_clipping(self, done: int) -> None:
         """Change the accumulated gradients."""
-
-    def skip_update(self) -> None:
-        """Forget the batch, since its step is skipped."""
 
     def before_update(self) -> None:
         """Get the weights ready for the optimizer."""

@@ -1,8 +1,10 @@
 """The callback in one process: what it computes, and when."""
 
+import gc
 import random
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pytest
@@ -251,6 +253,20 @@ def test_each_model_from_model_init_gets_apex(tmp_path, batches):
     for _ in range(2):
         built.trainer.train()
         assert_follows(outcome(built), by_hand(batches))
+
+
+def test_after_training_the_callback_holds_no_tensor_of_apex(tmp_path):
+    seen = []
+
+    def note(control):
+        seen.extend(
+            weakref.ref(m) for name, m in built.trainer.model.named_modules() if name.endswith("apex_ffn")
+        )
+
+    built = build(tmp_path, {"trainable": 0.3}, callbacks=[At(1, note)], max_steps=3)
+    built.trainer.train()
+    gc.collect()
+    assert [each() for each in seen] == [None, None]
 
 
 class ShortOfMemory(Trainer):

@@ -96,6 +96,10 @@ class Attachment:
             self.trainer.optimizer = None
         # DDP's wrapper would go on waiting for the operators' gradients.
         self.trainer.model_wrapped = self.trainer.model
+        del (
+            self.handle,
+            self._optimizer,
+        )  # they hold the model, which a search over `model_init` must be rid of
 
 
 @torch.compiler.disable

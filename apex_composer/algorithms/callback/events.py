@@ -71,6 +71,7 @@ class APEXCallback(TrainerAdapter, TrainerCallback):
                 yield
         finally:
             self._attachment = None
+            vars(self).pop("_driver", None)  # which holds the model
             # Under FSDP a fuse needs every rank, and one may have failed alone.
             if not attachment.trainer.is_fsdp_enabled:
                 attachment.detach()

@@ -13,13 +13,17 @@ class Time(NamedTuple):
     unit: str  # Composer's: "ba" (optimizer steps), "ep", "sp" (rows), "tok", "dur" (shares of the run)
 
     def __str__(self) -> str:
-        return f"{self.value if self.value.denominator == 1 else float(self.value)}{self.unit}"
+        if self.value.denominator == 1:
+            return f"{self.value}{self.unit}"
+        return f"{float(self.value)}{self.unit}"
 
 
 def read_time(text: str) -> Time | None:
     """Parse a number and a unit, such as '3e9tok'. Return None for any other text."""
     match = _TIME.fullmatch(text)
-    return Time(Fraction(match[1].replace("_", "")), match[2]) if match else None
+    if not match:
+        return None
+    return Time(Fraction(match[1].replace("_", "")), match[2])
 
 
 def equal_edges(start: Fraction | int, end: int, stages: int) -> list[Fraction]:

@@ -20,6 +20,8 @@ from apex_composer.times import Time
 
 log = logging.getLogger(__name__)
 
+_LISTS_BY_GROUP = ("base_lrs", "lr_lambdas", "max_lrs", "min_lrs", "base_momentums", "max_momentums")
+
 
 class TrainerAdapter:
     _parse_time: Callable[[Any, str], Time]  # each trainer has its own forms of a time
@@ -41,7 +43,7 @@ class TrainerAdapter:
         """Check the arguments. The model is not touched until the trainer is built.
 
         Args:
-            k: The paper's K: the share of the heads or channels that lend, and the share that borrow.
+            k: The paper's K: the share of the heads or channels in P, and the share in N.
                 The default is 0.1875, or half of a `trainable` below 0.5.
             stages: The number of equal stages that the run is cut into. The default is 3.
             boundaries: In place of `stages`, the times at which one stage ends and the next begins.
@@ -52,10 +54,12 @@ class TrainerAdapter:
             rewarm: The time over which the learning rate rises from near zero after each boundary.
             options: The ablations and the budget that `apply_apex` describes, from `trainable` to `d_init`.
         """
-        self._settings, self._seed = make_settings(k, **options), seed
+        self._settings = make_settings(k, **options)
+        self._seed = seed
         if assess_rows < 1:
             raise ValueError(f"assess_rows is {assess_rows}, but must be at least 1.")
-        self._assess_data, self._assess_rows = assess_data, assess_rows
+        self._assess_data = assess_data
+        self._assess_rows = assess_rows
         self._stages = Stages(stages, boundaries, start, rewarm, self._parse_time)
         self.records: list[Record] = []
 
@@ -80,18 +84,16 @@ class TrainerAdapter:
         return None
 
     def _position(self, clock: Clock) -> Position:
-        """Tell the driver's position from the clock, and from its reading at the last call."""
+        """Return how far the run has come, and whether it has passed a boundary since the last call."""
         is_boundary = self._stages.crossed(self._before, clock, self._driver.origin)
         self._before = clock
         if self._stages.start is None:
-            has_votes = (
-                clock.passed["sp"] >= self._assess_rows or clock.progress >= Fraction(1, 10) or is_boundary
-            )
+            has_enough_rows = clock.passed["sp"] >= self._assess_rows
+            has_votes = has_enough_rows or clock.progress >= Fraction(1, 10) or is_boundary
         else:
             has_votes = clock.reached(self._stages.start)
-        return Position(
-            int(clock.passed["ba"]), int(clock.passed["tok"]), clock.progress, has_votes, is_boundary
-        )
+        steps = int(clock.passed["ba"])
+        return Position(steps, int(clock.passed["tok"]), clock.progress, has_votes, is_boundary)
 
 
 def metrics_of(record: Record) -> dict[str, float]:
@@ -105,7 +107,7 @@ def replicated_tensors(model: nn.Module) -> list[Tensor]:
 
 
 def indexable_rows(loader: Any) -> int:
-    """How many rows of the loader's data set can be fetched by index; 0 if none."""
+    """Return how many rows of the loader's data set can be fetched by index, which may be 0."""
     if not isinstance(loader, DataLoader) or loader.batch_sampler is None:
         return 0
     dataset: Any = loader.dataset
@@ -113,7 +115,9 @@ def indexable_rows(loader: Any) -> int:
         return 0
     if isinstance(dataset, IterableDataset):
         return getattr(dataset, "num_samples", 0)  # a StreamingDataset's `len` is one rank's share
-    return len(dataset) if hasattr(dataset, "__len__") else 0
+    if hasattr(dataset, "__len__"):
+        return len(dataset)
+    return 0
 
 
 def extend_schedulers(found: Iterable[Any], optimizer: Optimizer) -> None:
@@ -126,13 +130,5 @@ def extend_schedulers(found: Iterable[Any], optimizer: Optimizer) -> None:
         for name, value in vars(scheduler).items():
             values = value if isinstance(value, list) else [value]
             extend_schedulers([each for each in values if isinstance(each, LRScheduler)], optimizer)
-            by_group = name in (
-                "base_lrs",
-                "lr_lambdas",
-                "max_lrs",
-                "min_lrs",
-                "base_momentums",
-                "max_momentums",
-            )
-            if by_group and len(values) == len(optimizer.param_groups) - len(leaders):
+            if name in _LISTS_BY_GROUP and len(values) == len(optimizer.param_groups) - len(leaders):
                 values += [values[leader] for leader in leaders]

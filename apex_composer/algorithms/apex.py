@@ -112,7 +112,9 @@ class APEX(TrainerAdapter, Algorithm):
 def assessment_pass(state: State, batch: Any) -> torch.Tensor | None:
     """Run Composer's model on a batch. With gradients on, return its loss as one number."""
     # Inside DDP, whose forward is a collective: ranks may have unequal numbers of batches.
-    model = state.model.module if isinstance(state.model, DistributedDataParallel) else state.model
+    model = state.model
+    if isinstance(model, DistributedDataParallel):
+        model = model.module
     batch = state.device.batch_to_device(batch)
     with get_precision_context(state.precision, state.precision_config):
         outputs = model(batch)
@@ -125,10 +127,11 @@ def assessment_pass(state: State, batch: Any) -> torch.Tensor | None:
 
 
 def _clock(state: State) -> Clock:
-    per_epoch = state.dataloader_len.value if state.dataloader_len else None
-    rows = getattr(state.train_dataloader, "batch_size", None)
     passed = {unit.value: state.timestamp.get(unit).value for unit in TimeUnit if unit != TimeUnit.DURATION}
-    if per_epoch:
+    per_epoch = None
+    if state.dataloader_len and state.dataloader_len.value:
+        per_epoch = state.dataloader_len.value
         passed["ep"] += Fraction(state.timestamp.batch_in_epoch.value, per_epoch)
-    end = _parse_time(state.max_duration, "max_duration")
-    return Clock(passed, end, per_epoch, rows and rows * dist.get_world_size())
+    if rows := getattr(state.train_dataloader, "batch_size", None):
+        rows *= dist.get_world_size()
+    return Clock(passed, _parse_time(state.max_duration, "max_duration"), per_epoch, rows)

@@ -24,17 +24,24 @@ class Clock:
         return Fraction(self.passed[self.end.unit]) / (self.end.value or 1)
 
     def reached(self, time: Time) -> bool:
-        return {**self.passed, "dur": self.progress}[time.unit] >= time.value
+        if time.unit == "dur":
+            return self.progress >= time.value
+        return self.passed[time.unit] >= time.value
 
     def in_batches(self, time: Time) -> int | None:
         """Convert a length of time to batches, rounded up. Return None where that cannot be known beforehand."""
-        batches_per_unit = {
-            "ba": 1,
-            "ep": self.batches_per_epoch,
-            "sp": Fraction(1, self.rows_per_batch) if self.rows_per_batch else None,
-        }
-        each = self.in_batches(self.end) if time.unit == "dur" else batches_per_unit.get(time.unit)
-        return math.ceil(time.value * each) if each else None
+        each: Fraction | int | None = None
+        if time.unit == "ba":
+            each = 1
+        elif time.unit == "ep":
+            each = self.batches_per_epoch
+        elif time.unit == "sp" and self.rows_per_batch:
+            each = Fraction(1, self.rows_per_batch)
+        elif time.unit == "dur":
+            each = self.in_batches(self.end)
+        if not each:
+            return None
+        return math.ceil(time.value * each)
 
 
 class Stages:
@@ -48,7 +55,8 @@ class Stages:
         self, stages: int | None, boundaries: Any, start: Any, rewarm: Any, parse: Callable[[Any, str], Time]
     ) -> None:
         def read(value: Any, name: str) -> Time:
-            if (time := parse(value, name)).value < 0:
+            time = parse(value, name)
+            if time.value < 0:
                 raise ValueError(f"{name} is {value!r}, but cannot be negative.")
             return time
 
@@ -56,14 +64,19 @@ class Stages:
             raise ValueError("Give `stages` or `boundaries`, not both.")
         if stages is not None and (isinstance(stages, bool) or not isinstance(stages, int) or stages < 1):
             raise ValueError(f"stages is {stages!r}, but must be a whole number from 1.")
-        if boundaries is not None and (isinstance(boundaries, str) or not hasattr(boundaries, "__iter__")):
-            example = boundaries if isinstance(boundaries, int) else str(boundaries)
-            raise ValueError(f"boundaries must be a list, such as [{example!r}].")
-        self.boundaries = [] if boundaries is None else [read(time, "a boundary") for time in boundaries]
-        self.parts = 1 if boundaries is not None else stages or DEFAULT_STAGES
-        start_time = None if start is None else read(start, "start")
-        self.start = start_time if start_time is not None and start_time.value else None
-        self.rewarm = None if rewarm is None else read(rewarm, "rewarm")
+        self.parts = stages or DEFAULT_STAGES
+        self.boundaries = []
+        if boundaries is not None:
+            if isinstance(boundaries, str) or not hasattr(boundaries, "__iter__"):
+                example = boundaries if isinstance(boundaries, int) else str(boundaries)
+                raise ValueError(f"boundaries must be a list, such as [{example!r}].")
+            self.parts = 1
+            self.boundaries = [read(time, "a boundary") for time in boundaries]
+        self.start = self.rewarm = None
+        if start is not None and read(start, "start").value:
+            self.start = read(start, "start")
+        if rewarm is not None:
+            self.rewarm = read(rewarm, "rewarm")
         last: dict[str, Fraction] = {}
         for time in self.times():
             if time.value <= last.get(time.unit, 0):
@@ -72,18 +85,22 @@ class Stages:
 
     def times(self) -> Sequence[Time]:
         """Return the start, if there is one, and the boundaries that were given."""
-        return self.boundaries if self.start is None else [self.start, *self.boundaries]
+        if self.start is None:
+            return self.boundaries
+        return [self.start, *self.boundaries]
 
     def check(self, clock: Clock) -> None:
         """Refuse stages that the run is known to have no room for."""
-        end, total = clock.end, clock.in_batches(clock.end)
+        end = clock.end
+        total = clock.in_batches(end)
         for time in self.times():
-            batches = None if time.unit == "dur" else clock.in_batches(time)
-            if (
-                (time.unit == end.unit and time.value >= end.value)
-                or (time.unit == "dur" and time.value >= 1)
-                or (total is not None and batches is not None and batches >= total)
-            ):
+            if time.unit == "dur":
+                is_late = time.value >= 1
+            else:
+                batches = clock.in_batches(time)
+                is_late = time.unit == end.unit and time.value >= end.value
+                is_late |= total is not None and batches is not None and batches >= total
+            if is_late:
                 raise ValueError(
                     f"APEX: {time} is not before the run's end at {end}. Move it, or train longer."
                 )
@@ -93,7 +110,9 @@ class Stages:
             )
 
     def rewarm_steps(self, clock: Clock) -> int:
-        batches = 0 if self.rewarm is None else clock.in_batches(self.rewarm)
+        if self.rewarm is None:
+            return 0
+        batches = clock.in_batches(self.rewarm)
         if batches is None:
             raise ValueError(
                 f"APEX cannot tell how many batches rewarm={self.rewarm} is in this run. Give it in `ba`."

@@ -1,10 +1,12 @@
 """Algorithm 1 of the paper. With several ranks, all of them make each call in this file.
 
-count the votes on a sample of the data         `ApexHandle.assess`
-for each stage                                  `StageDriver.after_step`
-    select P and N, and draw new operators      `ApexHandle.next_stage`
-    for each batch, vote and train              the hooks of votes.py, and the three phases of step.py
-    fuse the operators into the weights         `ApexHandle.fuse`
+Each of its lines, and where it is:
+
+    count the votes on a sample of the data         `ApexHandle.assess`
+    for each stage                                  `StageDriver.after_step`
+        select P and N, and draw new operators      `ApexHandle.next_stage`
+        for each batch, vote and train              the hooks of votes.py, and the three phases of step.py
+        fuse the operators into the weights         `ApexHandle.fuse`
 """
 
 import logging
@@ -57,28 +59,25 @@ class ApexHandle:
         self.stage = self.rewarm_steps = 0
         self.rewarming: list[float] = []
         self._seed = seed
-        self._has_new_rows = (
-            False  # whether a budget's slices have moved to other units since the last update
-        )
+        self._has_new_rows = False  # whether a budget's slices have moved since the last update
         self._chosen_by: dict[str, list[float]] = {}  # each site's scores when this stage's units were chosen
         vars(self.decoder)["apex_handle"] = self
 
     def assess(self, batches: Iterable[Any], forward: Forward | None = None) -> None:
         """Run the pre-assessment on batches of token ids or tokenizer outputs, and begin the first stage."""
         if self.stage:
-            raise ValueError(
-                "Units are already selected. Skip `assess` on a resume; `next_stage` selects again."
-            )
+            raise ValueError("Units are already selected. Skip `assess` on a resume, or call `next_stage`.")
         self.check_intact()
         forward = forward or partial(forward_pass, self.model, self._device)
         by_gradient = self.settings.selection == "gradient"
         self.ballot.clear()
         with assessing(self.model, self.decoder, self.ballot, gradients=by_gradient):
             for batch in batches:
-                loss = forward(batch.batch if isinstance(batch, Filler) else batch)
+                is_filler = isinstance(batch, Filler)
+                loss = forward(batch.batch if is_filler else batch)
                 if loss is not None:
                     loss.backward()
-                if isinstance(batch, Filler):
+                if is_filler:
                     self.ballot.discard()
                 self.ballot.commit()
         if by_gradient:
@@ -90,9 +89,9 @@ class ApexHandle:
 
         Return the ended stage's record: its number under `stage`, and each site's units and votes under `sites`.
         """
-        record, at_random = self.fuse(optimizer), self.settings.selection == "random"
+        record = self.fuse(optimizer)
         has_votes = self.ballot.has_counted or any(any(site["votes"]) for site in record["sites"].values())
-        if self.stage == 0 and self.expansions and not at_random and not has_votes:
+        if self.stage == 0 and self.expansions and self.settings.selection != "random" and not has_votes:
             raise ValueError(
                 "APEX has seen no batch, so it cannot select its first units. Give the handle's `assess`, or a "
                 "trainer's `assess_data`, at least one. An iterator that was read before may be empty."
@@ -109,16 +108,17 @@ class ApexHandle:
 
     def _select(self, expansion: Expansion, scores: list[float], optimizer: Optimizer | None) -> None:
         """Choose a site's units by their scores, and draw its operator. Without any votes, the units stay."""
-        site, units, old_rows = expansion.site, expansion.unit_numbers(), expansion.index.clone()
+        site = expansion.site
         if self.settings.selection == "random":
-            scores = torch.randperm(
-                site.units, generator=seeded(self._seed, self.stage, site.name, "P")
-            ).tolist()
+            generator = seeded(self._seed, self.stage, site.name, "P")
+            scores = torch.randperm(site.units, generator=generator).tolist()
         self._chosen_by[site.name] = scores
+        units = expansion.unit_numbers()
         if any(scores):
             ranked = torch.tensor(scores, dtype=torch.float64)
             from_top = self.settings.operator == "none"
-            units = choose(ranked, expansion.size // site.width, len(units), rest_from_top=from_top)
+            units = choose(ranked, expansion.k, len(units), rest_from_top=from_top)
+        old_rows = expansion.index.clone()
         expansion.select_units(units, self._seed, self.stage)
         if optimizer is not None and expansion.slices:
             move_moments(optimizer, expansion.slices.values(), old_rows, expansion.index)
@@ -152,20 +152,21 @@ class ApexHandle:
         return record
 
     def _describe_sites(self) -> dict[str, Any]:
-        votes, changes = self.ballot.totals(self._device), relative_changes(self.expansions)
+        votes = self.ballot.totals(self._device)
+        changes = relative_changes(self.expansions)
         units = read_all([expansion.unit_numbers() for expansion in self.expansions])
         sites = {}
         for expansion, trained in zip(self.expansions, units, strict=True):
             name = expansion.site.name
-            k = expansion.size // expansion.site.width
             sites[name] = {
-                "strong": trained[:k],  # P
-                "weak": trained[k : 2 * k],  # N
-                **({"trained": sorted(trained)} if expansion.slices else {}),
+                "strong": trained[: expansion.k],  # P
+                "weak": trained[expansion.k : 2 * expansion.k],  # N
                 "moved": changes.get(expansion),  # ‖ΔW[N]‖ / ‖W[N]‖
                 "chosen_by": self._chosen_by.get(name),
                 "votes": votes[name],
             }
+            if expansion.slices:
+                sites[name]["trained"] = sorted(trained)
         return sites
 
     def check_intact(self) -> None:
@@ -202,11 +203,12 @@ class ApexHandle:
             if (own := getattr(self.settings, key)) != value:
                 raise ValueError(f"The saved APEX state has {key}={value!r}, not {own!r}. Use the same.")
         if set(state["votes"]) != {expansion.site.name for expansion in self.expansions}:
-            raise ValueError(
-                f"The saved APEX state has other sites. Use its model, and seed={state['seed']}."
-            )
-        self._seed, self.stage, self._chosen_by = state["seed"], state["stage"], dict(state["chosen_by"])
-        self._has_new_rows, self.rewarming = state["newcomers"], list(state["rewarming"])
+            raise ValueError(f"The saved APEX state has other sites. Use its model and seed={state['seed']}.")
+        self._seed = state["seed"]
+        self.stage = state["stage"]
+        self._has_new_rows = state["newcomers"]
+        self.rewarming = list(state["rewarming"])
+        self._chosen_by = dict(state["chosen_by"])
         self.ballot.load(state["votes"])
         reshard(self.model)
         upgrade.fold_old_weights(self.expansions)
@@ -271,14 +273,17 @@ class StageDriver:
         return None
 
     def _stages_begin(self, at: Position) -> None:
-        self.origin, self._stage_began = at.progress, at.steps
+        self.origin = at.progress
+        self._stage_began = at.steps
 
     def _with_times(self, record: Record, at: Position) -> Record:
         moves = [site["moved"] for site in record["sites"].values() if site["moved"] is not None]
         moved = sum(moves) / len(moves) if moves else None
         when = {"first_batch": self._stage_began + 1, "batch": at.steps, "tokens": at.tokens}
         self._stage_began = at.steps
-        effect = "" if moved is None else f", moving the weak units' weights by {100 * moved:.3g}%"
+        effect = ""
+        if moved is not None:
+            effect = f", moving the weak units' weights by {100 * moved:.3g}%"
         log.info("batch %d: APEX stage %d fused%s", at.steps, record["stage"], effect)
         return {"stage": record["stage"], **when, "moved": moved, "sites": record["sites"]}
 
@@ -289,5 +294,6 @@ class StageDriver:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self.handle.load_state_dict(state)
-        self.origin, self._stage_began = Fraction(state["origin"]), state["stage_began"]
+        self.origin = Fraction(state["origin"])
+        self._stage_began = state["stage_began"]
         self._finished = state["finished"]

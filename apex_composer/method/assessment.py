@@ -49,12 +49,12 @@ def assessing(model: nn.Module, decoder: nn.Module, ballot: Ballot, *, gradients
 
 def forward_pass(model: nn.Module, device: torch.device, batch: Tensor | Mapping[str, Any]) -> Tensor | None:
     """Run a model on token ids, or on a tokenizer's output. With gradients on, return its loss."""
-    given = batch if isinstance(batch, Mapping) else {"input_ids": batch}
-    inputs = {
-        key: given[key].to(device) for key in ("input_ids", "attention_mask", "position_ids") if key in given
-    }
+    if not isinstance(batch, Mapping):
+        batch = {"input_ids": batch}
+    names = batch.keys() & {"input_ids", "attention_mask", "position_ids"}
+    inputs = {name: batch[name].to(device) for name in names}
     if torch.is_grad_enabled():
-        return model(**inputs, labels=labels_of(given).to(device), use_cache=False).loss
+        return model(**inputs, labels=labels_of(batch).to(device), use_cache=False).loss
     model(**inputs, use_cache=False)
     return None
 

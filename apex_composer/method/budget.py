@@ -18,17 +18,22 @@ from apex_composer.model.sites import Site
 
 def apply_budget(model: nn.Module, decoder: Any, settings: Settings, seed: int) -> tuple[list[Site], float]:
     """Freeze all but `settings.trainable` of `model`. Return the sites and their trained units, and the K in use."""
-    total, possible = budgets.count(model), sites_of(decoder)
-    outer = budgets.outer_weights(model) if settings.trainable >= LARGE_BUDGET else []
+    total = budgets.count(model)
+    possible = sites_of(decoder)
+    outer = []
+    if settings.trainable >= LARGE_BUDGET:
+        outer = budgets.outer_weights(model)
     allowed = int(settings.trainable * total) - budgets.count(outer)
     sizes = {site.name: budgets.unit_size(decoder, site) for site in possible}
     heads = {site.layer: site.units for site in possible if site.kind in ("heads", "query")}
-    layers, has_ffn = list(heads), any(site.kind == "ffn" for site in possible)
+    layers = list(heads)
+    has_ffn = any(site.kind == "ffn" for site in possible)
     random.Random(seed).shuffle(layers)
 
     def minimal_sites(k: float) -> list[Site]:
         """Return the sites with P and N alone training. If K is under one head a layer, some layers get none."""
-        attending = layers[: max(round(k * max(heads.values(), default=0) * len(layers)), not has_ffn)]
+        heads_in_p = round(k * max(heads.values(), default=0) * len(layers))
+        attending = layers[: max(heads_in_p, int(not has_ffn))]
         sites = (s for s in sites_of(decoder, k) if s.kind == "ffn" or s.layer in attending)
         return [replace(site, trained=2 * site.k) for site in sites]
 
@@ -41,11 +46,14 @@ def apply_budget(model: nn.Module, decoder: Any, settings: Settings, seed: int) 
     k = budgets.largest(wanted, lambda k: cost(minimal_sites(k)) <= allowed)
     if k == 0:
         needed = (cost(minimal_sites(1e-9)) + budgets.count(outer)) / total
+        least = "two FFN channels a layer" if has_ffn else "two heads"
+        advice = f"{least}. Raise it"
+        if outer:
+            advice = (
+                f"its embeddings, its head and {advice}, or go below 0.5, where the embeddings are frozen"
+            )
         raise ValueError(
-            f"trainable is {settings.trainable:g}, but this model needs {needed:.2g} for "
-            f"{'its embeddings, its head and ' if outer else ''}"
-            f"{'two FFN channels a layer' if has_ffn else 'two heads'}. "
-            f"Raise it{', or go below 0.5, where the embeddings are frozen' if outer else ''}."
+            f"trainable is {settings.trainable:g}, but this model needs {needed:.2g} for {advice}."
         )
     vars(model)["apex_frozen"] = budgets.freeze_all_but(model, outer)  # for `fuse_apex` to unfreeze
     return budgets.spend_remainder(minimal_sites(k), cost, allowed), min(k, settings.k)

@@ -30,7 +30,8 @@ class Expansion(ChosenUnits):
     def __init__(self, block: nn.Module, site: Site, settings: Settings) -> None:
         """Attach an idle operator to `block`, and under a budget the slices of its first units."""
         super().__init__(block, site, site.trained or 2 * site.k)
-        self.size = site.size if settings.expands else 0
+        self.k = site.k if settings.expands else 0  # the units in each of P and N
+        self.size = self.k * site.width  # their rows, and so the side of M
         self._settings = settings
         weight = getattr(block, site.last).weight
         self.factors = nn.ParameterList(weight.new_zeros(shape) for shape in factor_shapes(site, settings))
@@ -48,7 +49,9 @@ class Expansion(ChosenUnits):
 
     def parts(self) -> list["Part"]:
         """Return the tensors that hold W̃. They are the model's own, or under a budget the slices."""
-        skipped = (QUERY, KEY, OUTPUT_GATE) if self._settings.attention == "value_output" else ()
+        skipped: tuple[str, ...] = ()
+        if self._settings.attention == "value_output":
+            skipped = (QUERY, KEY, OUTPUT_GATE)
         return [
             Part(self, self.slices.get(key, base), span)
             for key, base, span in self.owned_tensors()
@@ -81,21 +84,23 @@ class Part(NamedTuple):
     @property
     def axis(self) -> int:
         """ROWS or COLUMNS, whichever the units own."""
-        return ROWS if self.expansion.slices else self.span.axis
+        if self.expansion.slices:
+            return ROWS
+        return self.span.axis
 
     def rows(self, which: int) -> Tensor:
         """Return where the rows of P or of N lie in the tensor."""
-        first, size = which * self.expansion.size, self.expansion.size
+        first = which * self.expansion.size
         if self.expansion.slices:
-            return torch.arange(first, first + size, device=self.tensor.device)
-        return self.span.place(self.expansion.index[first : first + size])
+            return torch.arange(first, first + self.expansion.size, device=self.tensor.device)
+        return self.span.place(self.expansion.index[first : first + self.expansion.size])
 
     def operator_parameters(self) -> list[Tensor | None]:
         """Return M's factors, and with gains those on P and on N. Some projections have none on P."""
-        factors, gains = self.expansion.factors, self.expansion.gains
-        if gains:
-            return [*factors, gains.get(self.span.role), gains[GAIN_ON_N]]
-        return list(factors)
+        found = list(self.expansion.factors)
+        if gains := self.expansion.gains:
+            found += [gains.get(self.span.role), gains[GAIN_ON_N]]
+        return found
 
 
 def expansions_of(model: nn.Module) -> list[Expansion]:

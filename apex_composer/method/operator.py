@@ -93,16 +93,18 @@ def borrow_backward(
     if len(factors) == 1:
         return factors[0] @ gradient, [advantageous @ gradient.mT]
     d, r = factors
-    (tensors, rows, features), side = advantageous.shape, d.shape[-1]
-    columns, d_blocks = _grid_columns(advantageous, side), _blocks_of_d(d)
+    tensors, rows, features = advantageous.shape
+    side = d.shape[-1]
+    columns = _grid_columns(advantageous, side)
+    d_blocks = _blocks_of_d(d)
     gradient = gradient.reshape(-1, side, features)
     work = torch.bmm(d_blocks.mT, columns)
     r_gradient = torch.bmm(_regrouped(work), gradient.mT).view(r.shape)
     torch.bmm(_blocks_of_r(r), gradient, out=_regrouped(work))  # now the gradient of what `work` held
     d_gradient = torch.bmm(columns, work.mT).view(side, tensors, side, side).transpose(0, 1).reshape(d.shape)
-    lent = advantageous.new_empty(rows, tensors, features).transpose(0, 1)
-    torch.bmm(d_blocks, work, out=_grid_columns(lent, side))
-    return lent, [d_gradient, r_gradient]
+    to_p = advantageous.new_empty(rows, tensors, features).transpose(0, 1)
+    torch.bmm(d_blocks, work, out=_grid_columns(to_p, side))
+    return to_p, [d_gradient, r_gradient]
 
 
 def _grid_columns(rows: Tensor, side: int) -> Tensor:

@@ -37,7 +37,7 @@ def apply_apex(
 
     Args:
         model: A causal language model from transformers, or a module that holds one.
-        k: The paper's K: the share of the heads or channels that lend, and the share that borrow.
+        k: The paper's K: the share of the heads or channels in P, and the share in N.
             The default is 0.1875, or half of a `trainable` below 0.5.
         optimizer: It gets a parameter group for the operators, with no weight decay. Without it, build the
             optimizer after this call, and the operators train like any other parameter. Build a scheduler last.
@@ -55,8 +55,11 @@ def apply_apex(
     if isinstance(rewarm_steps, bool) or not isinstance(rewarm_steps, int) or rewarm_steps < 0:
         raise ValueError(f"rewarm_steps is {rewarm_steps!r}, but must be a whole number from 0.")
     used = {"trainable": settings.budgeted, "lr_scale": settings.lr_scale != 1, "rewarm_steps": rewarm_steps}
-    if optimizer is None and (name := next(filter(used.get, used), None)):
-        raise ValueError(f"{name} needs the optimizer: call apply_apex(model, optimizer=..., {name}=...).")
+    for name in used:
+        if used[name] and optimizer is None:
+            raise ValueError(
+                f"{name} needs the optimizer: call apply_apex(model, optimizer=..., {name}=...)."
+            )
     if optimizer is not None and "initial_lr" in optimizer.param_groups[0]:
         raise ValueError(
             "This optimizer has a scheduler, which would not know the parameter group that APEX adds. "

@@ -16,7 +16,7 @@ _CHOICES = {"operator": OperatorKind, "selection": Selection, "attention": Expan
 
 @dataclass(frozen=True)
 class Settings:
-    """The options that `handle.apply_apex` describes. The defaults are the paper's method."""
+    """The options that `apply_apex` describes. The defaults are the paper's method."""
 
     k: float = PAPERS_K
     trainable: float = 1.0
@@ -30,7 +30,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name in ("trainable", "k", *_CHOICES, "lr_scale"):
-            if rule := broken_rule(name, value := getattr(self, name)):
+            value = getattr(self, name)
+            if rule := broken_rule(name, value):
                 raise ValueError(f"{name} is {value!r}, but {rule}.")
         if conflict := conflict_in(self):
             raise ValueError(f"APEX {conflict}.")
@@ -45,11 +46,15 @@ class Settings:
 
 
 def default_k(trainable: float) -> float:
-    return PAPERS_K if trainable >= LARGE_BUDGET else trainable / 2
+    if trainable >= LARGE_BUDGET:
+        return PAPERS_K
+    return trainable / 2
 
 
 def make_settings(k: float | None, **options: Any) -> Settings:
-    return Settings(default_k(options.get("trainable", Settings.trainable)) if k is None else k, **options)
+    if k is None:
+        k = default_k(options.get("trainable", Settings.trainable))
+    return Settings(k, **options)
 
 
 def broken_rule(name: str, value: Any) -> str | None:

@@ -10,6 +10,7 @@ it would if the expansion were part of the forward pass:
 
 from collections import deque
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -28,9 +29,7 @@ class OperatorStep:
         self._model = model
         self.expansions = expansions
         self._batches: list[Batch] = []
-        self._kept: dict[
-            Batch, list[Term]
-        ] = {}  # from the chain rule, so that `unfold` need not read W[P] again
+        self._kept: dict[Batch, list[Term]] = {}  # from the chain rule, to spare `unfold` the work
         self.unfolded: dict[Batch, Remainders | None] = {}  # the batches that hold W
         self._writes: deque[Write] = deque()  # so that an interruption leaves no batch half changed
 
@@ -63,8 +62,10 @@ class OperatorStep:
                 self._kept[batch] = operator.terms_within(expanded)
         for parameter, gradient in totals.over_ranks().items():
             if parameter.requires_grad:
-                gradient = sharded_like(parameter, gradient)
-                parameter.grad = gradient if parameter.grad is None else parameter.grad.add_(gradient)
+                if parameter.grad is not None:
+                    parameter.grad += sharded_like(parameter, gradient)
+                else:
+                    parameter.grad = sharded_like(parameter, gradient)
 
     @torch.no_grad()
     def unfold(self) -> None:
@@ -111,7 +112,7 @@ def relative_changes(expansions: Sequence[Expansion]) -> dict[Expansion, float]:
     batches = make_batches(expansions)
     totals = Totals(batches)
     for batch, (expanded,) in read_across_ranks(batches, lambda batch: [batch.read((P, N))]):
-        added = sum(term for each, term in batch.operator().terms_within(expanded) if each == N)
+        added: Any = sum(term for each, term in batch.operator().terms_within(expanded) if each == N)
         squares = [rows[:, : batch.size].square().sum((1, 2)) for rows in (added, expanded[N] - added)]
         totals.add(batch, [part.expansion for part in batch.parts], torch.stack(squares, 1))
     sums = totals.over_ranks()
@@ -124,7 +125,9 @@ def _read_with_gradients(batch: Batch) -> list[BySet]:
 
 
 def _read_weights(batch: Batch) -> list[BySet]:
-    return [batch.read(batch.kind.reads if batch.dtype == batch.stored_dtype else (P, N))]
+    if batch.dtype != batch.stored_dtype:
+        return [batch.read((P, N))]
+    return [batch.read(batch.kind.reads)]
 
 
 def _replacements(batch: Batch, old: BySet, new: BySet) -> list[Write]:

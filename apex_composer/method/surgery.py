@@ -24,7 +24,8 @@ def attach(model: nn.Module, settings: Settings, seed: int) -> float:
     if expansions_of(model):
         raise ValueError("APEX is already attached to this model. Call fuse_apex(model) first.")
     # Every site is checked before the first is changed.
-    possible, k = sites_of(decoder, LARGEST_K if settings.budgeted else settings.k), settings.k
+    k = settings.k
+    possible = sites_of(decoder, LARGEST_K if settings.budgeted else k)
     sites = [
         site
         for site in possible
@@ -59,8 +60,8 @@ def fuse_apex(model: nn.Module) -> nn.Module:
     for module in model.modules():
         for name in vars(module).pop("apex_frozen", ()):
             module.get_parameter(name).requires_grad_(True)
-    for complaint in filter(None, complaints):  # last, so that what did train can still be saved
+    if any(complaints):  # last, so that what did train can still be saved
         raise ValueError(
-            f"{complaint} The operators are now removed, and the model is as plain training left it."
+            f"{' '.join(filter(None, complaints))} The operators are removed, and the model is plain."
         )
     return model

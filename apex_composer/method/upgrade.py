@@ -23,7 +23,9 @@ def current_state(state: Mapping[str, Any]) -> dict[str, Any]:
 
 def state_in_file(content: Mapping[str, Any]) -> dict[str, Any] | None:
     """Return the state in the content of a `Trainer`'s file, or None if that is of a newer version."""
-    return dict(content["state"]) if content["version"] <= FILE_VERSION else None
+    if content["version"] > FILE_VERSION:
+        return None
+    return dict(content["state"])
 
 
 @torch.no_grad()

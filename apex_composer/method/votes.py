@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -37,9 +38,12 @@ def choose(scores: Tensor, k: int, trained: int, *, rest_from_top: bool = False)
     The result is P, then N, then the other units that a budget trains, each part sorted by number. Those others are
     the next-lowest scorers, or with `rest_from_top` the next-highest.
     """
-    order, rest = _ranking(scores), trained - 2 * k
+    order = _ranking(scores)
+    rest = trained - 2 * k
     lowest = len(order) - k
-    others = order[k : k + rest] if rest_from_top else order[lowest - rest : lowest]
+    others = order[lowest - rest : lowest]
+    if rest_from_top:
+        others = order[k : k + rest]
     return torch.cat([part.sort().values for part in (order[:k], order[lowest:], others)])
 
 
@@ -55,7 +59,8 @@ class Ballot:
     """
 
     def __init__(self, decoder: nn.Module, sites: Sequence[Site], selection: str = "votes") -> None:
-        self.assessing, self._selection = False, selection
+        self.assessing = False
+        self._selection = selection
         self._dtype = torch.float64 if selection == "mean" else torch.long
         # The sites of one kind and shape are tallied together, as (sites, units).
         self._kinds: dict[str, list[Site]] = {}
@@ -71,9 +76,9 @@ class Ballot:
         self._real: Tensor | None = None
         self.packing: Packing | None = None
         self._gradients: dict[nn.Module, Tensor | None] = {}
-        self._probes = {site.block: probe(decoder, site) for site in sites}
+        self._probes: dict[str, Any] = {site.block: probe(decoder, site) for site in sites}
         self._forget_energies()
-        self._mask_position = list(inspect.signature(decoder.forward).parameters).index("attention_mask")
+        self._argument_names = list(inspect.signature(decoder.forward).parameters)
         self._hooks = [
             # First, so that it sees the mask before any other hook replaces it.
             decoder.register_forward_pre_hook(self._begin, with_kwargs=True, prepend=True),
@@ -83,8 +88,11 @@ class Ballot:
 
     def _begin(self, decoder: nn.Module, args: tuple, kwargs: dict) -> None:
         self._counting = self.assessing or torch.is_grad_enabled()
-        mask = args[self._mask_position] if len(args) > self._mask_position else kwargs.get("attention_mask")
-        self._real, self._gradients = real_tokens(mask) if self._counting else None, {}
+        self._gradients = {}
+        self._real = None
+        if self._counting:
+            given = {**dict(zip(self._argument_names, args, strict=False)), **kwargs}
+            self._real = real_tokens(given.get("attention_mask"))
 
     def _measure(self, module: nn.Module, activation: Tensor) -> None:
         # Activation checkpointing runs a layer again, after counting has ended. A compiled layer must then
@@ -92,7 +100,8 @@ class Ballot:
         if self._selection == "gradient":
             self._await_gradient(module, activation)
         elif (torch.compiler.is_compiling() and torch.is_grad_enabled()) or self._counting:
-            real, (rows, tokens, _) = self._real, activation.shape
+            real = self._real
+            rows, tokens, _ = activation.shape
             if real is not None and (real.shape[0] != rows or real.shape[1] < tokens):
                 real = None  # a later pass's mask, so this is a second run, whose energies are not counted
             with torch.no_grad():
@@ -110,10 +119,11 @@ class Ballot:
                 "Selection by gradient cannot see through reentrant checkpointing. Use use_reentrant=False."
             )
         # Taken now, since another forward pass may replace them before this one's backward pass.
-        real, packing, energies = self._real, self.packing, self._gradients
+        measure = partial(energy, real=self._real, packing=self.packing)
+        energies = self._gradients
 
         def on_gradient(grad: Tensor) -> None:
-            energies[module] = energy(grad, real, packing)
+            energies[module] = measure(grad)
             if all(each is not None for each in energies.values()):
                 self._count(energies)
 

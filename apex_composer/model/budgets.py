@@ -11,8 +11,9 @@ from apex_composer.model.slices import tensors_of
 
 
 def count(parameters: Sequence[nn.Parameter] | nn.Module) -> int:
-    tensors = parameters.parameters() if isinstance(parameters, nn.Module) else parameters
-    return sum(p.numel() for p in tensors)
+    if isinstance(parameters, nn.Module):
+        parameters = list(parameters.parameters())
+    return sum(p.numel() for p in parameters)
 
 
 def outer_weights(model: Any) -> list[nn.Parameter]:
@@ -31,15 +32,17 @@ def unit_size(decoder: nn.Module, site: Site) -> int:
 def spend_remainder(sites: Sequence[Site], cost: Callable[[Sequence[Site]], int], allowed: int) -> list[Site]:
     """Train more units until `allowed` is spent: an equal share of each site, then FFN channels, which are smallest."""
 
-    def widened(start: Sequence[Site], share: float, kinds: Sequence[str]) -> list[Site]:
-        return [
-            replace(s, trained=max(s.trained or 0, int(share * s.units))) if s.kind in kinds else s
-            for s in start
-        ]
+    def widened(site: Site, share: float, kinds: Sequence[str]) -> Site:
+        if site.kind not in kinds:
+            return site
+        return replace(site, trained=max(site.trained or 0, int(share * site.units)))
 
-    for kinds in ([site.kind for site in sites], ["ffn"]):
-        share = largest(1.0, lambda share: cost(widened(sites, share, kinds)) <= allowed)  # noqa: B023
-        sites = widened(sites, share, kinds)
+    def spent_on(start: Sequence[Site], kinds: Sequence[str]) -> list[Site]:
+        share = largest(1.0, lambda share: cost([widened(site, share, kinds) for site in start]) <= allowed)
+        return [widened(site, share, kinds) for site in start]
+
+    sites = spent_on(sites, [site.kind for site in sites])
+    sites = spent_on(sites, ["ffn"])
     return [site for site in sites if site.trained]
 
 
@@ -47,10 +50,14 @@ def largest(limit: float, fits: Callable[[float], bool]) -> float:
     """Find by bisection the largest number up to `limit` that `fits`, or 0."""
     if fits(limit):
         return limit
-    low, high = 0.0, limit
+    low = 0.0
+    high = limit
     for _ in range(24):
         middle = (low + high) / 2
-        low, high = (middle, high) if fits(middle) else (low, middle)
+        if fits(middle):
+            low = middle
+        else:
+            high = middle
     return low
 
 

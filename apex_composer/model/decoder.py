@@ -11,7 +11,9 @@ EXPERTS = "it is a mixture of experts"
 
 def _stack_name(module: nn.Module) -> str | None:
     lists = {name: len(child) for name, child in module.named_children() if isinstance(child, nn.ModuleList)}
-    return "layers" if "layers" in lists else max(lists, key=lists.__getitem__, default=None)
+    if "layers" in lists:
+        return "layers"
+    return max(lists, key=lists.__getitem__, default=None)
 
 
 def layers_of(decoder: nn.Module) -> dict[str, nn.Module]:
@@ -74,6 +76,9 @@ def other_kind(block: nn.Module) -> str | None:
     """Return `EXPERTS` or `RECURRENT` for a part of a layer that is one of those, and otherwise None."""
     if any(isinstance(module, nn.Conv1d) for module in block.modules()):
         return RECURRENT
-    listed = (p for m in block.modules() if isinstance(m, nn.ModuleList) for p in m.parameters())
-    stacked = (p for p in block.parameters() if p.ndim == 3 and min(p.shape) > 1)
-    return EXPERTS if any(p.ndim == 2 for p in listed) or any(True for _ in stacked) else None
+    lists = [module for module in block.modules() if isinstance(module, nn.ModuleList)]
+    has_listed_matrices = any(p.ndim == 2 for module in lists for p in module.parameters())
+    has_stacked_matrices = any(p.ndim == 3 and min(p.shape) > 1 for p in block.parameters())
+    if has_listed_matrices or has_stacked_matrices:
+        return EXPERTS
+    return None

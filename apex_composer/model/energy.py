@@ -35,16 +35,22 @@ def watch(module: nn.Module, read: Reader) -> RemovableHandle:
 
 
 def _on_activation(read: Reader, module: nn.Module, args: tuple, output: Tensor | None = None) -> Any:
-    return read(module, args[0] if output is None else output)
+    if output is None:
+        return read(module, args[0])
+    return read(module, output)
 
 
 def real_tokens(mask: Any) -> Tensor | None:
     """Turn any form of `attention_mask` into (sequences, tokens), true where there is no padding."""
     if isinstance(mask, Mapping):
         mask = next(iter(mask.values()))
-    if mask is None or mask.ndim == 2:
-        return mask if mask is None else mask.bool()
-    return (mask == 0 if mask.is_floating_point() else mask.bool()).any(2).any(1)
+    if mask is None:
+        return None
+    if mask.ndim == 2:
+        return mask.bool()
+    if mask.is_floating_point():  # it is added to the scores
+        mask = mask == 0
+    return mask.bool().any(2).any(1)
 
 
 class Packing(NamedTuple):
@@ -69,10 +75,12 @@ def energy(activation: Tensor, real: Tensor | None = None, packing: Packing | No
     if activation.device.type != "cpu" or torch.compiler.is_compiling():
         return torch.linalg.vector_norm(activation, dim=1, dtype=torch.float32).square()
     # A CPU's norm along that axis is not vectorised, and squaring it all at once would be a large allocation.
-    first, *others = activation.chunk(4, 1) if activation.numel() > _CPU_PIECE else (activation,)
+    if activation.numel() <= _CPU_PIECE:
+        return activation.float().square().sum(1)
+    first, *others = activation.chunk(4, 1)
     squares = first.float().square()
     for piece in others:
-        (squares if piece.shape == first.shape else squares[:, : piece.shape[1]]).addcmul_(piece, piece)
+        squares[:, : piece.shape[1]].addcmul_(piece, piece)
     return squares.sum(1)
 
 

@@ -52,7 +52,7 @@ def layout_of(decoder: Any) -> Layout:
 
 
 def _describe(decoder: Any) -> Layout:
-    stand_in, failure = None, None
+    stand_in = failure = None
     try:
         stand_in = StandIn(decoder)
         stand_in.run()
@@ -61,7 +61,9 @@ def _describe(decoder: Any) -> Layout:
     reader = _Reader(stand_in, failure)
     sites: list[Site] = []
     others: Counter[tuple[str, str]] = Counter()
-    for number, (path, layer) in enumerate(layers_of(stand_in.model if stand_in else decoder).items()):
+    if stand_in:
+        decoder = stand_in.model
+    for number, (path, layer) in enumerate(layers_of(decoder).items()):
         found, reasons = reader.read_layer(layer)
         sites += [replace(site, layer=number, block=f"{path}.{site.block}".rstrip(".")) for site in found]
         others.update(reasons.items())
@@ -72,7 +74,8 @@ class _Reader:
     """Reads each kind of block once: blocks of one class with projections of the same sizes are wired alike."""
 
     def __init__(self, stand_in: StandIn | None, failure: Exception | None) -> None:
-        self._stand_in, self._failure = stand_in, failure
+        self._stand_in = stand_in
+        self._failure = failure
         self._known: dict[tuple, list[Site] | str] = {}
 
     def read_layer(self, layer: nn.Module) -> tuple[list[Site], dict[str, str]]:
@@ -91,11 +94,16 @@ class _Reader:
             key = type(block), *linears.items()
             if key not in self._known:
                 self._known[key] = self._read(block, layer.get_submodule(top))
-            if isinstance(read := self._known[key], str):
-                reasons |= dict.fromkeys([top] if top else linears, read)
+            read = self._known[key]
+            if isinstance(read, str):
+                if top:
+                    reasons[top] = read
+                else:  # the layer holds these projections itself
+                    reasons |= dict.fromkeys(linears, read)
                 continue
             # A layer has one attention and one FFN. Small look-alikes, such as a low-rank branch, give way.
-            rival = found.get(is_ffn := read[0].kind == "ffn")
+            is_ffn = read[0].kind == "ffn"
+            rival = found.get(is_ffn)
             if rival is None or rival[0].units < read[0].units:
                 found[is_ffn] = [replace(site, block=path) for site in read]
         sites = [site for is_ffn in sorted(found) for site in found[is_ffn]]
@@ -106,7 +114,8 @@ class _Reader:
         stand_in = self._stand_in
         if stand_in is None or top in stand_in.failures or (self._failure and top not in stand_in.calls):
             error = (stand_in and stand_in.failures.get(top)) or self._failure
-            cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
+            first_line = str(error).strip().partition("\n")[0]
+            cause = f"{type(error).__name__}: {first_line[:200]}"
             return _by_llamas_names(block) or f"a trial pass through it on the CPU failed ({cause})"
         try:
             return read_block(stand_in, block)
@@ -124,9 +133,11 @@ def _not_linear(block: nn.Module) -> str:
 def _by_llamas_names(block: Any) -> list[Site]:
     """Return the sites of a block that cannot run on a CPU, as after Liger's patches, if it is named as Llama's are."""
     sizes = {name: m.weight.shape for name, m in block.named_children() if isinstance(m, nn.Linear)}
-    spans = {name: Span(name, name, shape[name in (OUTPUT, DOWN)]) for name, shape in sizes.items()}
+    spans = {name: Span(name, name, shape[int(name in (OUTPUT, DOWN))]) for name, shape in sizes.items()}
     if set(spans) == {GATE, UP, DOWN} and spans[GATE].side == spans[UP].side == spans[DOWN].side:
-        activation = "act_fn" if isinstance(getattr(block, "act_fn", None), nn.Module) else None
+        activation = None
+        if isinstance(getattr(block, "act_fn", None), nn.Module):
+            activation = "act_fn"
         gate, up, down = (spans[role] for role in (GATE, UP, DOWN))
         return [Site(0, "ffn", down.side, 1, "", (gate, up, down), DOWN, activation)]
     if set(spans) == {QUERY, KEY, VALUE, OUTPUT} and (width := getattr(block, "head_dim", None)):

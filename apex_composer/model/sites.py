@@ -8,8 +8,13 @@ from torch import Tensor
 ROWS, COLUMNS = 0, 1
 
 # What a span does in its block. These are Llama's names for its projections, and keys of APEX's stored state.
-QUERY, KEY, VALUE, OUTPUT = "q_proj", "k_proj", "v_proj", "o_proj"
-GATE, UP, DOWN = "gate_proj", "up_proj", "down_proj"
+QUERY = "q_proj"
+KEY = "k_proj"
+VALUE = "v_proj"
+OUTPUT = "o_proj"
+GATE = "gate_proj"
+UP = "up_proj"
+DOWN = "down_proj"
 OUTPUT_GATE = "q_gate"  # in gated attention, what multiplies a head's output
 
 
@@ -29,13 +34,17 @@ class Span(NamedTuple):
 
     @property
     def axis(self) -> int:
-        return COLUMNS if self.role in (OUTPUT, DOWN) else ROWS
+        if self.role in (OUTPUT, DOWN):
+            return COLUMNS
+        return ROWS
 
     def place(self, index: Tensor) -> Tensor:
         """Convert row numbers that are counted within the span, unit by unit, to the projection's own."""
         if self.stride != self.run:
             index = index + index // self.run * (self.stride - self.run)
-        return index + self.start if self.start else index
+        if self.start:
+            index = index + self.start
+        return index
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,9 @@ from apex_composer.parallel import gathered, overwrite, sharded_like, to_device,
 
 def compute_dtype(x: Tensor) -> torch.dtype:
     """Return the dtype that a product with `x` runs in. A custom autograd function must make autocast's cast itself."""
-    return torch.get_autocast_dtype(x.device.type) if torch.is_autocast_enabled(x.device.type) else x.dtype
+    if torch.is_autocast_enabled(x.device.type):
+        return torch.get_autocast_dtype(x.device.type)
+    return x.dtype
 
 
 def rows_of(weight: Tensor, axis: int, index: Tensor) -> Tensor:
@@ -35,8 +37,9 @@ def write_rows(weight: Tensor, axis: int, index: Tensor, rows: Tensor) -> Tensor
 def tensors_of(block: nn.Module, span: Span) -> dict[str, Tensor]:
     """Return the projection's weight, and its bias if the units own rows, since a bias has an entry for each row."""
     linear = getattr(block, span.module)
-    has_bias = span.axis == ROWS and linear.bias is not None
-    return {"weight": linear.weight, **({"bias": linear.bias} if has_bias else {})}
+    if span.axis == ROWS and linear.bias is not None:
+        return {"weight": linear.weight, "bias": linear.bias}
+    return {"weight": linear.weight}
 
 
 def projections(decoder: nn.Module, site: Site, *, sliced: bool = False) -> list[nn.Linear]:
@@ -135,8 +138,9 @@ class ChosenUnits(nn.Module):
         """Move to these units, and take their slices from the weights. Call `write_slices` first."""
         rows = units[:, None] * self.site.width + torch.arange(self.site.width, device=units.device)
         self.index.copy_(to_device(rows.flatten(), self.index.device))
-        for key, tensor, span in self.owned_tensors() if self.slices else ():
-            overwrite(self.slices[key], rows_of(gathered(tensor), span.axis, span.place(self.index)))
+        if self.slices:
+            for key, tensor, span in self.owned_tensors():
+                overwrite(self.slices[key], rows_of(gathered(tensor), span.axis, span.place(self.index)))
 
     def is_intact(self) -> Tensor:
         """Whether `index` names distinct rows, which it does not after `to_empty`. The answer is on its device."""
@@ -180,8 +184,9 @@ def write_slices(chosen: Iterable[ChosenUnits]) -> None:
 
 def _with_slices(weight: Tensor, axis: int, index: Tensor, slices: Tensor, dtype: torch.dtype) -> Tensor:
     # Nothing reads the weight's own values at `index`, so where no cast is needed, no copy is either.
-    in_place = weight.dtype == dtype and not torch.compiler.is_compiling()
-    return write_rows(weight.data if in_place else weight.to(dtype, copy=True), axis, index, slices)
+    if weight.dtype == dtype and not torch.compiler.is_compiling():
+        return write_rows(weight.data, axis, index, slices)
+    return write_rows(weight.to(dtype, copy=True), axis, index, slices)
 
 
 class _SlicedProduct(torch.autograd.Function):
@@ -191,23 +196,31 @@ class _SlicedProduct(torch.autograd.Function):
     def forward(
         ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, slices: Tensor, axis: int, index: Tensor
     ) -> Tensor:
-        # Trained columns need only their own features of the input.
-        ctx.save_for_backward(x.index_select(-1, index) if axis == COLUMNS else x, weight, slices)
+        needed = x
+        if axis == COLUMNS:  # trained columns need only their own features of the input
+            needed = x.index_select(-1, index)
+        ctx.save_for_backward(needed, weight, slices)
         # Not saved with the others: DDP rewrites buffers at each forward, which autograd takes for a change.
-        ctx.axis, ctx.index = axis, index
+        ctx.index = index
+        ctx.axis = axis
         with torch.autocast(x.device.type, enabled=False):
             return F.linear(x, _with_slices(weight, axis, index, slices, x.dtype), bias)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (x, weight, slices), axis, index = ctx.saved_tensors, ctx.axis, ctx.index
-        flat_x, flat_grad = x.reshape(-1, x.shape[-1]), grad.reshape(-1, grad.shape[-1])
+        x, weight, slices = ctx.saved_tensors
+        flat_x = x.reshape(-1, x.shape[-1])
+        flat_grad = grad.reshape(-1, grad.shape[-1])
+        x_grad = bias_grad = None
         with torch.autocast(x.device.type, enabled=False):
-            x_grad = None
             if ctx.needs_input_grad[0]:
-                x_grad = grad @ _with_slices(weight, axis, index, slices, x.dtype)
-            product = flat_grad.index_select(1, index).T @ flat_x if axis == ROWS else flat_x.T @ flat_grad
-        bias_grad = flat_grad.sum(0) if ctx.needs_input_grad[2] else None
+                x_grad = grad @ _with_slices(weight, ctx.axis, ctx.index, slices, x.dtype)
+            if ctx.axis == ROWS:
+                product = flat_grad.index_select(1, ctx.index).T @ flat_x
+            else:
+                product = flat_x.T @ flat_grad
+        if ctx.needs_input_grad[2]:
+            bias_grad = flat_grad.sum(0)
         return x_grad, None, bias_grad, product.to(slices.dtype), None, None
 
 
@@ -218,7 +231,8 @@ class SlicedLinear(nn.Linear):
     sliced_by: tuple[tuple[ChosenUnits, Span], ...]
 
     def forward(self, input: Tensor) -> Tensor:
-        dtype, axis = compute_dtype(input), self.sliced_by[0][1].axis
+        dtype = compute_dtype(input)
+        axis = self.sliced_by[0][1].axis
         index = _joined([span.place(owner.index) for owner, span in self.sliced_by])
         bias: Tensor | None = self.bias
         if bias is not None:
@@ -232,4 +246,6 @@ class SlicedLinear(nn.Linear):
 
 
 def _joined(tensors: list[Tensor]) -> Tensor:
-    return tensors[0] if len(tensors) == 1 else torch.cat(tensors)
+    if len(tensors) == 1:
+        return tensors[0]
+    return torch.cat(tensors)

@@ -82,7 +82,9 @@ class StandIn:
 
     def _stepped_over(self, *args: Any, **kwargs: Any) -> Any:
         hidden = _first_tensor(*args, **kwargs)
-        return (hidden, None) if self._in_pairs else hidden
+        if self._in_pairs:
+            return hidden, None
+        return hidden
 
     def _attempted(self, block: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         try:
@@ -95,20 +97,29 @@ class StandIn:
 def _fill(module: nn.Module) -> None:
     """Put constants in place of the module's own tensors, which are on the meta device."""
     if isinstance(module, nn.Embedding):
-        module.weight, module.padding_idx = nn.Parameter(torch.empty(_EMBEDDED, module.embedding_dim)), None
-    own = {**vars(module), **dict(module.named_buffers(recurse=False, remove_duplicate=False))}
-    for name, old in (own | dict(module.named_parameters(recurse=False, remove_duplicate=False))).items():
-        if isinstance(old, Tensor):
-            new = torch.tensor(0.5, dtype=torch.float32)
-            new = (new if old.is_floating_point() else new.to(old.dtype)).expand(old.shape)
-            new = new.contiguous() if new.numel() <= _SMALL and not isinstance(module, nn.Linear) else new
-            setattr(module, name, nn.Parameter(new, False) if isinstance(old, nn.Parameter) else new)
+        module.weight = nn.Parameter(torch.empty(_EMBEDDED, module.embedding_dim))
+        module.padding_idx = None
+    own = dict(vars(module))
+    own.update(module.named_buffers(recurse=False, remove_duplicate=False))
+    own.update(module.named_parameters(recurse=False, remove_duplicate=False))
+    for name, old in own.items():
+        if not isinstance(old, Tensor):
+            continue
+        new = torch.tensor(0.5, dtype=torch.float32)
+        if not old.is_floating_point():
+            new = new.to(old.dtype)
+        new = new.expand(old.shape)
+        if new.numel() <= _SMALL and not isinstance(module, nn.Linear):
+            new = new.contiguous()
+        if isinstance(old, nn.Parameter):
+            new = nn.Parameter(new, requires_grad=False)
+        setattr(module, name, new)
 
 
 def _is_norm(module: nn.Module) -> bool:
     if any(isinstance(inner, nn.Linear) for inner in module.modules()):
         return False
-    scales = not any(module.children()) and any(p.ndim == 1 < p.numel() for p in module.parameters())
+    scales = not any(module.children()) and any(p.ndim == 1 and p.numel() > 1 for p in module.parameters())
     return "Norm" in type(module).__name__ or (scales and all(p.ndim == 1 for p in module.parameters()))
 
 

@@ -43,7 +43,9 @@ def read_block(stand_in: StandIn, block: nn.Module) -> list[Site]:
         and getattr(output, "shape", None) == wiring.activations.shape
     )
     activation = next(functions, None)
-    gates = _Wiring(wiring.last, called[activation][1], wiring.sources) if activation else None
+    gates = None
+    if activation:
+        gates = _Wiring(wiring.last, called[activation][1], wiring.sources)
     return [_ffn(wiring, activation, gates)]
 
 
@@ -54,9 +56,15 @@ class _Wiring:
     """
 
     def __init__(self, last: str, activations: Tensor, outputs: Mapping[str, Tensor]) -> None:
-        self.last, self.activations, self.features = last, activations, activations.shape[-1]
-        grads = self._gradients(torch.ones(self.features), outputs) if activations.requires_grad else ()
-        self.sources = {name: outputs[name] for name, g in zip(outputs, grads, strict=False) if g is not None}
+        self.last = last
+        self.activations = activations
+        self.features = activations.shape[-1]
+        self.sources: dict[str, Tensor] = {}
+        if activations.requires_grad:
+            grads = self._gradients(torch.ones(self.features), outputs)
+            self.sources = {
+                name: outputs[name] for name, g in zip(outputs, grads, strict=True) if g is not None
+            }
 
     def _gradients(self, features: Tensor, outputs: Mapping[str, Tensor]) -> tuple[Tensor, ...]:
         weights = features * (1 + torch.rand(self.features, dtype=torch.float32))
@@ -66,7 +74,9 @@ class _Wiring:
     def reached(self, features: Tensor, *, earlier: bool = False) -> Tensor:
         """Return a mask of the rows that the masked `features` depend on: at any token, or only at `earlier` ones."""
         grads = torch.cat([grad.reshape(TOKENS, -1) for grad in self._gradients(features, self.sources)], 1)
-        return (grads[: -1 if earlier else None] != 0).any(0)
+        if earlier:
+            grads = grads[:-1]
+        return (grads != 0).any(0)
 
     def spans(self, rows: Tensor, units: int, width: int, roles: tuple[str, ...]) -> tuple[Span, ...]:
         """Split the masked `rows` into spans, which take `roles` in order. Each row must serve just one unit."""
@@ -81,7 +91,8 @@ class _Wiring:
             if (rows & with_bit & self.reached(~ones)).any():
                 raise UnknownWiring(_IRREGULAR)
             owners |= with_bit.long() << bit
-        found, sides = [], [output.shape[-1] for output in self.sources.values()]
+        found = []
+        sides = [output.shape[-1] for output in self.sources.values()]
         for name, chosen, owner in zip(self.sources, rows.split(sides), owners.split(sides), strict=True):
             if not chosen.any():
                 continue
@@ -96,7 +107,8 @@ class _Wiring:
 
 
 def _span(role: str, module: str, side: int, rows: Tensor) -> Span:
-    span, jumps = Span(role, module, side, int(rows[0])), (rows.diff() != 1).nonzero()
+    span = Span(role, module, side, int(rows[0]))
+    jumps = (rows.diff() != 1).nonzero()
     if len(jumps):
         run = int(jumps[0]) + 1
         span = span._replace(run=run, stride=int(rows[run] - rows[0]))
@@ -109,11 +121,13 @@ def _attention(wiring: _Wiring) -> list[Site]:
     number = torch.arange(wiring.features)
     # A feature of the output has one row of V to itself, and shares all of its head's rows of K.
     even, odd = (wiring.reached(number % 2 == parity, earlier=True) for parity in (0, 1))
-    keys, values = even & odd, even ^ odd
+    keys = even & odd
+    values = even ^ odd
     width = int((wiring.reached(number == 0, earlier=True) & keys).sum())
     if not width or wiring.features % width or keys.sum() != values.sum():
         raise UnknownWiring("its keys and its values are not heads of one size, as in latent attention")
-    heads, kv_heads = wiring.features // width, int(keys.sum()) // width
+    heads = wiring.features // width
+    kv_heads = int(keys.sum()) // width
     queries = wiring.spans(wiring.reached(number >= 0) & ~(even | odd), heads, width, (QUERY, OUTPUT_GATE))
     shared = wiring.spans(keys, kv_heads, width, (KEY,)) + wiring.spans(values, kv_heads, width, (VALUE,))
     return attention_sites(queries, shared, Span(OUTPUT, wiring.last, wiring.features), kv_heads, width)

@@ -63,7 +63,8 @@ class Job:
 
 def fit(job: Job, stop: StopRequest) -> None:
     """Train the batches that the run has left. Every rank calls this, while rank 0 holds the folder's lock."""
-    start, folder = job.start, folder_of(job.start.recipe)
+    start = job.start
+    folder = folder_of(start.recipe)
     began_with = on_first_rank(lambda: prepare_folder(folder, start, job.corpus, job.timeline))
     on_every_rank(lambda: require_shared(folder))
     # A kill can fall between a checkpoint and its upload.
@@ -79,7 +80,10 @@ def _run_trainer(
     job: Job, folder: RunFolder, began_with: dict[str, Any], stop: StopRequest, compiling: bool
 ) -> None:
     """Build the model, the optimizer and the Trainer, restore the checkpoint if there is one, and train."""
-    recipe, hardware, timeline, layout = job.start.recipe, job.hardware, job.timeline, job.corpus.layout
+    recipe = job.start.recipe
+    hardware = job.hardware
+    timeline = job.timeline
+    layout = job.corpus.layout
     loggers = on_every_rank(lambda: build_loggers(recipe, began_with["id"]))
     model = _load_model(job, compiling)
     method = method_of(recipe)
@@ -89,7 +93,9 @@ def _run_trainer(
     train_token_vectors(model, job.source.unlearnt, optimizer, recipe.optimizer)
     placement = Placement(model, hardware, Memory(job.size, hardware, layout, compiling).kept())
     steps = Steps(replace(timeline, found_rate=began_with.get("lr")), method, assessed or ())
-    stateful = {"steps": steps, **({"method": method} if method.has_state else {})}
+    stateful: dict[str, Any] = {"steps": steps}
+    if method.has_state:
+        stateful["method"] = method
     loader = job.corpus.train_loader(
         global_batch_size=recipe.global_train_batch_size,
         seed=recipe.seed,
@@ -140,7 +146,10 @@ def _run_trainer(
 
 def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
     """Choose the attention kernels, log what is about to train, and build this rank's model."""
-    start, recipe, hardware, config = job.start, job.start.recipe, job.hardware, job.source.config
+    start = job.start
+    recipe = start.recipe
+    hardware = job.hardware
+    config = job.source.config
     attention = choose_attention(hardware, config, job.corpus.layout, torch_device(), compiling=compiling)
     log.info(
         f"Training {recipe.model.name_or_path} with {recipe.method.name} for {job.timeline.total} batches of "
@@ -149,8 +158,10 @@ def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
     )
     if (share := job.size.trainable / job.size.model) < 1:
         log.info("%.2f%% of the parameters train (%s).", 100 * share, job.size.note or recipe.method.name)
-    if start.resumed:
-        log.info("%s from %s", "Resuming" if start.own else "Branching", start.resumed.path)
+    if start.resumed and start.own:
+        log.info("Resuming from %s", start.resumed.path)
+    elif start.resumed:
+        log.info("Branching from %s", start.resumed.path)
     elif start.checkpoint:
         log.info("Taking the weights of %s", start.checkpoint.path)
     meta = hardware.fsdp and not is_first()
@@ -163,21 +174,25 @@ def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
 def _assessed_rows(job: Job) -> AssessmentBatches | None:
     if not (rows := job.timeline.assess_rows):
         return None
-    seed, rank, ranks = job.start.recipe.seed, dist.get_global_rank(), job.hardware.ranks
     return job.corpus.assess_batches(
-        rows=rows, seed=seed, batch_size=job.hardware.eval_batch, rank=rank, world_size=ranks
+        rows=rows,
+        seed=job.start.recipe.seed,
+        batch_size=job.hardware.eval_batch,
+        rank=dist.get_global_rank(),
+        world_size=job.hardware.ranks,
     )
 
 
 def _monitors(job: Job, model: PreTrainedModel, steps: Steps, supply: Supply) -> list[Callback]:
     """The callbacks that measure and log the run without changing it."""
-    timeline, corpus = job.timeline, job.corpus
+    timeline = job.timeline
+    corpus = job.corpus
     monitors: list[Callback] = [Records(timeline, steps, supply, job.size.flops_a_token(timeline.seq_len))]
     if corpus.layout.documents and not job.start.own:  # A run that has begun goes on as it began.
         monitors.append(LeakCheck(model, bf16=job.hardware.bf16))
-    answers = (
-        Answers(timeline.recipe, job.source, chat=bool(corpus.chat)) if timeline.recipe.prompts else None
-    )
+    answers = None
+    if timeline.recipe.prompts:
+        answers = Answers(timeline.recipe, job.source, chat=bool(corpus.chat))
     if corpus.held_out or answers:
         monitors.append(HeldOutLoss(model, corpus.held_out, job.hardware.eval_batch, timeline, answers))
     return monitors

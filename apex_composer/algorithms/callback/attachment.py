@@ -29,7 +29,9 @@ class Attachment:
     handle: HookedHandle
 
     def __init__(self, trainer: Any, settings: Settings, seed: int) -> None:
-        self.trainer, self._settings, self.seed = trainer, settings, seed
+        self.trainer = trainer
+        self.seed = seed
+        self._settings = settings
         self.is_attached = False
 
     def attach_to_own_model(self) -> None:
@@ -50,11 +52,8 @@ class Attachment:
         self.is_attached = True
         self._optimizer: Optimizer | None = None
         self._optimizer_lacks_weights = False
-        holder = next(
-            m
-            for m in model.modules()
-            if isinstance(m, PreTrainedModel) and self.handle.decoder in m.modules()
-        )
+        pretrained = (module for module in model.modules() if isinstance(module, PreTrainedModel))
+        holder = next(module for module in pretrained if self.handle.decoder in module.modules())
         self._hooks = [watch_for_packing(self.handle.ballot, holder)]
         if self._settings.budgeted:
             # Reentrant checkpointing, the default of transformers 4, skips a layer whose input needs no gradient.
@@ -96,10 +95,8 @@ class Attachment:
             self.trainer.optimizer = None
         # DDP's wrapper would go on waiting for the operators' gradients.
         self.trainer.model_wrapped = self.trainer.model
-        del (
-            self.handle,
-            self._optimizer,
-        )  # they hold the model, which a search over `model_init` must be rid of
+        # These hold the model, which a search over `model_init` must be rid of.
+        del self.handle, self._optimizer
 
 
 @torch.compiler.disable

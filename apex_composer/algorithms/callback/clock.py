@@ -23,11 +23,12 @@ def parse_time(value: Any, name: str) -> Time:
 
 
 def read_clock(trainer: Any, loader: Any) -> Clock:
-    args, state = trainer.args, trainer.state
-    per_epoch = math.ceil(len(loader) / args.gradient_accumulation_steps) if has_length(loader) else None
-    rows = trainer.get_total_train_batch_size(args)
+    state = trainer.state
+    rows = trainer.get_total_train_batch_size(trainer.args)
     passed = {"ba": state.global_step, "sp": state.global_step * rows, "tok": state.num_input_tokens_seen}
-    if per_epoch:
+    per_epoch = None
+    if has_length(loader) and len(loader):
+        per_epoch = math.ceil(len(loader) / trainer.args.gradient_accumulation_steps)
         passed["ep"] = Fraction(state.global_step, per_epoch)
     return Clock(passed, Time(Fraction(state.max_steps), "ba"), per_epoch, rows)
 

@@ -49,7 +49,8 @@ class APEXCallback(TrainerAdapter, TrainerCallback):
         if sum(isinstance(each, APEXCallback) for each in trainer.callback_handler.callbacks) > 1:
             raise ValueError("This Trainer has more than one APEXCallback. Keep one.")
         check_trainer(trainer, self._settings)
-        attachment = Attachment(trainer, self._settings, args.seed if self._seed is None else self._seed)
+        seed = args.seed if self._seed is None else self._seed
+        attachment = Attachment(trainer, self._settings, seed)
         around_training(trainer, self._during(attachment))
         if trainer.is_fsdp_enabled:
             attachment.attach_to_own_model()  # now, since an `evaluate` before `train` would shard the model
@@ -63,7 +64,8 @@ class APEXCallback(TrainerAdapter, TrainerCallback):
             return
         # First, so that the other callbacks see a plain model at the end, and trackers are open for the last record.
         callbacks.insert(0, callbacks.pop(callbacks.index(self)))
-        self._attachment, self.records = attachment, []
+        self._attachment = attachment
+        self.records = []
         self._resumed: dict[str, Any] | None = None
         try:
             attachment.attach_to_own_model()
@@ -71,7 +73,7 @@ class APEXCallback(TrainerAdapter, TrainerCallback):
                 yield
         finally:
             self._attachment = None
-            vars(self).pop("_driver", None)  # which holds the model
+            self.__dict__.pop("_driver", None)  # which holds the model
             # Under FSDP a fuse needs every rank, and one may have failed alone.
             if not attachment.trainer.is_fsdp_enabled:
                 attachment.detach()
@@ -95,8 +97,10 @@ class APEXCallback(TrainerAdapter, TrainerCallback):
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         """Resume or pre-assess. `auto_find_batch_size` calls this after each failure too, so it drops earlier votes."""
-        trainer, handle, seed = self._current.trainer, self._current.handle, self._current.seed
-        self._loader, self._driver = kwargs["train_dataloader"], StageDriver(handle)
+        trainer = self._current.trainer
+        handle = self._current.handle
+        self._loader = kwargs["train_dataloader"]
+        self._driver = StageDriver(handle)
         clock = read_clock(trainer, self._loader)
         check_units(self._stages, clock, args)
         extend_schedulers([trainer.lr_scheduler], trainer.optimizer)
@@ -109,12 +113,11 @@ class APEXCallback(TrainerAdapter, TrainerCallback):
                     "Load that model with from_pretrained, and start a new run."
                 )
         self._begin(clock, trainer.optimizer)
-        size = max(
-            1,
-            trainer.get_total_train_batch_size(args) // (args.gradient_accumulation_steps * args.world_size),
-        )
-        if (batches := self._batches_to_assess(self._loader, size, seed)) is not None:
-            with own_random_state(seed):
+        microbatches = args.gradient_accumulation_steps * args.world_size
+        size = max(1, trainer.get_total_train_batch_size(args) // microbatches)
+        batches = self._batches_to_assess(self._loader, size, self._current.seed)
+        if batches is not None:
+            with own_random_state(self._current.seed):
                 self._driver.assess(self._now(), batches, partial(assessment_pass, handle.model, args.device))
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
@@ -123,9 +126,8 @@ class APEXCallback(TrainerAdapter, TrainerCallback):
     def before_saving(self, folder: Path) -> None:
         if self._current.is_attached:
             reshard(self._current.handle.model)
-            write_slices(
-                self._current.handle.expansions
-            )  # the state dict's own hook cannot do that under FSDP
+            # The state dict's own hook cannot do this under FSDP.
+            write_slices(self._current.handle.expansions)
             state = self._driver.state_dict()
             if self._current.trainer.args.should_save:
                 write_state(folder, state)
@@ -148,10 +150,12 @@ class APEXCallback(TrainerAdapter, TrainerCallback):
         if record is None:
             return
         self.records.append(record)
-        trainer, state = self._current.trainer, self._current.trainer.state
+        trainer = self._current.trainer
+        state = trainer.state
         metrics = {**metrics_of(record), "epoch": state.epoch}
-        # Scripts read the run's summary from the history's last line.
-        summed_up = bool(state.log_history) and "train_runtime" in state.log_history[-1]
-        state.log_history.insert(len(state.log_history) - summed_up, {**metrics, "step": state.global_step})
+        place = len(state.log_history)
+        if state.log_history and "train_runtime" in state.log_history[-1]:
+            place -= 1  # scripts read the run's summary from the history's last line
+        state.log_history.insert(place, {**metrics, "step": state.global_step})
         # `Trainer.log` would cancel this step's own line, and in TRL use up its metrics.
         trainer.callback_handler.on_log(trainer.args, state, copy(trainer.control), metrics)

@@ -25,33 +25,34 @@ _INPUTS = (
 
 def assessment_pass(model: nn.Module, device: torch.device, batch: Any) -> Tensor | None:
     """Run the model inside DDP on a collator's batch. With gradients on, return its loss."""
-    accepted = inspect.signature(model.forward).parameters
-    options = {"use_cache": False} if "use_cache" in accepted else {}
-    # A user's own wrapper of the model may insist on more, such as the labels.
-    required = {name for name, parameter in accepted.items() if parameter.default is parameter.empty}
-    given = _on_device(batch, device)
-    inputs = options | {key: given[key] for key in given if key in _INPUTS or key in required}
-    if torch.is_grad_enabled():
-        return model(**inputs | {"labels": labels_of(given)})["loss"]
-    # TRL never holds a whole batch's logits, so there may be no room for them.
-    model(**inputs, **({"logits_to_keep": 1} if "logits_to_keep" in accepted else {}))
-    return None
-
-
-def _on_device(batch: Any, device: torch.device) -> dict[str, Any]:
-    given = {"input_ids": batch} if isinstance(batch, Tensor) else batch
-    if not isinstance(given, Mapping) or "input_ids" not in given:
+    if isinstance(batch, Tensor):
+        batch = {"input_ids": batch}
+    if not isinstance(batch, Mapping) or "input_ids" not in batch:
         raise ValueError(
             "APEX's pre-assessment got a batch without `input_ids`. "
             "Give APEXCallback `assess_data`: batches of token ids, or a tokenizer's outputs."
         )
-    return {key: value.to(device) if isinstance(value, Tensor) else value for key, value in given.items()}
+    batch = {key: value.to(device) if isinstance(value, Tensor) else value for key, value in batch.items()}
+    accepted = inspect.signature(model.forward).parameters
+    # A user's own wrapper of the model may insist on more, such as the labels.
+    required = {name for name, parameter in accepted.items() if parameter.default is parameter.empty}
+    inputs = {key: batch[key] for key in batch if key in _INPUTS or key in required}
+    if "use_cache" in accepted:
+        inputs["use_cache"] = False
+    if torch.is_grad_enabled():
+        inputs["labels"] = labels_of(batch)
+        return model(**inputs)["loss"]
+    if "logits_to_keep" in accepted:
+        inputs["logits_to_keep"] = 1  # TRL never holds a whole batch's logits, so there may be no room
+    model(**inputs)
+    return None
 
 
 @contextmanager
 def own_random_state(seed: int) -> Iterator[None]:
     """Seed the global generators, and restore them after, so that a random collator does not change training."""
-    python, numpy = random.getstate(), np.random.get_state()
+    python = random.getstate()
+    numpy = np.random.get_state()
     try:
         with torch.random.fork_rng(devices=[]):
             random.seed(seed)
@@ -70,10 +71,13 @@ def find_packing(positions: Tensor, real: Tensor | None, not_padding: Tensor | N
     tokens that no mask marks, so a sequence needs a token that is `not_padding` to count.
     """
     starts = positions.diff(prepend=positions[:, :1]) != 1
-    owners, sequences = starts.flatten().cumsum(0).view_as(starts) - 1, int(starts.sum())
+    owners = starts.flatten().cumsum(0).view_as(starts) - 1
+    sequences = int(starts.sum())
     if sequences == len(positions):
         return None
-    counted = torch.ones_like(starts) if real is None else real
+    counted = torch.ones_like(starts)
+    if real is not None:
+        counted = real
     if not_padding is not None:
         counted = counted & torch.isin(owners, owners[not_padding])
     return Packing(owners.where(counted, sequences), sequences)
@@ -86,15 +90,18 @@ def watch_for_packing(ballot: Ballot, holder: PreTrainedModel) -> RemovableHandl
     def set_packing(module: nn.Module, args: tuple, kwargs: dict[str, Any]) -> None:
         if not (ballot.assessing or torch.is_grad_enabled()):
             return
-        ids, positions = args[0] if args else kwargs.get("input_ids"), kwargs.get("position_ids")
         ballot.packing = None
-        if positions is not None and positions.ndim == 2:
-            pad = getattr(holder.config.get_text_config(), "pad_token_id", None)
-            ballot.packing = find_packing(
-                positions if ids is None else positions.expand_as(ids),
-                real_tokens(kwargs.get("attention_mask")),
-                None if ids is None or pad is None else ids != pad,
-            )
+        positions = kwargs.get("position_ids")
+        if positions is None or positions.ndim != 2:
+            return
+        ids = args[0] if args else kwargs.get("input_ids")
+        pad = getattr(holder.config.get_text_config(), "pad_token_id", None)
+        not_padding = None
+        if ids is not None:
+            positions = positions.expand_as(ids)
+            if pad is not None:
+                not_padding = ids != pad
+        ballot.packing = find_packing(positions, real_tokens(kwargs.get("attention_mask")), not_padding)
 
     # On the model without its head, which TRL's losses call directly.
     return holder.base_model.register_forward_pre_hook(set_packing, with_kwargs=True, prepend=True)

@@ -38,7 +38,8 @@ def check_model(model: nn.Module) -> None:
 
 def _obstacles(trainer: Any, settings: Settings) -> Iterator[tuple[str, str]]:
     """Yield each feature of the `Trainer` that APEX cannot work with, and the remedy."""
-    args, accelerator = trainer.args, trainer.accelerator
+    args = trainer.args
+    accelerator = trainer.accelerator
     if trainer.is_deepspeed_enabled:
         yield "DeepSpeed", _USE_DDP_OR_FSDP2
     if name := {"MEGATRON_LM": "Megatron-LM", "XLA": "XLA"}.get(accelerator.distributed_type.value):
@@ -64,7 +65,10 @@ def _obstacles(trainer: Any, settings: Settings) -> Iterator[tuple[str, str]]:
     if len({str(device) for device in (getattr(trainer.model, "hf_device_map", None) or {}).values()}) > 1:
         yield "a `device_map` over several devices", _USE_DDP_OR_FSDP2
     optimizer = getattr(args.optim, "value", args.optim)
-    for parts, reason in (_OPTIMIZERS_UNDER_A_BUDGET if settings.budgeted else _OPTIMIZERS).items():
+    unsuitable = _OPTIMIZERS
+    if settings.budgeted:
+        unsuitable = _OPTIMIZERS_UNDER_A_BUDGET
+    for parts, reason in unsuitable.items():
         if trainer.optimizer is None and any(part in optimizer for part in parts):
             yield f"optim={optimizer!r}, which {reason}", "Use another, such as 'adamw_torch'."
     unfused = {(args.liger_kernel_config or {}).get(name) for name in ("swiglu", "geglu")}

@@ -29,8 +29,9 @@ def read_state(checkpoint: Path) -> dict[str, Any]:
             "Load its model with from_pretrained and start a new run, or resume without the callback."
         )
     try:
-        if (state := state_in_file(json.loads(path.read_text(encoding="utf-8")))) is not None:
-            return state
+        state = state_in_file(json.loads(path.read_text(encoding="utf-8")))
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{path} is damaged. Resume from an earlier checkpoint.") from None
-    raise ValueError(f"{path} is from a newer apex-composer. Upgrade to resume it.")
+    if state is None:
+        raise ValueError(f"{path} is from a newer apex-composer. Upgrade to resume it.")
+    return state

@@ -1,5 +1,6 @@
 """The hooks that run the three phases of step.py inside a training loop that knows nothing of them."""
 
+from collections import Counter
 from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary, WeakValueDictionary
@@ -101,7 +102,8 @@ class HookedHandle(ApexHandle):
         operators = [p for p in self.step.operators() if p.requires_grad]
         if not self._zero_gradients or not operators:
             return None
-        last, hidden = output[0], _ZeroGradients.apply(output[0], *operators)
+        last = output[0]
+        hidden = _ZeroGradients.apply(last, *operators)
         if isinstance(output, tuple):
             return (hidden, *output[1:])
         output.last_hidden_state = hidden
@@ -120,7 +122,8 @@ class HookedHandle(ApexHandle):
             )
         self.step.apply_chain_rule()
         self._freeze_again()
-        self._gradients_of, self._in_no_optimizer = "W", set(self.step.weights())
+        self._gradients_of = "W"
+        self._in_no_optimizer = set(self.step.weights())
 
     def _frozen_weights(self) -> list[Tensor]:
         """Return the frozen weights whose operator trains, and so needs their gradient."""
@@ -137,7 +140,9 @@ class HookedHandle(ApexHandle):
                 "APEX cannot work with an optimizer that steps inside the backward pass, since its operators need "
                 "all of a layer's gradients. Step after `backward`."
             )
-        closure = args[1] if len(args) > 1 else kwargs.get("closure")
+        closure = kwargs.get("closure")
+        if len(args) > 1:
+            closure = args[1]
         if closure is None:
             self._prepare_update(optimizer)
             return None
@@ -193,10 +198,11 @@ class _ZeroGradients(torch.autograd.Function):
             return grad, *(torch.zeros_like(p) for p in ctx.parameters)
         # One allocation for each shape, not for each parameter.
         kinds = [(p.shape, p.dtype, p.device) for p in ctx.parameters]
-        zeros = {
-            kind: iter(torch.zeros(kinds.count(kind), *kind[0], dtype=kind[1], device=kind[2]).unbind())
-            for kind in set(kinds)
-        }
+        zeros = {}
+        for (shape, dtype, device), count in Counter(kinds).items():
+            zeros[shape, dtype, device] = iter(
+                torch.zeros(count, *shape, dtype=dtype, device=device).unbind()
+            )
         return grad, *(next(zeros[kind]) for kind in kinds)
 
 

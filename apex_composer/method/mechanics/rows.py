@@ -4,6 +4,7 @@ A tensor that is sharded along its features has a part of every row on each rank
 is sharded along its units has each row on one rank, and its rows are gathered whenever they are read.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -21,7 +22,8 @@ from apex_composer.parallel import gathered, local, sharding_of, sum_over_ranks
 Write = Callable[[], object]
 
 # The most numbers in one set of a batch's rows. A GPU wants few, large kernels, and a CPU its memory reused.
-_GPU_BATCH, _CPU_BATCH = 2**26, 2**22
+_GPU_BATCH = 2**26
+_CPU_BATCH = 2**22
 
 
 class Batch:
@@ -51,7 +53,9 @@ class Batch:
     def feature_shards(self) -> int:
         """The number of ranks that divide each row among them."""
         ranks = _ranks_sharing(self.parts[0], 1 - self.parts[0].axis)
-        return 1 if ranks is None else dist.get_world_size(ranks)
+        if ranks is None:
+            return 1
+        return dist.get_world_size(ranks)
 
     def operator(self) -> Operator:
         """Return the parts' operators as they are now, unsharded and stacked."""
@@ -69,13 +73,18 @@ class Batch:
 
     def _read(self, which: int, gradients: bool) -> Tensor:
         # The order in memory is the one in which the operator's products need no copy.
-        shape = (self._padded_size, len(self.parts)) if which == P else (len(self.parts), self._padded_size)
         first = local(self.parts[0].tensor)
-        rows = first.new_empty(*shape, _features(first, self.parts[0]), dtype=self.dtype)
-        rows = rows.transpose(0, 1) if which == P else rows
+        features = _features(first, self.parts[0])
+        if which == P:
+            rows = first.new_empty(self._padded_size, len(self.parts), features, dtype=self.dtype).transpose(
+                0, 1
+            )
+        else:
+            rows = first.new_empty(len(self.parts), self._padded_size, features, dtype=self.dtype)
         rows[:, self.size :] = 0
         for part, slot in zip(self.parts, rows[:, : self.size], strict=True):
-            at, slot = part.rows(which), slot.movedim(0, part.axis)
+            at = part.rows(which)
+            slot = slot.movedim(0, part.axis)
             if (matrix := _local_matrix(part, gradients)) is None:
                 slot.zero_()
             elif self.unit_ranks is not None:
@@ -94,7 +103,8 @@ class Batch:
             for part, added in zip(self.parts, rows[:, : self.size].to(self.stored_dtype), strict=True):
                 if (matrix := _local_matrix(part, gradients)) is None:
                     continue
-                at, added = part.rows(which), added.movedim(0, part.axis)
+                at = part.rows(which)
+                added = added.movedim(0, part.axis)
                 if self.unit_ranks is not None:
                     at, here = self._in_own_shard(part, at, matrix)
                     added = added.where(here, 0)
@@ -107,7 +117,7 @@ class Batch:
     def _in_own_shard(self, part: Part, index: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
         """Return `index` within this rank's shard, and a mask of the rows there. Filtering would be a host sync."""
         ranks = dist.get_world_size(self.unit_ranks)
-        at = index - dist.get_rank(self.unit_ranks) * -(-part.tensor.shape[part.axis] // ranks)
+        at = index - dist.get_rank(self.unit_ranks) * math.ceil(part.tensor.shape[part.axis] / ranks)
         inside = at.clamp(0, matrix.shape[part.axis] - 1)
         return inside, (inside == at).unsqueeze(1 - part.axis)
 
@@ -173,17 +183,23 @@ class Totals:
 
 def _features(tensor: Tensor, part: Part) -> int:
     """Return the length of a row in a part's tensor, or in a shard of it."""
-    return tensor.shape[1 - part.axis] if tensor.ndim == 2 else 1
+    if tensor.ndim == 1:
+        return 1
+    return tensor.shape[1 - part.axis]
 
 
 def _ranks_sharing(part: Part, axis: int) -> dist.ProcessGroup | None:
     sharding = sharding_of(part.tensor)
-    return sharding[1] if sharding and sharding[0] == axis else None
+    if sharding and sharding[0] == axis:
+        return sharding[1]
+    return None
 
 
 def _local_matrix(part: Part, gradients: bool) -> Tensor | None:
     """Return this rank's shard of a part or of its gradient, as a matrix, or None if it has none."""
-    tensor = part.tensor.grad if gradients else part.tensor
-    if tensor is None or not (matrix := local(tensor)).numel():
+    tensor: Tensor | None = part.tensor
+    if gradients:
+        tensor = part.tensor.grad
+    if tensor is None or not (shard := local(tensor)).numel():
         return None
-    return matrix if matrix.ndim == 2 else matrix[:, None]
+    return shard.view(len(shard), -1)

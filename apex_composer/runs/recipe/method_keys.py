@@ -29,16 +29,16 @@ def _one_of(keys: Any, usual: str, other: str, default: Any) -> Any:
     given = [key for key in (usual, other) if keys.get(key) is not None]
     if len(given) == 2:
         raise ValueError(f"takes `{usual}` or `{other}`, not both")
-    return keys if given else {**keys, usual: default}
+    if given:
+        return keys
+    return {**keys, usual: default}
 
 
 class MethodSection(Section):
     """The base of every method's keys. Its properties say what code without torch must know of the method."""
 
-    fixed_in_a_branch: ClassVar[tuple[str, ...]] = (
-        "name",
-        "trainable",
-    )  # the keys that its stored state depends on
+    # The keys that the stored state depends on.
+    fixed_in_a_branch: ClassVar[tuple[str, ...]] = ("name", "trainable")
 
     @property
     def assessment(self) -> str | None:
@@ -86,7 +86,9 @@ class Apex(Staged):
     @model_validator(mode="before")
     @classmethod
     def _k_follows_a_small_budget(cls, keys: Any) -> Any:
-        share = keys.get("trainable") if isinstance(keys, dict) else None
+        if not isinstance(keys, dict):
+            return keys
+        share = keys.get("trainable")
         if isinstance(share, float) and 0 < share < settings.LARGE_BUDGET:
             return {"k": settings.default_k(share), **keys}
         return keys
@@ -99,8 +101,10 @@ class Apex(Staged):
 
     @property
     def assessment(self) -> str | None:
-        needless = self.selection == "random" or (self.k, self.trainable) == (0, 1)
-        return None if needless else self.assess_duration or "auto"
+        is_plain = self.k == 0 and self.trainable == 1
+        if is_plain or self.selection == "random":
+            return None
+        return self.assess_duration or "auto"
 
     @property
     def rewarm_time(self) -> str | None:

@@ -103,7 +103,8 @@ class RateSearch(Callback):
         size = max(1, min(_BATCHES, len(self._loader) // (2 * _STEPS)))
         for _ in range(self._steps.timeline.recipe.max_bad_steps):
             self._model.zero_grad()
-            self._backward(state, batches := list(islice(coming, size)))
+            batches = list(islice(coming, size))
+            self._backward(state, batches)
             gradients = (local(each.grad) for each in self._model.parameters() if each.grad is not None)
             norms = torch.stack([each.norm() for each in gradients]).sum()
             dist.all_reduce(norms)

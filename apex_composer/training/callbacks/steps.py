@@ -75,26 +75,26 @@ class Steps(Callback):
     # Composer backpropagates the loss, weighted by its tokens. After the last microbatch it averages over the ranks.
 
     def after_train_batch(self, state: State, logger: Logger) -> None:
-        optimizer, done = state.optimizers[0], state.timestamp.batch.value
+        optimizer = state.optimizers[0]
+        done = state.timestamp.batch.value
         self.method.before_clipping(done)  # APEX applies the chain rule
         # Under FSDP the operators are whole on every rank, and torch takes one kind of tensor at a time.
-        kinds = [
-            [p for p in parameters_of(optimizer) if p.grad is not None and isinstance(p, DTensor) == sharded]
-            for sharded in (True, False)
-        ]
-        norm = reduce(
-            torch.hypot, (gathered(get_total_norm([p.grad for p in each])) for each in kinds if each)
-        )
+        trained: list[Any] = [p for p in parameters_of(optimizer) if p.grad is not None]
+        sharded: list[Any] = [p for p in trained if isinstance(p, DTensor)]
+        whole = [p for p in trained if not isinstance(p, DTensor)]
+        kinds = [each for each in (sharded, whole) if each]
+        norm = reduce(torch.hypot, (gathered(get_total_norm([p.grad for p in each])) for each in kinds))
         dist.all_reduce(self._losses)
         self.grad_norm, losses = torch.stack([norm, self._losses]).tolist()
         if done + 1 in self._recipe.skip_batches:
             self.skipped = "skip_batches"
-        elif not math.isfinite(losses + self.grad_norm):
-            self.skipped = f"non-finite {'gradient' if math.isfinite(losses) else 'loss'}"
+        elif math.isfinite(losses + self.grad_norm):
+            self.skipped = None
+            self._bad_in_a_row = 0
+        else:
+            self.skipped = "non-finite gradient" if math.isfinite(losses) else "non-finite loss"
             self._bad_in_a_row += 1
             log.warning("batch %d: %s. The step is skipped.", done + 1, self.skipped)
-        else:
-            self.skipped, self._bad_in_a_row = None, 0
         if self.skipped:
             # With no gradients, the optimizer changes nothing: no weight, no moment, no step count.
             optimizer.zero_grad(set_to_none=True)
@@ -109,10 +109,9 @@ class Steps(Callback):
     # Composer calls `optimizer.step()`, and counts the batch and its tokens.
 
     def batch_end(self, state: State, logger: Logger) -> None:
-        done, tokens = state.timestamp.batch.value, state.timestamp.token.value
-        self.ended_stage = self.method.after_step(
-            done, tokens, logger.log_metrics
-        )  # APEX folds, and may fuse
+        now = state.timestamp
+        # APEX folds its weights, and at a boundary it fuses them and selects new units.
+        self.ended_stage = self.method.after_step(now.batch.value, now.token.value, logger.log_metrics)
 
     # The other callbacks log and evaluate. The checkpoint comes after this last check.
 

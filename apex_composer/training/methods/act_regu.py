@@ -45,8 +45,10 @@ class ActRegu(S2ft):
             watch(self._probes[-1], partial(self._measure, site.units))
 
     def before_forward(self, microbatch: Mapping[str, Any]) -> None:
-        real = real_tokens_of(microbatch)
-        self._real, self._in_forward_pass = None if real is None else real.bool(), True
+        self._in_forward_pass = True
+        self._real = real_tokens_of(microbatch)
+        if self._real is not None:
+            self._real = self._real.bool()
 
     def training_loss(self, loss: Tensor, microbatch: Mapping[str, Any]) -> Tensor:
         self._in_forward_pass = False

@@ -33,9 +33,9 @@ class Apex(Method):
 
     def attach(self, model: nn.Module, *, fresh: bool) -> str | None:
         k = surgery.attach(model, self._settings(), self.seed)
-        return (
-            f"K is lowered from {self.keys.k:.2%} to {k:.2%} to fit the budget" if k != self.keys.k else None
-        )
+        if k == self.keys.k:
+            return None
+        return f"K is lowered from {self.keys.k:.2%} to {k:.2%} to fit the budget"
 
     @staticmethod
     def merge(part: nn.Module) -> None:
@@ -87,9 +87,8 @@ class Apex(Method):
         return record
 
     def _position(self, done: int, tokens: int = 0) -> Position:
-        return Position(
-            done, tokens, Fraction(done, self.timeline.total), done >= self._start, done in self._boundaries
-        )
+        progress = Fraction(done, self.timeline.total)
+        return Position(done, tokens, progress, done >= self._start, done in self._boundaries)
 
     def state_dict(self) -> dict[str, Any]:
         return self._driver.state_dict()

@@ -8,12 +8,14 @@ from torch.optim import Optimizer
 
 from apex_composer.runs.recipe.timeline import Timeline
 
+WhenSliced = Literal["never", "under a budget", "always"]
+
 
 class Method:
     """A way to train. From `prepare` on, its methods are in the order in which callbacks/steps.py calls them."""
 
     needs_sites: ClassVar = False  # whether it must find the model's attention heads and FFN channels
-    trains_slices: ClassVar[Literal["never", "under a budget", "always"]] = "never"  # fp8 cannot train slices
+    trains_slices: ClassVar[WhenSliced] = "never"  # fp8 cannot train slices
     has_state: ClassVar = (
         False  # whether checkpoints keep its `state_dict`, and give it to its `load_state_dict`
     )

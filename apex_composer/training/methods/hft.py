@@ -20,30 +20,23 @@ class Hft(Method):
         What one layer cannot spend on whole matrices passes to the next, so at a half the layers alternate between two
         FFN matrices and one.
         """
-        decoder, outer, total = find_decoder(model), outer_weights(model), count(model)
+        decoder = find_decoder(model)
+        outer = outer_weights(model)
+        total = count(model)
         layers = list(layers_of(decoder).values())
         sites_of(decoder)  # refuses a model in which neither attention nor an FFN is found
-        blocks = {(site.layer, site.kind == "ffn"): site.block for site in layout_of(decoder).sites}
         share = (self.keys.trainable * total - count(outer)) / sum(map(count, layers))
         if share <= 0:
             raise ValueError(
                 f"trainable is {self.keys.trainable:g}, but HFT trains the embeddings and the head, which take "
                 f"{count(outer) / total:.2g} of this model. Raise it."
             )
-        rng, kept, credit = random.Random(self.seed), list(outer), [0.0, 0.0, 0.0]
+        rng = random.Random(self.seed)
+        kept = list(outer)
+        credit = [0.0, 0.0, 0.0]
         for number, layer in enumerate(layers):
-            norms = [m for m in layer.modules() if type(m).__name__.endswith("Norm")]
-            matrices = (
-                [
-                    m
-                    for m in decoder.get_submodule(blocks[number, is_ffn]).children()
-                    if isinstance(m, nn.Linear)
-                ]
-                if (number, is_ffn) in blocks
-                else []
-                for is_ffn in (False, True)
-            )
-            categories: list[list[Any]] = [*matrices, norms]
+            norms = [module for module in layer.modules() if type(module).__name__.endswith("Norm")]
+            categories = [_matrices(decoder, number, ffn=False), _matrices(decoder, number, ffn=True), norms]
             for category, modules in enumerate(categories):
                 credit[category] += share * sum(map(count, modules))
                 for module in rng.sample(modules, len(modules)):
@@ -51,3 +44,15 @@ class Hft(Method):
                         credit[category] -= count(module)
                         kept += module.parameters()
         freeze_all_but(model, kept)
+
+
+def _matrices(decoder: Any, layer: int, *, ffn: bool) -> list[nn.Module]:
+    """Return the projections of a layer's FFN or of its attention, if that has a site."""
+    for site in layout_of(decoder).sites:
+        if site.layer == layer and (site.kind == "ffn") == ffn:
+            return [
+                module
+                for module in decoder.get_submodule(site.block).children()
+                if isinstance(module, nn.Linear)
+            ]
+    return []

@@ -22,24 +22,47 @@ class Lora(Method):
         """Add the adapters. Unless `fresh`, values will be loaded, so PiSSA skips its SVD."""
         from peft import LoraConfig, inject_adapter_in_model
 
-        linears, keys, kind = adaptable(model), self.keys, self.keys.name
-        rank = keys.rank or rank_for(model, list(linears.values()), keys.trainable, kind)
-        if kind == "pissa" and rank > (most := min(min(linear.weight.shape) for linear in linears.values())):
-            asked = f"rank is {rank}" if keys.rank else f"trainable is {keys.trainable:g}, or rank {rank}"
-            raise ValueError(f"{asked}, but a projection has only {most} singular values. Lower it.")
+        linears = adaptable(model)
+        rank = self.keys.rank or self._rank_that_fits(model, list(linears.values()))
+        start: Any = True  # peft's usual one
+        if self.keys.name == "pissa":
+            self._check_singular_values(rank, list(linears.values()))
+            if fresh:
+                start = (
+                    "pissa_niter_16"  # the randomised SVD: the full one takes hours for a 7B model on a CPU
+                )
         config = LoraConfig(
             r=rank,
-            lora_alpha=keys.alpha or rank,
+            lora_alpha=self.keys.alpha or rank,
             target_modules=list(linears),
             fan_in_fan_out=any(isinstance(linear, Conv1D) for linear in linears.values()),
-            use_dora=kind == "dora",
-            # The randomised decomposition: the full one takes hours for a 7B model on a CPU.
-            init_lora_weights="pissa_niter_16" if kind == "pissa" and fresh else True,  # type: ignore[arg-type]
+            use_dora=self.keys.name == "dora",
+            init_lora_weights=start,
         )
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
             inject_adapter_in_model(config, model, ADAPTER)
         return f"rank {rank}"
+
+    def _rank_that_fits(self, model: nn.Module, linears: Sequence[Any]) -> int:
+        total = count(model)
+        a_rank = sum(sum(linear.weight.shape) for linear in linears)
+        magnitudes = 0
+        if self.keys.name == "dora":  # one for each output, which is a column of a Conv1D
+            magnitudes = sum(linear.weight.shape[int(isinstance(linear, Conv1D))] for linear in linears)
+        rank = int((self.keys.trainable * total - magnitudes) // a_rank)
+        if rank < 1:
+            least = (a_rank + magnitudes) / total
+            raise ValueError(f"trainable is {self.keys.trainable:g}, but rank 1 takes {least:.2g}. Raise it.")
+        return rank
+
+    def _check_singular_values(self, rank: int, linears: Sequence[Any]) -> None:
+        most = min(min(linear.weight.shape) for linear in linears)
+        if rank > most:
+            asked = f"rank is {rank}"
+            if not self.keys.rank:
+                asked = f"trainable is {self.keys.trainable:g}, or rank {rank}"
+            raise ValueError(f"{asked}, but a projection has only {most} singular values. Lower it.")
 
     @staticmethod
     def merge(part: nn.Module) -> None:
@@ -54,29 +77,19 @@ def adaptable(model: Any) -> dict[str, Any]:
     Experts are left out, as each sees few tokens. So are a recurrent block's inner projections, whose
     weights its fused kernel reads without calling them.
     """
-    chosen, hidden = set(), model.get_input_embeddings().weight.shape[1]
+    chosen = set()
+    hidden = model.get_input_embeddings().weight.shape[1]
     for block in (block for layer in decoder_layers(model) for block in layer.children()):
         kind = other_kind(block)
-        for name, module in block.named_modules() if kind != EXPERTS else ():
+        if kind == EXPERTS:
+            continue
+        for name, module in block.named_modules():
             inner = kind == RECURRENT and (name == "out_proj" or getattr(module, "in_features", 0) != hidden)
             if isinstance(module, nn.Linear | Conv1D) and not inner:
                 chosen.add(module)
     if not chosen:
         raise ValueError("The model's layers have no linear projection to adapt. Use `method.name: full`.")
     return {name: module for name, module in model.named_modules() if module in chosen}
-
-
-def rank_for(model: nn.Module, linears: Sequence[Any], trainable: float, kind: str) -> int:
-    """Return the largest rank at which the adapters fit in the budget."""
-    total = count(model)
-    a_rank = sum(sum(linear.weight.shape) for linear in linears)
-    magnitudes = sum(m.weight.shape[isinstance(m, Conv1D)] for m in linears) if kind == "dora" else 0
-    rank = int((trainable * total - magnitudes) // a_rank)
-    if rank < 1:
-        raise ValueError(
-            f"trainable is {trainable:g}, but rank 1 takes {(a_rank + magnitudes) / total:.2g}. Raise it."
-        )
-    return rank
 
 
 def adapters_of(model: nn.Module) -> dict[str, Any]:

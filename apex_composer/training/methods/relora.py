@@ -33,21 +33,24 @@ class Relora(Lora):
         adapters = adapters_of(self.model).values()
         update_all((each.get_base_layer().weight, partial(_with_adapter, each)) for each in adapters)
         for index, adapter in enumerate(adapters):
-            a, b = adapter.lora_A[ADAPTER].weight, adapter.lora_B[ADAPTER].weight
+            a = adapter.lora_A[ADAPTER].weight
+            b = adapter.lora_B[ADAPTER].weight
             uniform = torch.rand(a.shape, generator=seeded(self.seed, stage, index)) * 2 - 1
             overwrite(a, uniform / math.sqrt(a.shape[1]))  # as peft initialises A
             b.zero_()
-            for parameter in (a, b):
-                if "exp_avg" not in (state := self.optimizer.state.get(parameter, {})):
-                    reset_moments(
-                        self.optimizer, [parameter]
-                    )  # the pruning is defined for Adam's moments alone
-                    continue
-                # One mask for both: a first moment left without its second would make a huge step.
-                size = gathered(state["exp_avg"]).abs()
-                kept = size > size.flatten().kthvalue(max(1, int(_PRUNED_SHARE * size.numel()))).values
-                for moment in (state["exp_avg"], state["exp_avg_sq"]):
-                    overwrite(moment, gathered(moment) * kept)
+            self._prune_moments(a)
+            self._prune_moments(b)
+
+    def _prune_moments(self, parameter: Tensor) -> None:
+        state = self.optimizer.state.get(parameter, {})
+        if "exp_avg" not in state:  # the pruning is defined for Adam's moments alone
+            reset_moments(self.optimizer, [parameter])
+            return
+        # One mask for both: a first moment left without its second would make a huge step.
+        size = gathered(state["exp_avg"]).abs()
+        kept = size > size.flatten().kthvalue(max(1, int(_PRUNED_SHARE * size.numel()))).values
+        for moment in (state["exp_avg"], state["exp_avg_sq"]):
+            overwrite(moment, gathered(moment) * kept)
 
 
 def _with_adapter(adapter: Any, weight: Tensor) -> Tensor:

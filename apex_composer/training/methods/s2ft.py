@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import torch
 from torch import nn
@@ -12,26 +13,30 @@ from apex_composer.model.layout import sites_of
 from apex_composer.model.seeds import seeded
 from apex_composer.model.sites import COLUMNS, Site
 from apex_composer.model.slices import ChosenUnits, projections, write_slices
-from apex_composer.training.methods.base import Method
+from apex_composer.training.methods.base import Method, WhenSliced
 
 
 class S2ft(Method):
     needs_sites = True
-    trains_slices = "always"
+    trains_slices: ClassVar[WhenSliced] = "always"
     axes: tuple[int, ...] = (COLUMNS,)  # along which a unit's slices train
 
     def freezes_embeddings(self) -> bool:
         return True
 
     def attach(self, model: nn.Module, *, fresh: bool) -> None:
-        decoder, total, trainable = find_decoder(model), count(model), self.keys.trainable
-        sites = [
-            replace(site, spans=tuple(s for s in site.spans if s.axis in self.axes), trained=0)
-            for site in sites_of(decoder)
-        ]
-        sites = [site for site in sites if projections(decoder, site, sliced=True)]
+        decoder = find_decoder(model)
+        total = count(model)
+        trainable = self.keys.trainable
+        sites = []
+        for site in sites_of(decoder):
+            spans = tuple(span for span in site.spans if span.axis in self.axes)
+            narrowed = replace(site, spans=spans, trained=0)
+            if projections(decoder, narrowed, sliced=True):
+                sites.append(narrowed)
         sizes = {site.name: unit_size(decoder, site) for site in sites}
-        least = sum(sizes[site.name] for site in [s for s in sites if s.kind == "ffn"] or sites) / total
+        smallest = [site for site in sites if site.kind == "ffn"] or sites
+        least = sum(sizes[site.name] for site in smallest) / total
 
         def cost(chosen: Sequence[Site]) -> int:
             return sum((site.trained or 0) * sizes[site.name] for site in chosen)

@@ -64,9 +64,8 @@ class Size:
     @property
     def sliced_share(self) -> float:
         """The share of the sites' units that train under a budget, or 0 without one."""
-        trained, units = (
-            sum(site[key] * site["count"] for site in self.sites) for key in ("trained", "units")
-        )
+        trained = sum(site["trained"] * site["count"] for site in self.sites)
+        units = sum(site["units"] * site["count"] for site in self.sites)
         if trained == units:
             return 0
         return trained / units
@@ -76,14 +75,18 @@ class Size:
 
     def disk_bytes(self, timeline: Timeline) -> int:
         """The most that the run folder holds: the kept checkpoints, and the next one or the export."""
-        recipe, keep = timeline.recipe, timeline.recipe.save_num_checkpoints_to_keep
+        keep = timeline.recipe.save_num_checkpoints_to_keep
         saves = timeline.saves
-        kept = (saves or 1) if keep < 0 else min(keep, saves or keep)
-        replaces = saves is None or saves > kept
-        if replaces and timeline.branch_point:
-            kept += 1
-        export = self.export_bytes(recipe)
-        return kept * self.checkpoint_bytes + max(export, self.checkpoint_bytes if replaces else 0)
+        if keep < 0:
+            kept = saves or 1
+        else:
+            kept = min(keep, saves or keep)
+        passing = self.export_bytes(timeline.recipe)
+        if saves is None or saves > kept:  # a new checkpoint is written before an old one goes
+            passing = max(passing, self.checkpoint_bytes)
+            if timeline.branch_point:
+                kept += 1
+        return kept * self.checkpoint_bytes + passing
 
 
 def config_size(config: Any, key: str) -> int:
@@ -92,7 +95,9 @@ def config_size(config: Any, key: str) -> int:
         value: Any = [getattr(layer, key) or 0 for layer in config.per_layer_config]
     else:
         value = getattr(config, key, None) or 0
-    return sum(value) // len(value) if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return sum(value) // len(value)
+    return value
 
 
 def _idle_share(config: Any) -> float:
@@ -126,34 +131,43 @@ def _normed_features(layer: nn.Module, config: Any) -> int:
 def _logit_copies(config: Any) -> int:
     if getattr(config, "final_logit_softcapping", None):
         return 3
-    return 1 + any(getattr(config, key, 1) not in (1, None) for key in ("logits_scaling", "logit_scale"))
+    if any(getattr(config, key, 1) not in (1, None) for key in ("logits_scaling", "logit_scale")):
+        return 2
+    return 1
+
+
+def _kinds_of_sites(model: nn.Module, *, expanded: bool) -> list[dict[str, Any]]:
+    """Describe and count each kind of site in which the method has chosen units."""
+    kinds: Counter[tuple] = Counter()
+    for module in model.modules():
+        if isinstance(module, ChosenUnits):
+            site = module.site
+            kinds[site.kind, site.units, site.k if expanded else 0, site.trained or site.units] += 1
+    return [
+        dict(zip(("kind", "units", "k", "trained"), kind, strict=True), count=n) for kind, n in kinds.items()
+    ]
 
 
 def measure(config: Any, recipe: Recipe, unlearnt: Sequence[int] = ()) -> Size:
     """The size of a model under the recipe's method, with the vectors of the `unlearnt` tokens training too."""
     model = empty_model(config, "meta")
-    plain, layers = count(model), decoder_layers(model)
+    plain = count(model)
+    layers = decoder_layers(model)
     outside = plain - sum(map(count, layers))
     blocks = [(block, other_kind(block)) for layer in layers for block in layer.children()]
     experts = sum(count(getattr(block, "experts", block)) for block, kind in blocks if kind == EXPERTS)
     multiplied = plain - outside + model.get_output_embeddings().weight.numel()
     multiplied -= round(experts * _idle_share(config))
     method = method_of(recipe)
-    others = layout_of(find_decoder(model)).others if method.needs_sites else {}
+    others: Counter[tuple[str, str]] = Counter()
+    if method.needs_sites:
+        others = layout_of(find_decoder(model)).others
     try:
         note = method.attach(model, fresh=False)
     except ValueError as error:
         raise UserError(f"`method`: {error}") from None
     vectors = count(attach_token_vectors(model, unlearnt))
     operators = method.operators(model)
-    kinds = Counter(
-        (e.site.kind, e.site.units, e.site.k if operators else 0, e.site.trained or e.site.units)
-        for e in model.modules()
-        if isinstance(e, ChosenUnits)
-    )
-    sites = [
-        dict(zip(("kind", "units", "k", "trained"), kind, strict=True), count=n) for kind, n in kinds.items()
-    ]
     return Size(
         config=config,
         model=plain,
@@ -170,7 +184,7 @@ def measure(config: Any, recipe: Recipe, unlearnt: Sequence[int] = ()) -> Size:
         adapters=isinstance(recipe.method, Adapters),
         logit_copies=_logit_copies(config),
         embeddings_train=model.get_input_embeddings().weight.requires_grad,
-        sites=sites,
+        sites=_kinds_of_sites(model, expanded=bool(operators)),
         left_out=[{"block": block, "reason": reason, "count": n} for (block, reason), n in others.items()],
         note=note,
     )

@@ -78,7 +78,7 @@ class Ballot:
         self._gradients: dict[nn.Module, Tensor | None] = {}
         self._probes: dict[str, Any] = {site.block: probe(decoder, site) for site in sites}
         self._forget_energies()
-        self._argument_names = list(inspect.signature(decoder.forward).parameters)
+        self._mask_position = list(inspect.signature(decoder.forward).parameters).index("attention_mask")
         self._hooks = [
             # First, so that it sees the mask before any other hook replaces it.
             decoder.register_forward_pre_hook(self._begin, with_kwargs=True, prepend=True),
@@ -91,8 +91,10 @@ class Ballot:
         self._gradients = {}
         self._real = None
         if self._counting:
-            given = {**dict(zip(self._argument_names, args, strict=False)), **kwargs}
-            self._real = real_tokens(given.get("attention_mask"))
+            mask = kwargs.get("attention_mask")
+            if len(args) > self._mask_position:
+                mask = args[self._mask_position]
+            self._real = real_tokens(mask)
 
     def _measure(self, module: nn.Module, activation: Tensor) -> None:
         # Activation checkpointing runs a layer again, after counting has ended. A compiled layer must then

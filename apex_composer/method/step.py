@@ -53,6 +53,7 @@ class OperatorStep:
             operator = batch.operator()
             terms, of_operator = operator.chain_rule(expanded, gradients)
             self._write(batch.additions(terms, gradients=True))
+            del gradients, terms  # so that the next tensors reuse their memory
             # The gradient of an idle site's operator is zero.
             active = torch.stack([part.expansion.active for part in batch.parts]).clamp(max=1)
             for parameters, values in zip(batch.parameters, of_operator, strict=True):
@@ -60,6 +61,7 @@ class OperatorStep:
             # A GPU reads rows fast and is short of memory, and rows from other ranks would take up too much.
             if batch.is_cpu and batch.unit_ranks is None and batch.dtype == batch.stored_dtype:
                 self._kept[batch] = operator.terms_within(expanded)
+            del expanded
         for parameter, gradient in totals.over_ranks().items():
             if parameter.requires_grad:
                 if parameter.grad is not None:
@@ -99,6 +101,7 @@ class OperatorStep:
                 writes = batch.additions(batch.operator().terms(weights))
             del self.unfolded[batch]
             self._write(writes)
+            del weights, writes
 
     def _write(self, writes: Sequence[Write]) -> None:
         self._writes += writes

@@ -16,7 +16,7 @@ from torch import Tensor
 from apex_composer.method.expansion import Expansion, Part
 from apex_composer.method.gains import OperatorWithGains
 from apex_composer.method.operator import BySet, Operator, P, Term
-from apex_composer.model.sites import COLUMNS, ROWS
+from apex_composer.model.sites import COLUMNS
 from apex_composer.parallel import gathered, local, sharding_of, sum_over_ranks
 
 Write = Callable[[], object]
@@ -108,10 +108,11 @@ class Batch:
                 if self.unit_ranks is not None:
                     at, here = self._in_own_shard(part, at, matrix)
                     added = added.where(here, 0)
-                if part.axis == ROWS:
-                    writes.append(partial(matrix.index_add_, ROWS, at, added.to(matrix.dtype), alpha=sign))
-                else:  # given an `alpha`, a CPU would add one column at a time
-                    writes.append(partial(matrix.index_add_, COLUMNS, at, added.to(matrix.dtype) * sign))
+                alpha = sign
+                if sign < 0 and part.axis == COLUMNS:  # given an `alpha`, a CPU adds one column at a time
+                    added = -added
+                    alpha = 1
+                writes.append(partial(matrix.index_add_, part.axis, at, added.to(matrix.dtype), alpha=alpha))
         return writes
 
     def _in_own_shard(self, part: Part, index: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,8 +1,10 @@
 """The callback in one process: what it computes, and when."""
 
+import gc
 import random
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pytest
@@ -253,6 +255,20 @@ def test_each_model_from_model_init_gets_apex(tmp_path, batches):
         assert_follows(outcome(built), by_hand(batches))
 
 
+def test_after_training_the_callback_holds_no_tensor_of_apex(tmp_path):
+    seen = []
+
+    def note(control):
+        seen.extend(
+            weakref.ref(m) for name, m in built.trainer.model.named_modules() if name.endswith("apex_ffn")
+        )
+
+    built = build(tmp_path, {"trainable": 0.3}, callbacks=[At(1, note)], max_steps=3)
+    built.trainer.train()
+    gc.collect()
+    assert [each() for each in seen] == [None, None]
+
+
 class ShortOfMemory(Trainer):
     """Has room for 7 rows, and finds that out after the forward pass has voted."""
 
@@ -313,7 +329,15 @@ print(*(name for name in sys.modules if name.startswith("apex_composer.")))
 
 def test_the_callback_imports_without_the_full_install():
     loaded = subprocess.run([sys.executable, "-c", LIGHT], capture_output=True, text=True, check=True).stdout
-    assert {name.split(".")[1] for name in loaded.split()} == {"algorithms", "compat", "errors", "method"}
+    assert {name.split(".")[1] for name in loaded.split()} == {
+        "algorithms",
+        "compat",
+        "errors",
+        "method",
+        "model",
+        "parallel",
+        "times",
+    }
     assert sorted(name for name in loaded.split() if ".compat." in name) == [
         "apex_composer.compat.replacing",
         "apex_composer.compat.transformers_trainer",

@@ -206,6 +206,10 @@ def test_a_loops_stored_state_dicts_load_and_go_on(name, load):
     handle.load_state_dict(saved["apex"])
     optimizer.load_state_dict(saved["optimizer"])
     load(model, saved["model"])
+    if load is not torch.nn.Module.load_state_dict:
+        with pytest.raises(ValueError, match="Call the handle's load_state_dict after"):
+            model(random_ids(1, 8))
+        handle.load_state_dict(saved["apex"])
 
     with torch.no_grad():
         assert_close(model(random_ids(1, 8)).logits, expected[f"loop-{name}.stopped"], atol=1e-4, rtol=1e-4)

@@ -12,8 +12,8 @@ from apex_composer.compat.transformers.running import empty_model
 from apex_composer.errors import UserError
 from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.evaluation.perplexity import evaluate
-from apex_composer.method.energy import by_unit, energy, probe, watch
 from apex_composer.model.decoder import find_decoder
+from apex_composer.model.energy import by_unit, energy, probe, watch
 from apex_composer.model.layout import sites_without_kv
 from apex_composer.model.sites import Site
 

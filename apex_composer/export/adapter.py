@@ -9,7 +9,6 @@ from peft import LoraConfig, get_peft_model
 from torch import Tensor
 from transformers import PretrainedConfig
 
-from apex_composer.algorithms.baselines.adapters import ADAPTER, adapters_of
 from apex_composer.compat.huggingface_hub import hub_revision_in, identity_if_at_hand
 from apex_composer.compat.transformers.configs import config_values, load_config
 from apex_composer.compat.transformers.models import load_model
@@ -24,6 +23,7 @@ from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.method_keys import Adapters
 from apex_composer.training.checkpoints.tensors import StoredTensors, model_tensors
 from apex_composer.training.methods import attach
+from apex_composer.training.methods.lora import ADAPTER, adapters_of
 from apex_composer.training.model.token_vectors import (
     TokenVectors,
     attach_token_vectors,

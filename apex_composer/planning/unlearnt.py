@@ -22,6 +22,7 @@ from apex_composer.evaluation.prompts import instruct_template
 from apex_composer.planning import untouched
 from apex_composer.runs.start import Start
 from apex_composer.training.checkpoints.tensors import StoredTensors
+from apex_composer.training.methods import method_of
 from apex_composer.training.model.source import open_source
 from apex_composer.training.model.token_vectors import read_tokens
 
@@ -49,7 +50,7 @@ def unlearnt_tokens(
     """
     if start.resumed:
         return read_tokens(start.resumed.model)
-    if not start.recipe.method.freezes_embeddings:
+    if not method_of(start.recipe).freezes_embeddings():
         return ()
     if corpus is None or tokenizer is None:
         return None

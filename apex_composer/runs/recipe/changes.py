@@ -56,10 +56,6 @@ _FIXED_IN_A_BRANCH = (
     "global_train_batch_size",
     "optimizer.name",
     "eval_subset_num_batches",
-    *(
-        f"method.{key}"
-        for key in ("name", "trainable", "rank", "k", "operator", "selection", "attention", "gains", "alpha")
-    ),
 )
 
 
@@ -91,6 +87,7 @@ def branch_conflicts(parent: Recipe, given: Recipe) -> dict[str, str]:
     fixed = ["model.name_or_path"]
     if not given.load_weights_only:
         fixed += _FIXED_IN_A_BRANCH
+        fixed += [f"method.{key}" for key in parent.method.fixed_in_a_branch]
     if not set(parent.model.config_overrides) <= set(given.model.config_overrides):
         fixed.append("model.config_overrides")
     return {key: line for key, line in resume_conflicts(parent, given).items() if _is_under(key, fixed)}

@@ -7,10 +7,10 @@ from fractions import Fraction
 from itertools import pairwise
 
 from apex_composer.errors import UserError
-from apex_composer.method.stages import equal_edges, rewarm_factor
 from apex_composer.runs.recipe.keys import Constant, Decay, Piecewise, Recipe, WarmupStableDecay
 from apex_composer.runs.recipe.method_keys import Staged
 from apex_composer.runs.recipe.times import parse_clock, parse_time
+from apex_composer.times import equal_edges, rewarm_factor
 
 _PAPER_ASSESSMENT_TOKENS = 30_000_000
 _MOST_STAGES = 100_000

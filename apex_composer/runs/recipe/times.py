@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-from apex_composer.method.stages import read_time
+from apex_composer.times import read_time
 
 _CLOCK = re.compile(r"(?:(\d{1,18})h)?(?:(\d{1,18})m)?(?:(\d{1,18})s(?:ec)?)?")
 # A fraction such as 1e999999999 would fill the memory.

@@ -59,14 +59,10 @@ class Records(Callback):
         figures = self._figures(state)
         logger.log_metrics({f"train/{key}": value for key, value in figures.items()})
         line = self._line(state, figures)
-        stages = []
-        for algorithm in state.algorithms:
-            stages += algorithm.records
-            algorithm.records.clear()
         if is_first():
             self._folder.append("metrics", line)
-            for record in stages:
-                self._folder.append("stages", record)
+            if self._steps.ended_stage:
+                self._folder.append("stages", self._steps.ended_stage)
             self._display.update(line)
 
     def _figures(self, state: State) -> dict[str, float]:

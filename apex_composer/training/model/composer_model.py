@@ -25,7 +25,7 @@ from apex_composer.runs.start import Start
 from apex_composer.training.attention.documents import Documents
 from apex_composer.training.attention.interface import PREFIX
 from apex_composer.training.checkpoints.plain_model import plain_model
-from apex_composer.training.methods import METHODS, attach
+from apex_composer.training.methods import attach
 from apex_composer.training.microbatches import with_documents
 from apex_composer.training.model.logits import find_logit_transform
 from apex_composer.training.model.loss import HeadLoss
@@ -115,8 +115,7 @@ def build_model(start: Start, config: PretrainedConfig, attention: str, *, meta:
         model = plain_model(start.checkpoint, config, **options)
     else:
         model = load_model(start.recipe.model.name_or_path, config=copy.deepcopy(config), **options)
-    if not METHODS[start.recipe.method.name].algorithm_attaches:
-        attach(start.recipe, model, fresh=not meta and not start.resumed)
+    attach(start.recipe, model, fresh=not meta and not start.resumed)
     if start.recipe.activation_checkpointing:
         # Recent transformers has a new name for it, and warns of the old one.
         enable = (

@@ -12,7 +12,7 @@ from composer import Callback, Logger, State
 from torch import Tensor, nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions, set_model_state_dict
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
-from torch.distributed.tensor import DTensor, Shard, distribute_tensor
+from torch.distributed.tensor import DTensor, distribute_tensor
 
 from apex_composer.compat.torch.distributed import (
     allow_narrow_frozen_weights,
@@ -20,11 +20,10 @@ from apex_composer.compat.torch.distributed import (
     give_cpu_streams_events,
 )
 from apex_composer.errors import UserError
-from apex_composer.method.expansion import Expansion
 from apex_composer.model.decoder import EXPERTS, decoder_layers, other_kind
-from apex_composer.model.sites import ROWS
 from apex_composer.parallel import keep_exact
 from apex_composer.training.hardware import Hardware
+from apex_composer.training.methods import method_of
 from apex_composer.training.model.memory import Kept
 from apex_composer.training.ranks import is_first, torch_device
 
@@ -99,7 +98,7 @@ def _shard_by_layer(model: nn.Module, hardware: Hardware, kept: Kept) -> None:
     if hardware.bf16:
         options["mp_policy"] = MixedPrecisionPolicy(param_dtype=torch.bfloat16, reduce_dtype=torch.float32)
     if hardware.ranks > 1:
-        options |= _sharding_for_the_operator(model, hardware.shards)
+        options |= method_of(hardware.recipe).sharding(model, hardware.shards)
     for unit in (*layers, model):
         unsharded = {parameter for parameter in unit.parameters() if not isinstance(parameter, DTensor)}
         # The root is needed again as soon as the backward pass begins.
@@ -148,16 +147,3 @@ def narrow_frozen_weights(model: nn.Module) -> dict[str, Tensor]:
             exact[name] = parameter.data
             parameter.data = parameter.data.bfloat16()
     return exact
-
-
-def _sharding_for_the_operator(model: nn.Module, shards: int) -> dict[str, Any]:
-    """The options of `fully_shard` with which each rank has the whole operator, and a part of every row of P and N."""
-    expansions = [module for module in model.modules() if isinstance(module, Expansion)]
-    placements = {}
-    for expansion in expansions:
-        for part in expansion.parts():
-            # FSDP pads only along the first axis, where O and down have their features already.
-            if part.axis == ROWS and part.tensor.ndim == 2 and part.tensor.shape[1] % shards == 0:
-                placements[part.tensor] = Shard(1)
-    operators = {p for expansion in expansions for p in expansion.operator_parameters()}
-    return {"shard_placement_fn": placements.get, "ignored_params": operators}

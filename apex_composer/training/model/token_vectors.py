@@ -13,6 +13,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from apex_composer.model.sites import ROWS
+from apex_composer.model.slices import rows_of, write_rows
+
 _FILE = "unlearnt_tokens.json"
 
 
@@ -25,7 +28,7 @@ class TokenVectors(nn.Module):
         super().__init__()
         self.register_buffer("index", torch.tensor(tokens, device=table.device))
         # Flat, so that FSDP gives each rank a part even if the tokens are fewer than the ranks.
-        self.values = nn.Parameter(table.detach()[self.index].flatten())
+        self.values = nn.Parameter(rows_of(table.detach(), ROWS, self.index).flatten())
         self.hooks: list[Any] = []
 
     def matrix(self) -> Tensor:
@@ -71,7 +74,7 @@ def merge_token_vectors(model: Any) -> None:
 
 def _write(table: Any, inputs: tuple = ()) -> None:
     vectors = table.token_vectors
-    table.weight.data.index_copy_(0, vectors.index, vectors.matrix().detach().to(table.weight.dtype))
+    write_rows(table.weight.data, ROWS, vectors.index, vectors.matrix().detach())
 
 
 def _zero(vectors: TokenVectors) -> Tensor:

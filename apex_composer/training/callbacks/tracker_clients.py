@@ -55,9 +55,8 @@ class WandB:
         self._run = self._wandb.init(**options)
 
     def log_settings(self, settings: dict[str, Any]) -> None:
-        self._run.config.update(
-            settings, allow_val_change=True
-        )  # A resumed job may have another `time_limit`.
+        # A resumed job may have another `time_limit`.
+        self._run.config.update(settings, allow_val_change=True)
 
     def log_metrics(self, metrics: dict[str, Any], step: int) -> None:
         self._run.log(metrics, step=step)

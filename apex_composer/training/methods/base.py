@@ -16,9 +16,7 @@ class Method:
 
     needs_sites: ClassVar = False  # whether it must find the model's attention heads and FFN channels
     trains_slices: ClassVar[WhenSliced] = "never"  # fp8 cannot train slices
-    has_state: ClassVar = (
-        False  # whether checkpoints keep its `state_dict`, and give it to its `load_state_dict`
-    )
+    has_state: ClassVar = False  # whether checkpoints keep its `state_dict`
 
     def __init__(self, keys: Any, seed: int) -> None:
         self.keys = keys  # the recipe's `method` section

@@ -27,10 +27,8 @@ class Lora(Method):
         start: Any = True  # peft's usual one
         if self.keys.name == "pissa":
             self._check_singular_values(rank, list(linears.values()))
-            if fresh:
-                start = (
-                    "pissa_niter_16"  # the randomised SVD: the full one takes hours for a 7B model on a CPU
-                )
+            if fresh:  # The SVD is randomised, since the full one takes hours for a 7B model on a CPU.
+                start = "pissa_niter_16"
         config = LoraConfig(
             r=rank,
             lora_alpha=self.keys.alpha or rank,

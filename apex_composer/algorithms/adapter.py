@@ -1,8 +1,9 @@
 """What `APEX` and `APEXCallback` share: their arguments, and their calls to the driver of stages."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
+from operator import length_hint
 from typing import Any
 
 from torch import Tensor, nn
@@ -11,12 +12,12 @@ from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from apex_composer.algorithms.schedule import Clock, Stages
-from apex_composer.method.algorithm import Position, Record, StageDriver
+from apex_composer.method.algorithm import Forward, Position, Record, StageDriver
 from apex_composer.method.assessment import sampled_batches
 from apex_composer.method.expansion import expansions_of
 from apex_composer.method.mechanics.groups import LEADER
 from apex_composer.method.settings import make_settings
-from apex_composer.times import Time
+from apex_composer.times import Time, equal_edges
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +25,7 @@ _LISTS_BY_GROUP = ("base_lrs", "lr_lambdas", "max_lrs", "min_lrs", "base_momentu
 
 
 class TrainerAdapter:
-    _parse_time: Callable[[Any, str], Time]  # each trainer has its own forms of a time
+    _numbers_are_steps: bool  # in a time; to Composer they would be epochs
     _driver: StageDriver
 
     def __init__(
@@ -60,32 +61,36 @@ class TrainerAdapter:
             raise ValueError(f"assess_rows is {assess_rows}, but must be at least 1.")
         self._assess_data = assess_data
         self._assess_rows = assess_rows
-        self._stages = Stages(stages, boundaries, start, rewarm, self._parse_time)
+        self._stages = Stages(stages, boundaries, start, rewarm, numbers_are_steps=self._numbers_are_steps)
         self.records: list[Record] = []
 
-    def _begin(self, clock: Clock, optimizer: Optimizer) -> None:
-        """Check the stages against the run. Call it when training starts or resumes."""
+    def _begin(
+        self, clock: Clock, optimizer: Optimizer, loader: Any, size: int, seed: int, run: Forward
+    ) -> None:
+        """Start or resume training. If a pre-assessment is due, `run` batches of `size` rows from the `loader`."""
+        handle = self._driver.handle
         self._stages.check(clock)
-        self._driver.handle.rewarm_steps = self._stages.rewarm_steps(clock)
+        handle.rewarm_steps = clock.in_batches(self._stages.rewarm) or 0
         self._before = clock
-        self._driver.begin(self._position(clock), optimizer)
-
-    def _batches_to_assess(self, loader: Any, size: int, seed: int) -> Iterable[Any] | None:
-        """Return this rank's batches for the pre-assessment, or None if there is to be none."""
-        if self._driver.handle.stage or self._stages.start is not None:
-            return None
-        if self._settings.selection == "random" or not self._driver.handle.expansions:
-            return ()
-        if self._assess_data is not None:
-            return self._assess_data
-        if available := indexable_rows(loader):
-            return sampled_batches(loader, available, self._assess_rows, size, seed)
-        log.info("APEX cannot index the training set, so the first batches supply the votes.")
-        return None
+        now = self._position(clock)
+        self._driver.begin(now, optimizer)
+        if handle.stage or self._stages.start is not None:
+            return
+        if self._settings.selection == "random" or not handle.expansions:
+            self._driver.assess(now, (), run)
+        elif self._assess_data is not None:
+            self._driver.assess(now, self._assess_data, run)
+        elif available := indexable_rows(loader):
+            self._driver.assess(now, sampled_batches(loader, available, self._assess_rows, size, seed), run)
+        else:
+            log.info("APEX cannot index the training set, so the first batches supply the votes.")
 
     def _position(self, clock: Clock) -> Position:
         """Return how far the run has come, and whether it has passed a boundary since the last call."""
-        is_boundary = self._stages.crossed(self._before, clock, self._driver.origin)
+        # Two moments are compared, so no boundary is missed or met twice after a resume, even to a longer run.
+        cuts = [Time(cut, "dur") for cut in equal_edges(self._driver.origin, 1, self._stages.parts)[1:-1]]
+        boundaries = (*self._stages.boundaries, *cuts)
+        is_boundary = any(clock.reached(time) and not self._before.reached(time) for time in boundaries)
         self._before = clock
         if self._stages.start is None:
             has_enough_rows = clock.passed["sp"] >= self._assess_rows
@@ -115,9 +120,7 @@ def indexable_rows(loader: Any) -> int:
         return 0
     if isinstance(dataset, IterableDataset):
         return getattr(dataset, "num_samples", 0)  # a StreamingDataset's `len` is one rank's share
-    if hasattr(dataset, "__len__"):
-        return len(dataset)
-    return 0
+    return length_hint(dataset)
 
 
 def extend_schedulers(found: Iterable[Any], optimizer: Optimizer) -> None:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from composer import Algorithm, Event, Logger, State, Time, TimeUnit
+from composer import Algorithm, Event, Logger, State, TimeUnit
 from composer.core import get_precision_context
 from composer.utils import FSDPConfig, dist, ensure_tuple, reproducibility
 from torch.nn.parallel import DistributedDataParallel
@@ -14,23 +14,13 @@ from apex_composer.algorithms.adapter import TrainerAdapter, extend_schedulers, 
 from apex_composer.algorithms.schedule import Clock
 from apex_composer.compat.composer import open_older_sharded_checkpoints
 from apex_composer.compat.torch.distributed import average_over_gloo, keep_from_ddp
-from apex_composer.method.algorithm import Record, StageDriver
+from apex_composer.method.algorithm import StageDriver
 from apex_composer.method.mechanics.hooks import HookedHandle
-from apex_composer.times import Time as PlainTime
+from apex_composer.times import Time
 
 _AT_THE_START = (Event.INIT, Event.BEFORE_LOAD, Event.FIT_START)
 _IN_A_STEP = (Event.BEFORE_TRAIN_BATCH, Event.AFTER_TRAIN_BATCH)
 _TIME_MOVED = (Event.BATCH_END, Event.EPOCH_END, Event.ITERATION_END)
-
-
-def _parse_time(value: str | Time, name: str) -> PlainTime:
-    try:
-        time = Time.from_input(value)
-    except (RuntimeError, TypeError, ValueError):
-        raise ValueError(
-            f"{name} is {value!r}, but must be a Composer time such as '100ba', '1ep', '3e9tok' or '0.5dur'."
-        ) from None
-    return PlainTime(Fraction(str(time.value)), time.unit.value)
 
 
 class APEX(TrainerAdapter, Algorithm):
@@ -47,7 +37,7 @@ class APEX(TrainerAdapter, Algorithm):
     """
 
     handle: HookedHandle
-    _parse_time = staticmethod(_parse_time)
+    _numbers_are_steps = False
 
     def match(self, event: Event, state: State) -> bool:
         return event in (*_AT_THE_START, *_IN_A_STEP, *_TIME_MOVED, Event.FIT_END)
@@ -63,10 +53,11 @@ class APEX(TrainerAdapter, Algorithm):
             self.handle.ballot.discard()  # an out-of-memory retry starts again from here
         elif event == Event.AFTER_TRAIN_BATCH:
             self.handle.apply_chain_rule()
-        elif event == Event.FIT_END:
-            self._record(self._driver.finish(self._position(_clock(state)), state.optimizers[0]), logger)
         else:
-            self._record(self._driver.after_step(self._position(_clock(state)), state.optimizers[0]), logger)
+            advance = self._driver.finish if event == Event.FIT_END else self._driver.after_step
+            if record := advance(self._position(_clock(state)), state.optimizers[0]):
+                self.records.append(record)
+                logger.log_metrics(metrics_of(record))
 
     def _init(self, state: State) -> None:
         if isinstance(state.fsdp_config, FSDPConfig) or state.tp_config is not None:
@@ -89,17 +80,11 @@ class APEX(TrainerAdapter, Algorithm):
     def _start(self, state: State) -> None:
         assert self._seed is not None
         extend_schedulers(state.schedulers, state.optimizers[0])
-        self._begin(_clock(state), state.optimizers[0])
         size = max(1, int(state.device_train_microbatch_size))
-        if (batches := self._batches_to_assess(state.train_dataloader, size, self._seed)) is not None:
-            # The seed context also hands training the random state that it would have had without APEX.
-            with reproducibility.seed_context(self._seed):
-                self._driver.assess(self._position(_clock(state)), batches, partial(assessment_pass, state))
-
-    def _record(self, record: Record | None, logger: Logger) -> None:
-        if record is not None:
-            self.records.append(record)
-            logger.log_metrics(metrics_of(record))
+        run = partial(assessment_pass, state)
+        # The seed context also hands training the random state that it would have had without APEX.
+        with reproducibility.seed_context(self._seed):
+            self._begin(_clock(state), state.optimizers[0], state.train_dataloader, size, self._seed, run)
 
     def state_dict(self) -> dict[str, Any]:
         """Return APEX's state as plain JSON. Every rank must call it, as Composer does."""
@@ -134,4 +119,5 @@ def _clock(state: State) -> Clock:
         passed["ep"] += Fraction(state.timestamp.batch_in_epoch.value, per_epoch)
     if rows := getattr(state.train_dataloader, "batch_size", None):
         rows *= dist.get_world_size()
-    return Clock(passed, _parse_time(state.max_duration, "max_duration"), per_epoch, rows)
+    end = Time(Fraction(state.max_duration.value), state.max_duration.unit.value)
+    return Clock(passed, end, per_epoch, rows)

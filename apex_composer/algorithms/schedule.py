@@ -1,12 +1,12 @@
 """A trainer's clock, and the times in any unit at which a user asks for the stages to begin and end."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
-from apex_composer.times import DEFAULT_STAGES, Time, equal_edges
+from apex_composer.times import DEFAULT_STAGES, Time, read_time
 
 
 @dataclass(frozen=True)
@@ -30,39 +30,33 @@ class Clock:
 
     def in_batches(self, time: Time) -> int | None:
         """Convert a length of time to batches, rounded up. Return None where that cannot be known beforehand."""
-        each: Fraction | int | None = None
-        if time.unit == "ba":
-            each = 1
-        elif time.unit == "ep":
-            each = self.batches_per_epoch
-        elif time.unit == "sp" and self.rows_per_batch:
-            each = Fraction(1, self.rows_per_batch)
-        elif time.unit == "dur":
-            each = self.in_batches(self.end)
+        batches_in: dict[str, Any] = {"ba": 1, "ep": self.batches_per_epoch}
+        if self.rows_per_batch:
+            batches_in["sp"] = Fraction(1, self.rows_per_batch)
+        each = self.in_batches(self.end) if time.unit == "dur" else batches_in.get(time.unit)
         if not each:
             return None
         return math.ceil(time.value * each)
 
 
 class Stages:
-    """A run's stages, as equal parts or given boundaries. `parse` converts the trainer's own form of a time.
-
-    A boundary is found by comparing two moments, not by counting, so none is missed or met twice
-    after a resume, even one that makes the run longer.
-    """
+    """A run's stages, as equal parts or given boundaries. With `numbers_are_steps`, a time may be a plain number."""
 
     def __init__(
-        self, stages: int | None, boundaries: Any, start: Any, rewarm: Any, parse: Callable[[Any, str], Time]
+        self, stages: int | None, boundaries: Any, start: Any, rewarm: Any, *, numbers_are_steps: bool
     ) -> None:
         def read(value: Any, name: str) -> Time:
-            time = parse(value, name)
-            if time.value < 0:
-                raise ValueError(f"{name} is {value!r}, but cannot be negative.")
+            time = read_time(f"{value}ba" if numbers_are_steps and type(value) is int else str(value))
+            if time is None or time.value < 0:
+                raise ValueError(
+                    f"{name} is {value!r}, but must be a time such as '100ba' (steps), '1ep', '5000sp' (rows), "
+                    "'3e9tok' or '0.5dur' (of the run), and cannot be negative."
+                )
             return time
 
         if stages is not None and boundaries is not None:
             raise ValueError("Give `stages` or `boundaries`, not both.")
-        if stages is not None and (isinstance(stages, bool) or not isinstance(stages, int) or stages < 1):
+        if stages is not None and (type(stages) is not int or stages < 1):
             raise ValueError(f"stages is {stages!r}, but must be a whole number from 1.")
         self.parts = stages or DEFAULT_STAGES
         self.boundaries = []
@@ -72,28 +66,23 @@ class Stages:
                 raise ValueError(f"boundaries must be a list, such as [{example!r}].")
             self.parts = 1
             self.boundaries = [read(time, "a boundary") for time in boundaries]
-        self.start = self.rewarm = None
+        self.times = list(self.boundaries)  # after the start, if there is one
+        self.start = None
         if start is not None and read(start, "start").value:
             self.start = read(start, "start")
-        if rewarm is not None:
-            self.rewarm = read(rewarm, "rewarm")
+            self.times.insert(0, self.start)
+        self.rewarm = read("0ba" if rewarm is None else rewarm, "rewarm")
         last: dict[str, Fraction] = {}
-        for time in self.times():
+        for time in self.times:
             if time.value <= last.get(time.unit, 0):
                 raise ValueError(f"The boundary {time} leaves a stage empty: they must rise from `start` on.")
             last[time.unit] = time.value
 
-    def times(self) -> Sequence[Time]:
-        """Return the start, if there is one, and the boundaries that were given."""
-        if self.start is None:
-            return self.boundaries
-        return [self.start, *self.boundaries]
-
     def check(self, clock: Clock) -> None:
-        """Refuse stages that the run is known to have no room for."""
+        """Refuse stages that the run is known to have no room for, and a re-warming of unknown length."""
         end = clock.end
         total = clock.in_batches(end)
-        for time in self.times():
+        for time in self.times:
             if time.unit == "dur":
                 is_late = time.value >= 1
             else:
@@ -108,18 +97,5 @@ class Stages:
             raise ValueError(
                 f"APEX: {self.parts} stages do not fit in {total} batches. Use fewer, or train longer."
             )
-
-    def rewarm_steps(self, clock: Clock) -> int:
-        if self.rewarm is None:
-            return 0
-        batches = clock.in_batches(self.rewarm)
-        if batches is None:
-            raise ValueError(
-                f"APEX cannot tell how many batches rewarm={self.rewarm} is in this run. Give it in `ba`."
-            )
-        return batches
-
-    def crossed(self, before: Clock, now: Clock, origin: Fraction) -> bool:
-        """Whether a boundary lies between two moments. Equal stages divide what is left after the share `origin`."""
-        cuts = [Time(cut, "dur") for cut in equal_edges(origin, 1, self.parts)[1:-1]]
-        return any(now.reached(time) and not before.reached(time) for time in (*self.boundaries, *cuts))
+        if clock.in_batches(self.rewarm) is None:
+            raise ValueError(f"APEX cannot tell how many batches rewarm={self.rewarm} is. Give it in `ba`.")

@@ -135,7 +135,7 @@ def require_source(name_or_path: str, *files: str) -> Path:
         for file in files:
             if found := model_file(name_or_path, file):
                 return found.parent
-    if not path.is_dir() and not _hub_answers(name_or_path):
+    if not path.is_dir() and not is_online(name_or_path):
         raise HubUnreachable(
             f"{name_or_path} is not a folder, and there is no network to download it from "
             f"{constants.ENDPOINT}. Copy the model's folder to this machine and give its path."
@@ -164,8 +164,16 @@ def model_file(name_or_path: str, filename: str, *, download: bool = True) -> Pa
     revision = _revisions.get(key)
     cached = huggingface_hub.try_to_load_from_cache(name_or_path, filename, revision=revision)
     is_settled = revision and cached is not None  # The cache also remembers which files a revision lacks.
-    if download and not is_settled and _hub_answers(name_or_path):
-        cached = _download(name_or_path, filename, revision)
+    if download and not is_settled and is_online(name_or_path):
+        try:
+            cached = huggingface_hub.hf_hub_download(name_or_path, filename, revision=revision)
+        except RepositoryNotFoundError:
+            if revision is None:
+                raise
+            return None  # Without a login, what is cached of a gated or private model still serves.
+        except (LocalEntryNotFoundError, HfHubHTTPError) as error:
+            _raise_unless_absent(name_or_path, filename, error)
+            return None
     if not isinstance(cached, str):
         return None
     _revisions.setdefault(key, Path(cached.removesuffix(filename)).name)
@@ -211,18 +219,6 @@ def use_revision(name: str, revision: str) -> None:
     _revisions[constants.HF_HUB_CACHE, name] = revision
 
 
-def _download(name: str, filename: str, revision: str | None) -> str | None:
-    try:
-        return huggingface_hub.hf_hub_download(name, filename, revision=revision)
-    except RepositoryNotFoundError:
-        if revision is None:
-            raise
-        return None  # Without a login, what is cached of a gated or private model still serves.
-    except (LocalEntryNotFoundError, HfHubHTTPError) as error:
-        _raise_unless_absent(name, filename, error)
-        return None
-
-
 def _raise_unless_absent(name: str, filename: str, error: BaseException) -> None:
     """Raise unless the hub answered 404, which alone means that there is no such file."""
     if isinstance(error, LocalEntryNotFoundError):  # The client wraps most answers in this.
@@ -239,11 +235,9 @@ def _raise_unless_absent(name: str, filename: str, error: BaseException) -> None
 
 def is_online(name_or_path: str) -> bool:
     """Whether this is a hub model whose files can be downloaded."""
-    return not Path(name_or_path).is_dir() and _hub_answers(name_or_path)
-
-
-def _hub_answers(name: str) -> bool:
-    return is_reachable(huggingface_hub.hf_hub_url(name, "config.json"))
+    return not Path(name_or_path).is_dir() and is_reachable(
+        huggingface_hub.hf_hub_url(name_or_path, "config.json")
+    )
 
 
 @cache

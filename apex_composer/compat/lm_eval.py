@@ -28,10 +28,7 @@ def task_manager(built_in: Sequence[str] | None, own: Path | None) -> Any:
     import lm_eval.tasks
 
     root = Path(lm_eval.tasks.__file__).parent
-    if built_in is None:
-        folders = [root]
-    else:
-        folders = [root / name for name in built_in]
+    folders = [root] if built_in is None else [root / name for name in built_in]
     if own:
         folders.append(own)
     return lm_eval.tasks.TaskManager(include_defaults=False, include_path=folders)

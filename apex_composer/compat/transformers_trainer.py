@@ -18,14 +18,6 @@ from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
 
 from apex_composer.compat.replacing import replaced
 
-_WRAPPED = (
-    "call_model_init",
-    "create_optimizer",
-    "_load_from_checkpoint",
-    "_save_checkpoint",
-    "_load_best_model",
-)
-
 
 def trainer_being_built(args: Any) -> Any:
     """Find on the stack the `Trainer` with these `args` whose constructor is calling `on_init_end`, or None."""
@@ -36,56 +28,52 @@ def trainer_being_built(args: Any) -> Any:
     return None
 
 
-def around_training(trainer: Any, context: Callable) -> None:
-    """Decorate `train` with a `contextmanager`'s result. Refuse a `Trainer` that `more_events` cannot serve."""
-    for name in _WRAPPED:
-        if getattr(trainer, name, None) is None:
-            raise ValueError(
-                f"APEXCallback needs `Trainer.{name}`, which this version of transformers lacks. "
-                "Upgrade apex-composer, or use transformers 5.27."
-            )
-    trainer.train = context(trainer.train)
-
-
 @contextmanager
-def more_events(trainer: Any, listener: Any) -> Iterator[None]:
-    """Within the block, call the `listener`'s methods on every rank, at the points that they are named for."""
+def more_events(trainer: Any, **events: Callable[..., None]) -> Iterator[None]:
+    """Within the block, call the five `events` on every rank, at the points that they are named for."""
 
     def model_init(method: Callable, *args: Any, **kwargs: Any) -> Any:
         model = method(*args, **kwargs)
-        listener.after_model_init(model)  # before a checkpoint is loaded into it
+        events["after_model_init"](model)  # before a checkpoint is loaded into it
         return model
 
     def create_optimizer(method: Callable, *args: Any, **kwargs: Any) -> Any:
         result = method(*args, **kwargs)
-        listener.after_optimizer_creation()  # once or more, also for the user's own, and before its state is loaded
+        events[
+            "after_optimizer_creation"
+        ]()  # once or more, also for the user's own, and before its state is loaded
         return result
 
     def load(method: Callable, resume_from_checkpoint: str, *args: Any, **kwargs: Any) -> Any:
-        listener.before_resuming(Path(resume_from_checkpoint))
+        events["before_resuming"](Path(resume_from_checkpoint))
         return method(resume_from_checkpoint, *args, **kwargs)
 
     def save(method: Callable, model: Any, trial: Any = None, *args: Any, **kwargs: Any) -> Any:
         run = trainer._get_output_dir(trial=trial)
         # `on_save` comes after older checkpoints have been deleted.
-        listener.before_saving(Path(run, f"{PREFIX_CHECKPOINT_DIR}-{trainer.state.global_step}"))
+        events["before_saving"](Path(run, f"{PREFIX_CHECKPOINT_DIR}-{trainer.state.global_step}"))
         with _own_tensor_names(trainer):
             return method(model, trial, *args, **kwargs)
 
     def load_best(method: Callable) -> Any:
-        listener.before_loading_the_best_model()  # which replaces the weights before `on_train_end`
+        events["before_loading_the_best_model"]()  # which replaces the weights before `on_train_end`
         return method()
 
-    wrappers: dict[str, Callable] = dict(
-        zip(_WRAPPED, (model_init, create_optimizer, load, save, load_best), strict=True)
-    )
-    if hasattr(
-        trainer, "create_optimizer_and_scheduler"
-    ):  # transformers 4 calls it, and a subclass may override it
+    wrappers: dict[str, Callable] = {
+        "call_model_init": model_init,
+        "create_optimizer": create_optimizer,
+        "_load_from_checkpoint": load,
+        "_save_checkpoint": save,
+        "_load_best_model": load_best,
+    }
+    if hasattr(trainer, "create_optimizer_and_scheduler"):  # version 4 calls it, and it may be overridden
         wrappers["create_optimizer_and_scheduler"] = create_optimizer
     with ExitStack() as stack:
         for name, wrapper in wrappers.items():
-            method = getattr(trainer, name)
+            if (method := getattr(trainer, name, None)) is None:
+                raise ValueError(
+                    f"This transformers lacks `Trainer.{name}`. Upgrade apex-composer, or use version 5.27."
+                )
             stack.enter_context(replaced(trainer, name, wraps(method)(partial(wrapper, method))))
         yield
 

@@ -13,7 +13,7 @@ Read the files in this order. The first two are in `model/`, which the baselines
     1. sites      Eq. 9 to 13    `Site`: the projections that one M expands
     2. energy     Eq. 1, 2       `probe` and `energy`: the activations, and their norms
     3. votes      Eq. 3 to 8     `tally` scores the units, and `choose` picks P and N
-    4. operator   Eq. 14, 15     `Operator.terms`, the Monarch product in `borrow`, and `chain_rule` (appendix, Eq. 24)
+    4. operator   Eq. 14, 15     `Operator.terms`, the Monarch product, and `chain_rule` (appendix, Eq. 24)
     5. expansion  Eq. 16         `Expansion`: one site's P, N and M
     6. step       Eq. 14, 24     `OperatorStep`: when the operator acts, before and after each update
     7. algorithm  Algorithm 1    `ApexHandle` and `StageDriver`: the pre-assessment and the stages

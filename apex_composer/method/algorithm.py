@@ -281,9 +281,7 @@ class StageDriver:
         moved = sum(moves) / len(moves) if moves else None
         when = {"first_batch": self._stage_began + 1, "batch": at.steps, "tokens": at.tokens}
         self._stage_began = at.steps
-        effect = ""
-        if moved is not None:
-            effect = f", moving the weak units' weights by {100 * moved:.3g}%"
+        effect = "" if moved is None else f", moving the weak units' weights by {100 * moved:.3g}%"
         log.info("batch %d: APEX stage %d fused%s", at.steps, record["stage"], effect)
         return {"stage": record["stage"], **when, "moved": moved, "sites": record["sites"]}
 

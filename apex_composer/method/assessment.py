@@ -1,5 +1,6 @@
 """The pre-assessment's batches, and the passes over them."""
 
+import inspect
 import random
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,6 +12,12 @@ from torch import Tensor, nn
 from apex_composer.method.votes import Ballot
 from apex_composer.model.decoder import layers_of
 from apex_composer.parallel import rank_and_count
+
+# What a text model may be given of a batch. The last five say where packed sequences begin and end.
+_INPUTS = (
+    *("input_ids", "attention_mask", "position_ids", "token_type_ids"),
+    *("cu_seq_lens_q", "cu_seq_lens_k", "max_length_q", "max_length_k", "seq_idx"),
+)
 
 
 class Filler(NamedTuple):
@@ -47,20 +54,28 @@ def assessing(model: nn.Module, decoder: nn.Module, ballot: Ballot, *, gradients
             module.training = mode
 
 
-def forward_pass(model: nn.Module, device: torch.device, batch: Tensor | Mapping[str, Any]) -> Tensor | None:
-    """Run a model on token ids, or on a tokenizer's output. With gradients on, return its loss."""
-    if not isinstance(batch, Mapping):
+def forward_pass(model: nn.Module, device: torch.device, batch: Any) -> Tensor | None:
+    """Run a model on token ids, or on a tokenizer's or a collator's output. With gradients on, return its loss."""
+    if isinstance(batch, Tensor):
         batch = {"input_ids": batch}
-    names = batch.keys() & {"input_ids", "attention_mask", "position_ids"}
-    inputs = {name: batch[name].to(device) for name in names}
+    if not isinstance(batch, Mapping) or "input_ids" not in batch:
+        raise ValueError(
+            "APEX's pre-assessment got a batch without `input_ids`. "
+            "Give `assess`, or a trainer's `assess_data`, batches of token ids or a tokenizer's outputs."
+        )
+    batch = {key: value.to(device) if isinstance(value, Tensor) else value for key, value in batch.items()}
+    accepted = inspect.signature(model.forward).parameters
+    # A user's own wrapper of the model may insist on more, such as the labels.
+    required = {name for name, parameter in accepted.items() if parameter.default is parameter.empty}
+    inputs = {key: batch[key] for key in batch if key in _INPUTS or key in required}
+    if "use_cache" in accepted:
+        inputs["use_cache"] = False
     if torch.is_grad_enabled():
-        return model(**inputs, labels=labels_of(batch).to(device), use_cache=False).loss
-    model(**inputs, use_cache=False)
+        ids = batch["input_ids"]
+        padding = batch.get("attention_mask", torch.ones_like(ids)) == 0
+        inputs["labels"] = batch.get("labels", ids.masked_fill(padding, -100))
+        return model(**inputs)["loss"]
+    if "logits_to_keep" in accepted:
+        inputs["logits_to_keep"] = 1  # TRL never holds a whole batch's logits, so there may be no room
+    model(**inputs)
     return None
-
-
-def labels_of(batch: Mapping[str, Any]) -> Tensor:
-    """Return the batch's labels, or else its token ids with the padding ignored."""
-    ids = batch["input_ids"]
-    padding = batch.get("attention_mask", torch.ones_like(ids)) == 0
-    return batch.get("labels", ids.masked_fill(padding.to(ids.device), -100))

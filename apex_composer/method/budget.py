@@ -16,13 +16,17 @@ from apex_composer.model.layout import sites_of
 from apex_composer.model.sites import Site
 
 
-def apply_budget(model: nn.Module, decoder: Any, settings: Settings, seed: int) -> tuple[list[Site], float]:
-    """Freeze all but `settings.trainable` of `model`. Return the sites and their trained units, and the K in use."""
+def apply_budget(wrapper: nn.Module, decoder: Any, settings: Settings, seed: int) -> tuple[list[Site], float]:
+    """Freeze all but `settings.trainable` of a model. Return the sites and their trained units, and the K in use."""
+    # The share is of the innermost module that holds the decoder and its head, or of the nearest thing to that.
+    around: list[Any] = [
+        m for m in wrapper.modules() if hasattr(m, "get_output_embeddings") and decoder in m.modules()
+    ]
+    around = [module for module in around if module is not decoder] or [decoder]
+    model = ([module for module in around if module.get_output_embeddings() is not None] or around)[-1]
     total = budgets.count(model)
     possible = sites_of(decoder)
-    outer = []
-    if settings.trainable >= LARGE_BUDGET:
-        outer = budgets.outer_weights(model)
+    outer = budgets.outer_weights(model) if settings.trainable >= LARGE_BUDGET else []
     allowed = int(settings.trainable * total) - budgets.count(outer)
     sizes = {site.name: budgets.unit_size(decoder, site) for site in possible}
     heads = {site.layer: site.units for site in possible if site.kind in ("heads", "query")}
@@ -49,9 +53,7 @@ def apply_budget(model: nn.Module, decoder: Any, settings: Settings, seed: int) 
         least = "two FFN channels a layer" if has_ffn else "two heads"
         advice = f"{least}. Raise it"
         if outer:
-            advice = (
-                f"its embeddings, its head and {advice}, or go below 0.5, where the embeddings are frozen"
-            )
+            advice = f"its embeddings, its head and {advice}, or go below 0.5 to freeze the embeddings"
         raise ValueError(
             f"trainable is {settings.trainable:g}, but this model needs {needed:.2g} for {advice}."
         )

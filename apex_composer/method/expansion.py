@@ -1,12 +1,12 @@
 """One site's state: its sets P and N, its operator and, under a budget, its trained slices."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from apex_composer.method.gains import GAIN_ON_N, gain_names
-from apex_composer.method.operator import OPERATORS, Shape, draw_factors
 from apex_composer.method.settings import Settings
 from apex_composer.model.seeds import seeded
 from apex_composer.model.sites import KEY, OUTPUT_GATE, QUERY, ROWS, Site, Span
@@ -16,10 +16,14 @@ from apex_composer.parallel import overwrite
 IDLE, ACTIVE = 0, 2  # the values of the `active` buffer, before and after the first selection
 
 
-def factor_shapes(site: Site, settings: Settings) -> list[Shape]:
+def factor_shapes(site: Site, settings: Settings) -> list[tuple[int, int]]:
+    """Return the shapes of the operator's factors, which are D and R, M itself, or none."""
     if not settings.expands:
         return []
-    return OPERATORS[settings.operator](site.size)
+    if settings.operator == "dense":
+        return [(site.size, site.size)]
+    side = math.isqrt(site.size - 1) + 1
+    return [(side * side, side)] * 2
 
 
 class Expansion(ChosenUnits):
@@ -49,9 +53,7 @@ class Expansion(ChosenUnits):
 
     def parts(self) -> list["Part"]:
         """Return the tensors that hold W̃. They are the model's own, or under a budget the slices."""
-        skipped: tuple[str, ...] = ()
-        if self._settings.attention == "value_output":
-            skipped = (QUERY, KEY, OUTPUT_GATE)
+        skipped = (QUERY, KEY, OUTPUT_GATE) if self._settings.attention == "value_output" else ()
         return [
             Part(self, self.slices.get(key, base), span)
             for key, base, span in self.owned_tensors()
@@ -59,13 +61,15 @@ class Expansion(ChosenUnits):
         ]
 
     def select_units(self, units: Tensor, seed: int, stage: int) -> None:
-        """Begin a stage on `units`, as `votes.choose` orders them, with a new D and M at zero. Fuse first."""
+        """Begin a stage on `units`, as `votes.choose` orders them. Fuse first, which leaves R and so M at zero."""
         self.choose(units)
         self.active.fill_(ACTIVE)
-        if shapes := factor_shapes(self.site, self._settings):
-            values = draw_factors(shapes, self._settings.d_init, seeded(seed, stage, self.site.name))
-            for factor, value in zip(self.factors, values, strict=True):
-                overwrite(factor, value)
+        if len(self.factors) == 2:  # D is random (Eq. 15). The authors' code bounds it by 1/d.
+            d = self.factors[0]
+            divisor = d.shape[1] if self._settings.d_init == "1/d" else math.sqrt(d.shape[1])
+            generator = seeded(seed, stage, self.site.name)
+            uniform = torch.rand(d.shape, generator=generator, dtype=torch.float32, device="cpu")
+            overwrite(d, (uniform * 2 - 1) / divisor)
 
     @torch.no_grad()
     def zero_operator(self) -> None:
@@ -84,9 +88,7 @@ class Part(NamedTuple):
     @property
     def axis(self) -> int:
         """ROWS or COLUMNS, whichever the units own."""
-        if self.expansion.slices:
-            return ROWS
-        return self.span.axis
+        return ROWS if self.expansion.slices else self.span.axis
 
     def rows(self, which: int) -> Tensor:
         """Return where the rows of P or of N lie in the tensor."""

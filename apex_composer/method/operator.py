@@ -5,44 +5,16 @@ Every argument has one entry for each weight tensor along its first axis. The ro
 Monarch factor's d blocks, rounded up, and the factor is (tensors, d * d, d). The blocks are dense, as in Monarch.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from apex_composer.model.precision import exact_products
-
 P, N = 0, 1  # the advantageous and the disadvantageous set
 BySet = dict[int, Tensor]  # a tensor for P, for N or for both
 Term = tuple[int, Tensor]  # P or N, and what is added to its rows
-Shape = tuple[int, int]
-
-
-def _monarch(size: int) -> list[Shape]:
-    side = math.isqrt(size - 1) + 1
-    return [(side * side, side)] * 2
-
-
-# For each kind of operator, from M's side to the shapes of its factors: D and R, M itself, or none.
-OPERATORS: dict[str, Callable[[int], list[Shape]]] = {
-    "monarch": _monarch,
-    "dense": lambda size: [(size, size)],
-    "none": lambda size: [],
-}
-
-# D's entries are uniform in ±1 / divisor(d). The authors' code has `1/d`.
-D_DIVISORS: dict[str, Callable[[int], float]] = {"1/sqrt(d)": math.sqrt, "1/d": float}
-
-
-def draw_factors(shapes: Sequence[Shape], d_init: str, generator: torch.Generator) -> list[Tensor]:
-    """Draw a new stage's factors (Eq. 15). D is random and R is zero, so M is zero and the model is unchanged."""
-    drawn = [
-        (torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu") * 2 - 1)
-        / D_DIVISORS[d_init](shape[1])
-        for shape in shapes[:-1]
-    ]
-    return [*drawn, torch.zeros(shapes[-1], device="cpu")]
 
 
 class Operator:
@@ -55,9 +27,19 @@ class Operator:
         self.factors = factors
 
     def terms(self, weights: BySet) -> list[Term]:
-        """Return what the operator adds to the weights, W̃[N] − W[N] = Mᵀ·W[P] (Eq. 14), given W."""
-        with exact_products(weights[P].device):
-            return [(N, borrow(self.factors, weights[P]))]
+        """Return what the operator adds to the weights, W̃[N] − W[N] = Mᵀ·W[P] (Eq. 14), given W.
+
+        The Monarch matrix M = D·R (Eq. 15) is never formed. See the d² rows as a d by d grid. D mixes the rows
+        within each of the grid's columns, and R then mixes those within each of its rows. Nothing is copied if
+        W[P] lies in memory as (rows, tensors, features).
+        """
+        with _exact_products(weights[P].device):
+            if len(self.factors) == 1:
+                return [(N, self.factors[0].mT @ weights[P])]
+            d, r = self.factors
+            side = d.shape[-1]
+            mixed = _regrouped(torch.bmm(_blocks_of_d(d).mT, _grid_columns(weights[P], side)))
+            return [(N, torch.bmm(r.reshape(-1, side, side).mT, mixed).view(weights[P].shape))]
 
     def terms_within(self, expanded: BySet) -> list[Term]:
         """Return the same as `terms`, given W̃ in place of W. W̃[P] is W[P]."""
@@ -68,43 +50,22 @@ class Operator:
 
         The first is M·G̃[N], which the paper leaves out. The second is ∂M = W[P]·G̃[N]ᵀ (Eq. 24), by M's factors.
         """
-        with exact_products(expanded[P].device):
-            to_p, of_factors = borrow_backward(self.factors, expanded[P], gradients[N])
-        return [(P, to_p)], of_factors
-
-
-def borrow(factors: Sequence[Tensor], advantageous: Tensor) -> Tensor:
-    """Return Mᵀ·W[P], the rows that N borrows from P, without forming the Monarch matrix M = D·R (Eq. 15).
-
-    See the d² rows as a d by d grid. D mixes the rows within each of the grid's columns, and R then mixes
-    those within each of its rows. Nothing is copied if `advantageous` lies in memory as (rows, tensors, features).
-    """
-    if len(factors) == 1:
-        return factors[0].mT @ advantageous
-    d, r = factors
-    mixed = _regrouped(torch.bmm(_blocks_of_d(d).mT, _grid_columns(advantageous, d.shape[-1])))
-    return torch.bmm(_blocks_of_r(r).mT, mixed).view(advantageous.shape)
-
-
-def borrow_backward(
-    factors: Sequence[Tensor], advantageous: Tensor, gradient: Tensor
-) -> tuple[Tensor, list[Tensor]]:
-    """Given the gradient of `borrow`'s result, return the gradients of W[P] and of M's factors."""
-    if len(factors) == 1:
-        return factors[0] @ gradient, [advantageous @ gradient.mT]
-    d, r = factors
-    tensors, rows, features = advantageous.shape
-    side = d.shape[-1]
-    columns = _grid_columns(advantageous, side)
-    d_blocks = _blocks_of_d(d)
-    gradient = gradient.reshape(-1, side, features)
-    work = torch.bmm(d_blocks.mT, columns)
-    r_gradient = torch.bmm(_regrouped(work), gradient.mT).view(r.shape)
-    torch.bmm(_blocks_of_r(r), gradient, out=_regrouped(work))  # now the gradient of what `work` held
-    d_gradient = torch.bmm(columns, work.mT).view(side, tensors, side, side).transpose(0, 1).reshape(d.shape)
-    to_p = advantageous.new_empty(rows, tensors, features).transpose(0, 1)
-    torch.bmm(d_blocks, work, out=_grid_columns(to_p, side))
-    return to_p, [d_gradient, r_gradient]
+        with _exact_products(expanded[P].device):
+            if len(self.factors) == 1:
+                return [(P, self.factors[0] @ gradients[N])], [expanded[P] @ gradients[N].mT]
+            d, r = self.factors
+            tensors, rows, features = expanded[P].shape
+            side = d.shape[-1]
+            columns = _grid_columns(expanded[P], side)
+            d_blocks = _blocks_of_d(d)
+            gradient = gradients[N].reshape(-1, side, features)
+            work = torch.bmm(d_blocks.mT, columns)
+            of_r = torch.bmm(_regrouped(work), gradient.mT).view(r.shape)
+            torch.bmm(r.reshape(-1, side, side), gradient, out=_regrouped(work))  # `work` is now its gradient
+            of_d = torch.bmm(columns, work.mT).view(side, tensors, side, side).transpose(0, 1)
+            to_p = expanded[P].new_empty(rows, tensors, features).transpose(0, 1)
+            torch.bmm(d_blocks, work, out=_grid_columns(to_p, side))
+            return [(P, to_p)], [of_d.reshape(d.shape), of_r]
 
 
 def _grid_columns(rows: Tensor, side: int) -> Tensor:
@@ -122,5 +83,20 @@ def _blocks_of_d(d: Tensor) -> Tensor:
     return d.unflatten(1, (d.shape[-1], -1)).transpose(0, 1).flatten(0, 1)
 
 
-def _blocks_of_r(r: Tensor) -> Tensor:
-    return r.reshape(-1, r.shape[-1], r.shape[-1])
+@contextmanager
+def _exact_products(device: torch.device) -> Iterator[None]:
+    """Multiply in true fp32, whatever the caller has set: Composer allows TF32, with its 10 bits, on every GPU."""
+    matmul: Any = torch.backends.cuda.matmul
+    try:
+        name = "allow_tf32"
+        before = matmul.allow_tf32
+        matmul.allow_tf32 = False
+    except RuntimeError:  # torch 2.9 added a second switch, and once that is set the first cannot be read
+        name = "fp32_precision"
+        before = matmul.fp32_precision
+        matmul.fp32_precision = "ieee"
+    try:
+        with torch.autocast(device.type, enabled=False):
+            yield
+    finally:
+        setattr(matmul, name, before)

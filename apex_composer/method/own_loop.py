@@ -77,7 +77,6 @@ class LoopHandle(HookedHandle):
 
     def __init__(self, model: nn.Module, settings: Settings, seed: int) -> None:
         super().__init__(model, settings, seed, zero_gradients=True)
-        self._first_operators = set(self.step.operators())  # before FSDP2 replaces them
         self._operators_train = not self.expansions
         self._saw_backward = self._saw_update = False
 
@@ -90,11 +89,8 @@ class LoopHandle(HookedHandle):
     def _note_backward(self, gradient: Tensor) -> None:
         self._saw_backward = True
 
-    def _own_parameters(self) -> set[Tensor]:
-        return super()._own_parameters() | self._first_operators
-
     def _prepare_update(self, optimizer: Optimizer) -> None:
-        held = parameters_of(optimizer)
+        held = set(parameters_of(optimizer))
         if self._gradients_of is None:
             # torch makes an optimizer's state by a step on zeros.
             if any(p.grad is not None and local(p.grad).any() for p in held):
@@ -103,22 +99,19 @@ class LoopHandle(HookedHandle):
                     "decoder: call that as `decoder(...)`, and not through its `forward` or a layer at a time."
                 )
         elif not self._operators_train:
-            self._check_first_updates(set(held))
+            if IDLE in read_all([each.active for each in self.expansions]):
+                raise ValueError(
+                    "APEX has selected no units, so it would do nothing. Call the handle's `assess` before the first "
+                    "step. To resume, load the model's and the handle's state dicts after apply_apex."
+                )
+            operators = self.step.operators()
+            self._operators_train = not operators or any(p.requires_grad and p in held for p in operators)
+            # If this optimizer was not meant for them, another may yet step them before the second batch.
+            is_too_late = held & self._first_operators or (self._saw_update and self._gradients_of == "W̃")
+            if is_too_late and not self._operators_train:
+                raise ValueError(f"No optimizer trains APEX's operators, so it would do nothing. {_REMEDY}")
+            self._saw_update = True
         super()._prepare_update(optimizer)
-
-    def _check_first_updates(self, held: set[Tensor]) -> None:
-        if IDLE in read_all([each.active for each in self.expansions]):
-            raise ValueError(
-                "APEX has selected no units, so it would do nothing. Call the handle's `assess` before the first "
-                "step. To resume, load the model's and the handle's state dicts after apply_apex."
-            )
-        operators = self.step.operators()
-        self._operators_train = not operators or any(p.requires_grad and p in held for p in operators)
-        # If this optimizer was not meant for them, another may yet step them before the second batch.
-        is_too_late = held & self._first_operators or (self._saw_update and self._gradients_of == "W̃")
-        if is_too_late and not self._operators_train:
-            raise ValueError(f"No optimizer trains APEX's operators, so it would do nothing. {_REMEDY}")
-        self._saw_update = True
 
     def fuse(self, optimizer: Optimizer | None) -> Record:
         if self.stage and (complaint := self._complaint()):

@@ -49,7 +49,7 @@ class OperatorStep:
         if all(weight.grad is None for weight in self.weights()):
             return
         totals = Totals(self._batches)
-        for batch, (expanded, gradients) in read_across_ranks(self._batches, _read_with_gradients):
+        for batch, (expanded, gradients) in read_across_ranks(self._batches, Batch.read_with_gradients):
             operator = batch.operator()
             terms, of_operator = operator.chain_rule(expanded, gradients)
             self._write(batch.additions(terms, gradients=True))
@@ -63,11 +63,10 @@ class OperatorStep:
                 self._kept[batch] = operator.terms_within(expanded)
             del expanded
         for parameter, gradient in totals.over_ranks().items():
-            if parameter.requires_grad:
-                if parameter.grad is not None:
-                    parameter.grad += sharded_like(parameter, gradient)
-                else:
-                    parameter.grad = sharded_like(parameter, gradient)
+            if parameter.requires_grad and parameter.grad is not None:
+                parameter.grad += sharded_like(parameter, gradient)
+            elif parameter.requires_grad:
+                parameter.grad = sharded_like(parameter, gradient)
 
     @torch.no_grad()
     def unfold(self) -> None:
@@ -78,7 +77,7 @@ class OperatorStep:
             self.unfolded[batch] = None
             self._write(writes)
         waiting = [batch for batch in self._batches if batch not in self.unfolded]
-        for batch, (expanded,) in read_across_ranks(waiting, _read_weights):
+        for batch, (expanded,) in read_across_ranks(waiting, Batch.read_weights):
             terms = batch.operator().terms_within(expanded)
             if batch.dtype == batch.stored_dtype:
                 remainders = None
@@ -94,7 +93,7 @@ class OperatorStep:
         """Set the parameters to W̃[N] = W[N] + Mᵀ·W[P] (Eq. 14), wherever `unfold` has left W in them."""
         self._kept.clear()
         self._write([])
-        for batch, (weights,) in read_across_ranks(list(self.unfolded), _read_weights):
+        for batch, (weights,) in read_across_ranks(list(self.unfolded), Batch.read_weights):
             if remainders := self.unfolded[batch]:
                 writes = _replacements(batch, weights, remainders.fold(weights, batch.operator()))
             else:
@@ -121,16 +120,6 @@ def relative_changes(expansions: Sequence[Expansion]) -> dict[Expansion, float]:
     sums = totals.over_ranks()
     ratios = [(change / weight).sqrt().where(weight != 0, 0) for change, weight in sums.values()]
     return dict(zip(sums, read_all(ratios), strict=True))
-
-
-def _read_with_gradients(batch: Batch) -> list[BySet]:
-    return [batch.read(batch.kind.reads), batch.read(batch.kind.changes, gradients=True)]
-
-
-def _read_weights(batch: Batch) -> list[BySet]:
-    if batch.dtype != batch.stored_dtype:
-        return [batch.read((P, N))]
-    return [batch.read(batch.kind.reads)]
 
 
 def _replacements(batch: Batch, old: BySet, new: BySet) -> list[Write]:

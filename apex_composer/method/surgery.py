@@ -8,7 +8,7 @@ from apex_composer.method.budget import apply_budget
 from apex_composer.method.expansion import Expansion, expansions_of
 from apex_composer.method.settings import LARGEST_K, Settings
 from apex_composer.method.upgrade import fold_old_weights
-from apex_composer.model.decoder import find_decoder, find_language_model
+from apex_composer.model.decoder import find_decoder
 from apex_composer.model.layout import sites_of
 from apex_composer.model.slices import projections, write_slices
 from apex_composer.parallel import reshard
@@ -38,7 +38,7 @@ def attach(model: nn.Module, settings: Settings, seed: int) -> float:
             raise ValueError(
                 "Under a budget APEX decides what is frozen. Unfreeze the layers, or drop `trainable`."
             )
-        sites, k = apply_budget(find_language_model(model, decoder), decoder, settings, seed)
+        sites, k = apply_budget(model, decoder, settings, seed)
     for site in sites:
         Expansion(decoder.get_submodule(site.block), site, settings)
     return k

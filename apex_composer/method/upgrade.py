@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from apex_composer.method.expansion import ACTIVE, Expansion
-from apex_composer.method.mechanics.rows import make_batches, read_across_ranks
+from apex_composer.method.mechanics.rows import Batch, make_batches, read_across_ranks
 from apex_composer.parallel import read_all
 
 STATE_VERSION = 2  # of a handle's state
@@ -21,20 +21,11 @@ def current_state(state: Mapping[str, Any]) -> dict[str, Any]:
     return {"rewarming": [], **state}
 
 
-def state_in_file(content: Mapping[str, Any]) -> dict[str, Any] | None:
-    """Return the state in the content of a `Trainer`'s file, or None if that is of a newer version."""
-    if content["version"] > FILE_VERSION:
-        return None
-    return dict(content["state"])
-
-
 @torch.no_grad()
 def fold_old_weights(expansions: Sequence[Expansion]) -> None:
     """Add the operator's term to the parameters that hold W. Under FSDP2 every rank must call it."""
     old = _holding_w(expansions)
-    for batch, (weights,) in read_across_ranks(
-        make_batches(old), lambda batch: [batch.read(batch.kind.reads)]
-    ):
+    for batch, (weights,) in read_across_ranks(make_batches(old), Batch.read_weights):
         for write in batch.additions(batch.operator().terms(weights)):
             write()
     for expansion in old:

@@ -77,7 +77,8 @@ class Ballot:
         self.packing: Packing | None = None
         self._gradients: dict[nn.Module, Tensor | None] = {}
         self._probes: dict[str, Any] = {site.block: probe(decoder, site) for site in sites}
-        self._forget_energies()
+        for module in self._probes.values():
+            module.apex_energy = None
         self._mask_position = list(inspect.signature(decoder.forward).parameters).index("attention_mask")
         self._hooks = [
             # First, so that it sees the mask before any other hook replaces it.
@@ -114,12 +115,10 @@ class Ballot:
         if not self._counting:
             return
         self._gradients[module] = None
-        if not activation.requires_grad and not module.training and not self.assessing:
-            return
         if not activation.requires_grad:
-            raise ValueError(
-                "Selection by gradient cannot see through reentrant checkpointing. Use use_reentrant=False."
-            )
+            if module.training or self.assessing:
+                raise ValueError("Selection by gradient needs checkpointing with use_reentrant=False.")
+            return
         # Taken now, since another forward pass may replace them before this one's backward pass.
         measure = partial(energy, real=self._real, packing=self.packing)
         energies = self._gradients
@@ -132,29 +131,24 @@ class Ballot:
         activation.register_hook(on_gradient)
 
     def _end(self, decoder: nn.Module, args: tuple, output: Any) -> None:
-        if self._counting and self._selection == "gradient":
-            self._require_all(self._gradients)
-        elif self._counting:
-            energies = {m: m.apex_energy for m in self._probes.values() if m.apex_energy is not None}
-            self._require_all(energies)
-            self._forget_energies()
-            if self.assessing or decoder.training:
-                self._count(energies)
-            else:
-                self._count_if_trained_on(output[0], energies)
+        if not self._counting:
+            return
         self._counting = False
-
-    def _require_all(self, measured: Mapping[nn.Module, Any]) -> None:
+        energies = {}
         for block, module in self._probes.items():
-            if module not in measured:
+            if module.apex_energy is None and module not in self._gradients:
                 raise ValueError(
                     f"APEX saw no activation in {block}, so its units cannot vote. Replace modules, as float8 does, "
                     "before attaching APEX, and turn off any fused FFN, as with Liger's `swiglu=False`."
                 )
-
-    def _forget_energies(self) -> None:
-        for module in self._probes.values():
+            energies[module] = module.apex_energy
             module.apex_energy = None
+        if self._selection == "gradient":
+            return  # the backward pass counts
+        if self.assessing or decoder.training:
+            self._count(energies)
+        else:
+            self._count_if_trained_on(output[0], energies)
 
     @torch.compiler.disable
     def _count_if_trained_on(self, hidden: Tensor, energies: Mapping[nn.Module, Any]) -> None:

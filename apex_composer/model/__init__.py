@@ -8,7 +8,6 @@ energy      reads a site's activations, and measures them
 budgets     counts parameters, and fits those that train into a share of them
 slices      trains some rows or columns of a frozen weight
 moments     restarts an optimizer's state, or moves it with its rows
-precision   turns off TF32 and autocast for products that must be exact
 seeds       gives each place in a run its own random numbers
 
 For a new model family, run `apex-composer plan` on an APEX recipe: it lists the sites, and why a block has none.

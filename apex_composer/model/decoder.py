@@ -61,17 +61,6 @@ def find_decoder(model: nn.Module) -> Any:
     return training[0]
 
 
-def find_language_model(model: nn.Module, decoder: nn.Module) -> nn.Module:
-    """Return the module that holds the decoder and its head, or failing that the nearest thing to it."""
-    around: list[Any] = [
-        module
-        for module in model.modules()
-        if hasattr(module, "get_output_embeddings") and module is not decoder and decoder in module.modules()
-    ]
-    with_head = [module for module in around if module.get_output_embeddings() is not None]
-    return (with_head or around or [decoder])[-1]
-
-
 def other_kind(block: nn.Module) -> str | None:
     """Return `EXPERTS` or `RECURRENT` for a part of a layer that is one of those, and otherwise None."""
     if any(isinstance(module, nn.Conv1d) for module in block.modules()):

@@ -1,6 +1,7 @@
 """The description of a decoder: its sites, and the blocks that have none."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -55,65 +56,15 @@ def _describe(decoder: Any) -> Layout:
     stand_in = failure = None
     try:
         stand_in = StandIn(decoder)
+        decoder = stand_in.model
         stand_in.run()
     except Exception as error:  # the model's own code ran, and may raise anything
         failure = error
-    reader = _Reader(stand_in, failure)
-    sites: list[Site] = []
-    others: Counter[tuple[str, str]] = Counter()
-    if stand_in:
-        decoder = stand_in.model
-    for number, (path, layer) in enumerate(layers_of(decoder).items()):
-        found, reasons = reader.read_layer(layer)
-        sites += [replace(site, layer=number, block=f"{path}.{site.block}".rstrip(".")) for site in found]
-        others.update(reasons.items())
-    return Layout(tuple(sites), others)
 
-
-class _Reader:
-    """Reads each kind of block once: blocks of one class with projections of the same sizes are wired alike."""
-
-    def __init__(self, stand_in: StandIn | None, failure: Exception | None) -> None:
-        self._stand_in = stand_in
-        self._failure = failure
-        self._known: dict[tuple, list[Site] | str] = {}
-
-    def read_layer(self, layer: nn.Module) -> tuple[list[Site], dict[str, str]]:
-        """Return the layer's sites, attention first, and by name the reason for each of its blocks that has none."""
-        reasons = {
-            name: other_kind(child) or _not_linear(child)
-            for name, child in layer.named_children()
-            if any(p.ndim >= 2 for p in child.parameters())
-        }
-        found: dict[bool, list[Site]] = {}
-        for path, block in layer.named_modules():
-            top = path.partition(".")[0]
-            linears = {n: m.weight.shape for n, m in block.named_children() if isinstance(m, nn.Linear)}
-            if len(linears) < 2 or (top and other_kind(getattr(layer, top))):
-                continue
-            key = type(block), *linears.items()
-            if key not in self._known:
-                self._known[key] = self._read(block, layer.get_submodule(top))
-            read = self._known[key]
-            if isinstance(read, str):
-                if top:
-                    reasons[top] = read
-                else:  # the layer holds these projections itself
-                    reasons |= dict.fromkeys(linears, read)
-                continue
-            # A layer has one attention and one FFN. Small look-alikes, such as a low-rank branch, give way.
-            is_ffn = read[0].kind == "ffn"
-            rival = found.get(is_ffn)
-            if rival is None or rival[0].units < read[0].units:
-                found[is_ffn] = [replace(site, block=path) for site in read]
-        sites = [site for is_ffn in sorted(found) for site in found[is_ffn]]
-        owned = {(site.block or span.module).partition(".")[0] for site in sites for span in site.spans}
-        return sites, {name: reason for name, reason in reasons.items() if name not in owned}
-
-    def _read(self, block: nn.Module, top: nn.Module) -> list[Site] | str:
-        stand_in = self._stand_in
-        if stand_in is None or top in stand_in.failures or (self._failure and top not in stand_in.calls):
-            error = (stand_in and stand_in.failures.get(top)) or self._failure
+    def read(block: nn.Module, top: nn.Module) -> list[Site] | str:
+        """Return a block's sites, or the reason that it has none. `top` is the layer's child that it lies in."""
+        if stand_in is None or top in stand_in.failures or (failure and top not in stand_in.calls):
+            error = (stand_in and stand_in.failures.get(top)) or failure
             first_line = str(error).strip().partition("\n")[0]
             cause = f"{type(error).__name__}: {first_line[:200]}"
             return _by_llamas_names(block) or f"a trial pass through it on the CPU failed ({cause})"
@@ -122,12 +73,48 @@ class _Reader:
         except UnknownWiring as reason:
             return str(reason)
 
+    sites: list[Site] = []
+    others: Counter[tuple[str, str]] = Counter()
+    known: dict[tuple, list[Site] | str] = {}
+    for number, (path, layer) in enumerate(layers_of(decoder).items()):
+        found, reasons = _read_layer(layer, read, known)
+        sites += [replace(site, layer=number, block=f"{path}.{site.block}".rstrip(".")) for site in found]
+        others.update(reasons.items())
+    return Layout(tuple(sites), others)
 
-def _not_linear(block: nn.Module) -> str:
-    holders = (m for m in block.modules() if any(p.ndim >= 2 for p in m.parameters(recurse=False)))
-    if odd := next((m for m in holders if not isinstance(m, nn.Linear)), None):
-        return f"its projections are {type(odd).__name__}, and not nn.Linear"
-    return "it is not the layer's attention or its main FFN"
+
+def _read_layer(layer: nn.Module, read: Callable, known: dict) -> tuple[list[Site], dict[str, str]]:
+    """Return the layer's sites, attention first, and by name the reason for each of its blocks that has none."""
+    reasons = {}
+    for name, child in layer.named_children():
+        holders = [m for m in child.modules() if any(p.ndim >= 2 for p in m.parameters(recurse=False))]
+        if odd := [type(m).__name__ for m in holders if not isinstance(m, nn.Linear)]:
+            reasons[name] = other_kind(child) or f"its projections are {odd[0]}, and not nn.Linear"
+        elif holders:
+            reasons[name] = other_kind(child) or "it is not the layer's attention or its main FFN"
+    found: dict[bool, list[Site]] = {}
+    for path, block in layer.named_modules():
+        top = path.partition(".")[0]
+        linears = {n: m.weight.shape for n, m in block.named_children() if isinstance(m, nn.Linear)}
+        if len(linears) < 2 or (top and other_kind(getattr(layer, top))):
+            continue
+        key = (
+            type(block),
+            *linears.items(),
+        )  # Blocks of one class with projections of the same sizes are wired alike.
+        if key not in known:
+            known[key] = read(block, layer.get_submodule(top))
+        result = known[key]
+        if isinstance(result, str):  # Without a `top`, the layer holds these projections itself.
+            reasons |= dict.fromkeys([top] if top else linears, result)
+            continue
+        # A layer has one attention and one FFN. Small look-alikes, such as a low-rank branch, give way.
+        is_ffn = result[0].kind == "ffn"
+        if is_ffn not in found or found[is_ffn][0].units < result[0].units:
+            found[is_ffn] = [replace(site, block=path) for site in result]
+    sites = [site for is_ffn in sorted(found) for site in found[is_ffn]]
+    owned = {(site.block or span.module).partition(".")[0] for site in sites for span in site.spans}
+    return sites, {name: reason for name, reason in reasons.items() if name not in owned}
 
 
 def _by_llamas_names(block: Any) -> list[Site]:
@@ -135,9 +122,7 @@ def _by_llamas_names(block: Any) -> list[Site]:
     sizes = {name: m.weight.shape for name, m in block.named_children() if isinstance(m, nn.Linear)}
     spans = {name: Span(name, name, shape[int(name in (OUTPUT, DOWN))]) for name, shape in sizes.items()}
     if set(spans) == {GATE, UP, DOWN} and spans[GATE].side == spans[UP].side == spans[DOWN].side:
-        activation = None
-        if isinstance(getattr(block, "act_fn", None), nn.Module):
-            activation = "act_fn"
+        activation = "act_fn" if isinstance(getattr(block, "act_fn", None), nn.Module) else None
         gate, up, down = (spans[role] for role in (GATE, UP, DOWN))
         return [Site(0, "ffn", down.side, 1, "", (gate, up, down), DOWN, activation)]
     if set(spans) == {QUERY, KEY, VALUE, OUTPUT} and (width := getattr(block, "head_dim", None)):

@@ -117,12 +117,11 @@ class ChosenUnits(nn.Module):
             return
         for hook in self._hooks:
             hook.remove()
-        for name in {span.module for span in self.site.spans}:
-            linear = getattr(self._block[0], name)
-            linear.sliced_by = tuple(each for each in linear.sliced_by if each[0] is not self)
-            if not linear.sliced_by:
-                del linear.sliced_by
-                linear.__class__ = nn.Linear
+        for span in self.site.spans:
+            # Every site in a fused projection is detached in turn, and the first makes it plain.
+            linear = getattr(self._block[0], span.module)
+            vars(linear).pop("sliced_by", None)
+            linear.__class__ = nn.Linear
 
     def owned_tensors(self) -> Iterator[tuple[str, Tensor, Span]]:
         """Yield (key in `slices`, tensor, span) for each weight and bias in which the units have rows."""

@@ -34,19 +34,15 @@ def read_block(stand_in: StandIn, block: nn.Module) -> list[Site]:
         raise UnknownWiring("it flattens the batch, so that a sequence's votes cannot be told from another's")
     if wiring.reached(torch.ones(wiring.features), earlier=True).any():
         return _attention(wiring)
-    functions = (
-        name
-        for name, (given, output) in called.items()
-        if name not in linears
-        and stand_in.counts[getattr(block, name)] == 1  # and so is not shared between layers
-        and output is not given  # as it is from dropout and norms here
-        and getattr(output, "shape", None) == wiring.activations.shape
-    )
-    activation = next(functions, None)
-    gates = None
-    if activation:
-        gates = _Wiring(wiring.last, called[activation][1], wiring.sources)
-    return [_ffn(wiring, activation, gates)]
+    for name, (given, output) in called.items():
+        if (
+            name not in linears
+            and stand_in.counts[getattr(block, name)] == 1  # and so is not shared between layers
+            and output is not given  # as it is from dropout and norms here
+            and getattr(output, "shape", None) == wiring.activations.shape
+        ):
+            return [_ffn(wiring, name, _Wiring(wiring.last, output, wiring.sources))]
+    return [_ffn(wiring, None, None)]
 
 
 class _Wiring:

@@ -1,11 +1,10 @@
 """Gathering each of several sharded matrices on one rank, and scattering its update, in one collective each way.
 
-Both functions take a round: at most as many tensors as there are ranks. Rank i is the worker for the i-th. None
-stands for a matrix that has no gradient in this step. Every rank makes the same calls.
+Both functions take a round: by the rank that is its worker, the tensor of each matrix that has a gradient in this step.
+Every rank makes the same calls.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,8 +13,6 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor, Shard
 
 from apex_composer.parallel import local, rank_and_count
-
-Round = Sequence[Tensor | None]
 
 
 class _Sharding(NamedTuple):
@@ -54,14 +51,9 @@ def _all_to_all(sent: dict[int, Tensor], sizes: dict[int, int], template: Tensor
     return dict(enumerate(received.split(incoming)))
 
 
-def _by_worker(tensors: Round) -> dict[int, Tensor]:
-    return {worker: tensor for worker, tensor in enumerate(tensors) if tensor is not None}
-
-
-def gather_matrix(tensors: Round) -> Tensor | None:
+def gather_matrix(present: dict[int, Tensor]) -> Tensor | None:
     """Return all of the matrix that this rank works on, or None if it has none in this round."""
     me, ranks = rank_and_count()
-    present = _by_worker(tensors)
     mine = present.get(me)
     if ranks == 1 or not any(isinstance(tensor, DTensor) for tensor in present.values()):
         return None if mine is None else local(mine)
@@ -78,12 +70,11 @@ def gather_matrix(tensors: Round) -> Tensor | None:
     return torch.cat([received[rank].view(shape) for rank in sizes], sharding.axis)
 
 
-def scatter_updates(tensors: Round, update: Tensor | None) -> dict[int, Tensor]:
+def scatter_updates(present: dict[int, Tensor], update: Tensor | None) -> dict[int, Tensor]:
     """Send out this rank's full `update`, and return this rank's shard of every worker's, by worker."""
     me, ranks = rank_and_count()
-    if ranks == 1:
-        return _by_worker([update])
-    present = _by_worker(tensors)
+    if ranks == 1 and update is not None:
+        return {me: update}
     sent: dict[int, Tensor] = {}
     if update is not None:
         sharding = _sharding(present[me])

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
-from torch.optim.adamw import adamw
+from torch.optim import AdamW, Optimizer
 
 from apex_composer.optimizers import muon, soap
 from apex_composer.optimizers.exchange import gather_matrix, scatter_updates
@@ -67,67 +66,33 @@ class MatrixOptimizer(Optimizer):
         rounds = in_rounds(self._matrices(), ranks)
         return {matrix: rank for matrices in rounds for rank, matrix in enumerate(matrices)}
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        loss = None
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> None:
         if closure is not None:
-            with torch.enable_grad():
-                loss = closure()
+            raise ValueError("Muon and SOAP take no closure. Compute the gradients before the step.")
+        if others := [dict(group) for group in self.param_groups if not group["matrices"]]:
+            adamw = AdamW(others)  # made for each step, since loading a state replaces the groups
+            adamw.state = self.state
+            adamw.step()
         groups = self._matrices()
-        _, ranks = rank_and_count()
-        with torch.no_grad():
-            for group in self.param_groups:
-                if not group["matrices"]:
-                    self._step_with_adamw(group)
-            for matrices in in_rounds(groups, ranks):
-                if any(matrix.grad is not None for matrix in matrices):
-                    self._step_a_round(matrices, groups)
-        return loss
+        rank, ranks = rank_and_count()
+        for matrices in in_rounds(groups, ranks):
+            self._step_a_round(matrices, groups, rank)
 
-    def _step_a_round(self, matrices: list[Tensor], groups: dict[Tensor, dict[str, Any]]) -> None:
-        directions = [self._direction(matrix) for matrix in matrices]
-        direction = gather_matrix(directions)
+    def _step_a_round(self, matrices: list[Tensor], groups: dict[Tensor, dict[str, Any]], rank: int) -> None:
+        directions = {
+            worker: self._rule.direction(self.state[matrix], matrix.grad)
+            for worker, matrix in enumerate(matrices)
+            if matrix.grad is not None
+        }
+        if not directions:
+            return
         update = None
-        if direction is not None:
-            rank, _ = rank_and_count()
-            mine = matrices[rank]
-            update = self._rule.update(self.state[mine], direction, groups[mine])
+        if (direction := gather_matrix(directions)) is not None:
+            update = self._rule.update(self.state[matrices[rank]], direction, groups[matrices[rank]])
         for worker, shard in scatter_updates(directions, update).items():
             group = groups[matrices[worker]]
             weight = local(matrices[worker])
             if group["weight_decay"]:
                 weight.mul_(1 - group["lr"] * group["weight_decay"])
             weight.sub_(shard, alpha=group["lr"])
-
-    def _direction(self, matrix: Tensor) -> Tensor | None:
-        if matrix.grad is None:
-            return None
-        return self._rule.direction(self.state[matrix], matrix.grad)
-
-    def _step_with_adamw(self, group: dict[str, Any]) -> None:
-        parameters = [p for p in group["params"] if p.grad is not None]
-        if not parameters:
-            return
-        for p in parameters:
-            if not self.state[p]:
-                self.state[p] = {
-                    "step": torch.zeros((), dtype=torch.float32, device=p.device),
-                    "exp_avg": torch.zeros_like(p),
-                    "exp_avg_sq": torch.zeros_like(p),
-                }
-        states = [self.state[p] for p in parameters]
-        adamw(
-            parameters,
-            grads=[p.grad for p in parameters],
-            exp_avgs=[state["exp_avg"] for state in states],
-            exp_avg_sqs=[state["exp_avg_sq"] for state in states],
-            max_exp_avg_sqs=[],
-            state_steps=[state["step"] for state in states],
-            fused=group["fused"],
-            amsgrad=False,
-            beta1=group["betas"][0],
-            beta2=group["betas"][1],
-            lr=group["lr"],
-            weight_decay=group["weight_decay"],
-            eps=group["eps"],
-            maximize=False,
-        )

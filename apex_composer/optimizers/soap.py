@@ -34,15 +34,24 @@ def update(state: dict[str, Any], gradient: Tensor, group: dict[str, Any]) -> Te
         state["mean"].lerp_(gradient, 1 - beta1)
         state["rotated_squares"].lerp_(_rotated(state, gradient).square(), 1 - beta2)
         ratio = _rotated(state, state["mean"]) / state["rotated_squares"].sqrt().add_(group["eps"])
-        result = _rotated_back(state, ratio) * (math.sqrt(1 - beta2**step) / (1 - beta1**step))
+        if 0 in axes:
+            ratio = state["basis_0"] @ ratio
+        if 1 in axes:
+            ratio = ratio @ state["basis_1"].T
+        result = ratio * (math.sqrt(1 - beta2**step) / (1 - beta1**step))
     for axis in axes:
         rows = gradient.movedim(axis, 0)
         covariance = state[f"covariance_{axis}"].lerp_(rows @ rows.T, 1 - beta2)
+        basis = state[f"basis_{axis}"]
         if not step:
             # In fp64, as one gradient's covariance is singular, and fp32 may then fail to converge.
-            state[f"basis_{axis}"].copy_(torch.linalg.eigh(covariance.double()).eigenvectors.flip(1))
+            basis.copy_(torch.linalg.eigh(covariance.double()).eigenvectors.flip(1))
         elif step % RENEW_EVERY == 0:
-            _renew_basis(state, axis)
+            # Improve the basis by one power iteration, and sort its vectors and the second moment by eigenvalue.
+            stretched = covariance @ basis
+            order = (basis * stretched).sum(0).argsort(descending=True, stable=True)
+            state["rotated_squares"].copy_(state["rotated_squares"].index_select(axis, order))
+            basis.copy_(torch.linalg.qr(stretched[:, order]).Q)
     state["count"] += 1
     return result
 
@@ -54,20 +63,3 @@ def _rotated(state: dict[str, Any], matrix: Tensor) -> Tensor:
     if "basis_1" in state:
         matrix = matrix @ state["basis_1"]
     return matrix
-
-
-def _rotated_back(state: dict[str, Any], matrix: Tensor) -> Tensor:
-    if "basis_0" in state:
-        matrix = state["basis_0"] @ matrix
-    if "basis_1" in state:
-        matrix = matrix @ state["basis_1"].T
-    return matrix
-
-
-def _renew_basis(state: dict[str, Any], axis: int) -> None:
-    """Improve a basis by one power iteration, and sort its vectors and the second moment by eigenvalue."""
-    basis = state[f"basis_{axis}"]
-    stretched = state[f"covariance_{axis}"] @ basis
-    order = (basis * stretched).sum(0).argsort(descending=True, stable=True)
-    state["rotated_squares"].copy_(state["rotated_squares"].index_select(axis, order))
-    basis.copy_(torch.linalg.qr(stretched[:, order]).Q)

@@ -101,4 +101,6 @@ def test_a_transformers_without_a_method_that_is_wrapped_is_refused(tmp_path):
         mock.patch.object(Trainer, "_load_best_model", None),
         pytest.raises(ValueError, match="_load_best_model"),
     ):
-        Trainer(tiny_model(), TrainingArguments(str(tmp_path), report_to="none"), callbacks=[APEXCallback()])
+        Trainer(
+            tiny_model(), TrainingArguments(str(tmp_path), report_to="none"), callbacks=[APEXCallback()]
+        ).train()

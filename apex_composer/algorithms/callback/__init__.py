@@ -2,9 +2,7 @@
 
 events       `APEXCallback`, and what it does at each of the `Trainer`'s events
 attachment   putting APEX on a `Trainer`'s model and optimizer, and taking it off
-clock        the `Trainer`'s steps as the stages' times
-passes       the pre-assessment's forward passes, and the sequences in packed rows
-stored       the file in each checkpoint
+passes       the pre-assessment's random state, and the sequences in packed rows
 refusals     the set-ups in which APEX cannot work
 """
 

@@ -11,7 +11,7 @@ from transformers import PreTrainedModel
 
 from apex_composer.algorithms.adapter import extend_schedulers
 from apex_composer.algorithms.callback.passes import watch_for_packing
-from apex_composer.algorithms.callback.refusals import check_model
+from apex_composer.algorithms.callback.refusals import check_trainer
 from apex_composer.method.mechanics.groups import LEADER
 from apex_composer.method.mechanics.hooks import HookedHandle
 from apex_composer.method.settings import Settings
@@ -40,7 +40,7 @@ class Attachment:
             self.attach(self.trainer.model)
 
     def attach(self, model: nn.Module) -> None:
-        check_model(model)
+        check_trainer(self.trainer, model, self._settings)
         if any(isinstance(module, FSDPModule) for module in model.modules()):
             raise ValueError(
                 "APEXCallback cannot attach to a model that FSDP has sharded already, as in an earlier train(). "
@@ -106,11 +106,10 @@ def _require_gradient(embeddings: nn.Module, args: tuple, output: Tensor) -> Non
 
 
 def _remove(optimizer: Optimizer, parameters: Iterable[Tensor]) -> None:
-    unwanted = set()
-    for parameter in parameters:
-        unwanted.add(id(parameter))
+    unwanted = set(parameters)
+    for parameter in unwanted:
         optimizer.state.pop(parameter, None)
     for group in optimizer.param_groups:
-        kept = [place for place, parameter in enumerate(group["params"]) if id(parameter) not in unwanted]
+        kept = [place for place, parameter in enumerate(group["params"]) if parameter not in unwanted]
         for key in {"params", "param_names"} & set(group):
             group[key] = [group[key][place] for place in kept]

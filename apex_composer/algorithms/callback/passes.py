@@ -1,8 +1,7 @@
 """The forward passes that vote: the pre-assessment's, and those over rows that hold several sequences."""
 
-import inspect
 import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,40 +11,8 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 from transformers import PreTrainedModel
 
-from apex_composer.method.assessment import labels_of
 from apex_composer.method.votes import Ballot
 from apex_composer.model.energy import Packing, real_tokens
-
-# What a text model may be given of a batch. The last five say where packed sequences begin and end.
-_INPUTS = (
-    *("input_ids", "attention_mask", "position_ids", "token_type_ids"),
-    *("cu_seq_lens_q", "cu_seq_lens_k", "max_length_q", "max_length_k", "seq_idx"),
-)
-
-
-def assessment_pass(model: nn.Module, device: torch.device, batch: Any) -> Tensor | None:
-    """Run the model inside DDP on a collator's batch. With gradients on, return its loss."""
-    if isinstance(batch, Tensor):
-        batch = {"input_ids": batch}
-    if not isinstance(batch, Mapping) or "input_ids" not in batch:
-        raise ValueError(
-            "APEX's pre-assessment got a batch without `input_ids`. "
-            "Give APEXCallback `assess_data`: batches of token ids, or a tokenizer's outputs."
-        )
-    batch = {key: value.to(device) if isinstance(value, Tensor) else value for key, value in batch.items()}
-    accepted = inspect.signature(model.forward).parameters
-    # A user's own wrapper of the model may insist on more, such as the labels.
-    required = {name for name, parameter in accepted.items() if parameter.default is parameter.empty}
-    inputs = {key: batch[key] for key in batch if key in _INPUTS or key in required}
-    if "use_cache" in accepted:
-        inputs["use_cache"] = False
-    if torch.is_grad_enabled():
-        inputs["labels"] = labels_of(batch)
-        return model(**inputs)["loss"]
-    if "logits_to_keep" in accepted:
-        inputs["logits_to_keep"] = 1  # TRL never holds a whole batch's logits, so there may be no room
-    model(**inputs)
-    return None
 
 
 @contextmanager
@@ -75,12 +42,11 @@ def find_packing(positions: Tensor, real: Tensor | None, not_padding: Tensor | N
     sequences = int(starts.sum())
     if sequences == len(positions):
         return None
-    counted = torch.ones_like(starts)
-    if real is not None:
-        counted = real
     if not_padding is not None:
-        counted = counted & torch.isin(owners, owners[not_padding])
-    return Packing(owners.where(counted, sequences), sequences)
+        owners = owners.where(torch.isin(owners, owners[not_padding]), sequences)
+    if real is not None:
+        owners = owners.where(real, sequences)
+    return Packing(owners, sequences)
 
 
 def watch_for_packing(ballot: Ballot, holder: PreTrainedModel) -> RemovableHandle:

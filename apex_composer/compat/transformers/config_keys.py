@@ -1,5 +1,6 @@
 """Translate the keys of config.json that transformers 5 changed, which version 4 would silently ignore."""
 
+import json
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -15,15 +16,17 @@ class RopeKeys(NamedTuple):
     sliding_theta: str | None = None  # where sliding layers have a rope of their own, which is never scaled
 
 
-_NEOX = RopeKeys("rotary_emb_base", "rotary_pct")
-_GEMMA_3 = RopeKeys(sliding_theta="rope_local_base_freq")
-_ROPE_KEYS = {
-    "gpt_neox": _NEOX,
-    "gpt_neox_japanese": _NEOX,
-    "gemma3_text": _GEMMA_3,
-    "gemma3n_text": _GEMMA_3,
-    "olmo3": RopeKeys(sliding_theta="rope_theta"),
-}
+def rope_keys(model_type: str) -> RopeKeys:
+    if model_type in ("gpt_neox", "gpt_neox_japanese"):
+        return RopeKeys("rotary_emb_base", "rotary_pct")
+    sliding = {
+        "gemma3_text": "rope_local_base_freq",
+        "gemma3n_text": "rope_local_base_freq",
+        "olmo3": "rope_theta",
+    }
+    return RopeKeys(sliding_theta=sliding.get(model_type))
+
+
 # Version 4 counts the keys of these families' `rope_scaling`, and refuses the ones that version 5 adds.
 _NOT_IN_SCALING = {
     "phi3": ("rope_type", "original_max_position_embeddings"),
@@ -56,13 +59,9 @@ class NeedsVersion5(Exception):
     """The config has a setting, named by the message, that version 4 cannot follow."""
 
 
-def rope_keys(model_type: str) -> RopeKeys:
-    return _ROPE_KEYS.get(model_type, RopeKeys())
-
-
 def for_version_4(values: Mapping[str, Any], model_type: str) -> Values:
     """A config, or some overrides of one, in version 4's keys alone."""
-    values = _with_plain_floats(dict(values))
+    values = json.loads(json.dumps(values), object_hook=_plain_float)
     if values.get("per_layer_config"):
         raise NeedsVersion5("`per_layer_config`")
     for key, assumed in _FIXED_IN_VERSION_4.get(model_type, {}).items():
@@ -158,11 +157,20 @@ def _by_layer_type(rope: Mapping[str, Any]) -> bool:
 
 def _flat_rope(rope: Mapping[str, Any], model_type: str) -> Values:
     """Version 5's `rope_parameters` as the keys of version 4's config."""
-    if _by_layer_type(rope):
-        return _flat_ropes_by_layer_type(rope, model_type)
     keys = rope_keys(model_type)
-    scaling = dict(rope)
     flat = {}
+    if _by_layer_type(rope):  # In version 4, sliding layers have at most their own theta.
+        if full := rope.get("full_attention"):
+            flat = _flat_rope(full, model_type)
+        sliding = _flat_rope(rope.get("sliding_attention") or {}, "")
+        theta = sliding.pop("rope_theta", None)
+        clashes = theta and flat.get(keys.sliding_theta or "", theta) != theta  # OLMo 3 has one key for both
+        if keys.sliding_theta is None or any(sliding.values()) or clashes:
+            raise NeedsVersion5("these `rope_parameters` for each type of layer")
+        if theta is not None:
+            flat[keys.sliding_theta] = theta
+        return flat
+    scaling = dict(rope)
     for new, old in (("rope_theta", keys.theta), ("partial_rotary_factor", keys.share)):
         if new in scaling:
             flat[old] = scaling.pop(new)
@@ -174,30 +182,6 @@ def _flat_rope(rope: Mapping[str, Any], model_type: str) -> Values:
     return {**flat, "rope_scaling": scaling}
 
 
-def _flat_ropes_by_layer_type(rope: Mapping[str, Any], model_type: str) -> Values:
-    """The same for a rope for each type of layer. In version 4, sliding layers have at most their own theta."""
-    flat = {}
-    if full := rope.get("full_attention"):
-        flat = _flat_rope(full, model_type)
-    sliding = _flat_rope(rope.get("sliding_attention") or {}, "")
-    theta = sliding.pop("rope_theta", None)
-    theta_key = rope_keys(model_type).sliding_theta
-    refusal = NeedsVersion5("these `rope_parameters` for each type of layer")
-    if theta_key is None or any(sliding.values()):
-        raise refusal
-    if theta is not None:
-        if flat.get(theta_key, theta) != theta:  # OLMo 3 has one key for both thetas.
-            raise refusal
-        flat[theta_key] = theta
-    return flat
-
-
-def _with_plain_floats(value: Any) -> Any:
-    """Turn version 5's spelling of infinity, `{"__float__": "Infinity"}`, back into a float at any depth."""
-    if isinstance(value, dict):
-        if set(value) == {"__float__"}:
-            return float(value["__float__"])
-        return {key: _with_plain_floats(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_with_plain_floats(each) for each in value]
-    return value
+def _plain_float(value: Values) -> Any:
+    """Turn version 5's spelling of infinity, `{"__float__": "Infinity"}`, back into a float."""
+    return float(value["__float__"]) if set(value) == {"__float__"} else value

@@ -42,18 +42,16 @@ def load_model(
     keep_sdpa_fused()
     stamp = model_stamp(name_or_path)
     config = config or load_config(name_or_path)
-    values = config_values(name_or_path)
+    is_multimodal = config.model_type != config_values(name_or_path)["model_type"]
     as_saved = outline_as_saved(name_or_path, config)
     with explained(name_or_path, "weights", *DAMAGED), quietly("modeling_utils"):
         stored = StoredWeights(name_or_path)
         generation = load_generation_config(name_or_path, config)
-        stored.fetch()
+        tensors = stored.read_all(stored.files)
         stored.require_plain()
-        is_multimodal = config.model_type != values["model_type"]
-        if plain_names := _plain_names(stored.files, as_saved, is_multimodal):
+        if plain_names := _plain_names(tensors, as_saved, is_multimodal):
             # Version 4's `key_mapping` comes too late for its guess at whether a head is stored.
-            tensors = stored.read_all(plain_names)
-            options["state_dict"] = {plain_names[key]: each for key, each in tensors.items()}
+            options["state_dict"] = {plain: tensors[name] for name, plain in plain_names.items()}
             loader = type(as_saved)
             folder = None
         else:
@@ -76,17 +74,12 @@ def load_model(
     require_stamp(name_or_path, stamp)
     model.generation_config = generation  # version 4 keeps a copy that lacks what its `generate` needs
     model.tie_weights()  # version 5 leaves a stored head untied, whatever the config says
-
-    unused = sorted(key for key in report["unexpected_keys"] if not CONSTANTS.search(key))
-    # Version 5 gives each name together with the two shapes.
-    mismatched = [key if isinstance(key, str) else key[0] for key in report["mismatched_keys"]]
-    _refuse_absent(name_or_path, sorted([*report["missing_keys"], *mismatched]), unused)
-    if any(".apex_" in key for key in unused) and not _apex_is_folded_in(stored):
+    _check_report(name_or_path, report, as_saved)
+    if not _apex_is_folded_in(tensors):
         raise UserError(
             f"{name_or_path} was saved with APEX operators attached, which would be lost. "
             "Call `fuse_apex(model)` before `save_pretrained`."
         )
-    _check_unused(name_or_path, [key for key in unused if ".apex_" not in key], as_saved)
     return model
 
 
@@ -97,12 +90,7 @@ def _plain_names(names: Collection[str], model: PreTrainedModel, multimodal: boo
     head_only = found.head and not found.embeddings and getattr(model.config, "tie_word_embeddings", False)
     if not multimodal and not head_only:
         return {}
-    plain = {}
-    for name in names:
-        if name.startswith(found.prefix):
-            plain[name] = found.plain_name(name)
-        elif not multimodal:
-            plain[name] = name
+    plain = {name: name for name in names if not multimodal} | found.plain_names
     if found.head and head_only:
         plain[found.head] = name_in(model, model.get_input_embeddings())
     elif found.head:
@@ -110,25 +98,23 @@ def _plain_names(names: Collection[str], model: PreTrainedModel, multimodal: boo
     return plain
 
 
-def _refuse_absent(name: str, absent: Collection[str], unused: Collection[str]) -> None:
-    """Refuse a model with missing or misshapen weights, which transformers would fill in at random."""
-    if not absent:
-        return
-    if not VERSION_5 and any(key.endswith(".experts.down_proj") for key in unused):
-        raise UserError(
-            f"{name} has each layer's experts in one tensor, which only transformers 5 reads. {GET_VERSION_5}"
-        )
-    raise UserError(
-        f"{name}: {len(absent)} weights that the config asks for are missing or have another "
-        f"shape, such as {next(iter(absent))}. Check the folder and `model.config_overrides`."
+def _check_report(name: str, report: dict[str, Any], as_saved: PreTrainedModel) -> None:
+    """Refuse missing or misshapen weights, which transformers has filled in at random, and those that it has lost."""
+    unused = sorted(
+        key for key in report["unexpected_keys"] if not CONSTANTS.search(key) and ".apex_" not in key
     )
-
-
-def _check_unused(name: str, unused: Collection[str], as_saved: PreTrainedModel) -> None:
-    """Refuse stored weights that belong in the model and that its own config has no place for.
-
-    Further heads, such as a value head or multi-token prediction, do not belong in it. `find_untrained` takes those.
-    """
+    # Version 5 gives each name together with the two shapes.
+    mismatched = [key if isinstance(key, str) else key[0] for key in report["mismatched_keys"]]
+    if absent := sorted([*report["missing_keys"], *mismatched]):
+        if not VERSION_5 and any(key.endswith(".experts.down_proj") for key in unused):
+            raise UserError(
+                f"{name} has each layer's experts in one tensor, which only transformers 5 reads. {GET_VERSION_5}"
+            )
+        raise UserError(
+            f"{name}: {len(absent)} weights that the config asks for are missing or have another "
+            f"shape, such as {absent[0]}. Check the folder and `model.config_overrides`."
+        )
+    # A value head or multi-token prediction is no part of the model, and not lost: `find_untrained` takes those.
     placed = as_saved.state_dict()
     parts = {part for part, _ in (*as_saved.named_children(), *as_saved.base_model.named_children())}
     layers = getattr(as_saved.config, "num_hidden_layers", 0)
@@ -150,35 +136,24 @@ def _check_unused(name: str, unused: Collection[str], as_saved: PreTrainedModel)
         )
 
 
-def _apex_is_folded_in(stored: StoredWeights) -> bool:
+def _apex_is_folded_in(tensors: dict[str, torch.Tensor]) -> bool:
     """Whether a model that was saved in the middle of a stage is whole without APEX's own tensors.
 
     It is not if `active` is 1, as in version 1 of APEX's state, or if trained slices differ from the weights.
     """
-    for key in stored.files:
-        if ".apex_" in key and key.endswith(".active") and stored.read(key) == 1:
+    plain = {name: tensor for name, tensor in tensors.items() if ".apex_" not in name}
+    for key, tensor in tensors.items():
+        if key not in plain and key.endswith(".active") and tensor == 1:
             return False
         if found := re.fullmatch(r"(.+\.)apex_\w+\.slices\.(\w+)_(weight|bias)", key):
             block, role, part = found.groups()
-            if not _holds_rows(stored, stored.read(key), block, role, part):
+            # A slice is named after its role, and its projection may have any name and be fused with others.
+            weights = [plain[name] for name in plain if name.startswith(block) and name.endswith(part)]
+            if role in ("o_proj", "down_proj"):
+                weights = [weight.t() for weight in weights]
+            if not any(_rows_of(tensor.to(weight.dtype)) <= _rows_of(weight) for weight in weights):
                 return False
     return True
-
-
-def _holds_rows(stored: StoredWeights, rows: torch.Tensor, block: str, role: str, part: str) -> bool:
-    """Whether some weight or bias of a block has all the rows of a trained slice.
-
-    A slice is named after its role, and its projection may have any name and be fused with others.
-    """
-    for name in stored.files:
-        if not name.startswith(block) or not name.endswith(part) or ".apex_" in name:
-            continue
-        weight = stored.read(name)
-        if role in ("o_proj", "down_proj"):
-            weight = weight.t()
-        if _rows_of(rows.to(weight.dtype)) <= _rows_of(weight):
-            return True
-    return False
 
 
 def _rows_of(tensor: torch.Tensor) -> set[bytes]:

@@ -121,23 +121,18 @@ def rope_by_document(model: PreTrainedModel, batch: Mapping[str, Any]) -> Iterat
         call = inspect.signature(rope.forward).bind(*args, **kwargs)
         if "position_ids" not in call.arguments:  # version 4's PhiMoE, which has one table for all rows
             return output
-        lone = isinstance(output, torch.Tensor)  # Llama 4 has complex numbers in place of a cosine and a sine
-
-        def tables(length: int) -> list[torch.Tensor]:
-            call.arguments["position_ids"] = torch.arange(length, device=ids.device)[None]
-            made = rope.forward(*call.args, **call.kwargs)
-            if lone:
-                return [made[0]]
-            return [each[0] for each in made]
-
         pieces = []
         for with_padding, length in documents:
-            tables(1)  # This makes dynamic scaling forget longer sequences.
-            pieces.append([F.pad(each, (0, 0, 0, with_padding - length)) for each in tables(length)])
+            for tokens in (1, length):  # The first call makes dynamic scaling forget longer sequences.
+                call.arguments["position_ids"] = torch.arange(tokens, device=ids.device)[None]
+                tables = rope.forward(*call.args, **call.kwargs)
+            if isinstance(
+                output, torch.Tensor
+            ):  # Llama 4 has complex numbers in place of a cosine and a sine
+                tables = [tables]
+            pieces.append([F.pad(each[0], (0, 0, 0, with_padding - length)) for each in tables])
         joined = tuple(torch.cat(each).unflatten(0, ids.shape) for each in zip(*pieces, strict=True))
-        if lone:
-            return joined[0]
-        return joined
+        return joined[0] if isinstance(output, torch.Tensor) else joined
 
     with ExitStack() as hooks:
         for module in model.modules():

@@ -5,23 +5,20 @@ import re
 import zipfile
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from pickle import UnpicklingError
+from typing import NamedTuple
 
-import huggingface_hub
 import torch
-from safetensors import SafetensorError, safe_open
+from safetensors import SafetensorError
+from safetensors.torch import load_file
 from transformers import PretrainedConfig, PreTrainedModel
 
 from apex_composer.compat.huggingface_hub import (
     MERGE_THE_ADAPTER,
-    NETWORK_ERRORS,
     explained,
     fetch_files,
-    is_online,
     model_file,
-    revision_of,
 )
 from apex_composer.compat.transformers.running import empty_model
 from apex_composer.errors import UserError
@@ -46,18 +43,11 @@ class StoredWeights:
         self.files: dict[str, str] = {}
         for whole in ("model.safetensors", "pytorch_model.bin"):  # in transformers' order
             if path := self._file(whole):
-                self.files = dict.fromkeys(_names_in(path), whole)
+                self.files = dict.fromkeys(_tensors_in(path), whole)
             elif index := self._file(f"{whole}.index.json"):
                 self.files = json.loads(index.read_text(encoding="utf-8")).get("weight_map", {})
             if self.files:
                 break
-
-    def fetch(self) -> None:
-        """Download all of a hub model's weight files."""
-        filenames = sorted(set(self.files.values()))
-        for filename, path in zip(filenames, fetch_files(self._place, filenames), strict=True):
-            if path is None:
-                raise FileNotFoundError(f"{filename} is missing")
 
     def require_plain(self) -> None:
         """Refuse weights that are quantised, whatever the config says, or that have an adapter among them."""
@@ -83,19 +73,14 @@ class StoredWeights:
         return self.read_all([name])[name]
 
     def read_all(self, names: Collection[str]) -> dict[str, torch.Tensor]:
-        """Read the named tensors. They are mapped from their files, so they take memory only as they are used."""
+        """Map the named tensors. A hub model's files for them are downloaded together."""
+        filenames = sorted({self.files[name] for name in names})
         tensors: dict[str, torch.Tensor] = {}
-        for filename in sorted({self.files[name] for name in names}):
-            wanted = [name for name in names if self.files[name] == filename]
-            path = self._file(filename)
+        for filename, path in zip(filenames, fetch_files(self._place, filenames), strict=True):
             if path is None:
                 raise FileNotFoundError(f"{filename} is missing")
-            if path.suffix == ".safetensors":
-                with safe_open(path, "pt") as file:
-                    tensors |= {name: file.get_tensor(name) for name in wanted}
-            else:
-                everything = _unpickled(path, "cpu")
-                tensors |= {name: everything[name] for name in wanted}
+            everything = _tensors_in(path)
+            tensors |= {name: everything[name] for name in names if self.files[name] == filename}
         return tensors
 
     def _file(self, filename: str) -> Path | None:
@@ -109,16 +94,12 @@ def quantised(name: str, sign: str) -> UserError:
     )
 
 
-def _names_in(path: Path) -> list[str]:
-    if path.suffix != ".safetensors":
-        return list(_unpickled(path, "meta"))
-    with safe_open(path, "pt") as file:
-        return list(file.keys())
-
-
-def _unpickled(path: Path, device: str) -> dict[str, torch.Tensor]:
+def _tensors_in(path: Path) -> dict[str, torch.Tensor]:
+    """Map a file's tensors, which take memory only as they are used."""
+    if path.suffix == ".safetensors":
+        return load_file(path)
     try:
-        return torch.load(path, map_location=device, weights_only=True, mmap=zipfile.is_zipfile(path))
+        return torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
     except UnpicklingError:  # torch's message advises running it as code
         raise ValueError(f"{path.name} is damaged, or holds more than tensors") from None
 
@@ -136,18 +117,13 @@ def outline_of(config: PretrainedConfig, name: str) -> PreTrainedModel:
         ) from error
 
 
-@dataclass(frozen=True)
-class TextWeights:
+class TextWeights(NamedTuple):
     """Where a causal language model lies among stored names, which a multimodal model gives other prefixes."""
 
     prefix: str  # of the decoder's weights
-    plain_prefix: str  # the same in the model itself
+    plain_names: dict[str, str]  # for each name with that prefix, its name in the model itself
     embeddings: str | None
     head: str | None
-
-    def plain_name(self, name: str) -> str:
-        """The name in the model itself of a stored tensor that has the `prefix`."""
-        return self.plain_prefix + name.removeprefix(self.prefix)
 
 
 def find_text_weights(names: Collection[str], model: PreTrainedModel) -> TextWeights:
@@ -161,20 +137,13 @@ def find_text_weights(names: Collection[str], model: PreTrainedModel) -> TextWei
         return sum(prefix + name in names for name in wanted)
 
     prefix = max(sorted(prefixes), key=matches, default=f"{decoder}.")
-    stored_embeddings = prefix + embeddings if prefixes else None
-    return TextWeights(prefix, f"{decoder}.", stored_embeddings, _find_head(names, prefix, model))
-
-
-def _find_head(names: Collection[str], prefix: str, model: PreTrainedModel) -> str | None:
-    """The head's stored name. It lies beside the decoder, whose weights have `prefix`, or further out."""
+    plain = {name: f"{decoder}.{name.removeprefix(prefix)}" for name in names if name.startswith(prefix)}
+    # The head lies beside the decoder, or further out.
     endings = (name_in(model, model.get_output_embeddings()), *_HEAD_NAMES)
     parts = prefix.split(".")
-    for depth in reversed(range(len(parts))):
-        for ending in endings:
-            name = ".".join([*parts[:depth], ending])
-            if name in names:
-                return name
-    return None
+    heads = (".".join([*parts[:depth], end]) for depth in reversed(range(len(parts))) for end in endings)
+    head = next((name for name in heads if name in names), None)
+    return TextWeights(prefix, plain, prefix + embeddings if prefixes else None, head)
 
 
 def name_in(model: torch.nn.Module, part: torch.nn.Module | None) -> str:
@@ -185,28 +154,12 @@ def name_in(model: torch.nn.Module, part: torch.nn.Module | None) -> str:
 def has_own_head(name_or_path: str, config: PretrainedConfig, *, download: bool) -> bool:
     """Whether a head is stored that differs from the embeddings. Under a tied config, version 4 would drop it."""
     with explained(name_or_path, "weights", *DAMAGED):
-        stored = StoredWeights(name_or_path, download=False)
-        online = download and is_online(name_or_path)
-        if not stored.files and not online:
+        stored = StoredWeights(name_or_path, download=download)
+        if not stored.files:
             return False
-        model = outline_of(config, name_or_path)
-        if online:
-            names = stored.files or _names_on_hub(name_or_path)
-            if names and not find_text_weights(names, model).head:
-                return False
-            stored = StoredWeights(name_or_path)
-        found = find_text_weights(stored.files, model)
-        pair = [name for name in (found.head, found.embeddings) if name and stored.is_available(name)]
-        if len(pair) < 2:
+        found = find_text_weights(stored.files, outline_of(config, name_or_path))
+        pair = [name for name in (found.head, found.embeddings) if name]
+        if len(pair) < 2 or not all(map(stored.is_available, pair)):
             return False
         head, embeddings = map(stored.read, pair)
         return not torch.equal(head.to(embeddings.dtype), embeddings)
-
-
-def _names_on_hub(name: str) -> set[str]:
-    """A hub model's tensor names, from its files' headers. Empty for pickles, or a mirror that serves no ranges."""
-    errors = huggingface_hub.errors
-    with suppress(*NETWORK_ERRORS, errors.NotASafetensorsRepoError, errors.SafetensorsParsingError):
-        metadata = huggingface_hub.HfApi().get_safetensors_metadata(name, revision=revision_of(name))
-        return set(metadata.weight_map)
-    return set()

@@ -12,6 +12,7 @@ from typing import Any
 import transformers
 from tokenizers import AddedToken, Tokenizer, decoders, models, normalizers, pre_tokenizers
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
+from transformers.models.auto.tokenization_auto import TOKENIZER_MAPPING_NAMES
 
 from apex_composer.compat.huggingface_hub import (
     MORE_TEMPLATES,
@@ -35,7 +36,6 @@ _OTHER_VOCABULARIES = (
     "tekken.json",
 )
 _DOCUMENT_EOS = "document_eos"  # our own key in tokenizer_config.json
-_NOISY_MODULES = ("tokenization_utils_base", "tokenization_utils_tokenizers")
 # Version 4's classes that add BOS and EOS as tokenizer_config.json says, each with its default for BOS.
 _ADDS_BOS = {
     "LlamaTokenizer": True,
@@ -58,11 +58,14 @@ def load_tokenizer(name_or_path: str) -> PreTrainedTokenizerFast:
     """
     place = str(require_source(name_or_path, "tokenizer_config.json", "tokenizer.json"))
     with explained(name_or_path, "tokenizer", Exception):  # the tokenizers library raises no narrower class
-        _fetch(name_or_path)
+        templates = files_on_hub(name_or_path, MORE_TEMPLATES)
+        fetch_files(name_or_path, ["config.json", *TOKENIZER_FILES, *templates])
+        if not model_file(name_or_path, "tokenizer.json"):
+            fetch_files(name_or_path, _OTHER_VOCABULARIES)
         model = read_json(place, "config.json")
         saved = read_json(place, "tokenizer_config.json")
         # Its warnings are of the class that we choose, and of a fault in Mistral's rules that it sees everywhere.
-        noisy: tuple[str, ...] = _NOISY_MODULES
+        noisy: tuple[str, ...] = ("tokenization_utils_base", "tokenization_utils_tokenizers")
         if VERSION_5 and str(model.get("model_type")).startswith(("mistral", "ministral")):
             noisy = ()
         with quietly(*noisy):
@@ -81,12 +84,6 @@ def load_tokenizer(name_or_path: str) -> PreTrainedTokenizerFast:
     return tokenizer
 
 
-def _fetch(name_or_path: str) -> None:
-    fetch_files(name_or_path, ["config.json", *TOKENIZER_FILES, *files_on_hub(name_or_path, MORE_TEMPLATES)])
-    if not model_file(name_or_path, "tokenizer.json"):
-        fetch_files(name_or_path, _OTHER_VOCABULARIES)
-
-
 def _read(place: str, saved: dict[str, Any], model: dict[str, Any]) -> PreTrainedTokenizerFast:
     """Read a folder's tokenizer. `saved` and `model` are the contents of tokenizer_config.json and config.json."""
     options: dict[str, Any] = {}
@@ -98,9 +95,10 @@ def _read(place: str, saved: dict[str, Any], model: dict[str, Any]) -> PreTraine
         reader = PreTrainedTokenizerFast if generic else AutoTokenizer
         return reader.from_pretrained(place, trust_remote_code=False, **options)
 
-    kind = ""
+    kind = ""  # the class that version 4 would read the tokenizer with
     if not generic:
-        kind = _class_name(saved, model)
+        by_type = {**TOKENIZER_MAPPING_NAMES, **_CLASSES}.get(model.get("model_type")) or ""
+        kind = (saved.get("tokenizer_class") or model.get("tokenizer_class") or by_type).removesuffix("Fast")
         options |= dict.fromkeys(_stray_tokens(saved))
     pieces = model_file(place, _SENTENCEPIECE)
     has_json = model_file(place, "tokenizer.json") is not None
@@ -123,15 +121,6 @@ def _stray_tokens(saved: dict[str, Any]) -> list[str]:
         for key, value in saved.items()
         if key.endswith("_token") and isinstance(value, str) and key not in known
     ]
-
-
-def _class_name(saved: dict[str, Any], model: dict[str, Any]) -> str:
-    """The name of the class that version 4 would read the tokenizer with."""
-    from transformers.models.auto.tokenization_auto import TOKENIZER_MAPPING_NAMES
-
-    by_type = {**TOKENIZER_MAPPING_NAMES, **_CLASSES}.get(model.get("model_type"))
-    name = saved.get("tokenizer_class") or model.get("tokenizer_class") or by_type or ""
-    return name.removesuffix("Fast")
 
 
 def _edit_as_version_4(tokenizer: PreTrainedTokenizerFast, kind: str, saved: dict[str, Any]) -> None:

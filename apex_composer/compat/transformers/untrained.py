@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from safetensors.torch import load_file, save_file
-from torch import Size, Tensor
+from torch import Tensor
 from transformers import PretrainedConfig, PreTrainedModel
 
 from apex_composer.compat.huggingface_hub import (
@@ -155,12 +155,12 @@ def find_untrained(name_or_path: str, config: PretrainedConfig) -> Untrained:
     with explained(name_or_path, "weights", *DAMAGED):
         stored = StoredWeights(name_or_path)
         found = find_text_weights(stored.files, model)
-        plain = {name: found.plain_name(name) for name in stored.files if name.startswith(found.prefix)}
-        if not is_multimodal:
-            plain = {name: name for name in stored.files} | plain
-        own = model.state_dict()
+        plain = {name: name for name in stored.files if not is_multimodal} | found.plain_names
         others = _not_the_models(stored.files.keys() - {found.head}, plain, model)
-        renamed = _shapes_stored_elsewhere(model, {*plain.values()})
+        # A family's own code may take a weight from an older name, as Mamba's does. A tensor of that shape which
+        # was kept would replace the trained one when the export is loaded.
+        parts = {*map(_part_of, plain.values()), _part_of(name_in(model, model.get_output_embeddings()))}
+        renamed = {p.shape for name, p in model.named_parameters() if _part_of(name) not in parts}
         tensors = {}
         for name, tensor in stored.read_all(others).items():
             if not name.startswith(found.prefix) or tensor.shape not in renamed:
@@ -174,6 +174,7 @@ def find_untrained(name_or_path: str, config: PretrainedConfig) -> Untrained:
                 f"Run `hf download {name_or_path}` where there is one, or give a copy of the model's folder."
             )
         text = plain.keys() - others - {found.head}
+        own = model.state_dict()
         converted = any(plain[name] not in own and not CONSTANTS.search(name) for name in text)
         outer = Outer(_without_places(values), found.prefix, found.head, converted)
     return Untrained(tensors, files, outer).renumbered(model.config, config)
@@ -200,20 +201,6 @@ def _not_the_models(names: Collection[str], plain: dict[str, str], model: PreTra
     return {name for name in others if ".apex_" not in name}
 
 
-def _shapes_stored_elsewhere(model: PreTrainedModel, names: Collection[str]) -> set[Size]:
-    """The shapes of the decoder's weights that a family's own code takes from an older name, as Mamba's does.
-
-    A tensor that was kept under such a name would replace the trained one when the export is loaded.
-    """
-    parts = set(map(_part_of, names))
-    head = model.get_output_embeddings()
-    return {
-        parameter.shape
-        for name, parameter in model.named_parameters()
-        if _part_of(name) not in parts and model.get_submodule(name.rpartition(".")[0]) is not head
-    }
-
-
 def _part_of(name: str) -> str:
     """The layer that a tensor lies in, or else its module."""
     if layer := re.match(r".*?\.\d+\.", name):
@@ -233,15 +220,13 @@ def _as_stored(model: PreTrainedModel, tensors: dict[str, Tensor]) -> dict[str, 
 def _processor_files(name_or_path: str) -> dict[str, bytes]:
     """The processor's settings, and its chat template if that is not also the tokenizer's."""
     with explained(name_or_path, "processor"):
-        paths = [path for path in fetch_files(name_or_path, PROCESSOR_FILES) if path]
+        paths = fetch_files(name_or_path, PROCESSOR_FILES)
         template = model_file(name_or_path, _PROCESSOR_TEMPLATE)
         if template and not model_file(name_or_path, "chat_template.jinja"):
             of_tokenizer = read_json(name_or_path, "tokenizer_config.json").get("chat_template")
-            if of_tokenizer and of_tokenizer != read_json(name_or_path, _PROCESSOR_TEMPLATE).get(
-                "chat_template"
-            ):
+            if of_tokenizer and of_tokenizer != json.loads(template.read_bytes()).get("chat_template"):
                 paths.append(template)
-        return {path.name: path.read_bytes() for path in paths}
+        return {path.name: path.read_bytes() for path in paths if path}
 
 
 def _outer_config(outer: dict[str, Any], text: dict[str, Any], config: PretrainedConfig) -> dict[str, Any]:

@@ -33,6 +33,7 @@ class HookedHandle(ApexHandle):
         attach(model, settings, seed)
         super().__init__(model, settings, seed)
         self._zero_gradients = zero_gradients
+        self._first_operators = set(self.step.operators())  # before FSDP2 replaces them
         # Whose gradients the parameters have. "W̃" waits for the chain rule, and None is for a model that has not
         # run yet: torch steps an optimizer just to create its state, which must not round loaded weights.
         self._gradients_of: str | None = None
@@ -66,11 +67,10 @@ class HookedHandle(ApexHandle):
 
     def hook_if_ours(self, optimizer: Optimizer) -> None:
         """Hook an optimizer that is about to step, if it holds any of the expanded weights or the operators."""
-        if optimizer not in self._optimizer_hooks and self._own_parameters() & set(parameters_of(optimizer)):
-            self._hook(optimizer)
-
-    def _own_parameters(self) -> set[Tensor]:
-        return {*self.step.weights(), *(p for each in self.expansions for p in each.parameters())}
+        if optimizer not in self._optimizer_hooks:
+            added = (p for each in self.expansions for p in each.parameters())
+            if {*self.step.weights(), *added, *self._first_operators} & set(parameters_of(optimizer)):
+                self._hook(optimizer)
 
     def _hook(self, optimizer: Optimizer) -> None:
         after: Any = optimizer.register_step_post_hook(self._after_step)
@@ -140,9 +140,7 @@ class HookedHandle(ApexHandle):
                 "APEX cannot work with an optimizer that steps inside the backward pass, since its operators need "
                 "all of a layer's gradients. Step after `backward`."
             )
-        closure = kwargs.get("closure")
-        if len(args) > 1:
-            closure = args[1]
+        closure = args[1] if len(args) > 1 else kwargs.get("closure")
         if closure is None:
             self._prepare_update(optimizer)
             return None

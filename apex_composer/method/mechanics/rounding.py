@@ -8,7 +8,6 @@ so it takes no memory between steps, and every checkpoint has it.
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
 from apex_composer.method.operator import BySet, Operator, Term
 
@@ -37,13 +36,10 @@ class Remainders:
             folded[each] = self._expanded[each] + update
         # The terms are counted apart. A gain's term moves with W̃, so in one count a bit could be added twice.
         for (each, old), (_, new) in zip(self._terms, operator.terms(exact), strict=True):
-            bit = _last_bit(self._expanded[each])
+            limits = torch.finfo(self._expanded[each].dtype)
+            size = self._expanded[each].float().abs().clamp(min=max(limits.tiny, 1e-20))
+            bit = (
+                size / torch.frexp(size).mantissa * (limits.eps / 2)
+            )  # the distance to the next larger value
             folded[each] += ((new / bit).round() - (old / bit).round()) * bit
         return folded
-
-
-def _last_bit(values: Tensor) -> Tensor:
-    """Return the distance from each 16-bit value to the next larger one, in fp32."""
-    limits = torch.finfo(values.dtype)
-    size = values.float().abs().clamp(min=max(limits.tiny, 1e-20))
-    return size / torch.frexp(size).mantissa * (limits.eps / 2)

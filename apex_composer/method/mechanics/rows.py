@@ -15,7 +15,7 @@ from torch import Tensor
 
 from apex_composer.method.expansion import Expansion, Part
 from apex_composer.method.gains import OperatorWithGains
-from apex_composer.method.operator import BySet, Operator, P, Term
+from apex_composer.method.operator import BySet, N, Operator, P, Term
 from apex_composer.model.sites import COLUMNS
 from apex_composer.parallel import gathered, local, sharding_of, sum_over_ranks
 
@@ -39,6 +39,10 @@ class Batch:
         self.kind = OperatorWithGains if first.expansion.gains else Operator
         self.is_cpu = first.tensor.is_cpu
         self.most_elements = _CPU_BATCH if self.is_cpu else _GPU_BATCH
+        # The number of ranks that divide each row among them.
+        self.feature_shards = 1
+        if ranks := _ranks_sharing(first, 1 - first.axis):
+            self.feature_shards = dist.get_world_size(ranks)
         # About how many numbers this rank has in one set of rows. It is the same on every rank.
         self.elements = len(parts) * self._padded_size * _features(first.tensor, first) // self.feature_shards
         # Each factor or gain of the operator, with an entry for each part.
@@ -48,14 +52,6 @@ class Batch:
     def unit_ranks(self) -> dist.ProcessGroup | None:
         """The ranks that divide the parts' units among them, if any do."""
         return _ranks_sharing(self.parts[0], self.parts[0].axis)
-
-    @property
-    def feature_shards(self) -> int:
-        """The number of ranks that divide each row among them."""
-        ranks = _ranks_sharing(self.parts[0], 1 - self.parts[0].axis)
-        if ranks is None:
-            return 1
-        return dist.get_world_size(ranks)
 
     def operator(self) -> Operator:
         """Return the parts' operators as they are now, unsharded and stacked."""
@@ -67,34 +63,37 @@ class Batch:
             return OperatorWithGains(stacked, self.stored_dtype)
         return Operator(stacked)
 
+    def read_weights(self) -> list[BySet]:
+        """Read the rows that the operator needs. In 16 bits, N's are needed too, to be rounded."""
+        return [self.read(self.kind.reads if self.dtype == self.stored_dtype else (P, N))]
+
+    def read_with_gradients(self) -> list[BySet]:
+        return [self.read(self.kind.reads), self.read(self.kind.changes, gradients=True)]
+
     def read(self, sets: Sequence[int], *, gradients: bool = False) -> BySet:
         """Copy out the rows of P or N, or their gradients, as (parts, rows, features). Other ranks' rows are zero."""
-        return {each: self._read(each, gradients) for each in sets}
-
-    def _read(self, which: int, gradients: bool) -> Tensor:
-        # The order in memory is the one in which the operator's products need no copy.
         first = local(self.parts[0].tensor)
         features = _features(first, self.parts[0])
-        if which == P:
-            rows = first.new_empty(self._padded_size, len(self.parts), features, dtype=self.dtype).transpose(
-                0, 1
-            )
-        else:
+        found = {}
+        for which in sets:
             rows = first.new_empty(len(self.parts), self._padded_size, features, dtype=self.dtype)
-        rows[:, self.size :] = 0
-        for part, slot in zip(self.parts, rows[:, : self.size], strict=True):
-            at = part.rows(which)
-            slot = slot.movedim(0, part.axis)
-            if (matrix := _local_matrix(part, gradients)) is None:
-                slot.zero_()
-            elif self.unit_ranks is not None:
-                at, here = self._in_own_shard(part, at, matrix)
-                slot.copy_(matrix.index_select(part.axis, at).where(here, 0))
-            elif matrix.dtype == self.dtype:
-                torch.index_select(matrix, part.axis, at, out=slot)
-            else:
-                slot.copy_(matrix.index_select(part.axis, at))
-        return rows
+            if which == P:  # in the order in memory in which the operator's products need no copy
+                rows = rows.view(self._padded_size, len(self.parts), features).transpose(0, 1)
+            rows[:, self.size :] = 0
+            for part, slot in zip(self.parts, rows[:, : self.size], strict=True):
+                at = part.rows(which)
+                slot = slot.movedim(0, part.axis)
+                if (matrix := _local_matrix(part, gradients)) is None:
+                    slot.zero_()
+                elif self.unit_ranks is not None:
+                    at, here = self._in_own_shard(part, at, matrix)
+                    slot.copy_(matrix.index_select(part.axis, at).where(here, 0))
+                elif matrix.dtype == self.dtype:
+                    torch.index_select(matrix, part.axis, at, out=slot)
+                else:
+                    slot.copy_(matrix.index_select(part.axis, at))
+            found[which] = rows
+        return found
 
     def additions(self, terms: Iterable[Term], *, sign: int = 1, gradients: bool = False) -> list[Write]:
         """Return the deferred writes that add `sign` times each term to the parts' rows, or to their gradients."""
@@ -198,9 +197,7 @@ def _ranks_sharing(part: Part, axis: int) -> dist.ProcessGroup | None:
 
 def _local_matrix(part: Part, gradients: bool) -> Tensor | None:
     """Return this rank's shard of a part or of its gradient, as a matrix, or None if it has none."""
-    tensor: Tensor | None = part.tensor
-    if gradients:
-        tensor = part.tensor.grad
+    tensor = part.tensor.grad if gradients else part.tensor
     if tensor is None or not (shard := local(tensor)).numel():
         return None
     return shard.view(len(shard), -1)

@@ -50,8 +50,8 @@ def load_config(
 ) -> PretrainedConfig:
     """The config of a causal language model, or of a multimodal model's text model, with `overrides` laid over it.
 
-    It is untied if the weights have a head of their own. To see that, a tied hub model's weights may be downloaded;
-    without `download_weights`, its config is trusted until they are cached.
+    It is untied if the weights have a head of their own. To see that, a hub model that is tied and yet stores a
+    head is downloaded; without `download_weights`, its config is trusted until its weights are cached.
     """
     values = config_values(name_or_path)
     overrides = overrides or {}

@@ -90,7 +90,8 @@ def _plain_names(names: Collection[str], model: PreTrainedModel, multimodal: boo
     head_only = found.head and not found.embeddings and getattr(model.config, "tie_word_embeddings", False)
     if not multimodal and not head_only:
         return {}
-    plain = {name: name for name in names if not multimodal} | found.plain_names
+    plain = {name: name for name in names if not multimodal}
+    plain |= {name: found.plain_name(name) for name in names if name.startswith(found.prefix)}
     if found.head and head_only:
         plain[found.head] = name_in(model, model.get_input_embeddings())
     elif found.head:

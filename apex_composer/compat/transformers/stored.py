@@ -9,6 +9,7 @@ from pathlib import Path
 from pickle import UnpicklingError
 from typing import NamedTuple
 
+import huggingface_hub
 import torch
 from safetensors import SafetensorError
 from safetensors.torch import load_file
@@ -16,9 +17,12 @@ from transformers import PretrainedConfig, PreTrainedModel
 
 from apex_composer.compat.huggingface_hub import (
     MERGE_THE_ADAPTER,
+    NETWORK_ERRORS,
     explained,
     fetch_files,
+    is_online,
     model_file,
+    revision_of,
 )
 from apex_composer.compat.transformers.running import empty_model
 from apex_composer.errors import UserError
@@ -48,6 +52,10 @@ class StoredWeights:
                 self.files = json.loads(index.read_text(encoding="utf-8")).get("weight_map", {})
             if self.files:
                 break
+
+    def fetch(self) -> None:
+        """Download all of a hub model's weight files."""
+        self.read_all(self.files)
 
     def require_plain(self) -> None:
         """Refuse weights that are quantised, whatever the config says, or that have an adapter among them."""
@@ -121,9 +129,13 @@ class TextWeights(NamedTuple):
     """Where a causal language model lies among stored names, which a multimodal model gives other prefixes."""
 
     prefix: str  # of the decoder's weights
-    plain_names: dict[str, str]  # for each name with that prefix, its name in the model itself
+    plain_prefix: str  # the same in the model itself
     embeddings: str | None
     head: str | None
+
+    def plain_name(self, name: str) -> str:
+        """The name in the model itself of a stored tensor that has the `prefix`."""
+        return self.plain_prefix + name.removeprefix(self.prefix)
 
 
 def find_text_weights(names: Collection[str], model: PreTrainedModel) -> TextWeights:
@@ -137,13 +149,12 @@ def find_text_weights(names: Collection[str], model: PreTrainedModel) -> TextWei
         return sum(prefix + name in names for name in wanted)
 
     prefix = max(sorted(prefixes), key=matches, default=f"{decoder}.")
-    plain = {name: f"{decoder}.{name.removeprefix(prefix)}" for name in names if name.startswith(prefix)}
     # The head lies beside the decoder, or further out.
     endings = (name_in(model, model.get_output_embeddings()), *_HEAD_NAMES)
     parts = prefix.split(".")
     heads = (".".join([*parts[:depth], end]) for depth in reversed(range(len(parts))) for end in endings)
     head = next((name for name in heads if name in names), None)
-    return TextWeights(prefix, plain, prefix + embeddings if prefixes else None, head)
+    return TextWeights(prefix, f"{decoder}.", prefix + embeddings if prefixes else None, head)
 
 
 def name_in(model: torch.nn.Module, part: torch.nn.Module | None) -> str:
@@ -154,10 +165,22 @@ def name_in(model: torch.nn.Module, part: torch.nn.Module | None) -> str:
 def has_own_head(name_or_path: str, config: PretrainedConfig, *, download: bool) -> bool:
     """Whether a head is stored that differs from the embeddings. Under a tied config, version 4 would drop it."""
     with explained(name_or_path, "weights", *DAMAGED):
-        stored = StoredWeights(name_or_path, download=download)
-        if not stored.files:
+        stored = StoredWeights(name_or_path, download=False)
+        online = download and is_online(name_or_path)
+        if not stored.files and not online:
             return False
-        found = find_text_weights(stored.files, outline_of(config, name_or_path))
+        model = outline_of(config, name_or_path)
+        if online:
+            names = stored.files
+            # The files' headers may spare a download. Pickles have none, and some mirrors serve no ranges.
+            errors = huggingface_hub.errors
+            with suppress(*NETWORK_ERRORS, errors.NotASafetensorsRepoError, errors.SafetensorsParsingError):
+                read_headers = huggingface_hub.HfApi().get_safetensors_metadata
+                names = names or read_headers(name_or_path, revision=revision_of(name_or_path)).weight_map
+            if names and not find_text_weights(names, model).head:
+                return False
+            stored = StoredWeights(name_or_path)
+        found = find_text_weights(stored.files, model)
         pair = [name for name in (found.head, found.embeddings) if name]
         if len(pair) < 2 or not all(map(stored.is_available, pair)):
             return False

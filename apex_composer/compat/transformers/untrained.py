@@ -155,7 +155,8 @@ def find_untrained(name_or_path: str, config: PretrainedConfig) -> Untrained:
     with explained(name_or_path, "weights", *DAMAGED):
         stored = StoredWeights(name_or_path)
         found = find_text_weights(stored.files, model)
-        plain = {name: name for name in stored.files if not is_multimodal} | found.plain_names
+        plain = {name: name for name in stored.files if not is_multimodal}
+        plain |= {name: found.plain_name(name) for name in stored.files if name.startswith(found.prefix)}
         others = _not_the_models(stored.files.keys() - {found.head}, plain, model)
         # A family's own code may take a weight from an older name, as Mamba's does. A tensor of that shape which
         # was kept would replace the trained one when the export is loaded.

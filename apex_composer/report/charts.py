@@ -31,15 +31,15 @@ class Series:
     flagged: Sequence[Point] = ()
 
 
-@dataclass(frozen=True)
+@dataclass
 class Line:
     """A series as it is drawn, in the SVG's coordinates."""
 
     name: str
     colour: str
-    dashes: str
-    points: str
-    range: str = ""  # for a long series, its extremes; `points` are then its local means
+    points: Sequence[Point]
+    range: Sequence[Point] = ()  # for a long series, its extremes; `points` are then its local means
+    dashes: str = ""
     dots: Sequence[Point] = ()
     flagged: Sequence[Point] = ()
 
@@ -69,13 +69,6 @@ def thinned(points: Sequence[Point], most: int = _MOST_POINTS) -> list[Point]:
     return [points[index] for index in sorted(kept)]
 
 
-def means(points: Sequence[Point], most: int = _MOST_POINTS // 4) -> list[Point]:
-    """Cut the points into at most `most` stretches, and give each stretch's mean point."""
-    size = math.ceil(len(points) / most)
-    stretches = (points[start : start + size] for start in range(0, len(points), size))
-    return [(fmean(x for x, _ in stretch), fmean(y for _, y in stretch)) for stretch in stretches]
-
-
 def minus_first(series: Sequence[Series]) -> list[Series]:
     """Each series minus the first, wherever both have a value at the same x."""
     first = {x: y for x, y in series[0].points if y is not None}
@@ -100,67 +93,51 @@ def chart(
     drawn = []
     for each in series:
         if points := [(x, y) for x, y in each.points if y is not None and math.isfinite(y)]:
-            drawn.append((each, points, thinned(points)))
+            drawn.append((each, points))
     if not drawn:
         return None
-    xs = [x for _, _, few in drawn for x, _ in few]
-    ys = [y for _, _, few in drawn for _, y in few]
+    xs = [x for _, points in drawn for x, _ in points]
+    ys = [y for _, points in drawn for _, y in thinned(points)]
 
     if x_log:
         x_axis = _Axis(min(xs), max(xs), LEFT, RIGHT, log=True, margin=0.04)
-        x_ticks = _apart([(x_axis.place(x), short(x)) for x in sorted(set(xs))])
+        x_ticks: list[tuple[float, str]] = []
+        for x in sorted(set(xs)):  # A label that would overlap the one before is left out.
+            if not x_ticks or x_axis.place(x) - x_ticks[-1][0] >= _LABEL_WIDTH:
+                x_ticks.append((x_axis.place(x), short(x)))
     else:
-        x_axis = _Axis(min(0, *xs), max(xs), LEFT, RIGHT, whole=all(x == int(x) for x in xs))
-        x_ticks = x_axis.ticks()
-    y_axis = _y_axis(ys, log, from_zero)
-    if y_axis.log:
-        title += " (log scale)"
-
-    def placed(points: Iterable[Point]) -> list[Point]:
-        return [(x_axis.place(x), y_axis.place(y)) for x, y in points]
-
-    lines = []
-    for each, points, few in drawn:
-        dashes = _DASHES[each.style // len(COLOURS) % len(_DASHES)]
-        flagged = placed(thinned(each.flagged, 200))
-        line = Line(each.name, _colour(each.style), dashes, _path(placed(few)), flagged=flagged)
-        if len(points) > _MOST_POINTS:
-            line = replace(line, points=_path(placed(means(points))), range=line.points)
-        if len(points) <= _DOTS_UP_TO:
-            line = replace(line, dots=placed(points))
-        lines.append(line)
-    inside = sorted({x_axis.place(mark) for mark in marks if 0 < mark <= max(xs)})
-    return Chart(title, x_title, lines, x_ticks, y_axis.ticks(), inside, note)
-
-
-def _y_axis(ys: Sequence[float], log: bool | None, from_zero: bool) -> "_Axis":
+        x_axis = _Axis(min(0, *xs), max(xs), LEFT, RIGHT)
+        x_ticks = x_axis.ticks(whole=all(x == int(x) for x in xs))
     positive = sorted(y for y in ys if y > 0)
     if log is None:
         log = len(positive) == len(ys) and positive[-1] > 10 * positive[len(positive) // 10]
     if log and positive:
         low = max(positive[0], positive[-1] * 1e-12)
-        return _Axis(low, positive[-1], BOTTOM, TOP, log=True, margin=0.04)
-    low = min(ys)
-    if from_zero:
-        low = min(0, low)
-    return _Axis(low, max(ys), BOTTOM, TOP, margin=0.04)
+        y_axis = _Axis(low, positive[-1], BOTTOM, TOP, log=True, margin=0.04)
+        title += " (log scale)"
+    else:
+        y_axis = _Axis(min(0, *ys) if from_zero else min(ys), max(ys), BOTTOM, TOP, margin=0.04)
+
+    lines = [_line(each, points, x_axis, y_axis) for each, points in drawn]
+    inside = sorted({x_axis.place(mark) for mark in marks if 0 < mark <= max(xs)})
+    return Chart(title, x_title, lines, x_ticks, y_axis.ticks(), inside, note)
 
 
-def _path(points: Iterable[Point]) -> str:
-    return " ".join(f"{x:g},{y:g}" for x, y in points)
+def _line(series: Series, points: Sequence[Point], x_axis: "_Axis", y_axis: "_Axis") -> Line:
+    def placed(points: Iterable[Point]) -> list[Point]:
+        return [(x_axis.place(x), y_axis.place(y)) for x, y in points]
 
-
-def _colour(style: int) -> str:
-    return COLOURS[style % len(COLOURS)]
-
-
-def _apart(ticks: Sequence[tuple[float, str]]) -> list[tuple[float, str]]:
-    """Drop the ticks whose labels would overlap the one before."""
-    kept = list(ticks[:1])
-    for place, text in ticks[1:]:
-        if place - kept[-1][0] >= _LABEL_WIDTH:
-            kept.append((place, text))
-    return kept
+    line = Line(series.name, COLOURS[series.style % len(COLOURS)], placed(thinned(points)))
+    line.dashes = _DASHES[series.style // len(COLOURS) % len(_DASHES)]
+    line.flagged = placed(thinned(series.flagged, 200))
+    if len(points) <= _DOTS_UP_TO:
+        line.dots = line.points
+    if len(points) > _MOST_POINTS:
+        size = math.ceil(4 * len(points) / _MOST_POINTS)
+        stretches = (points[start : start + size] for start in range(0, len(points), size))
+        line.range = line.points
+        line.points = placed((fmean(x for x, _ in each), fmean(y for _, y in each)) for each in stretches)
+    return line
 
 
 def intervals(
@@ -179,7 +156,7 @@ def intervals(
         middle = axis.place(values[len(values) // 2])
         high = axis.place(values[-1])
         bar = [(low, y - 5), (low, y + 5), (low, y), (high, y), (high, y - 5), (high, y + 5)]
-        lines.append(Line(name, _colour(style), "", _path(bar), dots=[(middle, y)]))
+        lines.append(Line(name, COLOURS[style % len(COLOURS)], bar, dots=[(middle, y)]))
     return Chart(title, x_title, lines, axis.ticks(), [], [axis.place(0)], note)
 
 
@@ -192,7 +169,6 @@ class _Axis:
     start: int
     end: int
     log: bool = False  # `low` and `high` are then kept as powers of ten
-    whole: bool = False  # whether ticks must be whole numbers
     margin: float = 0  # the room beyond each end, as a share of the range
 
     def __post_init__(self) -> None:
@@ -208,34 +184,25 @@ class _Axis:
             self.low -= spare
 
     def place(self, value: float) -> float:
-        if self.log and value > 0:
-            value = max(math.log10(value), self.low)
-        elif self.log:
-            value = self.low
+        if self.log:
+            value = math.log10(value) if value > 10**self.low else self.low
         share = (value - self.low) / (self.high - self.low)
         return round(self.start + share * (self.end - self.start), 1)
 
-    def ticks(self) -> list[tuple[float, str]]:
-        if not self.log:
-            return self._even_ticks(self.low, self.high)
-        decades = self.high - self.low
-        if decades < 1:
-            return self._even_ticks(10**self.low, 10**self.high)
-        powers = range(math.floor(self.low), min(math.ceil(self.high), 308), math.ceil(decades / 7))
-        digits = [1] if decades > 2.2 else [1, 2, 5]
-        values = [digit * 10.0**power for power in powers for digit in digits]
-        return [
-            (self.place(value), short(value))
-            for value in values
-            if self.low <= math.log10(value) <= self.high
-        ]
-
-    def _even_ticks(self, low: float, high: float) -> list[tuple[float, str]]:
-        unit = 10.0 ** math.floor(math.log10((high - low) / 6))
-        step = next(unit * factor for factor in (1, 2, 5, 10) if (high - low) / (unit * factor) <= 6.001)
-        if self.whole:
-            step = max(step, 1)
-        values = [count * step for count in range(math.ceil(low / step), math.floor(high / step) + 1)]
+    def ticks(self, whole: bool = False) -> list[tuple[float, str]]:
+        """The place and label of each tick. With `whole`, they are at whole numbers."""
+        if self.log and (decades := self.high - self.low) >= 1:
+            powers = range(math.floor(self.low), min(math.ceil(self.high), 308), math.ceil(decades / 7))
+            digits = [1] if decades > 2.2 else [1, 2, 5]
+            values = [digit * 10.0**power for power in powers for digit in digits]
+            values = [value for value in values if self.low <= math.log10(value) <= self.high]
+        else:
+            low, high = (10**end if self.log else end for end in (self.low, self.high))
+            unit = 10.0 ** math.floor(math.log10((high - low) / 6))
+            step = next(unit * factor for factor in (1, 2, 5, 10) if (high - low) / (unit * factor) <= 6.001)
+            if whole:
+                step = max(step, 1)
+            values = [count * step for count in range(math.ceil(low / step), math.floor(high / step) + 1)]
         return [(self.place(value), short(value, 6)) for value in values]
 
 

@@ -1,35 +1,26 @@
-"""The findings of `compare`, as tables and charts."""
+"""The findings of `compare`, as tables and charts. Close curves hide each other, so charts show differences."""
 
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from itertools import chain
+from itertools import chain, groupby
 from pathlib import Path
 
-from apex_composer.report.charts import short
-from apex_composer.report.comparison_charts import by_length, difference_charts, tuning_charts, tuning_title
+from apex_composer.report.charts import Chart, Series, chart, intervals, minus_first, short
 from apex_composer.report.page import write_report
 from apex_composer.report.tables import NOTHING, Result, Table, device_hours, figure, formatted
 
 
 def as_text(findings: Result) -> str:
-    tables = [
-        *_tuning(findings),
-        _forgetting(findings),
-        _data_needed(findings),
-        _equal_time(findings),
-        _main(findings),
-    ]
-    return "\n\n".join(table.as_text() for table in tables if table.rows)
+    _, tuning = _tuning(findings)
+    tables = [table(findings) for table in (_forgetting, _data_needed, _equal_time, _main)]
+    return "\n\n".join(table.as_text() for table in (*tuning, *tables) if table.rows)
 
 
 def write_comparison(findings: Result, runs: Sequence[Path], out: Path) -> None:
     """Write a comparison's page: the findings, and below them the usual report of `runs`."""
-    tables = [
-        table
-        for table in (_equal_time(findings), _forgetting(findings), _data_needed(findings))
-        if table.rows
-    ]
+    tables = [_equal_time(findings), _forgetting(findings), _data_needed(findings)]
+    charts, tuning = _tuning(findings)
     write_report(
         runs,
         out,
@@ -37,16 +28,14 @@ def write_comparison(findings: Result, runs: Sequence[Path], out: Path) -> None:
         tables=[_main(findings)],
         warnings=[warning.replace("`", "") for warning in findings["warnings"]],
         sections=[
-            ("", [*difference_charts(findings), *tables]),
-            ("Tuning", [*tuning_charts(findings), *_tuning(findings)]),
+            ("", [*_difference_charts(findings), *(table for table in tables if table.rows)]),
+            ("Tuning", [*charts, *tuning]),
         ],
     )
 
 
 def _loss(value: float | None) -> str:
-    if value is None:
-        return "diverged"
-    return f"{value:.4f}"
+    return "diverged" if value is None else f"{value:.4f}"
 
 
 def _difference(figures: Result) -> list[str]:
@@ -67,9 +56,7 @@ def _interval(interval: Result, form: Callable[[float], str]) -> tuple[str, str]
 
 def _signed(value: float) -> str:
     """Format with a sign and four decimals, or with an exponent if those would hide which side of zero it is on."""
-    if 0 < abs(value) < 5e-5:
-        return f"{value:+.0e}"
-    return f"{value:+.4f}"
+    return format(value, "+.0e" if 0 < abs(value) < 5e-5 else "+.4f")
 
 
 def _interval_note(findings: Result) -> str:
@@ -84,21 +71,22 @@ def _interval_note(findings: Result) -> str:
 def _main(findings: Result) -> Table:
     bits = findings.get("unit") == "bits a byte"
     head = ["Method", "Tokens", "Best rate", "GPU hours" if findings["gpu"] else "Device hours", "Ratio"]
-    if bits:
-        head.append("Bits a byte")
-    else:
-        head += ["Loss", "Perplexity"]
+    head += ["Bits a byte"] if bits else ["Loss", "Perplexity"]
     head += ["Difference", "Interval", "Verdict"]
 
     rows = []
     for result in findings["results"]:
+        counts = Counter(sorted(result["rates"]))  # how many seeds chose each rate
+        rates = ", ".join(f"{short(rate)} ×{count}" for rate, count in counts.items())
+        if len(counts) == 1:
+            rates = short(result["rates"][0])
         loss = result["loss"]
         hours = perplexity = NOTHING
         if loss is not None:
             hours = figure(result["hours"])
             perplexity = f"{math.exp(min(loss, 700)):.4g}"
         ratio = formatted(result["time_ratio"], ".2f")
-        row = [result["method"], short(result["tokens"]), _rates(result["rates"]), hours, ratio, _loss(loss)]
+        row = [result["method"], short(result["tokens"]), rates, hours, ratio, _loss(loss)]
         if not bits:
             row.append(perplexity)
         rows.append(row + _difference(result))
@@ -121,21 +109,13 @@ def _main(findings: Result) -> Table:
     return Table("Result", head, rows, [*notes, _decision(findings)])
 
 
-def _rates(rates: Sequence[float]) -> str:
-    """List the seeds' best rates. If they differ, say how many seeds chose each."""
-    counts = Counter(sorted(rates))
-    if len(counts) == 1:
-        return short(rates[0])
-    return ", ".join(f"{short(rate)} ×{count}" for rate, count in counts.items())
-
-
 def _decision(findings: Result) -> str:
     winner = findings["winner"]
     if winner is None:
         return "There is no winner yet, and no recipe is written. The warnings say why."
     choice = f"{winner['method']} at a rate of {short(winner['lr'])}"
     close = " or ".join(winner["not_shown_to_beat"])
-    if len(by_length(findings)[-1]) == 1:
+    if len(_by_length(findings)[-1]) == 1:
         text = f"The best of the rates tried is {short(winner['lr'])}."
     elif winner["method"] == findings["baseline"]:
         text = f"No method was shown to do better in the same time, so the baseline stays: {choice}."
@@ -187,9 +167,12 @@ def _forgetting(findings: Result) -> Table:
 
 
 def _data_needed(findings: Result) -> Table:
+    def percent(share: float) -> str:
+        return f"{share:.1%}" if share < 100 else "over 10,000%"
+
     seeds = len(findings["seeds"])
     first = findings["results"][0]
-    last = by_length(findings)[-1][0]
+    last = _by_length(findings)[-1][0]
     rows = []
     for each in findings["data_shares"]:
         beyond = []
@@ -198,9 +181,9 @@ def _data_needed(findings: Result) -> Table:
             beyond.append(f"under {shortest:.0%} in {each['seeds_below']} of {seeds} seeds")
         if each["seeds_above"]:
             beyond.append(f"over 200% in {each['seeds_above']} of {seeds} seeds")
-        mean, ends = _interval(each["share"], _percent)
+        mean, ends = _interval(each["share"], percent)
         data = ["; ".join(beyond) or mean, ends, each["verdict"] or NOTHING]
-        hours = [*_interval(each["hours"], _percent), each["hours_verdict"] or NOTHING]
+        hours = [*_interval(each["hours"], percent), each["hours_verdict"] or NOTHING]
         rows.append([each["method"], *data, *hours])
     note = (
         f"The share of its longest run in which a method reaches the loss that {findings['baseline']} has after "
@@ -211,15 +194,19 @@ def _data_needed(findings: Result) -> Table:
     return Table("Data needed", head, rows, [note])
 
 
-def _percent(share: float) -> str:
-    if share < 100:
-        return f"{share:.1%}"
-    return "over 10,000%"
-
-
-def _tuning(findings: Result) -> list[Table]:
+def _tuning(findings: Result) -> tuple[list[Chart | None], list[Table]]:
+    """Each method's tuning loss by rate, as charts and a table for each length."""
+    charts = []
     tables = []
-    for results in by_length(findings):
+    for results in _by_length(findings):
+        by_rate = f"by rate, {short(results[0]['tokens'])} tokens"
+        series = [Series(result["method"], result["curve"], style) for style, result in enumerate(results)]
+        charts.append(chart(f"Tuning loss {by_rate}", "learning rate", series, log=None, x_log=True))
+        gaps = minus_first(series)
+        if any(each.points for each in gaps[1:]):
+            note = f"Minus that of {findings['baseline']} at the same rate."
+            charts.append(chart(f"Difference {by_rate}", "learning rate", gaps, note=note, x_log=True))
+
         rates = sorted({rate for result in results for rate, _ in result["curve"]})
         rows = []
         for result in results:
@@ -227,5 +214,38 @@ def _tuning(findings: Result) -> list[Table]:
             slack = "unknown" if result["slack"] is None else f"{result['slack']:.4f}"
             rows.append([result["method"], *(losses.get(rate, NOTHING) for rate in rates), slack])
         note = "Slack is the most that an untried rate could take off a method's best loss."
-        tables.append(Table(tuning_title(results), ["Method", *map(short, rates), "Slack"], rows, [note]))
-    return tables
+        tables.append(Table(f"Tuning loss {by_rate}", ["Method", *map(short, rates), "Slack"], rows, [note]))
+    return charts, tables
+
+
+def _by_length(findings: Result) -> list[list[Result]]:
+    """Group the methods' results by the length of their runs, shortest first. The baseline leads each group."""
+    return [list(results) for _, results in groupby(findings["results"], lambda result: result["batches"])]
+
+
+def _difference_charts(findings: Result) -> list[Chart | None]:
+    """Chart each method's loss minus the baseline's: at the end, during the run, and by the run's length."""
+    groups = _by_length(findings)
+    note = f"Minus that of {findings['baseline']}; below zero is better."
+    bars = []
+    during = []
+    for style, result in enumerate(groups[-1]):
+        difference = result["difference"]
+        if difference and difference["mean"] is not None:
+            values = [difference[key] for key in ("low", "mean", "high") if difference[key] is not None]
+            bars.append((result["method"], style, values))
+        points = [(100 * share, value) for share, value in result["progress"]]
+        during.append(Series(result["method"], points, style))
+    charts = [
+        intervals("Difference in loss, with its interval", findings.get("unit", ""), bars, note),
+        chart("Difference in loss during the run", "% of the run", during, note=note),
+    ]
+    if len(groups) > 1:
+        baseline, *others = zip(*groups, strict=True)
+        series = [Series(findings["baseline"], [(result["batches"], 0) for result in baseline])]
+        for style, results in enumerate(others, 1):
+            points = [(result["batches"], result["difference"]["mean"]) for result in results]
+            series.append(Series(results[0]["method"], points, style))
+        title = "Difference in loss by budget"
+        charts.append(chart(title, "the baseline's batches", series, note=note, x_log=True))
+    return charts

@@ -20,12 +20,11 @@ def grouped(runs: Sequence[Run], kind: Kind) -> Iterator[tuple[Result, list[Resu
     others = [result for run in runs for result in run.results[kind] if not result["own"]]
     for position, run in enumerate(runs):
         for result in run.results[kind]:
-            if result["own"]:
-                model = run.name
-                place = position, model, result["batch"] or math.inf
-            else:
-                model = _told_apart(result, others)
-                place = -1, model, result["batch"] or math.inf
+            model = run.name if result["own"] else result["model"]
+            identities = {each["identity"] for each in others if each["model"] == model} - {None}
+            if not result["own"] and len(identities) > 1 and result["identity"]:
+                model += f" ({result['identity'][:6]})"  # The name has stood for other weights too.
+            place = position if result["own"] else -1, model, result["batch"] or math.inf
             key = json.dumps(result["settings"], sort_keys=True), result["measured_on"]
             groups.setdefault(key, {})[place] = {**result, "model": model}
     for (settings, data), results in sorted(groups.items()):
@@ -35,44 +34,29 @@ def grouped(runs: Sequence[Run], kind: Kind) -> Iterator[tuple[Result, list[Resu
         yield shown, [results[place] for place in sorted(results)]
 
 
-def _told_apart(result: Result, others: Sequence[Result]) -> str:
-    """A model's name, with its fingerprint if that name has stood for other weights too."""
-    identities = {each["identity"] for each in others if each["model"] == result["model"]} - {None}
-    if len(identities) > 1 and result["identity"]:
-        return f"{result['model']} ({result['identity'][:6]})"
-    return result["model"]
-
-
 def analysis_title(settings: Result) -> str:
     return f"Activations on {settings['data']}{settings.get('which_data', '')}"
 
 
 def analysis_blocks(results: Sequence[Result]) -> list[Table | Chart | None]:
-    def by_layer(title: str, kind: str, from_zero: bool = False) -> Chart | None:
-        series = (
-            Series(label(result), list(figures_by_layer(result, kind).items()), style)
-            for style, result in enumerate(results)
-        )
-        return chart(title, "layer", series, from_zero=from_zero)
-
-    kinds = ("heads", "channels")
-    return [
-        masking_table(results),
-        spread_table(results),
-        *(_sorted_energies(results, kind) for kind in kinds),
-        *(by_layer(f"Spread of {kind} by layer", kind, from_zero=True) for kind in kinds),
-        by_layer("Cosine between heads by layer", "head_cosine"),
-    ]
-
-
-def _sorted_energies(results: Sequence[Result], kind: str) -> Chart | None:
-    series = []
-    for style, result in enumerate(results):
-        ranks = zip(*(layer["sorted"] for layer in result[kind]), strict=True)
-        medians = [statistics.median(rank) for rank in ranks]
-        points = [(100 * index / (len(medians) - 1), value) for index, value in enumerate(medians)]
-        series.append(Series(label(result), points, style))
+    blocks: list[Table | Chart | None] = [masking_table(results), spread_table(results)]
     note = (
         "Each unit's energy over its layer's mean; the median over layers. A flat line at 1 is an even model."
     )
-    return chart(f"Energy of {kind}, sorted", "rank, in percent of the units", series, note=note, log=True)
+    for kind in ("heads", "channels"):
+        series = []
+        for style, result in enumerate(results):
+            ranks = zip(*(layer["sorted"] for layer in result[kind]), strict=True)
+            medians = [statistics.median(rank) for rank in ranks]
+            points = [(100 * index / (len(medians) - 1), value) for index, value in enumerate(medians)]
+            series.append(Series(label(result), points, style))
+        title = f"Energy of {kind}, sorted"
+        blocks.append(chart(title, "rank, in percent of the units", series, note=note, log=True))
+    for kind in ("heads", "channels", "head_cosine"):
+        series = [
+            Series(label(result), list(figures_by_layer(result, kind).items()), style)
+            for style, result in enumerate(results)
+        ]
+        title = "Cosine between heads" if kind == "head_cosine" else f"Spread of {kind}"
+        blocks.append(chart(f"{title} by layer", "layer", series, from_zero=kind != "head_cosine"))
+    return blocks

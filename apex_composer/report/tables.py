@@ -27,13 +27,9 @@ class Table:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [printable(self.title)]
         for row in rows:
-            cells = []
-            for column, cell in enumerate(row):
-                if column < self.words:
-                    cells.append(cell.ljust(widths[column]))
-                else:
-                    cells.append(cell.rjust(widths[column]))
-            lines.append("  ".join(cells).rstrip())
+            words = map(str.ljust, row[: self.words], widths)
+            figures = map(str.rjust, row[self.words :], widths[self.words :])
+            lines.append("  ".join((*words, *figures)).rstrip())
         lines += map(printable, self.notes)
         return "\n".join(lines)
 
@@ -46,9 +42,7 @@ def evenly_spaced(items: Sequence[T], most: int) -> list[T]:
 
 def formatted(value: float | None, spec: str) -> str:
     """Format a number for a table's cell. A missing one becomes a dash."""
-    if value is None:
-        return NOTHING
-    return format(value, spec)
+    return NOTHING if value is None else format(value, spec)
 
 
 def device_hours(hours: float, gpu: bool) -> str:
@@ -92,21 +86,16 @@ def benchmark_table(settings: Result, results: Sequence[Result]) -> Table:
     if counts := "/".join(dict.fromkeys(str(average["of"]) for average in averages if average)):
         rows.append([f"Average of {counts}", "", "", "", *map(_score, averages)])
 
-    head = ["Benchmark", "Metric", "Shots", "Rows", *map(label, results)]
-    notes = _benchmark_notes(settings, results, unaveraged)
-    return Table(_benchmark_title(settings), head, rows, notes, words=2)
-
-
-def _benchmark_title(settings: Result) -> str:
-    what = []
+    what = list(settings["tasks"])
     if settings["suite"]:
-        what.append(f"{settings['suite']} suite")
-    what += settings["tasks"]
+        what.insert(0, f"{settings['suite']} suite")
     if settings["chat_template"]:
         what.append("with the chat template")
     if settings.get("task_dir"):
         what.append(f"from {settings['task_dir']}")
-    return f"Benchmarks: {', '.join(what)}{settings.get('which_data', '')}"
+    title = f"Benchmarks: {', '.join(what)}{settings.get('which_data', '')}"
+    head = ["Benchmark", "Metric", "Shots", "Rows", *map(label, results)]
+    return Table(title, head, rows, _benchmark_notes(settings, results, unaveraged), words=2)
 
 
 def _benchmark_notes(settings: Result, results: Sequence[Result], unaveraged: Sequence[str]) -> list[str]:
@@ -129,9 +118,7 @@ def _benchmark_notes(settings: Result, results: Sequence[Result], unaveraged: Se
 def _score(score: Result | None) -> str:
     if score is None:
         return NOTHING
-    values = [score["value"]]
-    if score["stderr"] is not None:
-        values.append(score["stderr"])
+    values = [score[key] for key in ("value", "stderr") if score[key] is not None]
     if score.get("share", True):  # An average does not say, since it is always one.
         return " ± ".join(f"{100 * value:.1f}" for value in values)
     return " ± ".join(f"{value:.4g}" for value in values)
@@ -156,9 +143,7 @@ def masking_table(results: Sequence[Result]) -> Table:
 
 def spread_table(results: Sequence[Result]) -> Table:
     def mean(values: Sequence[float], form: str) -> str:
-        if not values:
-            return NOTHING
-        return format(statistics.fmean(values), form)
+        return format(statistics.fmean(values), form) if values else NOTHING
 
     rows = []
     for kind in ("heads", "channels"):
@@ -173,12 +158,8 @@ def spread_table(results: Sequence[Result]) -> Table:
 def figures_by_layer(result: Result, kind: str) -> dict[int, float]:
     """The spread of `heads` or of `channels`, or the `head_cosine`, in each layer that has them."""
     if kind == "head_cosine":
-        entries = result["heads"]
-        figures = result[kind]
-    else:
-        entries = result[kind]
-        figures = [entry["spread"] for entry in entries]
-    return dict(zip((entry["layer"] for entry in entries), figures, strict=False))
+        return dict(zip((entry["layer"] for entry in result["heads"]), result[kind], strict=False))
+    return {entry["layer"]: entry["spread"] for entry in result[kind]}
 
 
 def layer_table(results: Sequence[Result]) -> Table:

@@ -6,7 +6,6 @@ from typing import Any
 
 from apex_composer.report.run import Run
 from apex_composer.runs import upgrade
-from apex_composer.runs.verdict import Figures
 
 UNITS = {"perplexity": "perplexity", "bits_per_byte": "bits a byte"}
 
@@ -26,7 +25,9 @@ def texts_of(runs: Sequence[Run]) -> list[Text]:
     checksums = upgrade.held_out_checksums([run.evals[0] for run in measured])
     groups: dict[Any, list[Run]] = {}
     for run, by_domain in zip(measured, checksums, strict=True):
-        groups.setdefault(_fingerprint(run.evals[0], by_domain), []).append(run)
+        shares = run.evals[0].get("shares", {}) if len(by_domain) > 1 else {}
+        fingerprint = frozenset((checksum, shares.get(name)) for name, checksum in by_domain.items())
+        groups.setdefault(fingerprint, []).append(run)
     if len(groups) < 2:
         return [Text([run.name for run in runs], "perplexity", "Held-out perplexity")]
     texts = []
@@ -36,8 +37,3 @@ def texts_of(runs: Sequence[Run]) -> list[Text]:
             key = "bits_per_byte"
         texts.append(Text([run.name for run in group], key, f"Held-out text {number}, {UNITS[key]}"))
     return texts
-
-
-def _fingerprint(line: Figures, checksums: Figures) -> frozenset[Any]:
-    shares = line.get("shares", {}) if len(checksums) > 1 else {}
-    return frozenset((checksum, shares.get(name)) for name, checksum in checksums.items())

@@ -83,9 +83,9 @@ def compare(
         read_draft(recipe, overrides or []),
         methods=method or [],
         variants=variant or [],
-        rates=_joined(lr),
+        rates=",".join(lr) if lr else None,
         seeds=seeds,
-        lengths=_joined(budget),
+        lengths=",".join(budget) if budget else None,
         shortlist=shortlist,
         refine=refine,
         confidence=confidence,
@@ -99,9 +99,8 @@ def compare(
             lines = comparison.commands()
         if as_json:
             print(json.dumps(lines))
-        else:
-            for line in lines:
-                print(line)
+        elif lines:
+            print("\n".join(lines))
         return
 
     from apex_composer.report.comparison import as_text
@@ -113,10 +112,3 @@ def compare(
     for warning in findings["warnings"]:
         log.warning("%s", warning)
     log.info("The report is in %s", comparison.folder.path / REPORT)
-
-
-def _joined(values: list[str] | None) -> str | None:
-    """Make one comma-separated list of a flag that may be repeated."""
-    if not values:
-        return None
-    return ",".join(values)

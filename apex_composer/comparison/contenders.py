@@ -3,13 +3,13 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import geometric_mean
 
 from apex_composer.comparison.grid import Contender, listed
 from apex_composer.comparison.rates import rounded
 from apex_composer.comparison.recipes import whole_recipe
 from apex_composer.errors import UserError
-from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import Draft, override_layer
 
 # The keys that are the same for all of a comparison's methods, each with the way to set it.
@@ -22,16 +22,20 @@ def read_contenders(
 ) -> tuple[Contender, ...]:
     """The methods to compare, the baseline first: the first --method or, without one, the recipe as it is."""
     recipe = draft.recipe()
-    lr = recipe.optimizer.lr
-    if rates is None and lr != "auto":
-        rates = ",".join(str(lr * factor) for factor in _FACTORS)
-    automatic = rates is None
-    common = _FACTORS
-    if rates is not None:
-        common = _rates(rates, "--lr")
-    texts = _method_texts(methods, variants, recipe.method.name)
-    contenders = [_method(text, common, automatic) for text in texts]
-    contenders += [_variant(text, common, automatic, recipe) for text in variants]
+    own: str = recipe.method.name
+    if rates is None and recipe.optimizer.lr != "auto":
+        rates = ",".join(str(recipe.optimizer.lr * factor) for factor in _FACTORS)
+    plain = Contender(own, (), _FACTORS if rates is None else _rates(rates, "--lr"), automatic=rates is None)
+    default = own
+    if not variants:
+        default = "full,apex" if own == "full" else f"full,{own}"
+    contenders = []
+    for text in methods or [default]:
+        if "=" in text:  # one method with its options
+            contenders.append(_method(text, plain))
+        else:
+            contenders += [replace(plain, name=name) for name in listed(text)]
+    contenders += [_variant(text, plain) for text in variants]
     if not contenders:
         raise UserError("--method names no method. Write it as --method full --method apex.")
     if not methods and len(variants) > 1 and whole_recipe(draft, contenders[1]) == recipe:
@@ -49,39 +53,19 @@ def read_contenders(
     return tuple(contenders)
 
 
-def _method_texts(methods: Sequence[str], variants: Sequence[str], own: str) -> list[str]:
-    """A text for each method that --method names, or for each default one. `own` is the recipe's method."""
-    if methods:
-        texts = []
-        for text in methods:
-            if "=" in text:  # one method with its options
-                texts.append(text)
-            else:
-                texts += listed(text)
-        return texts
-    if variants:
-        return [own]
-    if own == "full":
-        return ["full", "apex"]
-    return ["full", own]
-
-
-def _method(text: str, common: tuple[float, ...], automatic: bool) -> Contender:
+def _method(text: str, plain: Contender) -> Contender:
     name, *words = text.split()
     if "=" in name or "," in name or not all("=" in word for word in words):
         raise UserError(
             f"--method `{text}` is not one name followed by its options. Write it as 'apex k=0.25 stages=2'."
         )
     options = dict(word.removeprefix("method.").split("=", 1) for word in words)
-    rates = common
     if "lr" in options:
-        rates = _rates(options.pop("lr"), f"--method `{text}`")
-        automatic = False
-    words = [f"{key}={value}" for key, value in options.items()]
-    return Contender(name, tuple(words), rates, automatic=automatic)
+        plain = replace(plain, rates=_rates(options.pop("lr"), f"--method `{text}`"), automatic=False)
+    return replace(plain, name=name, options=tuple(f"{key}={value}" for key, value in options.items()))
 
 
-def _variant(text: str, common: tuple[float, ...], automatic: bool, recipe: Recipe) -> Contender:
+def _variant(text: str, plain: Contender) -> Contender:
     place = f"--variant `{text}`"
     words = re.split(r"\s+(?=[^\s=]+=)", text.strip())  # a value may have spaces, as a list or a path does
     if not re.match(r"[^\s=]+=", words[0]):
@@ -95,23 +79,21 @@ def _variant(text: str, common: tuple[float, ...], automatic: bool, recipe: Reci
     for section, inner in (("method", "name"), ("optimizer", "lr")):
         if section in keys and re.search(rf"\b{inner}\b", keys[section]):
             raise UserError(f"{place}: give `{section}.{inner}=...` as a key of its own.")
-    rates = common
     given = [keys.pop(key) for key in ("optimizer.lr", "lr") if key in keys]
     if given == ["auto"]:
-        rates = _FACTORS
-        automatic = True
+        plain = replace(plain, rates=_FACTORS, automatic=True)
     elif given:
         rates = _rates(",".join(given), place)
-        automatic = False
-        if len(rates) == 1 and len(common) > 1:  # the common grid, moved to have that rate in its middle
-            rates = tuple(rounded(rate * rates[0] / geometric_mean(common)) for rate in common)
-    name = keys.pop("method.name", recipe.method.name)
+        if len(rates) == 1 and len(plain.rates) > 1:  # the common grid, moved to have that rate in its middle
+            rates = tuple(rounded(rate * rates[0] / geometric_mean(plain.rates)) for rate in plain.rates)
+        plain = replace(plain, rates=rates, automatic=False)
+    name = keys.pop("method.name", plain.name)
     words = [f"{key}={value}" for key, value in keys.items()]
     for word in words:
         override_layer(word)  # raises if the value cannot be read
     options = tuple(word.removeprefix("method.") for word in words if word.startswith("method."))
     others = tuple(word for word in words if not word.startswith("method."))
-    return Contender(name, options, rates, others, place, automatic=automatic)
+    return replace(plain, name=name, options=options, keys=others, given_as=place)
 
 
 def _rates(text: str, place: str) -> tuple[float, ...]:

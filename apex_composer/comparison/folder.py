@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from apex_composer.comparison.grid import Cell
-from apex_composer.comparison.recipes import STARTS, changes
+from apex_composer.comparison.recipes import changes
 from apex_composer.comparison.verdicts.findings import FORMAT_VERSION
 from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files.atomic import write_text
@@ -20,6 +20,7 @@ from apex_composer.runs.recipe.yaml_files import read_yaml, to_yaml
 
 # The rates that a new comparison may add for each method, unless --refine says otherwise.
 _REFINE = 4
+WINNER = "winner.yaml"
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,6 @@ class ComparisonFolder:
     @property
     def findings(self) -> Path:
         return self.path / "comparison.json"
-
-    @property
-    def winner(self) -> Path:
-        return self.path / "winner.yaml"
-
-    @property
-    def starts(self) -> Path:
-        return self.path / STARTS
 
     def load_paths(self) -> set[str]:
         """Return the `load_path` of every run that has been started, or whose command has been printed."""
@@ -63,7 +56,8 @@ class ComparisonFolder:
     def check(self) -> None:
         """Refuse a folder that holds anything but a comparison that this release can open."""
         with self.writing():
-            if not self.path.exists() or all(map(_is_scratch, self.path.iterdir())):
+            scratch = lock.LOCK, ".comparison.json.partial"
+            if not self.path.exists() or all(entry.name in scratch for entry in self.path.iterdir()):
                 return
             try:
                 stored = json.loads(self.findings.read_bytes())["version"]
@@ -96,10 +90,10 @@ class ComparisonFolder:
     def write_winner(self, recipe: Recipe | None) -> None:
         with self.writing():
             if recipe is None:
-                self.winner.unlink(missing_ok=True)
+                (self.path / WINNER).unlink(missing_ok=True)
             else:
                 note = "# The real run, as `compare` chose it. The next `compare` writes over this file.\n"
-                write_text(self.winner, note + to_yaml(recipe.model_dump()))
+                write_text(self.path / WINNER, note + to_yaml(recipe.model_dump()))
 
     def check_recipe(self, cell: Cell, recipe: Recipe) -> Path:
         """Return the place for a run's recipe, unless another recipe is there."""
@@ -122,14 +116,9 @@ class ComparisonFolder:
     def write_findings(self, findings: Mapping[str, Any]) -> None:
         with self.writing():
             self.path.mkdir(parents=True, exist_ok=True)
-            stored = {**findings, "defaults": self.defaults()}
-            write_text(self.findings, json.dumps(stored, allow_nan=False) + "\n")
+            write_text(self.findings, json.dumps(findings, allow_nan=False) + "\n")
 
     def writing(self) -> AbstractContextManager[None]:
         """Check that the folder is still this command's, and explain any write that fails in the block."""
         lock.require_kept(self.path)
         return explaining_os_errors(f"Cannot write to {self.path}", "Make room, or choose another --out.")
-
-
-def _is_scratch(entry: Path) -> bool:
-    return entry.name in (lock.LOCK, ".comparison.json.partial")

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
-from typing import Any
 
 from apex_composer.comparison.recipes import changes
 from apex_composer.comparison.yardstick import DIVERGED, Losses, Yardstick
@@ -59,15 +58,23 @@ def read_outcome(recipe: Recipe, identity: Identity, yardstick: Yardstick) -> Ou
     if (stored := folder.stored()) is None:
         return None
     changed = changes(stored.recipe, recipe)
-    changed += dict.fromkeys(map(_change_of, stored.changed(identity.fingerprints)))
+    for name in stored.changed(identity.fingerprints):
+        if name == "model":
+            changed.append("`model.name_or_path` holds another model")
+        elif name.startswith("watch."):
+            changed.append(f"`data.{name}` holds other shards")
+        else:
+            changed.append("`data` holds other shards")
     if changed:
         raise UserError(
-            f"{folder.path} is from another recipe: {'; '.join(changed)}. "
+            f"{folder.path} is from another recipe: {'; '.join(dict.fromkeys(changed))}. "
             "Undo that to go on with this comparison, or choose another --out."
         )
     try:
         metrics, evals, stages = map(folder.read, ("metrics", "evals", "stages"))
-        if not folder.finished and not _diverged(metrics, stored.recipe.max_bad_steps):
+        bad = [line.get("skipped") for line in metrics if line.get("skipped") != "skip_batches"]
+        most = stored.recipe.max_bad_steps
+        if not folder.finished and not (len(bad) >= most and all(bad[-most:])):
             return None
         moves = [stage["moved"] for stage in stages if stage.get("moved") is not None]
         hours = [line["seconds"] * upgrade.ranks_of(line, identity.ranks) / 3600 for line in metrics]
@@ -90,19 +97,6 @@ def read_outcome(recipe: Recipe, identity: Identity, yardstick: Yardstick) -> Ou
         raise UserError(
             f"The logs in {folder.path} are damaged. Delete that folder, and it runs again."
         ) from None
-
-
-def _change_of(fingerprint: str) -> str:
-    if fingerprint == "model":
-        return "`model.name_or_path` holds another model"
-    if fingerprint.startswith("watch."):
-        return f"`data.{fingerprint}` holds other shards"
-    return "`data` holds other shards"
-
-
-def _diverged(metrics: list[dict[str, Any]], most_bad_steps: int) -> bool:
-    steps = [line.get("skipped") for line in metrics if line.get("skipped") != "skip_batches"]
-    return len(steps) >= most_bad_steps and all(steps[-most_bad_steps:])
 
 
 def check_alike(outcomes: Mapping[Path, Outcome]) -> None:

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from apex_composer.comparison.folder import ComparisonFolder
+from apex_composer.comparison.recipes import STARTS
 from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.files.atomic import new_folder, user_path
 from apex_composer.files.storage import digest_of, in_bucket
-from apex_composer.runs.checkpoints import INDEX, Checkpoint, find_checkpoint, open_checkpoint
+from apex_composer.runs.checkpoints import INDEX, find_checkpoint, open_checkpoint
 from apex_composer.runs.remote import fetch_checkpoint
 
 
@@ -48,9 +49,22 @@ def _link_or_copy(source: str, target: str) -> None:
 
 def find_parent(load_path: str, folder: ComparisonFolder) -> Parent:
     """The checkpoint that `load_path` stood for when this comparison began. This writes nothing."""
-    place = folder.starts / digest_of(os.path.normpath(load_path), 16)
+    place = folder.path / STARTS / digest_of(os.path.normpath(load_path), 16)
     if place.exists():
-        _require_same_run(load_path, open_checkpoint(place, tensors=False), place)
+        kept = open_checkpoint(place, tensors=False)
+        try:
+            now = find_checkpoint(load_path, tensors=False)
+        except UserError:  # It may be gone, or have trained on. It may not have been replaced.
+            now = kept
+        if now.batch == kept.batch:
+            is_same = (now.path / INDEX).read_bytes() == (kept.path / INDEX).read_bytes()
+        else:
+            is_same = len({each.config().began_with.get("id") for each in (now, kept)} - {None}) < 2
+        if not is_same:
+            raise UserError(
+                f"`load_path` {load_path} is no longer the run that this comparison starts from. For the new one, "
+                f"choose another --out. To go on from the earlier one, give `load_path={place}`."
+            )
         return Parent(str(place), str(place))
     named = folder.load_paths()
     if any(Path(each).name == place.name for each in named):
@@ -62,25 +76,8 @@ def find_parent(load_path: str, folder: ComparisonFolder) -> Parent:
         origin = str(find_checkpoint(load_path, tensors=False).path)
         if not user_path(load_path).is_absolute():
             origin = os.path.relpath(origin)
-    if user_path(load_path).resolve().parent == folder.starts.resolve():
+    if user_path(load_path).resolve().parent == place.parent.resolve():
         return Parent(load_path, load_path)
     if origin in named:  # Before version 3, the runs named the parent's own checkpoint.
         return Parent(origin, origin)
     return Parent(str(place), origin)
-
-
-def _require_same_run(load_path: str, kept: Checkpoint, place: Path) -> None:
-    """Refuse a `load_path` that has been replaced. It may have trained on since, or be gone."""
-    try:
-        now = find_checkpoint(load_path, tensors=False)
-    except UserError:
-        return
-    if now.batch == kept.batch:
-        is_same = (now.path / INDEX).read_bytes() == (kept.path / INDEX).read_bytes()
-    else:
-        is_same = len({each.config().began_with.get("id") for each in (now, kept)} - {None}) < 2
-    if not is_same:
-        raise UserError(
-            f"`load_path` {load_path} is no longer the run that this comparison starts from. For the new one, "
-            f"choose another --out. To go on from the earlier one, give `load_path={place}`."
-        )

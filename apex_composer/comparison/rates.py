@@ -54,21 +54,13 @@ def at_edge(curve: Curve) -> bool:
 def next_rate(curve: Curve) -> float:
     """The rate to try next: a step beyond the grid if the best is at its edge, or else halfway to a neighbour."""
     best = best_rate(curve)
-    near = _neighbours(curve)
-
-    def distance(rate: float) -> float:
-        return max(rate / best, best / rate)
-
+    distances = {rate: max(rate / best, best / rate) for rate in _neighbours(curve)}
+    # Towards a rate that diverged, or else the further one, or else the better one.
+    near = max(distances, key=lambda rate: (math.isinf(curve[rate]), round(distances[rate], 1), -curve[rate]))
+    direction = 1 if near > best else -1
     if at_edge(curve):
-        step = max(distance(near[0]), 2)
-        upwards = near[0] < best
-    else:
-        # Towards a rate that diverged, or else the further one, or else the better one.
-        towards = max(near, key=lambda r: (math.isinf(curve[r]), round(distance(r), 1), -curve[r]))
-        step = math.sqrt(distance(towards))
-        upwards = towards > best
-    direction = 1 if upwards else -1
-    return rounded(best * min(step, _WIDEST_STEP) ** direction)
+        return rounded(best * min(max(distances[near], 2), _WIDEST_STEP) ** -direction)
+    return rounded(best * min(math.sqrt(distances[near]), _WIDEST_STEP) ** direction)
 
 
 def rounded(rate: float) -> float:

@@ -1,7 +1,6 @@
 """Each run's recipe: the user's, with one cell's method, rate, seed and length."""
 
 import math
-from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -26,19 +25,11 @@ _TIMES = {
 }
 
 
-def _draft(draft: Draft, contender: Contender) -> Draft:
-    """The user's draft, with the contender's method and keys laid over it."""
-    layers = [*draft.layers, (contender.place, {"method": {"name": contender.name}})]
-    options = [f"method.{option}" for option in contender.options]
-    for word in (*options, *contender.keys):
-        _, layer = override_layer(word)
-        layers.append((contender.place, layer))
-    return Draft(tuple(layers))
-
-
 def whole_recipe(draft: Draft, contender: Contender) -> Recipe:
-    """The user's recipe with the contender's keys."""
-    return _draft(draft, contender).recipe()
+    """The user's recipe, with the contender's method and keys laid over it."""
+    words = [*(f"method.{option}" for option in contender.options), *contender.keys]
+    layers = [{"method": {"name": contender.name}}, *(override_layer(word)[1] for word in words)]
+    return Draft((*draft.layers, *((contender.place, layer) for layer in layers))).recipe()
 
 
 def method_recipe(draft: Draft, contender: Contender) -> Recipe:
@@ -63,10 +54,10 @@ def method_recipe(draft: Draft, contender: Contender) -> Recipe:
         "prompts": [],
         "skip_batches": [],  # under another seed they would be other rows
     }
-    return Draft((*_draft(draft, contender).layers, ("compare", common))).recipe()
+    return Draft(((contender.place, own.model_dump()), ("compare", common))).recipe()
 
 
-def _resized(whole: Timeline, batches: int) -> dict[str, Any]:
+def resized(whole: Timeline, batches: int) -> dict[str, Any]:
     """The keys of the timeline's recipe at another length. Its warm-up, decay and stages keep their shares."""
     keys = whole.recipe.model_dump()
     if batches == whole.total:
@@ -88,21 +79,13 @@ def _resized(whole: Timeline, batches: int) -> dict[str, Any]:
 
 def cell_recipe(whole: Timeline, cell: Cell, out_dir: Path) -> Recipe:
     """The recipe of one run of the grid. `whole` is the timeline of its contender's `method_recipe`."""
-    keys = _resized(whole, cell.length)
+    keys = resized(whole, cell.length)
     # The findings need few evaluations, and a short run would spend its time on the rest.
     share = max(Fraction(whole.batches(whole.recipe.eval_interval), whole.total), Fraction(1, 4))
     keys["eval_interval"] = f"{math.ceil(share * cell.length)}ba"
     keys.update(out_dir=str(out_dir), seed=cell.seed, max_duration=f"{cell.length}ba")
     keys["optimizer"]["lr"] = cell.rate
     return Draft((("--seeds", keys),)).recipe()  # all else has been checked
-
-
-def real_recipe(draft: Draft, contender: Contender, whole: Timeline, batches: int, rate: float) -> Recipe:
-    """The recipe of the real run: the user's, with the contender's keys, at this length and rate."""
-    own = whole_recipe(draft, contender).model_copy(update={"load_path": whole.recipe.load_path})
-    keys = _resized(replace(whole, recipe=own), batches)
-    keys["optimizer"]["lr"] = rate
-    return Draft(((contender.place, keys),)).recipe()
 
 
 def changes(earlier: Recipe, now: Recipe) -> list[str]:
@@ -117,19 +100,13 @@ def changes(earlier: Recipe, now: Recipe) -> list[str]:
         conflicts.pop("load_path", None)
     described = list(conflicts.values())
     # A finished run has no weights left to measure on another set.
-    before = _watched(earlier)
-    for name, shards in _watched(now).items():
-        if before.get(name) != shards:
+    for name, shards in now.data.watch.items():
+        before = earlier.data.watch.get(name)
+        # The shards of --held-out are named for their contents, in a folder that may have been moved.
+        is_moved = name == TEXT and before and Path(before.path).parts[-3:] == Path(shards.path).parts[-3:]
+        if before != shards and not is_moved:
             described.append(f"`data.watch.{name}` is new")
     return described
-
-
-def _watched(recipe: Recipe) -> dict[str, Any]:
-    """What identifies each of a recipe's watched sets."""
-    sets: dict[str, Any] = dict(recipe.data.watch)
-    if TEXT in sets:  # These shards are named for their contents, in a folder that may have been moved.
-        sets[TEXT] = Path(sets[TEXT].path).parts[-3:]
-    return sets
 
 
 def check_schedule(whole: Timeline) -> list[str]:

@@ -8,6 +8,8 @@ Nothing here is stored. The same outcomes always ask for the same next runs, and
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import permutations, product
+from operator import sub
 from statistics import fmean, geometric_mean, median
 
 from apex_composer.comparison.grid import Cell, Contender, Grid
@@ -34,73 +36,56 @@ class Search:
         self.grid = grid
         self.batches = batches
         self.outcomes = outcomes
-        self.cells: list[Cell] = []
-        self.rows: list[Row] = []
         self._tried: dict[tuple[Contender, int], dict[float, Cell]] = {}
-        self._seeds = grid.seeds
-        if grid.shortlist:
-            self._seeds = grid.seeds[:1]
-        self.over = True
-        self._first_rates = {each: self._centred(each) for each in grid.contenders}
+        self._seeds = grid.seeds[:1] if grid.shortlist else grid.seeds  # those at hand
+        self._first_rates = {each: each.rates for each in grid.contenders}
+        # Automatic rates are unknown until the run that finds their centre is over.
+        automatic = [each for each in grid.contenders if each.automatic]
+        self.cells = [Cell(each, batches, "auto", grid.seeds[0]) for each in automatic]
+        self.over = all(cell in outcomes for cell in self.cells)
         if not self.over:
             return
-        self.rows += zip(*self._first_rates.values(), strict=True)
-        self._add(self._seeds, self.rows)
+        for cell in self.cells:
+            centre = outcomes[cell].rate
+            self._tried[cell.contender, cell.seed] = {centre: cell}
+            self._first_rates[cell.contender] = tuple(rounded(centre * each) for each in cell.contender.rates)
+        self.rows: list[Row] = list(zip(*self._first_rates.values(), strict=True))
+        self._add(self.rows)
         self._refine()
         if self.over and self._seeds != grid.seeds:
             few = self._shortlist()
             for seed in grid.seeds[1:]:
-                done = self._add([seed], few)
-                if done and any(outcomes[self._best(each, seed)].diverged for each in grid.contenders):
-                    self._add([seed], self.rows)
+                self._seeds = (seed,)
+                if self._add(few) and any(self.best_runs(each)[0].diverged for each in grid.contenders):
+                    self._add(self.rows)
             self._seeds = grid.seeds
             self._refine()
 
-    @property
-    def added(self) -> int:
-        """How many rates each method has got beyond those that it was given."""
-        return len(self.rows) - len(self.grid.baseline.rates)
-
-    def _centred(self, contender: Contender) -> tuple[float, ...]:
-        """A method's first rates. Automatic ones are unknown until the run that finds their centre is over."""
-        if not contender.automatic:
-            return contender.rates
-        cell = Cell(contender, self.batches, "auto", self.grid.seeds[0])
-        self.cells.append(cell)
-        if cell not in self.outcomes:
-            self.over = False
-            return ()
-        centre = self.outcomes[cell].rate
-        self._tried[contender, cell.seed] = {centre: cell}
-        return tuple(rounded(centre * factor) for factor in contender.rates)
-
     def rate(self, cell: Cell) -> float:
-        if cell.rate == "auto":
-            return self.outcomes[cell].rate
-        return cell.rate
+        return self.outcomes[cell].rate if cell.rate == "auto" else cell.rate
 
-    def _add(self, seeds: Sequence[int], rows: Sequence[Row]) -> bool:
-        """Ask for these runs, and say whether all of them are over."""
+    def _add(self, rows: Sequence[Row]) -> bool:
+        """Ask for these runs in the seeds at hand, and say whether all of them are over."""
         done = True
-        for seed in seeds:
-            for row in rows:
-                for contender, rate in zip(self.grid.contenders, row, strict=True):
-                    tried = self._tried.setdefault((contender, seed), {})
-                    if rate not in tried:
-                        tried[rate] = Cell(contender, self.batches, rate, seed)
-                        self.cells.append(tried[rate])
-                    done = done and tried[rate] in self.outcomes
+        for seed, row in product(self._seeds, rows):
+            for contender, rate in zip(self.grid.contenders, row, strict=True):
+                tried = self._tried.setdefault((contender, seed), {})
+                if rate not in tried:
+                    tried[rate] = Cell(contender, self.batches, rate, seed)
+                    self.cells.append(tried[rate])
+                done = done and tried[rate] in self.outcomes
         self.over = self.over and done
         return done
 
     def _refine(self) -> None:
-        while self.over and len(self.rows) > 1 and self.added < self.grid.refine and self._needs_more_rates():
+        most = len(self.grid.baseline.rates) + self.grid.refine
+        while self.over and 1 < len(self.rows) < most and self._needs_more_rates():
             curves = list(map(self.curve, self.grid.contenders))
             row = tuple(map(next_rate, curves))
             if any(rate in curve for rate, curve in zip(row, curves, strict=True)):
                 return  # the rates are as close as their three digits let them be
             self.rows.append(row)
-            self._add(self._seeds, [row])
+            self._add([row])
 
     def _needs_more_rates(self) -> bool:
         """Whether tuning should go on: a best rate is at an edge, or an untried rate could change a verdict."""
@@ -108,21 +93,17 @@ class Search:
         if any(at_edge(self.curve(each)) for each in contenders):
             return True
         leader = min(contenders, key=lambda each: fmean(self.losses(self.kept(each))))
-        for other in {self.grid.baseline, leader}:
-            for each in contenders:
-                if each != other and self._is_open(each, other):
+        for other, each in permutations(contenders, 2):
+            if other not in (self.grid.baseline, leader):
+                continue
+            difference, said = self.judge(each, self.kept(other))
+            if said == UNTUNED:
+                return True
+            if said not in DECISIVE and difference["mean"] is not None:
+                gain = max(slack(self.curve(each)), slack(self.curve(other)))
+                if gain > max(abs(difference["mean"]), _NEGLIGIBLE):
                     return True
         return False
-
-    def _is_open(self, contender: Contender, other: Contender) -> bool:
-        """Whether an untried rate could change the verdict between two methods."""
-        difference, said = self.judge(contender, self.kept(other))
-        if said == UNTUNED:
-            return True
-        if said in DECISIVE or difference["mean"] is None:
-            return False
-        gain = max(slack(self.curve(contender)), slack(self.curve(other)))
-        return gain > max(abs(difference["mean"]), _NEGLIGIBLE)
 
     def _shortlist(self) -> list[Row]:
         """The rates for the later seeds: each method's best in the first seed, mapped into every method's grid."""
@@ -130,26 +111,21 @@ class Search:
         rows = set()
         first = self._first_rates
         for winner in contenders:
-            rate = self.rate(self._best(winner, self._seeds[0]))
+            rate = self.rate(self.kept(winner)[0])
             if rate in first[winner]:
                 rows.add(self.rows[first[winner].index(rate)])
             else:
                 place = rate / geometric_mean(first[winner])
                 rows.add(tuple(rounded(place * geometric_mean(first[each])) for each in contenders))
-        if len(rows) > len(self.rows):
-            return self.rows
-        return sorted(rows)
-
-    def _best(self, contender: Contender, seed: int) -> Cell:
-        """A seed's best run, chosen on the tuning half of the held-out rows. No reported loss uses that half."""
-        return min(self._tried[contender, seed].values(), key=lambda cell: self.outcomes[cell].after.tuning)
+        return self.rows if len(rows) > len(self.rows) else sorted(rows)
 
     def losses(self, cells: Sequence[Cell]) -> list[float]:
         return [self.outcomes[cell].after.test for cell in cells]
 
     def kept(self, contender: Contender) -> list[Cell]:
-        """The cell of each seed's best run."""
-        return [self._best(contender, seed) for seed in self._seeds]
+        """Each seed's best run, chosen on the tuning half of the held-out rows. No reported loss uses that half."""
+        by_seed = [self._tried[contender, seed].values() for seed in self._seeds]
+        return [min(cells, key=lambda cell: self.outcomes[cell].after.tuning) for cells in by_seed]
 
     def best_runs(self, contender: Contender) -> list[Outcome]:
         return [self.outcomes[cell] for cell in self.kept(contender)]
@@ -162,44 +138,36 @@ class Search:
         return {rate: [self.outcomes[tried[rate]] for tried in whole] for rate in rates}
 
     def curve(self, contender: Contender) -> Curve:
-        return {
-            rate: fmean([run.after.tuning for run in runs]) for rate, runs in self.runs(contender).items()
-        }
-
-    def regret(self, contender: Contender) -> float:
-        """How much lower the reported loss is at its own best rate than at those which the tuning rows chose.
-
-        The two halves of a small held-out set can prefer different rates. A method whose steps are larger at the
-        same rate then leads on the reporting rows, though it is no better.
-        """
-        by_rate = list(self.runs(contender).values())
-        chosen = [min(runs, key=lambda run: run.after.tuning) for runs in zip(*by_rate, strict=True)]
-        reported = [fmean([run.after.test for run in runs]) for runs in (chosen, *by_rate)]
-        return reported[0] - min(reported)
+        return {rate: fmean(run.after.tuning for run in runs) for rate, runs in self.runs(contender).items()}
 
     def judge(self, contender: Contender, others: Sequence[Cell] = ()) -> tuple[Interval, str]:
         """The contender's loss minus that of `others` or else the baseline's, paired by seed, and the verdict."""
         others = others or self.kept(self.grid.baseline)
-        pairs = zip(self.losses(self.kept(contender)), self.losses(others), strict=True)
-        differences = [ours - theirs for ours, theirs in pairs]
+        differences = list(map(sub, self.losses(self.kept(contender)), self.losses(others)))
         difference = interval(differences, self.grid.confidence, self.grid.comparisons)
         sides = contender, others[0].contender
         said = verdict(difference, *(slack(self.curve(each)) for each in sides))
-        if said in DECISIVE and verdict(difference, *map(self.regret, sides)) != said:
+        if said not in DECISIVE:
+            return difference, said
+        # The two halves of a small held-out set can prefer different rates. A method whose steps are larger at the
+        # same rate then leads on the reporting rows, though it is no better. So the lead must also exceed the loser's
+        # regret: how much lower its reported loss is at its own best rate than at those which the tuning rows chose.
+        regrets = []
+        for side in sides:
+            by_rate = list(self.runs(side).values())
+            chosen = [min(runs, key=lambda run: run.after.tuning) for runs in zip(*by_rate, strict=True)]
+            reported = [fmean(run.after.test for run in runs) for runs in (chosen, *by_rate)]
+            regrets.append(reported[0] - min(reported))
+        if verdict(difference, *regrets) != said:
             said = TOO_LITTLE_TEXT
         return difference, said
 
     def time_ratio(self, contender: Contender) -> float | None:
         """A run's device hours over the baseline's. Medians over all rates and seeds keep a disturbed run out."""
-        ours = self._hours(contender)
-        theirs = self._hours(self.grid.baseline)
-        if not ours or not theirs:
-            return None
-        return median(ours) / median(theirs)
-
-    def _hours(self, contender: Contender) -> list[float]:
-        runs = [self.outcomes[cell] for cell in self.cells if cell.contender == contender]
-        return [run.steady_hours for run in runs if not run.diverged]
+        ended = [cell for cell in self.cells if not self.outcomes[cell].diverged]
+        ours = [self.outcomes[cell].steady_hours for cell in ended if cell.contender == contender]
+        theirs = [self.outcomes[cell].steady_hours for cell in ended if cell.contender == self.grid.baseline]
+        return median(ours) / median(theirs) if ours and theirs else None
 
     def is_slower_and_better(self, contender: Contender) -> bool:
         return self.judge(contender)[1] == "better" and (self.time_ratio(contender) or 1) > SLOWER

@@ -46,10 +46,8 @@ class Yardstick:
         first = self._by_set(line["domains"])
         watch = self._by_set(line["watch"])
         # The second half of each domain is logged among the watched sets.
-        second = {}
-        for name in line["domains"]:
-            if f"{RESERVED}/{name}" in watch:
-                second[name] = watch.pop(f"{RESERVED}/{name}")
+        halves = {name: f"{RESERVED}/{name}" for name in line["domains"]}
+        second = {name: watch.pop(half) for name, half in halves.items() if half in watch}
         # A domain with a single held-out row has no second half, and is judged on its first.
         domains = first | second
         if self.text_bytes:
@@ -59,21 +57,19 @@ class Yardstick:
                 domains |= {f"{TEXT}/{name}": loss for name, loss in second.items()}
         elif len(domains) == 1:
             domains = {}
-        tuning = self._overall(first)
-        test = self._overall(second)
+        tuning = weighted_mean({name: first[name] for name in self.shares if name in first}, self.shares)
+        test = weighted_mean({name: second[name] for name in self.shares if name in second}, self.shares)
         if not math.isfinite(tuning + test):
             return DIVERGED
         return Losses(tuning, test, watch, domains)
 
-    def _overall(self, losses: Mapping[str, float]) -> float:
-        return weighted_mean({name: losses[name] for name in self.shares if name in losses}, self.shares)
-
     def _by_set(self, sets: Mapping[str, Any]) -> dict[str, float]:
-        return {name: self._loss(name, figures) for name, figures in sets.items() if figures["tokens"]}
-
-    def _loss(self, name: str, figures: Mapping[str, Any]) -> float:
-        if not self.bits:
-            return figures["loss"]
-        if name in self.text_bytes:
-            return figures["loss"] * figures["tokens"] / math.log(2) / self.text_bytes[name]
-        return figures["bits_per_byte"]
+        losses = {}
+        for name, figures in sets.items():
+            if not figures["tokens"]:
+                continue
+            if self.bits and name in self.text_bytes:
+                losses[name] = figures["loss"] * figures["tokens"] / math.log(2) / self.text_bytes[name]
+            else:
+                losses[name] = figures["bits_per_byte" if self.bits else "loss"]
+        return losses

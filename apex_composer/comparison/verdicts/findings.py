@@ -1,7 +1,10 @@
 """A finished grid's findings, as the JSON that docs/formats.md describes."""
 
+import json
 import math
 from collections.abc import Iterable, Sequence
+from itertools import product
+from operator import sub
 from statistics import fmean
 from typing import Any
 
@@ -33,19 +36,19 @@ def findings(grid: Grid, outcomes: Outcomes) -> dict[str, Any]:
     warnings = list(about_the_grid(grid))
     data_shares = []
     if len(searches) > 1:
-        if _longest_is_best(searches):
+        # A baseline that does best in shorter runs would seem to need less than its own data.
+        if all(last < min(earlier) for *earlier, last in _curves(searches, grid.baseline)):
             data_shares = [_data_share(searches, contender) for contender in grid.contenders[1:]]
         else:
             warnings.append(
                 "The baseline does not do best at the longest budget in every seed, so no share of the data is given."
             )
-    for search in searches:
-        for contender in grid.contenders:
-            warnings += about_a_method(search, contender)
-    before: dict[str, Any] = {"loss": _number(outcomes[cells[0]].before.test)}
+    for search, contender in product(searches, grid.contenders):
+        warnings += about_a_method(search, contender)
+    before: dict[str, Any] = {"loss": outcomes[cells[0]].before.test}
     for group in ("domains", "watch"):
         before[group] = {name: figures["before"] for name, figures in results[0][group].items()}
-    return {
+    found = {
         "version": FORMAT_VERSION,
         "baseline": grid.baseline.label,
         "seeds": list(grid.seeds),
@@ -60,13 +63,7 @@ def findings(grid: Grid, outcomes: Outcomes) -> dict[str, Any]:
         "runs": [_run(cell, outcomes[cell]) for cell in cells],
         "warnings": warnings,
     }
-
-
-def _number(value: float | None) -> float | None:
-    """The value for JSON, which has no infinity and no NaN."""
-    if value is None or not math.isfinite(value):
-        return None
-    return value
+    return json.loads(json.dumps(found), parse_constant=lambda _: None)  # JSON has no infinity and no NaN.
 
 
 def _result(search: Search, contender: Contender) -> dict[str, Any]:
@@ -75,82 +72,72 @@ def _result(search: Search, contender: Contender) -> dict[str, Any]:
     difference = said = None
     if contender != search.grid.baseline:
         difference, said = search.judge(contender)
-
-    def measured(names: Iterable[str]) -> dict[str, Any]:
-        common = [name for name in names if all(name in run.before.sets for run in runs)]
-        return {name: _measured(search, contender, name) for name in common}
+    at_equal_time: dict[str, Any] | None = None
+    if longer := search.at_equal_time(contender):
+        gap, called = search.judge(contender, longer)
+        at_equal_time = {
+            "batches": longer[0].batches,
+            "runs": [cell.name for cell in longer],
+            "loss": fmean(search.losses(longer)),
+            "difference": gap,
+            "verdict": called,
+        }
+    tokens: dict[int, int] = {}  # of each seed's complete run: chat rows vary, and a diverged run stops short
+    for cell in search.cells:
+        if cell.contender == contender:
+            tokens[cell.seed] = max(tokens.get(cell.seed, 0), search.outcomes[cell].tokens)
 
     return {
         "method": contender.label,
         "batches": search.batches,
-        "tokens": _tokens(search, contender),
+        "tokens": round(fmean(tokens.values())),
         "runs": [cell.name for cell in own],
         "rates": list(map(search.rate, own)),
-        "curve": [[rate, _number(loss)] for rate, loss in search.curve(contender).items()],
-        "slack": _number(slack(search.curve(contender))),
+        "curve": list(search.curve(contender).items()),
+        "slack": slack(search.curve(contender)),
         "seconds": fmean(run.seconds for run in runs),
         "hours": fmean(run.hours for run in runs),
         "time_ratio": search.time_ratio(contender),
-        "loss": _number(fmean(run.after.test for run in runs)),
+        "loss": fmean(run.after.test for run in runs),
         "difference": difference,
         "verdict": said,
-        "at_equal_time": _at_equal_time(search, contender),
+        "at_equal_time": at_equal_time,
         "progress": _progress(runs, search.best_runs(search.grid.baseline)),
-        "domains": measured(runs[0].before.domains),
-        "watch": measured(runs[0].before.watch),
+        "domains": _measured(search, contender, runs[0].before.domains),
+        "watch": _measured(search, contender, runs[0].before.watch),
     }
 
 
-def _tokens(search: Search, contender: Contender) -> int:
-    """The tokens of a complete run, as a mean over seeds. Chat rows vary, and a diverged run stops short."""
-    most: dict[int, int] = {}
-    for cell in search.cells:
-        if cell.contender == contender:
-            most[cell.seed] = max(most.get(cell.seed, 0), search.outcomes[cell].tokens)
-    return round(fmean(most.values()))
-
-
-def _measured(search: Search, contender: Contender, name: str) -> dict[str, Any]:
-    """The figures for one domain or watched set. They have a difference only if the baseline read the same rows."""
+def _measured(search: Search, contender: Contender, names: Iterable[str]) -> dict[str, Any]:
+    """The figures for each domain or watched set. They have a difference only if the baseline read the same rows."""
     grid = search.grid
     runs = search.best_runs(contender)
     baseline = search.best_runs(grid.baseline)
 
-    def loss(run: Outcome) -> float:
-        return run.after.sets.get(name, math.inf)
+    def losses(group: Iterable[Outcome], name: str) -> list[float]:
+        return [run.after.sets.get(name, math.inf) for run in group]
 
-    def room_of(side: Contender) -> tuple[float, float]:
-        on_the_set = {rate: fmean(map(loss, each)) for rate, each in search.runs(side).items()}
+    def room_of(side: Contender, name: str) -> tuple[float, float]:
+        on_the_set = {rate: fmean(losses(each, name)) for rate, each in search.runs(side).items()}
         return room(search.curve(side), on_the_set)
 
-    figures: dict[str, Any] = {
-        "before": _number(runs[0].before.sets[name]),
-        "loss": _number(fmean(map(loss, runs))),
-    }
-    if contender == grid.baseline:
-        return {**figures, "difference": None, "verdict": None}
-    rows = runs[0].rows.get(name)
-    if not all(name in run.before.sets and run.rows.get(name) == rows for run in baseline):
-        return {**figures, "difference": None, "verdict": "other text"}
-    differences = [loss(ours) - loss(theirs) for ours, theirs in zip(runs, baseline, strict=True)]
-    difference = interval(differences, grid.confidence, grid.comparisons * len(baseline[0].before.sets))
-    our_fall, our_rise = room_of(contender)
-    their_fall, their_rise = room_of(grid.baseline)
-    said = verdict(difference, our_fall + their_rise, their_fall + our_rise)
-    return {**figures, "difference": difference, "verdict": said}
-
-
-def _at_equal_time(search: Search, contender: Contender) -> dict[str, Any] | None:
-    if not (longer := search.at_equal_time(contender)):
-        return None
-    difference, said = search.judge(contender, longer)
-    return {
-        "batches": longer[0].batches,
-        "runs": [cell.name for cell in longer],
-        "loss": _number(fmean(search.losses(longer))),
-        "difference": difference,
-        "verdict": said,
-    }
+    found = {}
+    for name in names:
+        if not all(name in run.before.sets for run in runs):
+            continue
+        difference = said = None
+        rows = runs[0].rows.get(name)
+        if not all(name in run.before.sets and run.rows.get(name) == rows for run in baseline):
+            said = "other text"
+        elif contender != grid.baseline:
+            gaps = list(map(sub, losses(runs, name), losses(baseline, name)))
+            difference = interval(gaps, grid.confidence, grid.comparisons * len(baseline[0].before.sets))
+            our_fall, our_rise = room_of(contender, name)
+            their_fall, their_rise = room_of(grid.baseline, name)
+            said = verdict(difference, our_fall + their_rise, their_fall + our_rise)
+        figures = {"before": runs[0].before.sets[name], "loss": fmean(losses(runs, name))}
+        found[name] = {**figures, "difference": difference, "verdict": said}
+    return found
 
 
 def _progress(runs: Sequence[Outcome], baseline: Sequence[Outcome]) -> list[list[float | None]]:
@@ -161,19 +148,12 @@ def _progress(runs: Sequence[Outcome], baseline: Sequence[Outcome]) -> list[list
     def mean_at(share: float, group: Sequence[Outcome]) -> float:
         return fmean(np.interp(share, list(run.progress), list(run.progress.values())) for run in group)
 
-    return [
-        [share, _number(mean_at(share, runs) - mean_at(share, baseline))] for share in baseline[0].progress
-    ]
+    return [[share, mean_at(share, runs) - mean_at(share, baseline)] for share in baseline[0].progress]
 
 
 def _curves(searches: Sequence[Search], contender: Contender) -> list[tuple[float, ...]]:
     """Each seed's best loss at each length."""
     return list(zip(*(each.losses(each.kept(contender)) for each in searches), strict=True))
-
-
-def _longest_is_best(searches: Sequence[Search]) -> bool:
-    """Whether the baseline does best in its longest runs. If not, it would seem to need less than its own data."""
-    return all(last < min(earlier) for *earlier, last in _curves(searches, searches[0].grid.baseline))
 
 
 def _data_share(searches: Sequence[Search], contender: Contender) -> dict[str, Any]:
@@ -185,39 +165,24 @@ def _data_share(searches: Sequence[Search], contender: Contender) -> dict[str, A
         tokens_for(list(zip(parts, ours, strict=True)), theirs[-1])
         for ours, theirs in zip(_curves(searches, contender), _curves(searches, grid.baseline), strict=True)
     ]
+    lead, at_the_end = last.judge(contender)
 
-    def log_interval(factor: float) -> Interval:
-        logs = [math.log(share * factor) if share > 0 else math.nan for share in shares]
-        return interval(logs, grid.confidence, len(grid.contenders) - 1)
-
-    def called(logs: Interval) -> str | None:
-        if logs["mean"] is None:
-            return None
-        said = verdict(logs)
-        if said not in DECISIVE:
-            return said
-        lead, at_the_end = last.judge(contender)
-        if at_the_end in (UNTUNED, TOO_LITTLE_TEXT):
-            return at_the_end
+    def judged(factor: float) -> tuple[Interval, str | None]:
+        """The interval of the shares times `factor`, worked out in logarithms, and its verdict."""
+        values = [math.log(share * factor) if share > 0 else math.nan for share in shares]
+        logs = interval(values, grid.confidence, len(grid.contenders) - 1)
+        said = None if logs["mean"] is None else verdict(logs)
         loser = grid.baseline if said == "better" else contender
-        if slack(last.curve(loser)) > abs(lead["mean"] or 0):
-            return UNTUNED
-        return said
+        if said in DECISIVE and at_the_end in (UNTUNED, TOO_LITTLE_TEXT):
+            said = at_the_end
+        elif said in DECISIVE and slack(last.curve(loser)) > abs(lead["mean"] or 0):
+            said = UNTUNED
+        return {key: None if each is None else math.exp(min(each, 700)) for key, each in logs.items()}, said
 
-    def shown(logs: Interval) -> Interval:
-        return {key: None if value is None else math.exp(min(value, 700)) for key, value in logs.items()}
-
-    data = log_interval(contender.work)
-    hours = log_interval(last.time_ratio(contender) or math.nan)
-    return {
-        "method": contender.label,
-        "share": shown(data),
-        "verdict": called(data),
-        "hours": shown(hours),
-        "hours_verdict": called(hours),
-        "seeds_below": shares.count(0),
-        "seeds_above": shares.count(math.inf),
-    }
+    found: dict[str, Any] = {"method": contender.label}
+    found["share"], found["verdict"] = judged(contender.work)
+    found["hours"], found["hours_verdict"] = judged(last.time_ratio(contender) or math.nan)
+    return found | {"seeds_below": shares.count(0), "seeds_above": shares.count(math.inf)}
 
 
 def _run(cell: Cell, outcome: Outcome) -> dict[str, Any]:
@@ -227,11 +192,11 @@ def _run(cell: Cell, outcome: Outcome) -> dict[str, Any]:
         "batches": cell.batches,
         "lr": outcome.rate if cell.rate == "auto" else cell.rate,
         "seed": cell.seed,
-        "tuning_loss": _number(outcome.after.tuning),
-        "loss": _number(outcome.after.test),
-        "domains": {name: _number(loss) for name, loss in outcome.after.domains.items()},
-        "watch": {name: _number(loss) for name, loss in outcome.after.watch.items()},
+        "tuning_loss": outcome.after.tuning,
+        "loss": outcome.after.test,
+        "domains": outcome.after.domains,
+        "watch": outcome.after.watch,
         "seconds": outcome.seconds,
         "hours": outcome.hours,
-        "moved": _number(outcome.moved),
+        "moved": outcome.moved,
     }

@@ -1,5 +1,6 @@
 """The warnings that go with a comparison's tables."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean
 
@@ -13,11 +14,9 @@ from apex_composer.runs.verdict import NOTICEABLE
 
 
 def about_the_grid(grid: Grid) -> Iterator[str]:
-    if len(grid.contenders) == 1:
-        return
-    if len(grid.baseline.rates) == 1:
+    if len(grid.contenders) > 1 and len(grid.baseline.rates) == 1:
         yield "Each method had one rate, so any difference may be the rate's, and none is called. Give --lr several."
-    if len(grid.seeds) == 1:
+    if len(grid.contenders) > 1 and len(grid.seeds) == 1:
         yield "One seed gives no interval. Use --seeds 3 or more."
 
 
@@ -28,14 +27,14 @@ def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
     if len(grid.lengths) > 1:
         who += f" at {search.batches:,} batches"
     ended = [run for run in runs if not run.diverged]
-    more = f"--refine {max(grid.refine, search.added) + 2}"
+    more = f"--refine {max(grid.refine, len(search.rows) - len(grid.baseline.rates)) + 2}"
     if len(ended) < len(runs):
         yield f"{who} diverged at every rate in {len(runs) - len(ended)} of {len(runs)} seeds. Add lower rates."
     if ended and did_harm(ended):
         yield f"{who} made the model worse even at its best rate, and cannot win. Add lower rates, or batches."
     elif len(ended) == len(runs) and not harmless_rates(search, contender):
         yield f"{who} cannot win: each seed's best rate diverged or did harm in other seeds. Add lower rates."
-    for name, (before, after) in _forgotten(ended).items():
+    for name, (before, after) in _means(ended, NOTICEABLE).items():
         yield (
             f"{who} made `{name}` worse at its best rate: its loss went from {before:.4f} to {after:.4f}. "
             "A lower rate, or more of such text in the data, keeps more of it."
@@ -69,8 +68,8 @@ def about_a_method(search: Search, contender: Contender) -> Iterator[str]:
         )
 
 
-def _means(runs: Sequence[Outcome]) -> dict[str, tuple[float, float]]:
-    """Each set's loss before and after, over the runs that did not diverge."""
+def _means(runs: Sequence[Outcome], least_rise: float = -math.inf) -> dict[str, tuple[float, float]]:
+    """Each set's mean loss before and after the runs that did not diverge, if it rose by over `least_rise`."""
     runs = [run for run in runs if not run.diverged]
     if not runs:
         return {}
@@ -79,15 +78,9 @@ def _means(runs: Sequence[Outcome]) -> dict[str, tuple[float, float]]:
         if all(name in run.before.sets and name in run.after.sets for run in runs):
             before = fmean(run.before.sets[name] for run in runs)
             after = fmean(run.after.sets[name] for run in runs)
-            means[name] = before, after
+            if after - before > least_rise:
+                means[name] = before, after
     return means
-
-
-def _forgotten(runs: Sequence[Outcome]) -> dict[str, tuple[float, float]]:
-    """The sets whose loss these runs raised, each with its mean loss before and after."""
-    return {
-        name: (before, after) for name, (before, after) in _means(runs).items() if after - before > NOTICEABLE
-    }
 
 
 def _at_a_higher_rate(by_rate: Mapping[float, Sequence[Outcome]]) -> str:
@@ -95,7 +88,7 @@ def _at_a_higher_rate(by_rate: Mapping[float, Sequence[Outcome]]) -> str:
     lower, top = sorted(by_rate)[-2:]
     below = _means(by_rate[lower])
     text = ""
-    for name, (before, after) in _forgotten(by_rate[top]).items():
+    for name, (before, after) in _means(by_rate[top], NOTICEABLE).items():
         text += f" But the loss on `{name}` was {before:.4f} before training, "
         if name in below:
             text += f"{below[name][1]:.4f} at {lower:g} "

@@ -43,12 +43,8 @@ def choose_winner(search: Search) -> dict[str, Any] | None:
     if not (rates := harmless_rates(search, winner)):
         return None
     rivals = [each for each in others if each != winner]
-    close = [each for each in rivals if search.judge(winner, search.kept(each))[1] != "better"]
-    return {
-        "method": winner.label,
-        "lr": median_low(rates),
-        "not_shown_to_beat": [each.label for each in close],
-    }
+    close = [each.label for each in rivals if search.judge(winner, search.kept(each))[1] != "better"]
+    return {"method": winner.label, "lr": median_low(rates), "not_shown_to_beat": close}
 
 
 def did_harm(runs: Iterable[Outcome]) -> bool:

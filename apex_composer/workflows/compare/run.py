@@ -2,17 +2,17 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from apex_composer.comparison.folder import ComparisonFolder
+from apex_composer.comparison.folder import WINNER, ComparisonFolder
 from apex_composer.comparison.grid import Cell, Contender, Grid
 from apex_composer.comparison.outcomes import Identity, Outcome, check_alike, read_outcome
 from apex_composer.comparison.parent import Parent
 from apex_composer.comparison.rates import rounded
-from apex_composer.comparison.recipes import cell_recipe, real_recipe
+from apex_composer.comparison.recipes import cell_recipe, resized, whole_recipe
 from apex_composer.comparison.tuning import needed_cells, tuning_bound
 from apex_composer.comparison.verdicts.findings import findings
 from apex_composer.errors import RunFailed, RunPaused
@@ -57,32 +57,47 @@ class Comparison:
         while fresh := [cell for cell in needed_cells(self.grid, self.outcomes) if cell not in seen]:
             seen.update(fresh)
             for cell in fresh:
-                self._collect(cell)
+                if outcome := self._outcome(cell):
+                    self.outcomes[cell] = outcome
+                    run = RunFolder(self.folder.run(cell.name))
+                    # A run that diverged, or was killed at its end, has left its checkpoints.
+                    if run.checkpoints.exists() and not run.export.exists():
+                        with run.locked():
+                            run.drop_checkpoints()
         check_alike({self.folder.run(cell.name): outcome for cell, outcome in self.outcomes.items()})
         return [cell for cell in needed_cells(self.grid, self.outcomes) if cell not in self.outcomes]
 
     def _outcome(self, cell: Cell) -> Outcome | None:
         return read_outcome(self.recipe(cell), self.identities[cell.contender], self.text.yardstick)
 
-    def _collect(self, cell: Cell) -> None:
-        if outcome := self._outcome(cell):
-            self.outcomes[cell] = outcome
-            run = RunFolder(self.folder.run(cell.name))
-            if run.checkpoints.exists() and not run.export.exists():  # it diverged, or was killed at its end
-                with run.locked():
-                    run.drop_checkpoints()
-
     def _begin(self) -> list[Cell]:
         """Say what the missing runs cost, and return them."""
-        if missing := self.missing():
-            for cell in missing:
-                self.folder.check_recipe(cell, self.recipe(cell))
-            self._announce(missing)
-            self.folder.begin(self.grid.refine)
-            for parent in self.parents:
-                parent.keep()
-        else:
+        grid = self.grid
+        if not (missing := self.missing()):
             log.info("All %d runs are over.", len(self.outcomes))
+            return []
+        for cell in missing:
+            self.folder.check_recipe(cell, self.recipe(cell))
+
+        def cost(batches: float) -> str:
+            times = batches / self.timelines[grid.baseline].total
+            return f"{times:.3g} times the recipe's own run{self._hours(batches, ', or about {}')}"
+
+        to_go = f"The {len(missing)} to go have {sum(cell.length for cell in missing):,} batches in all"
+        log.info("%d runs are over. %s, %s.", len(self.outcomes), to_go, cost(_work(missing)))
+        if any(cell.rate == "auto" for cell in missing):
+            log.info("The other runs follow from the rates that these find, and are not counted yet.")
+        elif grid.shortlist and grid.seeds[1:] and any(cell.seed == grid.seeds[0] for cell in missing):
+            log.info("The other seeds' runs follow from the first seed's, and are not counted yet.")
+        if grid.refine:
+            runs, batches = tuning_bound(grid)
+            log.info(
+                f"With --refine {grid.refine}, the tuning comes to at most {runs} runs, {cost(batches)}. "
+                "A method that wins but is slower adds a run of the baseline for each seed, as long as its own."
+            )
+        self.folder.begin(grid.refine)
+        for parent in self.parents:
+            parent.keep()
         return missing
 
     def _write_recipe(self, cell: Cell) -> Path:
@@ -102,29 +117,26 @@ class Comparison:
             import_module("apex_composer.training.trainer")
         with self.stop.listening():
             while missing := self.missing():
+                cell = missing[0]
+                paused = RunPaused(
+                    f"Stopped with {len(missing)} runs to go. The same command resumes the comparison."
+                )
+                if self.stop.signalled or self.stop.seconds_left() <= 0:
+                    raise paused
+                over = len(self.outcomes)
+                left = self._hours(_work(missing), " (about {} for those to go)")
+                log.info("Run %d of %d: %s%s", over + 1, over + len(missing), cell.name, left)
                 try:
-                    self._train(missing)
+                    launch(self._write_recipe(cell), self.ranks, self.stop)
                 except RunPaused:
-                    raise RunPaused(
-                        f"Stopped with {len(missing)} runs to go. The same command resumes the comparison."
-                    ) from None
-
-    def _train(self, missing: Sequence[Cell]) -> None:
-        if self.stop.signalled or self.stop.seconds_left() <= 0:
-            raise RunPaused
-        cell = missing[0]
-        over = len(self.outcomes)
-        left = self._hours(_work(missing), " (about {} for those to go)")
-        log.info("Run %d of %d: %s%s", over + 1, over + len(missing), cell.name, left)
-        try:
-            launch(self._write_recipe(cell), self.ranks, self.stop)
-        except RunFailed:
-            if self._outcome(cell) is None:
-                raise
-            if not folder_of(self.recipe(cell)).finished:
-                log.warning("%s diverged. The comparison goes on without that rate.", cell.name)
-        if self._outcome(cell) is None:
-            raise RunPaused
+                    raise paused from None
+                except RunFailed:
+                    if self._outcome(cell) is None:
+                        raise
+                    if not folder_of(self.recipe(cell)).finished:
+                        log.warning("%s diverged. The comparison goes on without that rate.", cell.name)
+                if self._outcome(cell) is None:
+                    raise paused
 
     def _hours(self, batches: float, form: str) -> str:
         """Fill `form` with the hours that this many baseline batches take, or return "" until a run has finished."""
@@ -134,68 +146,39 @@ class Comparison:
         hours = batches * sum(run.hours for run in runs.values()) / _work(list(runs))
         return form.format(device_hours(hours, any(run.gpu for run in runs.values())))
 
-    def _announce(self, missing: Sequence[Cell]) -> None:
-        grid = self.grid
-        real = self.timelines[grid.baseline].total
-        log.info(
-            "%d runs are over. The %d to go have %s batches in all, %.3g times the recipe's own run%s.",
-            len(self.outcomes),
-            len(missing),
-            f"{sum(cell.length for cell in missing):,}",
-            _work(missing) / real,
-            self._hours(_work(missing), ", or about {}"),
-        )
-        if any(cell.rate == "auto" for cell in missing):
-            log.info("The other runs follow from the rates that these find, and are not counted yet.")
-        elif grid.shortlist and grid.seeds[1:] and any(cell.seed == grid.seeds[0] for cell in missing):
-            log.info("The other seeds' runs follow from the first seed's, and are not counted yet.")
-        if grid.refine:
-            runs, batches = tuning_bound(grid)
-            log.info(
-                "With --refine %d, the tuning comes to at most %d runs, %.3g times the recipe's own run%s. "
-                "A method that wins but is slower adds a run of the baseline for each seed, as long as its own.",
-                grid.refine,
-                runs,
-                batches / real,
-                self._hours(batches, ", or about {}"),
-            )
-
     def report(self) -> dict[str, Any]:
         """Write the findings, the winner's recipe and the page, and return the findings."""
         from apex_composer.report.comparison import write_comparison
 
         found = findings(self.grid, self.outcomes)
-        yardstick = self.text.yardstick
         found["warnings"] += self.warnings
-        found |= {
-            "unit": yardstick.unit,
-            "shares": dict(yardstick.shares),
-            "defaults": self.folder.defaults(),
-        }
+        found["unit"] = self.text.yardstick.unit
+        found["shares"] = dict(self.text.yardstick.shares)
+        found["defaults"] = self.folder.defaults()
         found["methods"] = {c.label: whole.recipe.method.model_dump() for c, whole in self.timelines.items()}
-        real_run = None
-        if found["winner"]:
-            real_run = self._real_run(found)
-        self.folder.write_winner(real_run)
+        self.folder.write_winner(self._real_run(found["winner"]) if found["winner"] else None)
         self.folder.write_findings(found)
         shown = [each["runs"][0] for each in found["results"] if each["batches"] == self.grid.lengths[-1]]
         write_comparison(found, list(map(self.folder.run, shown)), self.folder.path / REPORT)
         return found
 
-    def _real_run(self, found: dict[str, Any]) -> Recipe:
-        """Return the winner's recipe, and add its path, length and cost to the findings."""
-        winner = found["winner"]
+    def _real_run(self, winner: dict[str, Any]) -> Recipe:
+        """Return the winner's recipe, and add its path, length and cost to `winner`."""
         contender = next(each for each in self.grid.contenders if each.label == winner["method"])
         batches = contender.length(self.timelines[self.grid.baseline].total)
         cells = [c for c, run in self.outcomes.items() if c.contender == contender and not run.diverged]
         hours = sum(self.outcomes[cell].steady_hours for cell in cells) / sum(cell.length for cell in cells)
-        winner |= {"recipe": str(self.folder.winner), "batches": batches, "hours": hours * batches}
+        winner |= {"recipe": str(self.folder.path / WINNER), "batches": batches, "hours": hours * batches}
         rate = winner["lr"]
         if contender.automatic:  # It falls with the run's length, as the rate that `auto` finds does.
             tried = contender.length(self.grid.lengths[-1])
             rate = rounded(rate * length_factor(batches) / length_factor(tried))
             winner["real_lr"] = rate
-        return real_recipe(self.draft, contender, self.timelines[contender], batches, rate)
+        whole = self.timelines[contender]
+        own = whole_recipe(self.draft, contender).model_copy(update={"load_path": whole.recipe.load_path})
+        keys = resized(replace(whole, recipe=own), batches)
+        keys["optimizer"]["lr"] = rate
+        return Draft(((contender.place, keys),)).recipe()
 
 
 def _work(cells: Sequence[Cell]) -> float:

@@ -48,9 +48,7 @@ class OpenedRecipe:
     @property
     def most_rows(self) -> int | None:
         subset = self.recipe.eval_subset_num_batches
-        if not subset:
-            return None
-        return subset * self.recipe.global_train_batch_size
+        return subset * self.recipe.global_train_batch_size if subset else None
 
     def measured(self) -> dict[str, str]:
         """A fingerprint of each held-out set's measured rows. A domain's covers its tuning and reporting halves."""

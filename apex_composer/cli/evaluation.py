@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from apex_composer.cli.data import DATA_HELP, AsJson, Encoding, Quoting, TextField, TokenType
 from apex_composer.errors import UserError
+from apex_composer.report.tables import benchmark_table, layer_table, masking_table, spread_table
 
 _MODELS = "A hub name, a model folder, a run or a checkpoint. Several are shown side by side."
 
@@ -68,7 +69,8 @@ def evaluate(
         print(f"The data sets are in {task_dir}")
         return
     outcome = benchmarks.evaluate(models, wanted)
-    print(json.dumps(outcome) if as_json else benchmarks.as_text(outcome))
+    table = benchmark_table(outcome["settings"], outcome["models"])
+    print(json.dumps(outcome) if as_json else table.as_text())
 
 
 def analyze(
@@ -100,7 +102,8 @@ def analyze(
         options=ReadOptions(text_field, encoding=encoding, quoting=quoting),
         dtype=token_encoding_type,
     )
-    print(json.dumps(outcome) if as_json else analyze.as_text(outcome))
+    tables = (table(outcome["models"]).as_text() for table in (layer_table, spread_table, masking_table))
+    print(json.dumps(outcome) if as_json else "\n\n".join(tables))
     if out:  # last, so that a full disk does not cost the figures
         write_analysis(outcome["settings"], outcome["models"], out)
 

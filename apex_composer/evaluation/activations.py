@@ -22,7 +22,6 @@ RANDOM_SEEDS = (0, 1, 2)
 PASSES = 3 + len(RANDOM_SEEDS)
 _CURVE_POINTS = 101
 
-OnRows = Callable[[int], None]
 Read = Callable[[Site, nn.Module, Tensor], Tensor | None]
 
 
@@ -50,7 +49,7 @@ def _energies(measure: Callable[[Read], dict[str, Any]]) -> tuple[dict[str, Any]
 
 
 def study(
-    model: nn.Module, held_out: HeldOut, max_rows: int, on_rows: OnRows = lambda _: None
+    model: nn.Module, held_out: HeldOut, max_rows: int, on_rows: Callable[[int], None] = lambda _: None
 ) -> dict[str, Any]:
     """Measure the units' energies, and the loss with the top, bottom or random tenth masked, in `PASSES` passes."""
     decoder = find_decoder(model)
@@ -95,10 +94,8 @@ def study(
 def _distribution(site: Site, means: Tensor) -> dict[str, Any]:
     """Describe how unevenly a site's units share its energy, given each one's mean, (units,)."""
     mean = means.mean().item()
-    if mean:
-        relative = means.sort(descending=True).values / mean
-    else:  # No unit is ever active, which is perfectly even.
-        relative = torch.ones_like(means)
+    # A site whose units are never active is perfectly even.
+    relative = means.sort(descending=True).values / mean if mean else torch.ones_like(means)
     ranks = torch.linspace(0, site.units - 1, min(site.units, _CURVE_POINTS)).round().long()
     return {
         "layer": site.layer,

@@ -7,6 +7,7 @@ import random
 import re
 import time
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -60,10 +61,6 @@ def _generated_tokens(task: Any) -> int:
     return options.get("max_gen_toks") or options.get("max_new_tokens") or 256
 
 
-def _is_rolling(task: Any) -> bool:
-    return task.get_config("output_type") == "loglikelihood_rolling"
-
-
 @dataclass
 class Scorer:
     """Scores one model and caches each task's result in `store`, under the `identity` of the model's weights.
@@ -92,10 +89,23 @@ class Scorer:
             records = {task.task_name: self._record(digest, task) for digest, task in row.tasks.items()}
             parts = {name: record["metrics"] for name, record in records.items()}
             if row.group:
-                metrics = _pooled(row.group, parts)
+                # lm-eval leaves out what is None. That suits a standard error, but a lost score must spoil the mean.
+                given = {name: dict(part) for name, part in parts.items()}
+                for part in given.values():
+                    part |= {key: math.nan for key in part if part[key] is None and "_stderr," not in key}
+                metrics = _plain(row.group.aggregate(given))
             else:
                 [metrics] = parts.values()
-        key = _main_metric(row, metrics)
+        # The metric that is shown is the benchmark's own, or else the first that is better when higher.
+        keys = [key for key in metrics if "," in key and "_stderr," not in key and metrics[key] is not None]
+        rising = next(iter(row.tasks.values())).higher_is_better()
+        keys.sort(key=lambda key: not rising.get(key.partition(",")[0]))
+        key = row.benchmark.metric or next(iter(keys), "score")
+        if key not in keys:
+            raise RunFailed(
+                f"{row.benchmark.task} gave no finite {key}. Check the model's weights, and any task "
+                "file that redefines this task."
+            )
         metric, _, kept = key.partition(",")
         shots = {task.get_config("num_fewshot") for task in row.tasks.values()}
         log.info("%s: %s %.4f (%.0f s)", row.benchmark.title, metric, metrics[key], time.monotonic() - began)
@@ -121,20 +131,30 @@ class Scorer:
         # HumanEval's prompt is the start of a function, for the model to go on with.
         chat = self.wanted.chat_template and task.task_name != HUMANEVAL
         key = [_VERSION, self.identity, digest, self.wanted.limit, chat]
-        if _is_rolling(task):
+        is_rolling = task.get_config("output_type") == "loglikelihood_rolling"
+        if is_rolling:
             key.append("one BOS")  # A score that was stored without this correction is not used again.
         path = self.store / f"{digest_of(key)}.json"
-        try:
+        with suppress(FileNotFoundError, ValueError):
             return json.loads(path.read_bytes())
-        except (FileNotFoundError, ValueError):
-            pass
         harness = self._harness
+        # Afresh for each task, so that its score does not depend on which ran before it.
+        random.seed(0)
+        np.random.seed(_SEED)
+        torch.manual_seed(_SEED)
+        task.set_fewshot_seed(_SEED)
         try:
-            if _is_rolling(task):
-                with with_one_bos(harness):
-                    metrics = self._run(harness, task, chat)
-            else:
-                metrics = self._run(harness, task, chat)
+            with with_one_bos(harness) if is_rolling else nullcontext():
+                results = evaluate(
+                    lm=harness,
+                    task_dict={"tasks": {task.task_name: task}, "groups": {}},
+                    limit=self.wanted.limit,
+                    bootstrap_iters=_BOOTSTRAP_DRAWS,
+                    log_samples=False,
+                    apply_chat_template=chat,
+                    fewshot_as_multiturn=chat,
+                    confirm_run_unsafe_code=self.wanted.execute_code,
+                )
         except torch.OutOfMemoryError:
             raise RunFailed(
                 f"{task.task_name} ran out of GPU memory at a batch size of {harness.batch_size}. "
@@ -144,27 +164,14 @@ class Scorer:
             raise RunFailed(
                 f"lm-eval failed on {task.task_name}: {type(error).__name__}: {error}. Finished tasks are kept."
             ) from error
-        record = {"version": _VERSION, "metrics": _plain(metrics), "cut_prompts": _cut_prompts(harness, task)}
+        cut = 0 if is_rolling else _cut_prompts(harness, task)
+        record = {
+            "version": _VERSION,
+            "metrics": _plain(results["results"][task.task_name]),
+            "cut_prompts": cut,
+        }
         write_text(path, json.dumps(record))
         return record
-
-    def _run(self, harness: HFLM, task: Any, chat: bool) -> dict[str, Any]:
-        # Afresh for each task, so that its score does not depend on which ran before it.
-        random.seed(0)
-        np.random.seed(_SEED)
-        torch.manual_seed(_SEED)
-        task.set_fewshot_seed(_SEED)
-        results = evaluate(
-            lm=harness,
-            task_dict={"tasks": {task.task_name: task}, "groups": {}},
-            limit=self.wanted.limit,
-            bootstrap_iters=_BOOTSTRAP_DRAWS,
-            log_samples=False,
-            apply_chat_template=chat,
-            fewshot_as_multiturn=chat,
-            confirm_run_unsafe_code=self.wanted.execute_code,
-        )
-        return results["results"][task.task_name]
 
 
 def _plain(metrics: dict[str, Any]) -> dict[str, Any]:
@@ -177,43 +184,15 @@ def _plain(metrics: dict[str, Any]) -> dict[str, Any]:
     return {**plain, "sample_len": int(metrics["sample_len"])}
 
 
-def _pooled(group: Any, parts: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    """A group's metrics, from those of its tasks."""
-    given = {}
-    for name, part in parts.items():
-        # lm-eval leaves out what is None. That is right for a standard error, but a lost score must spoil the mean.
-        lost = {key: math.nan for key, value in part.items() if value is None and "_stderr," not in key}
-        given[name] = part | lost
-    return _plain(group.aggregate(given))
-
-
-def _main_metric(row: LoadedBenchmark, metrics: dict[str, Any]) -> str:
-    """The key of the metric that is shown: the benchmark's own, or else the first that is better when higher."""
-    keys = [key for key in metrics if "," in key and "_stderr," not in key and metrics[key] is not None]
-    rising = next(iter(row.tasks.values())).higher_is_better()
-    ranked = sorted(keys, key=lambda key: not rising.get(key.partition(",")[0]))
-    key = row.benchmark.metric or next(iter(ranked), None)
-    if key is None or key not in keys:
-        raise RunFailed(
-            f"{row.benchmark.task} gave no finite {key or 'score'}. Check the model's weights, and any task "
-            "file that redefines this task."
-        )
-    return key
-
-
 def _cut_prompts(harness: HFLM, task: Any) -> int:
     """How many rows lost the start of their prompt to the model's context."""
-    if _is_rolling(task):
-        return 0
     room = _generated_tokens(task)
     longest: dict[int, str] = {}
     for request in task.instances:
         text = "".join(part for part in request.args if isinstance(part, str))
         longest[request.doc_id] = max(text, longest.get(request.doc_id, ""), key=len)
-    if room:
-        most = harness.max_length - room
-    else:  # Scoring a given answer never feeds its last token to the model.
-        most = harness.max_length + 1
+    # Scoring a given answer never feeds its last token to the model.
+    most = harness.max_length - room if room else harness.max_length + 1
     return sum(len(harness.tok_encode(text)) > most for text in longest.values())
 
 
@@ -223,11 +202,5 @@ def average(scores: Sequence[dict[str, Any]]) -> dict[str, Any] | None:
     if not shares:
         return None
     errors = [score["stderr"] for score in shares]
-    stderr = None
-    if None not in errors:
-        stderr = math.hypot(*errors) / len(shares)
-    return {
-        "value": sum(score["value"] for score in shares) / len(shares),
-        "stderr": stderr,
-        "of": len(shares),
-    }
+    stderr = None if None in errors else math.hypot(*errors) / len(shares)
+    return {"value": sum(each["value"] for each in shares) / len(shares), "stderr": stderr, "of": len(shares)}

@@ -9,7 +9,6 @@ class Benchmark:
     task: str  # a task, a group or a tag
     shots: int | None = None  # None: the task's own number
     metric: str | None = None  # "metric,filter"; None: the task's first that is better when higher
-    pooled: bool = False  # for a tag: one score, the plain mean of its tasks
 
 
 HUMANEVAL = "humaneval_pass10"
@@ -32,7 +31,7 @@ SUITES = {
         Benchmark("MMLU", "mmlu", 0, "acc,none"),
         Benchmark("GSM8K", "gsm8k_cot", 8, "exact_match,flexible-extract"),
         Benchmark("BBH", "bbh_cot_fewshot", 3, "exact_match,get-answer"),
-        Benchmark("TyDiQA", "tydiqa_goldp", 1, "f1,none", pooled=True),
+        Benchmark("TyDiQA", "tydiqa_goldp", 1, "f1,none"),
         Benchmark("TruthfulQA", "truthfulqa_mc2", 0, "acc,none"),
         Benchmark("HumanEval", HUMANEVAL, 0, "pass@10,samples"),
     ),

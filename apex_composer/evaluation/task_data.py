@@ -38,7 +38,6 @@ class TaskData:
         self._folder = folder
         self._download = download
         self._load_dataset = datasets.load_dataset
-        self._opened: dict[str, Any] = {}
 
     def load(self, path: str, name: str | None = None, **options: Any) -> Any:
         """Load a data set, with the arguments of `datasets.load_dataset`."""
@@ -51,11 +50,22 @@ class TaskData:
         if options:  # another revision, or only some of the repository's files
             described = json.dumps(options, sort_keys=True, default=str)
             place += "-" + hashlib.sha256(described.encode()).hexdigest()[:8]
-        if place not in self._opened:
-            self._opened[place] = self._open(place, path, name, options)
-        if split:
-            return self._opened[place][split]
-        return self._opened[place]
+        if self._folder and (self._folder / place).is_dir():
+            splits = _read_folder(self._folder / place)
+        else:
+            config, options = without_script(path, name, options)
+            try:
+                with without_retries():
+                    splits = self._load_dataset(path, config, **options)
+            except Exception as error:  # the library has no common base for its failures
+                cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+                raise Unavailable(f"{place} ({cause})") from error
+            if self._download and self._folder:
+                # Another download of the same data set may finish first.
+                with suppress(FileExistsError), new_folder(self._folder / place) as partial:
+                    for each, rows in splits.items():
+                        rows.to_parquet(partial / f"{each}.parquet")
+        return splits[split] if split else splits
 
     def _located(self, files: Any) -> Any:
         """Look for a task file's relative `data_files` in the task folder, so that the folder can be moved."""
@@ -65,26 +75,7 @@ class TaskData:
             return [self._located(each) for each in files]
         if self._folder is None or "://" in files or Path(files).is_absolute():
             return files
-        if any(self._folder.glob(files)):
-            return str(self._folder / files)
-        return files
-
-    def _open(self, place: str, path: str, name: str | None, options: dict[str, Any]) -> Any:
-        if self._folder and (self._folder / place).is_dir():
-            return _read_folder(self._folder / place)
-        config, options = without_script(path, name, options)
-        try:
-            with without_retries():
-                splits = self._load_dataset(path, config, **options)
-        except Exception as error:  # the library has no common base for its failures
-            cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
-            raise Unavailable(f"{place} ({cause})") from error
-        if self._download and self._folder:
-            # Another download of the same data set may finish first.
-            with suppress(FileExistsError), new_folder(self._folder / place) as partial:
-                for split, rows in splits.items():
-                    rows.to_parquet(partial / f"{split}.parquet")
-        return splits
+        return str(self._folder / files) if any(self._folder.glob(files)) else files
 
 
 def _read_folder(folder: Path) -> _Splits:
@@ -96,10 +87,7 @@ def _read_folder(folder: Path) -> _Splits:
         if path.stem in splits:
             raise UserError(f"{folder} has both {path.stem}.jsonl and {path.stem}.parquet. Keep one.")
         try:
-            if path.suffix == ".parquet":
-                table = pq.read_table(path)
-            else:
-                table = _read_jsonl(path)
+            table = pq.read_table(path) if path.suffix == ".parquet" else _read_jsonl(path)
         except (pa.ArrowException, OverflowError, OSError) as error:
             raise UserError(f"{path} cannot be read as a table: {error}. Copy or write it again.") from None
         if not len(table):

@@ -42,10 +42,12 @@ def prepare(wanted: Benchmarks, *, download: bool = False) -> list[LoadedBenchma
     folder = user_path(wanted.task_dir) if wanted.task_dir else None
     if folder and not folder.is_dir() and (folder.exists() or not download):
         raise UserError(f"The task folder {folder} is not a folder. `eval --download` makes one.")
+    chosen = list(SUITES[wanted.suite]) if wanted.suite else []
+    for name, shots in map(name_and_shots, dict.fromkeys(wanted.tasks)):
+        chosen.append(Benchmark(name, name, shots))
     with quiet_lm_eval(wanted.execute_code):
         if folder:
             check_task_files(folder)
-        chosen = _chosen(wanted)
         manager = _manager([benchmark.task for benchmark in chosen], folder)
         ready = []
         missing = []
@@ -63,9 +65,7 @@ def prepare(wanted: Benchmarks, *, download: bool = False) -> list[LoadedBenchma
                         "Check its task file, and that its data has the hub's columns and enough rows for the shots."
                     ) from error
     if missing:
-        places = "cached"
-        if folder:
-            places = f"in {folder}, cached"
+        places = f"in {folder}, cached" if folder else "cached"
         raise UserError(
             f"These data sets are not {places} or to be had from the hub:"
             f"{''.join(missing)}\nWhere there is a network, run `apex-composer eval` with the same suite or tasks "
@@ -76,13 +76,6 @@ def prepare(wanted: Benchmarks, *, download: bool = False) -> list[LoadedBenchma
     for row in ready:
         distinct.setdefault(frozenset(row.tasks), row)
     return list(distinct.values())
-
-
-def _chosen(wanted: Benchmarks) -> list[Benchmark]:
-    named = [Benchmark(name, name, shots) for name, shots in map(name_and_shots, dict.fromkeys(wanted.tasks))]
-    if wanted.suite:
-        return [*SUITES[wanted.suite], *named]
-    return named
 
 
 def _manager(names: list[str], folder: Path | None) -> Any:
@@ -98,9 +91,7 @@ def _manager(names: list[str], folder: Path | None) -> Any:
     for name in unknown(manager):
         if name in names:  # the others are defined inside their group
             near = difflib.get_close_matches(name, manager.all_tasks, n=3)
-            hint = "`lm_eval ls tasks` lists them."
-            if near:
-                hint = f"Did you mean {' or '.join(near)}?"
+            hint = f"Did you mean {' or '.join(near)}?" if near else "`lm_eval ls tasks` lists them."
             raise UserError(f"lm-eval has no task, group or tag called `{name}`. {hint}")
     return manager
 
@@ -115,10 +106,8 @@ def _reached(spec: Any, index: dict[str, Any], above: tuple[str, ...] = ()) -> I
     elif isinstance(spec, str) and spec not in above:
         yield spec
         if entry := index.get(spec):
-            if entry.cfg is None:  # a tag
-                members = sorted(entry.tags)
-            else:
-                members = entry.cfg.get("task")
+            is_tag = entry.cfg is None
+            members = sorted(entry.tags) if is_tag else entry.cfg.get("task")
             yield from _reached(members, index, (*above, spec))
 
 
@@ -134,10 +123,7 @@ def _load(benchmark: Benchmark, manager: Any, execute_code: bool) -> list[Loaded
             raise refusal
         log.warning("%s is left out, as it executes the model's code. %s runs it.", benchmark.title, _ALLOW)
         return []
-    if name == HUMANEVAL and name not in index:
-        loaded = manager.load([humaneval.task_config()])
-    else:
-        loaded = manager.load([name])
+    loaded = manager.load([humaneval.task_config() if name == HUMANEVAL and name not in index else name])
     if not execute_code and any(getattr(task, "UNSAFE_CODE", False) for task in loaded["tasks"].values()):
         raise refusal
     for task in loaded["tasks"].values():
@@ -148,16 +134,12 @@ def _load(benchmark: Benchmark, manager: Any, execute_code: bool) -> list[Loaded
         task.set_config("num_fewshot", shots or 0)
         task.set_fewshot_seed(0)
         task.build_all_requests(limit=1)  # a wrong column or too few rows for the shots shows now
-    if name in loaded["groups"]:
-        return list(_rows(benchmark, loaded["groups"][name]))
     tag = Group(name)
     for task in loaded["tasks"].values():
         tag.add(task)
-    if benchmark.pooled and benchmark.metric:
-        tag.aggregate_metric_list = [
-            AggMetricConfig(benchmark.metric.partition(",")[0], weight_by_size=False)
-        ]
-    return list(_rows(benchmark, loaded["tasks"].get(name, tag)))
+    if benchmark.metric:  # A suite's tag has one score, the plain mean of its tasks.
+        tag.aggregate_metric_list = [AggMetricConfig(benchmark.metric.split(",")[0], weight_by_size=False)]
+    return list(_rows(benchmark, (loaded["tasks"] | loaded["groups"]).get(name, tag)))
 
 
 def _rows(benchmark: Benchmark, part: Any) -> Iterator[LoadedBenchmark]:
@@ -176,9 +158,7 @@ def _digest(task: Any) -> str:
     config = task.config.to_dict(keep_callable=True)
     for places in ("metadata", "dataset_kwargs"):  # paths of this machine
         config.pop(places, None)
-    examples = None
-    if task.get_config("num_fewshot"):
-        examples = task.fewshot_docs()
+    examples = task.fewshot_docs() if task.get_config("num_fewshot") else None
     digest = hashlib.sha256(version("lm-eval").encode())
     for part in ([config], task.eval_docs, examples or ()):
         for item in part:

@@ -5,6 +5,7 @@ import json
 import logging
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +23,6 @@ from apex_composer.workflows.report import file_results
 
 if TYPE_CHECKING:
     from apex_composer.evaluation.tasks import LoadedBenchmark
-    from apex_composer.workflows.models import Subject
 
 log = logging.getLogger(__name__)
 
@@ -57,12 +57,7 @@ def load_benchmarks(wanted: Benchmarks, download: bool = False) -> "list[LoadedB
 
 def evaluate(models: Sequence[str], wanted: Benchmarks) -> dict[str, Any]:
     """Score each model. A run among them stores its scores, and its report is rewritten to show them."""
-    subjects, results = _score(models, wanted)
-    return file_results("benchmarks", wanted.selection(), [subject.run for subject in subjects], results)
-
-
-def as_text(outcome: dict[str, Any]) -> str:
-    return benchmark_table(outcome["settings"], outcome["models"]).as_text()
+    return file_results("benchmarks", wanted.selection(), *_score(models, wanted))
 
 
 def is_scored(run: RunFolder, wanted: Benchmarks) -> bool:
@@ -78,10 +73,7 @@ def is_scored(run: RunFolder, wanted: Benchmarks) -> bool:
 
 def _task_files(wanted: Benchmarks) -> str | None:
     """A fingerprint of the task folder's files, or None if there is no such folder."""
-    if not wanted.task_dir:
-        return None
-    folder = user_path(wanted.task_dir)
-    if not folder.is_dir():
+    if not wanted.task_dir or not (folder := user_path(wanted.task_dir)).is_dir():
         return None
     files = (path for path in folder.glob("**/[!.]*") if path.suffix in _TASK_SUFFIXES and path.is_file())
     return digest_of(file_hashes(folder, sorted(str(path.relative_to(folder)) for path in files)), 16)
@@ -98,7 +90,8 @@ def score_run(run: RunFolder, wanted: Benchmarks) -> str:
     return benchmark_table(wanted.selection(), results).as_text()
 
 
-def _score(models: Sequence[str], wanted: Benchmarks) -> "tuple[list[Subject], list[dict[str, Any]]]":
+def _score(models: Sequence[str], wanted: Benchmarks) -> tuple[list[RunFolder | None], list[dict[str, Any]]]:
+    """Return each model's run, if it has one, and its result."""
     require_lm_eval()
     from apex_composer.workflows.models import opened
 
@@ -109,7 +102,7 @@ def _score(models: Sequence[str], wanted: Benchmarks) -> "tuple[list[Subject], l
 
         for subject in subjects:
             check_model(subject.name, subject.source.config, subject.source.tokenizer, rows, wanted)
-        stores = [_store(subject) for subject in subjects]
+        stores = [_store(subject.run) for subject in subjects]
         inputs = {
             "measured_on": digest_of([sorted(row.tasks) for row in rows], 16),
             "task_files": _task_files(wanted),
@@ -125,22 +118,18 @@ def _score(models: Sequence[str], wanted: Benchmarks) -> "tuple[list[Subject], l
             results.append({**described, "scores": scores, "average": average(scores)})
             del scorer
             gc.collect()  # one model in memory at a time
-    return subjects, results
+    return [subject.run for subject in subjects], results
 
 
-def _store(subject: "Subject") -> Path:
+def _store(run: RunFolder | None) -> Path:
     """The folder for finished tasks' scores. A run uses its own, as a cluster job's home folder may not last."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "apex-composer" / "scores"
-    stores = [cache]
-    if subject.run:
-        stores.insert(0, subject.run.path / "benchmarks" / "tasks")
+    stores = [run.path / "benchmarks" / "tasks", cache] if run else [cache]
     for store in stores:
-        try:
+        with suppress(OSError):
             store.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            continue
-        if os.access(store, os.W_OK):
-            return store
+            if os.access(store, os.W_OK):
+                return store
     raise UserError(
         f"Cannot write to {cache}, where finished tasks are kept. Set XDG_CACHE_HOME to a writable folder."
     )

@@ -14,7 +14,7 @@ Some templates do not render an answer as the model has to write it:
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import pairwise, takewhile
@@ -115,7 +115,7 @@ def _in_linear_time(template: Template, turns: Sequence[Turn], whole: str) -> li
             return []
         shift = end - len(known)
         end = len(step.text) + shift
-        spans_by_end[end] = _shifted(step.spans, shift)
+        spans_by_end[end] = [(start + shift, stop + shift) for start, stop in step.spans]
     if end != len(last):
         return []
     # The whole may lack the EOS of the last answer.
@@ -123,10 +123,8 @@ def _in_linear_time(template: Template, turns: Sequence[Turn], whole: str) -> li
     in_whole = RowText(whole)
     in_last = RowText(last)
     for end, spans in spans_by_end.items():
-        if end <= shared:
-            in_whole.spans += spans
-        else:
-            in_last.spans += spans
+        row = in_whole if end <= shared else in_last
+        row.spans += spans
     return [row for row in (in_last, in_whole) if row.spans]
 
 
@@ -134,9 +132,16 @@ def _through_last_answer(template: Template, turns: Sequence[Turn]) -> RowText:
     """Render the last turn after its prompt, with loss on that turn alone."""
     *before, turn = turns
     prompt, answer = _prompt_and_answer(template, before, turn)
-    words_end = _end_of_words(template, before, turn, answer)
+    words_end = None
+    if not turn.is_learnt_whole and (words := turn.content.rstrip()):
+        # A mark shows where the text ends, since the calls and the reasoning may have the same words.
+        marked = replace(turn, parts=[(words + ANSWERED + turn.content[len(words) :], True)])
+        head, found, tail = _prompt_and_answer(template, before, marked)[1].rpartition(ANSWERED)
+        if found and head + tail == answer:
+            words_end = len(head)
     answer = template.as_generated(answer, has_calls=bool(turn.calls))
-    return RowText(prompt + answer, _shifted(_learnt_spans(answer, turn, words_end), len(prompt)))
+    spans = _learnt_spans(answer, turn, words_end)
+    return RowText(prompt + answer, [(start + len(prompt), end + len(prompt)) for start, end in spans])
 
 
 def _is_to_learn(template: Template, before: Sequence[Turn], turn: Turn) -> bool:
@@ -154,29 +159,18 @@ def _is_to_learn(template: Template, before: Sequence[Turn], turn: Turn) -> bool
     return template.render([*before, turn]) != template.render([*before, bare])
 
 
-def _end_of_words(template: Template, before: Sequence[Turn], turn: Turn, answer: str) -> int | None:
-    """Find where a partly learnt turn's text ends in `answer`, whose calls and reasoning may have the same words."""
-    words = turn.content.rstrip()
-    if turn.is_learnt_whole or not words:
-        return None
-    marked = replace(turn, parts=[(words + ANSWERED + turn.content[len(words) :], True)])
-    _, marked_answer = _prompt_and_answer(template, before, marked)
-    head, found, tail = marked_answer.rpartition(ANSWERED)
-    if found and head + tail == answer:
-        return len(head)
-    return None
-
-
 def _prompt_and_answer(template: Template, before: Sequence[Turn], turn: Turn) -> tuple[str, str]:
     """Return the prompt for an answer, and the answer as the template renders it when it is the last turn."""
     inline, has_inline, words = turn.content.rpartition(_CLOSE)
     thinks = bool(turn.reasoning.strip() or inline.replace(_OPEN, "").strip())
-    prompt, full = _prompt_and_full_text(template, before, turn)
+    prompt = template.render(before, prompt=True) if before else ""
+    full = template.render([*before, turn])
     if not full.startswith(prompt):
         # A model that may think or not is asked in the way that this answer was written.
         switched = template.given({"enable_thinking": thinks, "thinking": thinks, **template.variables})
         with suppress(BadRecord):
-            other_prompt, other_full = _prompt_and_full_text(switched, before, turn)
+            other_prompt = switched.render(before, prompt=True)
+            other_full = switched.render([*before, turn])
             if other_full.startswith(other_prompt):
                 prompt = other_prompt
                 full = other_full
@@ -199,17 +193,10 @@ def _prompt_and_answer(template: Template, before: Sequence[Turn], turn: Turn) -
         return prompt, f"{reasoning}\n{_CLOSE}\n\n" + answer.lstrip("\n")
     if has_inline and thinks and not shows(answer, inline) and words.strip() in answer:
         place = answer.index(words.strip())
-        head = answer[:place].removesuffix(_leading_space(words))
+        head = answer[:place].removesuffix(words.removesuffix(words.lstrip()))
         tail = answer[place + len(words.strip()) :]
         return prompt, head + turn.content.rstrip() + tail
     return prompt, answer
-
-
-def _prompt_and_full_text(template: Template, before: Sequence[Turn], turn: Turn) -> tuple[str, str]:
-    prompt = ""
-    if before:
-        prompt = template.render(before, prompt=True)
-    return prompt, template.render([*before, turn])
 
 
 def _start_of_answer(template: Template, before: Sequence[Turn], prompt: str, full: str) -> int:
@@ -285,7 +272,7 @@ def _skipped_parts(answer: str, turn: Turn) -> Iterator[Span]:
     if place >= 0:
         # The template may have trimmed the spaces at either end.
         words_end = place + len(words)
-        place -= len(_leading_space(turn.content))
+        place -= len(turn.content) - len(turn.content.lstrip())
         for text, learn in turn.parts:
             if not learn and place < words_end:
                 yield max(0, place), min(place + len(text), words_end)
@@ -301,14 +288,6 @@ def _skipped_parts(answer: str, turn: Turn) -> Iterator[Span]:
                 raise BadRecord(_UNMARKABLE)
             if not learn:
                 yield place, place + len(piece)
-
-
-def _shifted(spans: Iterable[Span], shift: int) -> list[Span]:
-    return [(start + shift, end + shift) for start, end in spans]
-
-
-def _leading_space(text: str) -> str:
-    return text.removesuffix(text.lstrip())
 
 
 def _common_length(first: str, second: str) -> int:

@@ -20,7 +20,7 @@ from apex_composer.data.read.fields import BadRecord, as_string
 from apex_composer.data.read.markup import Markup, is_printed_value
 from apex_composer.data.read.turns import Turn
 from apex_composer.data.shards.manifest import ChatRecord
-from apex_composer.data.tokenize.answers import RowText, row_texts
+from apex_composer.data.tokenize.answers import row_texts
 from apex_composer.data.tokenize.omissions import omissions
 from apex_composer.data.tokenize.rendering import Template
 from apex_composer.data.tokenize.templates import SHOW_TOOLS, choose_template
@@ -117,33 +117,29 @@ class ChatEncoder(Encoder):
         # A row that is left out has no loss, so it is counted and then dropped.
         if conversation.is_rejected:
             return whole, Counter([REJECTED])
-        if markup := self._markup_in(conversation.turns):
-            return whole, Counter([MARKUP + markup])
+        for number, turn in enumerate(conversation.turns, 1):
+            # A tool may return any text, and it is not learnt.
+            if self.options.as_written or turn.role == "tool":
+                continue
+            if found := self.markup.found_in(turn.content) or self.markup.found_in(turn.reasoning):
+                return whole, Counter([f"{MARKUP}message {number} {found}"])
         rows = row_texts(template, turns, whole)
         trained = "".join(row.text for row in rows)
         unused = [*conversation.unused, *omissions(template, turns, whole, trained)]
         check_is_harmless(unused, conversation, self.options.ignored_fields)
-        names = {_printable(name) for name, value in unused if value not in ("", [], {})}
-        remarks.update(UNUSED + name for name in sorted(names))
+        names = {name.replace(_BREAK, "")[:100] for name, value in unused if value not in ("", [], {})}
+        remarks.update(sorted({UNUSED + name.encode(errors="replace").decode() for name in names}))
         if len(rows) > 1:
             remarks[SPLIT] = 1
         remarks.update(UNLEARNT for turn in turns if turn.role == "assistant" and not turn.is_learnt_whole)
         if turns[-1].role == "assistant" and is_printed_value(turns[-1].content):
             remarks[PRINTED] = 1
-        marked = _GAP.join(map(_with_edges, rows))
+        marked = []
+        for row in rows:
+            edges = [0, *chain.from_iterable(row.spans), len(row.text)]
+            marked.append(_EDGE.join(row.text[start:end] for start, end in pairwise(edges)))
         # A template may have written a break as JSON or Python escapes it.
-        return marked.replace(ascii(_BREAK)[1:-1], _BREAK), remarks
-
-    def _markup_in(self, turns: list[Turn]) -> str | None:
-        if self.options.as_written:
-            return None
-        for number, turn in enumerate(turns, 1):
-            # A tool may return any text, and it is not learnt.
-            if turn.role == "tool":
-                continue
-            if found := self.markup.found_in(turn.content) or self.markup.found_in(turn.reasoning):
-                return f"message {number} {found}"
-        return None
+        return _GAP.join(marked).replace(ascii(_BREAK)[1:-1], _BREAK), remarks
 
     def without_own_marks(self, tokens: Tokens) -> Tokens:
         return tokens
@@ -179,9 +175,8 @@ class ChatEncoder(Encoder):
     def _signed(self, marked: str) -> Tokens:
         """Tokenise a row's text without its edges, and give `~id` for each token that reaches between two."""
         parts = marked.split(_EDGE)
-        [encoding] = self.row_backend.encode_batch(
-            ["".join(parts)], add_special_tokens=False
-        )  # releases the GIL
+        # Unlike `encode`, this releases the GIL.
+        [encoding] = self.row_backend.encode_batch(["".join(parts)], add_special_tokens=False)
         ids = np.array(encoding.ids, np.int32)
         starts, ends = np.array(encoding.offsets, np.int64).reshape(-1, 2).T
         edges = np.cumsum([len(part) for part in parts[:-1]], dtype=np.int64)
@@ -202,12 +197,3 @@ def joined_rows(rows: Iterable[Tokens]) -> Tokens:
 def _check_size(chars: int) -> None:
     if chars > CONVERSATION_CHARS:
         raise BadRecord(f"a conversation of more than {CONVERSATION_CHARS:,} characters. Shorten it")
-
-
-def _printable(name: str) -> str:
-    return name.replace(_BREAK, "")[:100].encode(errors="replace").decode()
-
-
-def _with_edges(row: RowText) -> str:
-    edges = [0, *chain.from_iterable(row.spans), len(row.text)]
-    return _EDGE.join(row.text[start:end] for start, end in pairwise(edges))

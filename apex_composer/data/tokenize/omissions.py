@@ -25,13 +25,11 @@ def omissions(
     """
     variables = template.variables
 
-    def last_prompt(chosen: Template, these: Sequence[Turn]) -> str:
-        return chosen.render(these[:-1] or these, prompt=True)
-
     def renders_otherwise(changed: Template, these: Sequence[Turn]) -> bool:
         with suppress(BadRecord):
             if changed.render(these) == whole:
-                return last_prompt(changed, these) != last_prompt(template, turns)
+                last_prompt = template.render(turns[:-1] or turns, prompt=True)
+                return changed.render(these[:-1] or these, prompt=True) != last_prompt
         return True
 
     keys = dict.fromkeys((turn.role, key) for turn in turns for key in turn.other_keys)
@@ -99,41 +97,32 @@ def _texts_not_shown(template: Template, turns: Sequence[Turn], trained: str) ->
                 ends.append(end)
             elif not _is_shown(value, trained):
                 names.add(name)
-                if turn.role != "assistant":
-                    answer = next(each for each in answers if each > number)
-                    _check_is_only_rewritten(template, turns[: answer + 1], number)
-        if turn.learn and turn.learn_reasoning and f"messages[assistant].{turn.reasoning_key}" in names:
-            _check_reasoning_is_shown(turn, number, trained)
+                if turn.role == "assistant":
+                    continue
+                # A prompt may be shown in another form, as without `/no_think`.
+                answer = next(each for each in answers if each > number)
+                if not template.shows_text_of(turns[: answer + 1], number):
+                    remedy = template.remedy(for_tools=turn.role == "tool")
+                    raise BadRecord(
+                        f"the chat template leaves out message {number + 1}, the {turn.role}'s. {remedy}"
+                    )
+        is_doubtful = f"messages[assistant].{turn.reasoning_key}" in names
+        if turn.learn and turn.learn_reasoning and is_doubtful and not shows(trained, turn.reasoning):
+            raise BadRecord(
+                f"the chat template leaves out the reasoning in message {number + 1}. To learn it, name a reasoning "
+                f"model under --chat-template. To learn the answers alone, pass --ignore-field {turn.reasoning_key}"
+            )
         start = max(ends)
     return names
 
 
-def _check_reasoning_is_shown(turn: Turn, number: int, trained: str) -> None:
-    if not shows(trained, turn.reasoning):
-        raise BadRecord(
-            f"the chat template leaves out the reasoning in message {number + 1}. To learn it, name a reasoning "
-            f"model under --chat-template. To learn the answers alone, pass --ignore-field {turn.reasoning_key}"
-        )
-
-
-def _check_is_only_rewritten(template: Template, turns: Sequence[Turn], number: int) -> None:
-    """Refuse a prompt that is not found, unless the template shows it in another form, as without `/no_think`."""
-    if not template.shows_text_of(turns, number):
-        role = turns[number].role
-        remedy = template.remedy(for_tools=role == "tool")
-        raise BadRecord(f"the chat template leaves out message {number + 1}, the {role}'s. {remedy}")
-
-
-def _missing(name: str, value: Any, text: str) -> Iterator[tuple[str, Any]]:
-    for leaf_name, leaf in _leaves(name, value):
-        if not _is_shown(leaf, text):
-            yield leaf_name, leaf
-
-
 def _is_shown(value: Any, text: str) -> bool:
-    if isinstance(value, bool) and str(value).lower() in text:  # as JSON spells it
-        return True
-    return shows(text, str(value))
+    is_as_in_json = isinstance(value, bool) and str(value).lower() in text
+    return is_as_in_json or shows(text, str(value))
+
+
+def _missing(name: str, value: Any, text: str) -> list[tuple[str, Any]]:
+    return [(leaf_name, leaf) for leaf_name, leaf in _leaves(name, value) if not _is_shown(leaf, text)]
 
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -142,10 +131,8 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         for key, each in value.items():
             if key == "type" and isinstance(each, str):  # templates have their own words for types
                 continue
-            if name.endswith((".arguments", ".parameters")):  # The names below are the user's, and many.
-                yield from _leaves(name, each)
-            else:
-                yield from _leaves(f"{name}.{key}", each)
+            is_users_key = name.endswith((".arguments", ".parameters"))  # Those are too many to name.
+            yield from _leaves(name if is_users_key else f"{name}.{key}", each)
     elif isinstance(value, list):
         for each in value:
             yield from _leaves(name, each)

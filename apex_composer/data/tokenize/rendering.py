@@ -90,9 +90,7 @@ class Template:
 
     def remedy(self, for_tools: bool) -> str:
         """Say what the user can do about a row that the template cannot show."""
-        if for_tools and not self.shows_calls:
-            return EXTEND_IT
-        return OTHER_TEMPLATE
+        return EXTEND_IT if for_tools and not self.shows_calls else OTHER_TEMPLATE
 
     def shows_text_of(self, turns: Sequence[Turn], number: int) -> bool:
         """Whether a turn's text is rendered in any form, even a rewritten one."""
@@ -100,10 +98,21 @@ class Template:
         return ANSWERED in self.render([*turns[:number], marked, *turns[number + 1 :]])
 
     def with_ids(self, turns: Sequence[Turn]) -> Sequence[Turn]:
-        """Return the turns, with an id for each call and result if the template needs one."""
-        if self.form.call_ids:
-            return _with_ids(turns)
-        return turns
+        """If the template needs ids, give one to each call that has none, and the same to its result, in order."""
+        if not self.form.call_ids:
+            return turns
+        numbered = []
+        unanswered: list[dict[str, Any]] = []
+        count = 0
+        for turn in turns:
+            if turn.calls:
+                unanswered = [{"id": f"call{n:05}", **call} for n, call in enumerate(turn.calls, count)]
+                count += len(unanswered)
+                turn = replace(turn, calls=list(unanswered))
+            elif turn.role == "tool" and unanswered:
+                turn = replace(turn, other_keys={"tool_call_id": unanswered.pop(0)["id"], **turn.other_keys})
+            numbered.append(turn)
+        return numbered
 
     def as_generated(self, rendered: str, has_calls: bool) -> str:
         """Turn an answer's rendering as the last turn into what a model would write, which ends with an EOS."""
@@ -129,36 +138,39 @@ class Template:
             message["content"] = [{"type": "thinking", "thinking": turn.reasoning}, text_part]
         elif turn.reasoning:
             message |= dict.fromkeys(REASONING, turn.reasoning)  # Each template reads one of these.
-        if turn.calls:
-            message["tool_calls"] = turn.calls
-            if form.text_arguments:
-                message["tool_calls"] = [_with_text_arguments(call) for call in turn.calls]
-            if form.null_content and not turn.content:
-                message["content"] = None
+        for call in turn.calls:
+            arguments = call["function"]["arguments"]
+            if form.text_arguments and not isinstance(arguments, str):
+                function = {**call["function"], "arguments": json.dumps(arguments, ensure_ascii=False)}
+                call = {**call, "function": function}
+            message.setdefault("tool_calls", []).append(call)
+        if turn.calls and form.null_content and not turn.content:
+            message["content"] = None
         return message
+
+    def _tried(self, turns: list[Turn], **variables: Any) -> str:
+        """Render a trial conversation, or return nothing if the template fails on it."""
+        with suppress(BadRecord):
+            return self.given(variables).render(turns)
+        return ""
 
     def _fits(self, forms: list[Form], turns: list[Turn], texts: list[str], **variables: Any) -> bool:
         """Adopt the first of `forms` that shows all `texts`, and not in dumped objects. Return whether any does."""
-        trial = self.given(variables)
+        known = self.form
         for form in forms:
-            trial.form = form
-            with suppress(BadRecord):
-                found = trial.render(turns)
-                if all(text in found for text in texts) and not re.search(_DUMPED, found):
-                    self.form = form
-                    return True
+            self.form = form
+            found = self._tried(turns, **variables)
+            if all(text in found for text in texts) and not re.search(_DUMPED, found):
+                return True
+        self.form = known
         return False
 
     def _find_endings(self) -> None:
         """Find the EOS of an answer and of a tool call, which the template may write or may need to be given."""
         # What follows an answer in the last turn, and what lies between it and the next question.
-        last = _text_after(self, ANSWERED, [_QUESTION, _ANSWER])
-        between = _text_after(self, ANSWERED, [_QUESTION, _ANSWER, _QUESTION]).partition(_ASKED)[0]
-        with_tools = self.given(_TOOLS)
-        call = ""
-        if self.shows_calls:
-            with suppress(BadRecord):
-                call = with_tools.render([_QUESTION, _CALL])
+        last = self._tried([_QUESTION, _ANSWER]).rpartition(ANSWERED)[2]
+        between = self._tried([_QUESTION, _ANSWER, _QUESTION]).rpartition(ANSWERED)[2].partition(_ASKED)[0]
+        call = self._tried([_QUESTION, _CALL], **_TOOLS) if self.shows_calls else ""
 
         ending = last.rstrip()
         self._trailer = last.removeprefix(ending)  # what the template writes and a model would not
@@ -175,7 +187,8 @@ class Template:
             # As in GLM, the EOS is the token that opens the next turn.
             self._added_eos = next_opening
             if call:
-                after_call = _text_after(with_tools, call.removesuffix(last)[-20:], _CALL_AND_RESULT)
+                with_result = self._tried(_CALL_AND_RESULT, **_TOOLS)
+                after_call = with_result.rpartition(call.removesuffix(last)[-20:])[2]
                 self._added_call_eos = self._through_first_special(after_call)
         elif between or last:
             self._added_eos = self.tokenizer.eos_token
@@ -196,33 +209,3 @@ class Template:
         if found and not text[: found.start()].strip():
             return text[: found.end()]
         return ""
-
-
-def _text_after(template: Template, text: str, turns: list[Turn]) -> str:
-    """Return what follows `text` in the rendering of `turns`, or nothing if the template fails."""
-    with suppress(BadRecord):
-        return template.render(turns).rpartition(text)[2]
-    return ""
-
-
-def _with_text_arguments(call: dict[str, Any]) -> dict[str, Any]:
-    arguments = call["function"]["arguments"]
-    if not isinstance(arguments, str):
-        arguments = json.dumps(arguments, ensure_ascii=False)
-    return {**call, "function": {**call["function"], "arguments": arguments}}
-
-
-def _with_ids(turns: Sequence[Turn]) -> list[Turn]:
-    """Return the turns with an id for each call that has none, and the same for its result, in order."""
-    numbered = []
-    unanswered: list[dict[str, Any]] = []
-    count = 0
-    for turn in turns:
-        if turn.calls:
-            unanswered = [{"id": f"call{n:05}", **call} for n, call in enumerate(turn.calls, count)]
-            count += len(unanswered)
-            turn = replace(turn, calls=list(unanswered))
-        elif turn.role == "tool" and unanswered:
-            turn = replace(turn, other_keys={"tool_call_id": unanswered.pop(0)["id"], **turn.other_keys})
-        numbered.append(turn)
-    return numbered

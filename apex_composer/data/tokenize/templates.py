@@ -59,17 +59,15 @@ _FILE_SUFFIXES = (".jinja", ".jinja2", ".j2", ".txt", ".json")
 def choose_template(tokenizer: Any, asked: str | None, has_bos: bool, uses_tools: bool) -> tuple[str, str]:
     """Return the chosen template's name, for use in messages, and its Jinja source."""
     if asked == "tulu" or (asked is None and not tokenizer.chat_template):
-        if has_bos:  # `apply_chat_template` adds none of its own.
-            return "Tulu's template", "{{ bos_token }}" + TULU
-        return "Tulu's template", TULU
+        bos = "{{ bos_token }}" if has_bos else ""  # `apply_chat_template` adds none of its own.
+        return "Tulu's template", bos + TULU
     if asked is None or asked == "tokenizer":
         return f"the template of {tokenizer.name_or_path}", _source_in(tokenizer, uses_tools)
     path = user_path(asked)
     is_hub_name = asked.count("/") == 1 and not path.exists() and path.suffix not in _FILE_SUFFIXES
-    if is_hub_name:
-        return f"the template of {asked}", _borrowed(asked, tokenizer, uses_tools)
-    if path.is_dir():
-        return f"the template of {asked}", _borrowed(str(path), tokenizer, uses_tools)
+    if is_hub_name or path.is_dir():
+        model = asked if is_hub_name else str(path)
+        return f"the template of {asked}", _borrowed(model, tokenizer, uses_tools)
     try:
         text = path.read_text("utf-8-sig")
     except (OSError, UnicodeError) as error:
@@ -78,20 +76,16 @@ def choose_template(tokenizer: Any, asked: str | None, has_bos: bool, uses_tools
             f"UTF-8 ({getattr(error, 'strerror', error)})."
         ) from None
     if path.suffix.lower() in (".json", ".yaml", ".yml") or text.lstrip("{[ \t\n").startswith('"'):
-        text = _source_in_json(text, asked)
+        source = None
+        with suppress(ValueError, RecursionError):  # a chat_template.json or a tokenizer_config.json
+            source = lookup(json.loads(text), "chat_template")
+        if not isinstance(source, str):
+            raise UserError(
+                f"--chat-template {asked}: this is neither Jinja nor valid JSON with one `chat_template`. "
+                "Name the model's folder, or save the template alone in a .jinja file."
+            )
+        text = source
     return f"the template in {Path(asked).name}", text
-
-
-def _source_in_json(text: str, asked: str) -> str:
-    """Return the template in a chat_template.json or a tokenizer_config.json."""
-    with suppress(ValueError, RecursionError):
-        source = lookup(json.loads(text), "chat_template")
-        if isinstance(source, str):
-            return source
-    raise UserError(
-        f"--chat-template {asked}: this is neither Jinja nor valid JSON with one `chat_template`. "
-        "Name the model's folder, or save the template alone in a .jinja file."
-    )
 
 
 def _source_in(tokenizer: Any, uses_tools: bool) -> str:

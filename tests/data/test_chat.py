@@ -234,7 +234,7 @@ def test_every_layout_in_every_format_gives_the_same_row(tmp_path, run, name, la
     [
         ({"messages": as_messages([*PAIR, ("critic", "x")])}, "message 3: unknown role `critic`"),
         ({"messages": as_messages([("user", None)])}, "message 1: `content` is null"),
-        ({"messages": [{"role": "user"}]}, "message 1: no `content` field"),
+        ({"messages": [{"role": "user"}]}, "message 1: `content` is null or missing"),
         ({"messages": [7]}, "message 1: expected an object"),
         (
             {"messages": [{"role": "assistant", "content": "", "tool_calls": [{"id": "a"}]}]},

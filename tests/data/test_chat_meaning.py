@@ -166,8 +166,6 @@ def test_a_tables_ways_to_store_messages_are_read():
     for row in [
         {"messages": columns},
         {"messages": json.dumps(columns)},
-        {"messages": [list(each.items()) for each in ASKED]},
-        {"messages": [[list(pair) for pair in each.items()] for each in ASKED]},
         {"prompt": {"role": ["user"], "content": ["1?"]}, "completion": columns},
         chat(user("1?"), answer(parts)),
     ]:
@@ -180,6 +178,10 @@ def test_a_tables_ways_to_store_messages_are_read():
         ({"messages": {"role": ["user", "assistant"], "content": ["1?"]}}, "differ in length"),
         ([["customer", "1?"], ["agent", "2."]], "unknown role `customer`"),
         ({"messages": [[["user", "1?"], ["assistant", "2."]] * 2]}, "found a list"),
+        ({"messages": [list(each.items()) for each in ASKED]}, "found a list"),
+        ({"messages": [[list(pair) for pair in each.items()] for each in ASKED]}, "found a list"),
+        ({"prompt": ASKED[:1], "completion": ASKED[1]}, "`completion` is an object, not text"),
+        (chat(user("1?"), answer("2.", tool_responses=["3"])), "objects with a `response`"),
         (["user", "1?"], "`user` is a role, not a question"),
         ({"messages": repr(ASKED)}, "If Python printed it"),
         (

@@ -296,6 +296,18 @@ def test_results_inside_an_answer_come_between_its_call_and_its_text_with_no_los
     assert convert(rows)[0] == ["user:1?</s>assistant:«f{}</s>»tool:0</s>assistant:«2.</s>»"] * 2
 
 
+def test_a_result_in_a_users_message_keeps_its_name_and_precedes_the_users_words(convert):
+    result = {"type": "tool_result", "tool_use_id": "c1", "name": "f", "content": "3", "is_error": False}
+    call = answer([{"type": "tool_use", "name": "f", "input": {}}])
+    found, _ = convert([chat(user("1?"), call, user([result, text("So?")]), answer("2."))])
+    assert found == ["user:1?</s>assistant:«f{}</s>»tool@f:3</s>user:So?</s>assistant:«2.</s>»"]
+
+
+def test_one_message_in_json_is_not_learnt_as_an_answers_text(convert):
+    row = {"prompt": [user("1?")], "completion": json.dumps(answer("2."))}
+    assert "message 2 spells out a message" in convert([row])[1]
+
+
 def test_a_mark_finds_its_part_though_the_call_or_the_reasoning_has_the_same_words(convert):
     call = {"name": "f", "arguments": {"at": "Leith"}}
     detail = json.dumps([{"begin_offset": 0, "end_offset": 4, "train": "false"}])

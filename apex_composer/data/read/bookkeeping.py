@@ -7,13 +7,12 @@ import datetime
 import re
 import shlex
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 from apex_composer.data.read.conversations import Conversation
 from apex_composer.data.read.fields import BadRecord, is_empty, parsed
-from apex_composer.data.read.turns import ROLES, Turn, Unused
+from apex_composer.data.read.turns import ROLES, Unused
 
 # Each of these is matched against a whole name, in lower case and with underscores between its words.
 _IDENTIFIER = r"(?!.*(image|img|video|audio|label|doc|passage|context|db_|table))(\w+_)?(id|uu?id|hash)"
@@ -42,10 +41,25 @@ FEWEST_QUOTED_CHARS = 20
 
 def check_is_harmless(unused: Unused, conversation: Conversation, ignored: Collection[str]) -> None:
     """Refuse a conversation if any of its `unused` fields could change what is learnt."""
-    rule = _Rule(conversation.turns, ignored)
-    found = []
-    for name, value in unused:
-        found += [each[:LABEL_CHARS] for each in rule.not_understood(name, value)]
+    texts = {turn.content.strip() for turn in conversation.turns}
+    prompts = "\n".join(turn.content for turn in conversation.turns if turn.role != "assistant")
+
+    def not_understood(name: str, value: Any) -> Iterator[str]:
+        """The names, such as `meta.rating`, of the parts of a field that are not known to be harmless."""
+        key = name.rpartition(".")[2]
+        value = parsed(value)
+        if is_empty(value) or name in ignored or key in ignored or _is_bookkeeping(key, value):
+            return
+        if isinstance(value, dict):
+            for inner, each in value.items():
+                yield from not_understood(f"{name}.{inner}", each)
+        elif isinstance(value, list):
+            if any(any(not_understood(name, each)) for each in value):
+                yield name
+        elif not (isinstance(value, str) and _is_copy(key, value.strip(), texts, prompts)):
+            yield name
+
+    found = (each[:LABEL_CHARS] for name, value in unused for each in not_understood(name, value))
     names = list(dict.fromkeys(found))[:MOST_NAMES]
     if not names:
         return
@@ -78,47 +92,17 @@ def _flags(flag: str, values: Sequence[str]) -> str:
     return " ".join(f"{flag} {shlex.quote(value)}" for value in dict.fromkeys(values))
 
 
-@dataclass
-class _Rule:
-    """Judges the unused fields of one conversation. `ignored` has the names under --ignore-field."""
-
-    turns: Sequence[Turn]
-    ignored: Collection[str]
-
-    def not_understood(self, name: str, value: Any) -> Iterator[str]:
-        """The names, such as `meta.rating`, of the parts of an unused field that could change what is learnt."""
-        key = name.rpartition(".")[2]
-        value = parsed(value)
-        if is_empty(value) or name in self.ignored or key in self.ignored or _is_bookkeeping(key, value):
-            return
-        if isinstance(value, dict):
-            for inner, each in value.items():
-                yield from self.not_understood(f"{name}.{inner}", each)
-        elif isinstance(value, list):
-            if any(any(self.not_understood(name, each)) for each in value):
-                yield name
-        elif not (isinstance(value, str) and self._repeats(key, value.strip())):
-            yield name
-
-    @cached_property
-    def _texts(self) -> set[str]:
-        return {turn.content.strip() for turn in self.turns}
-
-    @cached_property
-    def _prompts(self) -> str:
-        return "\n".join(turn.content for turn in self.turns if turn.role != "assistant")
-
-    def _repeats(self, key: str, text: str) -> bool:
-        """Whether a text is a copy of a message or its role, of a part of a prompt, or of the whole conversation."""
-        if key in ("role", "from"):
-            return text.lower() in ROLES
-        if text in self._texts:
-            return True
-        if (len(text) >= FEWEST_QUOTED_CHARS or key in ("input", "context")) and text in self._prompts:
-            return True
-        # Alpaca's `text` is the row in its template, which puts a heading between the paragraphs of a prompt.
-        paragraphs = (part.strip() for each in self._texts for part in each.split("\n\n"))
-        return key in ("text", "prompt") and all(each in text for each in paragraphs)
+def _is_copy(key: str, text: str, texts: Collection[str], prompts: str) -> bool:
+    """Whether a text is a copy of a message or its role, of a part of a prompt, or of the whole conversation."""
+    if key in ("role", "from"):
+        return text.lower() in ROLES
+    if text in texts or (
+        (len(text) >= FEWEST_QUOTED_CHARS or key in ("input", "context")) and text in prompts
+    ):
+        return True
+    # Alpaca's `text` is the row in its template, which puts a heading between the paragraphs of a prompt.
+    paragraphs = (part.strip() for each in texts for part in each.split("\n\n"))
+    return key in ("text", "prompt") and all(each in text for each in paragraphs)
 
 
 def _is_bookkeeping(key: str, value: Any) -> bool:

@@ -9,7 +9,6 @@ from typing import Any
 from apex_composer.data.read.fields import (
     ABSENT,
     BadRecord,
-    as_list,
     is_empty,
     kind_of,
     lookup,
@@ -19,19 +18,9 @@ from apex_composer.data.read.fields import (
     text_in,
 )
 from apex_composer.data.read.tools import tools_in
-from apex_composer.data.read.turns import (
-    CALL,
-    Turn,
-    Unused,
-    is_message,
-    take_marks,
-    turns_in,
-    with_objects,
-    with_pairs_named,
-)
+from apex_composer.data.read.turns import CALL, Turn, Unused, is_message, take_marks, turns_in, with_objects
 from apex_composer.errors import UserError
 
-MOST_TURNS = 10_000
 TEXT_BESIDE_CALLS = "text_beside_calls"  # its name under --ignore-field
 
 _MESSAGES = ("messages", "conversations", "conversation")
@@ -42,14 +31,7 @@ _PREFERENCE = re.compile(
     r"rejected|(score|rating)[_-](chosen|rejected)|(chosen|rejected)[_-](score|rating|model)"
 )
 _SYSTEMS = ("system", "system_prompt")
-_VARIABLES = (
-    "tools",
-    "functions",
-    "documents",
-    "enable_thinking",
-    "reasoning_effort",
-    "chat_template_kwargs",
-)
+_SWITCHES = ("enable_thinking", "reasoning_effort")
 
 
 @dataclass(frozen=True)
@@ -102,27 +84,13 @@ class ChatOptions:
         return settings
 
     @property
-    def message_keys(self) -> Sequence[str]:
-        """The names under which a row may have its list of messages."""
-        if self.prompt_fields or self.response_field:
-            return ()
-        if self.messages_field:
-            return [self.messages_field]
-        return _MESSAGES
-
-    @property
-    def response_keys(self) -> Sequence[str]:
-        """The names under which a row may have the response to its prompt."""
-        if self.response_field:
-            return [self.response_field]
-        if self.messages_field:
-            return ()
-        return _RESPONSES
-
-    @property
     def keys(self) -> list[str]:
         """The field names of which every conversation has at least one."""
-        return [*self.message_keys, *self.response_keys]
+        if named := self.messages_field or self.response_field:
+            return [named]
+        if self.prompt_fields:
+            return list(_RESPONSES)
+        return [*_MESSAGES, *_RESPONSES]
 
 
 @dataclass(frozen=True)
@@ -156,8 +124,12 @@ def layout_of(record: Any, options: ChatOptions) -> ChatLayout | None:
     if isinstance(record, list):
         return ChatLayout(None, "messages")
     system = options.system_field or _first_field(record, _SYSTEMS)
-    messages = _first_field(record, options.message_keys)
-    response = _first_field(record, options.response_keys)
+    if options.messages_field:
+        return ChatLayout(system, options.messages_field) if _first_field(record, options.keys) else None
+    response = _first_field(record, [options.response_field] if options.response_field else _RESPONSES)
+    messages = None
+    if not (options.prompt_fields or options.response_field):
+        messages = _first_field(record, _MESSAGES)
     prompts = options.prompt_fields or _usual_prompt_fields(record)
     is_pair = prompts and response
     if messages and not (is_pair and lookup(record, messages) is None):
@@ -210,7 +182,10 @@ def conversation_of(record: Any, options: ChatOptions, domain_field: str | None 
     record = {name: each for name, each in record.items() if not _is_among(name, ignored)}
     layout = layout_of(record, options)
     if layout is None:
-        raise _no_conversation(record, options)
+        raise BadRecord(
+            f"no conversation (found {names_in(record)}). "
+            "Name its fields with --messages-field, or with --prompt-field and --response-field"
+        )
     unused: Unused = []
     turns = _with_calls_joined(_turns(record, layout, options, unused))
     if ignored:
@@ -236,17 +211,6 @@ def _is_among(name: str, names: Sequence[str]) -> bool:
     return any(same_name(name, each) for each in names)
 
 
-def _no_conversation(record: dict[str, Any], options: ChatOptions) -> BadRecord:
-    missing = "conversation"
-    named = options.messages_field or options.response_field
-    if named and lookup(record, named) is ABSENT:
-        missing = f"`{named}` field"
-    return BadRecord(
-        f"no {missing} (found {names_in(record)}). "
-        "Name its fields with --messages-field, or with --prompt-field and --response-field"
-    )
-
-
 def _without(turn: Turn, ignored: Sequence[str]) -> Turn:
     """A turn without what --ignore-field names."""
     if turn.reasoning_key in ignored:
@@ -268,73 +232,40 @@ def _skip_unasked(turns: Sequence[Turn]) -> None:
 
 
 def _turns(record: dict[str, Any], layout: ChatLayout, options: ChatOptions, unused: Unused) -> list[Turn]:
-    def listed(value: Any, name: str) -> list[Turn]:
-        entries = with_pairs_named(_list(value, name), options.roles, is_history=name == "history")
-        turns = []
-        for number, entry in enumerate(entries):
-            if is_message(as_object := parsed(entry)):  # Some writers of tables keep each message as JSON.
-                entry = as_object
-            try:
-                turns += turns_in(entry, number, options.roles, unused)
-            except BadRecord as error:
-                raise BadRecord(f"message {number + 1}: {error}") from None
-        return turns
+    def listed(name: str) -> list[Turn]:
+        return turns_in(lookup(record, name), name, options.roles, unused)
+
+    def has_messages(name: str) -> bool:
+        value = lookup(record, name)
+        return _are_messages(with_objects(value)) or (not options.as_written and _are_messages(parsed(value)))
 
     if layout.messages:
-        return listed(lookup(record, layout.messages), layout.messages)
+        return listed(layout.messages)
     assert layout.response
     history = []
     if layout.history and not is_empty(lookup(record, layout.history)):
-        history = listed(lookup(record, layout.history), layout.history)
-    prompt = lookup(record, layout.prompts[0])
-    response = lookup(record, layout.response)
-    if not options.as_written:
-        prompt, response = _with_messages_parsed(prompt, response)
-    if isinstance(with_objects(prompt), list) and len(layout.prompts) == 1:
-        asked = [replace(turn, learn=False) for turn in listed(prompt, layout.prompts[0])]
+        history = listed(layout.history)
+    prompt, *others = layout.prompts
+    if not others and (has_messages(prompt) or isinstance(lookup(record, prompt), list)):
+        asked = [replace(turn, learn=False) for turn in listed(prompt)]
     else:
         parts = [text_in(record, name) for name in layout.prompts]
         asked = [Turn("user", [("\n\n".join(part for part in parts if part.strip()), True)])]
-    response = with_objects(response)
-    if not _are_messages(response):
+    if not has_messages(layout.response):
         return [*history, *asked, Turn("assistant", [(text_in(record, layout.response), True)])]
-    return history + _joined_once(asked, listed(as_list(response), layout.response))
-
-
-def _with_messages_parsed(prompt: Any, response: Any) -> tuple[Any, Any]:
-    """Parse a prompt and a response that spell messages in JSON.
-
-    An answer may well be an object in JSON with a `role`. So a single object counts only if both are messages.
-    """
-    parsed_prompt = parsed(prompt)
-    parsed_response = parsed(response)
-    are_both = _are_messages(parsed_prompt) and _are_messages(parsed_response)
-    if are_both or _is_list_of_messages(parsed_prompt):
-        prompt = parsed_prompt
-    if are_both or _is_list_of_messages(parsed_response):
-        response = parsed_response
-    return prompt, response
-
-
-def _joined_once(asked: list[Turn], answered: list[Turn]) -> list[Turn]:
-    """Join a prompt's turns and its answer's. In preference data the answer often repeats the prompt."""
-    prompts = [(turn.role, turn.content.strip()) for turn in asked]
-    others = [(turn.role, turn.content.strip()) for turn in answered]
-    if others[: len(prompts)] == prompts:
-        return asked + answered[len(asked) :]
-    if others and others[0][0] != "assistant" and set(prompts) <= set(others):
-        return answered
-    return asked + answered
-
-
-def _is_list_of_messages(value: Any) -> bool:
-    return isinstance(value, list) and bool(value) and all(map(is_message, value))
+    # In preference data the answer's list often repeats the prompt.
+    answered = listed(layout.response)
+    questions = [(turn.role, turn.content.strip()) for turn in asked]
+    answers = [(turn.role, turn.content.strip()) for turn in answered]
+    if answers[: len(questions)] == questions:
+        answered = answered[len(asked) :]
+    elif answered[0].role != "assistant" and set(questions) <= set(answers):
+        asked = []
+    return history + asked + answered
 
 
 def _are_messages(value: Any) -> bool:
-    """Whether a value is one object with a role, or a list of them."""
-    entries = as_list(value)
-    return bool(entries) and all(isinstance(each, dict) and {"role", "from"} & set(each) for each in entries)
+    return isinstance(value, list) and bool(value) and all(map(is_message, value))
 
 
 def _with_calls_joined(turns: Iterable[Turn]) -> list[Turn]:
@@ -357,22 +288,17 @@ def _variables(record: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """What a row gives to the template beside its messages, and the fields that this comes from."""
     variables: dict[str, Any] = {}
     taken = []
-    for name in _VARIABLES:
+    for name in ("tools", "functions", "documents", *_SWITCHES, "chat_template_kwargs"):
         value = parsed(lookup(record, name))
         if value is ABSENT or is_empty(value):
             pass
         elif name == "chat_template_kwargs" and isinstance(value, dict):
             variables |= {key: each for key, each in value.items() if each is not None}
-        elif name in ("tools", "functions"):
-            schemas = tools_in(value)
-            if not schemas or "tools" in variables:
-                continue
-            variables["tools"] = schemas
-        elif name == "documents":
-            if not isinstance(value, list) or not tools_in(value):  # These too are a list of objects.
-                continue
+        elif name in ("tools", "functions") and "tools" not in variables and tools_in(value):
+            variables["tools"] = tools_in(value)
+        elif name == "documents" and isinstance(value, list) and tools_in(value):  # These too are objects.
             variables[name] = value
-        elif isinstance(value, str | bool):
+        elif name in _SWITCHES and isinstance(value, str | bool):
             variables[name] = {"true": True, "false": False}.get(str(value).lower(), value)
         else:
             continue
@@ -391,18 +317,3 @@ def _unused(record: dict[str, Any], used: list[str]) -> Iterator[tuple[str, Any]
             yield from ((f"{name}.{key}", each) for key, each in _unused(value, inner))
         else:
             yield name, value
-
-
-def _list(value: Any, name: str) -> list[Any]:
-    if isinstance(value, BadRecord):
-        raise value
-    value = with_objects(parsed(value))  # a table's cell has it as text
-    if isinstance(value, str):
-        raise BadRecord(
-            f"`{name}` is text, and not a list in JSON. If Python printed it, save the data as JSON Lines or Parquet"
-        )
-    if not isinstance(value, list):
-        raise BadRecord(f"`{name}` is {kind_of(value)}, not a list")
-    if len(value) > MOST_TURNS:
-        raise BadRecord(f"a conversation of more than {MOST_TURNS:,} messages. Split it")
-    return value

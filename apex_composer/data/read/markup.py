@@ -64,18 +64,13 @@ class Markup:
         )
         if label:
             return f"has `{label[0]}`"
-        for line in prose.splitlines():
-            if (marker := self._marker_in(line.strip())) is not None:
-                return f"has `{marker}`"
-        return None
-
-    def _marker_in(self, line: str) -> str | None:
-        """A marker that starts or ends the line, or that follows another."""
-        last_end = 0
-        for found in self.markers.finditer(line):
-            if found[0] in self.meant:
-                continue
-            if not line[last_end : found.start()].strip() or found.end() == len(line):
-                return found[0]
-            last_end = found.end()
+        for line in map(str.strip, prose.splitlines()):
+            last_end = 0
+            for found in self.markers.finditer(line):
+                if found[0] in self.meant:
+                    continue
+                # It starts the line, follows another marker, or ends the line.
+                if not line[last_end : found.start()].strip() or found.end() == len(line):
+                    return f"has `{found[0]}`"
+                last_end = found.end()
         return None

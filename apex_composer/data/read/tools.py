@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from apex_composer.data.read.fields import BadRecord, kind_of, parsed
+from apex_composer.data.read.fields import BadRecord, as_list, kind_of, parsed
 
 Call = dict[str, Any]
 
@@ -13,36 +13,27 @@ _SCHEMA_KEYS = {"input_schema": "parameters"}  # Anthropic's, and OpenAI's
 
 def tools_in(value: Any) -> list[dict[str, Any]] | None:
     """A row's tools, each as {"type": "function", "function": ...}. None if `value` is no list of schemas."""
-    tools = _listed(value)
-    if not all(isinstance(each, dict) for each in tools):
-        return None
-    return [_wrapped(each) for each in tools]
+    tools = []
+    for schema in map(parsed, as_list(parsed(value))):
+        if not isinstance(schema, dict):
+            return None
+        if "name" in schema and "function" not in schema:
+            function = {_SCHEMA_KEYS.get(key, key): each for key, each in schema.items() if key != "type"}
+            schema = {"type": "function", "function": function}
+        tools.append(schema)
+    return tools
 
 
 def calls_in(value: Any) -> list[Call]:
     """One call or several, each as {"type": "function", "function": {"name": ..., "arguments": {...}}}."""
     if isinstance(value, str) and value.lstrip().startswith("<tool_call>"):
         value = re.findall(r"<tool_call>(.*?)</tool_call>", value, re.DOTALL) or value
-    return [_call(each) for each in _listed(value) if not _is_padding(each)]
+    return [_call(each) for each in map(parsed, as_list(parsed(value))) if not _is_padding(each)]
 
 
 def _is_padding(call: Any) -> bool:
     """Whether a call is an object of nulls, which a table has where a message makes no call."""
     return isinstance(call, dict) and all(each in (None, "") or _is_padding(each) for each in call.values())
-
-
-def _listed(value: Any) -> list[Any]:
-    value = parsed(value)
-    if isinstance(value, list):
-        return [parsed(each) for each in value]
-    return [value]
-
-
-def _wrapped(schema: dict[str, Any]) -> dict[str, Any]:
-    if "name" not in schema or "function" in schema:
-        return schema
-    function = {_SCHEMA_KEYS.get(key, key): each for key, each in schema.items() if key != "type"}
-    return {"type": "function", "function": function}
 
 
 def _call(given: Any) -> Call:
@@ -61,7 +52,5 @@ def _call(given: Any) -> Call:
     arguments = parsed(function.pop(spelling, None))
     if isinstance(arguments, str) and arguments.lstrip().startswith("{'"):
         raise BadRecord("a tool call's arguments are written as Python prints them. Save them as JSON")
-    if arguments in (None, ""):
-        arguments = {}
-    function["arguments"] = arguments
+    function["arguments"] = {} if arguments in (None, "") else arguments
     return {**outer, "type": "function", "function": function}

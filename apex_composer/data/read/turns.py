@@ -1,11 +1,11 @@
-"""One entry of a row's list of messages, in any usual spelling, as turns."""
+"""A row's list of messages, in any usual spelling, as turns."""
 
 import json
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import groupby, product
 from typing import Any
 
 from apex_composer.data.read.fields import (
@@ -20,6 +20,7 @@ from apex_composer.data.read.fields import (
 )
 from apex_composer.data.read.tools import Call, calls_in
 
+MOST_TURNS = 10_000
 CALL = "function_call"  # ShareGPT's role for an assistant's turn whose text is a tool call in JSON
 ROLES = {
     "system": "system",
@@ -40,7 +41,6 @@ _WHO = ("from", "role", "speaker")
 _WHAT = ("content", "value", "text", "parts")
 _EXCHANGE = {**ROLES, "input": "user", "prompt": "user", "output": "assistant", "response": "assistant"}
 _TEXT_PARTS = (None, "text", "input_text", "output_text")
-_REASONING_PARTS = (*REASONING, "reasoning_text", "summary_text")
 # Keys that say whether to train on a turn or a part, and keys that say whether not to.
 _TRAINS = (
     *("train", "training", "trainable", "do_train", "learn", "label", "weight", "kto_tag", "chosen"),
@@ -99,12 +99,7 @@ def is_message(value: Any) -> bool:
 
 
 def with_objects(value: Any) -> Any:
-    """A list of objects, from a table's other ways to store one: an object of lists, or a list of maps.
-
-    Any other value is returned as it is.
-    """
-    if isinstance(value, list):
-        return list(map(_map_as_object, value))
+    """A list of objects, from the object of lists that a table may store. Any other value is returned as it is."""
     if isinstance(value, dict) and value and all(isinstance(each, list) for each in value.values()):
         if len(set(map(len, value.values()))) > 1:
             raise BadRecord(f"the lists {names_in(value)} differ in length")
@@ -112,18 +107,39 @@ def with_objects(value: Any) -> Any:
     return value
 
 
-def _map_as_object(entry: Any) -> Any:
-    """A list of (key, value) pairs as an object. Arrow gives a map so, as does JSON that was written from it."""
-    if not isinstance(entry, list) or not entry:
-        return entry
-    keys = {each[0] for each in entry if _is_pair(each) and isinstance(each[0], str)}
-    if len(keys) == len(entry):
-        return dict(entry)
-    return entry
+def turns_in(value: Any, name: str, renames: Mapping[str, str], unused: Unused) -> list[Turn]:
+    """The turns in the value of the field `name`. What they leave out is added to `unused`."""
+    if isinstance(value, BadRecord):
+        raise value
+    entries = with_objects(parsed(value))  # a table's cell has it as text
+    if not isinstance(entries, list):
+        raise BadRecord(
+            f"`{name}` is {kind_of(entries)}, not a list in JSON. If Python printed it, save the data as JSON Lines"
+        )
+    if len(entries) > MOST_TURNS:
+        raise BadRecord(f"a conversation of more than {MOST_TURNS:,} messages. Split it")
+    if entries and entries[0] in _PLAIN_ROLES:
+        raise BadRecord(
+            f"`{entries[0]}` is a role, not a question. Make each conversation one list of messages"
+        )
+    pair_keys = _keys_of_pairs(entries, renames, is_history=name == "history")
+    turns = []
+    for number, entry in enumerate(entries):
+        if _is_pair(entry):
+            entry = dict(zip(pair_keys, entry, strict=True))
+        elif is_message(parsed(entry)):  # Some writers of tables keep each message as JSON.
+            entry = parsed(entry)
+        elif isinstance(entry, str):
+            entry = {"role": "assistant" if number % 2 else "user", "content": entry}
+        try:
+            turns += _turns_of_entry(entry, renames, unused)
+        except BadRecord as error:
+            raise BadRecord(f"message {number + 1}: {error}") from None
+    return turns
 
 
-def with_pairs_named(entries: list[Any], renames: Mapping[str, str], is_history: bool = False) -> list[Any]:
-    """Make objects of a list's pairs, which are all [role, content] or all [prompt, response].
+def _keys_of_pairs(entries: list[Any], renames: Mapping[str, str], is_history: bool) -> tuple[str, str]:
+    """Tell whether a list's pairs are [role, content] or [prompt, response].
 
     They have roles if half of them begin with a known one or, outside a history, if all begin with a single word.
     """
@@ -131,37 +147,23 @@ def with_pairs_named(entries: list[Any], renames: Mapping[str, str], is_history:
     if len(entries) == 1:
         have_roles = any(each in _PLAIN_ROLES for each in firsts)
     else:
-        have_names = all(isinstance(each, str) and re.fullmatch(r"[A-Za-z_]+ ?\d?", each) for each in firsts)
+        have_names = all(re.fullmatch(r"[A-Za-z_]+ ?\d?", each) for each in firsts)
         known = sum(bool(_role(each, renames)) for each in firsts)
         have_roles = 2 * known >= len(firsts) or (have_names and not is_history)
-    keys = ("role", "content") if have_roles else ("user", "assistant")
-    named = []
-    for entry in entries:
-        if _is_pair(entry):
-            entry = dict(zip(keys, entry, strict=True))
-        named.append(entry)
-    return named
+    return ("role", "content") if have_roles else ("user", "assistant")
 
 
 def _is_pair(entry: Any) -> bool:
-    return isinstance(entry, list | tuple) and len(entry) == 2
+    return isinstance(entry, list | tuple) and len(entry) == 2 and isinstance(entry[0], str)
 
 
-def turns_in(entry: Any, number: int, renames: Mapping[str, str], unused: Unused) -> list[Turn]:
-    """The turns in the `number`th entry of a list, from 0. What they leave out is added to `unused`."""
-    if isinstance(entry, str):
-        if number == 0 and entry in _PLAIN_ROLES:
-            raise BadRecord(
-                f"`{entry}` is a role, not a question. Make each conversation one list of messages"
-            )
-        speaker = "assistant" if number % 2 else "user"
-        return [Turn(speaker, [(as_string(entry, "content"), True)])]
+def _turns_of_entry(entry: Any, renames: Mapping[str, str], unused: Unused) -> list[Turn]:
     if not isinstance(entry, dict):
         raise BadRecord(f"expected an object with `role` and `content`, found {kind_of(entry)}")
-    rest = {key: each for key, each in entry.items() if each is not None}  # tables pad with nulls
-    name = _take(rest, _WHO)
+    keys = _without_nulls(entry)
+    name = _take(keys, *_WHO)
     if name is None:
-        return _exchange(rest, renames, unused)
+        return _exchange(keys, renames, unused)
     name = as_string(name, "role")
     role = _role(name, renames)
     if role is None:
@@ -169,85 +171,90 @@ def turns_in(entry: Any, number: int, renames: Mapping[str, str], unused: Unused
             f"unknown role `{name[:40]}`. Say whose text it is: --role {shlex.quote(name[:40])}=user, "
             "=assistant, =system or =tool"
         )
-    content_keys: tuple[str, ...] = _WHAT
-    if "from" in entry:  # ShareGPT's messages
-        content_keys = ("value", *_WHAT)
-    content = _take(rest, content_keys)
-    if role == "assistant" and (messages := _split_at_results(name, content, rest)):
-        return [turn for each in messages for turn in turns_in(each, number, renames, unused)]
+    content = _take(keys, "value", *_WHAT) if "from" in entry else _take(keys, *_WHAT)  # ShareGPT has `from`.
+    if role in ("user", "assistant") and (turns := _split_at_results(role, content, keys, unused)):
+        return turns
+    try:
+        return [_turn(role, content, keys, unused)]
+    except BadRecord as error:
+        if role != CALL:
+            raise
+        flag = f"--role {shlex.quote(name)}=assistant"
+        raise BadRecord(f"{error}. To learn such turns as they are written, pass {flag}") from None
+
+
+def _turn(role: str, content: Any, keys: dict[str, Any], unused: Unused) -> Turn:
+    """Make a message's turn. Its marks, reasoning and calls are taken out of `keys`, and the turn keeps the rest."""
+    learn = take_marks(keys)
+    turn = Turn(role, other_keys=keys)
     if role in ("assistant", CALL):
-        turn = _answer_with(rest)
-    else:
-        take_marks(rest)  # Such a turn has no loss, whatever its marks say.
-        turn = Turn(role, other_keys=rest)
+        turn = Turn("assistant", other_keys=keys, learn=learn)
+        for name in (*REASONING, "thought"):
+            if isinstance(keys.get(name), str) and turn.reasoning in ("", keys[name]):
+                turn.reasoning = as_string(keys.pop(name), name)
+                turn.reasoning_key = name
+        for name in ("tool_calls", "tool_call", CALL):
+            if (calls := _take(keys, name)) and calls != "null":
+                _add_calls(turn, calls)
     if content is None:
-        if turn.calls or turn.reasoning or (role == "assistant" and turn.extras):
-            return [turn]
-        raise _no_content(entry)
-    if role == CALL:
-        _read_call(turn, content, name)
-        return [turn]
-    if role == "tool":
-        content = _result(content)
-    results = _read_content(turn, content, unused)
-    if turn.role == "assistant" and (spans := _take(rest, ("train_detail", "training_details"))):
-        turn.parts = _cut_at_offsets(turn.content, parsed(spans))
-    if results and not turn.parts:
-        return results
-    return [*results, turn]
+        if not (turn.calls or turn.reasoning or (role == "assistant" and turn.extras)):
+            raise BadRecord(f"`content` is null or missing (found {names_in(keys)} beside the role)")
+    elif role == CALL:
+        if isinstance(content, str) and (thought := re.match(r"\s*<think>(.*?)</think>", content, re.DOTALL)):
+            turn.reasoning = thought[1].strip("\n")
+            content = content[thought.end() :]
+        _add_calls(turn, content)
+    else:
+        are_texts = isinstance(content, list) and set(map(_type_of, content)) == {"text"}
+        if role == "tool" and not (are_texts or isinstance(content, str | bytes)):
+            content = json.dumps(content, ensure_ascii=False, default=str)
+        _read_content(turn, content, unused)
+        if role == "assistant" and (spans := _take(keys, "train_detail", "training_details")):
+            turn.parts = _cut_at_offsets(turn.content, parsed(spans))
+    return turn
 
 
-def _no_content(message: dict[str, Any]) -> BadRecord:
-    for key in message:
-        if key.lower() in _WHAT:
-            return BadRecord(f"`{key}` is null, not text")
-    return BadRecord(f"no `content` field (found {names_in(message)})")
-
-
-def _split_at_results(role: str, content: Any, keys: dict[str, Any]) -> list[dict[str, Any]]:
-    """Split an answer that holds its tools' results into messages, in order. Any other answer gives none."""
-    parts = []
-    if responses := parsed(_take(keys, ("tool_responses",))):  # Gemma's, which come before the text
-        parts += [_as_result(each) for each in as_list(responses)]
-    if content:
-        parts += as_list(content)
-    if not any(map(_is_result, parts)):
+def _split_at_results(role: str, content: Any, keys: dict[str, Any], unused: Unused) -> list[Turn]:
+    """Split a message that holds tools' results into turns, in order. Any other message gives none."""
+    parts = as_list(with_objects(content or []))
+    if role == "assistant":
+        responses = as_list(parsed(_take(keys, "tool_responses")) or [])  # Gemma's, which precede the text
+        if not all(isinstance(each, dict) and "response" in each for each in responses):
+            raise BadRecord("`tool_responses` must list objects with a `response`")
+        # The empty text gives the calls a turn before their results.
+        parts = ["", *({**each, "type": "tool_result"} for each in responses), *parts]
+    if "tool_result" not in map(_type_of, parts):
         return []
     marks = {key: each for key, each in keys.items() if key.strip().lower() in _TRAINS + _SKIPS}
-    messages = [{**keys, "role": role, "content": []}]
-    for are_results, run in groupby(parts, _is_result):
-        if are_results:
-            messages.append({"role": "user", "content": list(run)})
-            messages.append({**marks, "role": role, "content": []})
-        else:
-            messages[-1]["content"] = list(run)
-    if not messages[-1]["content"]:
-        messages.pop()
-    return messages
+    turns = []
+    for are_results, run in groupby(parts, lambda part: _type_of(part) == "tool_result"):
+        if not are_results:
+            turns.append(_turn(role, list(run), keys, unused))
+            keys = dict(marks)
+            continue
+        for result in map(_without_nulls, run):
+            value = _take(result, "response", *_WHAT)
+            result.setdefault("tool_call_id", _take(result, "tool_use_id"))
+            others = {key: each for key, each in result.items() if each and key != "type"}
+            turns.append(_turn("tool", "" if value is None else value, others, unused))
+    return turns
 
 
-def _is_result(part: Any) -> bool:
-    return isinstance(part, dict) and part.get("type") == "tool_result"
+def _type_of(part: Any) -> str | None:
+    return str(part.get("type")) if isinstance(part, dict) else None
 
 
-def _as_result(response: Any) -> dict[str, Any]:
-    keys = {"response": response}
-    if isinstance(response, dict) and "response" in response:
-        keys = dict(response)
-    return {"content": keys.pop("response"), **keys, "type": "tool_result"}
+def _without_nulls(keys: dict[str, Any]) -> dict[str, Any]:
+    return {key: each for key, each in keys.items() if each is not None}  # tables pad with nulls
 
 
-def _take(keys: dict[str, Any], names: tuple[str, ...]) -> Any:
-    """Remove and return the value of the first of `names` that is there and not null."""
-    for name in names:
-        spellings = [name]
-        if name not in keys:
-            spellings = [key for key in keys if same_name(key, name)]
-        for key in spellings:
+def _take(keys: dict[str, Any], *names: str) -> Any:
+    """Remove and return the value of the first of `names` that is there."""
+    for name, key in product(names, keys):
+        if same_name(key, name):
             if isinstance(keys[key], BadRecord):
                 raise keys[key]
-            if keys[key] is not None:
-                return keys.pop(key)
+            return keys.pop(key)
     return None
 
 
@@ -285,26 +292,9 @@ def take_marks(keys: dict[str, Any]) -> bool:
         is_boolean = isinstance(value, bool | str) and word in ("true", "false")
         if word not in _WORDS or (name in _ONLY_AS_BOOLEANS and not is_boolean):
             continue
-        if name in _TRAINS:
-            learn &= _WORDS[word]
-        else:
-            learn &= not _WORDS[word]
+        learn &= _WORDS[word] if name in _TRAINS else not _WORDS[word]
         del keys[key]
     return learn
-
-
-def _answer_with(keys: dict[str, Any]) -> Turn:
-    """An assistant's turn with no text yet. It takes its marks, reasoning and calls out of `keys`."""
-    turn = Turn("assistant", other_keys=keys, learn=take_marks(keys))
-    for name in (*REASONING, "thought"):
-        if isinstance(keys.get(name), str) and turn.reasoning in ("", keys[name]):
-            turn.reasoning = as_string(keys.pop(name), name)
-            turn.reasoning_key = name
-    for name in ("tool_calls", "tool_call", CALL):
-        calls = _take(keys, (name,))
-        if calls and calls != "null":
-            _add_calls(turn, calls)
-    return turn
 
 
 def _add_calls(turn: Turn, given: Any) -> None:
@@ -314,96 +304,42 @@ def _add_calls(turn: Turn, given: Any) -> None:
         turn.calls.append(call)
 
 
-def _read_call(turn: Turn, content: Any, role_name: str) -> None:
-    if isinstance(content, str) and (thought := re.match(r"\s*<think>(.*?)</think>", content, re.DOTALL)):
-        turn.reasoning = thought[1].strip("\n")
-        content = content[thought.end() :]
-    try:
-        _add_calls(turn, content)
-    except BadRecord as error:
-        flag = f"--role {shlex.quote(role_name)}=assistant"
-        raise BadRecord(f"{error}. To learn such turns as they are written, pass {flag}") from None
-
-
-def _result(content: Any) -> Any:
-    """A tool's result as text, or as parts that are text."""
-    if isinstance(content, str | bytes):
-        return content
-    if isinstance(content, list) and content and all(map(_is_text_part, content)):
-        return content
-    return json.dumps(content, ensure_ascii=False, default=str)
-
-
-def _is_text_part(part: Any) -> bool:
-    return isinstance(part, dict) and part.get("type") == "text"
-
-
-def _read_content(turn: Turn, content: Any, unused: Unused) -> list[Turn]:
-    """Put a text or a list of parts into `turn`. Tools' results among the parts are returned as turns of their own."""
-    results = []
+def _read_content(turn: Turn, content: Any, unused: Unused) -> None:
+    """Put a text or a list of parts into `turn`."""
     for part in as_list(with_objects(content)):
         if not isinstance(part, dict):
             turn.parts.append((as_string(part, "content"), True))
             continue
-        rest = {key: each for key, each in part.items() if each is not None}
-        kind = _take(rest, ("type",))
-        learn = take_marks(rest) or turn.role != "assistant"
-        if kind in _REASONING_PARTS or rest.pop("thought", None) is True:
-            turn.reasoning += _reasoning_in(rest, unused)
+        keys = _without_nulls(part)
+        kind = _take(keys, "type")
+        learn = take_marks(keys) or turn.role != "assistant"
+        if kind in (*REASONING, "reasoning_text", "summary_text") or keys.pop("thought", None) is True:
+            # OpenAI and Mistral write it as a list of parts.
+            keys = {key: each for key, each in keys.items() if each != []}
+            inner = Turn("assistant")
+            _read_content(inner, _take(keys, *REASONING, *_WHAT, "summary"), unused)
+            if inner.calls or not inner.is_learnt_whole:
+                raise BadRecord("the reasoning has a part that is not plain text")
+            turn.reasoning += inner.reasoning + inner.content
             turn.learn_reasoning &= learn
-        elif kind in _TEXT_PARTS:
-            turn.parts.append((_text_of_part(rest, ("text", *_WHAT)), learn))
         elif kind in ("tool_use", "tool_call", CALL):
-            _add_calls(turn, _take(rest, _WHAT) or dict(rest))
+            _add_calls(turn, _take(keys, *_WHAT) or dict(keys))
             turn.learn_calls &= learn
             continue
-        elif kind == "tool_result":
-            results.append(_result_turn(rest, unused))
+        elif kind in _TEXT_PARTS and (text := _take(keys, "text", *_WHAT)) is not None:
+            turn.parts.append((as_string(text, "content"), learn))
         else:
-            raise BadRecord(f"`content` has a part that is not text, of type `{str(kind)[:40]}`")
-        unused.extend((f"messages.content.{key}", each) for key, each in rest.items())
+            raise BadRecord(
+                f"`content` has a part that is not text, of type `{str(kind)[:40]}` with {names_in(keys)}"
+            )
+        unused.extend((f"messages.content.{key}", each) for key, each in keys.items())
     turn.parts = _joined(turn.parts)
-    return results
 
 
-def _result_turn(part: dict[str, Any], unused: Unused) -> Turn:
-    """Take a tool's turn out of a part of the type `tool_result`."""
-    turn = Turn("tool")
-    if call_id := _take(part, ("tool_use_id", "tool_call_id")):
-        turn.other_keys["tool_call_id"] = call_id
-    if name := _take(part, ("name",)):
-        turn.other_keys["name"] = name
-    content = _take(part, _WHAT)
-    if content is None:
-        content = ""
-    _read_content(turn, _result(content), unused)
-    return turn
-
-
-def _reasoning_in(part: dict[str, Any], unused: Unused) -> str:
-    """Take the text of a part that is reasoning, which may itself be a list of parts."""
-    names = (*REASONING, *_WHAT, "summary")
-    for name in names:
-        if isinstance(part.get(name), list) and part[name]:
-            inner = Turn("assistant")
-            if _read_content(inner, part.pop(name), unused) or inner.calls or not inner.is_learnt_whole:
-                raise BadRecord(f"`{name}` has a part that is not plain text")
-            return inner.reasoning + inner.content
-    return _text_of_part(part, names)
-
-
-def _text_of_part(part: dict[str, Any], names: tuple[str, ...]) -> str:
-    if (text := _take(part, names)) is None:
-        raise BadRecord(f"`content` has a part that is not text (found {names_in(part)})")
-    return as_string(text, "content")
-
-
-def _joined(parts: list[tuple[str, bool]]) -> list[tuple[str, bool]]:
+def _joined(parts: Iterable[tuple[str, bool]]) -> list[tuple[str, bool]]:
     """Join neighbouring parts that are both learnt or both not."""
-    joined = []
-    for learn, run in groupby(parts, lambda part: part[1]):
-        joined.append(("".join(text for text, _ in run), learn))
-    return joined
+    runs = groupby(parts, lambda part: part[1])
+    return [("".join(text for text, _ in run), learn) for learn, run in runs]
 
 
 def _cut_at_offsets(text: str, spans: Any) -> list[tuple[str, bool]]:
@@ -417,4 +353,4 @@ def _cut_at_offsets(text: str, spans: Any) -> list[tuple[str, bool]]:
         raise BadRecord(
             "`train_detail` must list objects with `begin_offset`, `end_offset` and `train`"
         ) from None
-    return _joined(list(zip(text, learnt, strict=True)))
+    return _joined(zip(text, learnt, strict=True))

@@ -17,9 +17,7 @@ _FILE_PARAMETER = re.compile(r"(file|filename|name|path)=[\w./-]+")
 def login_of(address: str) -> str:
     """The `user:password@` of an address, or an empty string."""
     login = _LOGIN.search(address)
-    if login is None:
-        return ""
-    return login[0]
+    return login[0] if login else ""
 
 
 def redacted(text: str) -> str:
@@ -30,12 +28,7 @@ def redacted(text: str) -> str:
             return parameter[0]
         return f"{parameter[1] or ''}***"
 
-    def without_login(login: re.Match[str]) -> str:
-        if login[0]:
-            return "***@"
-        return ""
-
-    text = _LOGIN.sub(without_login, text)
+    text = _LOGIN.sub(lambda login: "***@" if login[0] else "", text)
     # An address may have spaces, so the rest of its line is searched.
     return _FROM_AN_ADDRESS_ON.sub(lambda rest: _PARAMETER.sub(without_value, rest[0]), text)
 

@@ -77,44 +77,33 @@ def new_folder(path: Path) -> Iterator[Path]:
     If `path` is not vacant by then, as when another writer was first, this raises FileExistsError. An empty folder
     at `path` stays, since it may be a mount point, and gets the entries one by one.
     """
+    taken = FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(path))
     exists = path.is_dir()
-    if exists:
-        shared = path / _INSIDE
-    else:
-        shared = partial_path(path)
-        path.parent.mkdir(parents=True, exist_ok=True)
-    with _own_place(shared) as own:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with _own_place(path / _INSIDE if exists else partial_path(path)) as own:
         own.mkdir()
         yield own
         _sync_all(own)
-        if exists:
-            _move_entries(own, path)
+        if not exists:
+            try:
+                own.rename(path)
+            except OSError:
+                if is_vacant(path) and not (path / _INSIDE).exists():
+                    raise
+                raise taken from None
+            _sync(path.parent)
             return
+        claim = path / _INSIDE / f"claim{_LOCK}"
+        claim.touch(exist_ok=False)  # Only one writer can make it.
         try:
-            own.rename(path)
-        except OSError:
-            if is_vacant(path) and not (path / _INSIDE).exists():
-                raise
-            raise _not_vacant(path) from None
-        _sync(path.parent)
-
-
-def _move_entries(source: Path, target: Path) -> None:
-    """Move a folder's entries into a vacant one. A model's config goes last, since nothing loads without it."""
-    claim = target / _INSIDE / f"claim{_LOCK}"
-    claim.touch(exist_ok=False)  # Only one writer can make it.
-    try:
-        if not is_vacant(target):
-            raise _not_vacant(target)
-        for entry in sorted(source.iterdir(), key=lambda entry: entry.name == "config.json"):
-            entry.rename(target / entry.name)
-        _sync(target)
-    finally:
-        claim.unlink()
-
-
-def _not_vacant(path: Path) -> FileExistsError:
-    return FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(path))
+            if not is_vacant(path):
+                raise taken
+            # A model's config goes last, since nothing loads without it.
+            for entry in sorted(own.iterdir(), key=lambda entry: entry.name == "config.json"):
+                entry.rename(path / entry.name)
+            _sync(path)
+        finally:
+            claim.unlink()
 
 
 @contextmanager

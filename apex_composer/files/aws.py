@@ -73,24 +73,19 @@ def _credentials(session: Session, settings: str) -> dict[str, Any]:
 def _server(bucket: str, settings: str) -> dict[str, Any]:
     client = _anonymous_client(None)
     if _AMAZON in client.meta.endpoint_url:
-        client = _anonymous_client(_region_of(bucket, client))
+        try:
+            reply = client.head_bucket(Bucket=bucket)["ResponseMetadata"]
+        except exceptions.ClientError as refusal:  # Amazon tells where a bucket is even when it refuses.
+            reply = refusal.response["ResponseMetadata"]
+            if reply["HTTPStatusCode"] >= 500:
+                raise
+        client = _anonymous_client(reply["HTTPHeaders"].get("x-amz-bucket-region", client.meta.region_name))
     endpoint = client.meta.endpoint_url
     is_virtual = (client.meta.config.s3 or {}).get("addressing_style") == "virtual"
     if is_virtual:
         endpoint = endpoint.replace("://", f"://{bucket}.", 1)
     region = client.meta.region_name.replace("aws-global", "us-east-1")
     return {"aws_endpoint_url_s3": endpoint, "virtual_hosted_style_request": is_virtual, "region": region}
-
-
-def _region_of(bucket: str, client: Any) -> str:
-    """Ask Amazon where a bucket is. It tells that even when it refuses the request."""
-    try:
-        reply = client.head_bucket(Bucket=bucket)["ResponseMetadata"]
-    except exceptions.ClientError as refusal:
-        reply = refusal.response["ResponseMetadata"]
-        if reply["HTTPStatusCode"] >= 500:
-            raise
-    return reply["HTTPHeaders"].get("x-amz-bucket-region", client.meta.region_name)
 
 
 def _anonymous_client(region: str | None) -> Any:

@@ -55,14 +55,11 @@ def head(address: str) -> tuple[str, int, str]:
 
 def list_objects(folder: str, after: str) -> list[tuple[str, int, str]]:
     """Return the address, size and ETag of each object in `folder`, which ends in a slash, past the name `after`."""
-
-    def collect(store: Any, key: str) -> Any:
-        if after:
-            return store.list(key or None, offset=key + after).collect()
-        return store.list(key or None).collect()
-
     bucket = "/".join(folder.split("/")[:3])
-    found = [(f"{bucket}/{each['path']}", each["size"], _etag(each)) for each in _request(folder, collect)]
+    listed = _request(
+        folder, lambda store, key: store.list(key or None, offset=key + after if after else None).collect()
+    )
+    found = [(f"{bucket}/{each['path']}", each["size"], _etag(each)) for each in listed]
     # Consoles store the folder itself as an object.
     return [each for each in found if each[0].startswith(folder)]
 
@@ -80,12 +77,7 @@ def put(address: str, content: bytes | Path, on_progress: Callable[[], None] = l
             on_progress()
             return super().read(size)
 
-    file: io.IOBase
-    if isinstance(content, Path):
-        file = Watched(content)
-    else:
-        file = io.BytesIO(content)
-    with file:
+    with Watched(content) if isinstance(content, Path) else io.BytesIO(content) as file:
         part_bytes = max(_LEAST_PART_BYTES, file.seek(0, os.SEEK_END) // _MOST_PARTS)
         file.seek(0)
         parts = {"chunk_size": part_bytes, "max_concurrency": PARALLEL_PARTS}

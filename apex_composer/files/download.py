@@ -47,9 +47,6 @@ class Download(io.RawIOBase):
             self._unread = memoryview(b"")
         return target
 
-    def readall(self) -> bytes:
-        return b"".join(iter(lambda: self.read(1 << 20), b""))
-
     def readinto(self, buffer: Any) -> int:
         if self._size is not None and self._position >= self._size:
             return 0
@@ -81,9 +78,7 @@ class Download(io.RawIOBase):
             raise UserError(
                 f"{self._address}: the file changed while it was being read. Try again once nothing writes to it."
             )
-        unwanted = 0
-        if not reply.is_range:
-            unwanted = self._position
+        unwanted = 0 if reply.is_range else self._position
         for chunk in reply.chunks:
             if len(chunk) > unwanted:
                 yield chunk[unwanted:]

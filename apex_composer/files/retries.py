@@ -45,10 +45,6 @@ class RequestFailed(Exception):
     retry_after: float = 0
     advice: str = ""
 
-    @property
-    def may_pass(self) -> bool:
-        return self.status in (None, 408, 429, 500, *range(502, 600))
-
 
 def patience() -> float:
     """The seconds for which one request may keep failing."""
@@ -79,6 +75,7 @@ def giving_up_when(decide: Callable[[bool], bool]) -> Iterator[None]:
 
 def retried(address: str, attempt: Callable[[], T], action: str = "read") -> T:
     """Call `attempt` until it succeeds. Raise `Outage` past the patience, and `UserError` for a lasting failure."""
+    global _warned_at
     began = time.monotonic()
     limit = patience()
     pause = _FIRST_PAUSE
@@ -90,16 +87,18 @@ def retried(address: str, attempt: Callable[[], T], action: str = "read") -> T:
             failure = error
         if failure.status == 404:
             raise MissingFileError(f"{address}: no such file or folder.")
-        if failure.may_pass and failure.connected:
+        may_pass = failure.status in (None, 408, 429, 500, *range(502, 600))
+        if may_pass and failure.connected:
             known_to_exist(address)
         is_typo = _server(address) not in _answered and tries == _TRIES_OF_A_NEW_SERVER
-        if is_typo or not failure.may_pass:
+        if is_typo or not may_pass:
             raise UserError(f"{address}: cannot be {action}: {failure.reason}. {failure.advice}".rstrip())
         # Chance keeps the ranks of a cluster from all coming back at the same moment.
         again = time.monotonic() + max(failure.retry_after, pause * random.uniform(0.5, 1))
         pause = min(2 * pause, _LONGEST_PAUSE)
-        if tries > _TRIES_OF_A_NEW_SERVER:
-            _warn(address, failure.reason)
+        if tries > _TRIES_OF_A_NEW_SERVER and time.monotonic() - _warned_at > _SECONDS_BETWEEN_WARNINGS:
+            _warned_at = time.monotonic()
+            log.warning(redacted(f"{address} is failing, and will be tried again: {failure.reason}"))
         while True:
             now = time.monotonic()
             if _giving_up.get()(now - began >= limit):
@@ -116,10 +115,3 @@ def retried(address: str, attempt: Callable[[], T], action: str = "read") -> T:
 
 def _server(address: str) -> str:
     return "/".join(address.split("/")[:3])
-
-
-def _warn(address: str, reason: str) -> None:
-    global _warned_at
-    if time.monotonic() - _warned_at > _SECONDS_BETWEEN_WARNINGS:
-        _warned_at = time.monotonic()
-        log.warning(redacted(f"{address} is failing, and will be tried again: {reason}"))

@@ -160,7 +160,8 @@ def delete(location: str) -> None:
 def open_bytes(location: str) -> io.BufferedReader:
     """Open a file for reading and seeking. If a download is cut off, it resumes from the same byte."""
     if is_remote(location):
-        return io.BufferedReader(Download(location, _get), 1 << 20)
+        get = web.get if is_web(location) else buckets.get
+        return io.BufferedReader(Download(location, get), 1 << 20)
     with _reading(location):
         return Path(location).open("rb")
 
@@ -223,15 +224,10 @@ def version_of(address: str) -> str | None:
     return digest_of([reply.stamp, "" if reply.size is None else str(reply.size)], 16)
 
 
-def _get(address: str, start: int, stop: int | None = None) -> Reply:
-    if is_web(address):
-        return web.get(address, start, stop)
-    return buckets.get(address, start, stop)
-
-
 def _get_range(address: str, start: int, stop: int) -> Reply | None:
+    get = web.get if is_web(address) else buckets.get
     try:
-        return _get(address, start, stop)
+        return get(address, start, stop)
     except RequestFailed as failure:
         if failure.status == 416:  # The file ends before `start`, as an empty one does.
             return None

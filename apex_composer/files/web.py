@@ -73,7 +73,10 @@ def _translated() -> Iterator[None]:
     try:
         yield
     except urllib.error.HTTPError as error:
-        wait = _seconds_in(error.headers.get("Retry-After", "").strip())
+        asked = error.headers.get("Retry-After", "").strip()
+        wait: float = int(asked) if asked.isdecimal() else 0
+        if date := email.utils.parsedate_tz(asked):
+            wait = email.utils.mktime_tz(date) - time.time()
         raise RequestFailed(str(error), error.code, retry_after=wait) from None
     except urllib.error.URLError as error:
         raise RequestFailed(str(error.reason), connected=False) from None
@@ -81,11 +84,3 @@ def _translated() -> Iterator[None]:
         raise RequestFailed(str(error), 400) from None
     except (OSError, http.client.HTTPException) as error:
         raise RequestFailed(str(error)) from None
-
-
-def _seconds_in(retry_after: str) -> float:
-    if date := email.utils.parsedate_tz(retry_after):
-        return email.utils.mktime_tz(date) - time.time()
-    if retry_after.isdecimal():
-        return int(retry_after)
-    return 0

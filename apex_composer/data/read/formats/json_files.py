@@ -21,9 +21,20 @@ def json_records(file: TextIO, is_turn: Callable[[Any], bool]) -> Records:
     An array whose first item `is_turn` is one record, a conversation. Any other is a list of records.
     """
     head = file.read(limits.BLOCK_CHARS)
-    if re.match(r"[\s\ufeff]*(\[|\{\s*\n)", head) and not _are_lines_of_turns(head, is_turn):
-        return _json_values(_Window(head, file), is_turn)
-    return json_lines(lines_of(head, file))
+    if not re.match(r"[\s\ufeff]*(\[|\{\s*\n)", head) or _are_lines_of_turns(head, is_turn):
+        yield from json_lines(lines_of(head, file))
+        return
+    # Values are decoded one at a time, so that an array of any size fits in memory. ijson cannot do this: its errors
+    # have no line, it refuses the NaN that Python writes, and it turns half of a surrogate pair into "?".
+    window = _Window(head, file)
+    try:
+        while window.next_char():
+            if not window.take("["):
+                yield window.value()
+            elif not window.take("]"):
+                yield from _array_records(window, is_turn)
+    except BadRecord as error:
+        yield window.line, BadRecord(str(error), fatal=True)
 
 
 def json_lines(lines: Iterable[str | None]) -> Records:
@@ -42,28 +53,12 @@ def json_lines(lines: Iterable[str | None]) -> Records:
 def _are_lines_of_turns(head: str, is_turn: Callable[[Any], bool]) -> bool:
     """Whether a file is JSON Lines whose rows are bare lists of turns, which begin as one array would."""
     first_line, _, rest = head.lstrip("\ufeff \t\n").partition("\n")
-    if not rest.strip():
-        return False
-    row = parsed(first_line)
+    row = parsed(first_line) if rest.strip() else None
     if not isinstance(row, list) or not row:
         return False
     first = row[0]
     is_pair = isinstance(first, list) and bool(first) and isinstance(first[0], str)
     return is_pair or is_turn(first)
-
-
-def _json_values(window: "_Window", is_turn: Callable[[Any], bool]) -> Records:
-    """Decode one value at a time, so that an array of any size fits in memory."""
-    # ijson cannot do this: its errors have no line, it refuses the NaN that Python writes, and it turns half
-    # of a surrogate pair into "?".
-    try:
-        while window.next_char():
-            if not window.take("["):
-                yield window.value()
-            elif not window.take("]"):
-                yield from _array_records(window, is_turn)
-    except BadRecord as error:
-        yield window.line, BadRecord(str(error), fatal=True)
 
 
 def _array_records(window: "_Window", is_turn: Callable[[Any], bool]) -> Records:
@@ -72,11 +67,12 @@ def _array_records(window: "_Window", is_turn: Callable[[Any], bool]) -> Records
     line, first = window.value()
     if isinstance(first, str) or not is_turn(first):
         yield line, first
-        yield from window.further_items()
+        while window.take(","):
+            yield window.value()
     else:
         turns = [first]
-        for _, turn in window.further_items():
-            turns.append(turn)
+        while window.take(","):
+            turns.append(window.value()[1])
             if window.offset - start + CHARS_IN_A_VALUE * len(turns) > limits.RECORD_CHARS:
                 raise BadRecord(str(TOO_LONG))
         fault = next((each for each in turns if isinstance(each, BadRecord)), None)
@@ -96,14 +92,11 @@ class _Window:
     file: TextIO
     at: int = 0
     line: int = 1
-    dropped: int = 0  # the characters before `text`
-
-    @property
-    def offset(self) -> int:
-        return self.dropped + self.at
+    offset: int = 0  # in the whole file, while `at` is in `text`
 
     def advance(self, to: int) -> None:
         self.line += self.text.count("\n", self.at, to)
+        self.offset += to - self.at
         self.at = to
 
     def extend(self) -> bool:
@@ -113,7 +106,6 @@ class _Window:
             raise BadRecord(str(TOO_LONG))
         more = self.file.read(max(limits.BLOCK_CHARS, min(held, limits.RECORD_CHARS - held)))
         if more:
-            self.dropped += self.at
             self.text = self.text[self.at :] + more
             self.at = 0
         return bool(more)
@@ -130,12 +122,8 @@ class _Window:
         """Move past `mark` if it comes next, and return whether it did."""
         if self.next_char() != mark:
             return False
-        self.at += 1
+        self.advance(self.at + 1)
         return True
-
-    def further_items(self) -> Records:
-        while self.take(","):
-            yield self.value()
 
     def value(self) -> tuple[int, Any]:
         """Decode the next value, and return it after its line."""

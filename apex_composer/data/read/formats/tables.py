@@ -1,6 +1,7 @@
 """Readers of Parquet and Arrow. Each row's length is measured before it becomes Python's objects."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -37,22 +38,13 @@ def parquet_rows(file: IO[bytes], fields: Sequence[str]) -> Iterator[Any]:
         # dictionaries unexpanded. That holds the whole group in memory, so a large one is read a row at a time.
         texts = [each for each in chunks if each.physical_type == "BYTE_ARRAY"]
         has_deltas = any("DELTA" in name for each in texts for name in each.encodings)
-        is_small = stored <= limits.RECORD_CHARS and not has_deltas
-        as_dictionaries = []
-        if is_small:
-            as_dictionaries = [each.path_in_schema for each in texts]
-        table = pq.ParquetFile(
-            file,
-            metadata=metadata,
-            read_dictionary=as_dictionaries,
-            buffer_size=1 << 20,
-            pre_buffer=False,
-        )
-        if is_small:
+        opened = partial(pq.ParquetFile, file, metadata=metadata, buffer_size=1 << 20, pre_buffer=False)
+        if stored <= limits.RECORD_CHARS and not has_deltas:
+            table = opened(read_dictionary=[each.path_in_schema for each in texts])
             rows = max(1, min(_BATCH_ROWS, _BATCH_ROWS * 16 * group.num_rows // max(1, values)))
             yield from _rows(table.iter_batches(rows, [number], wanted, use_threads=False))
         else:
-            for row in table.iter_batches(1, [number], wanted, use_threads=False):
+            for row in opened().iter_batches(1, [number], wanted, use_threads=False):
                 if row.get_total_buffer_size() > limits.RECORD_CHARS:
                     yield from _rows([row])
                 else:

@@ -32,7 +32,10 @@ def plain_text(file: TextIO) -> Records:
     line = 1
     text = file.read(TEXT_PART_CHARS)
     while text:
-        cut = _end_of_part(text)
+        cut = len(text)
+        if cut == TEXT_PART_CHARS:
+            breaks = (text.rfind(mark, cut // 2) for mark in ("\n\n", "\n", " "))
+            cut = next((place for place in breaks if place > 0), cut)
         part = text[:cut]
         if (place := part.find(UNDECODABLE)) >= 0:
             yield line + part.count("\n", 0, place), BAD_BYTES
@@ -41,14 +44,6 @@ def plain_text(file: TextIO) -> Records:
         line += part.count("\n")
         rest = text[cut:]
         text = rest + file.read(TEXT_PART_CHARS - len(rest))
-
-
-def _end_of_part(text: str) -> int:
-    if len(text) == TEXT_PART_CHARS:
-        for mark in ("\n\n", "\n", " "):
-            if (place := text.rfind(mark, len(text) // 2)) > 0:
-                return place
-    return len(text)
 
 
 def _strip_blank_lines(text: str) -> str:

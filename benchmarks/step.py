@@ -45,6 +45,7 @@ TINYLLAMA = {
     "max_position_embeddings": 4096,
 }
 GPU = torch.cuda.is_available()
+PEER_ATTENTION = "flash_attention_2" if GPU and find_spec("flash_attn") else "sdpa"
 LR = 1e-5
 MICROBATCHES = 2  # in a profiled step
 UNTIMED = 3  # the first steps, which compile and fill the allocator's pools
@@ -242,12 +243,6 @@ def ours(job: Job, record: Record, overrides: str) -> None:
         train(draft(job, overrides))
 
 
-def peer_attention() -> str:
-    if GPU and find_spec("flash_attn"):
-        return "flash_attention_2"
-    return "sdpa"
-
-
 def trainer(job: Job, record: Record, *, compiled: bool = False, liger: bool = False) -> None:
     class Pace(transformers.TrainerCallback):
         def on_log(self, *_: Any, logs: dict[str, float], **__: Any) -> None:
@@ -273,7 +268,7 @@ def trainer(job: Job, record: Record, *, compiled: bool = False, liger: bool = F
         disable_tqdm=True,
     )
     model = transformers.AutoModelForCausalLM.from_pretrained(
-        job.model, dtype=torch.float32, use_cache=False, attn_implementation=peer_attention()
+        job.model, dtype=torch.float32, use_cache=False, attn_implementation=PEER_ATTENTION
     )
     if compiled:
         # Under `torch_compile`, which traces the whole model, SDPA gets a dense mask and loses its fast kernel.
@@ -282,7 +277,7 @@ def trainer(job: Job, record: Record, *, compiled: bool = False, liger: bool = F
         model.loss_function = torch.compile(model.loss_function)
     # Trainer divides the loss by the number of labels, so the first, which is not predicted, is left out.
     row = {"input_ids": torch.tensor(job.ids), "labels": torch.tensor([-100, *job.ids[1:]])}
-    if GPU and peer_attention() == "sdpa":
+    if GPU and PEER_ATTENTION == "sdpa":
         # Given no mask, transformers builds a dense one. Only on a CPU is that better: without it,
         # transformers passes grouped KV heads, which the fused kernel there does not take.
         row["attention_mask"] = torch.ones_like(row["input_ids"])
@@ -308,7 +303,7 @@ def foundry(job: Job, record: Record, *, compiled: bool = False) -> None:
             "name": "hf_causal_lm",
             "pretrained_model_name_or_path": job.model,
             "pretrained": True,
-            "attn_implementation": peer_attention(),
+            "attn_implementation": PEER_ATTENTION,
             "use_train_metrics": False,
             "config_overrides": {"use_cache": False},
         },
@@ -358,24 +353,22 @@ PEERS = {
 }
 
 
-def write_tinyllama(folder: str) -> None:
-    """Save random weights at TinyLlama's shape, with a tokenizer of bytes that is padded to its vocabulary."""
-    tokens = ["</s>", *sorted(pre_tokenizers.ByteLevel.alphabet())]
-    tokens += [f"unused{number}" for number in range(len(tokens), TINYLLAMA["vocab_size"])]
-    backend = Tokenizer(models.BPE({token: number for number, token in enumerate(tokens)}, []))
-    backend.pre_tokenizer = pre_tokenizers.ByteLevel()
-    backend.decoder = decoders.ByteLevel()
-    transformers.PreTrainedTokenizerFast(tokenizer_object=backend, eos_token="</s>").save_pretrained(folder)
-    random_llama(TINYLLAMA).save_pretrained(folder)
-
-
 def make_job(options: argparse.Namespace, folder: str) -> Job:
     """Write the model and the shards into `folder`. The row is the start of Python's own help text."""
     from streaming import MDSWriter
 
     model = options.model or f"{folder}/model"
     if not options.model:
-        write_tinyllama(model)
+        # Random weights at TinyLlama's shape, with a tokenizer of bytes that is padded to its vocabulary.
+        tokens = ["</s>", *sorted(pre_tokenizers.ByteLevel.alphabet())]
+        tokens += [f"unused{number}" for number in range(len(tokens), TINYLLAMA["vocab_size"])]
+        backend = Tokenizer(models.BPE({token: number for number, token in enumerate(tokens)}, []))
+        backend.pre_tokenizer = pre_tokenizers.ByteLevel()
+        backend.decoder = decoders.ByteLevel()
+        transformers.PreTrainedTokenizerFast(tokenizer_object=backend, eos_token="</s>").save_pretrained(
+            model
+        )
+        random_llama(TINYLLAMA).save_pretrained(model)
     text = "\n\n".join(text for _, text in sorted(topics.items()))
     ids = transformers.AutoTokenizer.from_pretrained(model)(text).input_ids[: options.length]
     shards = f"{folder}/shards"
@@ -383,17 +376,6 @@ def make_job(options: argparse.Namespace, folder: str) -> Job:
         for _ in range(64 * options.rows):
             writer.write({"tokens": np.array(ids, np.int32)})
     return Job(folder, model, shards, ids, options.rows, options.microbatch, UNTIMED + options.steps)
-
-
-def contend(contender: str, folder: Path) -> None:
-    """Train one contender on the job in `folder`, and leave its record there."""
-    job = Job(**json.loads((folder / "job.json").read_text()))
-    record = Record()
-    if contender in PEERS:
-        PEERS[contender](job, record)
-    else:
-        ours(job, record, contender)
-    (folder / "record.json").write_text(json.dumps(asdict(record)))
 
 
 def speed(job: Job, contenders: list[str], foundry_python: str) -> bool:
@@ -418,14 +400,10 @@ def speed(job: Job, contenders: list[str], foundry_python: str) -> bool:
             finished = False
             table.append(f"| {contender} | failed | | | | |")
         else:
-            record = Record(**json.loads(Path(job.folder, "record.json").read_text()))
-            table.append(f"| {contender} | {record.cells(job.rows * len(job.ids))} |")
+            table.append(f"| {contender} | {Path(job.folder, 'row.txt').read_text()} |")
     device = torch.cuda.get_device_name() if GPU else "CPU"
-    print(
-        f"{device}, torch {torch.__version__}, {job.rows} x {len(job.ids):,} tokens a step\n",
-        *table,
-        sep="\n",
-    )
+    print(f"{device}, torch {torch.__version__}, {job.rows} x {len(job.ids):,} tokens a step\n")
+    print(*table, sep="\n")
     return finished
 
 
@@ -466,7 +444,10 @@ def main(arguments: list[str]) -> None:
     if options.command == "share":
         share(TINYLLAMA, 4096, options.layers, options.rounds)
     elif options.command == "contend":
-        contend(options.contender, options.folder)
+        job = Job(**json.loads((options.folder / "job.json").read_text()))
+        record = Record()
+        PEERS.get(options.contender, partial(ours, overrides=options.contender))(job, record)
+        (options.folder / "row.txt").write_text(record.cells(job.rows * len(job.ids)))
     else:
         from apex_composer.cli.reporting import reported
 

@@ -37,13 +37,19 @@ _WITHOUT_EFFECT = re.compile(
 )
 _ROUNDING = 1e-5  # of a weight's norm
 
+Factors = dict[str, tuple[Tensor, Tensor]]
+
 
 def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.dtype, folder: Path) -> None:
     """Write peft's config and weights, with the vectors of any unlearnt tokens as its trainable tokens."""
     stored = checkpoint.config()
     recipe = stored.recipe
     base = recipe.model.name_or_path
-    _check_method(recipe)
+    if not isinstance(recipe.method, Adapters):
+        raise UserError(
+            f"--adapter is for lora, dora, pissa and relora, and this run has `method.name: {recipe.method.name}`. "
+            f"{_REMEDY}"
+        )
     base_then = stored.fingerprints.get("model")
     base_now = identity_if_at_hand(base, base_then)
     if read_outer(checkpoint.path / UNTRAINED) or (base_now and "text_config" in config_values(base)):
@@ -54,10 +60,10 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
     trained = empty_model(config, "cpu")
     attach(recipe, trained)
     attach_token_vectors(trained, tokens)
-    layers = adapters_of(trained)
-    first = next(iter(layers.values()))
-    rank = first.r[ADAPTER]
-    merges = _count_merges(recipe, checkpoint)
+    # The adapters that are in the frozen weights: PiSSA takes one out of them, and ReLoRA adds each stage's.
+    merges = int(recipe.method.name == "pissa")
+    if recipe.method.name == "relora":
+        merges = len(RunFolder(checkpoint.path).read("stages"))
     base_differs = base_now not in (None, base_then)
     needs_base = merges > 0 or recipe.load_path is not None or base_differs
     if base_then and base_differs:
@@ -68,10 +74,27 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
         )
     wanted = {key: each for key, each in model_tensors(trained).items() if needs_base or each.requires_grad}
     StoredTensors(checkpoint).read_into(wanted)
-    merged = {}
-    if needs_base:
-        merged = _merged_factors(trained, recipe, config, merges * rank)
+    merged = _merged_factors(trained, recipe, config, merges) if needs_base else {}
+    adapted = _in_peft(trained, config, merged, list(tokens))
+    # A folder's path is private, and peft would take its last name for a hub model's.
+    options = adapted.peft_config[ADAPTER]
+    adapted.get_base_model().name_or_path = options.base_model_name_or_path = None
+    if is_on_hub(base, base_now or base_then):
+        options.base_model_name_or_path = base
+        options.revision = hub_revision_in(base_now or base_then)
+    for parameter in adapted.parameters():
+        if parameter.requires_grad:
+            parameter.data = parameter.data.to(dtype)
+    with with_os_errors():
+        adapted.save_pretrained(str(folder), save_embedding_layers=False)
 
+
+@torch.no_grad()
+def _in_peft(trained: Any, config: PretrainedConfig, merged: Factors, tokens: list[int]) -> Any:
+    """Return a peft model whose layers have the trained factors, followed by those of what was `merged` before."""
+    layers = adapters_of(trained)
+    first = next(iter(layers.values()))
+    rank = first.r[ADAPTER]
     whole_rank = rank + max((len(right) for _, right in merged.values()), default=0)
     tables = {
         name.removesuffix(".token_vectors"): module.matrix()
@@ -84,42 +107,26 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
         lora_alpha=first.lora_alpha[ADAPTER] * whole_rank / rank,  # which keeps the scale, alpha / r
         target_modules=list(layers),
         fan_in_fan_out=first.fan_in_fan_out,
-        use_dora=recipe.method.name == "dora",
-        trainable_token_indices={name: list(tokens) for name in tables} or None,
+        use_dora=first.use_dora[ADAPTER],
+        trainable_token_indices=dict.fromkeys(tables, tokens) or None,
     )
     outline = empty_model(config, "cpu")
     adapted = get_peft_model(outline, options)
-    # A folder's path is private, and peft would take its last name for a hub model's.
-    outline.name_or_path = options.base_model_name_or_path = None
-    if is_on_hub(base, base_now or base_then):
-        options.base_model_name_or_path = base
-        options.revision = hub_revision_in(base_now or base_then)
     for name, layer in layers.items():
-        _fill(outline.get_submodule(name), layer, merged.get(name))
+        target = outline.get_submodule(name)
+        a = target.lora_A[ADAPTER].weight.zero_()
+        b = target.lora_B[ADAPTER].weight.zero_()
+        a[:rank] = layer.lora_A[ADAPTER].weight
+        b[:, :rank] = layer.lora_B[ADAPTER].weight
+        if name in merged:
+            left, right = merged[name]
+            a[rank : rank + len(right)] = right
+            b[:, rank : rank + len(right)] = left / layer.scaling[ADAPTER]
+        if options.use_dora:
+            target.lora_magnitude_vector[ADAPTER].weight.copy_(layer.lora_magnitude_vector[ADAPTER].weight)
     for name, vectors in tables.items():
         outline.get_submodule(name).token_adapter.trainable_tokens_delta[ADAPTER].data = vectors.detach()
-    for parameter in adapted.parameters():
-        if parameter.requires_grad:
-            parameter.data = parameter.data.to(dtype)
-    with with_os_errors():
-        adapted.save_pretrained(str(folder), save_embedding_layers=False)
-
-
-def _count_merges(recipe: Recipe, checkpoint: Checkpoint) -> int:
-    """Count the adapters that are in the frozen weights. PiSSA takes one out of them, and ReLoRA adds each stage's."""
-    if recipe.method.name == "pissa":
-        return 1
-    if recipe.method.name == "relora":
-        return len(RunFolder(checkpoint.path).read("stages"))
-    return 0
-
-
-def _check_method(recipe: Recipe) -> None:
-    if not isinstance(recipe.method, Adapters):
-        raise UserError(
-            f"--adapter is for lora, dora, pissa and relora, and this run has `method.name: {recipe.method.name}`. "
-            f"{_REMEDY}"
-        )
+    return adapted
 
 
 def _check_config(recipe: Recipe, trained: PretrainedConfig) -> None:
@@ -134,27 +141,8 @@ def _check_config(recipe: Recipe, trained: PretrainedConfig) -> None:
 
 
 @torch.no_grad()
-def _fill(target: Any, trained: Any, merged: tuple[Tensor, Tensor] | None) -> None:
-    """Give one of peft's layers the trained factors, followed by those of what was merged in before them."""
-    a = target.lora_A[ADAPTER].weight.zero_()
-    b = target.lora_B[ADAPTER].weight.zero_()
-    rank = trained.r[ADAPTER]
-    a[:rank] = trained.lora_A[ADAPTER].weight
-    b[:, :rank] = trained.lora_B[ADAPTER].weight
-    if merged:
-        left, right = merged
-        more = slice(rank, rank + len(right))
-        a[more] = right
-        b[:, more] = left / trained.scaling[ADAPTER]
-    if ADAPTER in trained.lora_magnitude_vector:
-        target.lora_magnitude_vector[ADAPTER].weight.copy_(trained.lora_magnitude_vector[ADAPTER].weight)
-
-
-@torch.no_grad()
-def _merged_factors(
-    trained: Any, recipe: Recipe, config: PretrainedConfig, rank: int
-) -> dict[str, tuple[Tensor, Tensor]]:
-    """Factor the difference between each frozen projection and the base model's, in up to `rank` dimensions.
+def _merged_factors(trained: Any, recipe: Recipe, config: PretrainedConfig, merges: int) -> Factors:
+    """Factor the difference between each frozen projection and the base model's, as that of `merges` adapters.
 
     If the frozen weights differ from the base model's in any other way, no adapter can give the trained model.
     """
@@ -163,15 +151,14 @@ def _merged_factors(
     for key, base in load_model(recipe.model.name_or_path, config=config).named_parameters():
         name, _, part = key.rpartition(".")
         module = trained.get_submodule(name)
-        holder = module
-        if name in layers:
-            holder = module.get_base_layer()
+        holder = module.get_base_layer() if name in layers else module
         change = getattr(holder, part) - base
         if vectors := vectors_of(module):
             change[vectors.index] = 0
-        if rank and name in layers and part == "weight":
+        if merges and name in layers and part == "weight":
             if module.fan_in_fan_out:
                 change = change.T
+            rank = merges * module.r[ADAPTER]
             left, sizes, right = torch.svd_lowrank(change.double(), q=min(rank, *change.shape))
             real = sizes > _ROUNDING / 10 * base.norm()
             left = (left * sizes)[:, real].float()

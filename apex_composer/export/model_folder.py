@@ -116,19 +116,16 @@ def local_checkpoint(given: str) -> Iterator[Checkpoint]:
 def export(given: str, out: Path, dtype: str | None, *, adapter: bool = False) -> Checkpoint:
     """Export a checkpoint, or a run's newest. If a live run deletes that meanwhile, its successor is exported."""
     out = vacant_folder(out)
+    before = {*user_path(given).glob("ba*"), *user_path(given).glob("checkpoints/ba*")}
 
     def attempt() -> Checkpoint:
         with local_checkpoint(given) as checkpoint:
             write_export(checkpoint, out, dtype, adapter=adapter)
         return checkpoint
 
-    def listed() -> set[Path]:
-        return {*user_path(given).glob("ba*"), *user_path(given).glob("checkpoints/ba*")}
-
-    before = listed()
     try:
         return attempt()
     except UserError:
-        if before <= listed():  # No checkpoint was deleted, so the error has another cause.
+        if all(map(Path.exists, before)):  # No checkpoint was deleted, so the error has another cause.
             raise
     return attempt()

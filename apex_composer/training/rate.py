@@ -77,17 +77,12 @@ class Trial:
 
     def __init__(self, optimizer: Optimizer, *, bf16: bool) -> None:
         self._bf16 = bf16
-        self._trained = [
-            _Trained(
-                parameter,
-                group.get(RATE_SCALE, 1),
-                [chunk.to("cpu", copy=True) for chunk in _chunks(parameter)],
-                [],
-            )
-            for group in optimizer.param_groups
-            for parameter in group["params"]
-            if parameter.requires_grad
-        ]
+        self._trained: list[_Trained] = []
+        for group in optimizer.param_groups:
+            for parameter in group["params"]:
+                if parameter.requires_grad:
+                    originals = [chunk.to("cpu", copy=True) for chunk in _chunks(parameter)]
+                    self._trained.append(_Trained(parameter, group.get(RATE_SCALE, 1), originals, []))
 
     def add_step(self) -> None:
         """Add a step against the gradients that the parameters now have."""

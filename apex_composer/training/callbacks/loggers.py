@@ -23,7 +23,6 @@ from apex_composer.training.ranks import is_first
 log = logging.getLogger(__name__)
 
 SECONDS_TO_CLOSE = 30
-_SHARE_WHEN_STOPPED = 0.25  # of those seconds, since a kill follows a SIGTERM after 30
 _CLIENTS: dict[str, Any] = {"wandb": WandB, "tensorboard": TensorBoard, "mlflow": MLflow}
 
 
@@ -39,15 +38,14 @@ def build_loggers(recipe: Recipe, run_id: str) -> list["Tracker"]:
     """Return this rank's trackers. Every rank checks their keys."""
     if missing := missing_logger(recipe):
         raise UserError(missing)
+    folder = folder_of(recipe).path.resolve()
     trackers = []
     for name, options in recipe.loggers.model_dump(exclude_none=True).items():
         keys = [each.name for each in fields(_CLIENTS[name])]
         if unknown := sorted(options.keys() - keys):
             raise UserError(f"`loggers.{name}` has no key `{unknown[0]}`. Its keys are {', '.join(keys)}.")
         if is_first() or not options.get("rank_zero_only", True):
-            trackers.append(
-                Tracker(name, _CLIENTS[name](**options), run_id, folder_of(recipe).path.resolve())
-            )
+            trackers.append(Tracker(name, _CLIENTS[name](**options), run_id, folder))
     return trackers
 
 
@@ -92,9 +90,8 @@ class Tracker(LoggerDestination):
             self._calls.put(None)
 
     def post_close(self) -> None:
-        seconds: float = SECONDS_TO_CLOSE
-        if not self._finished:
-            seconds *= _SHARE_WHEN_STOPPED
+        # A run that was stopped has less time, since a kill follows a SIGTERM after 30 seconds.
+        seconds = SECONDS_TO_CLOSE if self._finished else SECONDS_TO_CLOSE / 4
         if self._thread.is_alive():
             self._thread.join(seconds)
         if self._thread.is_alive():

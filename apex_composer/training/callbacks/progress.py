@@ -31,7 +31,14 @@ class ProgressDisplay:
         """Show one line of metrics.jsonl."""
         self._recent.append(line)
         batch = line["batch"]
-        text = self._describe(line)
+        seconds = sum(recent["seconds"] for recent in self._recent)
+        tokens = sum(recent["tokens_per_second"] * recent["seconds"] for recent in self._recent)
+        loss = math.nan if line["loss"] is None else line["loss"]
+        text = f"batch {batch}/{self._total}  loss {loss:.3f}  {tokens / seconds:,.0f} tokens/s"
+        if "mfu" in line:
+            text += f"  MFU {line['mfu']:.0%}"
+        left = timedelta(seconds=round((self._total - batch) * seconds / len(self._recent)))
+        text += f"  {left} left"
         if self._bar is not None:
             if not self._bar.task_ids:
                 self._bar.start()
@@ -40,16 +47,6 @@ class ProgressDisplay:
         elif batch == self._total or time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES:
             self._last_line = time.monotonic()
             log.info("%s", text)
-
-    def _describe(self, line: Mapping[str, Any]) -> str:
-        seconds = sum(recent["seconds"] for recent in self._recent)
-        tokens = sum(recent["tokens_per_second"] * recent["seconds"] for recent in self._recent)
-        left = timedelta(seconds=round((self._total - line["batch"]) * seconds / len(self._recent)))
-        loss = math.nan if line["loss"] is None else line["loss"]
-        text = f"batch {line['batch']}/{self._total}  loss {loss:.3f}  {tokens / seconds:,.0f} tokens/s"
-        if "mfu" in line:
-            text += f"  MFU {line['mfu']:.0%}"
-        return f"{text}  {left} left"
 
     def close(self) -> None:
         if self._bar is not None and self._bar.task_ids:

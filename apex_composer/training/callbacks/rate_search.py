@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import count, islice
 
 import torch
@@ -34,46 +34,33 @@ _STEPS = 2  # the first may gain from one flaw of the model; the second shows wh
 _BATCHES = 2  # that give a step, and as many again that judge it
 
 
+@dataclass(eq=False)
 class RateSearch(Callback):
     """Finds and stores the rate before the first batch, and leaves the run as if its recipe had given that rate."""
 
-    def __init__(
-        self,
-        model: PreTrainedModel,
-        steps: Steps,
-        prefetcher: Prefetcher,
-        loader: TrainLoader,
-        layout: BatchFormat,
-        hardware: Hardware,
-        stop: StopRequest,
-    ) -> None:
-        self._model = model
-        self._steps = steps
-        self._prefetcher = prefetcher
-        self._loader = loader
-        self._layout = layout
-        self._hardware = hardware
-        self._stop = stop
+    model: PreTrainedModel
+    steps: Steps
+    prefetcher: Prefetcher
+    loader: TrainLoader
+    layout: BatchFormat
+    hardware: Hardware
+    stop: StopRequest
 
     def fit_start(self, state: State, logger: Logger) -> None:
-        timeline = self._steps.timeline
+        timeline = self.steps.timeline
         if timeline.peak is None:
-            rate = self._search(state)
+            places = count(state.timestamp.batch.value)
+            coming = (self._batch(place) for place in places if place + 1 not in timeline.recipe.skip_batches)
+            trial = Trial(state.optimizers[0], bf16=self.hardware.bf16)
+            measured: list[Measured] = []
+            for _ in range(_STEPS):
+                measured.append(self._measure_step(state, trial, coming, measured))
+            trial.undo()
+            rate = rate_for(measured, timeline.total, timeline.recipe.optimizer.name)
             on_first_rank(lambda: folder_of(timeline.recipe).write_rate(rate))
-            self._steps.timeline = replace(timeline, found_rate=rate)
+            self.steps.timeline = replace(timeline, found_rate=rate)
         if timeline.recipe.optimizer.lr == "auto":
-            log.info("`optimizer.lr: auto` is %g for this run.", self._steps.timeline.peak)
-
-    def _search(self, state: State) -> float:
-        timeline = self._steps.timeline
-        places = count(state.timestamp.batch.value)
-        coming = (self._batch(place) for place in places if place + 1 not in timeline.recipe.skip_batches)
-        trial = Trial(state.optimizers[0], bf16=self._hardware.bf16)
-        steps: list[Measured] = []
-        for _ in range(_STEPS):
-            steps.append(self._measure_step(state, trial, coming, steps))
-        trial.undo()
-        return rate_for(steps, timeline.total, timeline.recipe.optimizer.name)
+            log.info("`optimizer.lr: auto` is %g for this run.", self.steps.timeline.peak)
 
     def _measure_step(
         self, state: State, trial: Trial, coming: Iterator[Batch], earlier: Sequence[Measured]
@@ -85,7 +72,7 @@ class RateSearch(Callback):
         trial.add_step()
         judging = self._take_gradient(state, coming)
         agreement = trial.agreement()
-        self._model.zero_grad()
+        self.model.zero_grad()
 
         def loss_after(length: float) -> float:
             trial.take([*taken, length])
@@ -100,12 +87,12 @@ class RateSearch(Callback):
     def _take_gradient(self, state: State, coming: Iterator[Batch]) -> list[Batch]:
         """Backpropagate the next batches whose gradient is finite and not zero, and return them."""
         # The steps and their judges all get different rows, unless the data has fewer than four batches.
-        size = max(1, min(_BATCHES, len(self._loader) // (2 * _STEPS)))
-        for _ in range(self._steps.timeline.recipe.max_bad_steps):
-            self._model.zero_grad()
+        size = max(1, min(_BATCHES, len(self.loader) // (2 * _STEPS)))
+        for _ in range(self.steps.timeline.recipe.max_bad_steps):
+            self.model.zero_grad()
             batches = list(islice(coming, size))
             self._backward(state, batches)
-            gradients = (local(each.grad) for each in self._model.parameters() if each.grad is not None)
+            gradients = (local(each.grad) for each in self.model.parameters() if each.grad is not None)
             norms = torch.stack([each.norm() for each in gradients]).sum()
             dist.all_reduce(norms)
             if 0 < norms.item() < math.inf:
@@ -116,13 +103,13 @@ class RateSearch(Callback):
         )
 
     def _heed_signals(self) -> None:
-        if true_on_any_rank([self._stop.signalled])[0]:
+        if true_on_any_rank([self.stop.signalled])[0]:
             raise RunPaused("A signal came while the run searched for its rate. The same command resumes it.")
 
     def _batch(self, place: int) -> Batch:
-        if no_data := self._prefetcher.wait(place):
+        if no_data := self.prefetcher.wait(place):
             raise no_data
-        return self._loader.take(place)
+        return self.loader.take(place)
 
     def _backward(self, state: State, batches: Sequence[Batch]) -> None:
         """Give the parameters the gradient of all ranks' tokens, up to a factor."""
@@ -130,14 +117,12 @@ class RateSearch(Callback):
         model = state.model
         if isinstance(model, DistributedDataParallel):
             model = model.module  # DDP lays out its buckets in its first pass, which must be training's own
-        rows = self._hardware.microbatch
-        if self._hardware.auto_microbatch:
-            rows = 1
+        rows = 1 if self.hardware.auto_microbatch else self.hardware.microbatch
         for batch in batches:
             self._heed_signals()
-            for microbatch in self._layout.split(batch, rows):
+            for microbatch in self.layout.split(batch, rows):
                 weight = microbatch["tokens"]["loss_generating"] / (
-                    len(batch["labels"]) * self._layout.seq_len
+                    len(batch["labels"]) * self.layout.seq_len
                 )
                 with get_precision_context(state.precision):
                     loss = model(state.device.batch_to_device(microbatch))
@@ -152,12 +137,12 @@ class RateSearch(Callback):
         """Return the mean loss of all ranks' tokens."""
         self._heed_signals()
         sums = state.device.tensor_to_device(torch.zeros(2, dtype=torch.float64))
-        with in_eval_mode(self._model), get_precision_context(state.precision):
+        with in_eval_mode(self.model), get_precision_context(state.precision):
             for batch in batches:
-                for microbatch in self._layout.split(batch, self._hardware.eval_batch):
+                for microbatch in self.layout.split(batch, self.hardware.eval_batch):
                     rows = state.device.batch_to_device(microbatch)
-                    sums[0] += summed_loss(logits_of(self._model, rows), rows["labels"][:, 1:])
+                    sums[0] += summed_loss(logits_of(self.model, rows), rows["labels"][:, 1:])
                     sums[1] += rows["tokens"]["loss_generating"]
-        reshard(self._model)
+        reshard(self.model)
         dist.all_reduce(sums)
         return (sums[0] / sums[1].clamp(min=1)).item()

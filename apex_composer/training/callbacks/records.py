@@ -21,8 +21,6 @@ from apex_composer.training.ranks import is_first
 
 log = logging.getLogger(__name__)
 
-_SPIKE_WINDOW = 100
-
 
 def is_spike(loss: float, recent: Sequence[float]) -> bool:
     """Whether a loss exceeds the median of 20 or more recent ones by both 10% and six robust standard deviations."""
@@ -44,7 +42,7 @@ class Records(Callback):
         self._prefetcher = prefetcher
         self._flops_a_token = flops_a_token
         self._display = ProgressDisplay(timeline.total, timeline.recipe.progress_bar)
-        self._recent: deque[float] = deque(maxlen=_SPIKE_WINDOW)
+        self._recent: deque[float] = deque(maxlen=100)  # the losses that a spike is judged against
 
     def fit_start(self, state: State, logger: Logger) -> None:
         self._peak_flops = get_gpu_flops_available(state) * dist.get_world_size()
@@ -56,18 +54,9 @@ class Records(Callback):
         self._began = time.perf_counter()
 
     def batch_end(self, state: State, logger: Logger) -> None:
-        figures = self._figures(state)
-        logger.log_metrics({f"train/{key}": value for key, value in figures.items()})
-        line = self._line(state, figures)
-        if is_first():
-            self._folder.append("metrics", line)
-            if self._steps.ended_stage:
-                self._folder.append("stages", self._steps.ended_stage)
-            self._display.update(line)
-
-    def _figures(self, state: State) -> dict[str, float]:
+        now = state.timestamp
         seconds = time.perf_counter() - self._began + self._prefetcher.waited
-        speed = (state.timestamp.token.value - state.previous_timestamp.token.value) / seconds
+        speed = (now.token.value - state.previous_timestamp.token.value) / seconds
         figures = {
             "lr": self._steps.lr,
             "grad_norm": self._steps.grad_norm,
@@ -76,27 +65,26 @@ class Records(Callback):
         }
         if self._peak_flops:
             figures["mfu"] = speed * self._flops_a_token / self._peak_flops
-        return figures
+        logger.log_metrics({f"train/{key}": value for key, value in figures.items()})
 
-    def _line(self, state: State, figures: dict[str, float]) -> dict[str, Any]:
-        """Return the batch's line of metrics.jsonl, and warn if its loss is a spike."""
         loss = state.total_loss_dict["loss/train/total"]
-        line: dict[str, Any] = {"batch": state.timestamp.batch.value, "tokens": state.timestamp.token.value}
+        line: dict[str, Any] = {"batch": now.batch.value, "tokens": now.token.value}
         for key, value in {"loss": loss, **figures}.items():
             line[key] = value if math.isfinite(value) else None
-        if state.device.name == "gpu":
-            line["gpus"] = dist.get_world_size()
-        else:
-            line["cpus"] = dist.get_world_size()
+        line["gpus" if state.device.name == "gpu" else "cpus"] = dist.get_world_size()
         if self._steps.skipped:
             line["skipped"] = self._steps.skipped
-            return line
-        if is_spike(loss, self._recent):
-            line["spike"] = True
-            usual = statistics.median(self._recent)
-            log.warning("batch %d: loss spike, %.3f against a usual %.3f.", line["batch"], loss, usual)
-        self._recent.append(loss)
-        return line
+        else:
+            if is_spike(loss, self._recent):
+                line["spike"] = True
+                usual = statistics.median(self._recent)
+                log.warning("batch %d: loss spike, %.3f against a usual %.3f.", line["batch"], loss, usual)
+            self._recent.append(loss)
+        if is_first():
+            self._folder.append("metrics", line)
+            if self._steps.ended_stage:
+                self._folder.append("stages", self._steps.ended_stage)
+            self._display.update(line)
 
     def close(self, state: State, logger: Logger) -> None:
         self._display.close()

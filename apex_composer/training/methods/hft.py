@@ -50,9 +50,6 @@ def _matrices(decoder: Any, layer: int, *, ffn: bool) -> list[nn.Module]:
     """Return the projections of a layer's FFN or of its attention, if that has a site."""
     for site in layout_of(decoder).sites:
         if site.layer == layer and (site.kind == "ffn") == ffn:
-            return [
-                module
-                for module in decoder.get_submodule(site.block).children()
-                if isinstance(module, nn.Linear)
-            ]
+            block = decoder.get_submodule(site.block)
+            return [module for module in block.children() if isinstance(module, nn.Linear)]
     return []

@@ -26,7 +26,12 @@ class Lora(Method):
         rank = self.keys.rank or self._rank_that_fits(model, list(linears.values()))
         start: Any = True  # peft's usual one
         if self.keys.name == "pissa":
-            self._check_singular_values(rank, list(linears.values()))
+            most = min(min(linear.weight.shape) for linear in linears.values())
+            if rank > most:
+                asked = f"rank is {rank}"
+                if not self.keys.rank:
+                    asked = f"trainable is {self.keys.trainable:g}, or rank {rank}"
+                raise ValueError(f"{asked}, but a projection has only {most} singular values. Lower it.")
             if fresh:  # The SVD is randomised, since the full one takes hours for a 7B model on a CPU.
                 start = "pissa_niter_16"
         config = LoraConfig(
@@ -53,14 +58,6 @@ class Lora(Method):
             least = (a_rank + magnitudes) / total
             raise ValueError(f"trainable is {self.keys.trainable:g}, but rank 1 takes {least:.2g}. Raise it.")
         return rank
-
-    def _check_singular_values(self, rank: int, linears: Sequence[Any]) -> None:
-        most = min(min(linear.weight.shape) for linear in linears)
-        if rank > most:
-            asked = f"rank is {rank}"
-            if not self.keys.rank:
-                asked = f"trainable is {self.keys.trainable:g}, or rank {rank}"
-            raise ValueError(f"{asked}, but a projection has only {most} singular values. Lower it.")
 
     @staticmethod
     def merge(part: nn.Module) -> None:

@@ -17,9 +17,8 @@ class Rmt(Method):
     def before_clipping(self, done: int) -> None:
         grads = [p.grad for p in self.model.parameters() if p.grad is not None]
         # Each rank draws whole masks, so that they are the same on any number of ranks.
-        generator = torch.Generator(grads[0].device).manual_seed(
-            seeded(self.seed, done, "mask").initial_seed()
-        )
+        seed = seeded(self.seed, done, "mask").initial_seed()
+        generator = torch.Generator(grads[0].device).manual_seed(seed)
         for grad in grads:
             kept = torch.rand(grad.shape, generator=generator, device=grad.device) < self.keys.trainable
             grad.mul_(sharded_like(grad, kept))
@@ -30,9 +29,8 @@ class Gmt(Method):
 
     def before_clipping(self, done: int) -> None:
         grads = [p.grad for p in self.model.parameters() if p.grad is not None]
-        least = kth_largest_magnitude(
-            grads, max(1, round(self.keys.trainable * sum(g.numel() for g in grads)))
-        )
+        kept = max(1, round(self.keys.trainable * sum(g.numel() for g in grads)))
+        least = kth_largest_magnitude(grads, kept)
         for grad in map(local, grads):
             grad.mul_(grad.abs() >= least)
 

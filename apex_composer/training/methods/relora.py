@@ -57,6 +57,4 @@ def _with_adapter(adapter: Any, weight: Tensor) -> Tensor:
     a = gathered(adapter.lora_A[ADAPTER].weight)
     b = gathered(adapter.lora_B[ADAPTER].weight)
     learnt = adapter.scaling[ADAPTER] * b @ a
-    if adapter.fan_in_fan_out:
-        return weight + learnt.T
-    return weight + learnt
+    return weight + (learnt.T if adapter.fan_in_fan_out else learnt)

@@ -10,9 +10,8 @@ import torch
 from apex_composer.compat.torch.compiler import compiler_settings
 from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training.attention import kernels
-from apex_composer.training.attention.choice import choose_attention
+from apex_composer.training.attention.choice import Trial, choose_attention
 from apex_composer.training.attention.interface import Attention
-from apex_composer.training.attention.trial import Trial
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import BatchFormat
 from apex_composer.training.model.compilation import compile_layers
@@ -55,7 +54,7 @@ def check_kernel(kernel, compiled, *, apart, **changes):
         trial = Trial(model.config, torch.device("cuda"), 2, LENGTH, apart, window)
         assert trial.failure(kernel) is None
         if compiled and kernel is not kernels.ONE_BY_ONE:
-            assert trial.failure_compiled(kernel, varying=apart) is None
+            assert trial.failure(kernel, compiled=True, varying=apart) is None
         model.set_attn_implementation(Attention(LENGTH, for_rows=kernel, for_documents=kernel).register())
         if compiled:
             compile_layers(model, varying=apart)

@@ -105,14 +105,11 @@ def _flash_attn_varlen(query: Tensor, key: Tensor, value: Tensor, options: Optio
     from flash_attn import flash_attn_varlen_func
 
     *inputs, edges, longest = _end_to_end(query, key, value, options.documents)
-    window = -1, -1
-    if options.window is not None:
-        window = options.window - 1, 0
     output = flash_attn_varlen_func(
         *(*inputs, edges, edges, longest, longest, options.dropout),
         softmax_scale=options.scale,
         causal=True,
-        window_size=window,
+        window_size=(options.window - 1, 0) if options.window else (-1, -1),
         softcap=options.cap or 0.0,
     )
     return output.view(query.transpose(1, 2).shape)
@@ -138,7 +135,14 @@ def _flex(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor
 
 def block_mask(rows: int, length: int, options: Options, device: torch.device) -> BlockMask:
     """List the blocks of keys that each block of queries sees: from that of its first query's first key to its own."""
-    first = _first_visible(rows, length, options, device)
+    at = torch.arange(rows * length, dtype=torch.int32, device=device)
+    first = at - at % length  # for each token, the first token that it sees
+    if options.documents is not None:
+        edges = options.documents.edges
+        first = edges[torch.bucketize(at, edges, right=True) - 1]
+    if options.window is not None:
+        first = first.maximum(at - options.window + 1)
+    first = (first % length).view(rows, length)
 
     def visible(row: Tensor, head: Tensor, asking: Tensor, seen: Tensor) -> Tensor:
         return (first[row, asking] <= seen) & (seen <= asking)
@@ -151,18 +155,6 @@ def block_mask(rows: int, length: int, options: Options, device: torch.device) -
     )
 
 
-def _first_visible(rows: int, length: int, options: Options, device: torch.device) -> Tensor:
-    """For each token, the position in its row of the first token that it sees."""
-    at = torch.arange(rows * length, dtype=torch.int32, device=device)
-    first = at - at % length
-    if options.documents is not None:
-        edges = options.documents.edges
-        first = edges[torch.bucketize(at, edges, right=True) - 1]
-    if options.window is not None:
-        first = first.maximum(at - options.window + 1)
-    return (first % length).view(rows, length)
-
-
 def _capped(scores: Tensor, cap: float | None) -> Tensor:
     if cap is None:
         return scores
@@ -172,9 +164,7 @@ def _capped(scores: Tensor, cap: float | None) -> Tensor:
 @torch.compiler.disable  # its loop differs in every batch
 def _one_by_one(query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
     rows, _, length, _ = query.shape
-    lengths = [length] * rows
-    if options.documents is not None:
-        lengths = options.documents.lengths
+    lengths = options.documents.lengths if options.documents else [length] * rows
     pieces = (each.transpose(1, 2).flatten(0, 1).split(lengths) for each in _repeated(query, key, value))
     outputs = []
     for piece in zip(*pieces, strict=True):

@@ -20,7 +20,7 @@ from apex_composer.compat.transformers.running import empty_model
 from apex_composer.planning import unlearnt
 from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training import trainer
-from apex_composer.training.attention.trial import Trial
+from apex_composer.training.attention.choice import Trial
 from apex_composer.training.callbacks import steps
 from apex_composer.training.checkpoints import background
 from apex_composer.training.model import compilation, composer_model
@@ -69,15 +69,15 @@ def train_at_full_size(recipe, keys, gpus, *, ptxas=False):
         seen.attention = choice.description
         return choice
 
-    def failure_of(original, trial, attend):
-        failure = original(trial, attend)
+    def failure_of(original, *args, **options):
+        failure = original(*args, **options)
         return None if "results are off" in str(failure) else failure  # they are all zero
 
     for owner, name, wrapper in (
         (trainer, "build_model", build_model),
         (trainer, "Placement", placement),
         (trainer, "choose_attention", choose_attention),
-        (Trial, "_failure_of", failure_of),
+        (Trial, "failure", failure_of),
     ):
         _wrap(owner, name, wrapper)
     _do_without_values(gpus)

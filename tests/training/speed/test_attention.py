@@ -20,10 +20,9 @@ from apex_composer.data.shards.rows import Row
 from apex_composer.errors import UserError
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.training.attention import kernels
-from apex_composer.training.attention.choice import choose_attention, first_working
+from apex_composer.training.attention.choice import Trial, choose_attention, first_working
 from apex_composer.training.attention.interface import Attention
 from apex_composer.training.attention.kernels import Kernel
-from apex_composer.training.attention.trial import Trial
 from apex_composer.training.families import CAPPED_FAMILIES, SINK_FAMILIES, TUNED_FAMILIES
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import BatchFormat
@@ -320,7 +319,7 @@ def test_a_kernel_that_does_not_compile_gives_way_or_runs_between_the_graphs():
 def test_a_kernel_that_sdpa_is_told_to_use_compiles_as_one_graph(varying):
     each = Trial(tiny_model("llama-mha").config, CPU, rows=2, length=64)  # a CPU's takes no grouped heads
     with compiler_settings(forgiving=False):
-        assert each.failure_compiled(kernels.SDPA_FLASH, varying=varying) is None
+        assert each.failure(kernels.SDPA_FLASH, compiled=True, varying=varying) is None
 
 
 def chosen(layout, wanted="auto", family="llama", **changes):

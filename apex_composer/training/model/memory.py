@@ -7,7 +7,7 @@ from typing import NamedTuple
 from apex_composer.evaluation.perplexity import CHUNK
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import BatchFormat
-from apex_composer.training.model.activations import Activations
+from apex_composer.training.model.activations import Activations, layer_activations
 from apex_composer.training.model.loss import chunk_rows
 from apex_composer.training.model.size import Size
 
@@ -41,9 +41,17 @@ class Memory:
 
     def kept(self) -> Kept:
         """Keep as much unsharded as memory allows. Weights come first, as they save more traffic in less memory."""
+        capacity = self.hardware.memory
+        if self.hardware.gpu and math.isfinite(capacity):
+            # A GPU counts as the size it is sold as, so that a run chooses as `plan` does. That size is its GiB
+            # rounded up, and is then taken for GB: an "80 GB" H100 has 79.2 GiB, or 85 GB.
+            gib = capacity / 2**30
+            step = 4 if gib <= 20 else 8
+            capacity = math.ceil(gib / step) * step * 1e9
         if self.hardware.shards > 1:
-            for kept in (Kept(True, self._accumulates), Kept(True, False)):
-                if sum(self._at_peak(kept).values()) <= _USABLE_MEMORY * self._capacity():
+            accumulates = self.hardware.microbatch < self.hardware.device_batch
+            for kept in (Kept(True, accumulates), Kept(True, False)):
+                if sum(self._at_peak(kept).values()) <= _USABLE_MEMORY * capacity:
                     return kept
         return Kept()
 
@@ -59,7 +67,7 @@ class Memory:
         held = size.model + size.added
         exact = 0  # the frozen weights' values in fp32
         if hardware.bf16:
-            exact = 4 * (held - size.trainable) * ranks // hardware.shards
+            exact = 4 * size.frozen * ranks // hardware.shards
         loading = 4 * held * ranks
         if hardware.fsdp:  # Rank 0 alone reads the weights, and the shards of the exact values are copies.
             loading = 4 * held + exact
@@ -70,130 +78,84 @@ class Memory:
         most = max(loading, exact + max(searching, saving), size.export_bytes(hardware.recipe))
         return round(most + ranks * _PROCESS)
 
-    def _capacity(self) -> float:
-        """Return a device's bytes. A GPU counts as the size it is sold as, so that a run chooses as `plan` does.
-
-        That size is its GiB rounded up, and is then taken for GB: an "80 GB" H100 has 79.2 GiB, or 85 GB.
-        """
-        gib = self.hardware.memory / 2**30
-        if not self.hardware.gpu or math.isinf(gib):
-            return self.hardware.memory
-        step = 8
-        if gib <= 20:
-            step = 4
-        return math.ceil(gib / step) * step * 1e9
-
-    @property
-    def _layer(self) -> Activations:
-        return Activations(self.size, self.hardware, self.batch_format, self.compiled)
-
-    @property
-    def _accumulates(self) -> bool:
-        return self.hardware.microbatch < self.hardware.device_batch
-
     def _at_peak(self, kept: Kept) -> dict[str, int]:
         size = self.size
         hardware = self.hardware
-        frozen = size.model + size.added - size.trainable
-        moments = *self._in_training(kept), self._in_the_step(), self._in_evaluation(kept)
+        number = hardware.number_bytes
+        gradients = 4 * size.trainable // hardware.shards
+        buckets = 0  # DDP's copy of the gradients
+        if hardware.ranks > 1 and not hardware.fsdp:
+            buckets = 4 * size.trainable
+        if not hardware.fsdp:  # Autocast rounds the weights that train.
+            copies = buckets + (2 * size.trainable if hardware.bf16 else 0)
+        elif kept.weights:  # FSDP gathers them. A layer arrives in a buffer, from which it is copied out.
+            copies = number * (size.model + size.added + size.layer)
+        else:
+            copies = number * (size.outside_layers + 3 * size.layer)
+
+        in_the_step = size.optimizer.working(hardware.ranks, hardware.shards)
+        if size.sites:  # APEX copies the chosen rows, and a boundary holds whole matrices.
+            in_the_step = max(in_the_step, gradients // 3 + 3 * size.layer)
+        layer = layer_activations(size, hardware, self.batch_format, self.compiled)
+        moments = (
+            *self._in_training(kept, layer, gradients, buckets, copies),
+            _Moment(gradients, 0, in_the_step + buckets),
+            _Moment(gradients, self._in_evaluation(layer), copies),
+        )
         parts = {
-            "weights": (4 * size.trainable + self.hardware.number_bytes * frozen) // hardware.shards,
+            "weights": (4 * size.trainable + number * size.frozen) // hardware.shards,
             "optimizer": size.optimizer.on_one_rank(hardware.ranks, hardware.shards),
             **max(moments, key=sum)._asdict(),
         }
         parts["working_copies"] += round(_SMALL_TENSORS * sum(parts.values()))
         return parts
 
-    @property
-    def _gradients(self) -> int:
-        return 4 * self.size.trainable // self.hardware.shards
-
-    @property
-    def _buckets(self) -> int:
-        """DDP's copy of the gradients."""
-        if self.hardware.ranks == 1 or self.hardware.fsdp:
-            return 0
-        return 4 * self.size.trainable
-
-    def _copies_of_weights(self, kept: Kept) -> int:
-        """The weights that FSDP has gathered, or that autocast has rounded; and DDP's buckets."""
-        size = self.size
-        if not self.hardware.fsdp:
-            if self.hardware.bf16:
-                return 2 * size.trainable + self._buckets
-            return self._buckets
-        # A layer arrives in a buffer, from which it is copied out.
-        if kept.weights:
-            return self.hardware.number_bytes * (size.model + size.added + size.layer)
-        return self.hardware.number_bytes * (size.outside_layers + 3 * size.layer)
-
-    def _in_training(self, kept: Kept) -> tuple[_Moment, ...]:
+    def _in_training(
+        self, kept: Kept, layer: Activations, gradients: int, buckets: int, copies: int
+    ) -> tuple[_Moment, ...]:
         """What is held at the loss, and as the backward pass begins and ends, in a batch's last microbatch."""
         size = self.size
-        tokens = self.hardware.microbatch * self.batch_format.seq_len
-        one_layer = tokens * self._layer.saved()
-        all_layers, passing = self._activations(tokens)
+        config = size.config
+        hardware = self.hardware
+        number = hardware.number_bytes
+        tokens = hardware.microbatch * self.batch_format.seq_len
+        saved = config.num_hidden_layers * tokens * layer.saved
+        passing = tokens * layer.passing
+        if not self.compiled:  # Attention's block of scores and the FFN's temporaries never exist at once.
+            passing = max(passing, layer.block)
+        if hardware.recipe.activation_checkpointing:
+            saved = config.num_hidden_layers * tokens * config.hidden_size * layer.stream
+            passing += tokens * layer.saved
+        saved += tokens * config.hidden_size * (4 + layer.stream + 2 * number)  # the last norm and the head
 
         earlier = 0  # the gradients of the microbatches before
         if kept.gradients:
             earlier = 4 * size.trainable
-        elif self._accumulates:
-            earlier = self._gradients
-        # The parameters that train in the head, and in all that lies outside the layers.
-        head = outer = 0
-        if size.embeddings_train:
-            head = size.config.vocab_size * size.config.hidden_size
-            outer = size.outside_layers
-        width = self.hardware.number_bytes  # A unit's gradient is made in the compute dtype.
-        if self.hardware.fsdp:
-            width += 4  # FSDP reduces an fp32 copy.
-        of_layer = width * size.layer * size.trainable // (size.model + size.added)
+        elif hardware.microbatch < hardware.device_batch:
+            earlier = gradients
+        head = config.vocab_size * config.hidden_size if size.embeddings_train else 0  # what trains in it
+        # The loss has a chunk's logits, the head's gradient, and either its next term or the chunk's copies in fp32.
+        logits = min(tokens, chunk_rows(config.hidden_size, self.compiled)) * config.vocab_size
+        in_fp32 = 0 if self.compiled else 4 * size.logit_copies * logits
+        in_the_loss = number * logits + 4 * head + max(number * head, in_fp32)
 
-        copies = self._copies_of_weights(kept)
-        if self.hardware.fsdp:
-            of_head = 2 * self.hardware.number_bytes * head
+        width = number  # A unit's gradient is made in the compute dtype.
+        at_the_end = buckets + 8 * head  # Autocast's copies are freed on the way.
+        if hardware.fsdp:
+            width += 4  # FSDP reduces an fp32 copy.
+            of_root = width * size.outside_layers if size.embeddings_train else 0
+            of_head = 2 * number * head
             if kept.gradients:
                 of_head += 4 * head
-            at_the_end = copies + max(width * outer, of_head)
-        else:  # Autocast's copies are freed on the way.
-            at_the_end = self._buckets + 8 * head
+            at_the_end = copies + max(of_root, of_head)
+        of_layer = width * size.layer * size.trainable // (size.model + size.added)
         return (
-            _Moment(earlier, all_layers + self._in_the_loss(tokens, head), copies),
-            _Moment(earlier, all_layers + passing, copies + self._layer.stream * head + of_layer),
-            _Moment(max(earlier, self._gradients), max(passing, one_layer), at_the_end),
+            _Moment(earlier, saved + in_the_loss, copies),
+            _Moment(earlier, saved + passing, copies + layer.stream * head + of_layer),
+            _Moment(max(earlier, gradients), max(passing, tokens * layer.saved), at_the_end),
         )
 
-    def _activations(self, tokens: int) -> tuple[int, int]:
-        """Return what a whole forward pass keeps, and what one layer holds besides that for a moment."""
-        config = self.size.config
-        one_layer = tokens * self._layer.saved()
-        saved = config.num_hidden_layers * one_layer
-        passing = tokens * self._layer.passing()
-        if not self.compiled:  # Attention's block of scores and the FFN's temporaries never exist at once.
-            passing = max(passing, self._layer.passing_block())
-        if self.hardware.recipe.activation_checkpointing:
-            saved = config.num_hidden_layers * tokens * config.hidden_size * self._layer.stream
-            passing += one_layer
-        last_norm_and_head = 4 + self._layer.stream + 2 * self.hardware.number_bytes
-        return saved + tokens * config.hidden_size * last_norm_and_head, passing
-
-    def _in_the_loss(self, tokens: int, head: int) -> int:
-        """A chunk's logits, with the head's gradient and either its next term or the chunk's copies in fp32."""
-        config = self.size.config
-        logits = min(tokens, chunk_rows(config.hidden_size, self.compiled)) * config.vocab_size
-        working = self.hardware.number_bytes * head
-        if not self.compiled:
-            working = max(working, 4 * self.size.logit_copies * logits)
-        return self.hardware.number_bytes * logits + 4 * head + working
-
-    def _in_the_step(self) -> _Moment:
-        size = self.size
-        working = size.optimizer.working(self.hardware.ranks, self.hardware.shards)
-        if size.sites:  # APEX copies the chosen rows, and a boundary holds whole matrices.
-            working = max(working, self._gradients // 3 + 3 * size.layer)
-        return _Moment(self._gradients, 0, working + self._buckets)
-
-    def _in_evaluation(self, kept: Kept) -> _Moment:
+    def _in_evaluation(self, layer: Activations) -> int:
         """An evaluation has all of a batch's logits, and a second copy while the model scales or caps them."""
         config = self.size.config
         length = self.batch_format.seq_len
@@ -202,8 +164,5 @@ class Memory:
         working = 8 * min(CHUNK, length) * config.vocab_size
         if self.size.logit_copies > 1:
             working = max(working, logits)
-        in_layer = tokens * self._layer.passing() + self._layer.passing_block()
-        stream = 3 * tokens * config.hidden_size * self._layer.stream
-        return _Moment(
-            self._gradients, stream + max(logits + working, in_layer), self._copies_of_weights(kept)
-        )
+        stream = 3 * tokens * config.hidden_size * layer.stream
+        return stream + max(logits + working, tokens * layer.passing + layer.block)

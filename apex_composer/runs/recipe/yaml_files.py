@@ -41,9 +41,7 @@ def _check_limits(text: str | bytes, place: str, room: int) -> None:
         return UserError(f"{place}, line {event.start_mark.line + 1}: {problem}.")
 
     values: list[tuple[int, int]] = []  # the depth and the length of each, with aliases written out
-    anchored: dict[
-        str | None, list[tuple[int, int]] | None
-    ] = {}  # the same for each anchor, once it has ended
+    anchored: dict[str | None, Any] = {}  # the same for each anchor, or None until it has ended
     inside: list[tuple[str | None, int]] = []  # each open collection's anchor, and its place in `values`
     characters = 0
     for event in _yaml().parse(text):

@@ -32,7 +32,13 @@ class SaveOrStop(Callback):
         batch = state.timestamp.batch.value
         last = batch == self._timeline.total
         self._longest_batch = max(self._longest_batch, time.monotonic() - self._batch_began)
-        due = self._is_due(batch)
+        interval = self._timeline.recipe.save_interval
+        if batch == self._timeline.branch_point:
+            due = True
+        elif seconds := parse_clock(interval):
+            due = time.monotonic() - self._saved_at >= seconds
+        else:
+            due = batch % self._timeline.batches(interval) == 0
         # Going on takes the time for any save that is due, for one more batch, and for the save after that.
         needed = self._longest_batch + self._checkpointer.seconds_for(2 if due else 1)
         out_of_time = self._stop.seconds_left() < needed
@@ -56,22 +62,10 @@ class SaveOrStop(Callback):
             self._checkpointer.wait()
             barrier()  # No rank closes the background's group while another still reads from it.
         if stopping and not last:
-            raise self._ending(batch, no_data, signalled)
+            saved = f"Saved and stopped after batch {batch} of {self._timeline.total}"
+            if no_data:
+                ending = RunPaused if isinstance(no_data, RunPaused) else UserError
+                raise ending(f"{saved}. {no_data}")
+            cause = "on a signal" if signalled else "at `time_limit`"
+            raise RunPaused(f"{saved}, {cause}. The same command resumes the run.")
         self._batch_began = time.monotonic()
-
-    def _is_due(self, batch: int) -> bool:
-        interval = self._timeline.recipe.save_interval
-        if batch == self._timeline.branch_point:
-            return True
-        if seconds := parse_clock(interval):
-            return time.monotonic() - self._saved_at >= seconds
-        return batch % self._timeline.batches(interval) == 0
-
-    def _ending(self, batch: int, no_data: RunPaused | UserError | None, signalled: bool) -> Exception:
-        saved = f"Saved and stopped after batch {batch} of {self._timeline.total}"
-        if isinstance(no_data, RunPaused):
-            return RunPaused(f"{saved}. {no_data}")
-        if no_data:
-            return UserError(f"{saved}. {no_data}")
-        cause = "on a signal" if signalled else "at `time_limit`"
-        return RunPaused(f"{saved}, {cause}. The same command resumes the run.")

@@ -15,9 +15,7 @@ class StopRequest:
     def __init__(self, began: float, limit: int | None) -> None:
         self.signalled = False
         self.at_once = False  # after a second Ctrl-C, when not even a save in flight is waited for
-        self._deadline = math.inf
-        if limit is not None:
-            self._deadline = began + limit
+        self._deadline = math.inf if limit is None else began + limit
 
     def seconds_left(self) -> float:
         return self._deadline - time.monotonic()

@@ -3,7 +3,7 @@
 import logging
 import resource
 from collections import Counter
-from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -55,30 +55,20 @@ def free_host_memory(root: Path = Path("/")) -> int:
 
     `root` is where /proc and /sys are found.
     """
-    return min([psutil.virtual_memory().available, *_room_under_limits(root)])
-
-
-def _room_under_limits(root: Path) -> Iterator[int]:
-    """Yield the room in this process's cgroup and in each one above it, since Slurm puts its limit on a parent."""
-    try:
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return
+    rooms = [psutil.virtual_memory().available]
+    listing = root / "proc/self/cgroup"
+    lines = listing.read_text().splitlines() if listing.exists() else []
     for line in lines:
         _, controllers, place = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
-        files = _VERSION_1 if controllers else _VERSION_2
+        limit, use, prefix = _VERSION_1 if controllers else _VERSION_2
         own = Path(place.lstrip("/"))
-        for group in (own, *own.parents):
-            try:
-                yield _room_in(root / "sys/fs/cgroup" / controllers / group, *files)
-            except (OSError, ValueError):  # not visible from a container, or with a limit of "max"
-                continue
-
-
-def _room_in(group: Path, limit: str, use: str, prefix: str) -> int:
-    room = int((group / limit).read_text()) - int((group / use).read_text())
-    counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
-    # Cached files, such as the last checkpoint, count as use, but the system drops them before it kills.
-    return room + sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+        for name in (own, *own.parents):  # Slurm puts its limit on a parent.
+            group = root / "sys/fs/cgroup" / controllers / name
+            with suppress(OSError, ValueError):  # not visible from a container, or with a limit of "max"
+                counts = dict(each.split() for each in (group / "memory.stat").read_text().splitlines())
+                # Cached files, such as the last checkpoint, count as use, but the system drops them before it kills.
+                cached = sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+                rooms.append(int((group / limit).read_text()) - int((group / use).read_text()) + cached)
+    return min(rooms)

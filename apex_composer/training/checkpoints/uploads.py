@@ -16,7 +16,7 @@ from apex_composer.runs.checkpoints import Checkpoint, Keep, checkpoint_name
 from apex_composer.runs.remote import RemoteStore
 from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.training.checkpoints.background import Background
-from apex_composer.training.ranks import is_first, on_every_rank
+from apex_composer.training.ranks import T, is_first, on_every_rank
 
 log = logging.getLogger(__name__)
 
@@ -33,16 +33,9 @@ def _upload(
     remote: RemoteStore, path: Path, keep: Keep, together: Callable[[Callable[[], None]], None]
 ) -> None:
     """Upload a checkpoint, with each rank sending a part. `together` does a step on every rank."""
-
-    def on_rank_0(step: Callable[[], None]) -> None:
-        if is_first():
-            together(step)
-        else:
-            together(lambda: None)
-
-    on_rank_0(remote.require_claim)
+    together(lambda: remote.require_claim() if is_first() else None)
     together(lambda: remote.upload_part(path, dist.get_global_rank(), dist.get_world_size()))
-    on_rank_0(lambda: remote.complete(path, keep))
+    together(lambda: remote.complete(path, keep) if is_first() else None)
 
 
 class Uploads:
@@ -103,27 +96,24 @@ class Uploads:
         if point is None or point > sent.batch or self._has_branch_point:
             return
         path = sent.path.with_name(checkpoint_name(point))
-        missing: list[bool] = []
-
-        def look() -> None:
-            missing.append(is_first() and path.exists() and path.name not in self._remote.uploaded())
-
-        self._on_every_rank(look)
-        if any(self._background.gather(any(missing))):
+        missing = self._on_every_rank(
+            lambda: is_first() and path.exists() and path.name not in self._remote.uploaded()
+        )
+        if any(self._background.gather(missing)):
             _upload(self._remote, path, self._keep, self._on_every_rank)
         self._has_branch_point = True
 
     def _has_moved(self) -> None:
         self._moved_at = time.monotonic()
 
-    def _on_every_rank(self, transfer: Callable[[], None]) -> None:
+    def _on_every_rank(self, transfer: Callable[[], T]) -> T:
         """Do `transfer` on every rank, in a thread that is left behind if the job must end while it is silent."""
 
-        def patiently() -> None:
+        def patiently() -> T:
             with giving_up_when(lambda overdue: overdue or time.monotonic() > self._deadline):
-                transfer()
+                return transfer()
 
-        def watched() -> None:
+        def watched() -> T:
             self._moved_at = time.monotonic()
             future = in_thread(patiently, "upload")
             while not wait([future], timeout=0.1).done:
@@ -134,6 +124,6 @@ class Uploads:
                     self.hurry(pressed=True)
                 if self._pressed and time.monotonic() > max(self._deadline, self._moved_at + self._grace):
                     raise Outage(f"{self._remote.url} does not answer, and the job has no time to wait.")
-            future.result()
+            return future.result()
 
-        self._background.on_every_rank(watched)
+        return self._background.on_every_rank(watched)

@@ -28,10 +28,16 @@ def check_float8(hardware: Hardware, config: Any) -> None:
     """Refuse a method or a model that fp8 cannot serve. This needs neither the GPU nor torchao."""
     method = hardware.recipe.method
     slices = METHODS[method.name].trains_slices
-    if slices == "always":
-        _refuse_slices(f"`method.name: {method.name}`", remedy="another method")
-    if slices == "under a budget" and getattr(method, "trainable", 1) < 1:
-        _refuse_slices(f"`method.name: {method.name}` under a budget", remedy="`method.trainable: 1`")
+    if slices == "always" or (slices == "under a budget" and getattr(method, "trainable", 1) < 1):
+        named = f"`method.name: {method.name}`"
+        remedy = "another method"
+        if slices == "under a budget":
+            named += " under a budget"
+            remedy = "`method.trainable: 1`"
+        raise UserError(
+            f"`precision: fp8` cannot be used with {named}, which trains slices of each projection through products "
+            f"of its own. Use `precision: auto`, or {remedy}."
+        )
     if not _projections(empty_model(config, "meta"), hardware):
         condition = f"both divide by {_SIDE_MULTIPLE}"
         if hardware.gpu:
@@ -40,13 +46,6 @@ def check_float8(hardware: Hardware, config: Any) -> None:
             f"`precision: fp8` would change nothing in {hardware.recipe.model.name_or_path}: its layers have no "
             f"nn.Linear whose sides {condition}. Use `precision: auto`."
         )
-
-
-def _refuse_slices(method: str, *, remedy: str) -> None:
-    raise UserError(
-        f"`precision: fp8` cannot be used with {method}, which trains slices of each projection through products "
-        f"of its own. Use `precision: auto`, or {remedy}."
-    )
 
 
 def check_machine_for_float8() -> None:

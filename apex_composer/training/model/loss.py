@@ -15,16 +15,14 @@ from apex_composer.training.model.logits import LogitTransform
 from apex_composer.training.model.token_vectors import vectors_of
 
 
-def chunk_rows(hidden_size: int, fused: bool = False) -> int:
+def chunk_rows(hidden_size: int, fused: bool) -> int:
     """The number of tokens whose logits exist at once.
 
     Each chunk also passes over the head's gradient, so smaller ones would save less than they cost. The fused
     loss makes no fp32 copy of its logits, and so can afford more.
     """
     rows = max(hidden_size // 2, 256)
-    if fused:
-        return 4 * rows
-    return rows
+    return 4 * rows if fused else rows
 
 
 def _eager_chunk_loss(logits: Tensor, targets: Tensor, transform: LogitTransform) -> Tensor:
@@ -128,9 +126,7 @@ class HeadLoss:
 
     def __init__(self, transform: LogitTransform, *, fused: bool) -> None:
         self._transform = transform
-        self._fused = None
-        if fused:
-            self._fused = torch.compile(_fused_chunk_loss)
+        self._fused = torch.compile(_fused_chunk_loss) if fused else None
 
     @contextmanager
     def replacing_logits(self, model: Any, targets: Tensor) -> Iterator[None]:

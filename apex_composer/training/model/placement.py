@@ -38,9 +38,7 @@ class Placement(Callback):
         self._model: Any = model
         self._hardware = hardware
         self._kept = kept
-        self._exact: dict[str, Tensor] = {}
-        if hardware.bf16:
-            self._exact = narrow_frozen_weights(model)
+        self._exact = narrow_frozen_weights(model) if hardware.bf16 else {}
         if hardware.ranks > 1:
             for layer in decoder_layers(model):
                 for block in layer.children():
@@ -49,14 +47,47 @@ class Placement(Callback):
 
     def shard(self, optimizer: torch.optim.Optimizer) -> None:
         """If the run uses FSDP, shard the model, and give the optimizer the new parameters."""
-        if not self._hardware.fsdp:
+        hardware = self._hardware
+        if not hardware.fsdp:
             return
         model = self._model
+        layers = decoder_layers(model)
+        in_layers = [parameter for layer in layers for parameter in layer.parameters()]
+        if len(set(in_layers)) < len(in_layers):
+            raise UserError(
+                "This model's layers share weights, which FSDP cannot shard. Use `parallelism: ddp`."
+            )
         names = {parameter: name for name, parameter in model.named_parameters()}
-        weights = model.state_dict()  # These stay on the host, and only rank 0's have values.
-        _shard_by_layer(model, self._hardware, self._kept)
-        if self._hardware.ranks > 1:
-            _fill_from_first_rank(model, weights)
+        weights = model.state_dict() if is_first() else {}  # These stay on the host.
+        average_over_gloo()
+        allow_narrow_frozen_weights()
+        give_cpu_streams_events()
+        options: dict[str, Any] = {"mesh": hardware.mesh.for_fsdp(torch_device())}
+        if hardware.bf16:
+            options["mp_policy"] = MixedPrecisionPolicy(
+                param_dtype=torch.bfloat16, reduce_dtype=torch.float32
+            )
+        if hardware.ranks > 1:
+            options |= method_of(hardware.recipe).sharding(model, hardware.shards)
+
+        # Each decoder layer is a unit. The root unit has the rest, so tied embeddings stay together.
+        for unit in (*layers, model):
+            unsharded = {parameter for parameter in unit.parameters() if not isinstance(parameter, DTensor)}
+            # The root is needed again as soon as the backward pass begins.
+            fully_shard(unit, reshard_after_forward=unit is not model and not self._kept.weights, **options)
+            # FSDP has moved these to the device. As the optimizer has them, they would add up to the whole model.
+            for parameter in unsharded - set(unit.parameters()):
+                parameter.data = parameter.new_empty(0)
+
+        if hardware.ranks > 1:  # Only rank 0 has read the weights, and it gives each rank its shards.
+            if is_first():
+                model.to(torch_device())  # for the operators, which FSDP ignores
+            else:
+                model.to_empty(device=torch_device())
+            from_first = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
+            set_model_state_dict(model, weights, options=from_first)
+            for buffer in model.buffers():  # A state dict may leave these out.
+                dist.broadcast(buffer, src=0)
         for group in optimizer.param_groups:
             group["params"] = [model.get_parameter(names[parameter]) for parameter in group["params"]]
 
@@ -83,42 +114,6 @@ class Placement(Callback):
             self._model.set_requires_gradient_sync(last or not self._kept.gradients)
             # This is the reduction between HSDP's replicas. Putting it off takes no memory.
             self._model.set_requires_all_reduce(last)
-
-
-def _shard_by_layer(model: nn.Module, hardware: Hardware, kept: Kept) -> None:
-    """Make each decoder layer an FSDP unit. The root unit has the rest, so tied embeddings stay together."""
-    layers = decoder_layers(model)
-    in_layers = [parameter for layer in layers for parameter in layer.parameters()]
-    if len(set(in_layers)) < len(in_layers):
-        raise UserError("This model's layers share weights, which FSDP cannot shard. Use `parallelism: ddp`.")
-    average_over_gloo()
-    allow_narrow_frozen_weights()
-    give_cpu_streams_events()
-    options: dict[str, Any] = {"mesh": hardware.mesh.for_fsdp(torch_device())}
-    if hardware.bf16:
-        options["mp_policy"] = MixedPrecisionPolicy(param_dtype=torch.bfloat16, reduce_dtype=torch.float32)
-    if hardware.ranks > 1:
-        options |= method_of(hardware.recipe).sharding(model, hardware.shards)
-    for unit in (*layers, model):
-        unsharded = {parameter for parameter in unit.parameters() if not isinstance(parameter, DTensor)}
-        # The root is needed again as soon as the backward pass begins.
-        fully_shard(unit, reshard_after_forward=unit is not model and not kept.weights, **options)
-        # FSDP has moved these to the device, where they would add up to the whole model while the optimizer has them.
-        for parameter in unsharded - set(unit.parameters()):
-            parameter.data = parameter.new_empty(0)
-
-
-def _fill_from_first_rank(model: nn.Module, weights: dict[str, Any]) -> None:
-    """Give every rank its shards of rank 0's `weights`, and rank 0's buffers, which a state dict may leave out."""
-    if is_first():
-        model.to(torch_device())  # for the operators, which FSDP ignores
-    else:
-        model.to_empty(device=torch_device())
-        weights = {}
-    options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
-    set_model_state_dict(model, weights, options=options)
-    for buffer in model.buffers():
-        dist.broadcast(buffer, src=0)
 
 
 def _with_idle_experts(block: nn.Module, args: tuple, output: Any) -> Any:

@@ -18,7 +18,7 @@ from apex_composer.data.shards.manifest import with_own_tokens
 from apex_composer.data.tokenize.text import match_specials_as_written
 from apex_composer.runs.checkpoints import Checkpoint
 from apex_composer.runs.recipe.keys import Model
-from apex_composer.training.model.token_vectors import write_tokens
+from apex_composer.training.model.token_vectors import TOKENS_FILE
 
 if TYPE_CHECKING:
     from apex_composer.training.corpus import Corpus
@@ -54,7 +54,8 @@ class ModelSource:
     def save(self, folder: Path) -> None:
         save_configs(self.config, self.generation, folder)
         save_tokenizer(self.tokenizer, folder)
-        write_tokens(self.unlearnt, folder)
+        if self.unlearnt:
+            (folder / TOKENS_FILE).write_text(json.dumps(self.unlearnt), encoding="utf-8")
         self.untrained.save(folder / UNTRAINED)
         (folder / _DATA_FILE).write_text(json.dumps(self.data), encoding="utf-8")
 
@@ -106,10 +107,7 @@ class ModelSource:
         tokenizer.end_of_turn = spelling
         eos_ids = _distinct([end, end_of_call, *self.eos_ids])
         generation.eos_token_id = eos_ids
-        if isinstance(getattr(config, "eos_token_id", None), list):
-            config.eos_token_id = eos_ids
-        else:
-            config.eos_token_id = end
+        config.eos_token_id = eos_ids if isinstance(getattr(config, "eos_token_id", None), list) else end
         # A template that writes `eos_token` must go on writing the same token once the EOS is another.
         before = {"eos_token": tokenizer.eos_token}
         after = {"eos_token": spelling or ""}
@@ -125,19 +123,13 @@ def open_source(
     model: Model, checkpoint: Checkpoint | None, check: Callable[[PretrainedConfig], None] | None = None
 ) -> ModelSource:
     """Open the checkpoint's files if there is one, so that a resume or an export needs no network or original model."""
-    stamps = {}
-    if checkpoint:
-        place = str(checkpoint.model)
-    else:
-        place = model.name_or_path
-        stamps[place] = model_stamp(place)
+    place = str(checkpoint.model) if checkpoint else model.name_or_path
+    stamps = {} if checkpoint else {place: model_stamp(place)}
     config = load_config(place, model.config_overrides)
     if check:
         check(config)  # An unsupported architecture is reported before an unreadable tokenizer.
     record = Path(place, _DATA_FILE)
-    data = ()
-    if checkpoint and record.exists():
-        data = json.loads(record.read_bytes())
+    data = json.loads(record.read_bytes()) if checkpoint and record.exists() else ()
     tokenizer = load_tokenizer(place)
     if "max_position_embeddings" in model.config_overrides:
         tokenizer.model_max_length = max(tokenizer.model_max_length, config.max_position_embeddings)

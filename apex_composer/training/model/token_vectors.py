@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from apex_composer.model.sites import ROWS
 from apex_composer.model.slices import rows_of, write_rows
 
-_FILE = "unlearnt_tokens.json"
+TOKENS_FILE = "unlearnt_tokens.json"  # in a checkpoint's `model`: the tokens whose vectors it holds
 
 
 class TokenVectors(nn.Module):
@@ -100,13 +100,7 @@ def _logits_with_gradient(head: Any, inputs: tuple, logits: Tensor) -> Tensor:
     return logits.index_add(-1, head.token_vectors.index, zero.to(logits.dtype))
 
 
-def write_tokens(tokens: Sequence[int], folder: Path) -> None:
-    """Record in a checkpoint's model folder which tokens' vectors it holds."""
-    if tokens:
-        (folder / _FILE).write_text(json.dumps(list(tokens)), encoding="utf-8")
-
-
 def read_tokens(folder: Path) -> tuple[int, ...]:
-    if not (folder / _FILE).exists():
+    if not (folder / TOKENS_FILE).exists():
         return ()
-    return tuple(json.loads((folder / _FILE).read_bytes()))
+    return tuple(json.loads((folder / TOKENS_FILE).read_bytes()))

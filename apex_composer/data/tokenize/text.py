@@ -3,11 +3,10 @@
 import json
 import os
 import re
-from array import array
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from functools import cached_property
 from itertools import chain, islice, takewhile
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -16,10 +15,10 @@ from numpy.typing import NDArray
 from tokenizers import AddedToken, Tokenizer
 
 from apex_composer.data.shards.manifest import TokenizerRecord
+from apex_composer.data.tokenize.fast import CheckedTokenizer, Tokens, without_library_threads
 from apex_composer.errors import UserError
 from apex_composer.files.storage import digest_of
 
-Tokens = NDArray[np.int32]
 Item = TypeVar("Item")
 
 # The remark on a record that spells a special token, which follows it.
@@ -55,6 +54,7 @@ class Encoder:
     """Tokenises documents with its own copy of a `transformers` tokenizer, which is left unchanged.
 
     A special token's spelling in a document is ordinary text, unless `special_tokens` is set.
+    It can be pickled for a worker, which then needs neither torch nor transformers.
     """
 
     def __init__(self, tokenizer: Any, special_tokens: bool = False) -> None:
@@ -66,26 +66,38 @@ class Encoder:
                 f"{self.name}: the tokenizer has no EOS token to end documents with. "
                 "Set `eos_token` in its tokenizer_config.json."
             )
-        self.backend = Tokenizer.from_str(tokenizer.backend_tokenizer.to_str())
+        backend = Tokenizer.from_str(tokenizer.backend_tokenizer.to_str())
         # A tokenizer.json keeps the truncation that it was last used with.
-        self.backend.no_truncation()
-        self.backend.no_padding()
+        backend.no_truncation()
+        backend.no_padding()
         # Otherwise "</s>" in a user's text would become a real EOS.
-        added = self.backend.get_added_tokens_decoder()
-        self.backend.add_special_tokens([added[each] for each in tokenizer.all_special_ids if each in added])
+        added = backend.get_added_tokens_decoder()
+        backend.add_special_tokens([added[each] for each in tokenizer.all_special_ids if each in added])
         if special_tokens:
-            match_specials_as_written(self.backend)
-            self.backend = Tokenizer.from_str(self.backend.to_str())
+            match_specials_as_written(backend)
+            backend = Tokenizer.from_str(backend.to_str())
         self.special_tokens = special_tokens
-        self.backend.encode_special_tokens = not special_tokens
+        backend.encode_special_tokens = not special_tokens
+        self.tokenizer = CheckedTokenizer(backend)
         self.special = _special_token_pattern(self.backend)
         self.named_tokens = named_tokens(tokenizer)
         self.eos: int = tokenizer.eos_token_id
-        self.vocab: dict[str, int] = self.backend.get_vocab()
         self.vocab_size = max(self.vocab.values()) + 1
         marked = self.backend.encode("a")
         leading = list(takewhile(bool, marked.special_tokens_mask))
         self.bos: list[int] = marked.ids[: len(leading)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "vocab"}
+
+    @property
+    def backend(self) -> Tokenizer:
+        """The model's own tokenizer, which also gives offsets and decodes."""
+        return self.tokenizer.own
+
+    @cached_property
+    def vocab(self) -> dict[str, int]:
+        return self.backend.get_vocab()
 
     def record(self) -> TokenizerRecord:
         """Describe the tokenizer for a manifest. The fingerprint hashes its behaviour, as saving changes its bytes."""
@@ -103,20 +115,17 @@ class Encoder:
     def encode_each(
         self, items: Iterable[Item], text_of: Callable[[Item], str], workers: int
     ) -> Iterator[tuple[Item, Tokens]]:
-        """Yield each item with its text's ids, in order. No BOS or EOS is added, and a blank text has no ids."""
-        pending: deque[tuple[list[Piece[Item]], Future[list[Tokens]]]] = deque()
+        """Yield each item with its text's ids, in order. No BOS or EOS is added, and a blank text has no ids.
+
+        `workers` counts threads. With 1, all the work is done on the caller's.
+        """
         parts: list[Tokens] = []
-        tasks = self._tasks(items, text_of)
-        with _thread_pool(workers) as pool:
-            while True:
-                for pieces in islice(tasks, 2 * workers + 1 - len(pending)):
-                    pending.append((pieces, pool.submit(self._encode_pieces, pieces)))
-                if not pending:
-                    return
-                pieces, future = pending.popleft()
-                for piece, ids in zip(pieces, future.result(), strict=True):
+        with without_library_threads():
+            for pieces, encoded in self._encode_tasks(self._tasks(items, text_of), workers):
+                for piece, ids in zip(pieces, encoded, strict=True):
                     parts.append(ids)
                     if piece.is_last:
+                        # This copies, so that a document that is kept does not keep its whole task in memory.
                         yield piece.item, np.concatenate(parts)
                         parts = []
 
@@ -207,12 +216,30 @@ class Encoder:
                 return cut, start, len(before)
         return near, near, 0
 
+    def _encode_tasks(
+        self, tasks: Iterator[list[Piece[Item]]], workers: int
+    ) -> Iterator[tuple[list[Piece[Item]], list[Tokens]]]:
+        """Yield each task with its pieces' ids, in order. Encoding releases the GIL."""
+        if workers == 1:
+            for pieces in tasks:
+                yield pieces, self._encode_pieces(pieces)
+            return
+        pending: deque[tuple[list[Piece[Item]], Future[list[Tokens]]]] = deque()
+        pool = ThreadPoolExecutor(workers)
+        try:
+            while True:
+                for pieces in islice(tasks, 2 * workers + 1 - len(pending)):
+                    pending.append((pieces, pool.submit(self._encode_pieces, pieces)))
+                if not pending:
+                    return
+                pieces, future = pending.popleft()
+                yield pieces, future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
     def _encode_pieces(self, pieces: Sequence[Piece[Any]]) -> list[Tokens]:
-        encodings = self.backend.encode_batch_fast([each.text for each in pieces], add_special_tokens=False)
-        return [
-            np.frombuffer(array("I", each.ids), np.int32)[piece.overlap :]
-            for each, piece in zip(encodings, pieces, strict=True)
-        ]
+        encoded = self.tokenizer.encode([piece.text for piece in pieces])
+        return [ids[piece.overlap :] for ids, piece in zip(encoded, pieces, strict=True)]
 
 
 def named_tokens(tokenizer: Any) -> dict[str, str]:
@@ -249,22 +276,6 @@ def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-@contextmanager
-def _thread_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
-    """Run `workers` threads in place of the tokenizer's own, which cannot be resized. Encoding releases the GIL."""
-    before = os.environ.get("TOKENIZERS_PARALLELISM")
-    os.environ["TOKENIZERS_PARALLELISM"] = "false"
-    pool = ThreadPoolExecutor(workers)
-    try:
-        yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
-        if before is None:
-            os.environ.pop("TOKENIZERS_PARALLELISM", None)
-        else:
-            os.environ["TOKENIZERS_PARALLELISM"] = before
 
 
 def largest_id(tokenizer: Any) -> int:

@@ -9,6 +9,7 @@ from apex_composer.data.read.fields import NAME_THE_FIELDS, BadRecord, as_string
 from apex_composer.data.read.formats import ReadOptions, limits
 from apex_composer.data.read.inputs import Source
 from apex_composer.data.read.records import Fault, read_records
+from apex_composer.data.read.selection import LeftOut
 from apex_composer.data.read.splits import SPLIT_FIELD, names_a_split, says_held_out
 from apex_composer.data.read.spread import Spread
 
@@ -19,6 +20,7 @@ class Document:
     domain: str
     # What the user is to be told of it, as counts by name.
     remarks: Mapping[str, int] = field(default_factory=dict)
+    member: str | None = None  # its path in the archive that holds it
 
 
 # A function from a chat record to its text and remarks, and the fields of which such a record has at least one.
@@ -28,7 +30,7 @@ ChatReader = tuple[TextOf, Sequence[str]]
 
 def read_documents(
     source: Source, options: ReadOptions, chat: ChatReader | None = None, spread: Spread | None = None
-) -> Generator[Document | Fault, None, None]:
+) -> Generator[Document | Fault | LeftOut, None, None]:
     """Yield a source's documents and faults, in the file's order or that of `spread`."""
     keys = chat[1] if chat else None
     records = read_records(source, options, keys, spread=spread)
@@ -40,7 +42,7 @@ def documents_in(
     source: Source,
     options: ReadOptions,
     chat: ChatReader | None,
-) -> Generator[Document | Fault, None, None]:
+) -> Generator[Document | Fault | LeftOut, None, None]:
     """Yield the document or the fault of each of a source's records."""
     takes_any_split = chat or source.all_splits or names_a_split(source.file.location)
     with closing(records):

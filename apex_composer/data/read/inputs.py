@@ -12,6 +12,7 @@ from pathlib import Path, PurePosixPath
 
 from apex_composer.data.read import decoding, hub, names
 from apex_composer.data.read.extras import extras_among
+from apex_composer.data.read.selection import EXCLUDED, NOT_DATA, SPLIT, LeftOut
 from apex_composer.data.read.splits import held_out_splits, says_held_out
 from apex_composer.data.read.structure import structure_of
 from apex_composer.data.shards import manifest
@@ -38,20 +39,19 @@ class Source:
 
 @dataclass
 class Inputs:
-    """The files to read, those `left_out` as not being data, and those `reserved` as test or validation splits."""
+    """The files to read, and every other file that was found, test and validation splits included."""
 
     sources: list[Source] = field(default_factory=list)
-    left_out: list[str] = field(default_factory=list)
-    reserved: list[str] = field(default_factory=list)
+    left_out: list[LeftOut] = field(default_factory=list)
 
     def notes(self) -> Iterator[str]:
         """Say which files were left out, and which splits were not."""
-        if self.left_out:
-            yield f"Left out {len(self.left_out):,} files that are not data: {_some(self.left_out)}."
-        if self.reserved:
+        if others := [location for location, reason in self.left_out if reason != SPLIT]:
+            yield f"Left out {len(others):,} files that are not data: {_some(others)}."
+        if reserved := [location for location, reason in self.left_out if reason == SPLIT]:
             yield (
-                f"Left out {len(self.reserved):,} files of the test and validation splits: "
-                f"{_some(self.reserved)}. To read such a file or its folder, name it as an input."
+                f"Left out {len(reserved):,} files of the test and validation splits: "
+                f"{_some(reserved)}. To read such a file or its folder, name it as an input."
             )
         splits = in_test_splits(self.sources)
         if 0 < len(splits) < len(self.sources):
@@ -67,6 +67,7 @@ def find_inputs(
     format: str | None = None,
     outside: Path | None = None,
     all_splits: bool = False,
+    exclude: Sequence[str] = (),
 ) -> Inputs:
     """Expand arguments of the form `[DOMAIN=]file|folder|glob|URL|@list|hf:NAME`, skipping the folder `outside`.
 
@@ -88,17 +89,17 @@ def find_inputs(
         if not found.sources:
             raise UserError(f"{place}: {_why_empty(found)}")
         inputs.left_out += found.left_out
-        inputs.reserved += found.reserved
         for source in found.sources:
             key = source.domain, _real(source.file.location)
-            if key not in seen:
+            if any(fnmatch.fnmatchcase(f"/{source.file.location}", f"*/{each}") for each in exclude):
+                inputs.left_out.append(LeftOut(source.file.location, EXCLUDED))
+            elif key not in seen:
                 seen.add(key)
                 inputs.sources.append(replace(source, all_splits=all_splits))
     if not inputs.sources:
         raise UserError("No input was given.")
     taken = {location for _, location in seen}
-    inputs.left_out = [each for each in inputs.left_out if _real(each) not in taken]
-    inputs.reserved = [each for each in inputs.reserved if _real(each) not in taken]
+    inputs.left_out = [each for each in inputs.left_out if _real(each.location) not in taken]
     return inputs
 
 
@@ -135,14 +136,14 @@ def _some(locations: Sequence[str]) -> str:
 
 
 def _why_empty(found: Inputs) -> str:
-    if found.reserved:
+    if reserved := [location for location, reason in found.left_out if reason == SPLIT]:
         return (
-            f"holds only test or validation splits, such as {found.reserved[0]}. "
+            f"holds only test or validation splits, such as {reserved[0]}. "
             "To read such a file or its folder, name it as an input."
         )
     problem = "holds no text, JSON, CSV or Parquet files."
-    unknown = [each for each in found.left_out if names.format_of(each) is None]
-    unknown = sorted(set(unknown) - extras_among(dict.fromkeys(found.left_out)))
+    unknown = [each for each, _ in found.left_out if names.format_of(each) is None]
+    unknown = sorted(set(unknown) - extras_among(dict.fromkeys(dict(found.left_out))))
     if not unknown:
         return problem
     with storage.open_bytes(unknown[0]) as file:
@@ -219,11 +220,11 @@ def _expand(
     is_one_file = len(met) == 1 and met[0][0] in (place, str(Path(place)))
     if not is_one_file:
         left_out = unknown | extras_among(kinds)
-        found.left_out += [each for each in kinds if each in left_out]
+        found.left_out += [LeftOut(each, NOT_DATA) for each in kinds if each in left_out]
         kinds = {each: kinds[each] for each in kinds if each not in left_out}
     if not is_one_file and not all_splits:
         reserved = _unnamed_splits(place, kinds)
-        found.reserved += [each for each in kinds if each in reserved]
+        found.left_out += [LeftOut(each, SPLIT) for each in kinds if each in reserved]
         kinds = {each: kinds[each] for each in kinds if each not in reserved}
     for location, kind in kinds.items():
         found.sources.append(Source(stored.get(location) or storage.on_disk(Path(location)), domain, kind))

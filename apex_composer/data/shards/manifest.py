@@ -15,6 +15,7 @@ from apex_composer.files import storage
 
 FILE = "manifest.json"
 TOKENIZER_FILE = "tokenizer.json"
+FATES_FILE = "files.csv"
 WORK_FOLDER = ".unfinished"
 FORMAT = "apex-composer-shards"
 VERSION = 3
@@ -35,7 +36,7 @@ class Split(BaseModel):
 
 
 class Domain(BaseModel):
-    """A domain's counts. Over both splits, tokens read + added = tokens written + dropped + cut."""
+    """A domain's counts. Over both splits, tokens read + added = tokens written + dropped + cut + removed."""
 
     folder: str
     share: float | None = None
@@ -47,6 +48,9 @@ class Domain(BaseModel):
     documents_truncated: int = 0
     documents_dropped: int = 0
     tokens_cut: int = 0
+    # What --dedup and --decontaminate took: whole documents, and the tokens of those and of passages.
+    documents_removed: int = 0
+    tokens_removed: int = 0
     train: Split = Split()
     val: Split = Split()
 
@@ -82,6 +86,23 @@ class Reading(BaseModel):
     spread: bool = True  # A draw enters plain JSON Lines at many places.
     shuffle: bool = True  # A draw samples any other file over its whole length, and spaces its files evenly.
     quoting: str | None = None  # The default of --quoting.
+    range_bytes: int | None = None  # A larger file of plain JSON Lines is read in ranges of this size.
+
+
+class Removed(BaseModel):
+    """What cleaning took for one reason: whole documents, passages of others, and the first few as excerpts."""
+
+    documents: int = 0
+    passages: int = 0
+    characters: int = 0
+    examples: list[str] = []
+
+
+class Cleaning(BaseModel):
+    """What --dedup and --decontaminate did. Each is empty without its flag, and else also lists what took nothing."""
+
+    duplicates: dict[str, Removed] = {}  # by kind: copy, near-copy and boilerplate
+    benchmarks: dict[str, Removed] = {}  # by name
 
 
 class Manifest(BaseModel):
@@ -102,6 +123,11 @@ class Manifest(BaseModel):
     # By the number of each local file that was read, a checksum that shows whether it has been edited since.
     contents: dict[int, str] = {}
     reading: Reading = Reading()
+    # Whether the held-out rows were checked against all training rows for shared passages.
+    held_out_is_unseen: bool = False
+    # Without --dedup, an estimate of the share of the text that repeats other sentences of it.
+    duplicated: float | None = None
+    cleaning: Cleaning = Cleaning()
 
     @computed_field  # type: ignore[prop-decorator]
     @property

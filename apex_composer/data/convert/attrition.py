@@ -1,17 +1,16 @@
-"""Counting the conversations that are cut short or left out, and refusing a conversion that loses too much.
-
-The counts are kept in the journal, so that a resumed conversion has them too.
-"""
+"""Fitting conversations to rows, counting what that loses, and refusing a conversion that loses too much."""
 
 from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
 
-from apex_composer.data.convert.journal import Journal
+from apex_composer.data.convert.job import Job
+from apex_composer.data.convert.packing import sequences_of
+from apex_composer.data.convert.tally import Counts, Tally
 from apex_composer.data.read.documents import Document
 from apex_composer.data.shards.manifest import DEFAULT_DOMAIN
-from apex_composer.data.tokenize.chat import MARKUP, NEXT_ROW, PRINTED, ChatEncoder
+from apex_composer.data.tokenize.chat import MARKUP, NEXT_ROW, PRINTED, ChatEncoder, joined_rows
 from apex_composer.data.tokenize.text import Tokens
 from apex_composer.errors import UserError
 
@@ -24,45 +23,67 @@ FEWEST_CUT = 10
 _ROW_LENGTHS = [2**power for power in range(1, 32)]
 
 
-def count(journal: Journal, document: Document, tokens: Tokens, place: str) -> None:
-    """Count the record at `place` if it is a conversation, and now and then check all that have been counted."""
-    if not isinstance(journal.encoder, ChatEncoder):
-        return
-    position = journal.position
-    totals = position.attrition.setdefault(document.domain, Counter())
-    totals.update(_measured(tokens, journal.seq_len))
+def fitted(tokens: Tokens, seq_len: int, counts: Counts) -> Tokens | None:
+    """Cut each of a conversation's sequences to one row, and count the loss. None if no answer is left."""
+    whole = sequences_of(tokens)
+    truncated = [each[:seq_len] for each in whole]
+    kept = [each for each in truncated if (each < 0).any()]
+    cut = sum(map(len, whole)) - sum(map(len, kept))
+    counts.tokens_read -= len(whole) - 1  # `NEXT_ROW` is no token.
+    counts.tokens_cut += cut
+    if not kept:
+        counts.documents_dropped += 1
+        return None
+    if cut:
+        counts.documents_truncated += 1
+    return joined_rows(kept)
+
+
+def count(job: Job, tally: Tally, document: Document, tokens: Tokens, place: str) -> None:
+    """Count the conversation at `place`."""
+    totals = tally.attrition.setdefault(document.domain, Counter())
+    totals.update(_measured(tokens, job.seq_len))
     totals["conversations"] += 1
     totals[PRINTED] += PRINTED in document.remarks
     for name in document.remarks:
         if name.startswith(MARKUP):
             totals["with markup"] += 1
-            position.first_markup = position.first_markup or f"{place}, where {name.removeprefix(MARKUP)}"
-    if totals["conversations"] % CHECK_EVERY == 0:
-        check(journal, [document.domain])
+            tally.first_markup = tally.first_markup or f"{place}, where {name.removeprefix(MARKUP)}"
 
 
-def total(journal: Journal, name: str) -> int:
-    return sum(totals[name] for totals in journal.position.attrition.values())
+def check_now_and_then(job: Job, tally: Tally, domain: str) -> None:
+    if tally.attrition[domain]["conversations"] % CHECK_EVERY == 0:
+        check(job, tally, [domain])
 
 
-def check(journal: Journal, domains: Iterable[str]) -> None:
+def check_large_domains(job: Job, tally: Tally) -> None:
+    """Check the domains that have enough conversations to be judged before the input's end."""
+    if large := [name for name, totals in tally.attrition.items() if totals["conversations"] >= CHECK_EVERY]:
+        check(job, tally, large)
+
+
+def total(tally: Tally, name: str) -> int:
+    return sum(totals[name] for totals in tally.attrition.values())
+
+
+def check(job: Job, tally: Tally, domains: Iterable[str]) -> None:
     """Refuse if many conversations so far have markup, or if most answers in one of `domains` would be spoilt."""
-    if not isinstance(journal.encoder, ChatEncoder):
+    if not isinstance(job.encoder, ChatEncoder):
         return
-    with_markup = total(journal, "with markup")
-    conversations = total(journal, "conversations")
+    with_markup = total(tally, "with markup")
+    conversations = total(tally, "conversations")
     if with_markup > MOST_WITH_MARKUP * conversations:
         raise UserError(
             f"{with_markup:,} of the {conversations:,} conversations read so far have markup in place of plain "
-            f"text. The first is in {journal.position.first_markup}. Save each message's own text, with no "
+            f"text. The first is in {tally.first_markup}. Save each message's own text, with no "
             "template applied, and lists as JSON lists. If the model is to learn such text, pass --as-written."
         )
     for domain in domains:
-        totals = journal.position.attrition[domain]
+        totals = tally.attrition[domain]
         so_far = f"of the {totals['answered']:,} conversations read so far"
         if domain != DEFAULT_DOMAIN:
             so_far += f" in domain {domain}"
-        if 2 * totals[PRINTED] > totals["answered"] and not journal.encoder.options.as_written:
+        if 2 * totals[PRINTED] > totals["answered"] and not job.encoder.options.as_written:
             raise UserError(
                 f"{totals[PRINTED]:,} {so_far} end with an answer that is a printed list or dict, like "
                 "`['Paris']`. Save each answer's own text. If the model is to answer so, pass --as-written."
@@ -70,9 +91,9 @@ def check(journal: Journal, domains: Iterable[str]) -> None:
         lost = totals["answer tokens cut"] / max(1, totals["answer tokens"])
         loses_most_answers = 2 * totals["no whole answer"] > totals["answered"]
         loses_most_tokens = lost > 0.5 and totals["cut"] >= FEWEST_CUT
-        if (loses_most_answers or loses_most_tokens) and not journal.encoder.options.truncate:
+        if (loses_most_answers or loses_most_tokens) and not job.encoder.options.truncate:
             raise UserError(
-                f"--seq-len {journal.seq_len} cuts off most of the answers: {totals['cut']:,} {so_far} are longer, "
+                f"--seq-len {job.seq_len} cuts off most of the answers: {totals['cut']:,} {so_far} are longer, "
                 f"and {lost:.0%} of the answers' tokens would be lost. Pass --seq-len {_length_that_fits(totals)}. "
                 "If the model cannot take such rows, pass --truncate to learn only the start of each conversation."
             )

@@ -1,223 +1,255 @@
-"""Reading the sources into a journal, in an order that does not depend on the number of workers.
+"""Reading and tokenising one part, into blocks in the scratch folder.
 
 Reading runs ahead of the tokenizer. So faults are queued with the documents, and take effect only when the
 documents before them have been added.
 """
 
-import hashlib
 import math
-import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from itertools import chain, islice
+from itertools import accumulate, chain
 from typing import NamedTuple
 
-from apex_composer.data.convert import attrition
-from apex_composer.data.convert.journal import Journal
-from apex_composer.data.convert.quota import BYTES_PER_TOKEN, Quota
-from apex_composer.data.read.documents import Document, Fault, ReadOptions, documents_in, read_records
-from apex_composer.data.read.inputs import Source
-from apex_composer.data.read.sampling import sampled_records, spread_of
-from apex_composer.data.tokenize.chat import ChatEncoder
-from apex_composer.errors import UserError
+from apex_composer.data.clean.survey import Chat
+from apex_composer.data.convert import attrition, cleaning, fates, output
+from apex_composer.data.convert.blocks import Block, Encoded, marks_of, marks_of_conversation, write_block
+from apex_composer.data.convert.items import Item, OpenSlice
+from apex_composer.data.convert.job import Job
+from apex_composer.data.convert.parts import Part, Slice
+from apex_composer.data.convert.tally import Tally
+from apex_composer.data.read.documents import Document, Fault
+from apex_composer.data.read.selection import LeftOut
+from apex_composer.data.tokenize.text import Tokens
+from apex_composer.errors import redacted
 from apex_composer.files import storage
 
-
-class InputChangedError(UserError):
-    """The part of the input that a snapshot covers is no longer the same."""
-
-
-class _Item(NamedTuple):
-    """A record of a source, with the count and the checksum of that source's records up to it."""
-
-    source: int
-    records: int
-    checksum: int
-    data: bytes
-    content: Document | Fault
+_RECORD_TOKENS = 16  # what a record counts for in a block, besides its tokens
 
 
 @dataclass
-class Intake:
-    """Reads and tokenises the sources, from where the journal stands, and adds each document to the journal."""
+class Taken:
+    """How much of a slice has been read. `identity` is that of `OpenSlice`, and `checksum` covers the `records`."""
 
-    sources: Sequence[Source]
-    options: ReadOptions
-    journal: Journal
-    draw_tokens: Mapping[str, float] | None  # for each domain
-    renames: Mapping[str, str]
-    skip_bad: bool
-    reached: tuple[int, int] = (0, 0)  # a source's number and an offset in it, for the progress bar
-    # Of each source that was opened. With None, a change is noticed by the records that were taken from it.
-    identities: dict[int, str | None] = field(default_factory=dict)
-
-    @cached_property
-    def quota(self) -> Quota | None:
-        """Divide a draw among the files. That waits for the first use, when the journal has been restored."""
-        if self.draw_tokens is None:
-            return None
-        return Quota(self.draw_tokens, self.sources, bool(self.options.domain_field), self.journal.reading)
-
-    def run(self, workers: int, after_record: Callable[[], None]) -> None:
-        position = self.journal.position
-        encoder = self.journal.encoder
-        file_names = [storage.file_name(source.file.location) for source in self.sources]
-        rounds = (encoder.encode_each(each, _text_of, workers) for each in self._rounds(self._items()))
-        for item, tokens in chain.from_iterable(rounds):
-            content = item.content
-            if self._is_met(item.source, content):
-                continue
-            if isinstance(content, Fault):
-                if self._stops(content):
-                    raise content.error()
-                position.bad_records += 1
-                position.first_bad = position.first_bad or content.message
-            elif not len(tokens):
-                position.empty_records += 1
-            else:
-                self.journal.domain(content.domain).add(tokens, encoder.text_bytes(item.data))
-                position.remark(content.remarks)
-                place = f"{file_names[item.source]}, record {item.records}"
-                attrition.count(self.journal, content, tokens, place)
-            position.source = item.source
-            position.records = item.records
-            position.checksum = item.checksum
-            if item.source in self.identities:
-                identity = self.identities[item.source]
-                position.contents[item.source] = identity or f"{item.records}:{item.checksum}"
-            after_record()
-
-    def first_edited(self, contents: Mapping[int, str]) -> str | None:
-        """Find the first file that differs from its entry in `contents`. Of a draw, only what it took is read."""
-        for number, stored in contents.items():
-            records, by_records, _ = stored.partition(":")
-            if by_records:
-                found = ""
-                count = int(records)
-                if not self.is_draw:
-                    count += 1  # to notice a record that was added
-                for item in islice(self._read(number), count):
-                    found = f"{item.records}:{item.checksum}"
-            else:
-                found = self._identity(number) or ""
-            if found != stored:
-                return self.sources[number].file.location
-        return None
+    stamp: str
+    identity: str | None
+    lines: int  # of a range
+    records: int = 0
+    checksum: int = 0
 
     @property
-    def is_draw(self) -> bool:
-        return self.quota is not None and self.quota.is_limited
+    def content(self) -> str:
+        """What the manifest keeps, to notice an edit."""
+        return self.identity or f"{self.records}:{self.checksum}"
 
-    def _record_identity(self, number: int) -> None:
-        if storage.in_bucket(self.sources[number].file.location):
-            return  # An object's ETag is in its stamp.
-        identity = self._identity(number)
-        self.identities[number] = identity
-        if identity and not self.is_draw:  # A file with no records counts too.
-            self.journal.position.contents[number] = identity
 
-    def _identity(self, number: int) -> str | None:
-        source = self.sources[number]
-        if storage.is_web(source.file.location):
-            return storage.version_of(source.file.location)
-        if source.format in ("hub", "mds") or self.is_draw:
-            return None
-        with storage.open_bytes(source.file.location) as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+@dataclass
+class PartState:
+    """What has been stored of a part. It is saved with each block, and reading resumes from it."""
 
-    def _stops(self, content: Document | Fault) -> bool:
-        return isinstance(content, Fault) and not (content.skippable and self.skip_bad)
+    slice: int = 0  # the index of the first that has not been read to its end
+    taken: dict[int, Taken] = field(default_factory=dict)  # by index
+    done_bytes: int = 0
+    tally: Tally = field(default_factory=Tally)
+    blocks: list[Block] = field(default_factory=list)
 
-    def _is_met(self, source: int, content: Document | Fault | None = None) -> bool:
-        """Whether a source has given all that a draw asks of it, in the domain of `content` or else in any."""
-        if self.quota is None:
+
+def state_name(part: Part) -> str:
+    return f"parts/{part.number}.json"
+
+
+def read_part(
+    job: Job, part: Part, after_record: Callable[[PartState], None] = lambda _: None
+) -> tuple[PartState, Fault | None]:
+    """Go on with a part, up to its end or to the fault that stops the conversion."""
+    state = job.scratch.get(state_name(part), PartState) or PartState()
+    if state.slice == len(part.slices):
+        return state, None
+    output.require_begun(job)
+    return state, _Intake(job, part, state).run(after_record)
+
+
+class _Queued(NamedTuple):
+    """An item of the slice with that index, or without one the slice's end."""
+
+    slice: int
+    opened: Taken
+    item: Item | None
+
+
+@dataclass
+class _Intake:
+    job: Job
+    part: Part
+    state: PartState
+    # What has been added since the last block.
+    documents: list[Encoded] = field(default_factory=list)
+    texts: list[bytes | Chat] = field(default_factory=list)
+    rows: list[fates.Row] = field(default_factory=list)
+    weight: int = 0
+
+    def run(self, after_record: Callable[[PartState], None]) -> Fault | None:
+        encoder = self.job.encoder
+        rounds = (encoder.encode_each(each, _text_of, self.part.threads) for each in self._rounds())
+        for (index, opened, item), tokens in chain.from_iterable(rounds):
+            piece = self.part.slices[index]
+            if item is None:
+                self.state.slice = index + 1
+                if not piece.is_drawn:  # A file with no records counts too.
+                    self.state.taken.setdefault(index, opened)
+                continue
+            if self._is_met(piece, item):
+                continue
+            if isinstance(item.content, Fault) and self._stops(item):
+                self._store()
+                return item.content
+            self._add(piece, item, tokens)
+            opened.records = item.records
+            opened.checksum = item.checksum
+            self.state.taken[index] = opened
+            self.weight += len(tokens) + _RECORD_TOKENS
+            if self.weight >= self.job.shard_tokens:
+                self._store()
+            after_record(self.state)
+        self.state.slice = len(self.part.slices)
+        self._store()
+        return None
+
+    def _add(self, piece: Slice, item: Item, tokens: Tokens) -> None:
+        tally = self.state.tally
+        content = item.content
+        if isinstance(content, LeftOut):
+            left_out = LeftOut(redacted(content.location), content.reason)
+            tally.left_out += 1
+            tally.first_left_out = tally.first_left_out or left_out
+            self.rows.append(fates.Row(piece.number, left_out.location, reason=left_out.reason))
+        elif isinstance(content, Fault):
+            tally.bad_records += 1
+            tally.first_bad = tally.first_bad or content.message
+            row = self._row(piece, None)
+            row.skipped += 1
+            if not piece.start:  # A later range does not know its lines' numbers.
+                row.reason = row.reason or content.message
+        else:
+            self._add_document(piece, item, content, self.job.encoder.without_own_marks(tokens))
+
+    def _add_document(self, piece: Slice, item: Item, document: Document, tokens: Tokens) -> None:
+        job = self.job
+        tally = self.state.tally
+        row = self._row(piece, document.member)
+        if not len(tokens):
+            tally.empty_records += 1
+            row.skipped += 1
+            return
+        counts = tally.domain(document.domain)
+        counts.documents_read += 1
+        counts.bytes_read += job.encoder.text_bytes(item.data)
+        counts.tokens_read += len(tokens)
+        tally.remark(document.remarks)
+        if item.chat:
+            place = f"{storage.file_name(piece.source.file.location)}, record {item.records}"
+            attrition.count(job, tally, document, tokens, place)
+            if self.part.number == 0:  # Only its counts are those of all conversations so far.
+                attrition.check_now_and_then(job, tally, document.domain)
+            kept = attrition.fitted(tokens, job.seq_len, counts)
+            if kept is None:
+                row.skipped += 1
+                return
+            tokens = kept
+            marks = marks_of_conversation(tokens)
+        else:
+            marks = marks_of(item.data)
+        row.documents += 1
+        row.tokens += len(tokens)
+        self.documents.append(Encoded(document.domain, marks, tokens))
+        self.texts.append(item.chat or item.data)
+
+    def _row(self, piece: Slice, member: str | None) -> fates.Row:
+        """The row of the file that is being read."""
+        if not self.rows or not self.rows[-1].is_of(piece.number, member):
+            self.rows.append(fates.new_row(piece.number, piece.source, member))
+        return self.rows[-1]
+
+    def _store(self) -> None:
+        """Store what has been added as a block, and then the state that lists it."""
+        job = self.job
+        output.require_begun(job)
+        if self.rows:
+            prefix = f"blocks/{self.part.number}-{len(self.state.blocks)}"
+            block = write_block(job.scratch, prefix, self.documents)
+            fates.save_rows(job.scratch, block, self.rows)
+            cleaning.keep_texts(job, block, self.texts)
+            self.state.blocks.append(block)
+        job.scratch.save(state_name(self.part), PartState, self.state)
+        self.documents = []
+        self.texts = []
+        self.rows = []
+        self.weight = 0
+
+    def _stops(self, item: Item) -> bool:
+        return isinstance(item.content, Fault) and not (item.content.skippable and self.job.skip_bad)
+
+    def _is_met(self, piece: Slice, item: Item | None = None) -> bool:
+        """Whether a slice has given all that a draw asks of it, in the domain of `item` or else in any."""
+        if piece.allowance is None:
             return False
-        if isinstance(content, Document):
-            return not self.quota.missing(self.journal, source, content.domain)
-        return not self.quota.missing(self.journal, source)
+        if item and isinstance(item.content, Document):
+            return not piece.allowance.missing(self.state.tally, item.content.domain)
+        return not piece.allowance.missing(self.state.tally)
 
-    def _rounds(self, items: Iterator[_Item]) -> Iterator[Iterator[_Item]]:
-        """Cut the items into runs that are tokenised to their end, so that a draw reads little ahead in vain."""
+    def _rounds(self) -> Iterator[Iterator[_Queued]]:
+        """Cut the queue into runs that are tokenised to their end, so that a draw reads little ahead in vain."""
+        queue = self._queue()
 
-        def one_round(first: _Item) -> Iterator[_Item]:
+        def one_round(first: _Queued) -> Iterator[_Queued]:
+            piece = self.part.slices[first.slice]
             room = math.inf
-            if self.quota:
-                room = self.quota.missing_bytes(self.journal, first.source)
-            for item in chain([first], items):
-                yield item
-                room -= len(item.data)
+            if piece.allowance and piece.is_drawn:
+                room = piece.allowance.missing_bytes(self.state.tally)
+            for each in chain([first], queue):
+                yield each
+                if each.item:
+                    room -= len(each.item.data)
                 if room <= 0:
                     return
 
-        return map(one_round, items)
+        return map(one_round, queue)
 
-    def _items(self) -> Iterator[_Item]:
-        """Yield the records that the journal still needs, after checking those that it has of its last source."""
-        start = self.journal.position.model_copy()
-        for number in range(start.source, len(self.sources)):
-            taken = start.records if number == start.source else 0
-            if not taken and self._is_met(number):
+    def _queue(self) -> Iterator[_Queued]:
+        """Yield the records that are still needed."""
+        state = self.state
+        slices = self.part.slices
+        before = [0, *accumulate(each.size for each in slices)]
+        for index in range(state.slice, len(slices)):
+            piece = slices[index]
+            if self._is_met(piece):
                 continue
-            self._record_identity(number)
-            records = 0
-            for item in self._read(number):
-                records = item.records
-                content = item.content
-                if records <= taken and isinstance(content, Fault) and not content.skippable:
-                    raise UserError(content.message)
-                if records == taken and item.checksum != start.checksum:
-                    raise InputChangedError(self.sources[number].file.location)
-                if records <= taken:
+
+            def on_position(offset: int, index: int = index) -> None:
+                state.done_bytes = min(before[index] + offset, before[index + 1])
+
+            on_position(0)
+            source = OpenSlice(self.job, piece)
+            opened = Taken(piece.stamp, source.identity(), source.count_lines())
+            if earlier := state.taken.get(index):
+                opened = state.taken[index] = replace(opened, records=earlier.records, checksum=earlier.checksum)
+            stored = opened.records
+            for item in source.items(state.tally, on_position):
+                if item.records <= stored and not self._ends_reading(item):
                     continue
-                if not self._is_met(number, content):
-                    yield item
-                    if self._stops(content):
+                if not self._is_met(piece, item):
+                    yield _Queued(index, opened, item)
+                    if self._stops(item):
                         break  # the rest of an enormous line is not worth waiting for
-                if self._is_met(number):
+                if self._is_met(piece):
                     break
-            if records < taken:
-                raise InputChangedError(self.sources[number].file.location)
+            yield _Queued(index, opened, None)
 
-    def _read(self, number: int) -> Iterator[_Item]:
-        """Yield all of a source's records, each with the checksum of those so far."""
-        source = self.sources[number]
-        encoder = self.journal.encoder
-        reading = self.journal.reading
-        options = replace(self.options, quoting=self.options.quoting or reading.quoting)
-        keys = None
-        chat = None
-        if isinstance(encoder, ChatEncoder):
-            keys = encoder.options.keys
-            chat = partial(encoder.read, domain_field=options.domain_field), keys
-
-        def on_position(offset: int) -> None:
-            self.reached = number, offset
-
-        on_position(0)
-        spread = None
-        if self.quota and self.is_draw and reading.spread:
-            piece_bytes = int(self.quota.piece_bytes[number])
-            spread = spread_of(source, options, piece_bytes, wrapped=not reading.shuffle)
-        if self.quota and self.is_draw and reading.shuffle and not spread:
-            wanted_bytes = BYTES_PER_TOKEN * self.quota.missing(self.journal, number)
-            found = sampled_records(source, options, keys, wanted_bytes, seed=number)
-        else:
-            found = read_records(source, options, keys, on_position, spread)
-        checksum = 0
-        for records, content in enumerate(documents_in(found, source, options, chat), 1):
-            data = b""
-            if isinstance(content, Document):
-                data = content.text.encode()
-                checksum = zlib.crc32(data, zlib.crc32(content.domain.encode(), checksum))
-                if content.domain in self.renames:
-                    content = replace(content, domain=self.renames[content.domain])
-                if not chat and (spelled := encoder.spelled_in(content.text)):
-                    content = replace(content, remarks=spelled)
-            yield _Item(number, records, checksum, data, content)
+    @staticmethod
+    def _ends_reading(item: Item) -> bool:
+        return isinstance(item.content, Fault) and not item.content.skippable
 
 
-def _text_of(item: _Item) -> str:
-    if isinstance(item.content, Document):
-        return item.content.text
+def _text_of(queued: _Queued) -> str:
+    if queued.item and isinstance(queued.item.content, Document):
+        return queued.item.content.text
     return ""

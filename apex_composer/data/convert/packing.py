@@ -1,118 +1,81 @@
-"""Documents arranged in rows and written as MDS shards.
+"""Documents arranged in rows, and rows encoded as an MDS shard.
 
 A row has `tokens` (int32, as llm-foundry writes them) and `starts` (little-endian uint32 offsets of
 the documents that begin in it). A row of chat has whole conversations, so it may be shorter than the
 manifest's `seq_len`, and also a `loss_mask` (uint8, one value per token).
+
+The bytes are those of `streaming.MDSWriter`, whose import takes seconds and most of a gigabyte in every worker.
 """
 
 import json
-from array import array
+import struct
 from bisect import bisect_left, insort
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xxhash
+from numpy.typing import NDArray
 
-from apex_composer.compat.streaming import encode_shard
 from apex_composer.data.shards.manifest import Split
-from apex_composer.data.shards.mds import INDEX
+from apex_composer.data.tokenize.chat import NEXT_ROW
 from apex_composer.data.tokenize.text import Tokens
-from apex_composer.files import atomic
+from apex_composer.files import storage
 
-COLUMNS = {"tokens": "ndarray:int32", "starts": "bytes"}
-CHAT_COLUMNS = {**COLUMNS, "loss_mask": "ndarray:uint8"}
+# In the order of their names, as in a shard.
+COLUMNS = {"starts": "bytes", "tokens": "ndarray:int32"}
+CHAT_COLUMNS = {"loss_mask": "ndarray:uint8", **COLUMNS}
 SHARD_TOKENS = 1 << 23
 
 
-class Packer:
-    """Writes one split of one domain. Its shards depend only on the documents and their order."""
+@dataclass
+class Shard:
+    """A shard's entry in its index, and what it holds."""
 
-    def __init__(self, folder: Path, seq_len: int, counts: Split) -> None:
-        self.folder = folder
-        self.seq_len = seq_len
-        self.counts = counts
-        self.shards: list[dict[str, Any]] = []
-        self.tokens = array("i")
-        self.starts = array("q")
-        self.shard_rows = max(1, SHARD_TOKENS // seq_len)
-
-    def add(self, document: Tokens, bos: Sequence[int] = (), eos: Sequence[int] = ()) -> None:
-        self.counts.documents += 1
-        self.starts.append(len(self.tokens))
-        self.tokens.extend(bos)
-        self.tokens.frombytes(document.tobytes())
-        self.tokens.extend(eos)
-        while len(self.tokens) >= self.shard_rows * self.seq_len:
-            self._write(self.shard_rows)
-
-    def finish(self) -> None:
-        """Write the last shard and the index. Tokens that do not fill a row are dropped."""
-        self._write(len(self.tokens) // self.seq_len)
-        self.counts.tokens_dropped = len(self.tokens)
-        if self.shards:
-            _write_index(self.folder, self.shards)
-
-    def _write(self, rows: int) -> None:
-        if not rows:
-            return
-        size = rows * self.seq_len
-        tokens = np.frombuffer(self.tokens, np.int32, size).reshape(rows, self.seq_len)
-        starts = np.frombuffer(self.starts, np.int64)
-        edges = np.searchsorted(starts, np.arange(rows + 1) * self.seq_len)
-        offsets = (starts % self.seq_len).astype("<u4")
-        samples = (
-            {"tokens": row, "starts": offsets[first:last].tobytes()}
-            for row, first, last in zip(tokens, edges[:-1], edges[1:], strict=True)
-        )
-        self._store(COLUMNS, samples, size)
-        self.tokens = self.tokens[size:]
-        self.starts = array("q", (starts[edges[-1] :] - size).tobytes())
-
-    def _store(self, columns: dict[str, str], samples: Iterable[dict[str, Any]], tokens: int) -> None:
-        name = f"shard.{len(self.shards):05}.mds"
-        data, shard = encode_shard(name, columns, samples)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        atomic.write_bytes(self.folder / name, data)
-        self.shards.append(shard)
-        self.counts.rows += shard["samples"]
-        self.counts.tokens_written += tokens
+    entry: dict[str, Any]
+    counts: Split
 
 
-class ChatPacker(Packer):
-    """A packer that never splits a conversation. Each must fit a row, and has `~id` for a token with loss."""
-
-    def __init__(self, folder: Path, seq_len: int, counts: Split, pack: bool) -> None:
-        super().__init__(folder, seq_len, counts)
-        self.pack = pack
-        counts.loss_tokens = counts.loss_tokens or 0
-
-    def _write(self, rows: int) -> None:
-        """Write all waiting conversations as one shard, however many rows they take."""
-        if not self.tokens:
-            return
-        signed = np.frombuffer(self.tokens, np.int32)
-        examples = np.split(signed, self.starts[1:].tolist())
-        lengths = [len(each) for each in examples]
-        if self.pack:
-            groups = best_fit(lengths, self.seq_len)
-        else:
-            groups = [[n] for n in range(len(examples))]
-        samples = (_chat_sample([examples[n] for n in group]) for group in groups)
-        self._store(CHAT_COLUMNS, samples, len(signed))
-        self.counts.loss_tokens = (self.counts.loss_tokens or 0) + int((signed < 0).sum())
-        self.tokens = array("i")
-        self.starts = array("q")
+def write_text_shard(location: str, tokens: Tokens, starts: NDArray[np.int64], seq_len: int) -> Shard:
+    """Cut a stream into rows, of which the last may be short. `starts` says where documents begin in it."""
+    firsts = range(0, len(tokens), seq_len)
+    edges = np.searchsorted(starts, [*firsts, len(tokens)]).tolist()
+    offsets = (starts % seq_len).astype("<u4")
+    rows = (
+        (offsets[edges[row] : edges[row + 1]].tobytes(), _array(tokens[first : first + seq_len]))
+        for row, first in enumerate(firsts)
+    )
+    counts = Split(documents=len(starts), rows=len(firsts), tokens_written=len(tokens))
+    return Shard(_write(location, COLUMNS, rows), counts)
 
 
-def _chat_sample(conversations: Sequence[Tokens]) -> dict[str, Any]:
-    row = np.concatenate(conversations)
-    starts = np.cumsum([0, *map(len, conversations[:-1])])
-    return {
-        "tokens": np.where(row < 0, ~row, row),
-        "starts": starts.astype("<u4").tobytes(),
-        "loss_mask": (row < 0).astype(np.uint8),
-    }
+def write_chat_shard(location: str, sequences: Sequence[Tokens], seq_len: int, pack: bool) -> Shard:
+    """Write sequences that each fit a row, and have `~id` for a token with loss. None is ever split."""
+    lengths = [len(each) for each in sequences]
+    groups = [[index] for index in range(len(sequences))]
+    if pack:
+        groups = best_fit(lengths, seq_len)
+    rows = (_chat_row([sequences[index] for index in group]) for group in groups)
+    counts = Split(documents=len(sequences), rows=len(groups), tokens_written=sum(lengths))
+    counts.loss_tokens = int((np.concatenate(sequences) < 0).sum())
+    return Shard(_write(location, CHAT_COLUMNS, rows), counts)
+
+
+def write_index(folder: str, entries: Sequence[dict[str, Any]]) -> None:
+    index = json.dumps({"version": 2, "shards": entries}, sort_keys=True)
+    storage.write_bytes(storage.join(folder, "index.json"), index.encode())
+
+
+def sequences_of(conversation: Tokens) -> list[Tokens]:
+    """The sequences of a conversation that takes several rows, which have `NEXT_ROW` between them."""
+    first, *others = np.split(conversation, np.flatnonzero(conversation == NEXT_ROW))
+    return [first, *(each[1:] for each in others)]
+
+
+def ids_of(signed: Tokens) -> Tokens:
+    """Undo the `~id` of the tokens with loss."""
+    return np.where(signed < 0, ~signed, signed)
 
 
 def best_fit(lengths: Sequence[int], room: int) -> list[list[int]]:
@@ -132,16 +95,42 @@ def best_fit(lengths: Sequence[int], room: int) -> list[list[int]]:
     return sorted(map(sorted, rows))  # unsorted, a set's first rows would be its longest
 
 
-def write_joint_index(folder: Path, packers: list[Packer]) -> None:
-    """Index all domains of `train/` or `val/` together, so that other tools can read it as one MDS data set."""
-    shards = []
-    for packer in packers:
-        for shard in packer.shards:
-            path = f"{packer.folder.name}/{shard['raw_data']['basename']}"
-            shards.append({**shard, "raw_data": {**shard["raw_data"], "basename": path}})
-    if shards:
-        _write_index(folder, shards)
+def _chat_row(sequences: Sequence[Tokens]) -> tuple[bytes, ...]:
+    row = np.concatenate(sequences)
+    starts = np.cumsum([0, *map(len, sequences[:-1])])
+    return _array((row < 0).astype(np.uint8)), starts.astype("<u4").tobytes(), _array(ids_of(row))
 
 
-def _write_index(folder: Path, shards: list[dict[str, Any]]) -> None:
-    atomic.write_text(folder / INDEX, json.dumps({"version": 2, "shards": shards}, sort_keys=True))
+def _array(values: NDArray[Any]) -> bytes:
+    """Encode a vector: a byte for its rank and its length's width, then the length and the values."""
+    size = len(values)
+    if size < 1 << 8:
+        head = struct.pack("<BB", 4, size)
+    elif size < 1 << 16:
+        head = struct.pack("<BH", 5, size)
+    else:
+        head = struct.pack("<BI", 6, size)
+    return head + values.data
+
+
+def _write(location: str, columns: dict[str, str], rows: Iterable[tuple[bytes, ...]]) -> dict[str, Any]:
+    """Write a shard: its number of rows, their offsets, its description, and each row's sizes and values."""
+    description = {
+        "column_encodings": list(columns.values()),
+        "column_names": list(columns),
+        "column_sizes": [None] * len(columns),
+        "compression": None,
+        "format": "mds",
+        "hashes": ["xxh64"],
+        "size_limit": None,
+        "version": 2,
+    }
+    sizes = struct.Struct(f"<{len(columns)}I")
+    encoded = [b"".join([sizes.pack(*map(len, row)), *row]) for row in rows]
+    described = json.dumps(description).encode()
+    offsets = np.cumsum([4 * (len(encoded) + 2) + len(described), *map(len, encoded)])
+    data = b"".join([struct.pack("<I", len(encoded)), offsets.astype("<u4").tobytes(), described, *encoded])
+    storage.write_bytes(location, data)
+    hashes = {"xxh64": xxhash.xxh64_hexdigest(data)}
+    raw_data = {"basename": storage.file_name(location), "bytes": len(data), "hashes": hashes}
+    return {**description, "samples": len(encoded), "raw_data": raw_data, "zip_data": None}

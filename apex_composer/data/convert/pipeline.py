@@ -2,40 +2,37 @@
 
 import json
 import math
-import shutil
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field
-from itertools import accumulate
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from apex_composer.compat.transformers import load_tokenizer
-from apex_composer.data.convert import outcome
-from apex_composer.data.convert.holdout import most_held_out
-from apex_composer.data.convert.intake import InputChangedError, Intake
-from apex_composer.data.convert.journal import Journal
-from apex_composer.data.convert.packing import write_joint_index
+from apex_composer.data.clean.quotations import Decontaminator
+from apex_composer.data.convert import changes, cleaning, fates, holdout, outcome, output, packing, parts, writing
+from apex_composer.data.convert.blocks import Block, numbered_segments
+from apex_composer.data.convert.candidates import most_held_out
+from apex_composer.data.convert.job import Job
+from apex_composer.data.convert.reading import Progress, Read, read_all
+from apex_composer.data.convert.scratch import Scratch
+from apex_composer.data.convert.workers import Workers, started
 from apex_composer.data.read.conversations import ChatOptions
 from apex_composer.data.read.documents import ReadOptions
 from apex_composer.data.read.inputs import Inputs, Source, find_inputs
 from apex_composer.data.read.kinds import choose_chat, uses_tools
 from apex_composer.data.shards import manifest
 from apex_composer.data.shards.folder import open_folder
-from apex_composer.data.shards.manifest import Manifest
+from apex_composer.data.shards.manifest import Manifest, Reading
 from apex_composer.data.tokenize.chat import ChatEncoder
 from apex_composer.data.tokenize.text import Encoder, usable_cores
-from apex_composer.errors import UserError, explaining_os_errors
+from apex_composer.errors import UserError
 from apex_composer.files import atomic, storage
 from apex_composer.files.storage import digest_of
 
-SNAPSHOT_SECONDS = 5.0
-
-# Called with the fraction of the work that is done, and the tokens so far.
-Progress = Callable[[float, int], None]
+_REPORT_SECONDS = 0.2
+_READING_SHARE = 0.8  # of the progress bar
 
 
 @dataclass(frozen=True)
@@ -56,27 +53,29 @@ def convert(
     out: str | Path,
     val_tokens: int | None = None,
     workers: int | None = None,
+    scheduler: str | None = None,
     text_field: str | None = None,
     chat: ChatOptions | None = None,
     domain_field: str | None = None,
     format: str | None = None,
     encoding: str | None = None,
     quoting: str | None = None,
+    exclude: Sequence[str] = (),
     special_tokens: bool = False,
     skip_bad: bool = False,
+    dedup: bool = False,
+    decontaminator: Decontaminator | None = None,
     draw: Draw | None = None,
-    progress: Progress | None = None,
+    progress: Progress = lambda fraction, tokens: None,
 ) -> Manifest:
     """Tokenise `inputs` into `out/train` and `out/val`, and return the manifest.
 
     The same call resumes an interrupted conversion, and does nothing to a finished one. With neither `text_field`
     nor `chat`, the first records show whether the input is text or chat.
     """
-    if storage.is_remote(str(out)):
-        raise UserError(f"--out {out}: convert into a local folder, then copy that to the bucket.")
-    out = atomic.user_path(out)
+    out = place_of(out)
     if not isinstance(inputs, Inputs):
-        inputs = find_inputs(inputs, format=format, outside=out)
+        inputs = inputs_outside(out, inputs, format=format, exclude=exclude)
     sources = inputs.sources
     if len(sources) > manifest.MOST_FILES:
         raise UserError(
@@ -100,55 +99,184 @@ def convert(
     else:
         encoder = Encoder(loaded, special_tokens)
     record = encoder.record()
-    settings = digest_of(
-        [record.fingerprint, seq_len, val_tokens, *_settings(options, draw, sources, encoder)]
+    settings = [record.fingerprint, seq_len, val_tokens, *_settings(options, draw, sources, encoder)]
+    if dedup:
+        settings.append("dedup")
+    if decontaminator:
+        settings.append(decontaminator.digest)
+    job = Job(
+        out=out,
+        settings=digest_of(settings),
+        encoder=encoder,
+        options=options,
+        reading=Reading(range_bytes=parts.PART_BYTES),
+        renames=renames,
+        skip_bad=skip_bad,
+        seq_len=seq_len,
+        val_tokens=val_tokens,
+        shard_tokens=packing.SHARD_TOKENS,
+        dedup=dedup,
+        decontaminate=decontaminator is not None,
     )
-    journal = Journal(out, encoder, seq_len, val_tokens)
-    intake = Intake(sources, options, journal, draw_tokens, renames, skip_bad)
+    conversion = _Conversion(job, record, inputs, sources, draw, draw_tokens, decontaminator, progress)
 
-    if finished := _finished_conversion(out, settings, intake):
+    if finished := conversion.finished():
         return finished
-    existed = out.exists()
-    with _locked(out):
-        if finished := _finished_conversion(out, settings, intake):  # Another may have ended meanwhile.
+    existed = Path(out).exists()
+    with output.locked(out):
+        if finished := conversion.finished():  # Another may have ended meanwhile.
             return finished
-        _resume(intake, settings)
+        output.begin(job, lambda count: _inputs_digest(sources[:count]))
         try:
-            intake.run(workers or usable_cores(), _after_record(intake, settings, progress))
-            outcome.check_size(journal)
-            journal.finish()
-            outcome.check_rows(journal)
-        except InputChangedError as error:
-            changed = str(error)
-            if chat:
-                changed += ", or of its rows as another release rendered them"
-            raise _occupied(out, f"an unfinished conversion of an earlier state of {changed}") from None
-        except UserError:
-            if not any(writer.train.shards for writer in journal.domains.values()):
-                _remove_unfinished(out, existed)  # little is lost, and the next try may have other settings
+            return conversion.run(workers, scheduler)
+        except output.Occupied:
             raise
+        except UserError:
+            output.discard_if_small(job, keep_folder=existed)
+            raise
+
+
+def place_of(out: str | Path) -> str:
+    """Check the value of --out, and return it as a path or as an address in a bucket."""
+    if not storage.is_remote(str(out)):
+        return str(atomic.user_path(out))
+    if storage.is_web(str(out)):
+        raise UserError(f"--out {out}: give a folder, or an s3://, gs:// or az:// address.")
+    return str(out).rstrip("/")
+
+
+def inputs_outside(out: str, arguments: Sequence[str], **options: Any) -> Inputs:
+    """Find the input files, without those that the conversion itself has written among them."""
+    if not storage.in_bucket(out):
+        return find_inputs(arguments, outside=Path(out), **options)
+    found = find_inputs(arguments, **options)
+    found.sources = [each for each in found.sources if not each.file.location.startswith(f"{out}/")]
+    found.left_out = [each for each in found.left_out if not each.location.startswith(f"{out}/")]
+    if not found.sources:
+        raise UserError(f"{out} holds the input. Choose another --out.")
+    return found
+
+
+@dataclass
+class _Conversion:
+    job: Job
+    tokenizer: manifest.TokenizerRecord
+    inputs: Inputs
+    sources: Sequence[Source]  # in the order in which they are read
+    draw: Draw | None
+    draw_tokens: Mapping[str, float] | None
+    decontaminator: Decontaminator | None
+    progress: Progress
+    reported_at: float = -math.inf
+
+    def finished(self) -> Manifest | None:
+        """Return the manifest if the folder holds this conversion, finished. Refuse if it holds another."""
+        out = self.job.out
+        found = manifest.read_manifest(out)
+        if found is None:
+            return None
+        if found.settings_digest != self.job.settings:
+            raise output.occupied(out, "a conversion with another tokenizer, length or other settings")
+        if found.inputs_digest != _inputs_digest(self.sources):
+            raise output.occupied(out, "a conversion with other inputs")
+        as_it_was = replace(self.job, reading=found.reading)
+        wholes = parts.whole_slices(as_it_was, self.sources, self.draw_tokens)
+        if edited := changes.first_edited(as_it_was, wholes, found.contents):
+            raise output.occupied(out, f"a conversion with other inputs: {edited} has changed since")
+        open_folder(out, None)  # raises if the folder has lost shards
+        output.delete_folder(self.job.scratch.folder, Workers())
+        return found
+
+    def run(self, cores: int | None, scheduler: str | None) -> Manifest:
+        job = self.job
+        if cores is None:
+            cores = 1 if scheduler else usable_cores()
+        divided = parts.divide(job, parts.whole_slices(job, self.sources, self.draw_tokens))
+        # A process takes seconds to start, so a small input gets none.
+        processes = min(cores, round(sum(part.size for part in divided) / parts.PART_BYTES))
+        with started(processes, scheduler) as workers:
+            changes.check_stored_parts(job, divided, workers)
+            read = read_all(job, divided, workers, cores, self._is_due, self._report_reading)
+            result = self._write(read, workers)
+            storage.write_bytes(storage.join(job.out, manifest.TOKENIZER_FILE), job.encoder.backend.to_str().encode())
+            text = json.dumps(result.model_dump(), indent=1) + "\n"
+            storage.write_bytes(storage.join(job.out, manifest.FILE), text.encode())
+            output.delete_folder(job.scratch.folder, workers)
+        self.progress(1.0, read.tally.stream_tokens(job.added_tokens))
+        return result
+
+    def _write(self, read: Read, workers: Workers) -> Manifest:
+        """Take the steps from the blocks to the shards and the list of files, and return the manifest."""
+        job = self.job
+        tally = read.tally
+        outcome.check_size(job, tally)
+        later = self._scratch_for(read.blocks, workers)
+        duplicated = None
+        if not job.dedup:
+            duplicated = cleaning.duplicated_share(job.scratch, read.blocks, workers)
+        cleaned = cleaning.Result(read.blocks)
+        if job.cleans:
+            cleaned = cleaning.clean(job, later, read.blocks, self.decontaminator, workers)
+            tally.merge(cleaned.tally)
+            outcome.check_size(job, tally)
+
+        segments = numbered_segments(cleaned.blocks)
+        totals = {name: counts.stream_tokens(job.added_tokens) for name, counts in tally.domains.items()}
+        held_out = later.once("held-out.json", holdout.HeldOut, partial(holdout.choose, job, segments, totals, workers))
+
+        def report(fraction: float) -> None:
+            self.progress(_READING_SHARE + (1 - _READING_SHARE) * fraction, sum(totals.values()))
+
+        domains = writing.write_shards(job, later, tally, segments, held_out, workers, report)
+        rows = (row for each in workers.map(partial(fates.load_rows, job.scratch), cleaned.blocks) for row in each)
+        fates.write_list(job.out, self.inputs.left_out, self.sources, rows, is_draw=self.draw is not None)
+
         result = Manifest(
-            seq_len=seq_len,
-            tokenizer=record,
-            domains={name: journal.domains[name].counts for name in sorted(journal.domains)},
-            files=len(sources),
-            empty_records=journal.position.empty_records,
-            bad_records=journal.position.bad_records,
-            notes=[*outcome.notes_on_records(journal), *outcome.notes(journal, inputs)],
-            settings_digest=settings,
-            inputs_digest=_inputs_digest(sources),
-            contents=dict(sorted(journal.position.contents.items())),
-            reading=journal.reading,
+            seq_len=job.seq_len,
+            tokenizer=self.tokenizer,
+            domains=domains,
+            files=len(self.sources),
+            empty_records=tally.empty_records,
+            bad_records=tally.bad_records,
+            notes=[*outcome.notes_on_records(job, tally), *outcome.notes(job, tally, self.inputs, domains)],
+            settings_digest=job.settings,
+            inputs_digest=_inputs_digest(self.sources),
+            contents=read.contents,
+            reading=job.reading,
+            held_out_is_unseen=True,
+            duplicated=duplicated,
+            cleaning=cleaned.record,
         )
-        if isinstance(encoder, ChatEncoder):
-            result.chat = encoder.chat_record()
-        if draw:
-            result.notes += outcome.notes_on_shares(journal, draw.shares, draw.tokens)
-            _set_shares(result, draw)
-        _write_manifest(journal, result)
-    if progress:
-        progress(1.0, journal.tokens)
-    return result
+        if isinstance(job.encoder, ChatEncoder):
+            result.chat = job.encoder.chat_record()
+        if self.decontaminator:
+            result.notes += outcome.notes_on_items(self.decontaminator.unfindable)
+        if self.draw:
+            result.notes += outcome.notes_on_shares(job, tally, domains, self.draw.shares, self.draw.tokens)
+            _set_shares(result, self.draw)
+        return result
+
+    def _scratch_for(self, blocks: Sequence[Block], workers: Workers) -> Scratch:
+        """The folder for all that is made of these blocks. What an earlier try made of other blocks is deleted."""
+        scratch = self.job.scratch
+        later = scratch.within("later")
+        digest = digest_of([block.name for block in blocks])
+        if scratch.get("blocks.json", str) != digest:
+            storage.delete(scratch.place("blocks.json"))
+            output.delete_folder(later.folder, workers)
+            output.delete_shards(self.job.out, workers)
+            scratch.save("blocks.json", str, digest)
+        return later
+
+    def _is_due(self) -> bool:
+        now = time.monotonic()
+        if now < self.reported_at + _REPORT_SECONDS:
+            return False
+        self.reported_at = now
+        return True
+
+    def _report_reading(self, fraction: float, tokens: int) -> None:
+        self.progress(_READING_SHARE * fraction, tokens)
 
 
 def _domain_tokens(
@@ -187,94 +315,6 @@ def _inputs_digest(sources: Sequence[Source]) -> str:
     return digest_of([[source.file.stamp, source.domain, source.format] for source in sources])
 
 
-def _finished_conversion(out: Path, settings: str, intake: Intake) -> Manifest | None:
-    """Return the manifest if `out` holds this conversion, finished. Refuse if it holds another."""
-    found = manifest.read_manifest(str(out))
-    if found is None:
-        return None
-    if found.settings_digest != settings:
-        raise _occupied(out, "a conversion with another tokenizer, length or other settings")
-    if found.inputs_digest != _inputs_digest(intake.sources):
-        raise _occupied(out, "a conversion with other inputs")
-    intake.journal.reading = found.reading
-    if edited := intake.first_edited(found.contents):
-        raise _occupied(out, f"a conversion with other inputs: {edited} has changed since")
-    open_folder(str(out), None)  # raises if the folder has lost shards
-    shutil.rmtree(out / manifest.WORK_FOLDER, ignore_errors=True)
-    return found
-
-
-def _occupied(out: Path, what: str) -> UserError:
-    return UserError(f"{out} holds {what}. Choose another --out, or delete that folder.")
-
-
-@contextmanager
-def _locked(out: Path) -> Iterator[None]:
-    work = out / manifest.WORK_FOLDER
-    with explaining_os_errors(f"{out}: cannot write", "Put that right and run the same command."):
-        if out.exists() and not work.exists() and (out.is_file() or any(map(_is_visible, out.iterdir()))):
-            raise UserError(f"{out} exists and is not an empty folder. Choose another --out.")
-        work.mkdir(parents=True, exist_ok=True)
-        try:
-            with FileLock(work / "lock", timeout=0):
-                if not (work / "lock").exists():  # Its last holder removed it, so it keeps nobody out.
-                    raise Timeout(str(work))
-                yield
-        except Timeout:
-            raise UserError(f"{out}: another conversion is writing there now.") from None
-
-
-def _is_visible(path: Path) -> bool:
-    return not path.name.startswith(".") and path.name != "lost+found"
-
-
-def _resume(intake: Intake, settings: str) -> None:
-    """Go back to the last snapshot. Files beyond it may have changed, so that a bad record can be repaired."""
-    journal = intake.journal
-    sources = intake.sources
-    if state := journal.restore():
-        done = journal.position.source
-        if state["settings"] != settings:
-            raise _occupied(journal.out, "an unfinished conversion of this or other text with other settings")
-        if done >= len(sources) or state["inputs"] != _inputs_digest(sources[:done]):
-            raise _occupied(journal.out, "an unfinished conversion of other inputs")
-        contents = journal.position.contents
-        for number in [number for number in contents if number > done]:  # These were only read ahead.
-            del contents[number]
-        if edited := intake.first_edited({n: each for n, each in contents.items() if n < done}):
-            raise _occupied(journal.out, f"an unfinished conversion of an earlier state of {edited}")
-    journal.rewind()
-
-
-def _after_record(intake: Intake, settings: str, progress: Progress | None) -> Callable[[], None]:
-    """Return a function that reports progress and saves snapshots, spending at most 2% of the time on them."""
-    journal = intake.journal
-    sources = intake.sources
-    # Progress is counted in bytes if all files are read whole and their sizes are known, and else in files.
-    in_bytes = all(source.file.size is not None for source in sources) and not intake.quota
-    before = list(range(len(sources) + 1))
-    if in_bytes:
-        before = [0, *accumulate(source.file.size or 0 for source in sources)]
-    next_snapshot = time.monotonic() + SNAPSHOT_SECONDS
-    next_report = 0.0
-
-    def tick() -> None:
-        nonlocal next_snapshot, next_report
-        now = time.monotonic()
-        if now >= next_snapshot:
-            journal.save({"settings": settings, "inputs": _inputs_digest(sources[: journal.position.source])})
-            next_snapshot = now + SNAPSHOT_SECONDS * max(1, 10 * (time.monotonic() - now))
-        if progress and now >= next_report:
-            number, offset = intake.reached
-            done = before[number]
-            if in_bytes:
-                done += offset
-            progress(done / max(1, before[-1]), journal.tokens)
-            next_report = now + 0.2
-
-    return tick
-
-
 def _set_shares(result: Manifest, draw: Draw) -> None:
     """Give the domains that have rows to train on their shares of the draw, scaled to add up to 1."""
     trained = {name: domain for name, domain in result.domains.items() if domain.train.rows}
@@ -282,20 +322,3 @@ def _set_shares(result: Manifest, draw: Draw) -> None:
     if total:
         for name, domain in trained.items():
             domain.share = draw.shares.get(name, 0) / total
-
-
-def _write_manifest(journal: Journal, result: Manifest) -> None:
-    writers = [journal.domains[name] for name in result.domains]
-    write_joint_index(journal.out / "train", [writer.train for writer in writers])
-    write_joint_index(journal.out / "val", [writer.val for writer in writers])
-    atomic.write_text(journal.out / manifest.TOKENIZER_FILE, journal.encoder.backend.to_str())
-    atomic.write_text(journal.out / manifest.FILE, json.dumps(result.model_dump(), indent=1) + "\n")
-    shutil.rmtree(journal.work, ignore_errors=True)
-
-
-def _remove_unfinished(out: Path, keep_folder: bool) -> None:
-    for name in ("train", "val", manifest.WORK_FOLDER):
-        shutil.rmtree(out / name, ignore_errors=True)
-    if not keep_folder:
-        with suppress(OSError):
-            out.rmdir()

@@ -3,9 +3,14 @@
 No other code knows of earlier versions. Where they behaved otherwise, the behaviour is a stored setting.
 """
 
-from typing import Any
+import io
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from apex_composer.errors import redacted
+from apex_composer.files import storage
 
 Keys = dict[str, Any]
 
@@ -41,11 +46,22 @@ def manifest(stored: Keys) -> Keys:
     return {**stored, "tokenizer": tokenizer, "reading": reading, "notes": notes}
 
 
-def snapshot(stored: Keys) -> Keys:
-    """Return the JSON part of a snapshot with the current keys, so that the conversion goes on as it began."""
-    if stored["version"] >= 4:
-        return stored
-    position = dict(stored["position"])
-    if position["first_bad"]:  # It could quote a signed address.
-        position["first_bad"] = redacted(position["first_bad"])
-    return {**stored, "reading": _READINGS[stored["version"]], "position": position}
+class Snapshot(NamedTuple):
+    """The digests by which a conversion that an earlier release left unfinished is known."""
+
+    settings: str
+    finished_inputs: int
+    inputs: str  # of the finished ones
+
+
+def snapshot_in(scratch: str) -> Snapshot | None:
+    """Read the snapshot of versions 1 to 4. One process wrote it, and tasks cannot go on from it.
+
+    Its inputs are at hand, so the caller checks that they are the same, and converts them again.
+    """
+    data = storage.read_if_present(storage.join(scratch, "snapshot.npz"))
+    if data is None:
+        return None
+    with np.load(io.BytesIO(data)) as arrays:
+        stored = json.loads(arrays["state"].tobytes())
+    return Snapshot(stored["settings"], stored["position"]["source"], stored["inputs"])

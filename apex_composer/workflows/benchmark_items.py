@@ -100,6 +100,10 @@ def _file_items(place: str, encoding: str | None) -> Iterator[Item]:
             if isinstance(found, Fault):
                 raise UserError(found.message)
             where, record = found
+            if isinstance(record, BadRecord) and source.format == "csv" and where.endswith(", line 1"):
+                raise UserError(
+                    f"{where}: no column has the items. Name that one `question` in the first line."
+                )
             if isinstance(record, BadRecord):
                 raise UserError(f"{where}: {record}.")
             if isinstance(record, str) and source.format != "json":

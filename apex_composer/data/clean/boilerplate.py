@@ -76,7 +76,7 @@ def store_passages(corpus: Corpus, table: str, part: int) -> None:
     opens = run_starts(sentences["document"]) | run_starts(entries["company"])
     opens[1:] |= sentences["word"][1:] != (sentences["word"] + sentences["words"])[:-1]
     starts = np.flatnonzero(opens)
-    passages = np.zeros(len(starts), PASSAGE)
+    passages: Array = np.zeros(len(starts), PASSAGE)
     passages["document"] = sentences["document"][starts]
     passages["start"] = sentences["start"][starts]
     passages["end"] = np.maximum.reduceat(sentences["end"], starts)

@@ -16,7 +16,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from apex_composer.data.clean import bands, boilerplate, prose
-from apex_composer.data.clean.likeness import likeness
+from apex_composer.data.clean.likeness import RELATED, likeness
 from apex_composer.data.clean.removals import Cleaned, Removal, excerpt_of, without
 from apex_composer.data.clean.store import Array, Corpus, Store
 from apex_composer.data.clean.survey import Chat, survey
@@ -26,7 +26,7 @@ __all__ = ["Chat", "Decisions", "decide", "survey"]
 NEAR_COPY = 0.8
 # This many related documents are taken for a form that was filled in, whose few differing words are its content.
 FEWEST_OF_A_FORM = 10
-NEAR_COPY_OF_A_FORM = 0.98
+NEAR_COPY_OF_A_FORM = 0.99
 
 _PAIR = np.dtype([("later", "i8"), ("earlier", "i8"), ("likeness", "f8")])
 _KEPT, _COPY, _NEAR_COPY = range(3)
@@ -96,7 +96,7 @@ def _store_repeated(corpus: Corpus, name: str, gone: str, run: Run) -> None:
 
 
 def _related_pairs(corpus: Corpus, part: int) -> Array:
-    """Measure the likeness of a part's documents to their candidates, and give the pairs that have any."""
+    """Measure the likeness of a part's documents to their candidates, and give the pairs that are related."""
     load = lru_cache(maxsize=4)(corpus.store.load)
 
     def words_and_answer(number: int) -> tuple[Array, int]:
@@ -105,14 +105,14 @@ def _related_pairs(corpus: Corpus, part: int) -> Array:
         return load(f"marked-words-{home}")[word : word + words], answer
 
     later, earlier = bands.candidates(corpus, part)
-    pairs = np.zeros(len(later), _PAIR)
+    pairs: Array = np.zeros(len(later), _PAIR)
     pairs["later"] = later
     pairs["earlier"] = earlier
     for index in np.argsort(earlier):  # so that each other part is opened once
         later_words, later_answer = words_and_answer(int(later[index]))
         earlier_words, earlier_answer = words_and_answer(int(earlier[index]))
         pairs["likeness"][index] = likeness(later_words, earlier_words, (later_answer, earlier_answer))
-    return pairs[pairs["likeness"] > 0]
+    return pairs[pairs["likeness"] >= RELATED]
 
 
 def _mark_near_copies(pairs: Array, fates: Array) -> None:

@@ -103,7 +103,7 @@ def _sentences(texts: list[bytes]) -> tuple[Array, Array]:
     starts = starts[is_long]
     ends = ends[1:][is_long]
 
-    eights = np.ndarray(len(data) - 7, "<u8", joined, strides=(1,))
+    eights: Array = np.ndarray(len(data) - 7, "<u8", joined, strides=(1,))
     keys = mixed(eights[starts] | _LOWER_CASE)
     for back in range(8, FEWEST_BYTES + 1, 8):
         keys = mixed(keys ^ (eights[ends - back] | _LOWER_CASE))

@@ -9,8 +9,10 @@ from apex_composer.data.clean.removals import Span
 
 FEWEST_BYTES = 50
 FEWEST_WORDS_INSIDE_A_LINE = 30  # A shorter passage there is more often a saying than boilerplate.
-SOURCE_SHARE = 0.2  # A document with this share of lines of code is source code, and stays whole.
+# A document with this share of lines of code may be a source file. It can lose only sentences that follow all of it.
+SOURCE_SHARE = 0.2
 
+_SENTENCE_END = re.compile(r"[^\W\d]{2}[.!?](\s|$)|。")
 _FENCE = re.compile(r"\s*(```|~~~)")
 _CODE_START = re.compile(
     r"""\ {4}|\t|\ \ \w|\s*(//|/\*|\*/|\#!|\#include|\#define|\\[a-z]|%|\"\"\"|</?\w+[\s>]|\$\ |[\w.]+\(
@@ -28,8 +30,9 @@ def removable(text: str, passages: Iterable[tuple[int, int, int]]) -> list[Span]
     starts = list(accumulate((len(line) + 1 for line in lines), initial=0))
     fenced = list(_fenced(lines))
     outside = [line for line, inside in zip(lines, fenced, strict=True) if line.strip() and not inside]
-    if text.startswith("#!") or sum(map(_is_code, outside)) >= max(2, SOURCE_SHARE * len(outside)):
+    if text.startswith("#!"):
         return []
+    is_source = sum(map(_is_code, outside)) >= max(2, SOURCE_SHARE * len(outside))
 
     def is_prose(number: int) -> bool:
         return not (fenced[number] or _is_code(lines[number]) or _is_comment_or_row(lines, number))
@@ -49,6 +52,8 @@ def removable(text: str, passages: Iterable[tuple[int, int, int]]) -> list[Span]
             high = min(end, starts[numbers[-1] + 1])
             if low > starts[numbers[0]] and text[high - 1] == "\n":
                 high -= 1  # The line that it leaves keeps its end.
+            if is_source and (text[high:].strip() or not _SENTENCE_END.search(text, low, high)):
+                continue
             if prose and len(text[low:high].strip().encode(errors="replace")) >= FEWEST_BYTES:
                 spans.append((low, high))
     return spans

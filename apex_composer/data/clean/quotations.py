@@ -25,11 +25,12 @@ MARGIN_CHARS = 1000  # goes on each side of a quotation, since the answer is usu
 # These count letters.
 _CHUNK = 16
 _SHORTEST_CUE = 8
-_SHORTEST_LINE = 16
-_SHORTEST_WITH_SYMBOLS = 20
+_SHORTEST_LINE = 14
+_SHORTEST_WITH_SYMBOLS = 21
 _SHORTEST_WITH_ANSWER = 20
 _SHORTEST_QUESTION = 30
 _SHORTEST_ANSWER = 50
+_SHORTEST_WITH_LABEL = 10
 _LONGEST_STOCK_PHRASE = 80
 _NEARBY = 300
 
@@ -54,7 +55,7 @@ class _Cue(NamedTuple):
 
     benchmark: str
     letters: str
-    companions: tuple[str, ...]
+    companions: tuple[str, ...] | None  # None: it needs none
     as_written: str = ""  # without spaces; empty for a stock phrase
 
 
@@ -182,20 +183,29 @@ def _cues(item: Item, folded: dict[str, str], is_stock: bool) -> Iterator[_Cue]:
     """The ways to find an item whose question is not enough by its letters alone."""
     longest = _SHORTEST_QUESTION - 1
     question = folded[item.question]
-    answers = [folded[other][:longest] for other in item.others]
-    answers = [each for each in answers if len(each) > 2 and len(question + each) >= _SHORTEST_WITH_ANSWER]
+    if not question:
+        return
+    answers = [folded[other][:longest] for other in item.others if len(folded[other]) > 2]
+    enough = tuple(each for each in answers if len(question + each) >= _SHORTEST_WITH_ANSWER)
+    as_written = _without_spaces(item.question)
     if len(question) < _SHORTEST_CUE:
-        yield from (_Cue(item.benchmark, each, (question,)) for each in answers if question)
+        yield from (_Cue(item.benchmark, each, (question,)) for each in enough)
     elif is_stock or len(question) > longest:
-        if answers:
-            yield _Cue(item.benchmark, question[:longest], tuple(answers))
-    else:
-        as_written = _without_spaces(item.question)
-        if answers or len(question) >= _SHORTEST_LINE or len(as_written) >= _SHORTEST_WITH_SYMBOLS:
-            yield _Cue(item.benchmark, question, tuple(answers), as_written)
+        if enough:
+            yield _Cue(item.benchmark, question[:longest], enough)
+    elif enough or len(question) >= _SHORTEST_LINE or _has_many_symbols(as_written):
+        yield _Cue(item.benchmark, question, enough, as_written)
+    for answer in answers:
+        if _SHORTEST_WITH_LABEL <= len(question + answer) < _SHORTEST_WITH_ANSWER:
+            # Together they are still an ordinary phrase, but for a label, another choice or a line of their own.
+            rivals = tuple(each for each in answers if len(each) >= _SHORTEST_CUE and each not in answer)
+            yield _Cue(item.benchmark, question + answer, rivals, question + answer)
+            yield _Cue(item.benchmark, f"{question}answer{answer}", None)
 
 
 def _has_companion(cue: _Cue, letters: Letters, start: int, end: int) -> bool:
+    if cue.companions is None:
+        return True
     piece = np.searchsorted(letters.bounds, start, "right") - 1
     before = letters.folded(max(letters.bounds[piece], start - _NEARBY), start)
     after = letters.folded(end, min(letters.bounds[piece + 1], end + _NEARBY))
@@ -209,13 +219,22 @@ def _has_form(cue: _Cue, letters: Letters, start: int, end: int) -> bool:
     text = letters.text
     first = letters.places[start]
     last = letters.places[end - 1] + 1
-    before = text[max(0, first - 40) : first].rpartition("\n")[2]
-    after = text[last : last + 40].partition("\n")[0]
-    if len(cue.letters) >= _SHORTEST_LINE and _LABEL.fullmatch(before) and not re.search(r"\w", after):
+    before = text[max(0, first - 40) : first]
+    after = text[last : last + 40]
+    is_line = _LABEL.fullmatch(before.rpartition("\n")[2]) and not re.search(r"\w", after.partition("\n")[0])
+    if is_line and len(cue.letters) >= _SHORTEST_LINE:
         return True
-    if len(cue.as_written) < _SHORTEST_WITH_SYMBOLS or cue.as_written.isalnum():
+    if not _has_many_symbols(cue.as_written):
         return False
-    return cue.as_written in _without_spaces(before + text[first:last] + after)
+    piece = np.searchsorted(letters.piece_places, first, "right") - 1
+    low, high = np.clip([first - 40, last + 40], *letters.piece_places[piece : piece + 2])
+    return cue.as_written in _without_spaces(text[low:high])
+
+
+def _has_many_symbols(as_written: str) -> bool:
+    """Whether a question as it is written is unlike ordinary text. A symbol tells twice as much as a letter."""
+    symbols = sum(not each.isalnum() for each in as_written)
+    return symbols > 0 and len(as_written) + symbols >= _SHORTEST_WITH_SYMBOLS
 
 
 def _without_spaces(text: str) -> str:

@@ -11,6 +11,7 @@ from apex_composer.data.clean.letters import Letters, Piece, batches, pieces_of,
 from apex_composer.data.clean.store import Array, Store
 
 WORD_BITS = 15
+_SHORT_CHARS = 1000
 
 # `word` is where its words start among those of the part. The last `answer` of them are a conversation's answers.
 DOCUMENT = np.dtype([("word", "i8"), ("words", "u4"), ("answer", "i4"), ("setting", "u8")])
@@ -45,8 +46,8 @@ def survey(store: Store, part: int, documents: Iterable[str | Chat]) -> None:
             setting = 0
             if isinstance(document, Chat):
                 setting = _identity(document.setting)
-                answers[number] = len(document.prompts) + 2
-                document = f"{document.prompts}\0\n{document.answers}"
+                answers[number] = len(document.prompts) + 3
+                document = f"{document.prompts}\n\0\n{document.answers}"
             settings.append(setting)
             identities.append(_identity(document) ^ setting)
             yield from pieces_of(number, document)
@@ -74,11 +75,10 @@ def survey(store: Store, part: int, documents: Iterable[str | Chat]) -> None:
 
 def _identity(text: str) -> int:
     """A hash that ignores case and the kind and amount of whitespace. Symbols count, since 2 + 2 is not 2 - 2."""
-    identity = xxhash.xxh3_64()
-    for start in range(0, len(text), 1 << 24):  # The list of a huge text's words would be ten times its size.
-        words = text[start : start + (1 << 24)].casefold().split()
-        identity.update(" ".join(words).encode(errors="surrogatepass"))
-    return identity.intdigest()
+    if len(text) <= _SHORT_CHARS:
+        return xxhash.xxh3_64_intdigest(" ".join(text.casefold().split()).encode(errors="surrogatepass"))
+    # This is ten times as fast, and knows only ASCII's case and spaces. Other copies are found as near-copies.
+    return xxhash.xxh3_64_intdigest(text.encode(errors="surrogatepass").lower().translate(None, b" \t\r\n"))
 
 
 def _words_and_sentences(letters: Letters) -> tuple[Array, Array, Array]:

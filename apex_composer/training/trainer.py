@@ -9,7 +9,6 @@ from typing import Any
 from composer import Callback, DataSpec
 from transformers import PreTrainedModel
 
-from apex_composer.algorithms.apex import APEX
 from apex_composer.compat.composer import TrainerWithFewWaits, closing_trainer, without_tf32
 from apex_composer.compat.transformers.running import mend_rope_after_meta
 from apex_composer.runs.checkpoints import Keep
@@ -27,13 +26,14 @@ from apex_composer.training.callbacks.loggers import build_loggers
 from apex_composer.training.callbacks.prefetcher import Prefetcher
 from apex_composer.training.callbacks.rate_search import RateSearch
 from apex_composer.training.callbacks.records import Records
+from apex_composer.training.callbacks.save_or_stop import SaveOrStop
 from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.callbacks.stopping import StopRequest
-from apex_composer.training.checkpoints.saving import Saver
+from apex_composer.training.checkpoints.checkpointer import Checkpointer
 from apex_composer.training.checkpoints.uploads import upload_now
 from apex_composer.training.corpus import AssessmentBatches, Corpus
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.methods import METHODS
+from apex_composer.training.methods import method_of
 from apex_composer.training.microbatches import count_tokens
 from apex_composer.training.model.compilation import compile_layers, compiler
 from apex_composer.training.model.composer_model import CausalLM, build_model
@@ -63,7 +63,8 @@ class Job:
 
 def fit(job: Job, stop: StopRequest) -> None:
     """Train the batches that the run has left. Every rank calls this, while rank 0 holds the folder's lock."""
-    start, folder = job.start, folder_of(job.start.recipe)
+    start = job.start
+    folder = folder_of(start.recipe)
     began_with = on_first_rank(lambda: prepare_folder(folder, start, job.corpus, job.timeline))
     on_every_rank(lambda: require_shared(folder))
     # A kill can fall between a checkpoint and its upload.
@@ -79,18 +80,22 @@ def _run_trainer(
     job: Job, folder: RunFolder, began_with: dict[str, Any], stop: StopRequest, compiling: bool
 ) -> None:
     """Build the model, the optimizer and the Trainer, restore the checkpoint if there is one, and train."""
-    recipe, hardware, timeline, layout = job.start.recipe, job.hardware, job.timeline, job.corpus.batch_format
+    recipe = job.start.recipe
+    hardware = job.hardware
+    timeline = job.timeline
+    layout = job.corpus.batch_format
     loggers = on_every_rank(lambda: build_loggers(recipe, began_with["id"]))
     model = _load_model(job, compiling)
-    optimizer = build_optimizer(model, recipe.optimizer, by_shape=began_with.get("groups") == "by shape")
+    method = method_of(recipe)
+    by_shape = began_with["groups"] == "by shape"
+    optimizer = build_optimizer(model, recipe.optimizer, method.operators(model), by_shape=by_shape)
     assessed = _assessed_rows(job)
-    algorithm = METHODS[recipe.method.name].algorithm(recipe.method, timeline, assessed)
-    if isinstance(algorithm, APEX):  # its budget decides what is frozen, before anything goes to the GPU
-        algorithm.attach_early(model, optimizer, recipe.seed)
     train_token_vectors(model, job.source.unlearnt, optimizer, recipe.optimizer)
     placement = Placement(model, hardware, Memory(job.size, hardware, layout, compiling).kept())
-    steps = Steps(replace(timeline, found_rate=began_with.get("lr")))
-    stateful = {"steps": steps, **({"method": algorithm} if algorithm else {})}
+    steps = Steps(replace(timeline, found_rate=began_with.get("lr")), method, assessed or ())
+    stateful: dict[str, Any] = {"steps": steps}
+    if method.has_state:
+        stateful["method"] = method
     loader = job.corpus.train_loader(
         global_batch_size=recipe.global_train_batch_size,
         seed=recipe.seed,
@@ -99,7 +104,8 @@ def _run_trainer(
         lanes=began_with["lanes"],
     )
     prefetcher = Prefetcher(loader, job.corpus.held_out, assessed.rows if assessed else (), timeline, stop)
-    saver = Saver(model, job.source, stateful, timeline, folder, stop, prefetcher)
+    checkpointer = Checkpointer(model, job.source, stateful, timeline, folder, stop)
+    save_or_stop = SaveOrStop(checkpointer, timeline, stop, prefetcher)
     search = RateSearch(model, steps, prefetcher, loader, layout, hardware, stop)
     monitors = [*_monitors(job, model, steps, prefetcher), LiveReport(timeline)]
     composer_model = CausalLM(model, fused_loss=compiling)
@@ -108,9 +114,8 @@ def _run_trainer(
         trainer = TrainerWithFewWaits(
             model=composer_model,
             optimizers=optimizer,
-            algorithms=algorithm,
-            # The saver comes last, so that a checkpoint has the logs of its own batch.
-            callbacks=[placement, steps, *monitors, search, saver],
+            # Saving comes last, so that a checkpoint has the logs of its own batch.
+            callbacks=[placement, steps, *monitors, search, checkpointer, save_or_stop],
             loggers=loggers,
             train_dataloader=DataSpec(loader, split_batch=layout.split, get_num_tokens_in_batch=count_tokens),
             spin_dataloaders=False,
@@ -132,7 +137,7 @@ def _run_trainer(
             if compiling:
                 compile_layers(model, varying=layout.padded)
             if resumed := job.start.resumed:
-                saver.restore(trainer.state, resumed)
+                checkpointer.restore(trainer.state, resumed)
                 loader.seek(*divmod(resumed.batch, timeline.epoch))
             on_first_rank(lambda: shutil.rmtree(folder.downloads, ignore_errors=True))
             with stop.listening():
@@ -143,7 +148,10 @@ def _run_trainer(
 
 def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
     """Choose the attention kernels, log what is about to train, and build this rank's model."""
-    start, recipe, hardware, config = job.start, job.start.recipe, job.hardware, job.source.config
+    start = job.start
+    recipe = start.recipe
+    hardware = job.hardware
+    config = job.source.config
     attention = choose_attention(
         hardware, config, job.corpus.batch_format, torch_device(), compiling=compiling
     )
@@ -154,8 +162,10 @@ def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
     )
     if (share := job.size.trainable / job.size.model) < 1:
         log.info("%.2f%% of the parameters train (%s).", 100 * share, job.size.note or recipe.method.name)
-    if start.resumed:
-        log.info("%s from %s", "Resuming" if start.own else "Branching", start.resumed.path)
+    if start.resumed and start.own:
+        log.info("Resuming from %s", start.resumed.path)
+    elif start.resumed:
+        log.info("Branching from %s", start.resumed.path)
     elif start.checkpoint:
         log.info("Taking the weights of %s", start.checkpoint.path)
     meta = hardware.fsdp and not is_first()
@@ -168,23 +178,27 @@ def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
 def _assessed_rows(job: Job) -> AssessmentBatches | None:
     if not (rows := job.timeline.assess_rows):
         return None
-    seed, rank, ranks = job.start.recipe.seed, job.hardware.mesh.data_rank, job.hardware.mesh.data_ranks
     return job.corpus.assess_batches(
-        rows=rows, seed=seed, batch_size=job.hardware.eval_batch, rank=rank, world_size=ranks
+        rows=rows,
+        seed=job.start.recipe.seed,
+        batch_size=job.hardware.eval_batch,
+        rank=job.hardware.mesh.data_rank,
+        world_size=job.hardware.mesh.data_ranks,
     )
 
 
 def _monitors(job: Job, model: PreTrainedModel, steps: Steps, prefetcher: Prefetcher) -> list[Callback]:
     """The callbacks that measure and log the run without changing it."""
-    timeline, corpus = job.timeline, job.corpus
+    timeline = job.timeline
+    corpus = job.corpus
     monitors: list[Callback] = [
         Records(timeline, steps, prefetcher, job.size.flops_a_token(timeline.seq_len))
     ]
     if corpus.batch_format.documents and not job.start.own:  # A run that has begun goes on as it began.
         monitors.append(LeakCheck(model, bf16=job.hardware.bf16))
-    answers = (
-        Answers(timeline.recipe, job.source, chat=bool(corpus.chat)) if timeline.recipe.prompts else None
-    )
+    answers = None
+    if timeline.recipe.prompts:
+        answers = Answers(timeline.recipe, job.source, chat=bool(corpus.chat))
     if corpus.held_out or answers:
         monitors.append(HeldOutLoss(model, corpus.held_out, job.hardware, timeline, answers))
     return monitors

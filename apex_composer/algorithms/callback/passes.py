@@ -2,7 +2,7 @@
 
 import inspect
 import random
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 from transformers import PreTrainedModel
 
-from apex_composer.method.energy import Packing, real_tokens
-from apex_composer.method.handle import ApexHandle, labels_of
+from apex_composer.method.assessment import labels_of
+from apex_composer.method.votes import Ballot
+from apex_composer.model.energy import Packing, real_tokens
 
 # What a text model may be given of a batch. The last five say where packed sequences begin and end.
 _INPUTS = (
@@ -22,40 +23,36 @@ _INPUTS = (
 )
 
 
-def assess(
-    handle: ApexHandle, model: nn.Module, batches: Iterable[tuple[Any, bool]], device: torch.device, seed: int
-) -> None:
-    """Run the pre-assessment. `model` is the one inside DDP, so ranks may have unequal numbers of batches."""
-    accepted = inspect.signature(model.forward).parameters
-    options = {"use_cache": False} if "use_cache" in accepted else {}
-    # A user's own wrapper of the model may insist on more, such as the labels.
-    required = {name for name, parameter in accepted.items() if parameter.default is parameter.empty}
-    with _own_random_state(seed), handle.assessing():
-        for batch, votes in batches:
-            given = _on_device(batch, device)
-            inputs = options | {key: given[key] for key in given if key in _INPUTS or key in required}
-            if torch.is_grad_enabled():
-                model(**inputs | {"labels": labels_of(given)})["loss"].backward()
-            else:
-                # TRL never holds a whole batch's logits, so there may be no room for them.
-                model(**inputs, **({"logits_to_keep": 1} if "logits_to_keep" in accepted else {}))
-            handle.ballot.commit() if votes else handle.ballot.discard()
-
-
-def _on_device(batch: Any, device: torch.device) -> dict[str, Any]:
-    given = {"input_ids": batch} if isinstance(batch, Tensor) else batch
-    if not isinstance(given, Mapping) or "input_ids" not in given:
+def assessment_pass(model: nn.Module, device: torch.device, batch: Any) -> Tensor | None:
+    """Run the model inside DDP on a collator's batch. With gradients on, return its loss."""
+    if isinstance(batch, Tensor):
+        batch = {"input_ids": batch}
+    if not isinstance(batch, Mapping) or "input_ids" not in batch:
         raise ValueError(
             "APEX's pre-assessment got a batch without `input_ids`. "
             "Give APEXCallback `assess_data`: batches of token ids, or a tokenizer's outputs."
         )
-    return {key: value.to(device) if isinstance(value, Tensor) else value for key, value in given.items()}
+    batch = {key: value.to(device) if isinstance(value, Tensor) else value for key, value in batch.items()}
+    accepted = inspect.signature(model.forward).parameters
+    # A user's own wrapper of the model may insist on more, such as the labels.
+    required = {name for name, parameter in accepted.items() if parameter.default is parameter.empty}
+    inputs = {key: batch[key] for key in batch if key in _INPUTS or key in required}
+    if "use_cache" in accepted:
+        inputs["use_cache"] = False
+    if torch.is_grad_enabled():
+        inputs["labels"] = labels_of(batch)
+        return model(**inputs)["loss"]
+    if "logits_to_keep" in accepted:
+        inputs["logits_to_keep"] = 1  # TRL never holds a whole batch's logits, so there may be no room
+    model(**inputs)
+    return None
 
 
 @contextmanager
-def _own_random_state(seed: int) -> Iterator[None]:
+def own_random_state(seed: int) -> Iterator[None]:
     """Seed the global generators, and restore them after, so that a random collator does not change training."""
-    python, numpy = random.getstate(), np.random.get_state()
+    python = random.getstate()
+    numpy = np.random.get_state()
     try:
         with torch.random.fork_rng(devices=[]):
             random.seed(seed)
@@ -74,31 +71,37 @@ def find_packing(positions: Tensor, real: Tensor | None, not_padding: Tensor | N
     tokens that no mask marks, so a sequence needs a token that is `not_padding` to count.
     """
     starts = positions.diff(prepend=positions[:, :1]) != 1
-    owners, sequences = starts.flatten().cumsum(0).view_as(starts) - 1, int(starts.sum())
+    owners = starts.flatten().cumsum(0).view_as(starts) - 1
+    sequences = int(starts.sum())
     if sequences == len(positions):
         return None
-    counted = torch.ones_like(starts) if real is None else real
+    counted = torch.ones_like(starts)
+    if real is not None:
+        counted = real
     if not_padding is not None:
         counted = counted & torch.isin(owners, owners[not_padding])
     return Packing(owners.where(counted, sequences), sequences)
 
 
-def watch_for_packing(handle: ApexHandle, holder: PreTrainedModel) -> RemovableHandle:
+def watch_for_packing(ballot: Ballot, holder: PreTrainedModel) -> RemovableHandle:
     """Have each sequence of a packed row vote by itself, as it would in a padded batch."""
 
     @torch.compiler.disable
     def set_packing(module: nn.Module, args: tuple, kwargs: dict[str, Any]) -> None:
-        if not (handle.ballot.assessing or torch.is_grad_enabled()):
+        if not (ballot.assessing or torch.is_grad_enabled()):
             return
-        ids, positions = args[0] if args else kwargs.get("input_ids"), kwargs.get("position_ids")
-        handle.ballot.packing = None
-        if positions is not None and positions.ndim == 2:
-            pad = getattr(holder.config.get_text_config(), "pad_token_id", None)
-            handle.ballot.packing = find_packing(
-                positions if ids is None else positions.expand_as(ids),
-                real_tokens(kwargs.get("attention_mask")),
-                None if ids is None or pad is None else ids != pad,
-            )
+        ballot.packing = None
+        positions = kwargs.get("position_ids")
+        if positions is None or positions.ndim != 2:
+            return
+        ids = args[0] if args else kwargs.get("input_ids")
+        pad = getattr(holder.config.get_text_config(), "pad_token_id", None)
+        not_padding = None
+        if ids is not None:
+            positions = positions.expand_as(ids)
+            if pad is not None:
+                not_padding = ids != pad
+        ballot.packing = find_packing(positions, real_tokens(kwargs.get("attention_mask")), not_padding)
 
     # On the model without its head, which TRL's losses call directly.
     return holder.base_model.register_forward_pre_hook(set_packing, with_kwargs=True, prepend=True)

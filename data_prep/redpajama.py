@@ -7,7 +7,18 @@ from typing import Annotated
 
 import typer
 
-from apex_composer.cli.data import Out, SeqLen, SkipBad, Tokenizer, ValTokens, Workers, run_conversion
+from apex_composer.cli.data import (
+    Decontaminate,
+    Dedup,
+    Out,
+    Scheduler,
+    SeqLen,
+    SkipBad,
+    Tokenizer,
+    ValTokens,
+    Workers,
+    run_conversion,
+)
 from apex_composer.cli.reporting import reported
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -41,6 +52,9 @@ def redpajama(
     without: Annotated[list[str] | None, typer.Option(metavar="DOMAIN", help="Leave out a domain.")] = None,
     val_tokens: ValTokens = None,
     workers: Workers = None,
+    scheduler: Scheduler = None,
+    dedup: Dedup = False,
+    decontaminate: Decontaminate = None,
     skip_bad: SkipBad = False,
 ) -> None:
     """Convert RedPajama or SlimPajama. Training on the folder follows the published domain shares."""
@@ -50,12 +64,15 @@ def redpajama(
         convert_redpajama,
         inputs,
         out,
+        decontaminate,
         tokenizer=tokenizer,
         seq_len=seq_len,
         tokens=tokens,
         without=without or [],
         val_tokens=val_tokens,
         workers=workers,
+        scheduler=scheduler,
+        dedup=dedup,
         skip_bad=skip_bad,
     )
 

@@ -9,19 +9,40 @@ from typer import Argument, Option
 DATA_HELP = "A folder of shards, for its held-out rows; or text, as for convert."
 Tokenizer = Annotated[str, Option(help="The model's hub name or folder.")]
 SeqLen = Annotated[int, Option(min=2, help="Tokens in a row.")]
-Out = Annotated[str, Option(help="A new folder, or an unfinished conversion to resume.")]
+Out = Annotated[
+    str, Option(help="A new folder or address in a bucket, or an unfinished conversion to resume.")
+]
 ValTokens = Annotated[
     int | None,
     Option(min=0, help="Tokens to hold out of each domain; 0 for none.  [default: 2%, at most 500,000]"),
 ]
-Workers = Annotated[int | None, Option(min=1, help="Tokenizer threads.  [default: one per core]")]
+Workers = Annotated[int | None, Option(min=1, help="The cores to use.  [default: all]")]
+Scheduler = Annotated[
+    str | None,
+    Option(metavar="ADDRESS", help="Run on this Dask cluster, whose workers must see the inputs and OUT."),
+]
+Dedup = Annotated[
+    bool,
+    Option(
+        "--dedup",
+        help="Keep one of each set of near-copies, and one of each passage that many documents repeat.",
+    ),
+]
+Decontaminate = Annotated[
+    list[str] | None,
+    Option(
+        metavar="WHAT",
+        help="Leave out what quotes a benchmark: a task, a suite or a file of items. Repeatable.",
+    ),
+]
 SkipBad = Annotated[bool, Option("--skip-bad", help="Leave out bad records and count them.")]
 TextField = Annotated[str, Option(help="The field or column with the text; a.b for a nested one.")]
 TextOrChatField = Annotated[
     str | None, Option(help="The field or column with the text; a.b for a nested one.  [default: text]")
 ]
 Format = Annotated[
-    Literal["text", "jsonl", "json", "csv", "tsv", "parquet", "arrow"] | None,
+    Literal["text", "jsonl", "json", "csv", "tsv", "parquet", "arrow", "html", "pdf", "docx", "warc", "code"]
+    | None,
     Option(help="Read every file as this, whatever its extension."),
 ]
 Encoding = Annotated[str | None, Option(help="The encoding of files that are not UTF-8, such as cp1252.")]
@@ -64,6 +85,13 @@ def convert(
     out: Out,
     val_tokens: ValTokens = None,
     workers: Workers = None,
+    scheduler: Scheduler = None,
+    exclude: Annotated[
+        list[str] | None,
+        Option(metavar="GLOB", help="Leave out the files and folders that match. Repeatable."),
+    ] = None,
+    dedup: Dedup = False,
+    decontaminate: Decontaminate = None,
     text_field: TextOrChatField = None,
     domain_field: Annotated[str | None, Option(help="A field that names each record's domain.")] = None,
     format: Format = None,
@@ -122,10 +150,14 @@ def convert(
         pipeline.convert,
         inputs,
         out,
+        decontaminate,
         tokenizer=tokenizer,
         seq_len=seq_len,
         val_tokens=val_tokens,
         workers=workers,
+        scheduler=scheduler,
+        exclude=exclude or (),
+        dedup=dedup,
         text_field=text_field,
         chat=chat.with_role_flags(role),
         special_tokens=special_tokens,
@@ -137,11 +169,21 @@ def convert(
     )
 
 
-def run_conversion(converter: Callable[..., object], inputs: list[str], out: str, **options: Any) -> None:
+def run_conversion(
+    converter: Callable[..., object],
+    inputs: list[str],
+    out: str,
+    decontaminate: list[str] | None,
+    **options: Any,
+) -> None:
     """Call `converter` under a progress bar, then print what the folder `out` holds."""
     from apex_composer.data.read.progress import progress_bar
     from apex_composer.workflows import summary
 
+    if decontaminate:
+        from apex_composer.workflows.benchmark_items import decontaminator_for
+
+        options["decontaminator"] = decontaminator_for(decontaminate, encoding=options.get("encoding"))
     with progress_bar("Converting", "tokens") as report:
         converter(inputs, out=out, progress=report, **options)
     print(summary.render(summary.describe(out)))
@@ -156,7 +198,7 @@ def inspect(
     token_encoding_type: TokenType = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show what a folder of shards holds, with decoded samples."""
+    """Show what a folder of shards holds, with decoded samples and examples of what cleaning removed."""
     from apex_composer.workflows import summary
 
     facts = summary.describe(folder, samples=samples, tokenizer=tokenizer, dtype=token_encoding_type)

@@ -124,9 +124,18 @@ def _data(recipe: Recipe, domains: Sequence[dict[str, Any]]) -> list[str]:
                 kind += f" of {_last_part(place)}"
         lines.append(
             f'Domain "{each["domain"]}" gives {each["share"]:.1%} of the rows. It has {each["rows"]:,} rows of up to '
-            f"{each['seq_len']:,} tokens of {kind}."
+            f"{each['seq_len']:,} tokens of {kind}.{_cleaning(each)}"
         )
     return lines
+
+
+def _cleaning(domain: dict[str, Any]) -> str:
+    sentences = ""
+    if domain.get("deduplicated"):
+        sentences += " Near-copies and boilerplate were removed."
+    if benchmarks := domain.get("decontaminated"):
+        sentences += f" Quotations of these benchmarks were removed: {', '.join(benchmarks)}."
+    return sentences
 
 
 def _last_part(place: str) -> str:

@@ -1,7 +1,7 @@
 """What a folder of shards holds, for `convert` and `inspect` to print."""
 
 import json
-from collections.abc import Sized
+from collections.abc import Iterator, Sized
 from itertools import groupby
 from typing import Any
 
@@ -10,7 +10,7 @@ from tokenizers import Tokenizer
 from apex_composer.compat.transformers import load_tokenizer
 from apex_composer.data.read.fields import lookup
 from apex_composer.data.shards.folder import Folder, open_folder
-from apex_composer.data.shards.manifest import TOKENIZER_FILE
+from apex_composer.data.shards.manifest import FATES_FILE, TOKENIZER_FILE
 from apex_composer.data.shards.rows import Row
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError, printable
@@ -19,6 +19,7 @@ from apex_composer.report.tables import Table
 
 SAMPLE_CHARS = 240
 SAMPLE_SPANS = 8
+_WORTH_DEDUPLICATING = 0.05
 
 # Each column's heading, and the keys of the domain's counts that are summed in it.
 _FOREIGN_COLUMNS = {"train tokens": ["train.tokens_written"], "held out": ["val.tokens_written"]}
@@ -63,6 +64,9 @@ def describe(
         for step in range(count):
             row = len(rows) * step // count
             shown.append({"domain": name, "row": row, **_sample(rows[row], backend)})
+    file_list = storage.join(folder.root, FATES_FILE)
+    if not storage.is_web(file_list) and storage.describe(file_list):
+        facts["file_list"] = file_list
     return {"path": folder.root, **facts, "samples": shown}
 
 
@@ -84,6 +88,8 @@ def render(facts: dict[str, Any]) -> str:
         lines.append(f"Chat, rendered with {chat['template_name']}; {packing}.")
     else:
         lines = [f"{facts['path']}: rows of {rows}"]
+    if any(_removals(facts)):
+        columns = {**columns, "tokens removed": ["tokens_removed"]}
     lines += _counts(facts["domains"], columns).as_text().split("\n")
 
     notes = []
@@ -95,9 +101,16 @@ def render(facts: dict[str, Any]) -> str:
             "That includes any that were left out for a label or for markup."
         )
     notes += facts["notes"]
+    notes += _notes_on_cleaning(facts)
+    if "file_list" in facts:
+        notes.append(f"{facts['file_list']} says what became of each file.")
     if notes:
         lines += ["", *notes]
 
+    for what, removed in _removals(facts):
+        if facts["samples"] and removed["examples"]:
+            lines += ["", f"Removed {what}, for example:"]
+            lines += [f"  {json.dumps(each, ensure_ascii=False)}" for each in removed["examples"]]
     for sample in facts["samples"]:
         lines += ["", f"{sample['domain']}, row {sample['row']:,}:"]
         spans = sample.get("spans", [])
@@ -109,6 +122,31 @@ def render(facts: dict[str, Any]) -> str:
         if len(spans) > SAMPLE_SPANS:
             lines.append("  ...")
     return "\n".join(map(printable, lines))
+
+
+def _removals(facts: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each reason for which cleaning could remove text, with its counts."""
+    cleaning = facts.get("cleaning", {})
+    for kind, removed in cleaning.get("duplicates", {}).items():
+        yield f"as {kind}", removed
+    for name, removed in cleaning.get("benchmarks", {}).items():
+        yield f"for quoting {name}", removed
+
+
+def _notes_on_cleaning(facts: dict[str, Any]) -> Iterator[str]:
+    if (share := facts.get("duplicated")) is not None:
+        note = f"About {share:.0%} of the text is duplicated, going by its sentences."
+        if facts["chat"]:
+            note = f"About {share:.0%} of the answers' text is duplicated, going by its sentences."
+        if share >= _WORTH_DEDUPLICATING:
+            note += " To keep one of each, convert into another folder with --dedup."
+        yield note
+    for what, removed in _removals(facts):
+        amount = "nothing"
+        if removed["characters"]:
+            counts = (f"{removed[name]:,} {name}" for name in ("documents", "passages") if removed[name])
+            amount = f"{' and '.join(counts)} ({removed['characters']:,} characters)"
+        yield f"Removed {amount} {what}."
 
 
 def _sample(row: Row, backend: Tokenizer | None) -> dict[str, Any]:

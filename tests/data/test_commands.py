@@ -23,7 +23,7 @@ def test_convert_prints_what_inspect_shows(tmp_path, model_dir, cli):
     )
     assert made.code == 0 and cli("inspect", out).out.startswith(made.out)
     facts, rows = json.loads(cli("inspect", out, "--json").out), rows_in(out / "train")
-    assert facts["domains"]["web"]["train"]["rows"] == len(rows) and f"{16 * len(rows):,}" in made.out
+    assert facts["domains"]["web"]["train"]["rows"] == len(rows) and f"{sum(map(len, rows)):,}" in made.out
     assert [each["text"] for each in facts["samples"]] == [
         TOKENIZER.decode(rows[n]) for n in (0, len(rows) // 2)
     ]

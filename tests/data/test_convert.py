@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from streaming import LocalDataset
+from streaming import LocalDataset, MDSWriter
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
@@ -50,12 +50,10 @@ def assert_accounted(manifest, out, **texts):
         assert domain.bytes_read == sum(len(text.encode()) for text in texts[name])
         assert domain.tokens_read == sum(len(ids_of(text)) for text in texts[name])
         for split, counts in (("train", domain.train), ("val", domain.val)):
-            assert (
-                len(tokens_in(out / split / domain.folder))
-                == counts.tokens_written
-                == counts.rows * manifest.seq_len
-            )
-            assert counts.tokens_dropped < manifest.seq_len
+            lengths = [len(row) for row in rows_in(out / split / domain.folder)]
+            assert (len(lengths), sum(lengths)) == (counts.rows, counts.tokens_written)
+            assert set(lengths[:-1]) <= {manifest.seq_len}
+            assert counts.tokens_dropped <= 1
         assert domain.tokens_added == 2 * (domain.train.documents + domain.val.documents)
         stored = sum(split.tokens_written + split.tokens_dropped for split in (domain.train, domain.val))
         assert domain.tokens_read + domain.tokens_added == stored
@@ -83,7 +81,7 @@ def test_shards_decode_to_the_input_documents(
     manifest = run(model_dir, [folder / "in"], out, seq_len=seq_len, val_tokens=0, workers=workers)
 
     expected = stream_of(texts)
-    kept = len(expected) // seq_len * seq_len
+    kept = len(expected) - (len(expected) % seq_len == 1)  # A lone EOS makes no row.
     assert tokens_in(out / "train") == expected[:kept]
     assert texts_in(out / "train") == texts[: expected[:kept].count(EOS)]
     for sample in LocalDataset(str(out / "train")):
@@ -151,7 +149,12 @@ def test_a_few_books_give_contiguous_parts_from_their_middles(tmp_path, model_di
 
 def test_a_small_single_file_gets_a_held_out_row_by_default(tmp_path, model_dir):
     manifest = run(model_dir, [save(tmp_path / "a.txt", made_up_text(0, 40))], tmp_path / "out")
-    assert manifest.domains["text"].val.rows == 1 and manifest.domains["text"].train.rows >= 2
+    assert (
+        16
+        <= manifest.domains["text"].val.tokens_written
+        < 32
+        <= manifest.domains["text"].train.tokens_written
+    )
 
 
 def test_ids_above_65535_survive(tmp_path):
@@ -174,9 +177,36 @@ def test_domain_names_from_the_data_stay_inside_the_folder(tmp_path, model_dir):
     assert len([path for path in (tmp_path / "out" / "train").iterdir() if path.is_dir()]) == 4
 
 
-def test_a_domain_too_small_for_a_row_is_reported(tmp_path, model_dir):
-    out = shards_of(tmp_path / "out", model_dir, big=documents(5), small=["x"])
+def test_a_domain_too_small_for_a_row_gets_a_short_one(tmp_path, model_dir):
+    out = shards_of(tmp_path / "out", model_dir, val_tokens=16, big=documents(5), small=["x"])
+    assert rows_in(f"{out}/train/small") == [stream_of(["x"])]
     assert "small has too little text" in json.loads(files_in(out)["manifest.json"])["notes"][0]
+
+
+@pytest.mark.parametrize("length", [255, 256, 65_536])
+def test_a_shard_has_the_bytes_and_the_index_that_streamings_writer_gives(tmp_path, length):
+    row = np.arange(length, dtype=np.int32)
+    learnt = row % 3 == 1
+    text = {"tokens": row, "starts": np.array([0, 7], "<u4").tobytes()}
+    chat = {"tokens": row, "starts": bytes(4), "loss_mask": learnt.astype(np.uint8)}
+    name = "shard.00000.mds"
+    ours = {
+        "text": packing.write_text_shard(
+            f"{tmp_path}/text/{name}", np.tile(row, 2), np.array([0, 7, length, length + 7]), length
+        ),
+        "chat": packing.write_chat_shard(
+            f"{tmp_path}/chat/{name}", [np.where(learnt, ~row, row)] * 2, length, False
+        ),
+    }
+    encodings = {"tokens": "ndarray:int32", "starts": "bytes", "loss_mask": "ndarray:uint8"}
+    for kind, sample in {"text": text, "chat": chat}.items():
+        packing.write_index(f"{tmp_path}/{kind}", [ours[kind].entry])
+        columns = {key: encodings[key] for key in sample}
+        theirs = tmp_path / f"their-{kind}"
+        with MDSWriter(out=str(theirs), columns=columns, hashes=["xxh64"], size_limit=None) as writer:
+            writer.write(sample)
+            writer.write(sample)
+        assert files_in(tmp_path / kind) == files_in(theirs)
 
 
 def test_an_empty_file_is_reported(tmp_path, model_dir):

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from apex_composer.data.convert import packing, pipeline
+from apex_composer.data.convert import packing
 from apex_composer.data.read.spread import spread_over
 from apex_composer.errors import UserError
 from apex_composer.files import storage
@@ -33,8 +33,18 @@ def site():
 @pytest.fixture
 def convert(cli, model_dir, tmp_path, monkeypatch):
     monkeypatch.setattr(packing, "SHARD_TOKENS", 128)
-    monkeypatch.setattr(pipeline, "SNAPSHOT_SECONDS", 0)
-    options = ("--tokenizer", model_dir, "--seq-len", 32, "--val-tokens", 0, "--out", tmp_path / "out")
+    options = (
+        "--tokenizer",
+        model_dir,
+        "--seq-len",
+        32,
+        "--val-tokens",
+        0,
+        "--workers",
+        1,
+        "--out",
+        tmp_path / "out",
+    )
     return lambda *arguments: cli("convert", *arguments, *options)
 
 

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from apex_composer.data.convert import pipeline
+from apex_composer.data.convert import packing, pipeline
 from apex_composer.data.convert.pipeline import Draw, convert
 from apex_composer.data.read import sampling, spread
 from apex_composer.data.read.documents import ReadOptions
@@ -96,12 +96,12 @@ def test_a_draw_is_the_same_from_anywhere_and_through_interruptions(
     tmp_path, wiki, server, s3, draw, monkeypatch
 ):
     path, server.cut = wiki[0], (1, 5)
+    monkeypatch.setattr(packing, "SHARD_TOKENS", 1024)
     draw(path, 4000, "disk")
     draw(server.url, 4000, "http")
     draw(upload(path.parent, f"{s3}/raw"), 4000, "s3")
     with monkeypatch.context() as patch, pytest.raises(UserError, match="No space left"):
-        patch.setattr(pipeline, "SNAPSHOT_SECONDS", 0)
-        interrupt_at_write(patch.setattr, 25, full_disk)
+        interrupt_at_write(patch.setattr, 12, full_disk)
         draw(path, 4000, "resumed")
     draw(path, 4000, "resumed")
     disk, *others = (rows_in(tmp_path / name / "train") for name in ("disk", "http", "s3", "resumed"))

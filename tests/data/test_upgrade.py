@@ -1,17 +1,17 @@
-"""Shards and unfinished conversions of every stored version open, and go on as they began."""
+"""Shards and unfinished conversions of every stored version open, and can be finished."""
 
+import gzip
 import json
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-from apex_composer.data.convert import pipeline
+from apex_composer.data.convert import intake
 from apex_composer.data.convert.pipeline import Draw, convert
 from apex_composer.data.shards.manifest import read_manifest
 from apex_composer.errors import UserError
-from tests.data.bench import full_disk, interrupt_at_write, rows_in
+from tests.data.bench import files_in, rows_in
 
 pytestmark = pytest.mark.pinned
 
@@ -22,46 +22,51 @@ SIGNED = "https://example.org/a.jsonl?Signature=SECRET"
 
 @pytest.fixture
 def draw(tmp_path, model_dir):
-    def run(out):
+    def run(out, seq_len=16):
         inputs = sorted(map(str, tmp_path.glob("[ab].*")))
-        options = {"tokenizer": str(model_dir), "seq_len": 16, "val_tokens": 0}
+        options = {"tokenizer": str(model_dir), "seq_len": seq_len, "val_tokens": 0}
         return convert(inputs, out=tmp_path / out, draw=Draw({"text": 1}, 600), **options)
 
     return run
 
 
-@pytest.mark.parametrize("name", ["finished", "unfinished"])
+@pytest.mark.parametrize("version", [*DRAWS, "v5-conversions"])
+def test_a_finished_draw_is_recognised_and_left_as_it_is(tmp_path, draw, version):
+    shutil.copytree(STORED / version, tmp_path, dirs_exist_ok=True)
+    assert draw("finished") == read_manifest(str(STORED / version / "finished"))
+    assert files_in(tmp_path / "finished") == files_in(STORED / version / "finished")
+    assert draw("finished").held_out_is_unseen == (version not in DRAWS)
+
+
 @pytest.mark.parametrize("version", DRAWS)
-def test_a_stored_draw_ends_as_it_began_and_can_be_repeated(tmp_path, draw, version, name):
+def test_a_draw_that_one_process_began_is_converted_again_and_says_so(tmp_path, draw, caplog, version):
     shutil.copytree(STORED / version, tmp_path, dirs_exist_ok=True)
-    manifest = draw(name)
-    assert rows_in(tmp_path / name / "train") == rows_in(STORED / version / "finished" / "train") != []
-    assert draw(name) == manifest
+    manifest = draw("unfinished")
+    assert "its input is read again" in caplog.text
+    assert draw("anew") == draw("unfinished") == manifest
+    assert files_in(tmp_path / "unfinished") == files_in(tmp_path / "anew")
 
 
-@pytest.mark.parametrize("version", DRAWS[:3])
-def test_an_earlier_draw_keeps_its_order_through_another_interruption(tmp_path, draw, monkeypatch, version):
-    shutil.copytree(STORED / version, tmp_path, dirs_exist_ok=True)
-    with monkeypatch.context() as patch, pytest.raises(UserError, match="No space left"):
-        patch.setattr(pipeline, "SNAPSHOT_SECONDS", 0)
-        interrupt_at_write(patch.setattr, 3, full_disk)
+def test_an_earlier_snapshot_of_other_settings_or_inputs_is_refused_and_stays(tmp_path, draw):
+    shutil.copytree(STORED / "v4-conversions", tmp_path, dirs_exist_ok=True)
+    with pytest.raises(UserError, match="other settings"):
+        draw("unfinished", seq_len=8)
+    (tmp_path / "a.jsonl.gz").write_bytes(gzip.compress(b'{"text": "other"}'))
+    with pytest.raises(UserError, match="other inputs"):
         draw("unfinished")
-    [note] = draw("unfinished").notes
-    assert "only the starts of files" in note
-    assert rows_in(tmp_path / "unfinished" / "train") == rows_in(STORED / version / "finished" / "train")
+    assert (tmp_path / "unfinished" / ".unfinished" / "snapshot.npz").exists()
 
 
-def test_a_signature_in_an_earlier_snapshot_does_not_reach_the_manifest(tmp_path, draw):
-    shutil.copytree(STORED / "v3-conversions", tmp_path, dirs_exist_ok=True)
-    path = tmp_path / "unfinished" / ".unfinished" / "snapshot.npz"
-    arrays = dict(np.load(path))
-    state = json.loads(arrays["state"].tobytes())
-    state["position"] |= {"bad_records": 1, "first_bad": SIGNED}
-    arrays["state"] = np.frombuffer(json.dumps(state).encode(), np.uint8)
-    np.savez(path, **arrays)
-    assert draw("unfinished").notes == [
-        f"Skipped 1 bad records. The first: {SIGNED.replace('SECRET', '***')}"
-    ]
+def test_a_stored_conversion_in_parts_goes_on_from_its_blocks(tmp_path, draw, monkeypatch):
+    shutil.copytree(STORED / "v5-conversions", tmp_path, dirs_exist_ok=True)
+    tokenised = []
+    text_of = intake._text_of
+    monkeypatch.setattr(intake, "_text_of", lambda each: tokenised.append(text_of(each)) or tokenised[-1])
+    documents = draw("unfinished").domains["text"].documents_read
+    assert 0 < len(set(filter(None, tokenised))) < documents
+    assert rows_in(tmp_path / "unfinished" / "train") == rows_in(
+        STORED / "v5-conversions" / "finished" / "train"
+    )
 
 
 def test_the_earliest_chat_shards_say_what_they_lack_and_suit_their_own_tokenizer_alone(tmp_path):

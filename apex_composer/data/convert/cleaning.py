@@ -51,7 +51,9 @@ def keep_texts(job: Job, block: Block, texts: Sequence[bytes | Chat]) -> None:
         job.scratch.write(f"{block.name}.texts", json.dumps(decoded).encode())
     if not job.dedup:
         sample = Duplication()
-        sample.add(each.answers.encode(errors="replace") if isinstance(each, Chat) else each for each in texts)
+        sample.add(
+            each.answers.encode(errors="replace") if isinstance(each, Chat) else each for each in texts
+        )
         file = io.BytesIO()
         np.savez(file, total=sample.total, keys=sample.keys, sizes=sample.sizes)
         job.scratch.write(f"{block.name}.sample", file.getvalue())
@@ -134,7 +136,9 @@ def _cleaned(job: Job, later: Scratch, store: Store, number: int, block: Block) 
 
     result = Result()
     documents: dict[int, Encoded] = dict(enumerate(read_block(job.scratch, block)))
-    for (index, edit), tokens in job.encoder.encode_each(sorted(edits.items()), lambda each: each[1].text or "", 1):
+    for (index, edit), tokens in job.encoder.encode_each(
+        sorted(edits.items()), lambda each: each[1].text or "", 1
+    ):
         tokens = job.encoder.without_own_marks(tokens)
         document = documents.pop(index)
         counts = result.tally.domain(document.domain)
@@ -193,7 +197,12 @@ def _record(record: Cleaning, removals: Iterable[Removal], is_gone: bool) -> Non
             removed = record.duplicates.setdefault(_DUPLICATES[removal.reason], Removed())
         took_it = is_gone and removal is last
         excerpt = removal.excerpt.encode(errors="replace").decode()
-        _add(removed, Removed(documents=took_it, passages=not took_it, characters=removal.characters, examples=[excerpt]))
+        _add(
+            removed,
+            Removed(
+                documents=took_it, passages=not took_it, characters=removal.characters, examples=[excerpt]
+            ),
+        )
 
 
 def _add(total: Removed, later: Removed) -> None:

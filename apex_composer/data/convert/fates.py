@@ -40,11 +40,10 @@ class Row:
 
 def new_row(number: int, source: Source, member: str | None) -> Row:
     file = redacted(source.file.location)
-    kind = source.format
     if member:
-        file = f"{file}/{member}"
-        kind = names.format_of(member)
-    return Row(number, file, member, is_code=kind == "code")
+        is_code = names.is_code(member, source.rules.format_of(member))
+        return Row(number, f"{file}/{member}", member, is_code)
+    return Row(number, file, None, names.is_code(source.file.location, source.format))
 
 
 def save_rows(scratch: Scratch, block: Block, rows: list[Row]) -> None:

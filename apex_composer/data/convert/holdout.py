@@ -106,7 +106,10 @@ class _Search:
         sequences = self._fetch(spans)
         sought = Sought(sequences, marks)
         found = overlap.search(self.job.scratch, sought, self.segments, self.domains, self.workers)
-        counted = (Counted(each, found.totals[numbers]) for each, numbers in zip(sequences, sought.index.numbers, strict=True))
+        counted = (
+            Counted(each, found.totals[numbers])
+            for each, numbers in zip(sequences, sought.index.numbers, strict=True)
+        )
         return dict(zip(spans, counted, strict=True)), sought, found
 
     def _fetch(self, spans: Sequence[tuple[str, Span]]) -> list[Tokens]:
@@ -124,7 +127,9 @@ class _Search:
         return [tokens[each] for each in spans]
 
 
-def _read_spans(scratch: Scratch, tasks: Sequence[tuple[Segment, list[Span]]]) -> dict[tuple[str, Span], Tokens]:
+def _read_spans(
+    scratch: Scratch, tasks: Sequence[tuple[Segment, list[Span]]]
+) -> dict[tuple[str, Span], Tokens]:
     found = {}
     for segment, spans in tasks:
         edges = edges_of(segment.read_table(scratch))
@@ -183,7 +188,9 @@ class _Grouping:
                 spans += relatives
                 break
         alike = self.found.places_of(marks[totals[marks] <= MOST_RARE])
-        is_inside = (alike["domain"] == self.domain) & np.isin(alike["document"], [each.document for each in spans])
+        is_inside = (alike["domain"] == self.domain) & np.isin(
+            alike["document"], [each.document for each in spans]
+        )
         return _Group(spans, not is_inside.all())
 
     def _relatives(self, candidate: Candidate, passages: NDArray[np.int64], most: int) -> Iterator[Span]:

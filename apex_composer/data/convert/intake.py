@@ -231,7 +231,9 @@ class _Intake:
             source = OpenSlice(self.job, piece)
             opened = Taken(piece.stamp, source.identity(), source.count_lines())
             if earlier := state.taken.get(index):
-                opened = state.taken[index] = replace(opened, records=earlier.records, checksum=earlier.checksum)
+                opened = state.taken[index] = replace(
+                    opened, records=earlier.records, checksum=earlier.checksum
+                )
             stored = opened.records
             for item in source.items(state.tally, on_position):
                 if item.records <= stored and not self._ends_reading(item):

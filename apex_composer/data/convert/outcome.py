@@ -31,9 +31,7 @@ def check_size(job: Job, tally: Tally) -> None:
             "--as-written."
         )
     if not total and tally.first_bad:
-        raise UserError(
-            f"The input holds no text. Every record was bad; the first: {tally.first_bad}"
-        )
+        raise UserError(f"The input holds no text. Every record was bad; the first: {tally.first_bad}")
     if not total and tally.first_left_out:
         location, reason = tally.first_left_out
         raise UserError(f"The input holds no text. {location} is left out, since {reason}.")

@@ -49,7 +49,11 @@ def locked(out: str) -> Iterator[None]:
     folder = Path(out)
     work = folder / WORK_FOLDER
     with explaining_os_errors(f"{out}: cannot write", "Put that right and run the same command."):
-        if folder.exists() and not work.exists() and (folder.is_file() or any(map(_is_visible, folder.iterdir()))):
+        if (
+            folder.exists()
+            and not work.exists()
+            and (folder.is_file() or any(map(_is_visible, folder.iterdir())))
+        ):
             raise not_empty
         work.mkdir(parents=True, exist_ok=True)
         try:
@@ -120,7 +124,10 @@ def delete_shards(out: str, workers: Workers) -> None:
 def discard_if_small(job: Job, keep_folder: bool) -> None:
     """Delete a failed conversion that has less than a shard's worth, since the next try may have other settings."""
     blocks = storage.list_files(job.scratch.place("blocks"))
-    if sum(each.size or 0 for each in blocks if "." not in storage.file_name(each.location)) >= 4 * job.shard_tokens:
+    if (
+        sum(each.size or 0 for each in blocks if "." not in storage.file_name(each.location))
+        >= 4 * job.shard_tokens
+    ):
         return
     delete_shards(job.out, Workers())
     delete_folder(job.scratch.folder, Workers())

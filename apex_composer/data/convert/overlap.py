@@ -24,7 +24,14 @@ Numbers = NDArray[np.int64]
 
 # Where the passage or the mark with a `number` occurs. `length` and `key` are those of the document.
 _PLACE = np.dtype(
-    [("number", "i8"), ("domain", "i2"), ("document", "i8"), ("offset", "i4"), ("length", "i4"), ("key", "u8")]
+    [
+        ("number", "i8"),
+        ("domain", "i2"),
+        ("document", "i8"),
+        ("offset", "i4"),
+        ("length", "i4"),
+        ("key", "u8"),
+    ]
 )
 
 

@@ -11,7 +11,17 @@ from typing import Any
 
 from apex_composer.compat.transformers import load_tokenizer
 from apex_composer.data.clean.quotations import Decontaminator
-from apex_composer.data.convert import changes, cleaning, fates, holdout, outcome, output, packing, parts, writing
+from apex_composer.data.convert import (
+    changes,
+    cleaning,
+    fates,
+    holdout,
+    outcome,
+    output,
+    packing,
+    parts,
+    writing,
+)
 from apex_composer.data.convert.blocks import Block, numbered_segments
 from apex_composer.data.convert.candidates import most_held_out
 from apex_composer.data.convert.job import Job
@@ -198,7 +208,9 @@ class _Conversion:
             changes.check_stored_parts(job, divided, workers)
             read = read_all(job, divided, workers, cores, self._is_due, self._report_reading)
             result = self._write(read, workers)
-            storage.write_bytes(storage.join(job.out, manifest.TOKENIZER_FILE), job.encoder.backend.to_str().encode())
+            storage.write_bytes(
+                storage.join(job.out, manifest.TOKENIZER_FILE), job.encoder.backend.to_str().encode()
+            )
             text = json.dumps(result.model_dump(), indent=1) + "\n"
             storage.write_bytes(storage.join(job.out, manifest.FILE), text.encode())
             output.delete_folder(job.scratch.folder, workers)
@@ -222,13 +234,17 @@ class _Conversion:
 
         segments = numbered_segments(cleaned.blocks)
         totals = {name: counts.stream_tokens(job.added_tokens) for name, counts in tally.domains.items()}
-        held_out = later.once("held-out.json", holdout.HeldOut, partial(holdout.choose, job, segments, totals, workers))
+        held_out = later.once(
+            "held-out.json", holdout.HeldOut, partial(holdout.choose, job, segments, totals, workers)
+        )
 
         def report(fraction: float) -> None:
             self.progress(_READING_SHARE + (1 - _READING_SHARE) * fraction, sum(totals.values()))
 
         domains = writing.write_shards(job, later, tally, segments, held_out, workers, report)
-        rows = (row for each in workers.map(partial(fates.load_rows, job.scratch), cleaned.blocks) for row in each)
+        rows = (
+            row for each in workers.map(partial(fates.load_rows, job.scratch), cleaned.blocks) for row in each
+        )
         fates.write_list(job.out, self.inputs.left_out, self.sources, rows, is_draw=self.draw is not None)
 
         result = Manifest(

@@ -78,5 +78,7 @@ def allowances(
             else:
                 earlier = min(index, sharing - 1)
             part = (earlier + 1) / sharing
-            found[number] = Allowance({name: each * part for name, each in wanted.items()}, piece_bytes, added)
+            found[number] = Allowance(
+                {name: each * part for name, each in wanted.items()}, piece_bytes, added
+            )
     return found

@@ -31,7 +31,12 @@ class Read:
 
 
 def read_all(
-    job: Job, parts: Sequence[Part], workers: Workers, cores: int, is_due: Callable[[], bool], progress: Progress
+    job: Job,
+    parts: Sequence[Part],
+    workers: Workers,
+    cores: int,
+    is_due: Callable[[], bool],
+    progress: Progress,
 ) -> Read:
     """Read the parts, and raise the input's first fault, whichever worker met one first."""
     read = Read()

@@ -7,13 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from apex_composer.data.convert.pipeline import Draw, convert
+from apex_composer.data.convert.pipeline import Draw, convert, inputs_outside, place_of
+from apex_composer.data.read import names
 from apex_composer.data.read.documents import Document, ReadOptions, read_documents
-from apex_composer.data.read.inputs import Inputs, Source, find_inputs, in_test_splits
+from apex_composer.data.read.inputs import Inputs, Source, in_test_splits
 from apex_composer.data.read.sampling import spread_of
+from apex_composer.data.read.selection import NOT_DATA, SPLIT, LeftOut
 from apex_composer.data.shards.manifest import DEFAULT_DOMAIN, Manifest
 from apex_composer.errors import UserError
-from apex_composer.files.atomic import user_path
 
 # Each domain's published share, its name in SlimPajama, and the words that name it in a path.
 _DOMAINS = {
@@ -43,13 +44,15 @@ def convert_redpajama(
     if tokens is not None and tokens < 1:
         raise UserError(f"--tokens is {tokens}, and must be at least 1.")
     shares = {name: share for name, share in SHARES.items() if name not in without}
-    found = find_inputs(inputs, outside=user_path(out))
-    data = [source for source in found.sources if source.format != "text"]
-    left_out = found.left_out + [each.file.location for each in found.sources if each.format == "text"]
+    found = inputs_outside(place_of(out), inputs)
+    data = [source for source in found.sources if source.format not in names.WITHOUT_FIELDS]
+    left_out = found.left_out + [
+        LeftOut(each.file.location, NOT_DATA) for each in found.sources if each.format in names.WITHOUT_FIELDS
+    ]
     if data and _names_its_domain(data[0]):
         reserved = in_test_splits(data)
         data = [each for each in data if each.file.location not in reserved]
-        kept = Inputs(data, left_out, found.reserved + sorted(reserved))
+        kept = Inputs(data, left_out + [LeftOut(each, SPLIT) for each in sorted(reserved)])
         draw = Draw(shares, tokens, {name: domain for domain, (_, name, _) in _DOMAINS.items()})
         return convert(kept, out=out, domain_field=SLIM_FIELD, draw=draw, **options)
     data = [replace(source, domain=_domain(source)) for source in data]
@@ -58,7 +61,7 @@ def convert_redpajama(
         raise UserError(
             f"{', '.join(inputs)}: no RedPajama files. Give their folder, or their addresses as @urls.txt."
         )
-    return convert(Inputs(data, left_out, found.reserved), out=out, draw=Draw(shares, tokens), **options)
+    return convert(Inputs(data, left_out), out=out, draw=Draw(shares, tokens), **options)
 
 
 def _names_its_domain(source: Source) -> bool:

@@ -66,4 +66,6 @@ class Scratch:
         return value
 
     def _damaged(self, name: str) -> UserError:
-        return UserError(f"{self.place(name)} is damaged. Delete the unfinished conversion, and convert anew.")
+        return UserError(
+            f"{self.place(name)} is damaged. Delete the unfinished conversion, and convert anew."
+        )

@@ -184,7 +184,9 @@ def _connected(address: str) -> Iterator[Any]:
         import dask
         import distributed
     except ImportError:
-        raise UserError("--scheduler needs Dask. Install the extra `cluster`, here and on the workers.") from None
+        raise UserError(
+            "--scheduler needs Dask. Install the extra `cluster`, here and on the workers."
+        ) from None
     try:
         client = distributed.Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -200,7 +202,9 @@ def _connected(address: str) -> Iterator[Any]:
         except Exception as error:
             if client.status == "running" and not isinstance(error, ConnectionError):
                 raise
-            raise Outage(f"The scheduler {address} is gone. The same command goes on when it is back.") from None
+            raise Outage(
+                f"The scheduler {address} is gone. The same command goes on when it is back."
+            ) from None
 
 
 def _call(function: bytes, task: bytes) -> Any:

@@ -78,13 +78,20 @@ def write_shards(
     folders = _folders(tally)
     domains = {name: Domain(folder=folders[name], **vars(tally.domains[name])) for name in sorted(folders)}
     tasks: list[_Task] = []
-    for split, own, cuts in (("train", segments, held_out.cuts), ("val", numbered_segments(held_out.blocks), {})):
+    for split, own, cuts in (
+        ("train", segments, held_out.cuts),
+        ("val", numbered_segments(held_out.blocks), {}),
+    ):
         for name, domain in domains.items():
-            stretches = list(_stretches([each for each in own if each.domain == name], cuts.get(name, []), job))
+            stretches = list(
+                _stretches([each for each in own if each.domain == name], cuts.get(name, []), job)
+            )
             tasks += _tasks(job, split, name, domain, stretches)
 
     entries: dict[str, dict[str, list]] = {"train": {}, "val": {}}
-    for done, (task, shard) in enumerate(zip(tasks, workers.map(partial(_write_once, layout), tasks), strict=True)):
+    for done, (task, shard) in enumerate(
+        zip(tasks, workers.map(partial(_write_once, layout), tasks), strict=True)
+    ):
         progress(done / len(tasks))
         if shard is None:
             continue
@@ -121,7 +128,9 @@ def _stretches(segments: Sequence[Segment], all_cuts: Sequence[Span], job: Job) 
         cuts = all_cuts[first : bisect_left(all_cuts, (segment.first + segment.documents,))]
         # A cut takes a document away, and leaves one on each side of it where there is text.
         documents = segment.documents + sum((cut.start > 0) + (cut.end < cut.length) - 1 for cut in cuts)
-        documents -= sum((one.document, one.end) == (other.document, other.start) for one, other in pairwise(cuts))
+        documents -= sum(
+            (one.document, one.end) == (other.document, other.start) for one, other in pairwise(cuts)
+        )
         stop = start + segment.tokens - sum(cut.size for cut in cuts) + documents * job.added_tokens
         if stop > start:
             yield _Stretch(segment, cuts, start, stop)
@@ -164,7 +173,9 @@ def _write(layout: _Layout, task: _Task) -> Shard | None:
     location = storage.join(layout.out, task.path)
     found = [each for stretch in task.stretches for each in _documents(layout, stretch, task)]
     if layout.pack is not None:
-        sequences = [each for start, tokens in found if start >= task.start for each in packing.sequences_of(tokens)]
+        sequences = [
+            each for start, tokens in found if start >= task.start for each in packing.sequences_of(tokens)
+        ]
         if not sequences:
             return None
         return packing.write_chat_shard(location, sequences, layout.seq_len, layout.pack)

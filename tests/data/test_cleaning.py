@@ -85,7 +85,7 @@ def test_other_flags_or_other_items_are_another_conversion(tmp_path, run):
 
 
 def test_an_input_that_is_all_quotations_is_refused(tmp_path, run):
-    ending = run(save(tmp_path / "a.jsonl", jsonl([QUESTION] * 30)), "--decontaminate", "quiz.jsonl")
+    ending = run(save(tmp_path / "a.jsonl", jsonl([QUESTION] * 18)), "--decontaminate", "quiz.jsonl")
     assert ending.code == 2 and "Every document quotes" in ending.err and not (tmp_path / "out").exists()
 
 

@@ -3,6 +3,7 @@
 import random
 import textwrap
 from collections import Counter
+from itertools import chain
 
 import pytest
 
@@ -84,10 +85,10 @@ def test_domains_that_are_searched_for_apart_give_the_same_shards(tmp_path, mode
 def test_a_copy_that_shares_no_run_of_tokens_is_on_the_same_side(tmp_path, model_dir, words, copy):
     texts = [each[: 24 if words == 10 else None] for each in invented(200, words)]
     out = shards_of(
-        tmp_path / "out", model_dir, seq_len=2, val_tokens=1000, text=texts + list(map(copy, texts))
+        tmp_path / "out", model_dir, seq_len=999, val_tokens=999, text=texts + list(map(copy, texts))
     )
     held = set(texts_in(f"{out}/val"))
-    assert len(held) > 3 and all((each in held) == (copy(each) in held) for each in texts[:-1])
+    assert len(held) > 3 and all((each in held) == (copy(each) in held) for each in texts)
 
 
 def exchanges(count, seed, words=10):
@@ -108,7 +109,7 @@ def learnt(row):
 
 @pytest.mark.parametrize("system", [[], [("system", FORM)]], ids=["plain", "with a system prompt"])
 def test_a_log_that_was_saved_after_each_answer_is_on_one_side(tmp_path, model_dir, system):
-    logs = [sum(each, []) for each in zip(*(exchanges(60, seed) for seed in range(3)), strict=True)]
+    logs = [list(chain(*each)) for each in zip(*(exchanges(60, seed) for seed in range(3)), strict=True)]
     held, trained = held_and_trained(
         tmp_path, model_dir, [system + log[:end] for log in logs for end in (2, 4, 6)]
     )

@@ -26,6 +26,7 @@ FEWEST_SOURCES = 4
 SPARE = 3
 FEWEST_CANDIDATE_TOKENS = 1 << 16
 WORD_TOKENS = 16  # how far a cut may move, to fall between words
+_MOST_SHIFTS = 8
 
 _DOCUMENT = np.dtype([("marks", "u8", 3), ("number", "i8"), ("length", "i8")])
 
@@ -139,7 +140,7 @@ def _candidates(documents: NDArray[Any], target: Target) -> list[Candidate]:
     found = []
     room = target.candidate_tokens
     step = target.part + 2 * WORD_TOKENS
-    for shift in (0, 1, -1, 2, -2):
+    for shift in sorted(range(-_MOST_SHIFTS, _MOST_SHIFTS + 1), key=abs):
         for marks, number, length in documents.tolist():
             if shift and (room <= 0 or length <= target.whole):
                 continue

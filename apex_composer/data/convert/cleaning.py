@@ -215,6 +215,7 @@ def _add(total: Removed, later: Removed) -> None:
 @contextmanager
 def _store_in(folder: str, workers: Workers) -> Iterator[Store]:
     if not storage.in_bucket(folder):
+        Path(folder).mkdir(parents=True, exist_ok=True)
         yield FolderStore(Path(folder))
         return
     store = _BucketStore(Scratch(folder), f"apex-composer-{uuid4().hex}")

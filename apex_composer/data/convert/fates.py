@@ -3,7 +3,7 @@
 import csv
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 
@@ -77,15 +77,15 @@ def write_list(
 
 def _of_each_file(rows: Iterable[Row], sources: Sequence[Source], is_draw: bool) -> Iterator[Row]:
     unread = dict(enumerate(sources))
-    for _, of_file in groupby(rows, lambda row: (row.source, row.file)):
-        total = replace(next(of_file))
+    for (number, file), of_file in groupby(rows, lambda row: (row.source, row.file)):
+        total = Row(number, file)
         for row in of_file:
             total.documents += row.documents
             total.tokens += row.tokens
             total.skipped += row.skipped
             total.removed += row.removed
             total.reason = total.reason or row.reason
-        unread.pop(total.source, None)
+        unread.pop(number, None)
         yield total
     for number, source in unread.items():
         reason = ""

@@ -10,7 +10,7 @@ The bytes are those of `streaming.MDSWriter`, whose import takes seconds and mos
 import json
 import struct
 from bisect import bisect_left, insort
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 

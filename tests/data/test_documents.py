@@ -251,7 +251,7 @@ def test_a_bad_json_line_is_named_and_reading_can_go_on(tmp_path, line, problem)
         ("a.parquet", parquet(["a"], "body"), "row 1: no `text` field (found `id`, `body`)"),
         ("a.parquet", parquet(["a"])[:-9], "cut short or damaged"),
         ("a.jsonl.gz", b"", "cut short or damaged"),
-        ("a.docx", b"PK\x03\x04 and so on", "zip archive"),
+        ("a.docx", b"PK\x03\x04 and so on", "Word file is cut short or damaged"),
         ("a.txt", bytes(range(256)) * 4 + b"\0" * 20, "binary file"),
         ("a.jsonl", b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
     ],

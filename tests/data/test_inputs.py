@@ -10,9 +10,11 @@ from streaming import MDSWriter
 
 from apex_composer.data.read.documents import Document, ReadOptions, read_documents
 from apex_composer.data.read.inputs import find_inputs
+from apex_composer.data.read.selection import HIDDEN, NOT_DATA, UNKNOWN
 from apex_composer.errors import Outage, UserError
 from apex_composer.files import storage
 from tests.data.bench import documents, files_in, jsonl, parquet, save, shards_of, upload
+from tests.data.messy import zipped
 
 TEXTS = documents(30)
 
@@ -39,7 +41,9 @@ def corpus(tmp_path):
 def test_a_folder_gives_its_data_in_order_and_reports_the_rest(corpus):
     (corpus / "b" / "loop").symlink_to(corpus)
     assert read(corpus) == ["one", "two", "three"]
-    assert find_inputs([corpus]).left_out == [str(corpus / "README.md"), str(corpus / "cover.png")]
+    hidden = [".DS_Store", "._a.jsonl", ".git", "Thumbs.db", "__MACOSX", "a.jsonl~"]
+    reasons = {"README.md": NOT_DATA, "cover.png": UNKNOWN, **dict.fromkeys(hidden, HIDDEN)}
+    assert dict(find_inputs([corpus]).left_out) == {str(corpus / name): reasons[name] for name in reasons}
 
 
 def test_a_bucket_reads_like_the_same_folder_on_disk(corpus, bucket):
@@ -87,7 +91,7 @@ def test_a_prefix_names_the_domain_unless_it_is_part_of_the_path(tmp_path, monke
 
 
 def test_other_extensions_are_read_when_a_format_is_given(tmp_path):
-    save(tmp_path / "a.py", "pass")
+    save(tmp_path / "a.rexx", "pass")
     with pytest.raises(UserError, match="--format text"):
         read(tmp_path)
     assert read(tmp_path, format="text") == ["pass"]
@@ -170,3 +174,10 @@ def test_a_query_tells_addresses_apart_unless_it_is_a_signature(server):
     assert len(stamps("id=1", "id=2", "file=design", "file=signals", "id=3&token=a", "id=4&token=a")) == 6
     assert len(stamps("sv=1&se=2&sp=r&sig=a", "sv=1&se=3&sp=r&sig=b")) == 1
     assert len(stamps("X-Amz-Date=1&X-Amz-Signature=a", "X-Amz-Date=2&X-Amz-Signature=b")) == 1
+
+
+def test_an_archive_is_read_from_the_web_and_from_a_bucket(tmp_path, server, s3):
+    server.files["/a.zip"] = zipped({"a.txt": "One.", "b.html": "<p>Two."})
+    server.ranges = False
+    save(tmp_path / "a.zip", server.files["/a.zip"])
+    assert read(f"{server.url}/a.zip?key=1") == read(upload(tmp_path, f"{s3}/set")) == ["One.", "Two."]

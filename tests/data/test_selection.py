@@ -49,7 +49,7 @@ def test_a_folder_and_its_patterns_give_the_training_data_alone(tmp_path, kept, 
     folder = fill(tmp_path / "my-test", f"{kept} {left}")
     assert taken(folder) == taken(folder, "/*") == taken(folder, "/**/*.*") == set(kept.split())
     found = find_inputs([folder])
-    assert set(found.left_out + found.reserved) == {str(folder / name) for name in left.split()}
+    assert set(dict(found.left_out)) == {str(folder / name) for name in left.split()}
     assert Path(left.split()[0]).name in " ".join(found.notes())
 
 
@@ -123,3 +123,30 @@ def test_a_saved_data_set_gives_what_load_from_disk_gives(tmp_path):
     loaded = datasets.load_from_disk(folder)["train"]
     loaded.map(lambda row: {"text": row["text"].upper()}).shuffle(seed=0)
     assert read(folder) == read(folder / "train") == read(f"{folder}/*/*.arrow") == list(loaded["text"])
+
+
+@pytest.mark.parametrize(
+    ("pattern", "left"),
+    [
+        ("*.md", "a.md old/b.md"),
+        ("old", "old/b.md old/deep/c.txt"),
+        ("./old/", "old/b.md old/deep/c.txt"),
+        ("old/**/*.md", "old/b.md"),
+        ("**/deep/*", "old/deep/c.txt"),
+        ("set/a.md", "a.md"),
+        ("se*", ""),
+    ],
+)
+def test_exclude_leaves_out_what_it_matches_or_says_that_nothing_does(tmp_path, pattern, left):
+    names = "a.md older.txt old/b.md old/deep/c.txt"
+    folder = fill(tmp_path / "set", names)
+    assert taken(folder, exclude=[pattern]) == set(names.split()) - set(left.split())
+    [note] = find_inputs([folder], exclude=[pattern]).notes()
+    assert ("matches no file" in note) == (not left)
+
+
+def test_exclude_holds_for_the_files_that_a_shell_named(tmp_path):
+    fill(tmp_path, "a.txt b.txt")
+    assert taken(tmp_path, "/a.txt", "/b.txt", exclude=["a.*"]) == {"b.txt"}
+    with pytest.raises(UserError, match="leaves no file to read"):
+        taken(tmp_path, exclude=["*.txt"])

@@ -21,9 +21,7 @@ from tests.data.test_inputs import read
 TEXTS = documents(25, words=8)
 PAGE = "<p>One <a href='x'>link</a>.</p>\n" * 3
 NOT_PROSE = [
-    ("WARC", "WARC/1.0\r\nWARC-Type: conversion\r\nContent-Length: 4\r\n\r\nText"),
     ("WARC", "the end of a page\n\nWARC/1.1\nContent-Length: 4\nWARC-Type: conversion\n\nText"),
-    ("HTML", "\ufeff\n<!-- saved -->\n<!DOCTYPE html><title>A</title>"),
     ("HTML", f"Saved on Monday\n{PAGE}"),
     ("XML", '<doc id="1" title="Mill">\nA mill grinds.\n</doc>'),
     ("XML", "<article>" + "Long prose. " * 200 + "</article>"),
@@ -79,11 +77,10 @@ def test_records_without_an_extension_are_read_when_named_or_as_advised(tmp_path
     assert read(tmp_path, format=re.search(r"--format (\w+)", str(refusal.value))[1]) == read(path) == TEXTS
 
 
-def test_web_pages_are_learnt_only_as_source_code(tmp_path):
+def test_a_pages_markup_is_learnt_only_as_source_code(tmp_path):
     path = save(tmp_path / "a.html", PAGE)
-    with pytest.raises(UserError, match=r"not prose\. Extract its text"):
-        read(tmp_path)
-    assert "not prose" in read(path)[0].message
+    saved = save(tmp_path / "b.txt", f"\ufeff\n<!-- saved -->\n<!DOCTYPE html>{PAGE}")
+    assert read(path) == read(saved) == ["One link.\n\nOne link.\n\nOne link."]
     assert read(path, format="text") == [PAGE.strip()]
 
 

@@ -7,6 +7,8 @@ import io
 import json
 import lzma
 import re
+import tarfile
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from itertools import chain
@@ -17,7 +19,15 @@ from backports import zstd
 from apex_composer.errors import UserError
 
 COMPRESSION_SUFFIXES = {".gz", ".gzip", ".zst", ".zstd", ".xz", ".bz2"}
-DAMAGED_ARCHIVE = (EOFError, OSError, zlib.error, lzma.LZMAError, zstd.ZstdError)
+DAMAGED_ARCHIVE = (
+    EOFError,
+    OSError,
+    zlib.error,
+    lzma.LZMAError,
+    zstd.ZstdError,
+    tarfile.TarError,
+    zipfile.BadZipFile,
+)
 HEAD_BYTES = 1 << 20
 _BLOCK_BYTES = 1 << 16
 
@@ -28,12 +38,24 @@ codecs.register_error(_MARK_ERRORS, lambda error: (UNDECODABLE, error.end))
 
 # The answers of `json.detect_encoding` that come from a byte order mark. Its others are guesses.
 _MARKED = ("utf-8-sig", "utf-16", "utf-32")
+_PICTURE = rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*|(?s:RIFF....WEBP|....ftyp(heic|avif))"
 _NOT_TEXT = (
-    (rb"PK\x03\x04", "a zip archive or an office document. Unpack it, or save it as text or CSV"),
-    (rb"%PDF-\d", "a PDF. Extract its text first"),
-    (rb"(?s).{257}ustar[\0 ]", "a tar archive. Unpack it first"),
-    (rb"version https://git-lfs", "a Git LFS pointer, not the data. Run `git lfs pull`"),
+    (rb"PK\x03\x04", "a zip archive or an office document. Save it as .docx, PDF or CSV, or name it .zip"),
+    (rb"%PDF-\d", "a PDF. Name it .pdf, and leave out --format"),
+    (rb"(?s).{257}ustar[\0 ]", "a tar archive. Name it .tar"),
 )
+
+
+class BadFile(Exception):
+    """What is wrong with a whole file, without its name. `--skip-bad` passes over the file."""
+
+    def __init__(self, problem: str, line: int | None = None) -> None:
+        super().__init__(problem)
+        self.line = line
+
+
+class NoText(Exception):
+    """Why a file holds nothing to learn, without its name. It is left out, or refused if the user named it."""
 
 
 def decompressed(file: io.BufferedReader) -> Any:
@@ -70,6 +92,46 @@ def _streams(file: IO[bytes], new_decompressor: Callable[[], Any]) -> Iterator[b
         raise EOFError("the last stream is cut short")
 
 
+def check_is_data(head: bytes) -> None:
+    """Refuse what no reader takes, whatever the file's name says."""
+    if re.match(_PICTURE, head):
+        raise NoText("it is a picture. Run OCR on it first")
+    if head.startswith(b"version https://git-lfs"):
+        raise BadFile("this is a Git LFS pointer, not the data. Run `git lfs pull`")
+
+
+def joined(
+    head: bytes, rest: IO[bytes], on_read: Callable[[int], None] = lambda _: None
+) -> io.BufferedReader:
+    """A stream of `head` and then `rest`, which calls `on_read` with the size of each block."""
+
+    def blocks() -> Iterator[bytes]:
+        for block in chain([head], iter(lambda: rest.read(_BLOCK_BYTES), b"")):
+            on_read(len(block))
+            yield block
+
+    return io.BufferedReader(_Joined(blocks()))
+
+
+def as_string(data: bytes, encoding: str | None) -> str:
+    """A whole document in the encoding of its byte order mark, or else in UTF-8 if it is that, or in `encoding`."""
+    codec = json.detect_encoding(data)
+    if codec not in _MARKED:
+        codec = "utf-8"
+        if encoding and not _is_utf8(data):
+            codec = encoding
+    try:
+        text = data.decode(codec, _MARK_ERRORS)
+    except (LookupError, UnicodeError):
+        raise BadFile(f"it declares {codec}, which is no encoding of text. Save it as UTF-8") from None
+    if _is_binary(text):
+        raise NoText("it is a binary file, or text in UTF-16 without a byte order mark")
+    if (place := text.find(UNDECODABLE)) >= 0:
+        problem = f"bytes that are not valid in {codec}. Save the file as UTF-8, or name its --encoding"
+        raise BadFile(problem, 1 + text.count("\n", 0, place))
+    return text
+
+
 def as_text(head: bytes, rest: IO[bytes], name: str, encoding: str | None) -> io.TextIOWrapper:
     """Open a file as text with LF line ends, in the encoding of its byte order mark, or else `encoding` or UTF-8.
 
@@ -77,30 +139,33 @@ def as_text(head: bytes, rest: IO[bytes], name: str, encoding: str | None) -> io
     """
     for signature, what in _NOT_TEXT:
         if re.match(signature, head):
-            raise UserError(f"{name}: this is {what}.")
+            raise BadFile(f"this is {what}")
     codec: str = json.detect_encoding(head)  # webencodings and w3lib take UTF-32's mark for UTF-16's.
     if codec not in _MARKED:
         codec = encoding or "utf-8"
         _refuse_misreading(head, name, codec)
-    blocks = chain([head], iter(lambda: rest.read(_BLOCK_BYTES), b""))
-    return io.TextIOWrapper(io.BufferedReader(_Joined(blocks)), codec, _MARK_ERRORS)
+    return io.TextIOWrapper(joined(head, rest), codec, _MARK_ERRORS)
 
 
 def _refuse_misreading(head: bytes, name: str, codec: str) -> None:
     """Refuse the usual cases in which the wrong encoding gives wrong text, and no undecodable byte."""
     text = head.decode(codec, _MARK_ERRORS)
-    start = text[:4096]
-    has_many_nuls = start.count("\0") > min(20, len(start) // 16)
-    if has_many_nuls or "\x1b$" in start:  # The latter is ISO 2022's switch to another alphabet.
-        raise UserError(
-            f"{name}, line 1: control characters, so this is a binary file, or text that is not {codec}. "
-            "For the latter, pass its --encoding, such as utf-16-le, utf-16-be or iso2022_jp."
+    if _is_binary(text) or "\x1b$" in text[:4096]:  # The latter is ISO 2022's switch to another alphabet.
+        raise BadFile(
+            f"control characters, so this is a binary file, or text that is not {codec}. "
+            "For the latter, pass its --encoding, such as utf-16-le, utf-16-be or iso2022_jp",
+            line=1,
         )
     if text != as_utf8_text(head) and _is_utf8(head):
         raise UserError(
             f"{name}: this file is UTF-8, which --encoding {codec} would garble. That flag holds for every file "
             "without a byte order mark. Leave it out, and save the other files as UTF-8."
         )
+
+
+def _is_binary(text: str) -> bool:
+    start = text[:4096]
+    return start.count("\0") > min(20, len(start) // 16)
 
 
 def _is_utf8(head: bytes) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 from apex_composer.data.read.fields import NAME_THE_FIELDS, BadRecord, as_string, kind_of, lookup, text_in
 from apex_composer.data.read.formats import ReadOptions, limits
 from apex_composer.data.read.inputs import Source
-from apex_composer.data.read.records import Fault, read_records
+from apex_composer.data.read.records import Fault, Found, read_records
 from apex_composer.data.read.selection import LeftOut
 from apex_composer.data.read.splits import SPLIT_FIELD, names_a_split, says_held_out
 from apex_composer.data.read.spread import Spread
@@ -31,30 +31,33 @@ ChatReader = tuple[TextOf, Sequence[str]]
 def read_documents(
     source: Source, options: ReadOptions, chat: ChatReader | None = None, spread: Spread | None = None
 ) -> Generator[Document | Fault | LeftOut, None, None]:
-    """Yield a source's documents and faults, in the file's order or that of `spread`."""
+    """Yield a source's documents, faults and files without text, in the file's order or that of `spread`."""
     keys = chat[1] if chat else None
     records = read_records(source, options, keys, spread=spread)
     return documents_in(records, source, options, chat)
 
 
 def documents_in(
-    records: Generator[tuple[str, Any] | Fault, None, None],
+    records: Generator[Found, None, None],
     source: Source,
     options: ReadOptions,
     chat: ChatReader | None,
 ) -> Generator[Document | Fault | LeftOut, None, None]:
     """Yield the document or the fault of each of a source's records."""
-    takes_any_split = chat or source.all_splits or names_a_split(source.file.location)
+    takes_any_split = chat or source.rules.all_splits or names_a_split(source.file.location)
     with closing(records):
         for found in records:
             if isinstance(found, Fault):
                 yield found
                 continue
             place, record = found
+            if isinstance(record, LeftOut):
+                yield record
+                continue
             try:
                 if not takes_any_split:
                     _check_split(record)
-                yield _document(record, options, chat, source.domain)
+                yield _document(record, options, chat, source.domain, place.member)
             except BadRecord as error:
                 yield Fault(f"{place}: {error}.", skippable=not error.fatal)
 
@@ -67,7 +70,9 @@ def _check_split(record: Any) -> None:
         )
 
 
-def _document(record: Any, options: ReadOptions, chat: ChatReader | None, domain: str) -> Document:
+def _document(
+    record: Any, options: ReadOptions, chat: ChatReader | None, domain: str, member: str | None
+) -> Document:
     if isinstance(record, BadRecord):
         raise BadRecord(str(record), record.fatal)  # a copy, or a shared one would pile up tracebacks
     remarks: Mapping[str, int] = {}
@@ -82,7 +87,7 @@ def _document(record: Any, options: ReadOptions, chat: ChatReader | None, domain
         domain = text_in(record, options.domain_field, ". Pass --domain-field NAME").strip()
         if not domain:
             raise BadRecord(f"`{options.domain_field}` is empty")
-    return Document(text, domain, remarks)
+    return Document(text, domain, remarks, member)
 
 
 def _text(record: Any, field: str) -> str:

@@ -2,13 +2,15 @@
 
 import json
 import re
-from collections.abc import Mapping
-from functools import cache
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 
 from apex_composer.data.read import names
 from apex_composer.files import storage
 
-_HEAD_BYTES = 1 << 22
+# A function from a location to the first bytes of that file, or to none if there is no such file.
+Head = Callable[[str], bytes]
+HEAD_BYTES = 1 << 22
 _PROSE = r"(\.(txt|text|md|markdown|rst|cff|bib))?"
 _NEVER_DATA = re.compile(
     rf"(LICEN[CS]E[\w.-]*|COPYING|CITATION|(?i:licen[cs]e|(md5|sha\d+|check)sums?))(?i:{_PROSE})"
@@ -24,20 +26,21 @@ _CARD_HEADER = re.compile(
 )
 
 
-def extras_among(files: Mapping[str, str | None]) -> set[str]:
+def extras_among(files: Mapping[str, str | None], head: Head) -> set[str]:
     """The locations that are not data. `files` gives the location and the format of all that one input holds."""
     prose = {each for each in files if names.format_of(each) in ("text", None)}
     about = {each for each in prose if _ABOUT_THE_FOLDER.fullmatch(storage.file_name(each))}
     extras = {each for each in files if _is_never_data(each)}
     others = files.keys() - about - extras
-    # Among Markdown pages or source code, a README is one more document.
+    # Among pages or source code, a README is one more document. A data set may come with a script or a paper.
     pages = {names.suffix_of(each) for each in others} & names.MARKED_UP
-    has_code = any(names.is_code(each, files[each]) for each in others)
+    authored = {each for each in others if files[each] in names.AUTHORED or names.is_code(each, files[each])}
+    is_mostly_authored = len(authored) > sum(files[each] is not None for each in others - authored)
     for location in about:
-        is_document = has_code or names.suffix_of(location) in pages or not others
-        if not is_document or _CARD_HEADER.match(_head(location)):
+        is_document = is_mostly_authored or names.suffix_of(location) in pages or not others
+        if not is_document or _CARD_HEADER.match(head(location)):
             extras.add(location)
-    return extras | _unlisted(files)
+    return extras | _unlisted(files, head)
 
 
 def _is_never_data(location: str) -> bool:
@@ -46,9 +49,9 @@ def _is_never_data(location: str) -> bool:
     return bool(_NEVER_DATA.fullmatch(name)) and not is_table
 
 
-def _unlisted(files: Mapping[str, str | None]) -> set[str]:
+def _unlisted(files: Mapping[str, str | None], head: Head) -> set[str]:
     """What `datasets.load_from_disk` would not read, in the folders that `save_to_disk` wrote."""
-    listed = cache(_listed)
+    listed = cache(partial(_listed, head))
     unlisted = set()
     for location in files:
         name = storage.file_name(location)
@@ -68,14 +71,9 @@ def _unlisted(files: Mapping[str, str | None]) -> set[str]:
     return unlisted
 
 
-def _listed(location: str, key: str) -> list[object] | None:
+def _listed(head: Head, location: str, key: str) -> list[object] | None:
     """The list under `key` in a JSON file, or None if there is no such file or list."""
     try:
-        return list(json.loads(_head(location))[key])
-    except (storage.MissingFileError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+        return list(json.loads(head(location))[key])
+    except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
         return None
-
-
-def _head(location: str) -> bytes:
-    with storage.open_bytes(location) as file:
-        return file.read(_HEAD_BYTES)

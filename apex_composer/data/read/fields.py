@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from typing import Any
 
 ABSENT = object()
@@ -24,6 +25,14 @@ class BadRecord(Exception):
     def __init__(self, problem: str, fatal: bool = False) -> None:
         super().__init__(problem)
         self.fatal = fatal
+
+
+class MissingField(BadRecord):
+    """A table whose header lacks the wanted column. `cells` are those of its first rows."""
+
+    def __init__(self, problem: str, cells: Sequence[str] = ()) -> None:
+        super().__init__(problem)
+        self.cells = cells
 
 
 def same_name(found: str, wanted: str) -> bool:

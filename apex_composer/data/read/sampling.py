@@ -10,13 +10,13 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from apex_composer.data.read import hub
 from apex_composer.data.read.fields import BadRecord
 from apex_composer.data.read.formats import ReadOptions
 from apex_composer.data.read.inputs import Source
-from apex_composer.data.read.records import Fault, read_records
+from apex_composer.data.read.records import Fault, Found, read_records
 from apex_composer.data.read.spread import Spread, spread_over
 from apex_composer.errors import UserError
 
@@ -57,10 +57,10 @@ def parts_of(source: Source) -> list[Source]:
 
 def sampled_records(
     source: Source, options: ReadOptions, keys: Sequence[str] | None, wanted_bytes: float, seed: int
-) -> Generator[tuple[str, Any] | Fault, None, None]:
+) -> Generator[Found, None, None]:
     """Yield a source's records with their places, evenly shuffled. A fault that ends the reading comes first."""
 
-    def ends_reading(found: tuple[str, Any] | Fault) -> bool:
+    def ends_reading(found: Found) -> bool:
         return isinstance(found, Fault) or (isinstance(found[1], BadRecord) and found[1].fatal)
 
     for part in parts_of(source):

@@ -64,11 +64,11 @@ def held_out_splits(files: Mapping[str, str | None]) -> set[str]:
             return False
         if name.topic in trained[folder]:
             return True
-        if names.suffix_of(path) in names.MARKED_UP:
+        if names.is_page(path):
             return False
         if name.is_sure and (not name.topic or name.topic in beside[folder] or () in trained[folder]):
             return True
-        has_records = files[path] not in ("text", None)
+        has_records = files[path] not in ("text", "warc", "archive", None)
         return has_records and (not name.topic or name.ends_sure or bool(trained[folder]))
 
     return {path for path in parts if any(is_split(path, depth) for depth in range(len(parts[path])))}
@@ -78,7 +78,7 @@ def _parts(path: str) -> tuple[str, ...]:
     """The names in a path that may mark a split."""
     folders = tuple(path.split("/")[:-1])
     name = names.unpacked_name(path)
-    if names.suffix_of(path) in names.MARKED_UP:  # A manual may well have training.md and testing.md.
+    if names.is_page(path):  # A manual may well have training.md and testing.md.
         return folders
     if names.format_of(path):
         name = name.with_suffix("")

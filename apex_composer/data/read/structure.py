@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import json
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,6 +19,11 @@ _PYTHON_START = re.compile(r"[\[(\s]*\{\s*'[^'\n]*'\s*:|\[[\[(\s]*'[^'\n]*',\s*[
 _PAGE_START = re.compile(
     r"(<!--.*?-->\s*)*+<(\?xml|!doctype|(html|head|body|mediawiki|doc)[\s>])", re.I | re.S
 )
+_HTML_START = re.compile(
+    r"\s*(<!--.*?-->\s*|<\?xml[^>]*>\s*)*+<(!doctype\s+html|html|head|body)[\s>]", re.I | re.S
+)
+_SIGNATURES = {"pdf": rb"%PDF-\d", "warc": rb"WARC/\d\.\d+\r?\n", "archive": rb"(?s).{257}ustar(\x0000|  \0)"}
+_OFFICE_ZIP = rb"(?s)PK\x03\x04.{26}(\[Content_Types]|_rels/|docProps/|word/|xl/|ppt/|mimetype|META-INF/)"
 _TAG = re.compile(r"<(/?)([A-Za-z][\w:.-]*+)(\s[^<>]*+)?>")
 _HEADER_BLOCK = re.compile(r"(From \S+ .*\n|HTTP/\d.*\n)?([A-Z][\w-]*: .*\n([ \t].*\n)*){2,}", re.I)
 _KNOWN_HEADER = re.compile(
@@ -36,6 +42,38 @@ class Structure:
     format: str | None = None
     # Whether Markdown and its like may rightly look so.
     suits_pages: bool = False
+
+
+def format_by_signature(head: bytes) -> str | None:
+    """The format that a file's first bytes leave no doubt of."""
+    for kind, signature in _SIGNATURES.items():
+        if re.match(signature, head):
+            return kind
+    if re.match(_OFFICE_ZIP, head) and b"word/document" in head:
+        return "docx"
+    if head.startswith(b"PK\x03\x04") and not re.match(_OFFICE_ZIP, head):
+        return "archive"
+    if _HTML_START.match(_decoded(head[:SAMPLE_CHARS])):
+        return "html"
+    return None
+
+
+def format_by_content(head: bytes) -> str:
+    """The value of `--format` that suits a file's first bytes."""
+    if kind := format_by_signature(head):
+        return kind
+    if head.startswith(b"PAR1"):
+        return "parquet"
+    if head.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
+        return "arrow"
+    structure = structure_of(_decoded(head))
+    if structure and structure.format:
+        return structure.format
+    return "text"
+
+
+def _decoded(head: bytes) -> str:
+    return head.decode(json.detect_encoding(head), "ignore")
 
 
 def structure_of(text: str, is_page: bool = False) -> Structure | None:
@@ -105,9 +143,16 @@ def _is_bare_table(text: str) -> bool:
     return len(lines) >= _FEWEST_ROWS_WITHOUT_A_HEADER and len(tabs) == 1 and tabs != {0}
 
 
-_MARKUP = f"{_EXTRACT}. To learn the markup itself, name the file .html or .xml and pass --format text"
+_MARKUP = (
+    "To read its text, name the file .html. To learn the markup, name it .html or .xml and pass --format text"
+)
 _STRUCTURES = (
-    Structure("a WARC or WET archive", re.compile(r"^WARC/\d\.\d+\n(.+\n){0,20}?WARC-", re.I | re.M).search),
+    Structure(
+        "a piece of a WARC or WET file",
+        re.compile(r"^WARC/\d\.\d+\n(.+\n){0,20}?WARC-", re.I | re.M).search,
+        "Fetch the whole file",
+        suits_pages=True,
+    ),
     Structure("JSON", _is_json, "Name the file .jsonl, or pass --format jsonl", "jsonl"),
     Structure("a Python literal", _PYTHON_START.match, "Write it with `json.dumps`, as a .jsonl file"),
     Structure("HTML or XML", _PAGE_START.match, _MARKUP),

@@ -8,7 +8,7 @@ from itertools import chain, islice, takewhile
 from typing import Any, TextIO
 
 from apex_composer.data.read.decoding import UNDECODABLE
-from apex_composer.data.read.fields import NAME_THE_FIELDS, BadRecord, record_of, same_name
+from apex_composer.data.read.fields import NAME_THE_FIELDS, BadRecord, MissingField, record_of, same_name
 from apex_composer.data.read.formats import limits
 from apex_composer.data.read.formats.limits import BAD_BYTES, CHARS_IN_A_VALUE, TOO_LONG, Records, lines_of
 
@@ -188,7 +188,8 @@ def _missing_header(top: list[str | None], column: str) -> Records:
         yield 1, BAD_BYTES
     elif first:
         problem = f"no `{column}` column in a header (the file starts {first[:80]!r}). {NAME_THE_FIELDS}"
-        yield 1, BadRecord(problem, fatal=True)
+        cells = re.split(r'[\t\n|"]|[,;](?! )', "".join(each or "" for each in top))
+        yield 1, MissingField(problem, cells)
 
 
 def _is_spaced(header: _Header, top: list[str | None]) -> bool:

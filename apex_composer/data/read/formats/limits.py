@@ -9,8 +9,10 @@ RECORD_CHARS = 64 << 20
 # What a cell or an item of a list counts for, however short it is, since each takes memory.
 CHARS_IN_A_VALUE = 16
 BLOCK_CHARS = 1 << 20
+DOCUMENT_BYTES = 512 << 20  # of a PDF, a Word file or a notebook, whose pictures take the most of that
 
-# Each record with the number of its line or row. One that cannot be read is a `BadRecord`.
+# Each record with the number of its line or row. One that cannot be read is a `BadRecord`, and a
+# part of a file that holds nothing to learn is a `NoText`.
 Records = Iterator[tuple[int, Any]]
 
 BAD_BYTES = BadRecord(

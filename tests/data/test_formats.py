@@ -59,7 +59,7 @@ def test_measuring_and_extending_a_vocabulary_read_the_same_folder(company):
 
 
 def test_a_formats_library_is_imported_only_for_its_files():
-    libraries = "{'pypdfium2', 'mammoth', 'lxml', 'selectolax', 'warcio', 'w3lib'}"
+    libraries = "{'pypdfium2', 'mammoth', 'selectolax', 'warcio', 'w3lib'}"
     code = f"import sys, apex_composer.data.read.kinds; sys.exit(sorted({libraries} & set(sys.modules)) or 0)"
     subprocess.run([sys.executable, "-c", code], check=True)
 

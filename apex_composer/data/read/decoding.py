@@ -115,7 +115,7 @@ def joined(
 
 def as_string(data: bytes, encoding: str | None) -> str:
     """A whole document in the encoding of its byte order mark, or else in UTF-8 if it is that, or in `encoding`."""
-    codec = json.detect_encoding(data)
+    codec: str = json.detect_encoding(data)
     if codec not in _MARKED:
         codec = "utf-8"
         if encoding and not _is_utf8(data):

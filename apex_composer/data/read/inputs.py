@@ -222,6 +222,7 @@ def _expand(place: str, domain: str, rules: Rules, outside: Path | None, found: 
     else:
         met = dict(_on_disk(place, outside, is_passed_over))
     is_named = len(met) == 1 and next(iter(met)) in (place, str(Path(place)))
+    files: dict[str, Sequence[str]]
     if is_named:
         files = {location: (storage.file_name(location),) for location in met}
         kinds, left_out = _named(next(iter(met)), rules)

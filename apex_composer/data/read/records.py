@@ -215,7 +215,7 @@ class _File:
             if meter.is_spent:
                 return
 
-    def _left_out(self, location: str, reason: str) -> Found:
+    def _left_out(self, location: str, reason: str) -> tuple[Place, LeftOut]:
         return Place(location, "", None, self.member), LeftOut(location, reason)
 
 

@@ -7,10 +7,10 @@ paragraphs, in a copy that has no pictures and no links.
 import io
 import re
 import zipfile
-from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import mammoth
-from lxml import etree
 
 from apex_composer.data.read.archives import MOST_RATIO
 from apex_composer.data.read.decoding import BadFile, NoText
@@ -20,6 +20,8 @@ FREE_XML_BYTES = 4 << 20
 MOST_XML_BYTES = 64 << 20
 _OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"
 _LINK_BACK = re.compile(r'<a href="#(foot|end)note-ref-[^"]*">↑</a>')
+_DROPPED = {"drawing", "pict", "object", "rt"}
+_WRAPPERS = {"hyperlink", "fldSimple", "oMathPara", "dir", "bdo", "ruby", "rubyBase", "Fallback", "Choice"}
 _FORMULA_PARTS = {"num": "({})", "den": "/({})", "sup": "^({})", "sub": "_({})", "rad": "√({})", "d": "({})"}
 
 
@@ -43,47 +45,54 @@ def _plainer(data: bytes) -> io.BytesIO:
         raise BadFile(
             f"the Word file unpacks to more than {most_bytes >> 20} MiB of XML. Save it as PDF or text"
         )
-    parser = etree.XMLParser(resolve_entities=False, remove_comments=True, remove_pis=True)
-    parts = {each.filename: etree.fromstring(package.read(each), parser) for each in infos}
+    parts = {each.filename: ElementTree.fromstring(package.read(each)) for each in infos}
     for root in parts.values():
-        _rewrite(root)
-    body = next((root for root in parts.values() if root.tag.endswith("}document")), None)
-    if body is None:
+        _rewritten(root, root.tag.removesuffix(_name(root)), [])
+    main = next((root for root in parts.values() if _name(root) == "document"), None)
+    if main is None or (body := main.find("{*}body")) is None:
         raise ValueError("it has no main part")
     # The first page, the even and the odd pages each have a header and a footer, which are often the same.
-    margins = {
-        "".join(root.itertext()): root for root in parts.values() if root.tag.endswith(("}hdr", "}ftr"))
-    }
+    margins = {"".join(root.itertext()): root for root in parts.values() if _name(root) in ("hdr", "ftr")}
     for margin in margins.values():
-        body.find("{*}body").extend(margin)
+        body.extend(margin)
     copy = io.BytesIO()
     with zipfile.ZipFile(copy, "w") as written:
         for name, root in parts.items():
-            written.writestr(name, etree.tostring(root))
+            written.writestr(name, ElementTree.tostring(root))
     return copy
 
 
-def _rewrite(root: Any) -> None:
-    for fallback in list(root.iter("{*}Fallback")):  # Word writes a text box twice, for new and old programs.
-        fallback.getparent()[:] = [fallback]
-    for box in list(root.iter("{*}txbxContent")):
-        paragraph = next(box.iterancestors("{*}p"))
-        for block in reversed(list(box)):
-            paragraph.addnext(block)
-    for formula in list(root.iter("{*}oMath")):
-        text = _linear(formula)
-        namespace = etree.QName(root).namespace
-        formula.clear()
-        formula.tag = etree.QName(namespace, "r")
-        etree.SubElement(formula, etree.QName(namespace, "t")).text = text
-    etree.strip_elements(root, "{*}drawing", "{*}pict", "{*}object", "{*}rt")
-    wrappers = ("hyperlink", "fldSimple", "oMathPara", "dir", "bdo", "ruby", "rubyBase")
-    etree.strip_tags(root, *(f"{{*}}{name}" for name in wrappers))
+def _name(element: Element) -> str:
+    return element.tag.rpartition("}")[2]
 
 
-def _linear(element: Any) -> str:
+def _rewritten(element: Element, namespace: str, boxes: list[Element]) -> list[Element]:
+    """What stands in an element's place. The content of its text boxes waits in `boxes` for the paragraph's end."""
+    name = _name(element)
+    if name == "oMath":
+        run = Element(f"{namespace}r")
+        ElementTree.SubElement(run, f"{namespace}t").text = _linear(element)
+        return [run]
+    if name == "AlternateContent" and len(element):  # Word writes a text box twice, for new and old programs.
+        return _rewritten(element[-1], namespace, boxes)
+    if name == "p":
+        boxes = []
+    element[:] = [each for child in element for each in _rewritten(child, namespace, boxes)]
+    if name == "p":
+        return [element, *boxes]
+    if name == "txbxContent":
+        boxes += element
+        return []
+    if name in _DROPPED:
+        return []
+    if name in _WRAPPERS:
+        return list(element)
+    return [element]
+
+
+def _linear(element: Element) -> str:
     """An equation on one line, such as `(a+b)/(2)`."""
-    name = etree.QName(element).localname
+    name = _name(element)
     if name == "t":
         return element.text or ""
     if name == "chr":  # an operator such as ∑

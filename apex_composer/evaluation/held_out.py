@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
+from torch.utils.data import Subset
 
 from apex_composer.data.load.foreign import check_tokenizer
 from apex_composer.data.read.documents import Fault, ReadOptions, read_documents
 from apex_composer.data.read.inputs import find_inputs
 from apex_composer.data.shards.folder import holds_shards, open_folder
+from apex_composer.data.shards.lengths import CutRows, check_length
 from apex_composer.data.shards.rows import Row, Rows
 from apex_composer.data.tokenize.text import Encoder, Tokens, usable_cores
 from apex_composer.errors import UserError
@@ -32,6 +34,13 @@ class HeldOut:
         return len(self.domains) + len(self.watch)
 
 
+def measured_part(rows: Any, most: int | None) -> tuple[CutRows, range]:
+    """Return the shards' rows behind one of a run's held-out sets, and the numbers of the set's first `most`."""
+    if isinstance(rows, Subset):
+        return cast(CutRows, rows.dataset), cast(range, rows.indices)[:most]
+    return rows, range(len(rows))[:most]
+
+
 def open_held_out(
     data: Sequence[str],
     tokenizer: Any,
@@ -50,13 +59,13 @@ def open_held_out(
         if len(data) > 1:
             raise UserError(f"{shards} is a folder of shards. Measure it in a command of its own.")
         folder = open_folder(data[0], encoder.record(), dtype=dtype)
-        if seq_len not in (None, folder.seq_len):
-            raise UserError(f"{folder.location} has rows of {folder.seq_len} tokens. --seq-len is for text.")
+        seq_len = seq_len or folder.seq_len
+        check_length(folder, seq_len, "--seq-len")
         measured = folder.to_measure()
         if folder.manifest is None:
             for rows in measured.values():
                 check_tokenizer(rows, encoder)
-        domains = measured
+        domains = {name: CutRows(rows, seq_len) for name, rows in measured.items()}
     else:
         domains = _text_rows(data, encoder, seq_len or default_seq_len, max_rows, options or ReadOptions())
     return HeldOut(domains, {}, mask_documents, encoder.byte_lengths())

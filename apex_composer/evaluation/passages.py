@@ -67,12 +67,15 @@ def _fitting(text: str, reader: Reader) -> int:
 
 def passage_rows(domains: Mapping[str, Sequence[str]], encoder: Encoder) -> HeldOut:
     """Each domain's passages as rows, one in each."""
+    return HeldOut(
+        {name: [passage_row(each, encoder) for each in passages] for name, passages in domains.items()}
+    )
 
-    def row(passage: str) -> Row:
-        ids = encoder.backend.encode(passage, add_special_tokens=False).ids
-        return Row(np.array([*_opening(encoder), *ids]), np.zeros(1, np.int64))
 
-    return HeldOut({name: list(map(row, passages)) for name, passages in domains.items()})
+def passage_row(passage: str, encoder: Encoder) -> Row:
+    ids = encoder.backend.encode(passage, add_special_tokens=False).ids
+    loss_mask = np.array([0, *[1] * len(ids)], np.uint8)
+    return Row(np.array([*_opening(encoder), *ids], np.int64), np.zeros(1, np.int64), loss_mask)
 
 
 def _opening(encoder: Encoder) -> list[int]:

@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-from apex_composer.data.load.order import LANES
 from apex_composer.data.shards.cache import Cache
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.start import Start
@@ -17,7 +16,7 @@ def cache_needs(
 ) -> dict[str, Any] | None:
     """Return a node's `downloads`, `working_set` and cache `limit` in bytes, or None if no shard is cached."""
     nodes = hardware.ranks // (hardware.node_ranks or hardware.ranks)
-    traffic = corpus.traffic(timeline, lanes=start.lanes or LANES, nodes=nodes)
+    traffic = corpus.traffic(timeline, nodes=nodes)
     if traffic is None:
         return None
     data = start.recipe.data

@@ -1,8 +1,8 @@
 """Opening a recipe's `data:` section: which rows to train on, in what mix, and which to evaluate on."""
 
 import difflib
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +10,16 @@ import torch
 from torch.utils.data import Subset
 
 from apex_composer.data.load.batches import NO_LOSS, collate, rank_shares
-from apex_composer.data.load.loader import TrainLoader, order_of
-from apex_composer.data.load.order import LANES
+from apex_composer.data.load.loader import TrainLoader
+from apex_composer.data.load.order import LANES, Order
+from apex_composer.data.load.position import Leg, Position, extended, order_of
 from apex_composer.data.load.traffic import Traffic, node_traffic
 from apex_composer.data.shards.cache import Cache
 from apex_composer.data.shards.folder import Folder, TokenRows, open_folder
+from apex_composer.data.shards.lengths import CutRows, check_length
 from apex_composer.data.shards.manifest import ChatRecord
 from apex_composer.data.shards.rows import Rows
+from apex_composer.data.shards.windows import Mask
 from apex_composer.data.tokenize.templates import SHOW_TOOLS
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
@@ -25,6 +28,8 @@ from apex_composer.files.storage import digest_of
 from apex_composer.parallel import Mesh
 from apex_composer.runs.recipe.data_keys import RESERVED, DataConfig, Shards
 from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.runs.seen_file import read_seen_file
+from apex_composer.runs.start import Start
 from apex_composer.training.microbatches import BatchFormat, with_documents
 
 ASSESS_SHARDS = 4
@@ -34,8 +39,9 @@ ASSESS_SHARDS = 4
 class Part:
     """A domain that is trained on, and how many of an epoch's rows come from it."""
 
-    source: TokenRows
+    source: CutRows
     rows: int
+    key: str  # of its folder in the recipe
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,13 @@ class Corpus:
     fingerprints: Mapping[str, str] = field(default_factory=dict)
     # By the key that names them, the sets from other tools, which do not record their tokenizer.
     foreign: Mapping[str, list[TokenRows]] = field(default_factory=dict)
+    folders: Mapping[str, Folder] = field(default_factory=dict)  # by the key that names them
+    # By a held-out set's digest, its tokens that are trained on. None for a run that began without that search.
+    seen: Mapping[str, str] | None = field(default_factory=dict)
+    # How the rows are ordered, as `Order` describes, and what earlier phases have read.
+    lanes: int = LANES
+    by_passes: bool = True
+    position: Position = ()
 
     @property
     def rows(self) -> int:
@@ -63,6 +76,10 @@ class Corpus:
     def batch_format(self) -> BatchFormat:
         packed = any(part.source.chat and part.source.chat.packed for part in self.parts.values())
         return BatchFormat(self.seq_len, padded=not self.full_rows, documents=self.mask_documents or packed)
+
+    def has_length(self, seq_len: int) -> bool:
+        """Whether the same shards can be trained on with this `max_seq_len`."""
+        return all(self.folders[part.key].has_length(seq_len) for part in self.parts.values())
 
     def described(self) -> list[dict[str, Any]]:
         """What a model card says of each domain."""
@@ -84,30 +101,57 @@ class Corpus:
         seed: int,
         mesh: Mesh | None = None,
         pinned: bool = False,
-        lanes: int = LANES,
+        first_batch: int = 0,
     ) -> TrainLoader:
-        """Return the loader of this rank's part of each global batch, in pinned memory if `pinned` is set."""
+        """Return the loader of this rank's part of each global batch, in pinned memory if `pinned` is set.
+
+        The batch that follows `position` has the number `first_batch`.
+        """
         mesh = mesh or Mesh.replicated()
+        order, done = self._order(global_batch_size, seed)
         return TrainLoader(
-            [(part.source, part.rows) for part in self.parts.values()],
-            global_batch_size=global_batch_size,
-            seed=seed,
+            [part.source for part in self.parts.values()],
+            order,
             rank=mesh.data_rank,
             ranks=mesh.data_ranks,
             mask_documents=self.mask_documents,
             pinned=pinned,
-            lanes=lanes,
+            offset=done - first_batch,
         )
 
-    def traffic(self, timeline: Timeline, *, lanes: int, nodes: int) -> Traffic | None:
+    def position_after(self, batches: int, *, global_batch_size: int, seed: int) -> list[Leg]:
+        """Return the position once so many further batches are read. Any corpus can go on from it."""
+        leg = Leg(
+            batches=batches,
+            global_batch_size=global_batch_size,
+            seq_len=self.seq_len,
+            seed=seed,
+            lanes=self.lanes,
+            by_passes=self.by_passes,
+            domains=[part.source.shards.digest for part in self.parts.values()],
+            rows=[part.rows for part in self.parts.values()],
+        )
+        return extended(self.position, leg)
+
+    def rows_read(self, batches: int, global_batch_size: int, seed: int) -> dict[str, Mask]:
+        """Return which rows of each domain have been read, whole or in part, after so many further batches."""
+        order, done = self._order(global_batch_size, seed)
+        counts = order.reads(done + batches)
+        return {name: counts[n] + order.levels.get(n, 0) > 0 for n, name in enumerate(self.parts)}
+
+    def _order(self, global_batch_size: int, seed: int) -> tuple[Order, int]:
+        """Return the order of the batches that follow `position`, and how many of its batches lie before them."""
+        position = self.position_after(0, global_batch_size=global_batch_size, seed=seed)
+        return order_of(position, [part.source for part in self.parts.values()]), position[-1]["batches"]
+
+    def traffic(self, timeline: Timeline, *, nodes: int) -> Traffic | None:
         """What a node downloads or unpacks for training, or None if every shard is read where it lies."""
         recipe = timeline.recipe
-        sets = [(part.source, part.rows) for part in self.parts.values()]
-        shard_bytes = [rows.shards.cached_bytes() for rows, _ in sets]
+        shard_bytes = [part.source.shards.cached_bytes() for part in self.parts.values()]
         if not any(map(any, shard_bytes)):
             return None
-        order = order_of(sets, recipe.global_train_batch_size, recipe.seed, lanes)
-        return node_traffic(order, shard_bytes, batches=timeline.total, nodes=nodes)
+        order, done = self._order(recipe.global_train_batch_size, recipe.seed)
+        return node_traffic(order, shard_bytes, batches=done + timeline.total, nodes=nodes)
 
     def assess_batches(
         self, *, rows: int, seed: int, batch_size: int, rank: int, world_size: int
@@ -118,9 +162,9 @@ class Corpus:
         """
         random = np.random.default_rng(seed % 2**64)
         counts = _apportion(rows, {name: part.rows for name, part in self.parts.items()})
-        chosen: list[tuple[TokenRows, int]] = []
+        chosen: list[tuple[CutRows, int]] = []
         for name, part in self.parts.items():
-            edges = part.source.shards.first_rows
+            edges = part.source.first_rows
             pool: list[int] = []
             for taken, shard in enumerate(random.permutation(len(edges) - 1)):
                 if taken >= ASSESS_SHARDS and len(pool) >= counts[name]:
@@ -136,7 +180,7 @@ class Corpus:
 class AssessmentBatches:
     """Batches that are read when iterated. A rank with no rows left gets one that is all padding."""
 
-    rows: list[tuple[TokenRows, int]]
+    rows: list[tuple[CutRows, int]]
     batches: list[range]
     mask_documents: bool
 
@@ -153,11 +197,40 @@ class AssessmentBatches:
             yield with_documents(batch)
 
 
-def open_corpus(config: DataConfig, tokenizer: Any, *, needs_manifests: bool = True) -> Corpus:
+def corpus_of(start: Start, tokenizer: Any) -> Corpus:
+    """Open a run's data, with the settings that it or its parent began with."""
+    recipe = start.recipe
+    seen: Mapping[str, str] | None = {}
+    order = {}
+    if start.stored:
+        seen = start.stored.began_with["seen"]
+        order = {key: start.stored.began_with[key] for key in ("lanes", "by_passes")}
+    elif recipe.data.seen_file:
+        seen = read_seen_file(recipe.data.seen_file).seen
+    corpus = open_corpus(
+        recipe.data,
+        tokenizer,
+        seq_len=recipe.max_seq_len,
+        needs_manifests=start.needs_manifests,
+        # A run that began without the search measures as it did then: each set at the length of its shards.
+        cut_measured=seen is not None,
+    )
+    return replace(corpus, seen=seen, **order)
+
+
+def open_corpus(
+    config: DataConfig,
+    tokenizer: Any,
+    *,
+    seq_len: int | None = None,
+    needs_manifests: bool = True,
+    cut_measured: bool = True,
+) -> Corpus:
     """Open the shards that a recipe names, and work out how many rows an epoch draws from each domain.
 
-    An epoch has as many rows from `path` as its domains of nonzero weight hold, and the rows of `mix`
-    come on top. If `tokenizer` is None, the shards are not checked against it.
+    Text is cut into rows of `seq_len`, which by default is the length of the shards at `path`. An epoch has as
+    many rows from `path` as its domains of nonzero weight hold, and the rows of `mix` come on top. If `tokenizer`
+    is None, the shards are not checked against it.
     """
     encoder = record = None
     if tokenizer is not None:
@@ -165,6 +238,7 @@ def open_corpus(config: DataConfig, tokenizer: Any, *, needs_manifests: bool = T
         record = encoder.record()
     cache = Cache(config.cache_dir, config.cache_bytes)
     foreign: dict[str, list[TokenRows]] = {}
+    folders: dict[str, Folder] = {}
 
     def opened(key: str, shards: Shards) -> Folder:
         try:
@@ -179,29 +253,38 @@ def open_corpus(config: DataConfig, tokenizer: Any, *, needs_manifests: bool = T
             raise UserError(f"`{key}.path`: {error}") from error
         if folder.manifest is None:
             foreign[key] = [*folder.train.values(), *folder.val.values()]
+        folders[key] = folder
         return folder
 
-    mixture = _open_mixture(config, opened)
-    folders = [each.folder for each in mixture]
-    seq_len = folders[0].seq_len
+    main = opened("data", config)
+    for name, mixed in sorted(config.mix.items()):
+        opened(f"data.mix.{name}", mixed)
+    trained = list(folders.values())
+    seq_len = _row_length(folders, seq_len or main.seq_len)
+
+    def measured(rows: TokenRows) -> CutRows:
+        if not cut_measured and seq_len == main.seq_len:
+            return CutRows(rows, rows.seq_len or seq_len, filled=True)
+        return CutRows(rows, seq_len, filled=True)
+
     parts: dict[str, Part] = {}
     domains: dict[str, Any] = {}
     watch: dict[str, Rows] = {}
     contents = []
     predicted = {}  # each domain's tokens with a loss, in an epoch
-    for prefix, folder, counts in mixture:
+    for key, prefix, folder, counts in _mixture(config, folders, seq_len):
         for domain in dict.fromkeys([*folder.train, *folder.val]):
             name = _set_name(prefix, domain, len(folder.train), {*parts, *watch})
             if counts.get(domain):
-                parts[name] = Part(folder.train[domain], counts[domain])
+                parts[name] = Part(CutRows(folder.train[domain], seq_len, filled=True), counts[domain], key)
                 contents.append([folder.contents(domain), counts[domain]])
-                predicted[name] = counts[domain] * _loss_tokens_per_row(folder, domain)
+                predicted[name] = counts[domain] * _loss_tokens_per_row(folder, domain, seq_len)
                 if domain in folder.val:
-                    domains[name] = folder.val[domain]
+                    domains[name] = measured(folder.val[domain])
             elif domain in folder.val:
-                watch[name] = folder.val[domain]
+                watch[name] = measured(folder.val[domain])
     identity = digest_of([seq_len, contents])
-    fingerprints = {"data": identity, **_fingerprints(folders)}
+    fingerprints = {"data": identity, **_fingerprints(trained)}
     if config.reserve:
         domains, reserved = _split_reserve(config, domains)
         watch |= reserved
@@ -209,7 +292,7 @@ def open_corpus(config: DataConfig, tokenizer: Any, *, needs_manifests: bool = T
         sets = opened(f"data.watch.{prefix}", shards).to_measure()
         fingerprints[f"watch.{prefix}"] = _identity(sets.values())
         for domain, each in sets.items():
-            watch[_set_name(prefix, domain, len(sets), {*parts, *watch})] = each
+            watch[_set_name(prefix, domain, len(sets), {*parts, *watch})] = measured(each)
 
     shares = {name: predicted[name] / sum(predicted.values()) for name in domains}
     byte_lengths = encoder.byte_lengths() if encoder else None
@@ -219,38 +302,54 @@ def open_corpus(config: DataConfig, tokenizer: Any, *, needs_manifests: bool = T
         identity=identity,
         held_out=HeldOut(domains, watch, config.mask_documents, byte_lengths, shares),
         mask_documents=config.mask_documents,
-        full_rows=all(folder.has_full_rows() for folder in folders),
+        full_rows=all(
+            each.is_text() or (each.has_full_rows() and each.seq_len == seq_len) for each in trained
+        ),
         chat=_chat_record(parts),
         fingerprints=fingerprints,
         foreign=foreign,
+        folders=folders,
     )
+
+
+def _row_length(folders: Mapping[str, Folder], wanted: int) -> int:
+    """Return the length of a run's rows, or refuse it. Without text, it is that of the longest conversations."""
+    for key, folder in folders.items():
+        try:
+            check_length(folder, wanted, "`max_seq_len`")
+        except UserError as error:
+            raise UserError(f"`{key}.path`: {error}") from None
+    if any(folder.is_text() for folder in folders.values()):
+        return wanted
+    return max(folder.seq_len for folder in folders.values())
 
 
 class _Mixed(NamedTuple):
     """A folder of shards that is trained on."""
 
+    key: str
     prefix: str  # its name under `data.mix`, and empty for `data.path`
     folder: Folder
     counts: dict[str, int]  # the rows that an epoch draws from each of its domains
 
 
-def _open_mixture(config: DataConfig, opened: Callable[[str, Shards], Folder]) -> list[_Mixed]:
-    """Open the folder of `data.path`, and then those of `data.mix`."""
-    main = opened("data", config)
-    weights = _weights(main, config.weights, "data")
-    main_rows = sum(len(main.train[name]) for name, weight in weights.items() if weight)
+def _mixture(config: DataConfig, folders: Mapping[str, Folder], seq_len: int) -> list[_Mixed]:
+    """Share an epoch's rows among the folder of `data.path`, and then those of `data.mix`."""
+
+    def sizes(folder: Folder) -> dict[str, int]:
+        return {name: len(CutRows(rows, seq_len)) for name, rows in folder.train.items()}
+
+    main = folders["data"]
+    weights = _weights(main, config.weights, "data") or sizes(main)
+    main_rows = sum(rows for name, rows in sizes(main).items() if weights[name])
     epoch_rows = main_rows / (1 - sum(mixed.proportion for mixed in config.mix.values()))
-    mixture = [_Mixed("", main, _apportion(main_rows, weights))]
+    mixture = [_Mixed("data", "", main, _apportion(main_rows, weights))]
     for name, mixed in sorted(config.mix.items()):
         key = f"data.mix.{name}"
-        folder = opened(key, mixed)
-        if folder.seq_len != main.seq_len:
-            raise UserError(
-                f"`{key}`: {folder.location} has rows of {folder.seq_len} tokens, and "
-                f"{main.location} of {main.seq_len}. Convert both with the same --seq-len."
-            )
+        folder = folders[key]
         rows = max(1, round(epoch_rows * mixed.proportion))
-        mixture.append(_Mixed(name, folder, _apportion(rows, _weights(folder, mixed.weights, key))))
+        weights = _weights(folder, mixed.weights, key) or sizes(folder)
+        mixture.append(_Mixed(key, name, folder, _apportion(rows, weights)))
     return mixture
 
 
@@ -298,13 +397,13 @@ def _identity(sets: Iterable[TokenRows]) -> str:
     return digest_of([rows.shards.identity() for rows in sets])
 
 
-def _loss_tokens_per_row(folder: Folder, domain: str) -> float:
+def _loss_tokens_per_row(folder: Folder, domain: str, seq_len: int) -> float:
     """Return the mean number of tokens with a loss in a training row. In chat data, those are the answers."""
     if folder.manifest:
         split = folder.manifest.domains[domain].train
         if split and split.loss_tokens:
             return split.loss_tokens / split.rows
-    return folder.seq_len - 1
+    return seq_len - 1
 
 
 def _chat_record(parts: Mapping[str, Part]) -> ChatRecord | None:

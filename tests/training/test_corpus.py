@@ -312,7 +312,7 @@ def test_a_corpus_opens_without_a_tokenizer(tmp_path, folders):
 
 def test_what_cannot_be_trained_on_is_refused_by_key(tmp_path, folders, model_dir):
     main, old = folders
-    short = shards_of(tmp_path / "short", model_dir, text=documents(5))
+    short = shards_of(tmp_path / "short", model_dir, 24, text=documents(5))
     (tmp_path / "empty").mkdir()
     for name in ("for_prune", "eval_merge"):
         foreign(tmp_path / "sheared" / name, ROWS, "int32", "ndarray:int32")
@@ -324,7 +324,7 @@ def test_what_cannot_be_trained_on_is_refused_by_key(tmp_path, folders, model_di
         "token ids run from": {"path": foreign(tmp_path / "wide", [[5, 999]], "int32", "ndarray:int32")},
         r"`data\.weights\.wbe`.*Did you mean `web`": {"path": main, "weights": {"wbe": 1}},
         "lacks code": {"path": main, "weights": {"web": 1}},
-        r"`data\.mix\.a`.*same --seq-len": {"path": main, "mix": {"a": {"path": short, "proportion": 0.1}}},
+        r"`data\.mix\.a\.path`.*24 or 48": {"path": main, "mix": {"a": {"path": short, "proportion": 0.1}}},
         "`web` names two sets": {"path": main, "watch": {"web": {"path": old}}},
         "no held-out rows": {"path": main, "watch": {"a": {"path": short}}},
     }.items():

@@ -1,57 +1,52 @@
 """The training loader, which reads one rank's part of each batch ahead of its use."""
 
-import itertools
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
-import numpy as np
 import torch
 
 from apex_composer.data.load.batches import Batch, collate
 from apex_composer.data.load.fetcher import Fetcher
-from apex_composer.data.load.order import LANES, Numbers, Order
-from apex_composer.data.shards.folder import TokenRows
+from apex_composer.data.load.order import Order
+from apex_composer.data.shards.lengths import CutRows
 from apex_composer.data.shards.mds import ShardSet
-from apex_composer.data.shards.rows import Row
+from apex_composer.data.shards.rows import Numbers, Row
 
 FETCH_AHEAD_BATCHES = 8
 READ_AHEAD_BATCHES = 2
 
 
-def order_of(sets: Sequence[tuple[TokenRows, int]], global_batch_size: int, seed: int, lanes: int) -> Order:
-    shard_sizes = [(np.diff(rows.shards.first_rows), count) for rows, count in sets]
-    return Order(shard_sizes, global_batch_size, seed, lanes)
-
-
 class TrainLoader:
     """One rank's part of every global batch. Each iteration gives the next epoch.
 
-    `sets` pairs each set of rows with the number of rows that an epoch draws from it. The rows are
-    tokenized already, so one thread that reads ahead keeps up, and no worker processes are needed.
+    The loader's batch 0 is the order's batch `offset`. The rows are tokenized already, so one thread that
+    reads ahead keeps up, and no worker processes are needed.
     """
 
     def __init__(
         self,
-        sets: Sequence[tuple[TokenRows, int]],
+        sets: Sequence[CutRows],
+        order: Order,
         *,
-        global_batch_size: int,
-        seed: int,
         rank: int,
         ranks: int,
         mask_documents: bool,
         pinned: bool = False,
-        lanes: int = LANES,
+        offset: int = 0,
     ) -> None:
-        if global_batch_size % ranks:
-            raise ValueError(f"a global batch of {global_batch_size} does not divide among {ranks} ranks")
-        self.batch_size = global_batch_size // ranks  # Composer reads this for `auto` microbatches
+        if order.global_batch_size % ranks:
+            raise ValueError(
+                f"a global batch of {order.global_batch_size} does not divide among {ranks} ranks"
+            )
+        self.batch_size = order.global_batch_size // ranks  # Composer reads this for `auto` microbatches
         self.collate_fn = partial(collate, mask_documents=mask_documents)
         self.fetcher = Fetcher()
-        self._sets = [rows for rows, _ in sets]
+        self._sets = sets
         self._pinned = pinned
-        self._order = order_of(sets, global_batch_size, seed, lanes)
+        self._order = order
+        self._offset = offset
         self._own = slice(rank * self.batch_size, (rank + 1) * self.batch_size)
         self._start = 0, 0  # the epoch and the batch at which the next iteration begins
         self._position = -1  # of the first batch in `_coming`, counted over all epochs
@@ -98,9 +93,9 @@ class TrainLoader:
 
     def _read_from(self, position: int) -> Iterator[Batch]:
         """Read batches through all later epochs, while other threads fetch the shards of the next few."""
-        first, skipped = divmod(position, len(self))
-        for epoch in itertools.count(first):
-            order = self._order.epoch(epoch)[skipped:, self._own].copy()
+        first, skipped = divmod(position + self._offset, len(self))
+        for order in self._order.epochs(first):
+            order = order[skipped:, self._own].copy()
             skipped = 0
             for index, pairs in enumerate(order):
                 window = order[index : index + FETCH_AHEAD_BATCHES]
@@ -114,10 +109,10 @@ class TrainLoader:
                 yield batch
 
     def _row(self, number: int, row: int) -> Row:
-        shards = self._sets[number].shards
-        self.fetcher.require(shards, shards.shard_of(row))
-        return self._sets[number][row]
+        rows = self._sets[number]
+        self.fetcher.require(rows.shards, rows.shard_of(row))
+        return rows[row]
 
     def _shards_of(self, pairs: Numbers) -> Iterator[tuple[ShardSet, int]]:
         for number, row in pairs.tolist():
-            yield self._sets[number].shards, self._sets[number].shards.shard_of(row)
+            yield self._sets[number].shards, self._sets[number].shard_of(row)

@@ -21,7 +21,7 @@ class Traffic(NamedTuple):
 
 def node_traffic(order: Order, shard_bytes: Sequence[Sequence[int]], *, batches: int, nodes: int) -> Traffic:
     """Work out the traffic of the order's first `batches`. A shard that is read in place has 0 `shard_bytes`."""
-    pairs = order.epoch(0)[:batches]
+    pairs = next(order.epochs())[:batches]
     starts = np.cumsum([0, *(sizes.sum() for sizes, _ in order.sets)])
     ends = np.concatenate([sizes for sizes, _ in order.sets]).cumsum()
     shards = np.searchsorted(ends, starts[pairs[..., 0]] + pairs[..., 1], side="right")

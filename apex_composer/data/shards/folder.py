@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +39,9 @@ class TokenRows:
     tokenizer: TokenizerRecord | None
     dtype: str | None = None
     chat: ChatRecord | None = None
+    # The length of every row but the last, if the rows are running text. None if each stands alone, as in chat.
+    seq_len: int | None = None
+    total_tokens: int | None = None  # if a manifest records it
 
     def __len__(self) -> int:
         return self.shards.rows
@@ -65,11 +68,19 @@ class TokenRows:
         if "starts" in sample:
             starts = np.frombuffer(sample["starts"], "<u4")
         else:
-            starts = self._starts(tokens)
+            starts = self.find_starts(tokens)
         packed = bool(self.chat and self.chat.packed)
         return Row(tokens, starts.astype(np.int64), sample.get("loss_mask"), apart=packed)
 
-    def _starts(self, tokens: NDArray[np.int64]) -> NDArray[np.int64]:
+    def missing_tokens(self) -> int:
+        """Return how many tokens the last row of running text is short of `seq_len`."""
+        assert self.seq_len is not None
+        if self.total_tokens:
+            return len(self) * self.seq_len - self.total_tokens
+        # A last row of one token would not count, and the order of a run on these shards includes it.
+        return self.seq_len - min(self.seq_len, max(2, len(self[len(self) - 1].tokens)))
+
+    def find_starts(self, tokens: NDArray[np.int64]) -> NDArray[np.int64]:
         """Find where documents start in another tool's row, which marks them only with EOS or BOS."""
         begins = np.zeros(len(tokens), bool)
         if self.tokenizer:
@@ -95,18 +106,28 @@ class Folder:
     stored_chat: ChatRecord | None = None
 
     def shares(self) -> dict[str, float]:
-        """Return the domains' default weights: the shares that `convert` recorded, or else their sizes."""
+        """Return the domains' default weights that `convert` recorded, or none if they go by their sizes."""
         if self.manifest:
             recorded = {name: self.manifest.domains[name].share or 0 for name in self.train}
             if any(recorded.values()):
                 return recorded
-        return {name: len(rows) for name, rows in self.train.items()}
+        return {}
 
     def has_full_rows(self) -> bool:
-        """Whether every row has `seq_len` tokens. Of other tools' shards, only the first rows are checked."""
+        """Whether the rows have `seq_len` tokens, a domain's last aside. Of other tools', the first are checked."""
         if self.manifest:
             return self.manifest.chat is None
         return all(_first_row_lengths(rows) == {self.seq_len} for rows in self.train.values())
+
+    def is_text(self) -> bool:
+        """Whether the rows are running text, which can be cut to another length."""
+        return all(rows.seq_len for rows in self.train.values())
+
+    def has_length(self, seq_len: int) -> bool:
+        """Whether the rows can be read as rows of `seq_len` tokens, or in the case of chat, of no more."""
+        if self.is_text():
+            return seq_len % self.seq_len == 0 or self.seq_len % seq_len == 0
+        return self.seq_len <= seq_len
 
     def contents(self, domain: str) -> list[Any]:
         """Return what identifies a domain's data. Other tools seldom store hashes, so their first row is hashed."""
@@ -191,6 +212,9 @@ def _open_split(
         if manifest.settings_digest and ("loss_mask" in shards.columns) != bool(manifest.chat):
             raise UserError(f"{place} is not the kind of data that its {FILE} says. Copy the folder again.")
         found[name] = TokenRows(shards, manifest.tokenizer, chat=manifest.chat)
+        if "loss_mask" not in shards.columns:
+            tokens = getattr(domain, split).tokens_written
+            found[name] = replace(found[name], seq_len=manifest.seq_len, total_tokens=tokens)
     return found
 
 
@@ -282,7 +306,7 @@ def _checked_rows(shards: ShardSet, tokenizer: TokenizerRecord | None, dtype: st
     if not shards.rows:
         raise UserError(f"{place} holds no rows.")
     if encoding.startswith("ndarray"):
-        return TokenRows(shards, tokenizer)
+        return _with_length(TokenRows(shards, tokenizer))
     if encoding != "bytes":
         problem = f"{place}: the shards have no `tokens` column (found {', '.join(shards.columns)})."
         if "text" in shards.columns:
@@ -297,7 +321,15 @@ def _checked_rows(shards: ShardSet, tokenizer: TokenizerRecord | None, dtype: st
     # Too wide a type gives ids outside the vocabulary. Too narrow a one gives valid ids, mostly zero.
     if np.dtype(dtype).itemsize < np.dtype(likely).itemsize:
         raise UserError(f"{place}: `token_encoding_type` is {dtype}, but the rows look like {likely}.")
-    return TokenRows(shards, tokenizer, dtype)
+    return _with_length(TokenRows(shards, tokenizer, dtype))
+
+
+def _with_length(rows: TokenRows) -> TokenRows:
+    """Take another tool's rows for running text if the first ones have one length and no mask."""
+    lengths = _first_row_lengths(rows)
+    if len(lengths) > 1 or "loss_mask" in rows.shards.columns:
+        return rows
+    return replace(rows, seq_len=lengths.pop())
 
 
 def _likely_dtype(shards: ShardSet) -> str:

@@ -7,6 +7,7 @@ import os
 from bisect import bisect_right
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import cached_property
 from itertools import accumulate
 from pathlib import Path
 from typing import Any, Self
@@ -100,6 +101,11 @@ class ShardSet:
                 digest.update(self.sample(row)["tokens"])
             hashes.append(digest.hexdigest())
         return [self.contents(), hashes]
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of `identity`, by which stored runs know this set wherever it lies and whatever it is called."""
+        return storage.digest_of(self.identity(), 16)
 
     def shard_of(self, row: int) -> int:
         return bisect_right(self.first_rows, row) - 1

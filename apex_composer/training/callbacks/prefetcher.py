@@ -6,13 +6,12 @@ from concurrent.futures import Future, wait
 from typing import Any
 
 from composer.utils import dist
-from torch.utils.data import Subset
 
 from apex_composer.data.load.loader import TrainLoader
-from apex_composer.data.shards.folder import TokenRows
+from apex_composer.data.shards.lengths import CutRows
 from apex_composer.data.shards.mds import ShardSet
 from apex_composer.errors import RunPaused, UserError
-from apex_composer.evaluation.held_out import HeldOut
+from apex_composer.evaluation.held_out import HeldOut, measured_part
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.training.callbacks.held_out import max_eval_rows
 from apex_composer.training.callbacks.stopping import StopRequest
@@ -33,7 +32,7 @@ class Prefetcher:
         self,
         loader: TrainLoader,
         held_out: HeldOut,
-        assessed: Iterable[tuple[TokenRows, int]],
+        assessed: Iterable[tuple[CutRows, int]],
         timeline: Timeline,
         stop: StopRequest,
     ) -> None:
@@ -44,8 +43,10 @@ class Prefetcher:
         self._last = timeline.total
         self._evaluated: set[tuple[ShardSet, int]] = set()
         for rows in (*held_out.domains.values(), *held_out.watch.values()):
-            self._evaluated |= _shards_of(rows, max_eval_rows(recipe))
-        self._assessed = {(rows.shards, rows.shards.shard_of(row)) for rows, row in assessed}
+            whole, part = measured_part(rows, max_eval_rows(recipe))
+            shards = range(whole.shard_of(part[0]), whole.shard_of(part[-1]) + 1)
+            self._evaluated |= {(whole.shards, shard) for shard in shards}
+        self._assessed = {(rows.shards, rows.shard_of(row)) for rows, row in assessed}
         self.waited = 0.0
 
     def is_ready(self, done: int) -> bool:
@@ -86,15 +87,3 @@ class Prefetcher:
             shards |= self._assessed
         fetches = (self._loader.fetcher.request(*each) for each in shards)
         return [self._loader.upcoming(done), *filter(None, fetches)]
-
-
-def _shards_of(rows: Any, most: int | None) -> set[tuple[ShardSet, int]]:
-    """The shards that hold the first `most` rows of a held-out set."""
-    indices: Any = range(len(rows))
-    if isinstance(rows, Subset):
-        indices = rows.indices
-        rows = rows.dataset
-    read = indices[:most]
-    first = rows.shards.shard_of(read[0])
-    last = rows.shards.shard_of(read[-1])
-    return {(rows.shards, each) for each in range(first, last + 1)}

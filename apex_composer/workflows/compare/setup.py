@@ -73,13 +73,19 @@ def open_comparison(
     import torch
 
     from apex_composer.report.page import check_out
-    from apex_composer.workflows.compare.text import common_text
+    from apex_composer.workflows.compare.seen import leaving_out, search, stored_seen, unseen_passages
+    from apex_composer.workflows.compare.text import common_text, read_held_out
 
     opened = _at_equal_compute(_open_all(recipes, folder))
-    text = common_text(opened, held_out, folder.path)
+    baseline = next(iter(opened.values()))
+    batches = tuple(sorted(set(map(_timeline(baseline, baseline.recipe).batches, times))))
+    passages = read_held_out(opened, held_out)
+    # A shorter run reads the first rows of the longest one with its seed.
+    longest = {each: [(seed, each.length(batches[-1])) for seed in seed_list] for each in opened}
+    seen = search(opened, longest, passages, stored_seen(folder))
+    opened = {contender: leaving_out(each, seen, folder.seen) for contender, each in opened.items()}
+    text = common_text(opened, unseen_passages(passages, seen), folder.path)
     timelines = {c: _timeline(each, text.watched_by(c, each.recipe)) for c, each in opened.items()}
-    whole = next(iter(timelines.values()))
-    batches = tuple(sorted(set(map(whole.batches, times))))
     refine = folder.last_refine() if refine is None else refine
     ranks = ranks or torch.cuda.device_count() or 1
     comparison = Comparison(
@@ -90,6 +96,7 @@ def open_comparison(
         {c: Identity(each.fingerprints, each.measured(), ranks) for c, each in opened.items()},
         [each.parent for each in opened.values() if each.parent],
         text,
+        seen,
         ranks,
         StopRequest(began, parse_clock(own.time_limit or "")),
         list(dict.fromkeys(warning for each in timelines.values() for warning in check_schedule(each))),
@@ -121,10 +128,10 @@ def _open_all(
                 parent = find_parent(recipe.load_path, folder)
                 recipe = recipe.model_copy(update={"load_path": parent.place})
             fresh = _fresh_start(recipe, parent, folder)
-            key = recipe.model_dump_json(include={"model", "data", "load_path"})
+            key = recipe.model_dump_json(include={"model", "data", "load_path", "max_seq_len"})
             if key not in shared:
                 source = open_source(recipe.model, fresh.checkpoint, partial(check_method, fresh))
-                corpus = open_corpus(recipe.data, source.tokenizer)
+                corpus = open_corpus(recipe.data, source.tokenizer, seq_len=recipe.max_seq_len)
                 encoder = Encoder(source.tokenizer)
                 fingerprints = dict(corpus.fingerprints)
                 if not parent:

@@ -1,14 +1,14 @@
 """The `method:` section of a recipe. docs/methods.md explains each key."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, PositiveFloat, PositiveInt, ValidationInfo, model_validator
 
 from apex_composer.method import settings
 from apex_composer.method.settings import Settings
-from apex_composer.method.stages import DEFAULT_STAGES
 from apex_composer.runs.recipe.section import Section
 from apex_composer.runs.recipe.times import Length, Time
+from apex_composer.times import DEFAULT_STAGES
 
 _LORAS_SHARE = 0.024  # rank 64 on Llama-2-7B
 
@@ -29,11 +29,16 @@ def _one_of(keys: Any, usual: str, other: str, default: Any) -> Any:
     given = [key for key in (usual, other) if keys.get(key) is not None]
     if len(given) == 2:
         raise ValueError(f"takes `{usual}` or `{other}`, not both")
-    return keys if given else {**keys, usual: default}
+    if given:
+        return keys
+    return {**keys, usual: default}
 
 
 class MethodSection(Section):
-    """The base of every method's keys. Its properties say what code outside the method must know of it."""
+    """The base of every method's keys. Its properties say what code without torch must know of the method."""
+
+    # The keys that the stored state depends on.
+    fixed_in_a_branch: ClassVar[tuple[str, ...]] = ("name", "trainable")
 
     @property
     def assessment(self) -> str | None:
@@ -50,11 +55,6 @@ class MethodSection(Section):
         """Whether attaching the method splits weights in two, which rounds the loss before training."""
         return False
 
-    @property
-    def freezes_embeddings(self) -> bool:
-        """Whether the method leaves the embeddings and the head frozen."""
-        return False
-
 
 class Staged(MethodSection):
     stages: PositiveInt | Literal["epochs"] | None = None
@@ -67,6 +67,8 @@ class Staged(MethodSection):
 
 
 class Apex(Staged):
+    fixed_in_a_branch = ("name", "trainable", "k", "operator", "selection", "attention", "gains")
+
     name: Literal["apex"] = "apex"
     trainable: Checked = Settings.trainable
     k: Checked = Settings.k
@@ -84,7 +86,9 @@ class Apex(Staged):
     @model_validator(mode="before")
     @classmethod
     def _k_follows_a_small_budget(cls, keys: Any) -> Any:
-        share = keys.get("trainable") if isinstance(keys, dict) else None
+        if not isinstance(keys, dict):
+            return keys
+        share = keys.get("trainable")
         if isinstance(share, float) and 0 < share < settings.LARGE_BUDGET:
             return {"k": settings.default_k(share), **keys}
         return keys
@@ -97,16 +101,14 @@ class Apex(Staged):
 
     @property
     def assessment(self) -> str | None:
-        needless = self.selection == "random" or (self.k, self.trainable) == (0, 1)
-        return None if needless else self.assess_duration or "auto"
+        is_plain = self.k == 0 and self.trainable == 1
+        if is_plain or self.selection == "random":
+            return None
+        return self.assess_duration or "auto"
 
     @property
     def rewarm_time(self) -> str | None:
         return self.rewarm
-
-    @property
-    def freezes_embeddings(self) -> bool:
-        return self.trainable < settings.LARGE_BUDGET
 
 
 class Full(MethodSection):
@@ -114,6 +116,8 @@ class Full(MethodSection):
 
 
 class Adapters(MethodSection):
+    fixed_in_a_branch = ("name", "trainable", "rank", "alpha")
+
     trainable: Checked | None = None
     rank: PositiveInt | None = None
     alpha: PositiveFloat | None = None
@@ -122,10 +126,6 @@ class Adapters(MethodSection):
     @classmethod
     def _trainable_or_rank(cls, keys: Any) -> Any:
         return _one_of(keys, "trainable", "rank", _LORAS_SHARE)
-
-    @property
-    def freezes_embeddings(self) -> bool:
-        return True
 
 
 class Lora(Adapters):
@@ -149,10 +149,6 @@ class S2ft(MethodSection):
     name: Literal["s2ft"]
     trainable: Checked = _LORAS_SHARE
 
-    @property
-    def freezes_embeddings(self) -> bool:
-        return True
-
 
 class Hft(MethodSection):
     name: Literal["hft"]
@@ -168,10 +164,6 @@ class ActRegu(MethodSection):
     name: Literal["act_regu"]
     trainable: Checked = 1.0
     strength: PositiveFloat = 0.1
-
-    @property
-    def freezes_embeddings(self) -> bool:
-        return self.trainable < 1
 
 
 # The first is the default.

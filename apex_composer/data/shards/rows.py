@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+Numbers = NDArray[np.int64]
+
 
 @dataclass(frozen=True)
 class Row:
@@ -16,6 +18,11 @@ class Row:
     loss_mask: NDArray[np.uint8] | None = None
     # True for packed conversations, which must not attend to each other even without `mask_documents`.
     apart: bool = False
+
+    def has_loss(self) -> NDArray[np.bool_]:
+        if self.loss_mask is None:
+            return np.ones(len(self.tokens), bool)
+        return self.loss_mask.astype(bool)
 
 
 class Rows(Protocol):

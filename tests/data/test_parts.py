@@ -72,14 +72,16 @@ def test_the_shards_do_not_depend_on_where_the_parts_end(job, monkeypatch, dedup
     assert "a.jsonl, line 151" in manifests[0]["notes"][0]
 
 
-@pytest.mark.parametrize("end", ["\n", "\r\n", "\n\n"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\n\n", "\r"])
 def test_ranges_give_each_line_once_and_name_a_bad_one_by_its_number(job, end):
     texts = [*documents(30), "long " * 1500, *documents(30, seed=1)]
     lines = jsonl(texts).replace("\n", end)
     options = {**job, "val_tokens": 0, "workers": 1, "skip_bad": False, "seq_len": 2}
     convert(**options | {"inputs": [save(Path("good.jsonl"), "\ufeff" + lines.rstrip())]}, out="good")
     assert tokens_in("good/train") == stream_of(texts)[: len(stream_of(texts)) // 2 * 2]
-    with pytest.raises(UserError, match=rf"bad\.jsonl, line {61 * end.count(chr(10)) + 1}: not valid JSON"):
+    with pytest.raises(
+        UserError, match=rf"bad\.jsonl, line {61 * len(end.splitlines()) + 1}: not valid JSON"
+    ):
         convert(**options | {"inputs": [save(Path("bad.jsonl"), lines + "{oops")]}, out="bad")
 
 
@@ -124,7 +126,7 @@ def test_processes_of_which_one_is_killed_give_the_same_bytes(job):
 def test_the_first_bad_line_is_named_and_its_repair_may_move_the_later_parts(job):
     good = jsonl(documents(150)).splitlines(keepends=True)
     # The first part that is bad is slow, so that another worker meets the second bad line earlier.
-    slow = jsonl(documents(1, words=100_000, seed=3))
+    slow = jsonl(documents(1, words=30_000, seed=3))
     job |= {"inputs": ["d.jsonl"], "skip_bad": False}
     save(Path("d.jsonl"), "".join([*good[:40], slow, "{first\n", *good[40:140], "{second\n", *good[140:]]))
     with pytest.raises(UserError, match=r"d\.jsonl, line 42: "):

@@ -22,7 +22,7 @@ NO_MARK = 0
 # `end` counts the segment's tokens up to the document's end, and `order` the block's documents before it.
 _TABLE = np.dtype([("marks", "<u8", 3), ("end", "<u4"), ("order", "<u4")])
 _TOKEN_BYTES = 4
-_LOWER_CASE = bytes(range(256)).lower()
+_STEP_BYTES = 1 << 20
 _SHORTEST_SENTENCE = 40
 
 
@@ -74,7 +74,10 @@ def marks_of(data: bytes) -> Marks:
     The sentences are those with the least and the greatest hash. So they find a near-copy whose lines are broken
     elsewhere, although it shares no long run of tokens.
     """
-    letters = data.translate(_LOWER_CASE, b" \t\n\r\f")
+    letters = b"".join(
+        _without_spaces(data[at : at + _STEP_BYTES]) for at in range(0, len(data), _STEP_BYTES)
+    )
+    letters = letters.lower()
     key = xxhash.xxh3_64_intdigest(letters)
     sentences = [each for each in letters.split(b".") if len(each) >= _SHORTEST_SENTENCE]
     hashes = [xxhash.xxh3_64_intdigest(each, 1) for each in sentences] or [NO_MARK]
@@ -83,6 +86,11 @@ def marks_of(data: bytes) -> Marks:
     if least == greatest:
         return key, least, NO_MARK
     return key, least, greatest
+
+
+def _without_spaces(data: bytes) -> bytes:
+    codes = np.frombuffer(data, np.uint8)
+    return codes.compress(codes > ord(" ")).tobytes()  # This is several times as fast as `bytes.translate`.
 
 
 def marks_of_conversation(tokens: Tokens) -> Marks:

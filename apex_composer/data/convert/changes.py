@@ -71,7 +71,7 @@ def _check(job: Job, part: Part) -> tuple[bool, str | None]:
         piece = part.slices[index]
         is_whole = index < state.slice
         if is_whole and piece.spread is None and taken.stamp != piece.stamp:
-            return False, "other inputs"
+            return False, f"other inputs, or of an earlier state of {piece.source.file.location}"
         if not _is_unchanged(OpenSlice(job, piece), taken, is_whole):
             return False, f"an earlier state of {piece.source.file.location}"
     return state.slice == len(part.slices), None

@@ -3,6 +3,7 @@
 Small files share a part, and a large file of plain JSON Lines is cut into ranges. A draw has a part for each domain.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
@@ -14,7 +15,7 @@ from apex_composer.data.read.inputs import Source
 from apex_composer.data.read.records import read_records
 from apex_composer.data.read.sampling import spread_of
 from apex_composer.data.read.selection import LeftOut
-from apex_composer.data.read.spread import Spread
+from apex_composer.data.read.spread import HEAD_BYTES, Spread
 from apex_composer.files import storage
 
 PART_BYTES = 32 << 20
@@ -88,7 +89,7 @@ def ranges_of(job: Job, whole: Slice) -> list[Slice]:
     spread = spread_of(whole.source, job.options, 0)
     if spread is None or spread.size <= step or not spread.stamp:
         return [whole]
-    if _is_left_out(job, whole.source):
+    if _has_bare_returns(location) or _is_left_out(job, whole.source):
         return [whole]
     # A folder's file that seems to hold no text is left out. No range may judge that by its own first records.
     named = replace(whole, source=replace(whole.source, is_named=True), spread=spread)
@@ -96,6 +97,12 @@ def ranges_of(job: Job, whole: Slice) -> list[Slice]:
         replace(named, size=min(step, spread.size - start), start=start, stop=min(start + step, spread.size))
         for start in range(0, spread.size, step)
     ]
+
+
+def _has_bare_returns(location: str) -> bool:
+    """Whether a file's lines end in a carriage return alone, at which no range can begin."""
+    head = storage.read_range(location, 0, HEAD_BYTES)
+    return bool(head and re.search(rb"\r[^\n]", head.data))
 
 
 def _is_left_out(job: Job, source: Source) -> bool:

@@ -51,10 +51,11 @@ def read_all(
             progress((done_bytes + state.done_bytes) / total_bytes, tokens)
 
     function = partial(read_part, job)
-    if workers.is_here:
-        function = partial(read_part, job, after_record=report)
     # A part that is much of the input, such as one large archive, keeps its share of the cores busy with threads.
     threaded = (replace(part, threads=math.ceil(cores * part.size / total_bytes)) for part in parts)
+    if workers.is_here:
+        function = partial(read_part, job, after_record=report)
+        threaded = (replace(part, threads=cores) for part in parts)
     files: dict[int, Slice] = {}
     contents = defaultdict(list)
     lines: Counter[int] = Counter()

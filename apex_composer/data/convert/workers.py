@@ -183,6 +183,7 @@ def _connected(address: str) -> Iterator[Any]:
     try:
         import dask
         import distributed
+        from distributed.comm import CommClosedError
     except ImportError:
         raise UserError(
             "--scheduler needs Dask. Install the extra `cluster`, here and on the workers."
@@ -200,7 +201,7 @@ def _connected(address: str) -> Iterator[Any]:
         except distributed.KilledWorker:
             raise RunFailed(_KEEPS_DYING) from None
         except Exception as error:
-            if client.status == "running" and not isinstance(error, ConnectionError):
+            if client.status == "running" and not isinstance(error, ConnectionError | CommClosedError):
                 raise
             raise Outage(
                 f"The scheduler {address} is gone. The same command goes on when it is back."

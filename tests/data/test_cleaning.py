@@ -5,11 +5,19 @@ import io
 import json
 import re
 import zipfile
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
 from apex_composer.data.convert import packing
-from tests.data.bench import TOKENIZER, jsonl, save, stream_of, texts_in, tokens_in
+from apex_composer.export.card import write_card
+from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.recipe.loading import read_draft
+from apex_composer.training.corpus import open_corpus
+from apex_composer.training.model.source import open_source
+from tests.data import messy
+from tests.data.bench import TOKENIZER, documents, jsonl, save, stream_of, texts_in, tokens_in
 from tests.data.chats import as_messages, lines_of, stored_rows
 from tests.data.test_held_out import exchanges, invented
 
@@ -30,11 +38,11 @@ def run(cli, model_dir, tmp_path, monkeypatch):
 
 
 def fates():
-    with open("out/files.csv", encoding="utf-8", newline="") as file:  # noqa: PTH123
+    with Path("out/files.csv").open(encoding="utf-8", newline="") as file:
         return {row["file"]: row for row in csv.DictReader(file)}
 
 
-def messy(folder):
+def repetitive(folder):
     for number, text in enumerate(TEXTS):
         save(folder / f"{number:02}.txt", f"{text}\n{FOOTER}")
     save(folder / "copy.txt", f"{TEXTS[3].upper()}\n{FOOTER}\n")
@@ -43,7 +51,7 @@ def messy(folder):
 
 
 def test_cleaning_leaves_one_of_each_and_accounts_for_the_rest(tmp_path, run, cli):
-    messy(tmp_path / "in")
+    repetitive(tmp_path / "in")
     made = run("in", "--dedup", "--decontaminate", "quiz.jsonl")
     assert tokens_in("out/train") == stream_of([f"{TEXTS[0]}\n{FOOTER}", *TEXTS[1:]])
     for line in (
@@ -69,6 +77,21 @@ def test_cleaning_leaves_one_of_each_and_accounts_for_the_rest(tmp_path, run, cl
     }
 
 
+def test_the_model_card_says_what_was_removed_and_quotes_none_of_it(tmp_path, run, model_dir):
+    repetitive(tmp_path / "in")
+    run("in", "--dedup", "--decontaminate", "quiz.jsonl")
+    keys = {"out_dir": "run", "model": {"name_or_path": str(model_dir)}, "data": {"path": "out"}}
+    keys |= {"max_duration": "1ba", "global_train_batch_size": 1}
+    recipe = read_draft(Path(save(tmp_path / "recipe.yaml", json.dumps(keys)))).recipe()
+    source = replace(open_source(recipe.model, None), data=open_corpus(recipe.data, TOKENIZER).described())
+    write_card(recipe, RunFolder(tmp_path / "run"), source, tmp_path, adapter=False)
+    card = (tmp_path / "README.md").read_text()
+    assert (
+        "Near-copies and boilerplate were removed" in card and "benchmarks were removed: quiz.jsonl" in card
+    )
+    assert FOOTER not in card
+
+
 def test_without_dedup_nothing_goes_and_the_summary_says_how_much_is_duplicated(tmp_path, run):
     made = run(save(tmp_path / "a.jsonl", jsonl(TEXTS + TEXTS[:10])))
     assert re.search("About 25% of the text is duplicated.* --dedup", made.out)
@@ -76,7 +99,7 @@ def test_without_dedup_nothing_goes_and_the_summary_says_how_much_is_duplicated(
 
 
 def test_other_flags_or_other_items_are_another_conversion(tmp_path, run):
-    messy(tmp_path / "in")
+    repetitive(tmp_path / "in")
     assert [run("in", "--decontaminate", "quiz.jsonl").code for _ in range(2)] == [0, 0]
     assert "other settings" in run("in").err
     assert "other settings" in run("in", "--decontaminate", "quiz.jsonl", "--dedup").err
@@ -105,6 +128,15 @@ def test_conversations_go_whole_and_a_system_prompt_makes_no_copies(tmp_path, ru
     )
     stored = [TOKENIZER.decode(ids) for ids, _ in stored_rows("out/train")]
     assert all(TEXTS[0] in text and turns[2][1] in text for text, turns in zip(stored, chats, strict=True))
+
+
+def test_a_messy_folder_converts_with_no_flag_and_every_fact_is_in_the_shards(tmp_path, run):
+    planted = messy.build(tmp_path / "in", " ".join(documents(40)))
+    assert run("in").code == 0
+    text = TOKENIZER.decode(tokens_in("out/train"))
+    assert [fact for fact in planted.facts if text.count(fact) != 1] == [] and messy.NEVER not in text
+    left_out = [name.removeprefix("in/") for name, row in fates().items() if row["fate"] == "left out"]
+    assert sorted(left_out) == sorted(planted.left_out)
 
 
 def test_every_files_fate_is_listed_and_no_name_becomes_a_formula(tmp_path, run):

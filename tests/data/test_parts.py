@@ -61,6 +61,8 @@ def killing_once(pid_of):
 
 @pytest.mark.parametrize("dedup", [False, True])
 def test_the_shards_do_not_depend_on_where_the_parts_end(job, monkeypatch, dedup):
+    monkeypatch.setattr(packing, "SHARD_TOKENS", 1 << 13)
+    monkeypatch.setattr(parts, "PART_BYTES", 10_000)
     many = converted("many", job, workers=1, dedup=dedup)
     monkeypatch.setattr(parts, "PART_BYTES", 1 << 25)
     one = converted("one", job, workers=1, dedup=dedup)
@@ -156,6 +158,8 @@ def test_a_worker_for_text_imports_neither_torch_nor_transformers(pytestconfig):
 
 def test_two_dask_workers_of_which_one_is_killed_give_one_processs_bytes(job, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(packing, "SHARD_TOKENS", 1 << 14)
+    monkeypatch.setattr(parts, "PART_BYTES", 10_000)
     job |= {"dedup": True}
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir(tmp_path / "elsewhere")

@@ -18,6 +18,7 @@ from composer.utils import dist
 from torch.utils.data import Subset
 
 from apex_composer.data.shards.lengths import CutRows
+from apex_composer.data.shards.mds import ShardSet
 from apex_composer.data.shards.places import places_from_text, places_to_text
 from apex_composer.data.shards.rows import Numbers, Rows
 from apex_composer.data.shards.windows import Mask
@@ -35,6 +36,8 @@ log = logging.getLogger(__name__)
 
 # If other folders hold more than this share of a folder's held-out text, they were made from the same documents.
 MOST_SHARED = 0.2
+# A set with less than this share left is not measured, since what is left are scraps of trained documents.
+_LEAST_LEFT = 0.05
 # A domain this small is searched whole, however little of it the run reads. That takes under a second.
 _SMALL_DOMAIN_TOKENS = 1 << 22
 _SHARDS_A_ROUND = 8  # for each rank. The ranks meet after each round, so none waits beyond `dist_timeout`.
@@ -64,8 +67,9 @@ class Found(NamedTuple):
 def without_seen(start: Start, corpus: Corpus, batches: int) -> Corpus:
     """Return the corpus that a run of so many `batches` measures on. Every rank must call this."""
     recipe = start.recipe
-    if recipe.data.seen_file and not start.stored:
-        on_every_rank(lambda: read_seen_file(recipe.data.seen_file).require_searched(corpus.identity))
+    seen_file = recipe.data.seen_file
+    if seen_file and not start.stored:
+        on_every_rank(lambda: read_seen_file(seen_file).require_searched(corpus.identity))
     if corpus.seen is None:
         return corpus
     seen = from_record(corpus.seen)
@@ -73,7 +77,7 @@ def without_seen(start: Start, corpus: Corpus, batches: int) -> Corpus:
     sets = measured_sets(corpus, recipe)
     if not is_branch:
         sets = [each for each in sets if each.digest not in seen]
-    if sets and not recipe.data.seen_file:
+    if sets and not seen_file:
         found = find_seen(corpus, sets, [(recipe, batches)], refuse=not is_branch)
         if share := newly_seen_share(found, seen):
             log.warning(
@@ -89,7 +93,7 @@ def without_seen(start: Start, corpus: Corpus, batches: int) -> Corpus:
 
 def measured_sets(corpus: Corpus, recipe: Recipe) -> list[Measured]:
     """Return the stored rows behind each set that the recipe measures."""
-    keys = {}
+    keys: dict[ShardSet, str] = {}
     for key, folder in corpus.folders.items():
         keys |= {rows.shards: key for rows in (*folder.train.values(), *folder.val.values())}
     sets: dict[str, Measured] = {}
@@ -244,7 +248,7 @@ def from_record(record: Mapping[str, str]) -> Seen:
 
 
 def leave_out(corpus: Corpus, recipe: Recipe, seen: Seen) -> Corpus:
-    """Return the corpus with no loss on the `seen` tokens, and without the sets that have no others."""
+    """Return the corpus with no loss on the `seen` tokens, and without the sets that have hardly any others."""
     record = to_record(seen)
     seen = from_record(record)  # The record of a very large set is coarser, and a resume has only that.
 
@@ -255,13 +259,20 @@ def leave_out(corpus: Corpus, recipe: Recipe, seen: Seen) -> Corpus:
             if not len(seen.get(whole.shards.digest, ())):
                 kept[name] = rows
                 continue
-            whole = replace(whole, left_out=seen[whole.shards.digest])
-            if any(whole[number].has_loss()[1:].any() for number in part[: max_eval_rows(recipe)]):
-                kept[name] = Subset(whole, part)  # type: ignore[arg-type]
+            unseen = replace(whole, left_out=seen[whole.shards.digest])
+            measured = part[: max_eval_rows(recipe)]
+            if _predicted(unseen, measured) > _LEAST_LEFT * _predicted(whole, measured):
+                kept[name] = Subset(unseen, part)  # type: ignore[arg-type]
             else:
-                log.warning("All the held-out text of `%s` is also trained on, so it is not measured.", name)
+                log.warning(
+                    "Next to none of the held-out text of `%s` is unseen, so it is not measured.", name
+                )
         return kept
 
     held_out = corpus.held_out
     held_out = replace(held_out, domains=masked(held_out.domains), watch=masked(held_out.watch))
     return replace(corpus, held_out=held_out, seen=record)
+
+
+def _predicted(rows: Rows, numbers: range) -> int:
+    return sum(int(rows[number].has_loss()[1:].sum()) for number in numbers)

@@ -1,6 +1,7 @@
 """One conversion at every length: against the stored tokens, and against a conversion at that length."""
 
 import json
+from dataclasses import replace
 from itertools import chain, pairwise
 
 import pytest
@@ -8,6 +9,8 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from apex_composer.data.convert import packing
+from apex_composer.data.shards.folder import open_folder
+from apex_composer.data.shards.lengths import CutRows
 from apex_composer.errors import UserError
 from apex_composer.evaluation.perplexity import evaluate
 from apex_composer.runs.recipe.data_keys import DataConfig
@@ -78,6 +81,15 @@ def test_a_short_last_row_is_trained_on_and_measured_in_batches_of_one_shape(tmp
     measured = evaluate(model, corpus.held_out, batch_size=4)
     assert measured["tokens"] == 15 * 20 + 4
     assert measured["loss"] == pytest.approx(nats / measured["tokens"], rel=1e-5)
+
+
+@pytest.mark.parametrize(("tokens", "lengths"), [(70, [32, 32, 6]), (65, [32, 32])])
+def test_a_manifest_tells_the_length_of_a_last_row_and_one_of_a_single_token_is_no_row(
+    tmp_path, tokens, lengths
+):
+    stored = open_folder(foreign(tmp_path, in_rows([7] * tokens, 16), *ARRAYS), None).train["text"]
+    rows = CutRows(replace(stored, seq_len=16, total_tokens=tokens), 32)
+    assert [len(row.tokens) for row in rows] == lengths
 
 
 def test_each_folder_has_its_own_length_and_the_mix_keeps_its_shares(tmp_path, text, model_dir):

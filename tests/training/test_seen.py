@@ -68,6 +68,7 @@ def data(tmp_path_factory):
         replay=shards(root / "replay", train=quoting(7, QUOTE)),
         copy=shards(root / "copy", train=HELD[5:] + HELD[:5]),
         hopeless=shards(root / "hopeless", train=HELD, val=HELD),
+        scraps=shards(root / "scraps", train=HELD[16:] + HELD[:16], val=HELD),
     )
 
 
@@ -130,7 +131,8 @@ def test_folders_made_from_the_same_text_are_refused_and_a_folder_that_leaks_by_
         run = recipes.new(*keys)
         result = cli("train", run.recipe, *keys)
         assert result.code == 2 and named in result.err and not (run.out / "config.yaml").exists()
-    assert not unseen_corpus(recipes.new(f"data.path={data.hopeless}")).held_out
+    for folder in (data.hopeless, data.scraps):
+        assert not unseen_corpus(recipes.new(f"data.path={folder}")).held_out
 
 
 def test_a_folder_that_vouches_for_its_held_out_rows_is_searched_for_other_sets_only(
@@ -204,7 +206,7 @@ def test_places_are_stored_as_spans_and_very_many_as_one_for_each_row(monkeypatc
     assert places_to_text(places) == "0:0-9 4:5-6"
 
 
-ONCE = "--lr", "1e-3", "--seeds", "1", "--budget", "2ba", "--refine", "0", "--variant", "method.name=full"
+ONCE = "--lr", "1e-3", "--seeds", "1", "--budget", "3ba", "--refine", "0", "--variant", "method.name=full"
 
 
 def test_a_comparisons_runs_all_leave_out_what_any_of_them_trains_on(cli, recipes, data, tmp_path):

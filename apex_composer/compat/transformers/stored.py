@@ -5,13 +5,14 @@ import re
 import zipfile
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from pickle import UnpicklingError
+from typing import NamedTuple
 
 import huggingface_hub
 import torch
-from safetensors import SafetensorError, safe_open
+from safetensors import SafetensorError
+from safetensors.torch import load_file
 from transformers import PretrainedConfig, PreTrainedModel
 
 from apex_composer.compat.huggingface_hub import (
@@ -46,7 +47,7 @@ class StoredWeights:
         self.files: dict[str, str] = {}
         for whole in ("model.safetensors", "pytorch_model.bin"):  # in transformers' order
             if path := self._file(whole):
-                self.files = dict.fromkeys(_names_in(path), whole)
+                self.files = dict.fromkeys(_tensors_in(path), whole)
             elif index := self._file(f"{whole}.index.json"):
                 self.files = json.loads(index.read_text(encoding="utf-8")).get("weight_map", {})
             if self.files:
@@ -54,10 +55,7 @@ class StoredWeights:
 
     def fetch(self) -> None:
         """Download all of a hub model's weight files."""
-        filenames = sorted(set(self.files.values()))
-        for filename, path in zip(filenames, fetch_files(self._place, filenames), strict=True):
-            if path is None:
-                raise FileNotFoundError(f"{filename} is missing")
+        self.read_all(self.files)
 
     def require_plain(self) -> None:
         """Refuse weights that are quantised, whatever the config says, or that have an adapter among them."""
@@ -83,19 +81,14 @@ class StoredWeights:
         return self.read_all([name])[name]
 
     def read_all(self, names: Collection[str]) -> dict[str, torch.Tensor]:
-        """Read the named tensors. They are mapped from their files, so they take memory only as they are used."""
+        """Map the named tensors. A hub model's files for them are downloaded together."""
+        filenames = sorted({self.files[name] for name in names})
         tensors: dict[str, torch.Tensor] = {}
-        for filename in sorted({self.files[name] for name in names}):
-            wanted = [name for name in names if self.files[name] == filename]
-            path = self._file(filename)
+        for filename, path in zip(filenames, fetch_files(self._place, filenames), strict=True):
             if path is None:
                 raise FileNotFoundError(f"{filename} is missing")
-            if path.suffix == ".safetensors":
-                with safe_open(path, "pt") as file:
-                    tensors |= {name: file.get_tensor(name) for name in wanted}
-            else:
-                everything = _unpickled(path, "cpu")
-                tensors |= {name: everything[name] for name in wanted}
+            everything = _tensors_in(path)
+            tensors |= {name: everything[name] for name in names if self.files[name] == filename}
         return tensors
 
     def _file(self, filename: str) -> Path | None:
@@ -109,16 +102,12 @@ def quantised(name: str, sign: str) -> UserError:
     )
 
 
-def _names_in(path: Path) -> list[str]:
-    if path.suffix != ".safetensors":
-        return list(_unpickled(path, "meta"))
-    with safe_open(path, "pt") as file:
-        return list(file.keys())
-
-
-def _unpickled(path: Path, device: str) -> dict[str, torch.Tensor]:
+def _tensors_in(path: Path) -> dict[str, torch.Tensor]:
+    """Map a file's tensors, which take memory only as they are used."""
+    if path.suffix == ".safetensors":
+        return load_file(path)
     try:
-        return torch.load(path, map_location=device, weights_only=True, mmap=zipfile.is_zipfile(path))
+        return torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
     except UnpicklingError:  # torch's message advises running it as code
         raise ValueError(f"{path.name} is damaged, or holds more than tensors") from None
 
@@ -136,8 +125,7 @@ def outline_of(config: PretrainedConfig, name: str) -> PreTrainedModel:
         ) from error
 
 
-@dataclass(frozen=True)
-class TextWeights:
+class TextWeights(NamedTuple):
     """Where a causal language model lies among stored names, which a multimodal model gives other prefixes."""
 
     prefix: str  # of the decoder's weights
@@ -161,20 +149,12 @@ def find_text_weights(names: Collection[str], model: PreTrainedModel) -> TextWei
         return sum(prefix + name in names for name in wanted)
 
     prefix = max(sorted(prefixes), key=matches, default=f"{decoder}.")
-    stored_embeddings = prefix + embeddings if prefixes else None
-    return TextWeights(prefix, f"{decoder}.", stored_embeddings, _find_head(names, prefix, model))
-
-
-def _find_head(names: Collection[str], prefix: str, model: PreTrainedModel) -> str | None:
-    """The head's stored name. It lies beside the decoder, whose weights have `prefix`, or further out."""
+    # The head lies beside the decoder, or further out.
     endings = (name_in(model, model.get_output_embeddings()), *_HEAD_NAMES)
     parts = prefix.split(".")
-    for depth in reversed(range(len(parts))):
-        for ending in endings:
-            name = ".".join([*parts[:depth], ending])
-            if name in names:
-                return name
-    return None
+    heads = (".".join([*parts[:depth], end]) for depth in reversed(range(len(parts))) for end in endings)
+    head = next((name for name in heads if name in names), None)
+    return TextWeights(prefix, f"{decoder}.", prefix + embeddings if prefixes else None, head)
 
 
 def name_in(model: torch.nn.Module, part: torch.nn.Module | None) -> str:
@@ -191,22 +171,18 @@ def has_own_head(name_or_path: str, config: PretrainedConfig, *, download: bool)
             return False
         model = outline_of(config, name_or_path)
         if online:
-            names = stored.files or _names_on_hub(name_or_path)
+            names = stored.files
+            # The files' headers may spare a download. Pickles have none, and some mirrors serve no ranges.
+            errors = huggingface_hub.errors
+            with suppress(*NETWORK_ERRORS, errors.NotASafetensorsRepoError, errors.SafetensorsParsingError):
+                read_headers = huggingface_hub.HfApi().get_safetensors_metadata
+                names = names or read_headers(name_or_path, revision=revision_of(name_or_path)).weight_map
             if names and not find_text_weights(names, model).head:
                 return False
             stored = StoredWeights(name_or_path)
         found = find_text_weights(stored.files, model)
-        pair = [name for name in (found.head, found.embeddings) if name and stored.is_available(name)]
-        if len(pair) < 2:
+        pair = [name for name in (found.head, found.embeddings) if name]
+        if len(pair) < 2 or not all(map(stored.is_available, pair)):
             return False
         head, embeddings = map(stored.read, pair)
         return not torch.equal(head.to(embeddings.dtype), embeddings)
-
-
-def _names_on_hub(name: str) -> set[str]:
-    """A hub model's tensor names, from its files' headers. Empty for pickles, or a mirror that serves no ranges."""
-    errors = huggingface_hub.errors
-    with suppress(*NETWORK_ERRORS, errors.NotASafetensorsRepoError, errors.SafetensorsParsingError):
-        metadata = huggingface_hub.HfApi().get_safetensors_metadata(name, revision=revision_of(name))
-        return set(metadata.weight_map)
-    return set()

@@ -7,9 +7,12 @@ import gzip
 import io
 import json
 import lzma
+import math
 import os
+from contextlib import nullcontext
 from itertools import count
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +20,7 @@ import pyarrow.parquet as pq
 import zstandard
 from streaming import LocalDataset, MDSWriter
 
+from apex_composer.data.convert import writing
 from apex_composer.data.convert.pipeline import convert
 from apex_composer.files import atomic
 from tests.tiny import made_up_text, tiny_tokenizer
@@ -92,12 +96,18 @@ def save(path, content):
     return str(path)
 
 
-def shards_of(folder, model_dir, seq_len=16, val_tokens=0, **domains):
+def full_rows_only():
+    """Inside it a conversion drops its short last rows, so that a test can stack all rows in a tensor."""
+    return mock.patch.object(writing, "SHORTEST_ROW", math.inf)
+
+
+def shards_of(folder, model_dir, seq_len=16, val_tokens=0, short_rows=False, **domains):
     """Converts each domain's texts, and returns the folder's path."""
     inputs = [
         f"{name}={save(Path(f'{folder}-{name}.jsonl'), jsonl(texts))}" for name, texts in domains.items()
     ]
-    convert(inputs, tokenizer=str(model_dir), seq_len=seq_len, out=folder, val_tokens=val_tokens)
+    with nullcontext() if short_rows else full_rows_only():
+        convert(inputs, tokenizer=str(model_dir), seq_len=seq_len, out=folder, val_tokens=val_tokens)
     return str(folder)
 
 

@@ -178,7 +178,9 @@ def test_domain_names_from_the_data_stay_inside_the_folder(tmp_path, model_dir):
 
 
 def test_a_domain_too_small_for_a_row_gets_a_short_one(tmp_path, model_dir):
-    out = shards_of(tmp_path / "out", model_dir, val_tokens=16, big=documents(5), small=["x"])
+    out = shards_of(
+        tmp_path / "out", model_dir, val_tokens=16, short_rows=True, big=documents(5), small=["x"]
+    )
     assert rows_in(f"{out}/train/small") == [stream_of(["x"])]
     assert "small has too little text" in json.loads(files_in(out)["manifest.json"])["notes"][0]
 

@@ -55,7 +55,7 @@ CORPORA = {
 def test_no_passage_is_on_both_sides_and_no_token_is_lost(tmp_path, model_dir, monkeypatch, name):
     monkeypatch.setattr(packing, "SHARD_TOKENS", 1 << 14)
     corpus = CORPORA[name]
-    out = shards_of(tmp_path / "out", model_dir, seq_len=64, val_tokens=1280, **corpus)
+    out = shards_of(tmp_path / "out", model_dir, seq_len=64, val_tokens=1280, short_rows=True, **corpus)
     assert not passages_of_texts(f"{out}/val") & passages_of_texts(f"{out}/train")
     for domain in corpus:
         assert 1280 <= len(tokens_in(f"{out}/val/{domain}")) < 2560
@@ -85,7 +85,12 @@ def test_domains_that_are_searched_for_apart_give_the_same_shards(tmp_path, mode
 def test_a_copy_that_shares_no_run_of_tokens_is_on_the_same_side(tmp_path, model_dir, words, copy):
     texts = [each[: 24 if words == 10 else None] for each in invented(200, words)]
     out = shards_of(
-        tmp_path / "out", model_dir, seq_len=999, val_tokens=999, text=texts + list(map(copy, texts))
+        tmp_path / "out",
+        model_dir,
+        seq_len=999,
+        val_tokens=999,
+        short_rows=True,
+        text=texts + list(map(copy, texts)),
     )
     held = set(texts_in(f"{out}/val"))
     assert len(held) > 3 and all((each in held) == (copy(each) in held) for each in texts)

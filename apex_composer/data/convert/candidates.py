@@ -127,7 +127,7 @@ def _lowest(some: NDArray[Any], others: NDArray[Any], target: Target) -> NDArray
     return documents[order[before < target.candidate_tokens]]
 
 
-def _with_parts_that_suffice(target: Target, lengths: NDArray[np.int64]) -> Target:
+def _with_parts_that_suffice(target: Target, lengths: NDArray[Any]) -> Target:
     def suffices(part: int) -> bool:
         return np.where(lengths <= target.whole, lengths, np.minimum(lengths, part)).sum() >= target.wanted
 

@@ -182,8 +182,7 @@ class _Grouping:
         # A footer that a few documents share also makes them relatives. If they are too many, try the closest.
         most_tokens = min(self.target.total // 4, max(self.target.wanted // 4, 8 * span.size))
         for most in (MOST_RARE, _FEW):
-            relatives = self._relatives(candidate, passages, most)
-            relatives = [each for each in relatives if self._is_free(each)]
+            relatives = list(filter(self._is_free, self._relatives(candidate, passages, most)))
             if sum(each.size for each in (*spans, *relatives)) <= most_tokens:
                 spans += relatives
                 break

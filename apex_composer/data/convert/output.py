@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -111,7 +111,7 @@ def delete_folder(location: str, workers: Workers) -> None:
     list(workers.map(_delete_each, workers.batches(locations)))
 
 
-def _delete_each(locations: list[str]) -> None:
+def _delete_each(locations: Sequence[str]) -> None:
     for location in locations:
         storage.delete(location)
 

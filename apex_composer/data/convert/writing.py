@@ -28,6 +28,8 @@ from apex_composer.data.tokenize.chat import ChatEncoder
 from apex_composer.data.tokenize.text import Tokens
 from apex_composer.files import storage
 
+SHORTEST_ROW = 2  # A last row of one token has nothing to predict, and is dropped.
+
 
 @dataclass(frozen=True)
 class _Layout:
@@ -138,14 +140,14 @@ def _stretches(segments: Sequence[Segment], all_cuts: Sequence[Span], job: Job) 
 
 
 def _tasks(job: Job, split: str, name: str, domain: Domain, stretches: Sequence[_Stretch]) -> list[_Task]:
-    """Cut one stream into shards. A last row of one token is dropped, since it has nothing to predict."""
+    """Cut one stream into shards."""
     counts: Split = getattr(domain, split)
     length = sum(each.stop - each.start for each in stretches)
     if job.is_chat:
         counts.loss_tokens = 0
-    elif length % job.seq_len == 1:
-        counts.tokens_dropped = 1
-        length -= 1
+    elif length % job.seq_len < SHORTEST_ROW:
+        counts.tokens_dropped = length % job.seq_len
+        length -= counts.tokens_dropped
     step = max(1, job.shard_tokens // job.seq_len) * job.seq_len
     tasks = []
     for number, start in enumerate(range(0, length, step)):

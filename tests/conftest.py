@@ -158,18 +158,20 @@ def bucket(request):
 def shards(tmp_path_factory, model_dir):
     """Rows of 32 tokens: a few batches of 8 an epoch, with rows left over, and a held-out set."""
     from apex_composer.data.convert.pipeline import convert
+    from tests.data.bench import full_rows_only
     from tests.tiny import made_up_text
 
     folder = tmp_path_factory.mktemp("data")
     (folder / "a.txt").write_text(made_up_text(1, 620))
-    convert(
-        [str(folder / "a.txt")],
-        tokenizer=str(model_dir),
-        seq_len=32,
-        out=folder / "shards",
-        val_tokens=200,
-        workers=1,
-    )
+    with full_rows_only():
+        convert(
+            [str(folder / "a.txt")],
+            tokenizer=str(model_dir),
+            seq_len=32,
+            out=folder / "shards",
+            val_tokens=200,
+            workers=1,
+        )
     return folder / "shards"
 
 

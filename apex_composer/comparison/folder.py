@@ -33,6 +33,14 @@ class ComparisonFolder:
     def findings(self) -> Path:
         return self.path / "comparison.json"
 
+    @property
+    def seen(self) -> Path:
+        return self.path / "seen.json"
+
+    def has_runs(self) -> bool:
+        """Tell whether any run has been started, or its command printed."""
+        return any(self.path.glob("recipes/*.yaml")) or any(self.path.glob(f"runs/*/{CONFIG}"))
+
     def load_paths(self) -> set[str]:
         """Return the `load_path` of every run that has been started, or whose command has been printed."""
         files = [*self.path.glob("recipes/*.yaml"), *self.path.glob(f"runs/*/{CONFIG}")]

@@ -18,6 +18,7 @@ _ROUNDING = 5e-4
 _SPLIT_ROUNDING = 1e-2  # PiSSA splits each weight in two, and both parts are rounded.
 # The keys that the loss before training depends on.
 _START = {"model", "data", "load_path", "precision", "eval_subset_num_batches", "global_train_batch_size"}
+_START |= {"max_seq_len"}
 
 
 @dataclass(frozen=True)

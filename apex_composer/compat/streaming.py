@@ -5,40 +5,18 @@ by counting up from zero, so two jobs that start together collide, and a killed 
 behind. It also writes beside local shards, and ends an epoch early without an error if a download fails.
 """
 
-import tempfile
-from collections.abc import Iterable
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
-from streaming import MDSWriter
 from streaming.base.compression import decompress
 from streaming.base.format import reader_from_json
 from streaming.base.hashing import get_hash
 from streaming.base.sampling import get_sampling
 from streaming.base.shuffle import get_shuffle
 
-__all__ = ["decompress", "drawn_pieces", "encode_shard", "get_hash", "reader_from_json", "shuffled_rows"]
+__all__ = ["decompress", "drawn_pieces", "get_hash", "reader_from_json", "shuffled_rows"]
 
 SHUFFLE_WINDOW_ROWS = 1 << 18
 SHUFFLE_WINDOW_SHARDS = 8
-
-
-def encode_shard(
-    name: str, columns: dict[str, str], samples: Iterable[dict[str, Any]]
-) -> tuple[bytes, dict[str, Any]]:
-    """Encode `samples` as one MDS shard, and return its bytes and its entry for the index.
-
-    `MDSWriter` cannot continue in a folder after a kill, does not write atomically, and may sleep for a
-    second when it closes, so it only does the encoding.
-    """
-    with tempfile.TemporaryDirectory() as unused:
-        writer = MDSWriter(out=unused, columns=columns, hashes=["xxh64"], size_limit=None)
-    for sample in samples:
-        writer.write(sample)
-    data = writer.encode_joint_shard()
-    entry = {"samples": len(writer.new_samples), "raw_data": writer._hash(data, name), "zip_data": None}
-    return data, entry | writer.get_config()
 
 
 def drawn_pieces(sizes: NDArray[np.int64], count: int, *, seed: int, epoch: int) -> list[NDArray[np.int64]]:

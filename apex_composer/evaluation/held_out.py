@@ -1,5 +1,6 @@
 """The sets of rows that a model is measured on."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, cast
@@ -11,11 +12,14 @@ from torch.utils.data import Subset
 from apex_composer.data.load.foreign import check_tokenizer
 from apex_composer.data.read.documents import Fault, ReadOptions, read_documents
 from apex_composer.data.read.inputs import find_inputs
+from apex_composer.data.read.selection import LeftOut
 from apex_composer.data.shards.folder import holds_shards, open_folder
 from apex_composer.data.shards.lengths import CutRows, check_length
 from apex_composer.data.shards.rows import Row, Rows
 from apex_composer.data.tokenize.text import Encoder, Tokens, usable_cores
-from apex_composer.errors import UserError
+from apex_composer.errors import UserError, printable, redacted
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,12 @@ def texts_by_domain(inputs: Sequence[str], options: ReadOptions) -> dict[str, It
             for record in read_documents(source, options):
                 if isinstance(record, Fault):
                     raise UserError(record.message)
-                yield record.text
+                if isinstance(record, LeftOut):
+                    log.warning(
+                        "Left out %s: %s.", printable(redacted(record.location)), printable(record.reason)
+                    )
+                else:
+                    yield record.text
 
     return {source.domain: texts(source.domain) for source in sources}
 

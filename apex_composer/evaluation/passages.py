@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from apex_composer.data.convert.packing import ChatPacker
+from apex_composer.data.convert.packing import write_chat_shard, write_index
 from apex_composer.data.read.documents import ReadOptions
 from apex_composer.data.shards import manifest
 from apex_composer.data.shards.rows import Row
@@ -89,11 +89,15 @@ def write_passages(out: Path, sets: Mapping[str, Sequence[str]], reader: Reader)
     domains = {name: manifest.Domain(folder=str(number)) for number, name in enumerate(sets)}
     with new_folder(out) as folder:
         for name, domain in domains.items():
-            packer = ChatPacker(folder / "train" / domain.folder, seq_len, domain.train, pack=False)
+            rows = []
             for passage in sets[name]:
                 ids = np.array(encoder.backend.encode(passage, add_special_tokens=False).ids, np.int32)
-                packer.add(~ids, _opening(encoder))
-            packer.finish()
+                rows.append(np.array([*_opening(encoder), *~ids], np.int32))
+            if rows:
+                place = folder / "train" / domain.folder
+                shard = write_chat_shard(str(place / "shard.00000.mds"), rows, seq_len, pack=False)
+                write_index(str(place), [shard.entry])
+                domain.train = shard.counts
         record = manifest.Manifest(
             seq_len=seq_len,
             tokenizer=encoder.record(),

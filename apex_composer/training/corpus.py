@@ -90,9 +90,17 @@ class Corpus:
                 "seq_len": self.seq_len,
                 "share": part.rows / self.rows,
                 "template": part.source.chat.template_name if part.source.chat else None,
+                **self._cleaning(part),
             }
             for name, part in self.parts.items()
         ]
+
+    def _cleaning(self, part: Part) -> dict[str, Any]:
+        manifest = self.folders[part.key].manifest
+        if manifest is None:
+            return {}
+        cleaning = manifest.cleaning
+        return {"deduplicated": bool(cleaning.duplicates), "decontaminated": list(cleaning.benchmarks)}
 
     def train_loader(
         self,

@@ -54,7 +54,7 @@ assert "torch" not in sys.modules
         ("method.stages=13", ["`method.stages` is 13", "12 batches"]),
         ("global_train_batch_size=4000", ["less than one batch"]),
         ("device_train_microbatch_size=3", ["does not divide", "Use 2"]),
-        ("max_seq_len=64", ["rows of 32 tokens"]),
+        ("max_seq_len=48", ["rows of 32 tokens"]),
         ("model.config_overrides.rope_thta=1", ["rope_thta", "rope_theta"]),
         ("load_path=/no/such/run", ["/no/such/run does not exist"]),
         ("out_dir=/dev/null/run", ["Cannot write to `out_dir`"]),

@@ -1,6 +1,5 @@
 """What compat/streaming.py relies on, and the library's faults that it keeps away."""
 
-import json
 import tempfile
 from multiprocessing import shared_memory
 
@@ -9,21 +8,13 @@ import pytest
 from streaming import MDSWriter, Stream, StreamingDataset
 from streaming.base.shuffle import get_shuffle
 
-from apex_composer.compat.streaming import encode_shard, shuffled_rows
+from apex_composer.compat.streaming import shuffled_rows
 from apex_composer.data.load.loader import TrainLoader
+from apex_composer.data.load.order import Order
 from apex_composer.data.shards.folder import open_folder
+from apex_composer.data.shards.lengths import CutRows
 
 COLUMNS = {"tokens": "ndarray:int32"}
-SAMPLES = [{"tokens": np.array([n, n + 1], np.int32)} for n in range(10)]
-
-
-def test_an_encoded_shard_is_the_one_that_the_library_writes(tmp_path):
-    with MDSWriter(out=str(tmp_path), columns=COLUMNS, hashes=["xxh64"], size_limit=None) as writer:
-        for sample in SAMPLES:
-            writer.write(sample)
-    data, entry = encode_shard("shard.00000.mds", COLUMNS, SAMPLES)
-    assert data == (tmp_path / "shard.00000.mds").read_bytes()
-    assert [entry] == json.loads((tmp_path / "index.json").read_bytes())["shards"]
 
 
 def numbered(folder, first, rows, size_limit=None):
@@ -35,7 +26,12 @@ def numbered(folder, first, rows, size_limit=None):
 
 
 def loader_of(sets, seed=0, rank=0, ranks=1):
-    return TrainLoader(sets, global_batch_size=4, seed=seed, rank=rank, ranks=ranks, mask_documents=False)
+    order = Order(
+        [(np.diff(rows.shards.first_rows), count) for rows, count in sets], 4, seed, by_passes=False
+    )
+    return TrainLoader(
+        [CutRows(rows, 2) for rows, _ in sets], order, rank=rank, ranks=ranks, mask_documents=False
+    )
 
 
 def numbers(loader):

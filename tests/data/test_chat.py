@@ -315,7 +315,6 @@ def test_interruptions_and_workers_do_not_change_the_bytes(tmp_path, model_dir, 
     path = save(tmp_path / "a.jsonl", lines_of({"messages": as_messages(each)} for each in chats))
     job = {"tokenizer": str(model_dir), "seq_len": 128, "val_tokens": 200, "chat": ChatOptions(pack=pack)}
     pipeline.convert([path], out=tmp_path / "whole", workers=3, **job)
-    monkeypatch.setattr(pipeline, "SNAPSHOT_SECONDS", 0)
     for write in count(4):
         with monkeypatch.context() as patch:
             interrupt_at_write(patch.setattr, write, full_disk)

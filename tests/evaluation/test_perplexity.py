@@ -71,7 +71,8 @@ def assert_all_figures(result, keys):
     assert_figures(result, model, rows_in(f"{keys['path']}/val"))
     for name in ("web", "code"):
         assert_figures(result["domains"][name], model, rows_in(f"{keys['path']}/val/{name}"))
-    assert_figures(result["watch"]["old"], model, rows_in(f"{keys['watch']['old']['path']}/val"))
+    old = [token for row in rows_in(f"{keys['watch']['old']['path']}/val") for token in row]
+    assert_figures(result["watch"]["old"], model, [old[at : at + 32] for at in range(0, len(old) - 1, 32)])
 
 
 @pytest.mark.parametrize("batch_size", [1, 3])
@@ -206,7 +207,7 @@ def test_the_command_refuses_what_it_cannot_measure(tmp_path, keys, model_dir, c
         "no text to measure": [save(tmp_path / "a.txt", "\n")],
         "line 1: not valid JSON": [save(tmp_path / "a.jsonl", "{oops")],
         "no held-out rows": [shards_of(tmp_path / "shards", model_dir, text=documents(3))],
-        "--seq-len is for text": [keys["path"], "--seq-len", 8],
+        "no multiple or divisor": [keys["path"], "--seq-len", 7],
     }.items():
         ending = cli("perplexity", model_dir, *arguments)
         assert ending.code == 2 and message in ending.err

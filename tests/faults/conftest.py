@@ -5,6 +5,7 @@ import pytest
 
 from apex_composer.data.convert import packing
 from apex_composer.data.convert.pipeline import convert
+from tests.data.bench import full_rows_only
 from tests.faults.servers import unreliable
 from tests.tiny import made_up_text
 
@@ -14,7 +15,7 @@ def many_shards(tmp_path_factory, model_dir):
     """About 50 shards of 4 rows of 32 tokens."""
     folder = tmp_path_factory.mktemp("many")
     (folder / "a.txt").write_text(made_up_text(1, 2400))
-    with mock.patch.object(packing, "SHARD_TOKENS", 128):
+    with mock.patch.object(packing, "SHARD_TOKENS", 128), full_rows_only():
         inputs = [str(folder / "a.txt")]
         convert(
             inputs, tokenizer=str(model_dir), seq_len=32, out=folder / "shards", val_tokens=200, workers=1

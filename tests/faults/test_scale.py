@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -12,7 +13,7 @@ import pytest
 from apex_composer.data.load.order import Order
 from apex_composer.data.load.traffic import node_traffic
 from apex_composer.data.shards import cache
-from apex_composer.training import preparation
+from apex_composer.training import corpus
 from tests.faults.test_outages import SMALL, undisturbed
 from tests.runner import assert_identical
 from tests.training.checkpoints.test_kills import during
@@ -21,7 +22,7 @@ SETS = [(np.full(400, 256), 400 * 256), (np.full(64, 256), 9000), (np.full(3, 25
 
 
 def test_lanes_draw_the_same_rows_at_the_same_shares_and_mix_them():
-    new, old = (Order(SETS, 40, seed=3, lanes=lanes).epoch(1) for lanes in (16, 1))
+    new, old = (next(Order(SETS, 40, seed=3, lanes=lanes, by_passes=False).epochs(1)) for lanes in (16, 1))
     assert np.array_equal(new[..., 0], old[..., 0]) and not np.array_equal(new, old)
     assert sorted(map(tuple, new.reshape(-1, 2).tolist())) == sorted(map(tuple, old.reshape(-1, 2).tolist()))
     large = [batch[batch[:, 0] == 0, 1] for batch in new]
@@ -32,7 +33,7 @@ def test_lanes_draw_the_same_rows_at_the_same_shares_and_mix_them():
 @pytest.mark.parametrize("nodes", [1, 2, 4, 8])
 def test_a_nodes_downloads_shrink_as_nodes_are_added(nodes):
     order, ones = Order(SETS, 32, seed=0), [[1] * len(sizes) for sizes, _ in SETS]
-    own = np.split(order.epoch(0), nodes, axis=1)
+    own = np.split(next(order.epochs()), nodes, axis=1)
     touched = max(len({(number, row // 256) for number, row in each.reshape(-1, 2).tolist()}) for each in own)
     assert node_traffic(order, ones, batches=order.batches, nodes=nodes).downloads == touched
     assert touched <= 1.25 * 467 / nodes
@@ -66,7 +67,12 @@ def test_the_cache_is_bounded_by_default_and_keeps_what_was_read_last(tmp_path, 
 
 def test_an_older_run_and_its_branches_keep_the_order_that_they_began_with(recipes, many_shards):
     keys = (*SMALL, f"data.path={many_shards}")
-    with mock.patch.object(preparation, "LANES", 1):
+    opened = corpus.open_corpus
+
+    def in_the_old_order(*arguments, **options):
+        return replace(opened(*arguments, **options), lanes=1, by_passes=False)
+
+    with mock.patch.object(corpus, "open_corpus", in_the_old_order):
         expected, run = recipes.new(*keys).train(), recipes.new(*keys)
         during(run, 5, lambda: signal.raise_signal(signal.SIGTERM))
     index = run.checkpoint(5) / "checkpoint.json"

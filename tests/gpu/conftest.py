@@ -43,6 +43,7 @@ def two_ranks(on_gpus, ranks):
 def recipes(tmp_path_factory, model_dir):
     """As elsewhere, with several documents in each row."""
     from apex_composer.data.convert.pipeline import convert
+    from tests.data.bench import full_rows_only
     from tests.runner import Recipes
     from tests.tiny import made_up_text
 
@@ -50,9 +51,15 @@ def recipes(tmp_path_factory, model_dir):
     lines = [json.dumps({"text": made_up_text(seed, 2 + seed % 5)}) for seed in range(300)]
     (folder / "a.jsonl").write_text("\n".join(lines))
     out = folder / "shards"
-    convert(
-        [str(folder / "a.jsonl")], tokenizer=str(model_dir), seq_len=32, out=out, val_tokens=400, workers=1
-    )
+    with full_rows_only():
+        convert(
+            [str(folder / "a.jsonl")],
+            tokenizer=str(model_dir),
+            seq_len=32,
+            out=out,
+            val_tokens=400,
+            workers=1,
+        )
     return Recipes(tmp_path_factory, out)
 
 

@@ -56,7 +56,8 @@ def files(folder):
 def planted(recipes):
     """Shared: read it, do not change it."""
     run = recipes.new()
-    watch = f"data.watch.<b>old.path={recipes.shards}/train"
+    old = shards_of(run.recipe.with_name("old"), recipes.model("llama"), 32, text=documents(4, seed=9))
+    watch = f"data.watch.<b>old.path={old}/train"
     arguments = [
         "compare",
         run.recipe,

@@ -39,7 +39,7 @@ def other(tmp_path_factory):
     tiny_model(vocab_size=258, num_hidden_layers=1).save_pretrained(folder / "model")
     byte_tokenizer().save_pretrained(folder / "model")
     (folder / "a.txt").write_text(made_up_text(1, 620))
-    (folder / "unseen.txt").write_text(made_up_text(5, 60) + " Größe")
+    (folder / "unseen.txt").write_text(made_up_text(5, 60)[::-1] + " Größe")
     options = dict(seq_len=32, val_tokens=200, workers=1)
     convert([str(folder / "a.txt")], tokenizer=str(folder / "model"), out=folder / "shards", **options)
     variant = f"model.name_or_path={folder / 'model'} data.path={folder / 'shards'}"

@@ -19,6 +19,7 @@ from apex_composer.data.clean.letters import BATCH_CHARS, Letters, Piece, batche
 from apex_composer.data.clean.patterns import Patterns, positions_within
 from apex_composer.data.clean.removals import Cleaned, Removal, excerpt_of, without
 from apex_composer.data.clean.store import Array
+from apex_composer.files.storage import digest_of
 
 MARGIN_CHARS = 1000  # goes on each side of a quotation, since the answer is usually there
 
@@ -72,6 +73,8 @@ class Decontaminator:
     """
 
     def __init__(self, items: Sequence[Item]) -> None:
+        self.benchmarks = list(dict.fromkeys(item.benchmark for item in items))
+        self.digest = digest_of(items)
         folded = _folded(text for item in items for text in (item.question, *item.others))
         uses = Counter(
             text for item in set(items) for text in {folded[item.question], *map(folded.get, item.others)}

@@ -17,10 +17,9 @@ from apex_composer.data.read.formats import READERS, OpenFile, ReadOptions, open
 from apex_composer.data.read.formats.limits import TOO_LONG, Records
 from apex_composer.data.read.inputs import Source
 from apex_composer.data.read.selection import LeftOut
-from apex_composer.data.read.spread import Spread
+from apex_composer.data.read.spread import Lines, Spread
 from apex_composer.data.read.textless import unless_textless
 from apex_composer.data.shards.cache import Cache
-from apex_composer.data.shards.mds import ShardSet
 from apex_composer.errors import UserError, full_disk_in, redacted
 from apex_composer.files import storage
 from apex_composer.files.storage import Stored
@@ -64,7 +63,7 @@ def read_records(
     options: ReadOptions,
     keys: Sequence[str] | None,
     on_position: Callable[[int], None] = lambda _: None,
-    spread: Spread | None = None,
+    spread: Spread | Lines | None = None,
 ) -> Generator[Found, None, None]:
     """Yield each record after its place, which is its file and line. A file that cannot be read ends with a fault.
 
@@ -82,7 +81,7 @@ class _File:
     options: ReadOptions
     keys: Sequence[str] | None
     on_position: Callable[[int], None]
-    spread: Spread | None = None
+    spread: Spread | Lines | None = None
     # Only for a member: how to open it, its path, and the number of archives that hold it.
     open_member: Callable[[], Any] | None = None
     member: str | None = None
@@ -124,7 +123,7 @@ class _File:
         name = self.source.file.location
         kind = self.source.format
         if self.spread:
-            self.unit = "byte"
+            self.unit = self.spread.unit
             records = self.spread.records()
         elif kind == "hub":
             self.unit = "row"
@@ -220,6 +219,8 @@ class _File:
 
 
 def _mds_rows(index: str) -> Records:
+    from apex_composer.data.shards.mds import ShardSet  # It brings torch, which a worker can do without.
+
     with tempfile.TemporaryDirectory() as scratch:
         shards = ShardSet.open(index.rpartition("/")[0] or ".", Cache(scratch, limit=0))
         if shards is not None:

@@ -8,6 +8,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 from apex_composer.data.read import decoding
 from apex_composer.data.read.formats import json_files, limits
@@ -22,9 +23,23 @@ FEWEST_RECORDS = 8
 
 
 @dataclass(frozen=True)
+class Lines:
+    """Some neighbouring lines of a JSON Lines file."""
+
+    unit: ClassVar[str] = "line"
+    each: list[bytes]
+
+    def records(self) -> limits.Records:
+        """Yield every record, with its line's number among these."""
+        texts = map(decoding.as_utf8_text, self.each)
+        return json_files.json_lines(None if len(text) > limits.RECORD_CHARS else text for text in texts)
+
+
+@dataclass(frozen=True)
 class Spread:
     """A file that is cut into 2 ** `halvings` pieces. `record_bytes` is the usual size of its first records."""
 
+    unit: ClassVar[str] = "byte"
     location: str
     size: int
     halvings: int
@@ -46,6 +61,10 @@ class Spread:
                     continue
                 for _, record in json_files.json_lines([text]):
                     yield offset, record
+
+    def lines(self, start: int, stop: int) -> Lines:
+        """Fetch the whole lines that start from `start` up to `stop`."""
+        return Lines([line for _, line in self._lines(start, stop)])
 
     def _lines(self, start: int, stop: int) -> Iterator[tuple[int, bytes]]:
         """The whole lines that start from `start` up to `stop`, with their offsets."""

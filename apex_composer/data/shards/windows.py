@@ -40,7 +40,8 @@ class PassageIndex:
         self._hashes, numbers = np.unique(
             np.concatenate([np.empty(0, np.uint64), *hashes]), return_inverse=True
         )
-        self._numbers = np.split(numbers, np.cumsum([len(each) for each in hashes], dtype=np.int64))[:-1]
+        # For each sequence, the number of the passage that begins at each token.
+        self.numbers = np.split(numbers, np.cumsum([len(each) for each in hashes], dtype=np.int64))[:-1]
         # One look at a hash's first bits rules out most passages, and is far quicker than a binary search.
         bits = len(self._hashes).bit_length() + _SIEVE_BITS_SPARE
         self._shift = np.uint64(64 - bits)
@@ -63,14 +64,29 @@ class PassageIndex:
             found[places[self._hashes[places] == likely]] = True
         return found
 
+    def occurrences(self, stream: Ids) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Return each place at which one of the passages begins in `stream`, and that passage's number."""
+        all_places = [np.empty(0, np.int64)]
+        all_hashes = [np.empty(0, np.uint64)]
+        for start in range(0, len(stream), _BLOCK_TOKENS):
+            hashes = _passage_hashes(stream[start : start + _BLOCK_TOKENS + PASSAGE_TOKENS - 1])
+            likely = np.flatnonzero(self._sieve.take((hashes >> self._shift).view(np.int64)))
+            all_places.append(start + likely)
+            all_hashes.append(hashes[likely])
+        hashes = np.concatenate(all_hashes)
+        order = np.argsort(hashes)  # The binary searches then stay in the processor's cache.
+        numbers = np.searchsorted(self._hashes, hashes[order]).clip(max=len(self) - 1)
+        is_found = self._hashes[numbers] == hashes[order]
+        return np.concatenate(all_places)[order[is_found]], numbers[is_found]
+
     def sharing(self, found: Mask) -> list[bool]:
         """Return whether each sequence has one of the passages that were found."""
-        return [bool(found[numbers].any()) for numbers in self._numbers]
+        return [bool(found[numbers].any()) for numbers in self.numbers]
 
     def shared_tokens(self, found: Mask) -> list[Mask]:
         """Return for each sequence which of its tokens lie in one of the passages that were found."""
         masks = []
-        for numbers, length in zip(self._numbers, self._lengths, strict=True):
+        for numbers, length in zip(self.numbers, self._lengths, strict=True):
             starts = np.flatnonzero(found[numbers])
             change = np.zeros(length + 1, np.int64)
             change[starts] += 1

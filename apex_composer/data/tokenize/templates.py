@@ -5,7 +5,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from apex_composer.compat.transformers import load_tokenizer
 from apex_composer.data.read.fields import lookup
 from apex_composer.data.shards.manifest import with_own_tokens
 from apex_composer.data.tokenize.text import named_tokens
@@ -104,6 +103,10 @@ def _source_in(tokenizer: Any, uses_tools: bool) -> str:
 
 def _borrowed(model: str, tokenizer: Any, uses_tools: bool) -> str:
     """Return another model's template, made to write the same tokens when `tokenizer` renders it."""
+    from apex_composer.compat.transformers import (
+        load_tokenizer,
+    )  # A worker for text does without its imports.
+
     owner = load_tokenizer(model)
     source = with_own_tokens(_source_in(owner, uses_tools), named_tokens(owner), named_tokens(tokenizer))
     known = tokenizer.get_vocab()

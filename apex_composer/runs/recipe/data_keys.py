@@ -7,7 +7,7 @@ from pydantic import ByteSize, Field, TypeAdapter, ValidationError, field_valida
 from apex_composer.runs.recipe.section import Place, Section, requiring
 
 # A resumed run may change these. They do not affect training, or else the data's fingerprint checks them.
-HARMLESS = frozenset({"path", "mix", "watch", "cache_dir", "cache_limit"})
+HARMLESS = frozenset({"path", "mix", "watch", "cache_dir", "cache_limit", "seen_file"})
 # `reserve` turns a part of each domain's held-out rows into a watched set named `reserved/DOMAIN`.
 RESERVED = "reserved"
 Weight = Annotated[float, Field(ge=0, le=1e18)]
@@ -44,6 +44,7 @@ class DataConfig(Weighted):
     watch: dict[str, Shards] = Field(default_factory=dict)
     reserve: float = Field(default=0.0, ge=0, lt=1)
     mask_documents: bool = False
+    seen_file: Place | None = None  # `compare` sets it, so that all its runs measure the same tokens
     cache_dir: Place | Literal[""] | None = None
     cache_limit: int | str | None = None
 

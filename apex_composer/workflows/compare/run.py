@@ -16,11 +16,13 @@ from apex_composer.comparison.recipes import cell_recipe, resized, whole_recipe
 from apex_composer.comparison.tuning import needed_cells, tuning_bound
 from apex_composer.comparison.verdicts.findings import findings
 from apex_composer.errors import RunFailed, RunPaused
+from apex_composer.files.atomic import write_text
 from apex_composer.report.tables import device_hours
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import Draft
 from apex_composer.runs.recipe.timeline import Timeline, length_factor
+from apex_composer.runs.seen_file import SeenFile
 from apex_composer.runs.start import folder_of
 from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.workflows.launch import command, launch
@@ -43,6 +45,7 @@ class Comparison:
     identities: dict[Contender, Identity]
     parents: list[Parent]
     text: "CommonText"
+    seen: SeenFile
     ranks: int
     stop: StopRequest
     warnings: list[str]
@@ -103,6 +106,7 @@ class Comparison:
     def _write_recipe(self, cell: Cell) -> Path:
         with self.folder.writing():
             self.text.write(cell.contender)
+            write_text(self.folder.seen, self.seen.model_dump_json())
         return self.folder.write_recipe(cell, self.recipe(cell))
 
     def commands(self) -> list[str]:

@@ -7,15 +7,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torch.utils.data import Subset
-
 from apex_composer.comparison.grid import Contender
 from apex_composer.comparison.parent import Parent
 from apex_composer.comparison.yardstick import HALVES, TEXT, Yardstick
-from apex_composer.data.convert.holdout import DEFAULT_MOST_TOKENS
+from apex_composer.data.convert.candidates import DEFAULT_MOST_TOKENS
 from apex_composer.data.read.documents import ReadOptions
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
+from apex_composer.evaluation.held_out import measured_part
 from apex_composer.evaluation.passages import Reader, read_passages, write_passages
 from apex_composer.runs.recipe.data_keys import RESERVED, Shards
 from apex_composer.runs.recipe.keys import Recipe
@@ -54,12 +53,7 @@ class OpenedRecipe:
         """A fingerprint of each held-out set's measured rows. A domain's covers its tuning and reporting halves."""
 
         def fingerprint(rows: Any) -> str:
-            whole: Any = rows
-            part: Any = range(len(rows))
-            if isinstance(rows, Subset):
-                whole = rows.dataset
-                part = rows.indices
-            part = part[: self.most_rows]
+            whole, part = measured_part(rows, self.most_rows)
             first = whole[0].tokens.tolist()  # stands in for the hashes that other tools' shards lack
             masked = self.corpus.mask_documents
             return _digest([self.tokenizer, whole.shards.contents(), first, part.start, part.stop, masked])
@@ -94,10 +88,26 @@ class CommonText:
             write_passages(folder, self.sets, reader)
 
 
-def common_text(opened: Mapping[Contender, OpenedRecipe], inputs: Sequence[str], folder: Path) -> CommonText:
-    """Choose the text to judge on: `inputs` if given, or else the baseline's held-out rows. This writes nothing."""
-    baseline = next(iter(opened.values()))
+def read_held_out(opened: Mapping[Contender, OpenedRecipe], inputs: Sequence[str]) -> dict[str, list[str]]:
+    """Cut the text of --held-out into each domain's passages."""
     if not inputs:
+        return {}
+    readers = {each.cuts: (each.encoder, each.corpus.seq_len) for each in opened.values()}
+    half = min(
+        each.most_rows or max(1, DEFAULT_MOST_TOKENS // each.corpus.seq_len) for each in opened.values()
+    )
+    try:
+        return read_passages(inputs, list(readers.values()), 2 * half, ReadOptions())
+    except UserError as error:
+        raise UserError(f"--held-out: {error}") from None
+
+
+def common_text(
+    opened: Mapping[Contender, OpenedRecipe], domains: Mapping[str, list[str]], folder: Path
+) -> CommonText:
+    """Choose the text to judge on: these passages if any, or else the baseline's held-out rows. This writes nothing."""
+    baseline = next(iter(opened.values()))
+    if not domains:
         _require_same_rows(opened)
         return CommonText(Yardstick(baseline.corpus.held_out.shares))
     bits = any(each.tokenizer != baseline.tokenizer for each in opened.values())
@@ -109,14 +119,6 @@ def common_text(opened: Mapping[Contender, OpenedRecipe], inputs: Sequence[str],
                 f"{each.encoder.name}: this tokenizer does not say which bytes its tokens stand for, so it cannot "
                 "be compared with another. Use a byte-level or a SentencePiece one."
             )
-    readers = {each.cuts: (each.encoder, each.corpus.seq_len) for each in opened.values()}
-    half = min(
-        each.most_rows or max(1, DEFAULT_MOST_TOKENS // each.corpus.seq_len) for each in opened.values()
-    )
-    try:
-        domains = read_passages(inputs, list(readers.values()), 2 * half, ReadOptions())
-    except UserError as error:
-        raise UserError(f"--held-out: {error}") from None
     sets: dict[str, list[str]] = {}
     for name, passages in domains.items():
         if len(passages) < 2:
@@ -130,7 +132,7 @@ def common_text(opened: Mapping[Contender, OpenedRecipe], inputs: Sequence[str],
     total = sum(shares[name] for name in domains)
     # A folder is named for what it holds, so other text or other cuts show as a change in the runs' recipes.
     folders = {
-        contender: (folder / TEXT / _digest([each.cuts, sets]), readers[each.cuts])
+        contender: (folder / TEXT / _digest([each.cuts, sets]), (each.encoder, each.corpus.seq_len))
         for contender, each in opened.items()
     }
     return CommonText(Yardstick({name: shares[name] / total for name in domains}, sizes, bits), sets, folders)
@@ -138,7 +140,8 @@ def common_text(opened: Mapping[Contender, OpenedRecipe], inputs: Sequence[str],
 
 def _require_same_rows(opened: Mapping[Contender, OpenedRecipe]) -> None:
     (_, baseline), *others = opened.items()
-    if not any(name.startswith(f"{RESERVED}/") for name in baseline.corpus.held_out.watch):
+    held_out = baseline.corpus.held_out
+    if not any(f"{RESERVED}/{name}" in held_out.watch for name in held_out.domains):
         raise UserError(
             f"{baseline.recipe.data.path} has too few held-out rows to tune on one half and report on the other. "
             "Convert it with a larger --val-tokens, or give --held-out a text."

@@ -12,6 +12,7 @@ from apex_composer.data.read.conversations import ChatOptions, conversation_of
 from apex_composer.data.read.documents import Fault, ReadOptions, read_documents
 from apex_composer.data.read.inputs import Source
 from apex_composer.data.read.sampling import files_to_read, parts_of, shuffled, spread_of
+from apex_composer.data.read.selection import LeftOut
 from apex_composer.errors import UserError
 
 PASSAGE_CHARS = 2000
@@ -109,6 +110,8 @@ class _Reader:
         if _size(source) > enough:
             spread = spread_of(source, self.options, enough // PLACES)
         for each in read_documents(source, self.options, chat=chat, spread=spread):
+            if isinstance(each, LeftOut):
+                continue
             if isinstance(each, Fault):
                 if not (each.skippable and self.skip_bad):
                     raise each.error()

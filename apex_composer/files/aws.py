@@ -43,6 +43,8 @@ def open_bucket(bucket: str, settings: str, client_options: Any, retry_config: A
         raise RequestFailed(str(error), 400) from None
     # Several other providers lack the request that deletes many objects.
     options["disable_bulk_delete"] = True
+    # obstore would refuse a variable that is set but empty.
+    options["request_payer"] = os.environ.get("AWS_REQUEST_PAYER") == "requester"
     return S3Store(bucket, client_options=client_options, retry_config=retry_config, **options)
 
 

@@ -139,6 +139,8 @@ def _store(bucket: str, silence: float, settings: str, minute: float) -> Any:
             return aws.open_bucket(bucket.removeprefix("s3://"), settings, client, retries)
         return from_url(bucket, client_options=client, retry_config=retries)
     except (BaseError, OSError) as error:
+        if "GCP credential error" in str(error):  # It quotes the setting, which may be the key itself.
+            raise ValueError("a setting that should name a key file, or hold one's JSON, does not") from None
         raise ValueError(error) from None  # A wrong setting does not pass by itself.
 
 
@@ -150,6 +152,12 @@ def _call(address: str, work: Callable[[], T]) -> T:
         failure = error
     except (BaseError, OSError, ValueError) as error:
         failure = _failure(error)
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # obstore does not export this class.
+            raise
+        failure = RequestFailed(
+            "a key, region or endpoint has a space or a line break, or lacks http(s)://", 400
+        )
     if address.startswith("s3://"):
         from apex_composer.files import aws
 

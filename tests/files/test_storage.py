@@ -115,6 +115,38 @@ def test_a_malformed_address_is_refused(s3, cloud, address):
         storage.read_bytes(address)
 
 
+@pytest.mark.parametrize(
+    ("scheme", "name", "value"),
+    [
+        ("gs", "GOOGLE_BEARER_TOKEN", "TOKEN\n"),
+        ("gs", "GOOGLE_BASE_URL", "127.0.0.1:{port}"),
+        ("az", "AZURE_STORAGE_TOKEN", "TOKEN\n"),
+        ("s3", "AWS_DEFAULT_REGION", "us-east-1\n"),
+        ("s3", "S3_ENDPOINT_URL", "http://127.0.0.1:{port} "),
+    ],
+)
+def test_a_setting_that_cannot_go_into_a_request_is_one_message(s3, cloud, monkeypatch, scheme, name, value):
+    monkeypatch.setenv(name, value.format(port=cloud.url.rpartition(":")[2]))
+    with pytest.raises(UserError, match="has a space or a line break"):
+        storage.read_bytes(f"{scheme}://{cloud.bucket}/a")
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("GOOGLE_SERVICE_ACCOUNT", '{"private_key": "SECRET"}'), ("GOOGLE_SERVICE_ACCOUNT_KEY", '"SECRET"')],
+)
+def test_a_google_key_in_the_wrong_place_is_not_quoted(cloud, monkeypatch, name, value):
+    monkeypatch.setenv(name, value)
+    with pytest.raises(UserError) as refusal:
+        storage.read_bytes(f"gs://{cloud.bucket}/a")
+    assert "SECRET" not in str(refusal.value) and "key file" in str(refusal.value)
+
+
+def test_an_empty_request_payer_counts_as_none(s3, monkeypatch):
+    monkeypatch.setenv("AWS_REQUEST_PAYER", "")
+    assert storage.list_files(s3) == []
+
+
 def test_azure_without_an_account_says_what_to_set(cloud, monkeypatch):
     monkeypatch.delenv("AZURE_STORAGE_ACCOUNT_NAME")
     with pytest.raises(UserError, match=r"Account must be specified.*AZURE_STORAGE_ACCOUNT_NAME"):

@@ -1,4 +1,4 @@
-"""The `extend-vocab` command: read text, learn tokens from it, and write a model that has them."""
+"""The `extend-vocab` command: learn tokens from text or take special ones, and write a model that has them."""
 
 import logging
 from collections import Counter
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from transformers import PretrainedConfig, PreTrainedModel
+from transformers import AddedToken, PretrainedConfig, PreTrainedModel, PreTrainedTokenizerFast
 
 from apex_composer.compat.huggingface_hub import explained
 from apex_composer.compat.transformers.configs import load_config, load_generation_config
@@ -21,6 +21,7 @@ from apex_composer.data.read.inputs import find_inputs
 from apex_composer.data.read.kinds import choose_chat
 from apex_composer.data.tokenize.text import Encoder, largest_id
 from apex_composer.data.tokenize.vocabulary import merges
+from apex_composer.data.tokenize.vocabulary.additions import add_marked_tokens, check_special, starting_blends
 from apex_composer.data.tokenize.vocabulary.pieces import pieces_in, with_pieces
 from apex_composer.data.tokenize.vocabulary.rows import add_rows, require_rows
 from apex_composer.data.tokenize.vocabulary.sample import Sample, draw_sample
@@ -40,6 +41,7 @@ def extend_vocab(
     tokens: int,
     out: str,
     max_chars: int,
+    special: Sequence[str] = (),
     llama_cpp: bool = True,
     text_field: str | None = None,
     chat: ChatOptions | None = None,
@@ -48,16 +50,19 @@ def extend_vocab(
     quoting: str | None = None,
     skip_bad: bool = False,
 ) -> dict[str, Any]:
-    """Write `model` to `out` with `tokens` more tokens. The weights load only after every check has passed.
+    """Write `model` to `out` with `tokens` more from the inputs, and then the `special` ones.
 
-    Return what was added, and how many tokens the held-out text takes without and with it.
+    The weights load only after every check has passed. Return what was added, and how many tokens the held-out
+    text takes without and with it.
     """
+    _check_request(inputs, tokens, special)
     destination = vacant_folder(out)
     options = ReadOptions(text_field or "text", encoding=encoding, quoting=quoting)
-    found = find_inputs(inputs, format=format)
-    chat = choose_chat(found.sources, options, chat, text_field)
-    for note in found.notes():
-        log.warning("%s", note)
+    if tokens:
+        found = find_inputs(inputs, format=format)
+        chat = choose_chat(found.sources, options, chat, text_field)
+        for note in found.notes():
+            log.warning("%s", note)
     if model.startswith("~"):
         model = str(user_path(model))
     config = load_config(model)
@@ -66,40 +71,72 @@ def extend_vocab(
     first = merges.first_free_id(old)
     merges.require_bpe(old, model)
     require_rows(config, largest_id(tokenizer) + 1, model)
-    pieces = pieces_in(tokenizer.sentencepiece_bytes, old)
-    if not pieces and not merges.is_byte_level(old):
-        log.warning(
-            "%s has no tokenizer.model that matches its tokenizer.json. Without one, llama.cpp splits words "
-            "differently from transformers.",
-            model,
-        )
-
-    sample = draw_sample(found.sources, options, chat, max_chars, skip_bad)
-    log.info("Learning %s tokens from %s characters.", f"{tokens:,}", f"{sum(map(len, sample.learn)):,}")
-    learnt = merges.learn_tokens(old, sample.learn, tokens, llama_cpp=llama_cpp, pieces=pieces)
-    _check_learnt(learnt, tokens, sample)
-    new = merges.with_tokens(old, learnt.tokens)
-    tokenizer.backend_tokenizer.model = new.model
-    if pieces:
-        tokenizer.sentencepiece_bytes = with_pieces(tokenizer.sentencepiece_bytes, old, learnt.tokens)
-    else:
+    check_special(old, special, llama_cpp=llama_cpp)
+    if not pieces_in(tokenizer.sentencepiece_bytes, old):
         tokenizer.sentencepiece_bytes = None
+        if not merges.is_byte_level(old):
+            log.warning(
+                "%s has no tokenizer.model that matches its tokenizer.json. Without one, llama.cpp splits words "
+                "differently from transformers.",
+                model,
+            )
+
+    learnt: list[merges.NewToken] = []
+    measured: dict[str, Any] = {}
+    if tokens:
+        sample = draw_sample(found.sources, options, chat, max_chars, skip_bad)
+        learnt, measured = _learn(tokenizer, sample, tokens, special, llama_cpp)
+    blends = starting_blends(tokenizer.backend_tokenizer, special)
+    add_marked_tokens(tokenizer, [AddedToken(each, special=True, normalized=False) for each in special])
 
     generation = load_generation_config(model, config)
     weights = _load_as_stored(model, config)
     parameters = weights.num_parameters()
     untrained = find_untrained(model, config)
-    add_rows(weights, untrained.tensors, first, [each.pieces for each in learnt.tokens])
+    add_rows(weights, untrained.tensors, first, [*(each.pieces for each in learnt), *blends])
     with writing_model(destination) as folder:
         save_model(weights, generation, tokenizer, untrained, folder)
-        if not pieces:  # transformers 4 copies the old one
+        if not tokenizer.sentencepiece_bytes:  # transformers 4 copies the old one
             (folder / "tokenizer.model").unlink(missing_ok=True)
     return {
         "out": out,
         "first_new_id": first,
-        "new_tokens": len(learnt.tokens),
+        "new_tokens": len(learnt) + len(special),
+        "special_tokens": {each: index for index, each in enumerate(special, first + len(learnt))},
         "new_parameters": weights.num_parameters() - parameters,
-        "learnt_from_chars": sum(map(len, sample.learn)),
+        **measured,
+    }
+
+
+def _check_request(inputs: Sequence[str], tokens: int, special: Sequence[str]) -> None:
+    if inputs and not tokens:
+        raise UserError(
+            f"Say with --tokens how many tokens to learn from {inputs[0]}. For special tokens, repeat --special."
+        )
+    if tokens and not inputs:
+        raise UserError(f"--tokens {tokens} needs text to learn them from. Name some files after the model.")
+    if not tokens and not special:
+        raise UserError("Say what to add: --tokens N with text to learn them from, or --special TOKEN.")
+
+
+def _learn(
+    tokenizer: PreTrainedTokenizerFast, sample: Sample, count: int, special: Sequence[str], llama_cpp: bool
+) -> tuple[list[merges.NewToken], dict[str, Any]]:
+    """Add `count` tokens to the tokenizer. Return them, and the figures of the sample."""
+    old = Encoder(tokenizer).backend
+    pieces = pieces_in(tokenizer.sentencepiece_bytes, old)
+    chars = sum(map(len, sample.learn))
+    log.info("Learning %s tokens from %s characters.", f"{count:,}", f"{chars:,}")
+    learnt = merges.learn_tokens(
+        old, sample.learn, count, llama_cpp=llama_cpp, pieces=pieces, reserved=special
+    )
+    _check_learnt(learnt, count, sample)
+    new = merges.with_tokens(old, learnt.tokens)
+    tokenizer.backend_tokenizer.model = new.model
+    if pieces:
+        tokenizer.sentencepiece_bytes = with_pieces(tokenizer.sentencepiece_bytes, old, learnt.tokens)
+    return learnt.tokens, {
+        "learnt_from_chars": chars,
         "capped": sample.capped,
         "bad_records": sample.bad_records,
         "held_out_chars": sum(map(len, sample.held_out)),
@@ -145,22 +182,32 @@ def _load_as_stored(name: str, config: PretrainedConfig) -> PreTrainedModel:
 
 def render(result: dict[str, Any]) -> str:
     """Describe the result of `extend_vocab` for the user."""
+    lines = [
+        f"Wrote {printable(result['out'])}, with {result['new_tokens']:,} new tokens from id "
+        f"{result['first_new_id']:,} on and {result['new_parameters']:,} more parameters."
+    ]
+    if "learnt_from_chars" in result:
+        lines += _saving(result)
+    for token, index in result["special_tokens"].items():
+        lines.append(f"The special token {printable(token)} has the id {index:,}.")
+    lines.append(
+        "The model is worse until it has been trained on the new tokens. Convert your text with this folder as "
+        "--tokenizer, and train from it."
+    )
+    return "\n".join(lines)
+
+
+def _saving(result: dict[str, Any]) -> list[str]:
     before = result["held_out_tokens_before"]
     after = result["held_out_tokens_after"]
     learnt_from = f"They were learnt from {result['learnt_from_chars']:,} characters"
     if result["capped"]:
         learnt_from += "; the inputs have more, which a higher --max-chars would read"
-    lines = [
-        f"Wrote {printable(result['out'])}, with {result['new_tokens']:,} new tokens from id "
-        f"{result['first_new_id']:,} on and {result['new_parameters']:,} more parameters.",
-        f"{learnt_from}.",
-    ]
+    lines = [f"{learnt_from}."]
     if result["bad_records"]:
         lines.append(f"{result['bad_records']:,} bad records were left out.")
-    lines += [
+    lines.append(
         f"{result['held_out_chars']:,} other characters take {after:,} tokens in place of {before:,}: "
-        f"{1 - after / max(1, before):.1%} fewer.",
-        "The model is worse until it has been trained on the new tokens. Convert your text with this folder as "
-        "--tokenizer, and train from it.",
-    ]
-    return "\n".join(lines)
+        f"{1 - after / max(1, before):.1%} fewer."
+    )
+    return lines

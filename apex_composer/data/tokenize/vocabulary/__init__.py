@@ -1,1 +1,1 @@
-"""Extending a BPE vocabulary: the text to learn from, the new merges, and the model's new rows."""
+"""Extending a BPE vocabulary: the text to learn from, the new merges, special tokens, and the model's new rows."""

@@ -94,13 +94,16 @@ def learn_tokens(
     *,
     llama_cpp: bool = True,
     pieces: Collection[str] = (),
+    reserved: Collection[str] = (),
 ) -> Learnt:
     """Learn `count` tokens, or fewer if no more pairs occur twice. `pieces` are those of a tokenizer.model.
 
-    With `llama_cpp`, the text by which its converter knows a byte-level tokenizer keeps its ids.
+    With `llama_cpp`, the text by which its converter knows a byte-level tokenizer keeps its ids. No token is spelt as
+    one of `reserved`.
     """
     byte_level = is_byte_level(backend)
     tokens = _new_characters(backend, texts, (count + 1) // 2)
+    tokens = [each for each in tokens if each.text not in reserved]
     pieces_of = {each.text: each.pieces for each in tokens}
     if tokens:
         backend = with_tokens(backend, tokens)
@@ -113,7 +116,7 @@ def learn_tokens(
     words = _Words(backend, byte_level, [*probed, *_pairs_in_unreachable(backend, pieces)])
     lines = [words.line(each) for each in _encoded(backend, texts)]
     # A merge must not spell an existing token, or some text would get that id in place of its old ones.
-    taken = {*vocabulary, *pieces}
+    taken = {*vocabulary, *pieces, *reserved}
 
     wanted = count - len(tokens)
     asked = wanted + wanted // 8 + 16  # a few will be left out

@@ -45,4 +45,5 @@ def add_rows(
     for table in tables:
         table[max(before, end) :] = table[before - 1].clone()  # new padding rows copy the last old row
         table[before:first] = table[:before].float().mean(0)  # special tokens that had no row
-        table[first:end] = torch.stack([table[list(ids)].float().mean(0) for ids in pieces])
+        for row, ids in enumerate(pieces, first):  # in order, since a piece may be new itself
+            table[row] = table[list(ids)].float().mean(0)

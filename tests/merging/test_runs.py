@@ -125,8 +125,10 @@ def test_several_values_of_keep_show_gain_against_drift(cli, recipes, shards, tm
     for keep, folder, found in zip([0, 0.25, 0.75, 1], folders, result["measured"], strict=True):
         assert found["keep"] == keep
         assert found["loss"] == pytest.approx(loss_by_hand(folder, shards, 4), rel=1e-5)
-        for name, place in {"old": "old", "drift": "own"}.items():
-            assert found["watch"][name] == pytest.approx(loss_by_hand(folder, tmp_path / place, 4), rel=1e-5)
+        for name, place, rows in (("old", "old", 4), ("drift", "own", 99)):  # A run measures all its sample.
+            assert found["watch"][name] == pytest.approx(
+                loss_by_hand(folder, tmp_path / place, rows), rel=1e-5
+            )
     first, last = result["measured"][0], result["measured"][-1]
     assert [first["loss"], last["loss"]] == pytest.approx(
         [each["loss"] for each in run.log("evals")], rel=1e-5

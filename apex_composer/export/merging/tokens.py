@@ -47,7 +47,7 @@ class Vocabulary:
 
 def own_rows(merged: Vocabulary, model: Vocabulary, without: set[str]) -> Rows:
     """Give the model every token but those in `without`. One that it lacks starts as in `extend-vocab`."""
-    rows = []
+    rows: list[list[int]] = []
     for row in range(merged.rows):
         token = merged.spellings.get(row)
         if token in without:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from torch.utils.data import Subset
+
 from apex_composer.data.shards.folder import open_folder
 from apex_composer.data.tokenize.text import Encoder
 from apex_composer.errors import UserError
@@ -13,6 +15,7 @@ from apex_composer.evaluation.perplexity import evaluate
 from apex_composer.report.tables import NOTHING, Table
 from apex_composer.runs.pooling import pooled
 from apex_composer.runs.recipe.data_keys import RESERVED
+from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.training.corpus import open_corpus
 from apex_composer.workflows.merge.ancestry import record_of
 from apex_composer.workflows.models import Subject, opened
@@ -26,14 +29,11 @@ class Yardstick:
 
     held_out: HeldOut
     batch_size: int
-    max_rows: int | None
 
     def measure(self, folder: Path) -> dict[str, Any]:
         """Return a model's held-out `loss`, pooled as the run's own is, and its loss on each set in `watch`."""
         with opened([str(folder)]) as [subject]:
-            result = evaluate(
-                subject.load(), self.held_out, batch_size=self.batch_size, max_rows=self.max_rows
-            )
+            result = evaluate(subject.load(), self.held_out, batch_size=self.batch_size)
         return {
             "loss": pooled(result["domains"], self.held_out.shares)["loss"],
             "watch": {name: figures["loss"] for name, figures in result["watch"].items()},
@@ -59,24 +59,29 @@ def yardstick_of(models: Sequence[Subject]) -> Yardstick:
             f"The data of {subject.name} is needed to measure several values of --keep, and its paths count from the "
             f"folder that `train` ran in. {error}"
         ) from error
+    domains = _first_rows(corpus.held_out.domains, recipe)
+    watch = _first_rows(corpus.held_out.watch, recipe)
     # Reserved rows are of the run's new data, so they show no drift.
-    watch = {
-        name: rows for name, rows in corpus.held_out.watch.items() if not name.startswith(f"{RESERVED}/")
-    }
+    watch = {name: rows for name, rows in watch.items() if not name.startswith(f"{RESERVED}/")}
     if subject.run and (subject.run.path / DRIFT).is_dir():
         folder = open_folder(str(subject.run.path / DRIFT), Encoder(tokenizer).record())
         sets = folder.val or folder.train
         for domain, rows in sets.items():
             watch.setdefault(DRIFT if len(sets) == 1 else f"{DRIFT}/{domain}", rows)
-    held_out = replace(corpus.held_out, watch=watch)
+    held_out = replace(corpus.held_out, domains=domains, watch=watch)
     if not held_out:
         raise UserError(
             f"{subject.name} has no held-out rows and no watched set to measure on. Give one --keep."
         )
-    max_rows = None
-    if recipe.eval_subset_num_batches:
-        max_rows = recipe.eval_subset_num_batches * recipe.global_train_batch_size
-    return Yardstick(held_out, recipe.device_eval_batch_size or 1, max_rows)
+    return Yardstick(held_out, recipe.device_eval_batch_size or 1)
+
+
+def _first_rows(sets: Mapping[str, Any], recipe: Recipe) -> dict[str, Any]:
+    """Cut each set to the rows that the run measured."""
+    if not recipe.eval_subset_num_batches:
+        return dict(sets)
+    most = recipe.eval_subset_num_batches * recipe.global_train_batch_size
+    return {name: Subset(rows, range(min(len(rows), most))) for name, rows in sets.items()}
 
 
 def gain_table(measured: Sequence[Mapping[str, Any]]) -> Table:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import typer
 
-from apex_composer.cli import comparison, data, evaluation, training
+from apex_composer.cli import comparison, data, evaluation, merging, training
 from apex_composer.cli.reporting import reported
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "train": training.train,
     "status": training.status,
     "export": training.export,
+    "merge": merging.merge,
     "perplexity": data.perplexity,
     "eval": evaluation.evaluate,
     "analyze": evaluation.analyze,

@@ -207,9 +207,14 @@ def inspect(
 
 def extend_vocab(
     model: Annotated[str, Argument(metavar="MODEL", help="A hub name or a folder.")],
-    inputs: Annotated[list[str], Argument(metavar="INPUT...", help="Text or chat, as for convert.")],
-    tokens: Annotated[int, Option(min=1, help="How many tokens to add.")],
     out: Annotated[str, Option(metavar="DIR", help="A new folder for the model.")],
+    inputs: Annotated[
+        list[str] | None, Argument(metavar="[INPUT]...", help="Text or chat, as for convert.")
+    ] = None,
+    tokens: Annotated[int | None, Option(min=1, help="How many tokens to learn from the text.")] = None,
+    special: Annotated[
+        list[str] | None, Option(metavar="TOKEN", help="A special token to add. Repeat it for several.")
+    ] = None,
     max_chars: Annotated[
         int, Option(min=1, help="The most characters to read, shared equally by domains and their files.")
     ] = 20_000_000,
@@ -228,15 +233,16 @@ def extend_vocab(
     role: Roles = None,
     as_json: AsJson = False,
 ) -> None:
-    """Add tokens learnt from your text to a model, so that such text takes fewer."""
+    """Give a model more tokens: some learnt from your text, so that such text takes fewer, or special ones."""
     from apex_composer.data.read.conversations import ChatOptions
     from apex_composer.workflows import extend_vocab
 
     chat = ChatOptions(messages_field, prompt_field or (), response_field, system_field)
     result = extend_vocab.extend_vocab(
         model,
-        inputs,
-        tokens=tokens,
+        inputs or (),
+        tokens=tokens or 0,
+        special=special or (),
         out=out,
         max_chars=max_chars,
         llama_cpp=llama_cpp,

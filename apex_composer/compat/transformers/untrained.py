@@ -94,12 +94,12 @@ class Untrained:
                 tensors[f"{layers}{config.num_hidden_layers + ahead}.{layer[2]}"] = tensor
         return replace(self, tensors=tensors)
 
-    def beside(self, model: PreTrainedModel) -> dict[str, Tensor]:
-        """These tensors and the model's, under the names that they have in the model's folder."""
+    def beside(self, model: PreTrainedModel, only: Collection[str] | None = None) -> dict[str, Tensor]:
+        """These tensors and the model's, or `only` some of those, under the names that they have in its folder."""
         first_names: dict[int, tuple[str, Tensor]] = {}
         for name, tensor in model.state_dict(keep_vars=True).items():
             first_names.setdefault(id(tensor), (name, tensor.detach()))  # A tied weight is stored once.
-        own = dict(first_names.values())
+        own = {name: tensor for name, tensor in first_names.values() if only is None or name in only}
         if not self.outer or self.outer.converted:
             own = _as_stored(model, own)
         if not self.outer:

@@ -1,4 +1,4 @@
-"""Answering a recipe's `prompts` with a model that is in training."""
+"""Encoding prompts, and answering them with a model that may be in training."""
 
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -35,52 +35,97 @@ def instruct_template(tokenizer: Any, eos_ids: Collection[int]) -> str | None:
     return template
 
 
+class PromptEncoder:
+    """Encodes a text as a user's message if there is a chat template, and otherwise as the start of a document."""
+
+    def __init__(self, tokenizer: Any, template: str | None, encoder: Encoder) -> None:
+        self._tokenizer = tokenizer
+        self._template = template
+        self._encoder = encoder
+        self._with_specials = with_specials(encoder)
+
+    def around(self) -> tuple[str, str]:
+        """Return what the template writes before a user's message, and between that and the answer."""
+        before, _, after = self._rendered(_PLACE).partition(_PLACE)
+        return before, after
+
+    def as_written(self, text: str) -> list[int]:
+        """Encode a text in which a special token's spelling means that token."""
+        return ids_of(self._with_specials, text)
+
+    def encode(self, prompt: str) -> list[int]:
+        ids = ids_of(self._encoder.backend, prompt)
+        if self._template is None:
+            return self._encoder.bos + ids
+        if ids == self.as_written(prompt):
+            return self.as_written(self._rendered(prompt))
+        # It spells a special token, which stays text, as it does in the data.
+        before, after = self.around()
+        return self.as_written(before) + ids + self.as_written(after)
+
+    def _rendered(self, prompt: str) -> str:
+        messages = [{"role": "user", "content": prompt}]
+        try:
+            return self._tokenizer.apply_chat_template(
+                messages, chat_template=self._template, tokenize=False, add_generation_prompt=True
+            )
+        except Exception as error:  # a template is a program, and can raise anything
+            raise UserError(f"the chat template fails on a user's message alone ({error})") from None
+
+
 def encode_prompts(
     prompts: Sequence[str], tokenizer: Any, template: str | None, config: Any
 ) -> list[list[int]]:
-    """Each prompt's ids: as a user's message if there is a chat template, and otherwise as the start of a document."""
-    encoder = Encoder(tokenizer)
-    context = _context(config)
-    with_specials = Tokenizer.from_str(encoder.backend.to_str())
-    match_specials_as_written(with_specials)
-    with_specials = Tokenizer.from_str(with_specials.to_str())
-    encoded = []
-    for number, prompt in enumerate(prompts, 1):
-        ids = _ids(encoder.backend, prompt)
-        if template is None:
-            ids = encoder.bos + ids
-        elif ids == _ids(with_specials, prompt):
-            ids = _ids(with_specials, _rendered(prompt, tokenizer, template))
-        else:  # it spells a special token, which stays text, as it does in the data
-            before, _, after = _rendered(_PLACE, tokenizer, template).partition(_PLACE)
-            ids = _ids(with_specials, before) + ids + _ids(with_specials, after)
+    """Return the ids of a recipe's `prompts`, and refuse any that the model cannot answer."""
+    encoder = PromptEncoder(tokenizer, template, Encoder(tokenizer))
+    context = context_of(config)
+    try:
+        encoded = [encoder.encode(prompt) for prompt in prompts]
+    except UserError as error:
+        raise UserError(f"`prompts`: {error}. Remove `prompts`.") from None
+    for number, ids in enumerate(encoded, 1):
         if not 0 < len(ids) < context:
             raise UserError(
                 f"`prompts`: prompt {number} has {len(ids):,} tokens, and the model can answer from 1 to "
                 f"{context - 1:,}. Change it."
             )
-        encoded.append(ids)
     return encoded
 
 
-def _context(config: Any) -> int:
+def context_of(config: Any) -> int:
+    """Return the most tokens that a model takes."""
     return getattr(config, "max_position_embeddings", None) or 2**31
 
 
-def _ids(backend: Tokenizer, text: str) -> list[int]:
+def with_specials(encoder: Encoder) -> Tokenizer:
+    """Return a copy of the encoder's tokenizer that reads a special token's spelling as that token."""
+    copy = Tokenizer.from_str(encoder.backend.to_str())
+    match_specials_as_written(copy)
+    return Tokenizer.from_str(copy.to_str())
+
+
+def ids_of(backend: Tokenizer, text: str) -> list[int]:
     return backend.encode(text, add_special_tokens=False).ids
 
 
-def _rendered(prompt: str, tokenizer: Any, template: str) -> str:
-    messages = [{"role": "user", "content": prompt}]
-    try:
-        return tokenizer.apply_chat_template(
-            messages, chat_template=template, tokenize=False, add_generation_prompt=True
-        )
-    except Exception as error:  # a template is a program, and can raise anything
-        raise UserError(
-            f"`prompts`: the chat template fails on a user's message alone ({error}). Remove `prompts`."
-        ) from None
+class Decoding:
+    """Runs a model on rows that grow a token at a time and all have one length, so that none needs padding."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self._cache_name = cache_name(model)
+        self._cache = None
+
+    def next_logits(self, ids: torch.Tensor) -> torch.Tensor:
+        """Return the logits that follow each row of `ids`, which have one more column at each call."""
+        # A model that gives back no cache of this name gets the whole text each time.
+        if self._cache is None:
+            output = self._model(input_ids=ids, use_cache=True)
+        else:
+            last = ids[:, -1:].contiguous()
+            output = self._model(input_ids=last, use_cache=True, **{self._cache_name: self._cache})
+        self._cache = getattr(output, self._cache_name, None)
+        return output.logits[:, -1]
 
 
 @torch.no_grad()
@@ -90,17 +135,9 @@ def greedy_answer(model: Any, prompt: list[int], eos_ids: Collection[int], most:
     `generate` would follow the model's own settings, which may sample, and would let the ranks part ways.
     """
     ids = list(prompt)
-    name = cache_name(model)
-    cache = None
-    while len(ids) < min(len(prompt) + most, _context(model.config)):
-        # A model that gives back no cache of this name gets the whole text each time.
-        if cache is None:
-            output = model(input_ids=torch.tensor([ids], device=model.device), use_cache=True)
-        else:
-            last = torch.tensor([ids[-1:]], device=model.device)
-            output = model(input_ids=last, use_cache=True, **{name: cache})
-        cache = getattr(output, name, None)
-        token = output.logits[0, -1].argmax(keepdim=True)
+    decoding = Decoding(model)
+    while len(ids) < min(len(prompt) + most, context_of(model.config)):
+        token = decoding.next_logits(torch.tensor([ids], device=model.device)).argmax(-1)
         if dist.is_initialized():
             dist.broadcast(token, 0)  # a rank that stopped alone would leave the others in FSDP's next gather
         ids.append(int(token))

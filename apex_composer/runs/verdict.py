@@ -1,15 +1,41 @@
 """Sentences on how a run's held-out losses changed, for the terminal and the report."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from apex_composer.runs.recipe.data_keys import RESERVED
+from apex_composer.runs.recipe.eval_keys import DRIFT
 
 Figures = Mapping[str, Any]
 Evals = Sequence[Figures]
 
 # The least rise in one set's loss that gets a warning. It is 0.1% in perplexity.
 NOTICEABLE = 1e-3
+# The least drift that gets one. Any training drifts a little, and the sample is small.
+NOTICEABLE_DRIFT = 0.1
+
+DRIFT_NOTE = "Drift is the rise in the loss on a fixed sample of the base model's own text, in nats a token."
+
+
+class Drift(NamedTuple):
+    """A run's first and last loss on its base model's own `kind` of output: text or conversations."""
+
+    kind: str
+    before: float
+    after: float
+
+    @property
+    def rise(self) -> float:
+        return self.after - self.before
+
+
+def drift_of(evals: Evals) -> Drift | None:
+    """Return the run's drift, if it has measured that twice. A user's set of the same name has no `sampled`."""
+    measured = [line.get("watch", {}).get(DRIFT, {}) for line in evals]
+    measured = [figures for figures in measured if "sampled" in figures]
+    if len(measured) < 2:
+        return None
+    return Drift(measured[0]["sampled"], measured[0]["loss"], measured[-1]["loss"])
 
 
 def _sets(evals: Evals, group: str) -> Iterator[tuple[str, Figures, Figures]]:
@@ -19,12 +45,12 @@ def _sets(evals: Evals, group: str) -> Iterator[tuple[str, Figures, Figures]]:
     if group == "domains" and len(last) == 1:  # A lone domain is the total.
         return
     for name, now in last.items():
-        if None not in (first.get(name, {}).get("loss"), now["loss"]):
+        if None not in (first.get(name, {}).get("loss"), now["loss"]) and "sampled" not in now:
             yield name, first[name], now
 
 
 def before_and_after(evals: Evals) -> list[str]:
-    """Return a line on the change in the held-out loss, and one for each domain and watched set."""
+    """Return a line on the change in the held-out loss, one for each domain and watched set, and the drift."""
     if len(evals) < 2:
         return []
     pairs = []
@@ -32,15 +58,21 @@ def before_and_after(evals: Evals) -> list[str]:
         pairs.append(("Held-out", evals[0], evals[-1]))
     for group, kind in (("domains", "Domain"), ("watch", "Watched")):
         pairs += [(f"{kind} {name}", before, now) for name, before, now in _sets(evals, group)]
-    return [
+    lines = [
         f"{name} perplexity: {before['perplexity']:.2f} before, {after['perplexity']:.2f} after "
         f"(loss {before['loss']:.4f} to {after['loss']:.4f})"
         for name, before, after in pairs
     ]
+    if drift := drift_of(evals):
+        lines.append(
+            f"Drift: {drift.rise:+.3f} nats a token on the base model's own {drift.kind} "
+            f"(loss {drift.before:.4f} to {drift.after:.4f})"
+        )
+    return lines
 
 
 def got_worse(evals: Evals) -> list[str]:
-    """Return a warning if the held-out loss has risen, and one for each domain or watched set whose loss has."""
+    """Return a warning if the held-out loss has risen, one for each set whose loss has, and one for drift."""
     if len(evals) < 2:
         return []
     warnings = []
@@ -61,4 +93,12 @@ def got_worse(evals: Evals) -> list[str]:
                     f"the model got worse on `{name}`: its perplexity went from {first['perplexity']:.2f} to "
                     f"{last['perplexity']:.2f}. To keep more of it, lower `optimizer.lr` or {remedy}."
                 )
+    drift = drift_of(evals)
+    if drift and drift.rise > NOTICEABLE_DRIFT:
+        warnings.append(
+            f"the model has drifted by {drift.rise:.2f} nats a token on its base's own {drift.kind}, so it has "
+            "probably forgotten some of what it knew. To keep more, train again with an eighth of the rows from "
+            "old data in `data.mix`. If you have none, `apex-composer sample` writes the base model's own. "
+            "Without training again, `apex-composer merge RUN --keep 0.25,0.5,0.75` trades gain for drift."
+        )
     return warnings

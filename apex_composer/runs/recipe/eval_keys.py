@@ -1,4 +1,4 @@
-"""The `benchmarks:` section of a recipe, which the `eval` command's options also fill."""
+"""What a recipe measures: drift, and the `benchmarks:` section, which the `eval` command's options also fill."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -6,6 +6,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PositiveInt, model_validator
 
 from apex_composer.runs.recipe.section import Section
+
+# The name of the base model's own text: as a watched set, as a folder of the run, and in a checkpoint's state.
+DRIFT = "drift"
 
 
 def name_and_shots(task: str) -> tuple[str, int | None]:

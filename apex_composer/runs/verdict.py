@@ -30,10 +30,9 @@ class Drift(NamedTuple):
 
 
 def drift_of(evals: Evals) -> Drift | None:
-    """Return the run's drift, if it has measured that twice. A user's set of the same name has no `sampled`."""
+    """Return the run's drift, if its first and last evaluations have it. A user's set of that name lacks `sampled`."""
     measured = [line.get("watch", {}).get(DRIFT, {}) for line in evals]
-    measured = [figures for figures in measured if "sampled" in figures]
-    if len(measured) < 2:
+    if len(measured) < 2 or "sampled" not in measured[0] or "sampled" not in measured[-1]:
         return None
     return Drift(measured[0]["sampled"], measured[0]["loss"], measured[-1]["loss"])
 
@@ -97,8 +96,8 @@ def got_worse(evals: Evals) -> list[str]:
     if drift and drift.rise > NOTICEABLE_DRIFT:
         warnings.append(
             f"the model has drifted by {drift.rise:.2f} nats a token on its base's own {drift.kind}, so it has "
-            "probably forgotten some of what it knew. To keep more, train again with an eighth of the rows from "
-            "old data in `data.mix`. If you have none, `apex-composer sample` writes the base model's own. "
-            "Without training again, `apex-composer merge RUN --keep 0.25,0.5,0.75` trades gain for drift."
+            "probably forgotten some of what it knew. First try `apex-composer merge RUN --keep 0.25,0.5,0.75`, "
+            "which needs no training. If that loses too much of the gain, train again with old text as an eighth "
+            "of the rows, in `data.mix`. If you have none, `apex-composer sample` writes the base model's own."
         )
     return warnings

@@ -3,6 +3,7 @@
     python prepare.py tables --german FOLDER --web FILE... --english PATH... --gsm8k FOLDER    for run.sh
     python prepare.py shares --german FOLDER --web FILE... --english FILE... --latex FILE      for share.py
     python prepare.py rates  --german FOLDER --web FILE... --gsm8k FOLDER --latex FILE         for rate.py
+    python prepare.py replay --german FOLDER --web FILE...                                     for replay.py
 
 It writes into the current folder, and skips what is there. So give each part a folder of its own.
 """
@@ -189,10 +190,20 @@ def rates(german: Path, web: list[Path], gsm8k: Path, latex: Path) -> None:
     cut_once(LARGER, answered(problems), "70m-chat")
 
 
+def replay(german: Path, web: list[Path]) -> None:
+    trained, _, report = (list(documents(group)) for group in split_novels(german))
+    pages = web_pages(web)
+    random.Random(0).shuffle(pages)
+    shards("german", [write_texts("german", random.Random(0).sample(trained, 200))], SMALL, val_tokens=0)
+    shards("english", [write_texts("english", pages[100:300])], SMALL, val_tokens=0)
+    write_passages("german-report", [report], 32, [SMALL])
+    write_passages("english-report", [pages[:100]], 48, [SMALL])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parts = parser.add_subparsers(required=True, metavar="{tables,shares,rates}")
-    for prepare in (tables, shares, rates):
+    parts = parser.add_subparsers(required=True, metavar="{tables,shares,rates,replay}")
+    for prepare in (tables, shares, rates, replay):
         part = parts.add_parser(prepare.__name__)
         part.set_defaults(prepare=prepare)
         for name in inspect.signature(prepare).parameters:

@@ -54,7 +54,9 @@ class Conversations:
         self._answer_stops = {*eos_ids, self.chat.end_of_turn}
         # A question ends with a token of its own in most templates, and with text such as `[/INST]` in some.
         self._closing = after.strip()
-        closing_tokens = set(self._prompts.as_written(self._closing)[:1]) & set(tokenizer.added_tokens_decoder)
+        closing_tokens = set(self._prompts.as_written(self._closing)[:1]) & set(
+            tokenizer.added_tokens_decoder
+        )
         self._question_stops = self._answer_stops | closing_tokens
 
     def rows(self, writer: Writer, count: int, length: int, seed: str) -> list[list[int]]:
@@ -63,7 +65,9 @@ class Conversations:
         A question may take half of the room. An answer that fills the rest has no end of turn.
         """
         longest = len(self.opening) + (length - self.overhead) // 2
-        asked = writer.complete([self.opening] * count, longest, self._question_stops, _seed(seed, "question"))
+        asked = writer.complete(
+            [self.opening] * count, longest, self._question_stops, _seed(seed, "question")
+        )
         questions = filter(None, map(self._question, asked))
         prompts = [prompt for prompt in map(self._prompts.encode, questions) if len(prompt) < length]
         if not prompts:

@@ -21,7 +21,9 @@ from apex_composer.files.atomic import write_text
 class OwnShards:
     """Fills `out` with one domain: call `write` for each split, and then `finish`."""
 
-    def __init__(self, out: Path, domain: str, encoder: Encoder, seq_len: int, chat: ChatRecord | None) -> None:
+    def __init__(
+        self, out: Path, domain: str, encoder: Encoder, seq_len: int, chat: ChatRecord | None
+    ) -> None:
         self._out = out
         self._domain = Domain(folder=domain)
         self._encoder = encoder

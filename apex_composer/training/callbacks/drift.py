@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from composer import Callback, Logger, State
 from composer.core import get_precision_context
+from numpy.typing import NDArray
 from transformers import PreTrainedModel
 
 from apex_composer.compat.transformers.running import attending_with
@@ -65,7 +66,9 @@ class Drift(Callback):
             self._sample = inherited
         if self._wanted and DRIFT in {*job.corpus.held_out.watch, *job.corpus.held_out.domains}:
             if self._sample["rows"] and job.start.resumed:
-                raise UserError(f"This run measures `{DRIFT}` itself. Rename the set of that name under `data`.")
+                raise UserError(
+                    f"This run measures `{DRIFT}` itself. Rename the set of that name under `data`."
+                )
             log.warning("The run does not measure its drift, since a set under `data` is named `%s`.", DRIFT)
             self._wanted = False
         # A run that has begun without a sample cannot get one: its base model is gone.
@@ -122,7 +125,9 @@ class Drift(Callback):
         job = self._job
         recipe = job.start.recipe
         source = job.source
-        if job.corpus.chat:  # The run's tokenizer has the template of its data, which the base may never have seen.
+        if (
+            job.corpus.chat
+        ):  # The run's tokenizer has the template of its data, which the base may never have seen.
             source = on_every_rank(lambda: open_source(recipe.model, job.start.checkpoint))
         kind = own_kind(source.tokenizer, source.eos_ids, cut_questions=True)
         count, written = FULL_SIZE
@@ -151,12 +156,14 @@ class Drift(Callback):
         if self._sample["chat"]:
             chat = ChatRecord(**self._sample["chat"])
         with new_folder(out) as folder:
-            shards = OwnShards(folder, DRIFT, Encoder(self._job.source.tokenizer), max(map(len, self.rows)), chat)
+            shards = OwnShards(
+                folder, DRIFT, Encoder(self._job.source.tokenizer), max(map(len, self.rows)), chat
+            )
             shards.write("train", self.rows)
             shards.finish(digest, [_NOTE])
 
 
-def _as_row(signed: np.ndarray, is_chat: bool) -> Row:
+def _as_row(signed: NDArray[np.int64], is_chat: bool) -> Row:
     starts = np.zeros(1, np.int64)
     if not is_chat:
         return Row(signed, starts)

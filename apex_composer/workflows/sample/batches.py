@@ -47,7 +47,9 @@ def loaded_writer(subject: Subject, kind: Text | Conversations) -> ModelWriter:
     try:
         return ModelWriter(subject.load(), kind.encoder.vocab_size)
     except torch.OutOfMemoryError:
-        raise UserError(f"{subject.name} does not fit one GPU. Serve it on several, and pass --server.") from None
+        raise UserError(
+            f"{subject.name} does not fit one GPU. Serve it on several, and pass --server."
+        ) from None
 
 
 def on_every_gpu(place: str, order: Order, first: int) -> Iterator[Batch]:

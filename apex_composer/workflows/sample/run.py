@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 
 from apex_composer.data.read.progress import progress_bar
 from apex_composer.data.shards.folder import open_folder
-from apex_composer.data.shards.manifest import FILE, WORK_FOLDER, read_manifest
+from apex_composer.data.shards.manifest import DEFAULT_DOMAIN, FILE, WORK_FOLDER, read_manifest
 from apex_composer.errors import UserError, explaining_os_errors
 from apex_composer.evaluation.own_text.rows import Conversations, Text, Writer
 from apex_composer.evaluation.own_text.shards import OwnShards
@@ -28,7 +28,6 @@ from apex_composer.workflows.sample.server import ServerWriter
 
 log = logging.getLogger(__name__)
 
-DOMAIN = "own"
 HELD_OUT_SHARE = 0.02
 MOST_HELD_OUT_TOKENS = 500_000
 LEAST_ROOM = 8  # tokens for a question and its answer
@@ -72,7 +71,7 @@ def sample(
         with _work_folder(out, origin) as work, progress_bar("Sampling", "tokens") as report:
             if _is_finished(out, settings):  # Another command may have ended meanwhile.
                 return
-            shards = OwnShards(out, DOMAIN, kind.encoder, seq_len, kind.chat)
+            shards = OwnShards(out, DEFAULT_DOMAIN, kind.encoder, seq_len, kind.chat)
             new_batches = partial(_new_batches, subject, kind, order, writer)
             with closing(_stored_and_new(work, new_batches)) as batches:
                 draw = _Draw(batches, order, lambda done: report(min(1, done / (tokens + val_tokens)), done))
@@ -84,14 +83,18 @@ def sample(
 def _check(subject: Subject, kind: Text | Conversations, order: Order) -> None:
     context = context_of(subject.source.config)
     if order.seq_len > context:
-        raise UserError(f"--seq-len is {order.seq_len:,}, and {subject.name} takes at most {context:,} tokens.")
+        raise UserError(
+            f"--seq-len is {order.seq_len:,}, and {subject.name} takes at most {context:,} tokens."
+        )
     if kind.chat and order.seq_len < kind.overhead + LEAST_ROOM:
         raise UserError(
             f"--seq-len {order.seq_len} leaves no room for a conversation: the chat template takes {kind.overhead} "
             "tokens. Raise it."
         )
     if order.pack and not kind.chat:
-        raise UserError(f"--pack is for conversations, and {subject.name} writes text. Remove it, or add --chat.")
+        raise UserError(
+            f"--pack is for conversations, and {subject.name} writes text. Remove it, or add --chat."
+        )
 
 
 class _Draw:

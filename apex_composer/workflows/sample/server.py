@@ -35,7 +35,9 @@ class ServerWriter:
 
     def __init__(self, url: str, model: str, encoder: Encoder, eos_ids: Sequence[int]) -> None:
         if not re.match(r"https?://[^/\s]", url) or login_of(url):
-            raise UserError(f"--server {url}: give an address such as http://HOST:8000, and any key in {KEY_VARIABLE}.")
+            raise UserError(
+                f"--server {url}: give an address such as http://HOST:8000, and any key in {KEY_VARIABLE}."
+            )
         self._url = url.rstrip("/").removesuffix("/v1") + "/v1"
         self._encoder = encoder
         self._tokenizer = with_specials(encoder)
@@ -48,18 +50,22 @@ class ServerWriter:
         pool = ThreadPoolExecutor(len(prompts))
         try:
             randoms = (Random(f"{seed} {row}") for row in count())
-            return list(pool.map(lambda prompt, random: self._row(prompt, length, stops, random), prompts, randoms))
+            return list(
+                pool.map(lambda prompt, random: self._row(prompt, length, stops, random), prompts, randoms)
+            )
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
     def _row(self, prompt: list[int], length: int, stops: Collection[int], random: Random) -> list[int]:
-        """A server stops at each EOS, and its text may have fewer tokens than it drew, so a row may take several turns."""
+        """A row may take several requests: a server stops at each EOS, and its text may encode to fewer tokens."""
         room = length - len(prompt)
         # The API does not say on which token the model stopped.
         eos = next((each for each in self._eos_ids if each in stops), self._encoder.eos)
         written: list[int] = []
         while len(written) < room:
-            text, has_stopped = self._ask(prompt + written, room - len(written), stops, random.getrandbits(31))
+            text, has_stopped = self._ask(
+                prompt + written, room - len(written), stops, random.getrandbits(31)
+            )
             ids = self._continuation(text)
             # A reply with no text holds only tokens that the server hides, which are special.
             if has_stopped or not ids:
@@ -80,9 +86,18 @@ class ServerWriter:
 
     def _ask(self, prompt: list[int], most: int, stops: Collection[int], seed: int) -> tuple[str, bool]:
         spellings = [self._tokenizer.id_to_token(each) for each in sorted(stops)]
-        body = {"model": self.model, "prompt": prompt, "max_tokens": most, "seed": seed, **_AS_THE_MODEL_WRITES}
+        body = {
+            "model": self.model,
+            "prompt": prompt,
+            "max_tokens": most,
+            "seed": seed,
+            **_AS_THE_MODEL_WRITES,
+        }
         if spellings:
-            body |= {"stop": spellings, "preserved_tokens": spellings}  # llama.cpp would not spell them otherwise
+            body |= {
+                "stop": spellings,
+                "preserved_tokens": spellings,
+            }  # llama.cpp would not spell them otherwise
         match self._call("completions", body, _WRITING_SECONDS):
             case {"choices": [{"text": str(text), "finish_reason": "stop" | "length" as reason}]}:
                 return text.encode(errors="replace").decode(), reason == "stop"

@@ -115,6 +115,19 @@ def test_a_run_that_began_without_a_sample_goes_on_without(measured, recipes):
     assert_identical(cut_back(without, 3, recipes, ON).train(), without)
 
 
+def test_a_long_run_has_a_larger_sample_which_fits_the_model_s_context(recipes, monkeypatch):
+    monkeypatch.setattr("apex_composer.training.callbacks.drift.SHORT_RUN_TOKENS", 3 * 8 * 32)
+    run = recipes.new(ON, "max_duration=3ba").train()
+    assert [len(ids) for ids in ids_in(run.out / "drift")] == [128] * 32
+
+
+def test_the_runs_of_a_comparison_go_without(recipes, cli, tmp_path):
+    grid = ("--method", "full", "--lr", "3e-3", "--seeds", "1", "--refine=0", "--out", tmp_path / "out")
+    assert cli("compare", recipes.new().recipe, ON, "max_duration=3ba", *grid).code == 0
+    (run,) = (tmp_path / "out" / "runs").iterdir()
+    assert "drift" not in (run / "evals.jsonl").read_text()
+
+
 def test_replay_from_the_sample_command_is_other_text(measured, recipes, tmp_path):
     own = ids_in(measured.out / "drift")
     sample(
@@ -178,7 +191,17 @@ def test_under_fsdp_the_sample_is_the_same_and_a_failure_to_make_it_changes_noth
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "method", ["full", "lora, rank: 2", "relora, rank: 2", "hft", "s2ft, trainable: 0.2", "act_regu"]
+    "method",
+    [
+        "full",
+        "lora, rank: 2",
+        "relora, rank: 2",
+        "hft, trainable: 0.8",
+        "rmt",
+        "gmt",
+        "s2ft, trainable: 0.1",
+        "act_regu",
+    ],
 )
 def test_every_method_starts_from_the_same_sample_and_trains_as_it_would_without(measured, recipes, method):
     keys = (*SHORT, f"method={{name: {method}}}")

@@ -219,6 +219,7 @@ def draft(job: Job, overrides: str) -> Any:
         "max_duration": "1000000ba",
         "save_interval": "1000000ba",
         "keep_weights": False,
+        "measure_drift": False,
     }
     return Draft((("the benchmark", keys), *map(override_layer, shlex.split(overrides))))
 

@@ -151,6 +151,7 @@ class Recipes:
             "scheduler": {"t_warmup": "0.03dur"},
             "method": {"name": "apex", "k": 0.25, "stages": 3},
             "eval_interval": "6ba",
+            "measure_drift": False,
             "save_interval": "100ba",
             "save_num_checkpoints_to_keep": -1,
         }

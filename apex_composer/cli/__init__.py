@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import typer
 
-from apex_composer.cli import comparison, data, evaluation, merging, training
+from apex_composer.cli import comparison, data, evaluation, merging, sampling, training
 from apex_composer.cli.reporting import reported
 
 app = typer.Typer(
@@ -17,6 +17,7 @@ app = typer.Typer(
 _COMMANDS: dict[str, Callable[..., None]] = {
     "quickstart": training.quickstart,
     "convert": data.convert,
+    "sample": sampling.sample,
     "inspect": data.inspect,
     "extend-vocab": data.extend_vocab,
     "plan": training.plan,

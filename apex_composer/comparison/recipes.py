@@ -51,6 +51,7 @@ def method_recipe(draft: Draft, contender: Contender) -> Recipe:
         "save_num_checkpoints_to_keep": 1,
         "save_folder": None,
         "benchmarks": None,
+        "measure_drift": False,  # Each run would make a sample of its own.
         "prompts": [],
         "skip_batches": [],  # under another seed they would be other rows
     }

@@ -7,6 +7,7 @@ ignores ranges, such as `python -m http.server`. It also hides `Retry-After`.
 import base64
 import email.utils
 import http.client
+import json
 import re
 import time
 import urllib.error
@@ -14,6 +15,7 @@ import urllib.parse
 import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from apex_composer.errors import login_of
 from apex_composer.files.download import Reply
@@ -59,6 +61,24 @@ def get(address: str, start: int, stop: int | None = None) -> Reply:
     if not size.isdecimal():
         return Reply(_chunks(body), True, None, stamp)
     return Reply(_chunks(body), True, int(size), stamp)
+
+
+def call(address: str, body: Any, *, key: str | None, seconds: float) -> bytes:
+    """Post `body` as JSON, or get the address if it is None. A failure's `advice` is what the server said."""
+    request = urllib.request.Request(address, headers={"User-Agent": "apex-composer"})
+    if body is not None:
+        request.data = json.dumps(body).encode()
+        request.add_header("Content-Type", "application/json")
+    if key:
+        request.add_unredirected_header("Authorization", f"Bearer {key}")
+    with _translated():
+        try:
+            with urllib.request.urlopen(request, timeout=seconds) as reply:
+                return reply.read()
+        except urllib.error.HTTPError as error:
+            raise RequestFailed(
+                str(error), error.code, advice=error.read(500).decode(errors="replace")
+            ) from None
 
 
 def _chunks(body: http.client.HTTPResponse) -> Iterator[bytes]:

@@ -65,7 +65,7 @@ class Case(NamedTuple):
         batch = min(batch, 2 * self.gpus * (recipe.device_train_microbatch_size or batch))
         keys = [f"model.name_or_path={folder / 'model'}", f"data.path={shards}", f"out_dir={folder / 'run'}"]
         keys += [f"global_train_batch_size={batch}", "max_duration=2ba", "eval_subset_num_batches=1"]
-        keys += ["scheduler={name: cosine}", "eval_interval=2ba", "progress_bar=false"]
+        keys += ["scheduler={name: cosine}", "eval_interval=2ba", "progress_bar=false", "measure_drift=false"]
         if recipe.method.name == "apex":
             keys += ["method.stages=null", "method.boundaries=[1ba]", "method.assess_duration=1ba"]
         return [*self.keys, *keys]

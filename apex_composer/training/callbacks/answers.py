@@ -48,7 +48,7 @@ class Answers:
 
     def of(self, model: PreTrainedModel) -> list[dict[str, Any]]:
         """Log and return each `prompt`, its `answer`, and whether the model `stopped`. Every rank must call it."""
-        with in_eval_mode(model), attending_with(model, _for_generation(model)):
+        with in_eval_mode(model), attending_with(model, for_generation(model)):
             return [self._answer(model, question) for question in self._questions]
 
     def _answer(self, model: PreTrainedModel, question: _Question) -> dict[str, Any]:
@@ -63,7 +63,7 @@ class Answers:
         return {"prompt": question.title, "answer": text, "stopped": stopped}
 
 
-def _for_generation(model: PreTrainedModel) -> str:
+def for_generation(model: PreTrainedModel) -> str:
     """Return the attention to generate with. Training's takes no cache, and SDPA takes no cap and no sinks."""
     if not attention_of(model).startswith(PREFIX):
         return attention_of(model)

@@ -17,6 +17,7 @@ from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.start import folder_of
 from apex_composer.training.callbacks.answers import Answers
+from apex_composer.training.callbacks.drift import Drift
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.model.composer_model import logits_of_host_batch
 from apex_composer.training.ranks import is_first
@@ -41,12 +42,14 @@ class HeldOutLoss(Callback):
         hardware: Hardware,
         timeline: Timeline,
         answers: Answers | None,
+        drift: Drift,
     ) -> None:
         recipe = timeline.recipe
         self._model = model
         self._held_out = held_out
         self._hardware = hardware
         self._answers = answers
+        self._drift = drift
         self._folder = folder_of(recipe)
         self._interval = timeline.batches(recipe.eval_interval)
         self._last = timeline.total
@@ -64,6 +67,8 @@ class HeldOutLoss(Callback):
             self._evaluate(state, logger)
 
     def _evaluate(self, state: State, logger: Logger) -> None:
+        if not (self._held_out or self._answers or self._drift.rows):
+            return
         with get_precision_context(state.precision):
             result = evaluate(
                 self._model,
@@ -73,6 +78,7 @@ class HeldOutLoss(Callback):
                 max_rows=self._max_rows,
                 logits_of=partial(logits_of_host_batch, self._model, state.device),
             )
+        result["watch"] |= self._drift.measure(state)
         if self._by_shares:
             shares = dict(self._held_out.shares)
             result |= pooled(result["domains"], shares)

@@ -67,7 +67,7 @@ class MatrixOptimizer(Optimizer):
         return {matrix: rank for matrices in rounds for rank, matrix in enumerate(matrices)}
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> None:
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         if closure is not None:
             raise ValueError("Muon and SOAP take no closure. Compute the gradients before the step.")
         if others := [dict(group) for group in self.param_groups if not group["matrices"]]:

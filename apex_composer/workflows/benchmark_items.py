@@ -100,7 +100,7 @@ def _file_items(place: str, encoding: str | None) -> Iterator[Item]:
             if isinstance(found, Fault):
                 raise UserError(found.message)
             where, record = found
-            if isinstance(record, BadRecord) and source.format == "csv" and where.endswith(", line 1"):
+            if isinstance(record, BadRecord) and source.format == "csv" and where.within == ", line 1":
                 raise UserError(
                     f"{where}: no column has the items. Name that one `question` in the first line."
                 )

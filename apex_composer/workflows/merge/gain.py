@@ -15,12 +15,11 @@ from apex_composer.evaluation.perplexity import evaluate
 from apex_composer.report.tables import NOTHING, Table
 from apex_composer.runs.pooling import pooled
 from apex_composer.runs.recipe.data_keys import RESERVED
+from apex_composer.runs.recipe.eval_keys import DRIFT
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.training.corpus import open_corpus
 from apex_composer.workflows.merge.ancestry import record_of
 from apex_composer.workflows.models import Subject, opened
-
-DRIFT = "drift"  # the watched set of the base model's own text, and its folder in a run
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ def more_events(trainer: Any, **events: Callable[..., None]) -> Iterator[None]:
         events["before_loading_the_best_model"]()  # which replaces the weights before `on_train_end`
         return method()
 
-    wrappers: dict[str, Callable] = {
+    wrappers: dict[str, Any] = {
         "call_model_init": model_init,
         "create_optimizer": create_optimizer,
         "_load_from_checkpoint": load,

@@ -31,7 +31,8 @@ def _whole_parameters_left(run):
 
     def building(*arguments, **options):
         model = build(*arguments, **options)
-        originals.extend(model.parameters())
+        # APEX's operators are whole on every rank by design.
+        originals.extend(each for name, each in model.named_parameters() if ".apex_" not in name)
         return model
 
     with mock.patch.object(trainer, "build_model", building):

@@ -1,7 +1,8 @@
 """The cheapest changes with which a run that is too large for its GPUs would fit them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -32,15 +33,19 @@ class _Option(NamedTuple):
         return _Option((*self.changes, change), replace(self.memory, hardware=hardware))
 
 
-def ways_to_fit(memory: Memory, room: float, node_gpus: int) -> str:
-    """Say what brings a device's memory under `room` bytes. Changes that leave the trained model alone come first."""
+def ways_to_fit(memory: Memory, room: float, node_gpus: int, has_length: Callable[[int], bool]) -> str:
+    """Say what brings a device's memory under `room` bytes. Changes that leave the trained model alone come first.
+
+    `has_length` says whether the shards at hand can be read in rows of a given length.
+    """
     present = _Option((), memory)
     if same_training := _first_of_each([[present]], room):
         return f"It fits with {_described(same_training[0])}."
     lora = _with_lora(present)
-    options = _first_of_each([_with_more_gpus(present, node_gpus), lora, _with_shorter_rows(present)], room)
+    shorter = partial(_with_shorter_rows, has_length=has_length)
+    options = _first_of_each([_with_more_gpus(present, node_gpus), lora, shorter(present)], room)
     if not any(option.memory.hardware.ranks == memory.hardware.ranks for option in options):
-        options += _first_of_each(map(_with_shorter_rows, lora), room)
+        options += _first_of_each(map(shorter, lora), room)
     if not options:
         return "Neither more GPUs, LoRA nor shorter rows would fit. Use a smaller model or a larger GPU."
     return f"It fits with {'; or with '.join(map(_described, options))}."
@@ -103,9 +108,11 @@ def _with_lora(option: _Option) -> list[_Option]:
     return [_Option((*option.changes, f"`'method={{name: lora, rank: {_LORA_RANK}}}'`"), memory)]
 
 
-def _with_shorter_rows(option: _Option) -> Iterator[_Option]:
+def _with_shorter_rows(option: _Option, has_length: Callable[[int], bool]) -> Iterator[_Option]:
     layout = option.memory.batch_format
     while layout.seq_len // 2 >= _SHORTEST_ROW:
         layout = replace(layout, seq_len=layout.seq_len // 2)
-        change = f"shards converted with `--seq-len {layout.seq_len}`, and `max_seq_len={layout.seq_len}`"
+        change = f"`max_seq_len={layout.seq_len}`"
+        if not has_length(layout.seq_len):
+            change = f"shards converted with `--seq-len {layout.seq_len}`, and {change}"
         yield _Option((change, *option.changes), replace(option.memory, batch_format=layout))

@@ -137,17 +137,11 @@ def _check_lengths(start: Start, timeline: Timeline, config: Any) -> None:
     if timeline.seq_len > positions and not has_rope:
         raise UserError(
             f"Rows of {timeline.seq_len} tokens do not fit this model's {positions} positions. "
-            f"Convert with --seq-len {positions}."
+            f"Lower `max_seq_len`, or convert with --seq-len {positions}."
         )
 
 
 def _check_corpus(start: Start, corpus: "Corpus") -> None:
-    wanted = start.recipe.max_seq_len
-    if wanted not in (None, corpus.seq_len):
-        raise UserError(
-            f"`max_seq_len` is {wanted}, but the shards have rows of {corpus.seq_len} tokens. "
-            f"Change it, or convert with --seq-len {wanted}."
-        )
     if not start.stored:
         return
     changed = start.stored.changed(corpus.fingerprints)
@@ -157,6 +151,12 @@ def _check_corpus(start: Start, corpus: "Corpus") -> None:
                 f"`data.{name}` does not hold the shards that this run has measured under that name. "
                 "Point it at those, or give the new ones another name."
             )
+    earlier = start.stored.recipe.max_seq_len
+    if changed and start.recipe.max_seq_len != earlier:
+        raise UserError(
+            f"This run began with `max_seq_len: {earlier or 'null'}`, and cannot go on at another length. "
+            "Undo that, or use a new `out_dir` with `load_path` and `load_weights_only: true`."
+        )
     if changed:
         raise UserError(
             f"`data` does not hold {FINGERPRINTS[changed[0]]}, so it cannot go on where it was. Point it at the "

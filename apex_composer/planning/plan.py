@@ -77,7 +77,9 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
     if gpus and total > room:
         notes.append(
             f"{total / 1e9:.0f} GB is too much, or too close, for a GPU of {assumed.gpu_memory:g} GB. "
-            + ways_to_fit(estimate, room, assumed.node_gpus)
+            + ways_to_fit(
+                estimate, room, assumed.node_gpus, lambda length: bool(corpus and corpus.has_length(length))
+            )
         )
         if hardware.auto_microbatch:
             notes.append("That advice is for `device_train_microbatch_size=1`, as FSDP cannot take `auto`.")
@@ -167,7 +169,7 @@ def _open_data(start: Start, place: str, built_in: bool, notes: list[str]) -> tu
     if "://" not in path and not user_path(path).exists():
         notes.append(f"{path} does not exist yet, so the data is unchecked. Plan again after `convert`.")
         return None, None
-    from apex_composer.training.corpus import open_corpus
+    from apex_composer.training.corpus import corpus_of
 
     try:
         tokenizer = load_tokenizer(place)
@@ -178,7 +180,7 @@ def _open_data(start: Start, place: str, built_in: bool, notes: list[str]) -> tu
         notes.append(
             f"The tokenizer of {place} cannot be had here, so the shards' match with it is unchecked."
         )
-    return tokenizer, open_corpus(start.recipe.data, tokenizer)
+    return tokenizer, corpus_of(start, tokenizer)
 
 
 def _names(tokens: tuple[int, ...] | None, tokenizer: Any) -> list[str] | None:

@@ -39,7 +39,8 @@ _PACKAGES = ("apex-composer", "torch", "transformers", "mosaicml", "mosaicml-str
 class StoredConfig:
     """The recipe that a run was started with, and the hashes that identify its inputs.
 
-    `began_with` has what the run keeps wherever it is moved: the `lanes` of its data order, the optimizer's
+    `began_with` has what the run keeps wherever it is moved: the `lanes` of its data order and whether
+    that goes `by_passes`, the held-out tokens that are `seen` in training, the optimizer's
     `groups`, whether it `needs_manifests`, its `name` and `id` in the trackers, and any `lr` that it has found.
     """
 

@@ -47,13 +47,6 @@ class Start:
             return self.stored.began_with["needs_manifests"]
         return True
 
-    @property
-    def lanes(self) -> int | None:
-        """The lanes of the data order that the run or its parent began with. None leaves a new run the default."""
-        if self.stored:
-            return self.stored.began_with["lanes"]
-        return None
-
 
 def folder_of(recipe: Recipe) -> RunFolder:
     return RunFolder(user_path(recipe.out_dir))

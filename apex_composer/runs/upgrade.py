@@ -30,6 +30,9 @@ def config(stored: Record) -> Record:
         "groups": "by shape",
         # A run could then also begin on shards that had lost their manifest. It has no fingerprint of its model.
         "needs_manifests": "model" in fingerprints,
+        # Each epoch drew its rows afresh, and the held-out sets were measured whole and at their stored length.
+        "by_passes": False,
+        "seen": None,
     }
     return {**stored, "fingerprints": fingerprints, "began_with": unrecorded | stored.get("began_with", {})}
 

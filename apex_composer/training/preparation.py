@@ -7,7 +7,6 @@ from uuid import uuid4
 from composer.utils import dist
 
 from apex_composer.compat.huggingface_hub import model_identity, require_source, revision_of, use_revision
-from apex_composer.data.load.order import LANES
 from apex_composer.errors import UserError
 from apex_composer.runs.checkpoints import CheckpointStore, Keep
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig
@@ -28,6 +27,7 @@ def prepare_folder(folder: RunFolder, start: Start, corpus: Corpus, timeline: Ti
         began_with |= earlier.began_with
         if not start.own:
             _check_restart(folder, timeline.total)
+    began_with |= {"lanes": corpus.lanes, "by_passes": corpus.by_passes, "seen": corpus.seen}
     if recipe.save_folder:
         RemoteStore(recipe.save_folder).claim(began_with["id"])
     folder.write_config(StoredConfig(recipe, _fingerprints(start, corpus), began_with))
@@ -40,7 +40,7 @@ def prepare_folder(folder: RunFolder, start: Start, corpus: Corpus, timeline: Ti
 def _new_settings(start: Start) -> dict[str, Any]:
     """Return what a new run begins with. A branch that continues its parent's optimizer has its parent's settings."""
     if not start.resumed:
-        return {"lanes": LANES, "groups": "by kind", "needs_manifests": True}
+        return {"groups": "by kind", "needs_manifests": True}
     inherited = start.resumed.config().began_with
     if start.recipe.optimizer.lr != "auto":
         inherited.pop("lr", None)

@@ -101,7 +101,6 @@ def _run_trainer(
         seed=recipe.seed,
         mesh=hardware.mesh,
         pinned=torch_device().type == "cuda",
-        lanes=began_with["lanes"],
     )
     prefetcher = Prefetcher(loader, job.corpus.held_out, assessed.rows if assessed else (), timeline, stop)
     checkpointer = Checkpointer(model, job.source, stateful, timeline, folder, stop)

@@ -31,7 +31,9 @@ def check_finished(folder: RunFolder, stored: StoredConfig, recipe: Recipe) -> N
         raise UserError(
             f"{finished} without `data.watch.{min(added)}`. Measure that with `apex-composer perplexity`."
         )
-    if changed := stored.changed(_fingerprints(recipe.data, earlier.data)):
+    if earlier.max_seq_len and recipe.max_seq_len not in (None, earlier.max_seq_len):
+        raise UserError(f"{finished} with `max_seq_len: {earlier.max_seq_len}`. Choose another `out_dir`.")
+    if changed := stored.changed(_fingerprints(recipe.data, earlier.data, recipe.max_seq_len)):
         key = "data" if changed[0] in FINGERPRINTS else f"data.{changed[0]}"
         raise UserError(
             f"{finished} on other shards than `{key}` holds. To use these, choose another `out_dir`."
@@ -51,13 +53,13 @@ def check_finished(folder: RunFolder, stored: StoredConfig, recipe: Recipe) -> N
         log.warning("%s, so the new `prompts` has no effect.", finished)
 
 
-def _fingerprints(data: DataConfig, earlier: DataConfig) -> dict[str, str]:
+def _fingerprints(data: DataConfig, earlier: DataConfig, seq_len: int | None) -> dict[str, str]:
     """The fingerprints of the recipe's data, without those of the run's own folders that are gone or unreachable."""
     from apex_composer.training.corpus import open_corpus, watch_fingerprint
 
     found: dict[str, str] = {}
     with _unless_gone((data.path, data.mix) == (earlier.path, earlier.mix)):
-        found |= open_corpus(data.model_copy(update={"watch": {}}), None).fingerprints
+        found |= open_corpus(data.model_copy(update={"watch": {}}), None, seq_len=seq_len).fingerprints
     for name, shards in data.watch.items():
         with _unless_gone(shards == earlier.watch[name]):
             found[f"watch.{name}"] = watch_fingerprint(data, name)

@@ -139,11 +139,12 @@ def _checked_job(start: Start) -> "Job":
     from apex_composer.planning.cache import cache_needs, cache_warnings
     from apex_composer.planning.checks import check_method, check_run
     from apex_composer.planning.unlearnt import describe_unlearnt, unlearnt_tokens
-    from apex_composer.training.corpus import open_corpus
+    from apex_composer.training.corpus import corpus_of
     from apex_composer.training.model.float8 import check_machine_for_float8
     from apex_composer.training.model.source import open_source
     from apex_composer.training.preparation import agree_on_revision
     from apex_composer.training.ranks import find_hardware, is_first, on_every_rank, on_first_rank
+    from apex_composer.training.seen import without_seen
     from apex_composer.training.trainer import Job
 
     recipe = start.recipe
@@ -151,9 +152,7 @@ def _checked_job(start: Start) -> "Job":
     if not start.checkpoint:
         agree_on_revision(recipe.model.name_or_path)
     source = on_every_rank(lambda: open_source(recipe.model, start.checkpoint, partial(check_method, start)))
-    corpus = on_every_rank(
-        lambda: open_corpus(recipe.data, source.tokenizer, needs_manifests=start.needs_manifests)
-    )
+    corpus = on_every_rank(lambda: corpus_of(start, source.tokenizer))
     source = source.trained_on(corpus)
     config = source.config
     tokenizer = source.tokenizer
@@ -177,6 +176,7 @@ def _checked_job(start: Start) -> "Job":
     cache = on_first_rank(lambda: cache_needs(start, corpus, checked.timeline, hardware))
     for warning in (*checked.warnings, *cache_warnings(cache)):
         log.warning("%s", warning)
+    corpus = without_seen(start, corpus, checked.timeline.total)
     return Job(start, hardware, source, corpus, checked.timeline, checked.size)
 
 

@@ -12,7 +12,7 @@ from apex_composer.runs.recipe.merging import Keys, flattened
 _HARMLESS = (
     "out_dir",
     "model.attn_implementation",
-    "max_seq_len",  # only ever a check on the shards
+    "max_seq_len",  # the data's fingerprint checks it
     "device_train_microbatch_size",
     "parallelism",
     "activation_checkpointing",
@@ -45,7 +45,7 @@ _NOT_INHERITED: dict[str, Any] = {
     "time_limit": True,
     "loggers": True,
     "benchmarks": True,
-    "data": {"cache_dir"},
+    "data": {"cache_dir", "seen_file"},
 }
 
 # A branch may not change these, since the optimizer state, the operators, the data position and the logs

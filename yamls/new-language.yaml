@@ -1,24 +1,38 @@
-# What held up on both models of our study (docs/study.md), for a language that they hardly knew: more tokens,
-# SOAP, and a higher rate on the embeddings. On text like the model's own, SOAP did not help, nor in a short
-# check on a larger model. Both models forgot far less with some old text among the rows, so convert some too,
-# and add `data.mix.old={path: old-shards, proportion: 0.06}`.
+# A language that the model hardly knows, in three phases: the new tokens' vectors, the whole model, and chat.
+# More tokens, SOAP and a higher rate on the embeddings held up on both models of our study (docs/study.md). On
+# text like the model's own, SOAP did not help, nor in a short check on a larger model. The study had no phases.
 #   apex-composer extend-vocab MODEL corpus/ --tokens 8192 --out extended
 #   apex-composer convert corpus/ --tokenizer extended --seq-len 2048 --out shards
-#   apex-composer compare new-language optimizer.name=adamw --variant optimizer.name=soap --budget 0.01dur
-# The comparison tunes the rate, checks that SOAP pays for its slower steps, and writes the recipe to train.
+#   apex-composer convert chats.jsonl --tokenizer extended --seq-len 2048 --out chat-shards
+#   apex-composer train new-language
+# Without conversations, add `phases.chat=null`. Both models forgot far less with some old text among the rows, so
+# convert or `sample` some, and add `'data.mix.old={path: old-shards, proportion: 0.06}'`.
 out_dir: runs/new-language
 model:
   name_or_path: extended
 data:
   path: shards
 
-max_duration: 1ep
 global_train_batch_size: 64
-optimizer:
-  name: soap
-  embedding_lr_scale: 3
-
 method:
   name: full
 
-eval_interval: 0.1dur
+phases:
+  - name: embeddings
+    max_duration: 0.05ep
+    train_only: [embeddings]
+
+  - name: main
+    max_duration: 0.95ep  # the rows that the first phase has left
+    scheduler:  # The layers have not trained yet, so they get a warm-up of their own.
+      name: linear
+    optimizer:
+      name: soap
+      embedding_lr_scale: 3
+
+  - name: chat
+    max_duration: 2ep
+    data:
+      path: chat-shards
+    scheduler:
+      name: linear

@@ -47,17 +47,29 @@ def plan(
     as_json: AsJson = False,
 ) -> None:
     """Check a recipe, and say what it will do and need, without loading weights."""
+    from apex_composer.runs.project import Project
     from apex_composer.runs.recipe.loading import read_draft
+    from apex_composer.runs.recipe.phases import read_phases
     from apex_composer.runs.start import find_start, resolve
 
-    start = find_start(resolve(read_draft(recipe, overrides or [])), fetch=False)
+    draft = read_draft(recipe, overrides or [])
+    phases = read_phases(draft)
+    if phases:
+        start = Project(phases).find_start(lock=None)
+    else:
+        start = find_start(resolve(draft), fetch=False)
 
-    from apex_composer.planning.plan import Assumptions, make_plan
+    from apex_composer.planning.plan import Assumptions, make_plan, plan_phases
     from apex_composer.planning.plan_text import as_text
     from apex_composer.workflows.benchmarks import check_benchmarks
 
-    planned = make_plan(start, Assumptions(gpus, mfu, tflops, gpu_memory, gpus_per_node))
-    check_benchmarks(start.recipe)
+    assumed = Assumptions(gpus, mfu, tflops, gpu_memory, gpus_per_node)
+    if phases:
+        planned = plan_phases(Project(phases), start, assumed)
+        check_benchmarks(phases[-1].recipe())
+    else:
+        planned = make_plan(start, assumed)
+        check_benchmarks(start.recipe)
     print(json.dumps(planned, indent=2) if as_json else as_text(planned))
 
 

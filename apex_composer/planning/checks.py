@@ -1,7 +1,9 @@
 """The checks that `plan` and `train` make first, so that a bad recipe fails at once and not an hour in."""
 
 import os
+import re
 import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +16,7 @@ from apex_composer.model.decoder import find_decoder
 from apex_composer.model.layout import sites_of
 from apex_composer.planning.unlearnt import unlearnt_tokens
 from apex_composer.runs.checkpoints import CheckpointStore
-from apex_composer.runs.folder import FINGERPRINTS
+from apex_composer.runs.folder import FINGERPRINTS, StoredConfig
 from apex_composer.runs.recipe.timeline import Timeline, counts_epochs
 from apex_composer.runs.start import Start, folder_of
 from apex_composer.training.attention.documents import describe_leak
@@ -37,6 +39,14 @@ class Checked:
     warnings: list[str]
     unlearnt: tuple[int, ...] | None  # as `unlearnt_tokens` gives them
 
+    @property
+    def left_bytes(self) -> int:
+        """What a phase leaves on the disk when the next begins."""
+        timeline = self.timeline
+        if timeline.recipe.save_num_checkpoints_to_keep < 0:
+            return self.size.disk_bytes(timeline)
+        return self.size.stored_bytes(timeline, 2 if timeline.branch_point else 1)
+
 
 def check_method(start: Start, config: Any) -> None:
     recipe = start.recipe
@@ -58,10 +68,12 @@ def check_run(
     tokenizer: Any,
     corpus: "Corpus | None",
     unlearnt: tuple[int, ...] | None = None,
+    earlier: Sequence[Checked] = (),
 ) -> Checked:
     """Refuse a run that cannot work, and collect warnings for one that can. `plan` may give no tokenizer or corpus.
 
-    Unless the `unlearnt` tokens are given, they are looked for in whatever weights are at hand.
+    Unless the `unlearnt` tokens are given, they are looked for in whatever weights are at hand. A phase is
+    checked after the `earlier` ones that have yet to finish.
     """
     recipe = start.recipe
     warnings: list[str] = []
@@ -73,12 +85,10 @@ def check_run(
             f"{recipe.model.name_or_path}: its tokenizer has {len(tokenizer)} ids and its embedding only "
             f"{config.vocab_size}. Resize the embedding and save the model again."
         )
-    if corpus is None:
-        timeline = _assumed_timeline(start, config, warnings)
-    else:
+    if corpus is not None:
         _check_corpus(start, corpus)
         _check_foreign_shards(start, corpus, tokenizer)
-        timeline = Timeline(recipe, corpus.seq_len, corpus.rows, corpus.full_rows)
+    timeline = timeline_of(start, config, corpus, warnings)
     _check_lengths(start, timeline, config)
     if corpus is not None and not corpus.held_out:
         warnings.append("The data has no held-out set, so nothing will show whether the model improved.")
@@ -87,6 +97,10 @@ def check_run(
     if unlearnt is None:
         unlearnt = unlearnt_tokens(start, config, tokenizer, corpus, download=False)
     size = measure(config, recipe, unlearnt or ())
+    if earlier and size.model != earlier[-1].size.model:
+        raise UserError(
+            "`model.config_overrides` changes the shape of the weights, which no phase can. Undo that."
+        )
     if corpus is not None and corpus.batch_format.documents and size.recurrent and not start.own:
         raise UserError(describe_leak(config.model_type))
     if recipe.optimizer.embedding_lr_scale != 1 and not size.embeddings_train and unlearnt == ():
@@ -99,7 +113,7 @@ def check_run(
         warnings.append(
             f"`method.trainable` is {wanted:.2%}, but the nearest that the method has is {share:.2%}."
         )
-    if shortage := _check_out_dir(timeline, size):
+    if shortage := _check_out_dir(timeline, size, earlier):
         if corpus is not None:
             raise UserError(shortage)
         warnings.append(shortage)  # Without the data, this may not be the machine that will train.
@@ -110,8 +124,10 @@ def _positions(config: Any) -> int:
     return getattr(config, "max_position_embeddings", None) or _ASSUMED_SEQ_LEN
 
 
-def _assumed_timeline(start: Start, config: Any, warnings: list[str]) -> Timeline:
-    """Return the timeline of a run whose data is not at hand, and add a warning for each assumption."""
+def timeline_of(start: Start, config: Any, corpus: "Corpus | None", warnings: list[str]) -> Timeline:
+    """Return a run's timeline. If its data is not at hand, add a warning for each assumption."""
+    if corpus is not None:
+        return start.timeline(corpus.seq_len, corpus.rows, corpus.full_rows)
     recipe = start.recipe
     rows = None
     if counts_epochs(recipe):
@@ -121,7 +137,7 @@ def _assumed_timeline(start: Start, config: Any, warnings: list[str]) -> Timelin
     if seq_len is None:
         seq_len = min(_positions(config), _ASSUMED_SEQ_LEN)
         warnings.append(f"Rows of {seq_len} tokens are assumed. Give `max_seq_len` for another length.")
-    return Timeline(recipe, seq_len, rows)
+    return start.timeline(seq_len, rows)
 
 
 def _check_lengths(start: Start, timeline: Timeline, config: Any) -> None:
@@ -146,22 +162,55 @@ def _check_corpus(start: Start, corpus: "Corpus") -> None:
         return
     changed = start.stored.changed(corpus.fingerprints)
     for name in changed:
-        if name.startswith("watch."):
+        if name.startswith("watch.") and (start.own or not start.phase):
             raise UserError(
                 f"`data.{name}` does not hold the shards that this run has measured under that name. "
                 "Point it at those, or give the new ones another name."
             )
+    if start.parent and _check_sequel(start, start.parent, corpus):
+        return
     earlier = start.stored.recipe.max_seq_len
     if changed and start.recipe.max_seq_len != earlier:
         raise UserError(
             f"This run began with `max_seq_len: {earlier or 'null'}`, and cannot go on at another length. "
-            "Undo that, or use a new `out_dir` with `load_path` and `load_weights_only: true`."
+            "Undo that, or branch from it with a new `out_dir` and `load_path`."
         )
     if changed:
         raise UserError(
             f"`data` does not hold {FINGERPRINTS[changed[0]]}, so it cannot go on where it was. Point it at the "
-            "earlier folder. To switch data, use a new `out_dir` with `load_path` and `load_weights_only: true`."
+            "earlier folder. To switch data, use a new `out_dir` with `load_path`, and another `data.path`."
         )
+
+
+def _check_sequel(start: Start, parent: StoredConfig, corpus: "Corpus") -> bool:
+    """Refuse a phase or a branch that cannot go on where its parent was. Return whether it may read other rows."""
+    recipe = start.recipe
+    other_batch = recipe.global_train_batch_size != parent.recipe.global_train_batch_size
+    other_rows = "data" in parent.changed(corpus.fingerprints)
+    if (other_batch or other_rows) and not start.position:
+        raise UserError(
+            f"{recipe.load_path} was stored without its place in the data, so what follows it needs the same `data`, "
+            "`max_seq_len` and `global_train_batch_size`. Undo the change, or add `load_weights_only: true`."
+        )
+    if start.phase:
+        return True
+    # A branch's times count its parent's batches, which must then be worth as much as its own.
+    units = set()
+    for leg in start.position:
+        if leg["global_batch_size"] != recipe.global_train_batch_size:
+            units |= {"sp", "tok", "ep"}
+        if leg["seq_len"] != corpus.seq_len:
+            units.add("tok")
+        if sum(leg["rows"]) != corpus.rows:
+            units.add("ep")
+    times = recipe.model_dump_json(include={"max_duration", "scheduler", "method"})
+    if unclear := [time for time, unit in re.findall(r'"([^"]*\d([a-z]+))"', times) if unit in units]:
+        raise UserError(
+            f"`{unclear[0]}` counts the parent's batches too, and those had other data or another size. Give it in "
+            "`ba`, or list what follows `load_path` under `phases`, which have their own lengths."
+        )
+    keys = {"data": {"path", "weights", "mix"}, "max_seq_len": True}
+    return recipe.model_dump(include=keys) != parent.recipe.model_dump(include=keys)  # type: ignore[arg-type]
 
 
 def _check_foreign_shards(start: Start, corpus: "Corpus", tokenizer: Any) -> None:
@@ -178,7 +227,7 @@ def _check_foreign_shards(start: Start, corpus: "Corpus", tokenizer: Any) -> Non
                 raise UserError(f"`{key}.path`: {error}") from None
 
 
-def _check_out_dir(timeline: Timeline, size: Size) -> str | None:
+def _check_out_dir(timeline: Timeline, size: Size, earlier: Sequence[Checked]) -> str | None:
     """Refuse an `out_dir` that cannot be written. If its disk is too small, return a message that says so."""
     folder = folder_of(timeline.recipe)
     place = next(path for path in (folder.path.absolute(), *folder.path.absolute().parents) if path.exists())
@@ -186,11 +235,16 @@ def _check_out_dir(timeline: Timeline, size: Size) -> str | None:
         raise UserError(
             f"Cannot write to `out_dir` {folder.path}: {place} is not a writable folder. Choose another."
         )
-    held = size.stored_bytes(timeline, len(CheckpointStore(folder.checkpoints).listed()))
-    needed, free = size.disk_bytes(timeline) - held, shutil.disk_usage(place).free
+    needed = size.disk_bytes(timeline) - _held_bytes(timeline, size)
+    needed += sum(each.left_bytes - _held_bytes(each.timeline, each.size) for each in earlier)
+    free = shutil.disk_usage(place).free
     if needed <= free:
         return None
     return (
         f"`out_dir` {folder.path} needs {needed / 1e9:.3g} GB more for checkpoints and the export, and has "
         f"{free / 1e9:.3g} GB free. Make room, lower `save_num_checkpoints_to_keep`, or choose another."
     )
+
+
+def _held_bytes(timeline: Timeline, size: Size) -> int:
+    return size.stored_bytes(timeline, len(CheckpointStore(folder_of(timeline.recipe).checkpoints).listed()))

@@ -1,5 +1,6 @@
 """What a recipe will do and need, worked out on the meta device."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,8 +14,9 @@ from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
 from apex_composer.planning.advice import ways_to_fit
 from apex_composer.planning.cache import cache_needs, cache_warnings
-from apex_composer.planning.checks import check_method, check_run
+from apex_composer.planning.checks import Checked, check_method, check_run, timeline_of
 from apex_composer.planning.known_models import KNOWN_MODELS
+from apex_composer.runs.project import Project, naming
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.start import Start
@@ -41,19 +43,59 @@ class Assumptions:
 
 def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
     """Check a run, and return what `plan --json` prints of it."""
+    plan, _ = _plan(start, assumed, ())
+    return plan
+
+
+def plan_phases(project: Project, first: Start, assumed: Assumptions) -> dict[str, Any]:
+    """Check the phases that have work left, from `first` on, and return each one's plan and their sums."""
+    starts = project.starts_from(first)
+    alone = []
+    for start in starts:
+        with naming(start):
+            config, _, corpus = _open(start, [])
+        alone.append(timeline_of(start, config, corpus, []))
+    plans = []
+    earlier: list[Checked] = []
+    disk = 0
+    for start in project.laid_out(starts, alone):
+        with naming(start):
+            plan, checked = _plan(start, assumed, earlier)
+        plans.append({"name": start.phase, **plan})
+        disk = max(disk, plan["disk"]["total"] + sum(each.left_bytes for each in earlier))
+        earlier.append(checked)
+    hours = [plan["time"]["hours"] for plan in plans]
+    return {
+        "finished_phases": project.names[: -len(plans)],
+        "phases": plans,
+        "batches": sum(plan["batches"] for plan in plans),
+        "tokens": sum(plan["tokens"] for plan in plans),
+        "memory": {"total": max(plan["memory"]["total"] for plan in plans)},
+        "disk": {"total": disk},
+        "time": {"hours": None if None in hours else sum(hours)},
+    }
+
+
+def _open(start: Start, notes: list[str]) -> tuple[Any, Any, "Corpus | None"]:
+    """Return the model's config, and the tokenizer and the corpus if they are at hand."""
+    model = start.recipe.model
+    place = str(start.checkpoint.model) if start.checkpoint else model.name_or_path
+    built_in = place in KNOWN_MODELS and not is_cached(place) and not Path(place).exists()
+    if built_in:
+        config = config_from(KNOWN_MODELS[place], model.config_overrides, place)
+    else:
+        config = load_config(place, model.config_overrides, download_weights=False)
+    check_method(start, config)
+    return config, *_open_data(start, place, built_in, notes)
+
+
+def _plan(start: Start, assumed: Assumptions, earlier: Sequence[Checked]) -> tuple[dict[str, Any], Checked]:
     recipe = start.recipe
     notes: list[str] = []
     gpus = _gpus(recipe, assumed)
     hardware = _hardware(recipe, gpus, assumed)
-    place = str(start.checkpoint.model) if start.checkpoint else recipe.model.name_or_path
-    built_in = place in KNOWN_MODELS and not is_cached(place) and not Path(place).exists()
-    if built_in:
-        config = config_from(KNOWN_MODELS[place], recipe.model.config_overrides, place)
-    else:
-        config = load_config(place, recipe.model.config_overrides, download_weights=False)
-    check_method(start, config)
-    tokenizer, corpus = _open_data(start, place, built_in, notes)
-    checked = check_run(start, hardware, config, tokenizer, corpus)
+    config, tokenizer, corpus = _open(start, notes)
+    checked = check_run(start, hardware, config, tokenizer, corpus, earlier=earlier)
     timeline = checked.timeline
     size = checked.size
     if not timeline.full_rows:
@@ -67,7 +109,7 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
     if corpus:
         layout = corpus.batch_format
         cache = cache_needs(start, corpus, timeline, hardware)
-        passes = timeline.total / timeline.epoch
+        passes = timeline.length / timeline.epoch
     estimate = Memory(size, _at_its_smallest(hardware), layout, wants_compiler(hardware, config))
     if hardware.auto_microbatch:
         notes.append("The memory is for microbatches of one row. `auto` takes as many more as fit.")
@@ -84,7 +126,7 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
         if hardware.auto_microbatch:
             notes.append("That advice is for `device_train_microbatch_size=1`, as FSDP cannot take `auto`.")
     notes += cache_warnings(cache)
-    tokens = timeline.total * timeline.batch_tokens
+    tokens = timeline.length * timeline.batch_tokens
     assessed_rows = min(timeline.assess_rows, timeline.rows or timeline.assess_rows)
     flops = size.flops_a_token(timeline.seq_len)
     hours = None
@@ -92,7 +134,12 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
     if gpus:
         hours = tokens * flops / (gpus * assumed.tflops * 1e12 * assumed.mfu) / 3600
         host_memory = estimate.on_host()
-    return {
+    boundaries = [
+        {"batch": batch, "tokens": (batch - timeline.begin) * timeline.batch_tokens}
+        for batch in timeline.stage_edges[1:-1]
+        if timeline.begin < batch <= timeline.total
+    ]
+    plan = {
         "model": {
             "name": recipe.model.name_or_path,
             "type": config.model_type,
@@ -106,13 +153,15 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
         "left_out": size.left_out,
         "seq_len": timeline.seq_len,
         "batch_tokens": timeline.batch_tokens,
-        "batches": timeline.total,
+        "batches_before": timeline.begin,
+        "batches": timeline.length,
         "tokens": tokens,
         "passes": passes,
         "resumes_after": start.resumed.batch if start.resumed else None,
         "assessment_tokens": assessed_rows * timeline.seq_len,
-        "boundaries": [{"batch": b, "tokens": b * timeline.batch_tokens} for b in timeline.stage_edges[1:-1]],
+        "boundaries": boundaries,
         "lr": _rates(start, timeline),
+        "keeps_rate": bool(start.course and start.course.keeps_rate),
         "hardware": {"gpus": gpus, "description": hardware.describe(), "microbatch": hardware.microbatch},
         "kept_between_microbatches": estimate.kept()._asdict(),
         "memory": {**memory, "total": total},
@@ -131,6 +180,7 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
         },
         "warnings": [*notes, *checked.warnings],
     }
+    return plan, checked
 
 
 def _gpus(recipe: Recipe, assumed: Assumptions) -> int:
@@ -193,8 +243,7 @@ def _names(tokens: tuple[int, ...] | None, tokenizer: Any) -> list[str] | None:
 
 def _rates(start: Start, timeline: Timeline) -> list[dict[str, Any]]:
     """Return points of the schedule. Their `lr` is None while `optimizer.lr: auto` has yet to find the peak."""
-    if start.stored:
-        timeline = replace(timeline, found_rate=start.stored.began_with.get("lr"))
+    timeline = replace(timeline, found_rate=start.found_rate)
     at_any_peak = replace(timeline, found_rate=1.0)
     return [
         {
@@ -207,5 +256,6 @@ def _rates(start: Start, timeline: Timeline) -> list[dict[str, Any]]:
 
 
 def _batches_to_show_lr_at(timeline: Timeline) -> list[int]:
-    quarters = (timeline.total * quarter // 4 for quarter in range(1, 5))
-    return sorted({max(batch, 1) for batch in (1, timeline.warmup, *timeline.stage_edges, *quarters)})
+    quarters = (timeline.begin + timeline.length * quarter // 4 for quarter in range(5))
+    batches = (timeline.warmup, *timeline.stage_edges, *quarters)
+    return sorted({min(max(batch, timeline.begin + 1), timeline.total) for batch in batches})

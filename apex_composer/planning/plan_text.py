@@ -1,6 +1,6 @@
 """The table that the `plan` command prints."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from apex_composer.planning.unlearnt import describe_unlearnt
@@ -10,8 +10,16 @@ Row = tuple[str, list[str]]  # a heading and its lines; a row without lines is n
 
 
 def as_text(plan: Plan) -> str:
+    if "phases" in plan:
+        return "\n\n".join([*map(as_text, plan["phases"]), _table(_sums(plan))])
+    return _table(
+        [*_phase(plan), *_model(plan), *_schedule(plan), *_needs(plan), ("Warning", plan["warnings"])]
+    )
+
+
+def _table(rows: Iterable[Row]) -> str:
     table = []
-    for heading, lines in (*_model(plan), *_schedule(plan), *_needs(plan), ("Warning", plan["warnings"])):
+    for heading, lines in rows:
         for line in lines:
             table.append(f"{heading:<12}{line}")
             heading = ""
@@ -30,6 +38,23 @@ def _bytes(number: float) -> str:
     if number >= 1e9:
         return f"{number / 1e9:,.1f} GB"
     return f"{number / 1e6:,.1f} MB"
+
+
+def _phase(plan: Plan) -> Iterator[Row]:
+    if "name" in plan:
+        before = plan["batches_before"]
+        yield "Phase", [f"{plan['name']}: batches {before + 1:,} to {before + plan['batches']:,}"]
+
+
+def _sums(plan: Plan) -> Iterator[Row]:
+    if plan["finished_phases"]:
+        yield "Finished", [", ".join(plan["finished_phases"])]
+    yield "Together", [", ".join(phase["name"] for phase in plan["phases"])]
+    yield "Length", [f"{plan['batches']:,} batches: {_count(plan['tokens'])} tokens"]
+    yield "Memory", [f"up to {_bytes(plan['memory']['total'])} a device"]
+    yield "Disk", [f"up to {_bytes(plan['disk']['total'])}"]
+    if plan["time"]["hours"] is not None:
+        yield "Time", [f"{plan['time']['hours']:.3g} hours"]
 
 
 def _model(plan: Plan) -> Iterator[Row]:
@@ -74,7 +99,10 @@ def _schedule(plan: Plan) -> Iterator[Row]:
     points = plan["lr"]
     if points[0]["lr"] is None:
         shares = [f"{point['share']:.1%} of it at batch {point['batch']:,}" for point in points]
-        yield "LR", ["`optimizer.lr: auto` finds the peak when the run starts", *shares]
+        peak = "`optimizer.lr: auto` finds the peak when the run starts"
+        if plan["keeps_rate"]:
+            peak = "`optimizer.lr: auto` keeps the peak of the phase before"
+        yield "LR", [peak, *shares]
     else:
         yield "LR", [f"{point['lr']:.2e} at batch {point['batch']:,}" for point in points]
 

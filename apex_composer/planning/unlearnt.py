@@ -46,10 +46,14 @@ def unlearnt_tokens(
 ) -> tuple[int, ...] | None:
     """Return the ids of the tokens whose vectors train although the method freezes the embeddings.
 
-    A resumed run keeps those that it began with. The result is None if the data or the weights are not at hand.
+    A resumed run keeps those that it began with, and a phase or a branch adds those of any new data. The result is
+    None if the data or the weights are not at hand.
     """
-    if start.resumed:
-        return read_tokens(start.resumed.model)
+    kept: tuple[int, ...] = ()
+    if start.restored:
+        kept = read_tokens(start.restored.model)
+        if not (start.parent and corpus and start.parent.changed(corpus.fingerprints)):
+            return kept
     if not method_of(start.recipe).freezes_embeddings():
         return ()
     if corpus is None or tokenizer is None:
@@ -83,7 +87,7 @@ def unlearnt_tokens(
             drawn = untouched.drawn_at_random(wide, drawn, vocabulary)
     if near - found:
         found |= near - _tuned_tokens(start)
-    return tuple(sorted(found | drawn))
+    return tuple(sorted({*kept, *found, *drawn}))
 
 
 def _tuned_tokens(start: Start) -> set[int]:

@@ -58,6 +58,7 @@ def write_report(
     runs = read_runs(paths)
     keys = {name: text.key for text in texts_of(runs) for name in text.runs}
     all_warnings = list(warnings)
+    phases = []
     domains = []
     answered: list[Section] = []
     staged: list[Section] = []
@@ -67,13 +68,14 @@ def write_report(
             prefix = f"{run.name}: "
             suffix = f": {run.name}"
         all_warnings += [prefix + text for text in (*training.warnings(run), *stages.warnings(run))]
+        phases.append(training.phase_table(run, suffix))
         domains += training.by_domain(run, suffix, keys.get(run.name, "perplexity"))
         answered.append((f"Answers{suffix}", answers.blocks(run)))
         staged.append((f"Stages{suffix}", stages.blocks(run)))
 
     # The summary of the runs heads the page, unless other tables do.
     summary = training.summary(runs)
-    curves: list[Any] = [*training.curves(runs), *domains]
+    curves: list[Any] = [*phases, *training.curves(runs), *domains]
     if tables:
         curves.insert(0, summary)
     parts = [*sections, ("Training", curves), *answered, *staged]
@@ -81,7 +83,12 @@ def write_report(
     for settings, results in studies.grouped(runs, "analyses"):
         parts.append((studies.analysis_title(settings), studies.analysis_blocks(results)))
     # Any of a tracker's arguments may be a secret.
-    recipes = [Listing(run.name, to_yaml(run.recipe.model_dump(exclude={"loggers"}))) for run in runs]
+    recipes = []
+    for run in runs:
+        named = {f"{run.name}: {phase.name}": phase.recipe for phase in run.phases} or {run.name: run.recipe}
+        recipes += [
+            Listing(name, to_yaml(each.model_dump(exclude={"loggers"}))) for name, each in named.items()
+        ]
     parts.append(("Recipe", recipes))
 
     if title is None:

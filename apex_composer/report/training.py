@@ -7,7 +7,7 @@ from apex_composer.report.charts import Chart, Series, chart, minus_first, short
 from apex_composer.report.run import Lines, Run
 from apex_composer.report.tables import NOTHING, Table
 from apex_composer.report.texts import UNITS, Text, texts_of
-from apex_composer.runs.verdict import Figures, got_worse
+from apex_composer.runs.verdict import Figures, comparable, figures_in, got_worse, in_phase
 
 
 def summary(runs: Sequence[Run]) -> Table:
@@ -23,7 +23,8 @@ def summary(runs: Sequence[Run]) -> Table:
         row = [
             run.name,
             run.recipe.model.name_or_path,
-            run.recipe.method.name,
+            ", ".join(dict.fromkeys(phase.recipe.method.name for phase in run.phases))
+            or run.recipe.method.name,
             "finished" if run.finished else "unfinished",
             f"{last['batch']:,}",
             short(last["tokens"]),
@@ -41,10 +42,28 @@ def summary(runs: Sequence[Run]) -> Table:
     return Table("", head, rows, notes, words=4)
 
 
+def phase_table(run: Run, suffix: str) -> Table | None:
+    """What each phase of a project trained, and how its own held-out perplexity changed."""
+    if not run.phases:
+        return None
+    rows = []
+    for phase in run.phases:
+        recipe = phase.recipe
+        before, after = _ends(in_phase(run.evals, phase.begin, phase.end))
+        figures = " → ".join(_figure(each, "perplexity") for each in (before, after) if each)
+        trains = " and ".join(recipe.train_only) or recipe.method.name
+        batches = f"{phase.begin + 1:,} to {phase.end:,}"
+        change = _change(before, after, "perplexity")
+        rows.append([phase.name, trains, recipe.data.path, batches, figures or NOTHING, change])
+    head = ["Phase", "Trains", "Data", "Batches", "Held-out perplexity", "Change"]
+    note = "A phase with other data or other rows measures another text, so the curves below may jump where it begins."
+    return Table(f"Phases{suffix}", head, rows, [note], words=4)
+
+
 def _held_out_cells(run: Run, text: Text) -> list[str]:
     if run.name not in text.runs:
         return ["", ""]
-    before, after = _ends(run.evals)
+    before, after = _compared(run.evals)
     figures = " → ".join(_figure(each, text.key) for each in (before, after) if each)
     return [figures or NOTHING, _change(before, after, text.key)]
 
@@ -93,6 +112,8 @@ def curves(runs: Sequence[Run]) -> list[Chart | None]:
         note = ""
         if marks:
             note = "Dashed lines mark the stage boundaries."
+        if any(run.phases for run in runs):
+            note = "Dashed lines mark the boundaries of phases and stages."
         return chart(title, "tokens", series, marks=marks, note=note, log=None)
 
     def held_out(text: Text) -> Chart | None:
@@ -139,8 +160,8 @@ def by_domain(run: Run, suffix: str, key: str) -> list[Table | Chart | None]:
     series: list[Series] = []
     for group, mark in (("domains", ""), ("watch", " (watched)")):
         for name in run.evals[-1].get(group, {}):
-            history = [line.get(group, {}).get(name, {}) for line in run.evals]
-            before, after = _ends(history)
+            history = [figures_in(line, group, name) for line in run.evals]
+            before, after = _compared(run.evals, group, name)
             losses = [_figure(before, "loss"), _figure(after, "loss")]
             figures = [_figure(before, key), _figure(after, key)]
             rows.append([name + mark, *losses, *figures, _change(before, after, key)])
@@ -152,6 +173,10 @@ def by_domain(run: Run, suffix: str, key: str) -> list[Table | Chart | None]:
     note = f"Before is at batch {first:,}."
     if last != first:
         note = f"Before is at batch {first:,}, after at batch {last:,}."
+    if any(line.get("at_start") for line in run.evals):
+        note = (
+            f"Before is at the start of the first phase that measured the same rows, after at batch {last:,}."
+        )
     shares = run.evals[-1].get("shares", {})
     if len(shares) > 1:
         note += f" Training shares: {', '.join(f'{name} {share:.1%}' for name, share in shares.items())}."
@@ -161,6 +186,11 @@ def by_domain(run: Run, suffix: str, key: str) -> list[Table | Chart | None]:
     if len(series) < 2:
         return [table]
     return [table, chart(f"{unit} by domain{suffix}", "tokens", series, marks=run.boundaries, log=None)]
+
+
+def _compared(evals: Lines, group: str | None = None, name: str = "") -> tuple[Figures, Figures]:
+    """The figures of one set before and after, on the same rows."""
+    return _ends([figures_in(line, group, name) for line in comparable(evals, group, name)])
 
 
 def _ends(history: Sequence[Figures]) -> tuple[Figures, Figures]:

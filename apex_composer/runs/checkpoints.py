@@ -18,6 +18,7 @@ from apex_composer.errors import UserError
 from apex_composer.files.atomic import partial_path, publish_folder, remove_folder, user_path
 from apex_composer.runs import upgrade
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig, read_config
+from apex_composer.runs.phase_list import read_phase_list
 from apex_composer.runs.recipe.timeline import Timeline
 
 log = logging.getLogger(__name__)
@@ -164,12 +165,24 @@ def check_hashes(path: Path, expected: Mapping[str, str]) -> None:
             raise _damaged(path, f"{name} is not what was written")
 
 
+def model_run(path: Path) -> Path:
+    """Return the folder of the phase that has a project's newest model. Any other `path` is returned as it is."""
+    phases = read_phase_list(path)
+    if not phases:
+        return path
+    if RunFolder(
+        path / phases.current
+    ).has_ended:  # No earlier phase stands in for it, even if its weights are gone.
+        return path / phases.current
+    return phases.newest_with("checkpoints/ba*")
+
+
 def find_checkpoint(given: str | Path, *, tensors: bool = True) -> Checkpoint:
-    """Open the checkpoint at `given`, or the newest if that is a run or a folder of checkpoints.
+    """Open the checkpoint at `given`, or the newest if that is a run, a project or a folder of checkpoints.
 
     If the newest is damaged, an earlier one does not stand in for it, since that is another model.
     """
-    path = user_path(given)
+    path = model_run(user_path(given))
     if (path / INDEX).exists() or (path / "tensors").is_dir():
         return open_checkpoint(path, tensors=tensors)
     store = CheckpointStore(path)

@@ -1,6 +1,7 @@
 """The run folder: its stored config, its status and its logs."""
 
 import json
+import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -12,12 +13,14 @@ from typing import Any
 from apex_composer.errors import UserError, explaining_os_errors, redacted
 from apex_composer.files.atomic import partial_path, write_text
 from apex_composer.runs import lock, upgrade
+from apex_composer.runs.phase_list import PHASE_LIST, PhaseList, read_phase_list
+from apex_composer.runs.recipe.course import Course
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import RECORDS, Draft
 from apex_composer.runs.recipe.secrets import public_keys
 from apex_composer.runs.recipe.yaml_files import STORED_ROOM, read_yaml, to_yaml
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 CONFIG = "config.yaml"
 LOGS = ("metrics", "evals", "stages")
 # What each of a run's fingerprints identifies. Each watched set has one too, named `watch.NAME`.
@@ -42,6 +45,7 @@ class StoredConfig:
     `began_with` has what the run keeps wherever it is moved: the `lanes` of its data order and whether
     that goes `by_passes`, the held-out tokens that are `seen` in training, the optimizer's
     `groups`, whether it `needs_manifests`, its `name` and `id` in the trackers, and any `lr` that it has found.
+    It also has the data's `position` after `batches_before` of another run, and the courses of its `phases`.
     """
 
     recipe: Recipe
@@ -51,6 +55,10 @@ class StoredConfig:
     def changed(self, fingerprints: Mapping[str, str]) -> list[str]:
         """Return the names of the inputs that differ from those that the run has recorded."""
         return [name for name, now in fingerprints.items() if self.fingerprints.get(name, now) != now]
+
+    def courses(self) -> list[Course]:
+        """Return the courses of a project's phases, up to this run's. A run that is no phase has none."""
+        return [Course.of(record, f"{self.recipe.out_dir}/{CONFIG}") for record in self.began_with["phases"]]
 
     def may_be(self, run_id: str) -> bool:
         """Tell whether this could be the run with that id. The copy in a checkpoint may have none."""
@@ -90,11 +98,24 @@ class RunFolder:
 
     @property
     def export(self) -> Path:
+        """The finished model. That of a project's last phase lies in the project's folder."""
+        name, project = self._as_phase()
+        if project and project.last == name and not (self.path / "hf").exists():
+            return project.path / "hf"
         return self.path / "hf"
 
     @property
     def report(self) -> Path:
+        """The report. A phase's covers the earlier ones too, so the latest phase's is the project's."""
+        name, project = self._as_phase()
+        if project and project.newest_with(CONFIG).name == name:
+            return project.path / "report.html"
         return self.path / "report.html"
+
+    def _as_phase(self) -> tuple[str, PhaseList | None]:
+        """Return this folder's name, and the list of the project that it lies in, if any."""
+        name = Path(os.path.normpath(self.path.absolute())).name
+        return name, read_phase_list(Path(os.path.normpath(self.path / "..")))
 
     @property
     def status(self) -> Path:
@@ -142,6 +163,8 @@ class RunFolder:
             is_file = self.path.exists() and not self.path.is_dir()
         if is_file:
             raise UserError(f"`out_dir` {self.path} is a file. Choose a folder.")
+        if (self.path / PHASE_LIST).exists():
+            raise UserError(f"`out_dir` {self.path} holds a project. Give its `phases`, or choose another.")
         if not (self.path / CONFIG).exists():
             if found := sorted(entry.name for entry in self.path.glob("*") if entry.name in _OUTPUTS):
                 raise UserError(
@@ -150,9 +173,8 @@ class RunFolder:
                 )
             return None
         stored = read_config(self.path / CONFIG)
-        metrics = self.log("metrics")
-        has_logged = metrics.exists() and metrics.stat().st_size > 0
-        if not (self.finished or any(self.checkpoints.glob("ba*")) or has_logged):
+        before = stored.began_with["batches_before"]  # A branch or a phase begins with another run's logs.
+        if not (self.finished or any(self.checkpoints.glob("ba*")) or self.batches_logged() > before):
             return None
         return replace(
             stored, began_with=upgrade.with_tracker_names(stored.began_with, self.path, stored.recipe)
@@ -193,6 +215,11 @@ class RunFolder:
 
     def log(self, name: str) -> Path:
         return self.path / f"{name}.jsonl"
+
+    def batches_logged(self) -> int:
+        if not self.log("metrics").exists():
+            return 0
+        return self.log("metrics").read_bytes().count(b"\n")
 
     def append(self, name: str, record: Mapping[str, Any]) -> None:
         self.require_kept()

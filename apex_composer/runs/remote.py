@@ -39,6 +39,7 @@ T = TypeVar("T")
 WRITER = "writer.txt"
 # The files of a checkpoint. One whose upload broke off has no index to list them.
 _OWN_FILE = re.compile(rf"(tensors|model)/.+|{INDEX}|{CONFIG}|({'|'.join(LOGS)})\.jsonl")
+_INDEX_OF_A_PHASE = re.compile(rf"(?P<phase>[\w-]+)/ba(?P<batch>\d+)/{INDEX}")
 
 
 class RemoteStore:
@@ -215,12 +216,36 @@ def _writer() -> bytes:
     return storage.digest_of(this_job()).encode()
 
 
+def newest_phase(url: str) -> str | None:
+    """Return the name of the phase that has the newest checkpoint in a project's `save_folder`."""
+    url = url.rstrip("/")
+    found = []
+    for each in storage.list_files(f"{url}/"):
+        if match := _INDEX_OF_A_PHASE.fullmatch(each.location.removeprefix(f"{url}/")):
+            found.append((int(match["batch"]), match["phase"]))
+    if not found:
+        return None
+    _, name = max(found)
+    return name
+
+
+def _store_at(url: str) -> RemoteStore:
+    """Return the checkpoints in a `save_folder`. For a project, they are those of its latest phase."""
+    store = RemoteStore(url)
+    if not store.uploaded() and (name := newest_phase(url)):
+        latest = RemoteStore(f"{store.url}/{name}")
+        config = latest.config()
+        if config and config.began_with["phases"]:  # and not one of several runs in a common folder
+            return latest
+    return store
+
+
 def config_at(url: str) -> StoredConfig | None:
     """The config of the checkpoint at `url`, or of the newest one under it."""
     parent, _, name = url.rstrip("/").rpartition("/")
     if NAME.fullmatch(name):
         return RemoteStore(parent).config(name)
-    return RemoteStore(url).config()
+    return _store_at(url).config()
 
 
 def fetch_checkpoint(url: str, folder: Path) -> Checkpoint:
@@ -228,7 +253,7 @@ def fetch_checkpoint(url: str, folder: Path) -> Checkpoint:
     parent, _, name = url.rstrip("/").rpartition("/")
     if NAME.fullmatch(name):
         return RemoteStore(parent).download(name, folder / name)
-    store = RemoteStore(url)
+    store = _store_at(url)
     if uploaded := store.uploaded():
         return store.download(uploaded[-1], folder / uploaded[-1])
     raise UserError(f"{url} holds no whole checkpoint. Give a run's `save_folder`, or a checkpoint in it.")

@@ -2,7 +2,7 @@
 
 import shutil
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
@@ -16,10 +16,18 @@ from apex_composer.runs.checkpoints import (
     find_checkpoint,
 )
 from apex_composer.runs.folder import RunFolder, StoredConfig
-from apex_composer.runs.recipe.changes import branch_conflicts, inherited_keys, resume_conflicts
+from apex_composer.runs.recipe.changes import (
+    branch_conflicts,
+    inherited_keys,
+    resume_conflicts,
+    trains_the_same,
+)
+from apex_composer.runs.recipe.course import Course, PhaseTimeline
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.loading import Draft
+from apex_composer.runs.recipe.phases import Phase
 from apex_composer.runs.recipe.secrets import require_secrets
+from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.remote import RemoteStore, config_at, fetch_checkpoint
 
 
@@ -32,6 +40,8 @@ class Start:
     weights_only: bool = False
     stored: StoredConfig | None = None  # of the run that is resumed or branched; the data must match it
     own: bool = False  # whether the checkpoint is this run's
+    phase: str | None = None  # its name, if the run is a phase
+    courses: tuple[Course, ...] = ()  # those of its project's phases
 
     @property
     def resumed(self) -> Checkpoint | None:
@@ -39,6 +49,57 @@ class Start:
         if self.weights_only:
             return None
         return self.checkpoint
+
+    @property
+    def restored(self) -> Checkpoint | None:
+        """The resumed checkpoint, if its method goes on. Otherwise that is merged, and the run's own starts afresh."""
+        if self.stored and not trains_the_same(self.stored.recipe, self.recipe):
+            return None
+        return self.resumed
+
+    @property
+    def parent(self) -> StoredConfig | None:
+        """The config of the run that a branch or a phase goes on from, until it has a checkpoint of its own."""
+        if self.resumed and not self.own:
+            return self.stored
+        return None
+
+    @property
+    def course(self) -> Course | None:
+        return next((course for course in self.courses if course.name == self.phase), None)
+
+    def timeline(self, seq_len: int, rows: int | None, full_rows: bool = True) -> Timeline:
+        if not self.course:
+            return Timeline(self.recipe, seq_len, rows, full_rows)
+        is_last = self.phase == self.courses[-1].name
+        return PhaseTimeline(self.recipe, seq_len, rows, full_rows, is_last=is_last, course=self.course)
+
+    @property
+    def batches_before(self) -> int:
+        """The batches that other runs had trained when this one took up its data."""
+        if not self.resumed or not self.stored:
+            return 0
+        if self.own or not self.stored.began_with["position"]:
+            return self.stored.began_with["batches_before"]
+        return self.resumed.batch
+
+    @property
+    def position(self) -> list[Any]:
+        """How far those batches had read each domain, as data/load/position.py describes."""
+        if not self.resumed or not self.stored or not self.stored.began_with["position"]:
+            return []
+        *earlier, leg = self.stored.began_with["position"]
+        since = self.batches_before - self.stored.began_with["batches_before"]
+        return [*earlier, {**leg, "batches": leg["batches"] + since}]
+
+    @property
+    def found_rate(self) -> float | None:
+        """The rate that `optimizer.lr: auto` has found for this run, or for one whose rate it keeps."""
+        if not self.stored or self.recipe.optimizer.lr != "auto":
+            return None
+        if self.parent and self.course and not self.course.keeps_rate:
+            return None
+        return self.stored.began_with.get("lr")
 
     @property
     def needs_manifests(self) -> bool:
@@ -64,6 +125,8 @@ def resolve(draft: Draft) -> Resolved:
     """Check the draft, and complete it from the run in its `out_dir`. This is quick, and writes nothing."""
     folder = folder_of(draft.recipe())
     stored = folder.stored()
+    if stored and stored.began_with["phases"] and not isinstance(draft, Phase):
+        raise UserError(f"`out_dir` {folder.path} is a phase. Train its project's recipe, or choose another.")
     if stored:  # These have answered before, so a requeued job waits for them.
         data = stored.recipe.data
         for shards in (data, *data.mix.values(), *data.watch.values()):
@@ -112,9 +175,12 @@ def _own_start_or_branch(resolved: Resolved, *, fetch: bool) -> Start:
             remote = RemoteStore(recipe.save_folder)
             recipe, draft, stored = _joined_with_remote(resolved, remote, has_checkpoint=newest is not None)
         newest = _newest_of_all(store, newest, remote)
-    if newest or not recipe.load_path:
+    parent = recipe.load_path
+    if isinstance(draft, Phase):
+        parent = draft.after or parent
+    if newest or not parent:
         return Start(recipe, newest, stored=stored, own=newest is not None)
-    return _branch(Resolved(recipe, draft, stored), recipe.load_path, fetch=fetch)
+    return _branch(Resolved(recipe, draft, stored), parent, fetch=fetch)
 
 
 def _joined_with_remote(resolved: Resolved, remote: RemoteStore, *, has_checkpoint: bool) -> Resolved:
@@ -137,11 +203,15 @@ def _joined_with_remote(resolved: Resolved, remote: RemoteStore, *, has_checkpoi
 
 
 def _branch(resolved: Resolved, load_path: str, *, fetch: bool) -> Start:
-    """Start from another run's checkpoint. A new run takes the keys that its recipe lacks from that parent."""
+    """Start from another run's checkpoint. A new run takes the keys that its recipe lacks from that parent.
+
+    A phase takes none, so that all of a project's phases have the same keys unless they give others.
+    """
     recipe, draft, stored = resolved
+    is_phase = isinstance(draft, Phase)
 
     def inheriting(parent: StoredConfig | None) -> Recipe:
-        if stored or not parent:
+        if stored or is_phase or not parent:
             return recipe
         return draft.recipe(inherited_keys(parent.recipe, weights_only=recipe.load_weights_only))
 
@@ -159,21 +229,27 @@ def _branch(resolved: Resolved, load_path: str, *, fetch: bool) -> Start:
         return Start(recipe, stored=stored or remote)
     config = parent.config()
     recipe = inheriting(config)
-    _check_branch(recipe, config.recipe, parent)
+    _check_branch(recipe, config.recipe, parent, is_phase=is_phase)
     if recipe.load_weights_only:
         return Start(recipe, parent, weights_only=True, stored=stored)
     return Start(recipe, parent, stored=config)
 
 
-def _check_branch(recipe: Recipe, parents: Recipe, checkpoint: Checkpoint) -> None:
+def _check_branch(recipe: Recipe, parents: Recipe, checkpoint: Checkpoint, *, is_phase: bool) -> None:
     """Refuse a recipe that cannot go on from a `checkpoint` that was trained with the recipe `parents`."""
-    if conflicts := branch_conflicts(parents, recipe):
+    if conflicts := branch_conflicts(parents, recipe, phase=is_phase):
         remedy = "Undo that, or take its weights alone with `load_weights_only: true`."
         if any(key.startswith("model.") for key in conflicts):
             remedy = "Undo that."
-        raise UserError(f"Cannot branch from {recipe.load_path}: {'; '.join(conflicts.values())}. {remedy}")
+        place = recipe.load_path or checkpoint.path
+        raise UserError(f"Cannot branch from {place}: {'; '.join(conflicts.values())}. {remedy}")
     newly_skipped = set(recipe.skip_batches) - set(parents.skip_batches)
-    if newly_skipped and min(newly_skipped) <= checkpoint.batch and not recipe.load_weights_only:
+    if (
+        newly_skipped
+        and not is_phase
+        and min(newly_skipped) <= checkpoint.batch
+        and not recipe.load_weights_only
+    ):
         raise UserError(
             f"`skip_batches` has {min(newly_skipped)}, which {checkpoint.path} has already trained on. "
             "Give `load_path` an earlier checkpoint."

@@ -10,26 +10,32 @@ from apex_composer.runs import upgrade
 from apex_composer.runs.checkpoints import CheckpointStore, batch_of
 from apex_composer.runs.folder import CONFIG, RunFolder, read_config
 from apex_composer.runs.lock import is_locked, lock_holder
+from apex_composer.runs.phase_list import PhaseList, read_phase_list, run_in
+from apex_composer.runs.verdict import comparable
 
 _RECENT_BATCHES = 50
 _SILENT_SECONDS = 600  # without file locks, a run that has logged nothing for this long is taken for dead
 
 
 def run_status(folder: RunFolder) -> dict[str, Any]:
-    """Return a run's state and progress, as `status --json` prints them."""
+    """Return a run's state and progress, as `status --json` prints them. A project's logs are its latest phase's."""
     held = is_locked(folder.path)
-    if not held:
+    phases = read_phase_list(folder.path)
+    logs = saves = RunFolder(run_in(folder.path))
+    if phases:
+        saves = RunFolder(phases.newest_with("checkpoints/ba*"))
+    elif not held:
         folder.require_run()
     if folder.path.resolve().parent.name == folder.checkpoints.name and (folder.path / "tensors").is_dir():
         raise UserError(f"{folder.path} is a checkpoint. Give its run's `out_dir`.")
-    metrics = folder.read("metrics")
+    metrics = logs.read("metrics")
     batch = tokens = 0
     silence = None
     if metrics:
         batch = metrics[-1]["batch"]
         tokens = metrics[-1]["tokens"]
-        silence = time.time() - folder.log("metrics").stat().st_mtime
-    saved = max((batch_of(path.name) for path in CheckpointStore(folder.checkpoints).listed()), default=None)
+        silence = time.time() - logs.log("metrics").stat().st_mtime
+    saved = max((batch_of(path.name) for path in CheckpointStore(saves.checkpoints).listed()), default=None)
     noted = folder.noted()
     if not noted and (folder.path / CONFIG).is_file():
         noted = upgrade.status(read_config(folder.path / CONFIG).recipe, batch, saved)
@@ -39,7 +45,7 @@ def run_status(folder: RunFolder) -> dict[str, Any]:
     total = noted.get("batches")
     if folder.finished and not total:
         total = batch
-    evals = folder.read("evals")
+    evals = list(comparable(logs.read("evals")))
     del evals[1:-1]
     status = {
         "state": state,
@@ -62,6 +68,12 @@ def run_status(folder: RunFolder) -> dict[str, Any]:
     if held:
         status["job"] = lock_holder(folder.path)
     recent = metrics[-_RECENT_BATCHES:]
+    if phases:
+        status["phases"] = _phases(phases, state)
+        # Another phase's batches may have another size and another loss.
+        begin = max((end for end in phases.ends.values() if end < phases.ends[phases.current]), default=0)
+        recent = [line for line in recent if line["batch"] > begin]
+        total = phases.ends[phases.current]
     if losses := [line["loss"] for line in recent if line["loss"] is not None]:
         status["training_loss"] = fmean(losses)
     if recent and total:
@@ -69,6 +81,19 @@ def run_status(folder: RunFolder) -> dict[str, Any]:
     if folder.export.exists():
         status["model"] = str(folder.export)
     return status
+
+
+def _phases(phases: PhaseList, state: str) -> list[dict[str, Any]]:
+    """Return each phase's name, last batch and state."""
+    found = []
+    for name, end in phases.ends.items():
+        own = state
+        if end > phases.ends[phases.current]:
+            own = "waiting"
+        elif name != phases.current or RunFolder(phases.path / name).has_ended:
+            own = "finished"
+        found.append({"name": name, "end": end, "state": own})
+    return found
 
 
 def _state(folder: RunFolder, noted: str | None, held: bool) -> str:
@@ -96,6 +121,9 @@ def status_as_text(status: dict[str, Any]) -> str:
     if total := status["batches"]:
         rows["Progress"] += f" of {total:,} ({status['batch'] / total:.0%})"
     rows["Progress"] += f", {status['tokens']:,} tokens"
+    if phases := status.get("phases"):
+        lines = (f"{each['name']}, to batch {each['end']:,}: {each['state']}" for each in phases)
+        rows["Phases"] = f"\n{'':<12}".join(lines)
     if status["seconds_since_last_batch"] is not None and state != "finished":
         rows["Last batch"] = f"{_clock(status['seconds_since_last_batch'])} ago"
     if status["saved_batch"]:
@@ -108,6 +136,8 @@ def status_as_text(status: dict[str, Any]) -> str:
         )
     if status["seconds_left"]:
         rows["Time left"] = f"about {_clock(status['seconds_left'])} of training"
+        if phases:
+            rows["Time left"] += " in this phase"
     if state == "finished":
         rows["Model"] = status["model"] or "not in this folder"
     return "\n".join(f"{name:<12}{text}" for name, text in rows.items())

@@ -21,7 +21,7 @@ Record = dict[str, Any]
 def config(stored: Record) -> Record:
     """Complete a run's config.yaml with the settings that its release did not yet record."""
     fingerprints = stored.get("fingerprints", {})
-    unrecorded = {
+    unrecorded: Record = {
         # Before format 4, the data had one lane, and the run's place gave its name and id in the trackers.
         "lanes": 1,
         "name": None,
@@ -33,6 +33,10 @@ def config(stored: Record) -> Record:
         # Each epoch drew its rows afresh, and the held-out sets were measured whole and at their stored length.
         "by_passes": False,
         "seen": None,
+        # Before format 6, a run had no phases, and a branch read its parent's data in its parent's order.
+        "phases": [],
+        "position": [],
+        "batches_before": 0,
     }
     return {**stored, "fingerprints": fingerprints, "began_with": unrecorded | stored.get("began_with", {})}
 

@@ -12,15 +12,43 @@ Evals = Sequence[Figures]
 NOTICEABLE = 1e-3
 
 
+def figures_in(line: Figures, group: str | None, name: str = "") -> Figures:
+    """Return an evaluation's figures for one of its `domains` or `watch` sets, or else its overall ones."""
+    if group:
+        return line.get(group, {}).get(name, {})
+    return line
+
+
+def before_of(evals: Evals, group: str | None = None, name: str = "") -> Figures:
+    """Return the evaluation that the last is compared with: the earliest at a start that measured the same tokens.
+
+    A phase or a branch that measures other tokens than the run before it does so `at_start`, before its first batch.
+    """
+
+    def measured(line: Figures) -> tuple[Any, ...]:
+        figures = figures_in(line, group, name)
+        return figures.get("checksum"), figures.get("shares")
+
+    starts = [evals[0], *(line for line in evals if line.get("at_start"))]
+    return next((line for line in starts if measured(line) == measured(evals[-1])), starts[-1])
+
+
+def comparable(evals: Evals, group: str | None = None, name: str = "") -> Evals:
+    """Return the evaluations from that one on."""
+    if not evals:
+        return evals
+    return evals[evals.index(before_of(evals, group, name)) :]
+
+
 def _sets(evals: Evals, group: str) -> Iterator[tuple[str, Figures, Figures]]:
     """Yield the name, the first figures and the last figures of each of the `domains`, or of the `watch` sets."""
-    first = evals[0].get(group, {})
     last = evals[-1].get(group, {})
     if group == "domains" and len(last) == 1:  # A lone domain is the total.
         return
     for name, now in last.items():
-        if None not in (first.get(name, {}).get("loss"), now["loss"]):
-            yield name, first[name], now
+        first = figures_in(before_of(evals, group, name), group, name)
+        if None not in (first.get("loss"), now["loss"]):
+            yield name, first, now
 
 
 def before_and_after(evals: Evals) -> list[str]:
@@ -28,8 +56,8 @@ def before_and_after(evals: Evals) -> list[str]:
     if len(evals) < 2:
         return []
     pairs = []
-    if None not in (evals[0]["loss"], evals[-1]["loss"]):
-        pairs.append(("Held-out", evals[0], evals[-1]))
+    if None not in (before_of(evals)["loss"], evals[-1]["loss"]):
+        pairs.append(("Held-out", before_of(evals), evals[-1]))
     for group, kind in (("domains", "Domain"), ("watch", "Watched")):
         pairs += [(f"{kind} {name}", before, now) for name, before, now in _sets(evals, group)]
     return [
@@ -39,12 +67,19 @@ def before_and_after(evals: Evals) -> list[str]:
     ]
 
 
+def in_phase(evals: Evals, begin: int, end: int) -> Evals:
+    """Return a phase's evaluations, from the last one before its first batch."""
+    before = [line for line in evals if line["batch"] <= begin]
+    within = [line for line in evals if begin < line["batch"] <= end and not line.get("at_start")]
+    return [*before[-1:], *within]
+
+
 def got_worse(evals: Evals) -> list[str]:
     """Return a warning if the held-out loss has risen, and one for each domain or watched set whose loss has."""
     if len(evals) < 2:
         return []
     warnings = []
-    before = evals[0]["loss"]
+    before = before_of(evals)["loss"]
     now = evals[-1]["loss"]
     if before is not None and now is not None and now > before:
         warnings.append(

@@ -1,6 +1,7 @@
 """Preparing the run folder and the ranks for a job that is about to train."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 from uuid import uuid4
 
@@ -22,12 +23,23 @@ log = logging.getLogger(__name__)
 def prepare_folder(folder: RunFolder, start: Start, corpus: Corpus, timeline: Timeline) -> dict[str, Any]:
     """Claim `save_folder`, write the config and rewind the logs. Return the config's `began_with`."""
     recipe = start.recipe
-    began_with = _new_settings(start) | {"name": folder.path.resolve().name, "id": uuid4().hex[:16]}
+    place = folder.path.resolve()
+    name = place.name
+    if start.phase:
+        name = f"{place.parent.name}-{name}"
+    began_with = _new_settings(start) | {"name": name, "id": uuid4().hex[:16]}
     if earlier := folder.stored():
         began_with |= earlier.began_with
         if not start.own:
             _check_restart(folder, timeline.total)
     began_with |= {"lanes": corpus.lanes, "by_passes": corpus.by_passes, "seen": corpus.seen}
+    began_with |= {
+        "position": corpus.position_after(
+            0, global_batch_size=recipe.global_train_batch_size, seed=recipe.seed
+        ),
+        "batches_before": start.batches_before,
+        "phases": _phase_records(start),
+    }
     if recipe.save_folder:
         RemoteStore(recipe.save_folder).claim(began_with["id"])
     folder.write_config(StoredConfig(recipe, _fingerprints(start, corpus), began_with))
@@ -42,9 +54,17 @@ def _new_settings(start: Start) -> dict[str, Any]:
     if not start.resumed:
         return {"groups": "by kind", "needs_manifests": True}
     inherited = start.resumed.config().began_with
-    if start.recipe.optimizer.lr != "auto":
+    if start.found_rate is None:
         inherited.pop("lr", None)
     return inherited
+
+
+def _phase_records(start: Start) -> list[dict[str, Any]]:
+    """Return the stored form of the project's courses, up to this phase's."""
+    if not start.course:
+        return []
+    earlier = start.courses[: start.courses.index(start.course)]
+    return [course.record() for course in (*earlier, replace(start.course, recipe=start.recipe))]
 
 
 def _fingerprints(start: Start, corpus: Corpus) -> dict[str, str]:
@@ -61,10 +81,7 @@ def _fingerprints(start: Start, corpus: Corpus) -> dict[str, str]:
 
 def _check_restart(folder: RunFolder, total: int) -> None:
     """Warn that a run with logs and no checkpoint starts again, or refuse if it may have finished."""
-    metrics = folder.log("metrics")
-    if not metrics.exists():
-        return
-    done = metrics.read_bytes().count(b"\n")
+    done = folder.batches_logged()
     if done >= total and not folder.noted():  # Nothing shows that the run did not finish.
         raise UserError(
             f"{folder.path} has trained all its batches, but its weights are no longer there. "

@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+import time
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,7 @@ from apex_composer.compat.composer import TrainerWithFewWaits, closing_trainer, 
 from apex_composer.compat.transformers.running import mend_rope_after_meta
 from apex_composer.runs.checkpoints import Keep
 from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.secrets import public_keys
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.remote import RemoteStore
@@ -20,7 +22,7 @@ from apex_composer.runs.start import Start, folder_of
 from apex_composer.training.attention.choice import choose_attention
 from apex_composer.training.attention.leaks import LeakCheck
 from apex_composer.training.callbacks.answers import Answers
-from apex_composer.training.callbacks.held_out import HeldOutLoss
+from apex_composer.training.callbacks.held_out import HeldOutLoss, max_eval_rows
 from apex_composer.training.callbacks.live_report import LiveReport
 from apex_composer.training.callbacks.loggers import build_loggers
 from apex_composer.training.callbacks.prefetcher import Prefetcher
@@ -61,8 +63,11 @@ class Job:
     size: Size
 
 
-def fit(job: Job, stop: StopRequest) -> None:
-    """Train the batches that the run has left. Every rank calls this, while rank 0 holds the folder's lock."""
+def fit(job: Job, stop: StopRequest) -> float:
+    """Train the batches that the run has left. Every rank calls this, while rank 0 holds the folder's lock.
+
+    Return the seconds that it took to get ready and to save once, or 0 if no batch was left.
+    """
     start = job.start
     folder = folder_of(start.recipe)
     began_with = on_first_rank(lambda: prepare_folder(folder, start, job.corpus, job.timeline))
@@ -71,15 +76,17 @@ def fit(job: Job, stop: StopRequest) -> None:
     url, own = start.recipe.save_folder, start.checkpoint if start.own else None
     if url and own and on_first_rank(RemoteStore(url).newest) != own.path.name:
         upload_now(url, own, Keep.of(job.timeline))
-    if not start.resumed or start.resumed.batch < job.timeline.total:
-        with compiler(job.hardware, job.source.config, torch_device()) as compiling:
-            _run_trainer(job, folder, began_with, stop, compiling)
+    if start.resumed and start.resumed.batch >= job.timeline.total:
+        return 0
+    with compiler(job.hardware, job.source.config, torch_device()) as compiling:
+        return _run_trainer(job, folder, began_with, stop, compiling)
 
 
 def _run_trainer(
     job: Job, folder: RunFolder, began_with: dict[str, Any], stop: StopRequest, compiling: bool
-) -> None:
+) -> float:
     """Build the model, the optimizer and the Trainer, restore the checkpoint if there is one, and train."""
+    began = time.monotonic()
     recipe = job.start.recipe
     hardware = job.hardware
     timeline = job.timeline
@@ -101,12 +108,13 @@ def _run_trainer(
         seed=recipe.seed,
         mesh=hardware.mesh,
         pinned=torch_device().type == "cuda",
+        first_batch=began_with["batches_before"],
     )
     prefetcher = Prefetcher(loader, job.corpus.held_out, assessed.rows if assessed else (), timeline, stop)
     checkpointer = Checkpointer(model, job.source, stateful, timeline, folder, stop)
     save_or_stop = SaveOrStop(checkpointer, timeline, stop, prefetcher)
     search = RateSearch(model, steps, prefetcher, loader, layout, hardware, stop)
-    monitors = [*_monitors(job, model, steps, prefetcher), LiveReport(timeline)]
+    monitors = [*_monitors(job, model, steps, prefetcher, began_with), LiveReport(timeline)]
     composer_model = CausalLM(model, fused_loss=compiling)
     placement.shard(optimizer)
     with closing(loader):
@@ -136,13 +144,15 @@ def _run_trainer(
             if compiling:
                 compile_layers(model, varying=layout.padded)
             if resumed := job.start.resumed:
-                checkpointer.restore(trainer.state, resumed)
+                checkpointer.restore(trainer.state, job.start, resumed)
                 loader.seek(*divmod(resumed.batch, timeline.epoch))
             on_first_rank(lambda: shutil.rmtree(folder.downloads, ignore_errors=True))
             with stop.listening():
                 if no_data := prefetcher.wait(resumed.batch if resumed else 0):
                     raise no_data
+                getting_ready = time.monotonic() - began
                 trainer.fit()
+    return getting_ready + checkpointer.seconds_for(1)
 
 
 def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
@@ -155,7 +165,7 @@ def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
         hardware, config, job.corpus.batch_format, torch_device(), compiling=compiling
     )
     log.info(
-        f"Training {recipe.model.name_or_path} with {recipe.method.name} for {job.timeline.total} batches of "
+        f"Training {recipe.model.name_or_path} with {recipe.method.name} for {job.timeline.length} batches of "
         f"{recipe.global_train_batch_size} x {job.timeline.seq_len} tokens on {hardware.describe()}"
         f"{', compiled' if compiling else ''}. Attention: {attention.description}."
     )
@@ -163,6 +173,8 @@ def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
         log.info("%.2f%% of the parameters train (%s).", 100 * share, job.size.note or recipe.method.name)
     if start.resumed and start.own:
         log.info("Resuming from %s", start.resumed.path)
+    elif start.resumed and start.phase:
+        log.info("Going on from %s", start.resumed.path)
     elif start.resumed:
         log.info("Branching from %s", start.resumed.path)
     elif start.checkpoint:
@@ -186,18 +198,38 @@ def _assessed_rows(job: Job) -> AssessmentBatches | None:
     )
 
 
-def _monitors(job: Job, model: PreTrainedModel, steps: Steps, prefetcher: Prefetcher) -> list[Callback]:
+def _monitors(
+    job: Job, model: PreTrainedModel, steps: Steps, prefetcher: Prefetcher, began_with: dict[str, Any]
+) -> list[Callback]:
     """The callbacks that measure and log the run without changing it."""
     timeline = job.timeline
     corpus = job.corpus
-    monitors: list[Callback] = [
-        Records(timeline, steps, prefetcher, job.size.flops_a_token(timeline.seq_len))
-    ]
+    other_data = began_with["batches_before"] - began_with["position"][-1]["batches"]  # up to this batch
+    flops = job.size.flops_a_token(timeline.seq_len)
+    monitors: list[Callback] = [Records(timeline, steps, prefetcher, flops, other_data)]
     if corpus.batch_format.documents and not job.start.own:  # A run that has begun goes on as it began.
         monitors.append(LeakCheck(model, bf16=job.hardware.bf16))
     answers = None
     if timeline.recipe.prompts:
         answers = Answers(timeline.recipe, job.source, chat=bool(corpus.chat))
     if corpus.held_out or answers:
-        monitors.append(HeldOutLoss(model, corpus.held_out, job.hardware, timeline, answers))
+        monitors.append(
+            HeldOutLoss(model, corpus.held_out, job.hardware, timeline, answers, _measures_anew(job))
+        )
     return monitors
+
+
+def _measures_anew(job: Job) -> bool:
+    """Tell whether the losses of a phase or a branch cannot be compared with those of the run before it."""
+    parent = job.start.parent
+    if not parent:
+        return False
+
+    def settings(recipe: Recipe) -> tuple[Any, ...]:
+        data = recipe.data
+        return recipe.model.config_overrides, max_eval_rows(recipe), data.mask_documents, data.reserve
+
+    has_new_sets = job.start.recipe.data.watch.keys() - parent.recipe.data.watch.keys()
+    if has_new_sets or parent.changed(job.corpus.fingerprints):
+        return True
+    return settings(parent.recipe) != settings(job.start.recipe)

@@ -3,11 +3,13 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from apex_composer.compat.huggingface_hub import identity_if_at_hand
 from apex_composer.errors import Outage, UserError
 from apex_composer.files.retries import giving_up_when
 from apex_composer.runs.folder import FINGERPRINTS, RunFolder, StoredConfig
+from apex_composer.runs.project import Project
 from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.runs.recipe.keys import Recipe
 
@@ -31,13 +33,7 @@ def check_finished(folder: RunFolder, stored: StoredConfig, recipe: Recipe) -> N
         raise UserError(
             f"{finished} without `data.watch.{min(added)}`. Measure that with `apex-composer perplexity`."
         )
-    if earlier.max_seq_len and recipe.max_seq_len not in (None, earlier.max_seq_len):
-        raise UserError(f"{finished} with `max_seq_len: {earlier.max_seq_len}`. Choose another `out_dir`.")
-    if changed := stored.changed(_fingerprints(recipe.data, earlier.data, recipe.max_seq_len)):
-        key = "data" if changed[0] in FINGERPRINTS else f"data.{changed[0]}"
-        raise UserError(
-            f"{finished} on other shards than `{key}` holds. To use these, choose another `out_dir`."
-        )
+    _check_data(folder, stored, recipe)
     base = stored.fingerprints.get("model")
     if base and identity_if_at_hand(recipe.model.name_or_path, base) not in (None, base):
         raise UserError(
@@ -51,6 +47,31 @@ def check_finished(folder: RunFolder, stored: StoredConfig, recipe: Recipe) -> N
         )
     if recipe.prompts and recipe.prompts != earlier.prompts:
         log.warning("%s, so the new `prompts` has no effect.", finished)
+
+
+def check_finished_phases(project: Project) -> None:
+    """Refuse a change to a phase that has begun. A finished one's data may have moved, but must be the same."""
+    for name in project.names[: project.names.index(project.current()) + 1]:
+        run = project.run(name)
+        stored = run.stored()
+        if stored and run.has_ended:
+            recipe = project.phase(name).recipe(stored.recipe.model_dump())
+            keys: Any = {"data": {"path", "mix"}, "max_seq_len": True}
+            if recipe.model_dump(include=keys) != stored.recipe.model_dump(include=keys):
+                data = recipe.data.model_copy(update={"watch": {}})
+                _check_data(run, stored, recipe.model_copy(update={"data": data}))
+
+
+def _check_data(folder: RunFolder, stored: StoredConfig, recipe: Recipe) -> None:
+    earlier = stored.recipe
+    finished = f"{folder.path} has finished"
+    if earlier.max_seq_len and recipe.max_seq_len not in (None, earlier.max_seq_len):
+        raise UserError(f"{finished} with `max_seq_len: {earlier.max_seq_len}`. Choose another `out_dir`.")
+    if changed := stored.changed(_fingerprints(recipe.data, earlier.data, recipe.max_seq_len)):
+        key = "data" if changed[0] in FINGERPRINTS else f"data.{changed[0]}"
+        raise UserError(
+            f"{finished} on other shards than `{key}` holds. To use these, choose another `out_dir`."
+        )
 
 
 def _fingerprints(data: DataConfig, earlier: DataConfig, seq_len: int | None) -> dict[str, str]:

@@ -21,7 +21,7 @@ def report(runs: Sequence[Path], out: Path | None = None) -> Path:
 
     runs = [user_path(run) for run in runs]
     if out is None:
-        out = runs[0] / REPORT if len(runs) == 1 else Path(REPORT)
+        out = RunFolder(runs[0]).report if len(runs) == 1 else Path(REPORT)
     write_report(runs, out)
     return out
 

@@ -12,13 +12,16 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from apex_composer.compat.transformers.configs import config_from
+from apex_composer.data.convert.pipeline import convert
 from apex_composer.planning.known_models import KNOWN_MODELS
 from apex_composer.runs.recipe.loading import read_draft, shipped_recipes
+from apex_composer.runs.status import run_status
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import BatchFormat
 from apex_composer.training.model.memory import Memory
 from apex_composer.training.model.size import measure
-from tests.tiny import random_ids, save_tiny, tiny_model
+from apex_composer.workflows.train import train
+from tests.tiny import made_up_text, random_ids, save_tiny, tiny_model
 
 
 @pytest.fixture
@@ -141,12 +144,40 @@ def test_the_memory_and_disk_estimates_are_within_a_fifth_of_a_run(plan, recipes
     assert planned["disk"]["total"] == pytest.approx(written, rel=0.2)
 
 
-@pytest.mark.parametrize("name", shipped_recipes())
+ADAPTATIONS = ["new-language", "documents", "long-context"]
+
+
+@pytest.mark.parametrize("name", ADAPTATIONS)
+def test_the_shipped_adaptations_pass_plan_and_train_a_tiny_model(plan, tmp_path, base_keys, name):
+    model, chats, _ = (key.partition("=")[2] for key in base_keys("qwen2"))
+    (tmp_path / "text.txt").write_text(made_up_text(1, 900))
+    convert(
+        [str(tmp_path / "text.txt")], tokenizer=model, seq_len=32, out="shards", val_tokens=200, workers=1
+    )
+    for folder in ("chat-shards", "own-shards"):
+        (tmp_path / folder).symlink_to(chats)
+    tiny = [f"model.name_or_path={model}", "global_train_batch_size=8"]
+    if name == "new-language":
+        tiny += ["phases.chat.max_duration=2ba", "phases.main.max_duration=2ba"]
+    if name == "documents":
+        tiny += ["max_duration=4ba"]
+    if name == "long-context":
+        assert plan(name, "data.path=not-yet")["tokens"] == pytest.approx(1e9, rel=0.01)
+        tiny.append("precision=auto")
+        for phase, length in (("8k", 64), ("16k", 128)):
+            tiny += [
+                f"phases.{phase}={{max_seq_len: {length}, max_duration: 2ba, global_train_batch_size: 2}}"
+            ]
+    planned = plan(name, *tiny)
+    out = train(read_draft(name, tiny))
+    assert run_status(out)["batch"] == planned["batches"] and (out.export / "config.json").exists()
+
+
+@pytest.mark.parametrize("name", sorted(shipped_recipes().keys() - ADAPTATIONS))
 def test_every_shipped_recipe_passes_plan_and_trains_a_tiny_model(plan, recipes, tmp_path, name):
     recipe = read_draft(name).recipe()
     tiny = [f"model.name_or_path={recipes.model('qwen2')}"]
-    # The one's config needs the network, and the other's model is the user's own.
-    planned = plan(name, *(tiny if name in ("cpu", "new-language") else []))
+    planned = plan(name, *(tiny if name == "cpu" else []))  # That one's config needs the network.
     assert planned["parameters"]["trainable"] > 0
 
     tiny += [f"data.path={recipes.shards}", "max_seq_len=32", "global_train_batch_size=8", "max_duration=4ba"]

@@ -50,13 +50,7 @@ _NOT_INHERITED: dict[str, Any] = {
 
 # A branch may not change these, since the optimizer state, the operators, the data position and the logs
 # depend on them.
-_FIXED_IN_A_BRANCH = (
-    "seed",
-    "data",
-    "global_train_batch_size",
-    "optimizer.name",
-    "eval_subset_num_batches",
-)
+_FIXED_IN_A_BRANCH = ("seed", "optimizer.name", "train_only", "eval_subset_num_batches", "data.reserve")
 
 
 def _is_under(key: str, prefixes: Iterable[str]) -> bool:
@@ -82,15 +76,23 @@ def inherited_keys(parent: Recipe, *, weights_only: bool) -> Keys:
     return parent.model_dump(exclude=_NOT_INHERITED)
 
 
-def branch_conflicts(parent: Recipe, given: Recipe) -> dict[str, str]:
+def branch_conflicts(parent: Recipe, given: Recipe, *, phase: bool = False) -> dict[str, str]:
     """Return each changed key that keeps a run from starting at `parent`'s checkpoint, with a line on the change."""
     fixed = ["model.name_or_path"]
-    if not given.load_weights_only:
+    if phase and not given.load_weights_only:
+        fixed.append("seed")
+    elif not given.load_weights_only:
         fixed += _FIXED_IN_A_BRANCH
         fixed += [f"method.{key}" for key in parent.method.fixed_in_a_branch]
-    if not set(parent.model.config_overrides) <= set(given.model.config_overrides):
+    if not phase and not set(parent.model.config_overrides) <= set(given.model.config_overrides):
         fixed.append("model.config_overrides")
     return {key: line for key, line in resume_conflicts(parent, given).items() if _is_under(key, fixed)}
+
+
+def trains_the_same(earlier: Recipe, later: Recipe) -> bool:
+    """Tell whether two recipes train the same parameters, so that the later can take over the method's state."""
+    keys = ["train_only", *(f"method.{key}" for key in earlier.method.fixed_in_a_branch)]
+    return not any(_is_under(key, keys) for key in resume_conflicts(earlier, later))
 
 
 def _as_json(value: object) -> str:

@@ -92,6 +92,7 @@ class Recipe(Section):
     # In each union, the first variant is the default.
     scheduler: Decay | Constant | WarmupStableDecay | Piecewise = Field(default=Decay(), discriminator="name")
     method: MethodKeys = Field(default=Apex(), discriminator="name")
+    train_only: list[Literal["embeddings"]] = Field(default_factory=list)
 
     parallelism: Literal["auto", "ddp", "fsdp", "hsdp"] = "auto"
     precision: Literal["auto", "fp32", "amp_bf16", "fp8"] = "auto"
@@ -119,6 +120,13 @@ class Recipe(Section):
     load_weights_only: bool = False
     skip_batches: list[PositiveInt] = Field(default_factory=list)
     max_bad_steps: PositiveInt = 5
+
+    @field_validator("train_only")
+    @classmethod
+    def _no_method_needs_the_layers(cls, parts: list[str], info: ValidationInfo) -> list[str]:
+        if parts and "method" in info.data and info.data["method"].name != "full":
+            raise ValueError(f"`{info.data['method'].name}` trains the layers. Use `method.name: full`")
+        return parts
 
     @field_validator("keep_weights")
     @classmethod

@@ -17,6 +17,7 @@ from apex_composer.runs.recipe.yaml_files import MOST_LEVELS, parse_yaml, read_y
 
 # The extra keys of a run folder's config.yaml. They are ignored here, so that the file can serve as a recipe.
 RECORDS = ("versions", "fingerprints", "began_with")
+PHASES = "phases"  # phases.py makes a recipe of each, so the schema lacks this key
 _COMMAND_LINE = "command line"
 _SHOWN_CHARACTERS = 200
 
@@ -27,12 +28,22 @@ class Draft:
 
     layers: tuple[tuple[str, Keys], ...]
 
-    def recipe(self, stored: Keys | None = None) -> Recipe:
-        """Merge and check the layers. Keys that no layer gives come from `stored`, or else from the defaults."""
+    def keys(self) -> Keys:
+        """Merge the layers, without checking them."""
         keys: Keys = {}
         for _, layer in self.layers:
+            if layer.get(
+                "train_only"
+            ):  # The layers are frozen, so an earlier `method` has nothing to act on.
+                keys = merged(keys, {"method": {"name": "full"}}, Recipe)
             keys = merged(keys, layer, Recipe)
-        keys = merged(stored or {}, keys, Recipe, whole_values=True)
+        if keys.get(PHASES) is None:
+            keys.pop(PHASES, None)
+        return keys
+
+    def recipe(self, stored: Keys | None = None) -> Recipe:
+        """Merge and check the layers. Keys that no layer gives come from `stored`, or else from the defaults."""
+        keys = merged(stored or {}, self.keys(), Recipe, whole_values=True)
         for key, value in keys.items():
             options = variants(Recipe, key)
             if len(options) > 1 and isinstance(value, dict):  # Without a `name`, it is the first variant.
@@ -138,7 +149,9 @@ def _file_layers(path: Path, extending: tuple[Path, ...] = ()) -> list[tuple[str
 
 
 # Their values are taken as typed: `out_dir=2025` and `data.path=a#b` are paths, not YAML.
-_TEXT_KEYS = re.compile(r"out_dir|model\.name_or_path|data\.((mix|watch)\.[^.]+\.)?path|load_path")
+_TEXT_KEYS = re.compile(
+    r"out_dir|model\.name_or_path|(phases\.[^.]+\.)?data\.((mix|watch)\.[^.]+\.)?path|load_path"
+)
 
 
 def override_layer(override: str) -> tuple[str, Keys]:

@@ -105,6 +105,8 @@ def advice_for_unknown(path: tuple[str, ...], keys: Keys, root: type[Section]) -
         if owners:
             return f"It belongs to `{prefix}name: {names(owners[0])[0]}`. Remove it, or change the name."
     siblings = list(section.model_fields)
+    if section is root:
+        siblings.append("phases")
     if "." in unknown:
         return "In a file, indent the inner key under the outer; dots are for the command line."
     spellings = (unknown, "".join(word[:1] for word in unknown.split("_")))  # learning_rate -> lr

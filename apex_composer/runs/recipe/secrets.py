@@ -19,10 +19,11 @@ _SECRET_PARAMETER = re.compile(r"(?<=[?&;])(password|pwd|token|secret)=[^&;]*", 
 
 def public_keys(recipe: Recipe) -> Keys:
     """Return the recipe's keys, with `***` in place of each secret."""
-    keys = recipe.model_dump()
-    for name in _SECTIONS:
-        keys[name] = _hidden(keys[name], name)
-    return keys
+    return without_secrets(recipe.model_dump())
+
+
+def without_secrets(keys: Keys) -> Keys:
+    return keys | {name: _hidden(keys[name], name) for name in _SECTIONS if name in keys}
 
 
 def _hidden(value: Any, key: object) -> Any:

@@ -7,7 +7,7 @@ from fractions import Fraction
 from itertools import pairwise
 
 from apex_composer.errors import UserError
-from apex_composer.runs.recipe.keys import Constant, Decay, Piecewise, Recipe, WarmupStableDecay
+from apex_composer.runs.recipe.keys import Decay, Piecewise, Recipe, WarmupStableDecay
 from apex_composer.runs.recipe.method_keys import Staged
 from apex_composer.runs.recipe.times import parse_clock, parse_time
 from apex_composer.times import equal_edges, rewarm_factor
@@ -37,6 +37,7 @@ class Timeline:
     rows: int | None  # in one pass over the data; None if it is not converted and no time needs it
     full_rows: bool = True  # false for chat rows, which end where their text does
     found_rate: float | None = None  # for `optimizer.lr: auto`, once the run has found it
+    is_last: bool = True  # false for a phase that another follows
 
     @property
     def batch_tokens(self) -> int:
@@ -49,23 +50,45 @@ class Timeline:
         return self.rows // self.recipe.global_train_batch_size
 
     @property
-    def total(self) -> int:
+    def begin(self) -> int:
+        """The batches of earlier phases. A branch has none, as its times count its parent's batches."""
+        return 0
+
+    @property
+    def length(self) -> int:
         return self.batches(self.recipe.max_duration)
+
+    @property
+    def total(self) -> int:
+        """The number of the last batch."""
+        return self.begin + self.length
+
+    @property
+    def described(self) -> str:
+        return f"the run's {self.total} batches (`max_duration: {self.recipe.max_duration}`)"
 
     def batches(self, time: str) -> int:
         return math.ceil(self._exact(time))
 
-    def _exact(self, time: str) -> Fraction:
-        value, unit = parse_time(time)
+    def _exact(self, time: str, *, from_end: bool = False) -> Fraction:
+        """Return a time in batches. Where it is measured from matters only if the batches differ in size."""
+        value, _ = parse_time(time)
+        return value * self.batches_a_unit(time)
+
+    def batches_a_unit(self, time: str) -> Fraction:
+        """Return the batches that one of a time's units takes."""
+        _, unit = parse_time(time)
         if unit == "tok" and not self.full_rows:
             raise UserError(
                 f"`{time}`: these rows differ in length, so tokens cannot fix a batch. Use ba, ep or sp."
             )
         if unit == "ep":
-            return value * self.epoch
+            return Fraction(self.epoch)
         if unit == "dur":
-            return value * self.total
-        return value / {"ba": 1, "sp": self.recipe.global_train_batch_size, "tok": self.batch_tokens}[unit]
+            return Fraction(self.length)
+        return Fraction(
+            1, {"ba": 1, "sp": self.recipe.global_train_batch_size, "tok": self.batch_tokens}[unit]
+        )
 
     @property
     def _first_edge(self) -> int:
@@ -86,6 +109,11 @@ class Timeline:
         return [math.ceil(edge) for edge in equal_edges(start, total, method.stages)]
 
     @property
+    def rewarm(self) -> int:
+        """The batches over which the rate rises again after each boundary."""
+        return self.batches(self.recipe.method.rewarm_time or "0ba")
+
+    @property
     def assess_rows(self) -> int:
         """The rows to assess before training: by default 1% of the run, from one batch up to the paper's 30M tokens."""
         duration = self.recipe.method.assessment
@@ -103,7 +131,7 @@ class Timeline:
         if parse_clock(interval):
             return None
         every = self.batches(interval)
-        saves = math.ceil(self.total / every)
+        saves = math.ceil(self.total / every) - self.begin // every
         if self.branch_point and self.branch_point % every:
             saves += 1
         return saves
@@ -111,20 +139,41 @@ class Timeline:
     @property
     def branch_point(self) -> int | None:
         """The last batch before a `wsd` decay. A longer run branches there, so its checkpoint is saved and kept."""
-        schedule = self.recipe.scheduler
-        if not isinstance(schedule, WarmupStableDecay) or not self.recipe.keep_weights:
-            return None
-        return self.total - self.batches(schedule.t_decay) or None
+        if isinstance(self.recipe.scheduler, WarmupStableDecay) and self.recipe.keep_weights:
+            _, _, point, *_ = self.schedule
+            if self.begin < point <= self.total:
+                return point
+        return None
+
+    @property
+    def schedule(self) -> list[int]:
+        """The batches done at the schedule's start, at each corner from the end of the warm-up on, and at its end."""
+        keys = self.recipe.scheduler
+        corners = []
+        if isinstance(keys, Decay):
+            corners = [self.total]
+        elif isinstance(keys, WarmupStableDecay):
+            corners = [self._decay_start(keys), self.total]
+        elif isinstance(keys, Piecewise):
+            corners = list(map(self.batches, keys.milestones))
+        return [0, self._warmup(), *corners, self.total]
+
+    def _decay_start(self, keys: WarmupStableDecay) -> int:
+        return self.total - math.ceil(self._exact(keys.t_decay, from_end=True))
 
     @property
     def warmup(self) -> int:
+        """The last batch of the warm-up."""
+        return self.schedule[1]
+
+    def _warmup(self) -> int:
         """The batches of the warm-up. `auto` is 3% of the run, lengthened towards 40 batches but not beyond 30%."""
         schedule = self.recipe.scheduler
         if schedule.t_warmup != "auto":
             return self.batches(schedule.t_warmup)
         longest = self.batches("0.3dur")
         if isinstance(schedule, WarmupStableDecay):
-            longest = min(longest, max(0, self.total - self.batches(schedule.t_decay)))
+            longest = min(longest, max(0, self._decay_start(schedule)))
         elif isinstance(schedule, Piecewise):
             longest = min(longest, self.batches(schedule.milestones[0]))
         return min(longest, max(_WARMUP_BATCHES, self.batches("0.03dur")))
@@ -138,30 +187,30 @@ class Timeline:
 
     def _corners(self) -> list[tuple[int, float]]:
         """The points that the schedule joins after the warm-up, each as (batches done, share of the peak rate)."""
-        schedule = self.recipe.scheduler
-        peak = (self.warmup, 1.0)
-        if isinstance(schedule, Constant):
-            return [peak]
-        if isinstance(schedule, Decay):
-            return [peak, (self.total, schedule.alpha_f)]
-        if isinstance(schedule, WarmupStableDecay):
-            return [peak, (self.total - self.batches(schedule.t_decay), 1.0), (self.total, schedule.alpha_f)]
-        return [peak, *zip(map(self.batches, schedule.milestones), schedule.alphas, strict=True)]
+        keys = self.recipe.scheduler
+        shares = [1.0]
+        if isinstance(keys, Decay):
+            shares += [keys.alpha_f]
+        elif isinstance(keys, WarmupStableDecay):
+            shares += [1.0, keys.alpha_f]
+        elif isinstance(keys, Piecewise):
+            shares += keys.alphas
+        return list(zip(self.schedule[1:-1], shares, strict=True))
 
     def lr(self, batch: int) -> float:
         """The rate that `batch` trains with. No batch is spent at zero, at either end."""
-        rewarm = self.recipe.method.rewarm_time
-        if rewarm and (restarts := [edge for edge in self.stage_edges[1:-1] if edge < batch]):
-            return self._scheduled(batch) * rewarm_factor(batch - restarts[-1], self.batches(rewarm))
+        if self.rewarm and (restarts := [edge for edge in self.stage_edges[1:-1] if edge < batch]):
+            return self._scheduled(batch) * rewarm_factor(batch - restarts[-1], self.rewarm)
         return self._scheduled(batch)
 
     def _scheduled(self, batch: int) -> float:
         peak = self.peak
         done = batch - 1
+        start, warm, *_ = self.schedule
         corners = self._corners()
         assert peak is not None
-        if batch <= self.warmup:
-            return peak * batch / self.warmup
+        if batch <= warm:
+            return peak * (batch - start) / (warm - start)
         for (begin, high), (end, low) in pairwise(corners):
             if done < end:
                 way = (done - begin) / (end - begin)
@@ -172,28 +221,41 @@ class Timeline:
 
     def check(self) -> None:
         """Refuse times that do not fit the run or one another."""
-        recipe = self.recipe
+        self.check_rows()
+        self.check_stages()
+        self.check_schedule()
+        self.check_skips()
+
+    def check_rows(self) -> None:
         if self.rows is not None and self.epoch == 0:
             raise UserError(
-                f"The training data has {self.rows} rows, less than one batch of {recipe.global_train_batch_size}. "
+                f"The training data has {self.rows} rows, less than one batch of "
+                f"{self.recipe.global_train_batch_size}. "
                 "Lower `global_train_batch_size`, or convert more text or with a shorter --seq-len."
             )
-        run = f"the run's {self.total} batches (`max_duration: {recipe.max_duration}`)"
-        if isinstance(recipe.method, Staged):
-            self._check_stages(recipe.method, run)
+
+    def check_schedule(self) -> None:
         if self.warmup > self.total:
-            raise UserError(f"`scheduler.t_warmup` is {self.warmup} batches, more than {run}. Shorten it.")
-        corners = [batch for batch, _ in self._corners()]
+            raise UserError(
+                f"`scheduler.t_warmup` is {self.warmup} batches, more than {self.described}. Shorten it."
+            )
+        corners = self.schedule[1:-1]
         if corners != sorted(corners):
-            key = "t_decay" if isinstance(recipe.scheduler, WarmupStableDecay) else "milestones"
+            key = "t_decay" if isinstance(self.recipe.scheduler, WarmupStableDecay) else "milestones"
             raise UserError(
                 f"`scheduler.{key}` puts the schedule's corners at batches {corners}. "
                 f"They must rise from the end of the warm-up: change it or `scheduler.t_warmup`."
             )
-        if late := [batch for batch in recipe.skip_batches if batch > self.total]:
-            raise UserError(f"`skip_batches` has {late[0]}, which is not among {run}. Remove it.")
 
-    def _check_stages(self, method: Staged, run: str) -> None:
+    def check_skips(self) -> None:
+        if late := [batch for batch in self.recipe.skip_batches if batch > self.total]:
+            raise UserError(f"`skip_batches` has {late[0]}, which is not among {self.described}. Remove it.")
+
+    def check_stages(self) -> None:
+        method = self.recipe.method
+        if not isinstance(method, Staged):
+            return
+        run = self.described
         start = self._first_edge
         stages = method.stages
         if start >= self.total:

@@ -45,8 +45,10 @@ from apex_composer.runs.checkpoints import (
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.lock import is_lost
 from apex_composer.runs.recipe.timeline import Timeline
+from apex_composer.runs.start import Start
 from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.training.checkpoints.background import Background
+from apex_composer.training.checkpoints.carry_over import load_tensors
 from apex_composer.training.checkpoints.frozen import frozen_digest
 from apex_composer.training.checkpoints.host_memory import RoomForCopies
 from apex_composer.training.checkpoints.tensors import StoredTensors, checkpoint_parts, unreplicated_keys
@@ -100,10 +102,11 @@ class Checkpointer(Callback):
         self._longest_save = 0.0
         self._open = False
 
-    def restore(self, state: State, checkpoint: Checkpoint) -> None:
-        on_every_rank(lambda: self._load_tensors(state, checkpoint))
-        for name, holder in self._stateful.items():
-            holder.load_state_dict(checkpoint.progress["state"][name])
+    def restore(self, state: State, start: Start, checkpoint: Checkpoint) -> None:
+        on_every_rank(lambda: self._load_tensors(state, start, checkpoint))
+        if start.restored:
+            for name, holder in self._stateful.items():
+                holder.load_state_dict(checkpoint.progress["state"][name])
         # A checkpoint on an epoch's last batch is the next epoch's start.
         epoch, batch_in_epoch = divmod(checkpoint.batch, self._timeline.epoch)
         size = self._timeline.recipe.global_train_batch_size
@@ -117,10 +120,9 @@ class Checkpointer(Callback):
             token=checkpoint.progress["tokens"],
         )
 
-    def _load_tensors(self, state: State, checkpoint: Checkpoint) -> None:
+    def _load_tensors(self, state: State, start: Start, checkpoint: Checkpoint) -> None:
         stored = StoredTensors(checkpoint)
-        stored.load_weights(self._model)
-        stored.load_optimizer(self._model, state.optimizers[0])
+        load_tensors(start, stored, self._model, state.optimizers[0])
         # A branch shares nothing with its parent, so damage to one run cannot reach the other.
         if checkpoint.path.parent == self._folder.checkpoints.resolve():
             self._previous = checkpoint

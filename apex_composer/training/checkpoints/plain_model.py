@@ -41,4 +41,5 @@ def plain_model(
             if parameter.is_floating_point():
                 parameter.data = parameter.data.to(dtypes.get(name, dtype))
                 parameter.requires_grad_(True)
+    vars(model).pop("peft_config", None)  # peft would warn of it when a later run adds its own adapters.
     return model

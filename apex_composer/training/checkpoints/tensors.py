@@ -5,7 +5,7 @@ so a run can move between them and between rank counts.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from importlib.metadata import version
 from pathlib import Path
 
@@ -88,14 +88,17 @@ class StoredTensors:
     def keys_in(self, part: str) -> set[str]:
         return set(self._parts.get(self._path / part, ()))
 
-    def load_weights(self, model: nn.Module) -> None:
-        self.read_into(model_tensors(model))
+    def load_weights(self, model: nn.Module, without: tuple[str, ...] = ()) -> None:
+        """Load the model's tensors, except those whose keys begin with one of `without`."""
+        self.read_into(
+            {key: each for key, each in model_tensors(model).items() if not key.startswith(without)}
+        )
         for parameter in model.parameters():
             if exact(parameter) is not parameter:
                 local(parameter.detach()).copy_(local(exact(parameter)))
 
-    def load_optimizer(self, model: nn.Module, optimizer: Optimizer) -> None:
-        """Load the moments of the optimizer's parameters, by their names. Its settings stay the recipe's."""
+    def load_optimizer(self, model: nn.Module, optimizer: Optimizer, fresh: Set[Tensor]) -> None:
+        """Load by their names the moments of all parameters but the `fresh` ones. The settings stay the recipe's."""
         stored: dict[str, dict[str, torch.Size]] = {}
         for key, shape in self._shapes.items():
             if key.startswith("optimizer."):
@@ -114,7 +117,7 @@ class StoredTensors:
         tensors = {}
         state: dict[int, dict[str, Tensor]] = {}
         for index, (prefix, parameter) in enumerate(_state_prefixes(model, optimizer)):
-            if keepers.get(parameter, rank) != rank:
+            if parameter in fresh or keepers.get(parameter, rank) != rank:
                 continue
             shapes = stored.get(prefix) or foreign.get(place_of(prefix).key, {})
             for name, shape in shapes.items():

@@ -115,7 +115,7 @@ def test_a_branch_resumes_after_its_parent_is_gone(recipes):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("global_train_batch_size=4", "`global_train_batch_size` was 8 and is now 4.*load_weights_only"),
+        ("seed=1", "`seed` was 0 and is now 1.*load_weights_only"),
         ("method.k=0.125", "`method.k` was"),
         ("skip_batches=[3]", "has already trained on"),
         ("max_duration=12ba", "Raise `max_duration`"),

@@ -7,7 +7,15 @@ from apex_composer.report.charts import Chart, Series, chart, minus_first, short
 from apex_composer.report.run import Lines, Run
 from apex_composer.report.tables import NOTHING, Table
 from apex_composer.report.texts import UNITS, Text, texts_of
-from apex_composer.runs.verdict import Figures, comparable, figures_in, got_worse, in_phase
+from apex_composer.runs.verdict import (
+    DRIFT_NOTE,
+    Figures,
+    comparable,
+    drift_of,
+    figures_in,
+    got_worse,
+    in_phase,
+)
 
 
 def summary(runs: Sequence[Run]) -> Table:
@@ -15,6 +23,9 @@ def summary(runs: Sequence[Run]) -> Table:
     head = ["Run", "Model", "Method", "State", "Batches", "Tokens", "Step time"]
     for text in texts:
         head += [text.title, "Change"]
+    drifts = {run.name: f"{drift.rise:+.3f}" for run in runs if (drift := drift_of(run.evals))}
+    if drifts:
+        head.append("Drift")
     rows = []
     for run in runs:
         last = {"batch": 0, "tokens": 0}
@@ -32,8 +43,12 @@ def summary(runs: Sequence[Run]) -> Table:
         ]
         for text in texts:
             row += _held_out_cells(run, text)
+        if drifts:
+            row.append(drifts.get(run.name, NOTHING))
         rows.append(row)
     notes = _pooling(runs)
+    if drifts:
+        notes.append(DRIFT_NOTE)
     if len(texts) > 1:
         notes.append(
             "Each held-out text has its own columns, as one may be harder than another. Another tokenizer or "

@@ -14,6 +14,7 @@ from apex_composer.compat.composer import TrainerWithFewWaits, closing_trainer, 
 from apex_composer.compat.transformers.running import mend_rope_after_meta
 from apex_composer.runs.checkpoints import Keep
 from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.recipe.eval_keys import DRIFT
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.secrets import public_keys
 from apex_composer.runs.recipe.timeline import Timeline
@@ -22,6 +23,7 @@ from apex_composer.runs.start import Start, folder_of
 from apex_composer.training.attention.choice import choose_attention
 from apex_composer.training.attention.leaks import LeakCheck
 from apex_composer.training.callbacks.answers import Answers
+from apex_composer.training.callbacks.drift import Drift
 from apex_composer.training.callbacks.held_out import HeldOutLoss, max_eval_rows
 from apex_composer.training.callbacks.live_report import LiveReport
 from apex_composer.training.callbacks.loggers import build_loggers
@@ -103,6 +105,9 @@ def _run_trainer(
     stateful: dict[str, Any] = {"steps": steps}
     if method.has_state:
         stateful["method"] = method
+    drift = Drift(model, job)
+    if drift.has_state:
+        stateful[DRIFT] = drift
     loader = job.corpus.train_loader(
         global_batch_size=recipe.global_train_batch_size,
         seed=recipe.seed,
@@ -114,7 +119,7 @@ def _run_trainer(
     checkpointer = Checkpointer(model, job.source, stateful, timeline, folder, stop)
     save_or_stop = SaveOrStop(checkpointer, timeline, stop, prefetcher)
     search = RateSearch(model, steps, prefetcher, loader, layout, hardware, stop)
-    monitors = [*_monitors(job, model, steps, prefetcher, began_with), LiveReport(timeline)]
+    monitors = [*_monitors(job, model, steps, prefetcher, drift, began_with), LiveReport(timeline)]
     composer_model = CausalLM(model, fused_loss=compiling)
     placement.shard(optimizer)
     with closing(loader):
@@ -199,7 +204,12 @@ def _assessed_rows(job: Job) -> AssessmentBatches | None:
 
 
 def _monitors(
-    job: Job, model: PreTrainedModel, steps: Steps, prefetcher: Prefetcher, began_with: dict[str, Any]
+    job: Job,
+    model: PreTrainedModel,
+    steps: Steps,
+    prefetcher: Prefetcher,
+    drift: Drift,
+    began_with: dict[str, Any],
 ) -> list[Callback]:
     """The callbacks that measure and log the run without changing it."""
     timeline = job.timeline
@@ -212,10 +222,10 @@ def _monitors(
     answers = None
     if timeline.recipe.prompts:
         answers = Answers(timeline.recipe, job.source, chat=bool(corpus.chat))
-    if corpus.held_out or answers:
-        monitors.append(
-            HeldOutLoss(model, corpus.held_out, job.hardware, timeline, answers, _measures_anew(job))
-        )
+    held_out = HeldOutLoss(
+        model, corpus.held_out, job.hardware, timeline, answers, drift, _measures_anew(job)
+    )
+    monitors += [drift, held_out]
     return monitors
 
 

@@ -20,6 +20,7 @@ _HARMLESS = (
     "dist_timeout",
     "eval_interval",
     "device_eval_batch_size",
+    "measure_drift",
     "prompts",
     "max_answer_tokens",
     "benchmarks",

@@ -103,6 +103,7 @@ class Recipe(Section):
     eval_interval: Length = "0.1dur"
     eval_subset_num_batches: PositiveInt | None = None
     device_eval_batch_size: PositiveInt | None = None
+    measure_drift: bool = True
     prompts: list[Name] = Field(default_factory=list)
     max_answer_tokens: PositiveInt = 64
     benchmarks: Benchmarks | None = None

@@ -17,6 +17,7 @@ from apex_composer.model.layout import sites_of
 from apex_composer.planning.unlearnt import unlearnt_tokens
 from apex_composer.runs.checkpoints import CheckpointStore
 from apex_composer.runs.folder import FINGERPRINTS, StoredConfig
+from apex_composer.runs.recipe.changes import rows_named
 from apex_composer.runs.recipe.timeline import Timeline, counts_epochs
 from apex_composer.runs.start import Start, folder_of
 from apex_composer.training.attention.documents import describe_leak
@@ -167,7 +168,11 @@ def _check_corpus(start: Start, corpus: "Corpus") -> None:
                 f"`data.{name}` does not hold the shards that this run has measured under that name. "
                 "Point it at those, or give the new ones another name."
             )
-    if start.parent and _check_sequel(start, start.parent, corpus):
+    if start.parent:
+        _check_sequel(start, start.parent, corpus)
+    # `plan` has the config of a parent in a bucket, and not its checkpoint.
+    follows_a_run = start.parent or (start.recipe.load_path and not start.checkpoint)
+    if follows_a_run and (start.phase or rows_named(start.recipe) != rows_named(start.stored.recipe)):
         return
     earlier = start.stored.recipe.max_seq_len
     if changed and start.recipe.max_seq_len != earlier:
@@ -182,8 +187,8 @@ def _check_corpus(start: Start, corpus: "Corpus") -> None:
         )
 
 
-def _check_sequel(start: Start, parent: StoredConfig, corpus: "Corpus") -> bool:
-    """Refuse a phase or a branch that cannot go on where its parent was. Return whether it may read other rows."""
+def _check_sequel(start: Start, parent: StoredConfig, corpus: "Corpus") -> None:
+    """Refuse a phase or a branch that cannot go on where its parent was."""
     recipe = start.recipe
     other_batch = recipe.global_train_batch_size != parent.recipe.global_train_batch_size
     other_rows = "data" in parent.changed(corpus.fingerprints)
@@ -193,7 +198,7 @@ def _check_sequel(start: Start, parent: StoredConfig, corpus: "Corpus") -> bool:
             "`max_seq_len` and `global_train_batch_size`. Undo the change, or add `load_weights_only: true`."
         )
     if start.phase:
-        return True
+        return
     # A branch's times count its parent's batches, which must then be worth as much as its own.
     units = set()
     for leg in start.position:
@@ -209,8 +214,6 @@ def _check_sequel(start: Start, parent: StoredConfig, corpus: "Corpus") -> bool:
             f"`{unclear[0]}` counts the parent's batches too, and those had other data or another size. Give it in "
             "`ba`, or list what follows `load_path` under `phases`, which have their own lengths."
         )
-    keys = {"data": {"path", "weights", "mix"}, "max_seq_len": True}
-    return recipe.model_dump(include=keys) != parent.recipe.model_dump(include=keys)  # type: ignore[arg-type]
 
 
 def _check_foreign_shards(start: Start, corpus: "Corpus", tokenizer: Any) -> None:

@@ -97,7 +97,7 @@ class Start:
         """The rate that `optimizer.lr: auto` has found for this run, or for one whose rate it keeps."""
         if not self.stored or self.recipe.optimizer.lr != "auto":
             return None
-        if self.parent and self.course and not self.course.keeps_rate:
+        if self.course and not self.own and not self.course.keeps_rate:
             return None
         return self.stored.began_with.get("lr")
 

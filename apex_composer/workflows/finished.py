@@ -3,13 +3,13 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from apex_composer.compat.huggingface_hub import identity_if_at_hand
 from apex_composer.errors import Outage, UserError
 from apex_composer.files.retries import giving_up_when
 from apex_composer.runs.folder import FINGERPRINTS, RunFolder, StoredConfig
 from apex_composer.runs.project import Project
+from apex_composer.runs.recipe.changes import rows_named
 from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.runs.recipe.keys import Recipe
 
@@ -56,8 +56,7 @@ def check_finished_phases(project: Project) -> None:
         stored = run.stored()
         if stored and run.has_ended:
             recipe = project.phase(name).recipe(stored.recipe.model_dump())
-            keys: Any = {"data": {"path", "mix"}, "max_seq_len": True}
-            if recipe.model_dump(include=keys) != stored.recipe.model_dump(include=keys):
+            if rows_named(recipe) != rows_named(stored.recipe):
                 data = recipe.data.model_copy(update={"watch": {}})
                 _check_data(run, stored, recipe.model_copy(update={"data": data}))
 

@@ -5,6 +5,7 @@ import shutil
 from unittest import mock
 
 import pytest
+from safetensors.torch import load_file
 from torch.testing import assert_close
 
 from apex_composer.runs.recipe.loading import read_draft
@@ -19,7 +20,9 @@ NAMES = ["embeddings", "main", "anneal", "long", "chat"]
 
 @pytest.fixture
 def project(recipes, adaptation):
-    return recipes.finished(*adaptation.keys, "save_num_checkpoints_to_keep=1", "save_interval=2ba")
+    return recipes.finished(
+        *adaptation.keys, "save_num_checkpoints_to_keep=1", "save_interval=2ba", "measure_drift=true"
+    )
 
 
 def test_plan_costs_every_phase_as_it_then_trains(recipes, cli, project):
@@ -87,6 +90,23 @@ def test_status_the_report_and_the_card_show_one_project(cli, project):
     assert str(project.out.parent.parent) not in card and "began from a checkpoint" not in card
     config = (project.out / "hf" / "config.json").read_text()
     assert '"rope_theta": 500000.0' in config
+
+
+def test_every_phase_measures_drift_on_the_sample_that_the_base_model_wrote(project):
+    drifts = [line["watch"]["drift"] for line in whole(project).log("evals")]
+    assert len({each["checksum"] for each in drifts}) == 1 and (project.out / "chat" / "drift").is_dir()
+    assert (
+        f"Drift: {drifts[-1]['loss'] - drifts[0]['loss']:+.3f}"
+        in (project.out / "hf" / "README.md").read_text()
+    )
+
+
+def test_merge_steps_a_project_back_toward_its_real_base(cli, project, adaptation, tmp_path):
+    result = cli("merge", project.out, "--keep", "0.5", "--out", tmp_path / "hf")
+    assert result.code == 0, result.err
+    base = load_file(adaptation.model / "model.safetensors")
+    halfway = {name: (base[name] + weight) / 2 for name, weight in project.weights().items()}
+    assert_close(Run(project.recipe, tmp_path).weights(), halfway)
 
 
 def test_commands_take_a_project_as_its_last_model(recipes, cli, project, adaptation, tmp_path):

@@ -85,7 +85,7 @@ def test_a_phase_with_another_method_begins_at_the_model_that_the_one_before_lef
 
 
 def test_auto_keeps_its_rate_on_other_data_and_finds_another_for_other_parameters(recipes, adaptation):
-    with mock.patch("apex_composer.training.callbacks.rate_search.RateSearch._search") as search:
+    with mock.patch("apex_composer.training.callbacks.rate_search.rate_for") as search:
         search.side_effect = [1e-2, 1e-3]
         keys = (
             *adaptation.common,

@@ -90,6 +90,11 @@ def branch_conflicts(parent: Recipe, given: Recipe, *, phase: bool = False) -> d
     return {key: line for key, line in resume_conflicts(parent, given).items() if _is_under(key, fixed)}
 
 
+def rows_named(recipe: Recipe) -> tuple[Any, ...]:
+    """Return the keys that say which rows a recipe trains on."""
+    return recipe.data.path, recipe.data.weights, recipe.data.mix, recipe.max_seq_len
+
+
 def trains_the_same(earlier: Recipe, later: Recipe) -> bool:
     """Tell whether two recipes train the same parameters, so that the later can take over the method's state."""
     keys = ["train_only", *(f"method.{key}" for key in earlier.method.fixed_in_a_branch)]

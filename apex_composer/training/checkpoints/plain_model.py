@@ -48,4 +48,5 @@ def plain_model(
                 parameter.data = parameter.data.to(dtypes.get(name, dtype))
                 parameter.requires_grad_(True)
         on_part(model, part)
+    vars(model).pop("peft_config", None)  # peft would warn of it when a later run adds its own adapters.
     return model

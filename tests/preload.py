@@ -14,7 +14,7 @@ for name in (
     "pytest",
     "tests.tiny",
     "apex_composer.workflows.train",
-    "apex_composer.training.trainer",
+    "apex_composer.workflows.phases",
     "apex_composer.algorithms.apex",
     "apex_composer.algorithms.callback",
     *(f"transformers.models.{kind}.modeling_{kind}" for kind in ("llama", "mistral", "qwen2", "qwen3")),

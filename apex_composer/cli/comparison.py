@@ -55,6 +55,9 @@ def compare(
             help="The most rates that tuning may add for each method.  [default: 4, or this comparison's last]",
         ),
     ] = None,
+    phase: Annotated[
+        str | None, Option(metavar="NAME", help="For a recipe with phases: the one to compare on.")
+    ] = None,
     held_out: Annotated[
         list[str] | None,
         Option(
@@ -81,6 +84,7 @@ def compare(
 
     comparison = open_comparison(
         read_draft(recipe, overrides or []),
+        phase=phase,
         methods=method or [],
         variants=variant or [],
         rates=",".join(lr) if lr else None,

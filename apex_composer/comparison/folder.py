@@ -95,13 +95,13 @@ class ComparisonFolder:
             return {"version": FORMAT_VERSION, "refine": _REFINE, "defaults": {}}
         return upgrade.comparison(json.loads(self.findings.read_bytes()))
 
-    def write_winner(self, recipe: Recipe | None) -> None:
+    def write_winner(self, keys: dict[str, Any] | None) -> None:
         with self.writing():
-            if recipe is None:
+            if keys is None:
                 (self.path / WINNER).unlink(missing_ok=True)
             else:
                 note = "# The real run, as `compare` chose it. The next `compare` writes over this file.\n"
-                write_text(self.path / WINNER, note + to_yaml(recipe.model_dump()))
+                write_text(self.path / WINNER, note + to_yaml(keys))
 
     def check_recipe(self, cell: Cell, recipe: Recipe) -> Path:
         """Return the place for a run's recipe, unless another recipe is there."""

@@ -65,7 +65,8 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
     if recipe.method.name == "relora":
         merges = len(RunFolder(checkpoint.path).read("stages"))
     base_differs = base_now not in (None, base_then)
-    needs_base = merges > 0 or recipe.load_path is not None or base_differs
+    follows_a_run = recipe.load_path is not None or len(stored.began_with["phases"]) > 1
+    needs_base = merges > 0 or follows_a_run or base_differs
     if base_then and base_differs:
         _check_config(recipe, config)
     if needs_base and base_then and not base_now:
@@ -74,7 +75,7 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
         )
     wanted = {key: each for key, each in model_tensors(trained).items() if needs_base or each.requires_grad}
     StoredTensors(checkpoint).read_into(wanted)
-    merged = _merged_factors(trained, recipe, config, merges) if needs_base else {}
+    merged = _merged_factors(trained, recipe, config, merges, follows_a_run) if needs_base else {}
     adapted = _in_peft(trained, config, merged, list(tokens))
     # A folder's path is private, and peft would take its last name for a hub model's.
     options = adapted.peft_config[ADAPTER]
@@ -141,7 +142,9 @@ def _check_config(recipe: Recipe, trained: PretrainedConfig) -> None:
 
 
 @torch.no_grad()
-def _merged_factors(trained: Any, recipe: Recipe, config: PretrainedConfig, merges: int) -> Factors:
+def _merged_factors(
+    trained: Any, recipe: Recipe, config: PretrainedConfig, merges: int, follows_a_run: bool
+) -> Factors:
     """Factor the difference between each frozen projection and the base model's, as that of `merges` adapters.
 
     If the frozen weights differ from the base model's in any other way, no adapter can give the trained model.
@@ -167,7 +170,7 @@ def _merged_factors(trained: Any, recipe: Recipe, config: PretrainedConfig, merg
             change = change - left @ right
         if change.norm() > _ROUNDING * base.norm():
             cause = "the base model has changed"
-            if recipe.load_path:
+            if follows_a_run:
                 cause = "the run that it began from changed it"
             raise UserError(
                 f"The frozen {key} is not that of {recipe.model.name_or_path}, as {cause}. "

@@ -12,9 +12,10 @@ from apex_composer.errors import printable, redacted
 from apex_composer.report.tables import Table
 from apex_composer.runs import upgrade
 from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.recipe.course import Course
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.yaml_files import to_yaml
-from apex_composer.runs.verdict import before_and_after
+from apex_composer.runs.verdict import before_and_after, in_phase
 from apex_composer.training.model.source import ModelSource
 
 CARD = "README.md"
@@ -30,6 +31,7 @@ def write_card(
     *,
     adapter: bool,
     base_identity: str | None = None,
+    phases: Sequence[Course] = (),
 ) -> None:
     """Write the card of a model or an adapter into `folder`. `logs` are those of its checkpoint."""
     base = recipe.model.name_or_path
@@ -39,15 +41,18 @@ def write_card(
         name = header["base_model"] = base
     header["library_name"] = "peft" if adapter else "transformers"
     header["pipeline_tag"] = _task(source)
-    header["tags"] = ["apex-composer", recipe.method.name]
-    keys = recipe.model_dump(include=_SHOWN_KEYS, exclude_none=True)
-    if recipe.model.config_overrides:
-        keys["model"] = {"config_overrides": recipe.model.config_overrides}
+    recipes = [phase.recipe for phase in phases] or [recipe]
+    methods = list(dict.fromkeys(each.method.name for each in recipes))
+    header["tags"] = ["apex-composer", *methods]
+    keys = _shown_keys(recipe)
+    if phases:
+        keys = {"phases": [{"name": phase.name, **_shown_keys(phase.recipe)} for phase in phases]}
     parts = [
         f"---\n{to_yaml(header)}---",
-        f"# {_text(name)}, trained with {_text(recipe.method.name)}",
-        _origin(recipe, logs, name, hub_revision_in(base_identity), adapter=adapter),
+        f"# {_text(name)}, trained with {_text(' and '.join(methods))}",
+        _origin(recipes[0], logs, name, hub_revision_in(base_identity), adapter=adapter),
         _usage(source),
+        *_phases(phases, logs),
         "## Data",
         _bullets(_data(recipe, source.data)),
         "## Training",
@@ -58,6 +63,29 @@ def write_card(
         ),
     ]
     (folder / CARD).write_text(redacted("\n\n".join(parts)) + "\n", encoding="utf-8")
+
+
+def _shown_keys(recipe: Recipe) -> dict[str, Any]:
+    keys = recipe.model_dump(include=_SHOWN_KEYS, exclude_none=True)
+    if recipe.train_only:
+        keys["train_only"] = recipe.train_only
+    if recipe.model.config_overrides:
+        keys["model"] = {"config_overrides": recipe.model.config_overrides}
+    return keys
+
+
+def _phases(phases: Sequence[Course], logs: RunFolder) -> list[str]:
+    """Return the section on a project's phases, or nothing for a plain run."""
+    lines = []
+    for phase in phases:
+        data = phase.recipe.data
+        folders = " and ".join(f'"{_last_part(each.path)}"' for each in (data, *data.mix.values()))
+        results = before_and_after(in_phase(logs.read("evals"), phase.begin, phase.end))[:1]
+        trained = f"{phase.name}: batches {phase.begin + 1:,} to {phase.end:,}, on the shards in {folders}"
+        lines.append(". ".join([trained, *results]))
+    if not lines:
+        return []
+    return ["## Phases", _bullets(lines), "The data below is the last phase's."]
 
 
 def is_on_hub(base: str, identity: str | None) -> bool:

@@ -9,6 +9,7 @@ from apex_composer.errors import UserError
 from apex_composer.files import storage
 from apex_composer.files.atomic import is_vacant, new_folder, user_path
 from apex_composer.runs.folder import CONFIG, RunFolder
+from apex_composer.runs.phase_list import run_in
 
 
 def vacant_folder(out: str | Path) -> Path:
@@ -27,7 +28,7 @@ def vacant_folder(out: str | Path) -> Path:
         raise UserError(
             f"Cannot write {out}: {nearest} is not a folder that you may write in. Choose another --out."
         )
-    for run in map(RunFolder, folder.parents):
+    for run in map(RunFolder, map(run_in, folder.parents)):
         is_reserved = folder.is_relative_to(run.export) or folder.is_relative_to(run.checkpoints)
         if is_reserved and (run.path / CONFIG).is_file() and run.log("metrics").is_file():
             raise UserError(

@@ -56,7 +56,13 @@ def write_export(
             save_model(model, source.generation, source.tokenizer, source.untrained, folder)
         identity = stored.fingerprints.get("model")
         write_card(
-            stored.recipe, RunFolder(checkpoint.path), source, folder, adapter=adapter, base_identity=identity
+            stored.recipe,
+            RunFolder(checkpoint.path),
+            source,
+            folder,
+            adapter=adapter,
+            base_identity=identity,
+            phases=stored.courses(),
         )
         check()
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from apex_composer.report.run import Run
 from apex_composer.runs import upgrade
+from apex_composer.runs.verdict import before_of
 
 UNITS = {"perplexity": "perplexity", "bits_per_byte": "bits a byte"}
 
@@ -21,11 +22,11 @@ class Text:
 
 def texts_of(runs: Sequence[Run]) -> list[Text]:
     """The runs' held-out texts. Several are shown in bits a byte, which does not depend on the size of a token."""
-    measured = [run for run in runs if run.evals and run.evals[0].get("domains")]
-    checksums = upgrade.held_out_checksums([run.evals[0] for run in measured])
+    measured = [run for run in runs if run.evals and before_of(run.evals).get("domains")]
+    checksums = upgrade.held_out_checksums([dict(before_of(run.evals)) for run in measured])
     groups: dict[Any, list[Run]] = {}
     for run, by_domain in zip(measured, checksums, strict=True):
-        shares = run.evals[0].get("shares", {}) if len(by_domain) > 1 else {}
+        shares = before_of(run.evals).get("shares", {}) if len(by_domain) > 1 else {}
         fingerprint = frozenset((checksum, shares.get(name)) for name, checksum in by_domain.items())
         groups.setdefault(fingerprint, []).append(run)
     if len(groups) < 2:

@@ -159,7 +159,7 @@ class Corpus:
         if not any(map(any, shard_bytes)):
             return None
         order, done = self._order(recipe.global_train_batch_size, recipe.seed)
-        return node_traffic(order, shard_bytes, batches=done + timeline.total, nodes=nodes)
+        return node_traffic(order, shard_bytes, batches=done + timeline.length, nodes=nodes)
 
     def assess_batches(
         self, *, rows: int, seed: int, batch_size: int, rank: int, world_size: int
@@ -223,7 +223,7 @@ def corpus_of(start: Start, tokenizer: Any) -> Corpus:
         # A run that began without the search measures as it did then: each set at the length of its shards.
         cut_measured=seen is not None,
     )
-    return replace(corpus, seen=seen, **order)
+    return replace(corpus, seen=seen, position=start.position, **order)
 
 
 def open_corpus(

@@ -16,8 +16,9 @@ from apex_composer.errors import UserError
 from apex_composer.evaluation.held_out import HeldOut, open_held_out
 from apex_composer.files.atomic import user_path
 from apex_composer.files.storage import in_bucket
-from apex_composer.runs.checkpoints import INDEX, Checkpoint, CheckpointStore, find_checkpoint
+from apex_composer.runs.checkpoints import INDEX, Checkpoint, CheckpointStore, find_checkpoint, model_run
 from apex_composer.runs.folder import CONFIG, RunFolder
+from apex_composer.runs.phase_list import run_in
 from apex_composer.runs.recipe.keys import Model
 from apex_composer.training.model.source import ModelSource, open_source
 
@@ -79,7 +80,7 @@ def opened(names: Sequence[str]) -> Iterator[list[Subject]]:
 
 
 def _open(name: str, downloads: ExitStack) -> Subject:
-    path = user_path(name)
+    path = model_run(user_path(name))
     checkpoint = None
     place = str(path) if path.exists() else name
     if in_bucket(name):
@@ -106,7 +107,7 @@ def _run_of(weights: Path) -> RunFolder | None:
     if not weights.is_dir():  # a hub name
         return None
     weights = weights.resolve()
-    for run in map(RunFolder, weights.parents[:2]):
+    for run in map(RunFolder, map(run_in, weights.parents[:2])):
         if (weights == run.export or weights.parent == run.checkpoints) and (run.path / CONFIG).is_file():
             return run
     return None

@@ -13,8 +13,12 @@ pytestmark = [pytest.mark.gpu, pytest.mark.emulated]
 PAIRS = "device_train_microbatch_size=2"
 ONE_GPU = "parallelism=auto"
 LORA = "method={name: lora, rank: 16}"
+NO_PHASES = ("phases=null", "max_duration=1ep")
 CASES = {
-    **{name: Case(name, 8) for name in shipped_recipes()},
+    **{name: Case(name, 8) for name in shipped_recipes() if name != "documents"},
+    # Of a recipe with phases, the one that needs the most memory.
+    "new-language": Case("new-language", 8, (*NO_PHASES, "optimizer.name=soap")),
+    "long-context": Case("long-context", 8, (*NO_PHASES, "max_seq_len=16384", "global_train_batch_size=32")),
     "cpu": Case("cpu", 1),
     "gemma2": Case("tinyllama-full", 8, (PAIRS,), "gemma-2-2b"),
     "gemma3": Case("tinyllama-apex", 8, (PAIRS,), "gemma-3-1b"),

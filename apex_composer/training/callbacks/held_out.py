@@ -43,6 +43,7 @@ class HeldOutLoss(Callback):
         timeline: Timeline,
         answers: Answers | None,
         drift: Drift,
+        anew: bool,
     ) -> None:
         recipe = timeline.recipe
         self._model = model
@@ -50,6 +51,7 @@ class HeldOutLoss(Callback):
         self._hardware = hardware
         self._answers = answers
         self._drift = drift
+        self._anew = anew  # whether a phase or a branch measures other tokens than the run before it
         self._folder = folder_of(recipe)
         self._interval = timeline.batches(recipe.eval_interval)
         self._last = timeline.total
@@ -60,13 +62,15 @@ class HeldOutLoss(Callback):
         self._by_shares = upgrade.pools_by_shares(earlier)
         if state.timestamp.batch.value == 0:
             self._evaluate(state, logger)
+        elif self._anew:
+            self._evaluate(state, logger, at_start=True)
 
     def batch_end(self, state: State, logger: Logger) -> None:
         batch = state.timestamp.batch.value
         if batch % self._interval == 0 or batch == self._last:
             self._evaluate(state, logger)
 
-    def _evaluate(self, state: State, logger: Logger) -> None:
+    def _evaluate(self, state: State, logger: Logger, **marks: bool) -> None:
         if not (self._held_out or self._answers or self._drift.rows):
             return
         with get_precision_context(state.precision):
@@ -99,7 +103,7 @@ class HeldOutLoss(Callback):
         if is_first():
             # `tokens` means tokens trained on in every log, so the count of held-out ones takes another name.
             counts = {"tokens": state.timestamp.token.value, "held_out_tokens": result["tokens"]}
-            self._folder.append("evals", {"batch": batch, **result, **counts})
+            self._folder.append("evals", {"batch": batch, **marks, **result, **counts})
 
 
 def _named_sets(result: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:

@@ -56,7 +56,8 @@ class RateSearch(Callback):
             for _ in range(_STEPS):
                 measured.append(self._measure_step(state, trial, coming, measured))
             trial.undo()
-            rate = rate_for(measured, timeline.total, timeline.recipe.optimizer.name)
+            first, *_, last = timeline.schedule
+            rate = rate_for(measured, last - first, timeline.recipe.optimizer.name)
             on_first_rank(lambda: folder_of(timeline.recipe).write_rate(rate))
             self.steps.timeline = replace(timeline, found_rate=rate)
         if timeline.recipe.optimizer.lr == "auto":

@@ -35,8 +35,9 @@ class Records(Callback):
     """Writes each batch's figures to the run's logs, the trackers and the progress display."""
 
     def __init__(
-        self, timeline: Timeline, steps: Steps, prefetcher: Prefetcher, flops_a_token: float
+        self, timeline: Timeline, steps: Steps, prefetcher: Prefetcher, flops_a_token: float, other_data: int
     ) -> None:
+        self._other_data = other_data  # the batches of earlier phases whose losses are on another scale
         self._folder = folder_of(timeline.recipe)
         self._steps = steps
         self._prefetcher = prefetcher
@@ -47,7 +48,7 @@ class Records(Callback):
     def fit_start(self, state: State, logger: Logger) -> None:
         self._peak_flops = get_gpu_flops_available(state) * dist.get_world_size()
         if is_first():
-            earlier = self._folder.read("metrics")
+            earlier = self._folder.read("metrics")[self._other_data :]
             self._recent.extend(line["loss"] for line in earlier if "skipped" not in line)
 
     def before_dataloader(self, state: State, logger: Logger) -> None:

@@ -14,6 +14,7 @@ from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.training.methods.act_regu import ActRegu
 from apex_composer.training.methods.apex import Apex
 from apex_composer.training.methods.base import Method
+from apex_composer.training.methods.embeddings import EmbeddingsOnly
 from apex_composer.training.methods.hft import Hft
 from apex_composer.training.methods.lora import Lora
 from apex_composer.training.methods.masking import Gmt, Rmt
@@ -36,6 +37,8 @@ METHODS: dict[str, type[Method]] = {
 
 
 def method_of(recipe: Recipe) -> Method:
+    if recipe.train_only:
+        return EmbeddingsOnly(recipe.method, recipe.seed)
     return METHODS[recipe.method.name](recipe.method, recipe.seed)
 
 

@@ -62,12 +62,12 @@ class Apex(Method):
         super().prepare(model, optimizer, timeline)
         self._handle = ApexHandle(model, self._settings(), self.seed)
         self._driver = StageDriver(self._handle)
-        self._start, *self._boundaries, _ = timeline.stage_edges
+        self._start, *self._boundaries, self._end = timeline.stage_edges
         keep_from_ddp(model, replicated_tensors(model))
 
     def begin(self, done: int, assessed: Iterable[Any], forward: Callable[[Any], Tensor | None]) -> None:
         self._driver.begin(self._position(done), self.optimizer)
-        if self._handle.stage == 0 and self._start == 0:
+        if self._handle.stage == 0 and self._start == self.timeline.begin:
             self._driver.assess(self._position(done), assessed, forward)
 
     def forget_passes(self) -> None:
@@ -87,7 +87,7 @@ class Apex(Method):
         return record
 
     def _position(self, done: int, tokens: int = 0) -> Position:
-        progress = Fraction(done, self.timeline.total)
+        progress = Fraction(done, self._end)
         return Position(done, tokens, progress, done >= self._start, done in self._boundaries)
 
     def state_dict(self) -> dict[str, Any]:

@@ -109,13 +109,13 @@ def _for_attention(implementation: str, batch: Mapping[str, Any]) -> dict[str, A
 def build_model(start: Start, config: PretrainedConfig, attention: str, *, meta: bool) -> PreTrainedModel:
     """Build the model to train. With `meta` it has no weights yet, and gets its shards from rank 0 to save memory."""
     options: dict[str, Any] = {"attn_implementation": attention}
-    if meta or start.resumed:
+    if meta or start.restored:
         model = empty_model(config, "meta" if meta else "cpu", **options)
     elif start.checkpoint:
         model = plain_model(start.checkpoint, config, **options)
     else:
         model = load_model(start.recipe.model.name_or_path, config=copy.deepcopy(config), **options)
-    attach(start.recipe, model, fresh=not meta and not start.resumed)
+    attach(start.recipe, model, fresh=not meta and not start.restored)
     if start.recipe.activation_checkpointing:
         # Recent transformers has a new name for it, and warns of the old one.
         enable = (

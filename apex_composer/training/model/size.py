@@ -69,7 +69,7 @@ class Size:
     def frozen_bytes(self, timeline: Timeline, checkpoints: int) -> int:
         """The most that the frozen weights of so many checkpoints take. Each stage may change them."""
         recipe = timeline.recipe
-        if timeline.stage_edges or recipe.method.splits_weights or recipe.load_path:
+        if timeline.stage_edges or recipe.method.splits_weights or recipe.load_path or timeline.begin:
             width = 4
         else:
             width = 2 if "16" in str(self.config.dtype) else 4
@@ -95,7 +95,7 @@ class Size:
         replaces = saves is None or saves > kept
         if replaces and timeline.branch_point:
             kept += 1
-        export = self.export_bytes(timeline.recipe)
+        export = self.export_bytes(timeline.recipe) if timeline.is_last else 0
         return max(self.stored_bytes(timeline, kept) + export, self.stored_bytes(timeline, kept + replaces))
 
     def stored_bytes(self, timeline: Timeline, checkpoints: int) -> int:

@@ -1,7 +1,7 @@
 """The `compare` command: train the runs that are missing, and report."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from importlib import import_module
 from pathlib import Path
@@ -49,6 +49,7 @@ class Comparison:
     ranks: int
     stop: StopRequest
     warnings: list[str]
+    winner_keys: Callable[[Recipe], dict[str, Any]]  # what winner.yaml holds
     outcomes: dict[Cell, Outcome] = field(default_factory=dict)
 
     def recipe(self, cell: Cell) -> Recipe:
@@ -160,7 +161,10 @@ class Comparison:
         found["shares"] = dict(self.text.yardstick.shares)
         found["defaults"] = self.folder.defaults()
         found["methods"] = {c.label: whole.recipe.method.model_dump() for c, whole in self.timelines.items()}
-        self.folder.write_winner(self._real_run(found["winner"]) if found["winner"] else None)
+        real_run = None
+        if found["winner"]:
+            real_run = self.winner_keys(self._real_run(found["winner"]))
+        self.folder.write_winner(real_run)
         self.folder.write_findings(found)
         shown = [each["runs"][0] for each in found["results"] if each["batches"] == self.grid.lengths[-1]]
         write_comparison(found, list(map(self.folder.run, shown)), self.folder.path / REPORT)

@@ -14,6 +14,7 @@ from apex_composer.comparison.folder import ComparisonFolder
 from apex_composer.comparison.grid import Contender, Grid, read_lengths, read_seeds
 from apex_composer.comparison.outcomes import Identity
 from apex_composer.comparison.parent import Parent, find_parent
+from apex_composer.comparison.phase import draft_to_compare, winning_keys
 from apex_composer.comparison.recipes import check_schedule, method_recipe
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import user_path
@@ -47,12 +48,15 @@ def open_comparison(
     out: Path | None,
     ranks: int | None,
     assume_gpus: bool,
+    phase: str | None = None,
 ) -> Comparison:
     """Build the comparison, and check every method at every length before anything is written.
 
     With `assume_gpus`, the runs will be started on other machines, so the checks assume GPUs.
     """
     began = time.monotonic()
+    winner_keys = partial(winning_keys, draft, phase)
+    draft = draft_to_compare(draft, phase)
     own = draft.recipe()
     if os.environ.get("WORLD_SIZE", "1") != "1":
         raise UserError(
@@ -100,6 +104,7 @@ def open_comparison(
         ranks,
         StopRequest(began, parse_clock(own.time_limit or "")),
         list(dict.fromkeys(warning for each in timelines.values() for warning in check_schedule(each))),
+        winner_keys,
     )
     if folder.path.exists():
         check_out(folder.path / REPORT)

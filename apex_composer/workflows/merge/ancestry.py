@@ -15,6 +15,7 @@ from apex_composer.errors import UserError
 from apex_composer.export.card import CARD
 from apex_composer.files.atomic import user_path
 from apex_composer.runs.folder import CONFIG, StoredConfig, read_config
+from apex_composer.runs.phase_list import run_in
 from apex_composer.workflows.models import Subject
 
 log = logging.getLogger(__name__)
@@ -55,8 +56,9 @@ def ancestors_of(subject: Subject) -> list[Ancestor]:
         ancestors.append(ancestor)
         export = user_path(ancestor.place).resolve()
         record = None
-        if export.name == "hf" and (export.parent / CONFIG).is_file() and ancestor.is_at_hand():
-            record = read_config(export.parent / CONFIG)
+        config = run_in(export.parent) / CONFIG
+        if export.name == "hf" and config.is_file() and ancestor.is_at_hand():
+            record = read_config(config)
     return ancestors
 
 

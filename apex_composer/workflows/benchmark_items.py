@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any
 
 from apex_composer.data.clean.quotations import Decontaminator, Item
-from apex_composer.data.read.fields import BadRecord
+from apex_composer.data.read.fields import NAME_THE_FIELDS, BadRecord
 from apex_composer.data.read.formats import ReadOptions
 from apex_composer.data.read.inputs import find_inputs
 from apex_composer.data.read.records import Fault, read_records
+from apex_composer.data.read.selection import LeftOut
 from apex_composer.errors import UserError
 from apex_composer.evaluation.suites import HUMANEVAL, SUITES
 from apex_composer.files import storage
@@ -96,10 +98,16 @@ def _file_items(place: str, encoding: str | None) -> Iterator[Item]:
         name = storage.file_name(source.file.location)
         if re.match(r"(test|dev|valid\w*|train)\b", name):
             name = f"{PurePosixPath(source.file.location.partition('?')[0]).parent.name}/{name}".lstrip("/")
+        if source.format in ("json", "csv", "parquet", "arrow"):
+            source = replace(source, is_named=True)  # Or a folder's table of short items would be left out.
         for found in read_records(source, ReadOptions(encoding=encoding), QUESTION_FIELDS):
             if isinstance(found, Fault):
                 raise UserError(found.message)
             where, record = found
+            if isinstance(record, LeftOut) and record.reason.endswith(NAME_THE_FIELDS):
+                raise UserError(
+                    f"{where}: no field is known to have the items. Give it as a file of its own."
+                )
             if isinstance(record, BadRecord) and source.format == "csv" and where.within == ", line 1":
                 raise UserError(
                     f"{where}: no column has the items. Name that one `question` in the first line."

@@ -174,3 +174,35 @@ def test_every_files_fate_is_listed_and_no_name_becomes_a_formula(tmp_path, run)
     }
     assert "--exclude" in reasons["draft.txt"] and all(reasons.values())
     assert found["a.jsonl"]["skipped records"] == "2" and "line 31" in found["a.jsonl"]["reason"]
+
+
+def test_nothing_of_a_table_that_is_left_out_is_stored(tmp_path, run):
+    save(tmp_path / "in" / "a.jsonl", jsonl(TEXTS))
+    save(tmp_path / "in" / "logins.csv", "root,hunter2\nada,hunter3\n")
+    save(tmp_path / "in" / "sessions.json", '{"hunter4": 1}')
+    made = run("in")
+    assert [row["fate"] for row in fates().values()] == ["converted", "left out", "left out"]
+    assert (
+        "hunter" not in made.out + Path("out/files.csv").read_text() + Path("out/manifest.json").read_text()
+    )
+
+
+def test_a_crawl_has_one_row_however_many_of_its_pages_are_left_out(tmp_path, run):
+    pages = [each for text in TEXTS for each in (messy.response(text.encode()), messy.response(bytes(100)))]
+    assert run(save(tmp_path / "a.warc", b"".join(pages))).code == 0
+    found = {Path(name).name: int(row["documents"]) for name, row in fates().items()}
+    assert found == {"a.warc": 30, **{f"a.warc, record {number}": 0 for number in range(2, 61, 2)}}
+
+
+def test_a_folders_items_are_sought_whatever_their_fields_are_called(tmp_path, run):
+    repetitive(tmp_path / "in")
+    items = json.dumps({"premise": QUESTION, "label": "no"})
+    save(
+        tmp_path / "items" / "a.jsonl",
+        json.dumps({"question": "How far is the lighthouse from the old harbour?"}),
+    )
+    save(tmp_path / "items" / "b.jsonl", items)
+    save(tmp_path / "items.zip", messy.zipped({"b.jsonl": items}))
+    assert "b.jsonl: no field is known" in run("in", "--decontaminate", "items.zip").err
+    assert run("in", "--decontaminate", "./items").code == 0
+    assert fates()["in/exam.txt"]["reason"] == "a document quotes b.jsonl"

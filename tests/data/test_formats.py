@@ -7,12 +7,15 @@ import pickle
 import subprocess
 import sys
 import tarfile
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from reportlab.pdfgen.canvas import Canvas
 
 from apex_composer.data.read import archives
 from apex_composer.data.read.documents import Document, Fault, ReadOptions, read_documents
+from apex_composer.data.read.formats import pdf_files
 from apex_composer.data.read.inputs import find_inputs
 from apex_composer.data.read.kinds import choose_chat
 from apex_composer.data.read.selection import EXCLUDED, SPLIT, LeftOut
@@ -130,6 +133,21 @@ def test_an_entity_that_names_a_file_is_not_read(tmp_path):
 def test_a_pdf_has_plain_line_ends_and_whole_words(tmp_path):
     content = pdf("A well-known hy-\nphen is well-\nknown.\nAn X-\nray.", "Two")
     assert read(save(tmp_path / "a.pdf", content)) == ["A well-known hyphen is well-known.\nAn X-ray.\n\nTwo"]
+
+
+def test_threads_take_turns_with_pdfium(monkeypatch):
+    inside = []
+
+    def page(document, index):
+        inside.append(document)
+        time.sleep(0.02)
+        others = len(inside) - 1
+        inside.remove(document)
+        return f"{others} others", False
+
+    monkeypatch.setattr(pdf_files, "_page", page)
+    with ThreadPoolExecutor(3) as threads:
+        assert list(threads.map(pdf_files.text_of_pdf, [pdf("A page.")] * 3)) == [("0 others", [])] * 3
 
 
 def test_a_pdf_form_gives_what_was_filled_in(tmp_path):

@@ -139,6 +139,32 @@ def test_the_first_bad_line_is_named_and_its_repair_may_move_the_later_parts(job
     assert files_in("out") == files_in("whole") and manifest.domains["text"].documents_read == 151
 
 
+def test_ranges_that_were_read_for_one_domain_are_not_kept_for_another(job):
+    save(Path("d.jsonl"), jsonl([*documents(150), None]))
+    with pytest.raises(UserError, match="line 151"):
+        convert(**job | {"inputs": ["old=d.jsonl"], "skip_bad": False}, out="out", workers=1)
+    # Only whole ranges are left to show what was read.
+    max(Path("out/.unfinished/parts").iterdir(), key=lambda path: int(path.stem)).unlink()
+    with pytest.raises(UserError, match="Choose another --out"):
+        convert(**job | {"inputs": ["new=d.jsonl"]}, out="out", workers=1)
+
+
+def test_the_list_of_files_is_right_if_one_is_excluded_before_parts_that_were_read(job, monkeypatch):
+    monkeypatch.setattr(parts, "PART_BYTES", 40_000)
+    monkeypatch.setattr(packing, "SHARD_TOKENS", 1 << 12)
+    save(Path("some/a.jsonl"), "{oops")
+    for seed, name in enumerate("bcd"):
+        save(Path(f"some/{name}.txt"), " ".join(documents(1, words=8000, seed=seed)))
+    job |= {"inputs": ["some"], "skip_bad": False, "workers": 1}
+    with monkeypatch.context() as patch:
+        # As on many workers, the later parts are read before the first one's fault is raised.
+        patch.setattr(workers.Workers, "map", lambda _, function, tasks, *more: list(map(function, tasks)))
+        with pytest.raises(UserError, match="not valid JSON"):
+            converted("out", job)
+    assert Path("out/.unfinished/parts/2.json").exists()
+    assert converted("out", job, exclude=["a.jsonl"]) == converted("whole", job, exclude=["a.jsonl"])
+
+
 def test_a_task_that_kills_every_worker_ends_the_command(monkeypatch):
     monkeypatch.setattr(workers, "_TRIES", 2)
     with workers.started(2, None) as started, pytest.raises(RunFailed, match="lack of memory"):
@@ -173,12 +199,13 @@ def test_two_dask_workers_of_which_one_is_killed_give_one_processs_bytes(job, tm
     assert killed_at[0] < 0.5 and on_cluster == converted("one", job, workers=1)
 
 
-def test_a_scheduler_that_is_not_there_is_named(job):
-    dask = pytest.importorskip("dask")
-    with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
+def test_a_scheduler_that_is_not_there_is_named_soon(job, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
-        with pytest.raises(UserError, match=f"--scheduler {address}"):
+        with pytest.raises(UserError, match=rf"--scheduler {address}: .* after 0\.2 s"):
             converted("out", job, scheduler=address)
     assert not Path("out").exists()
 

@@ -48,7 +48,8 @@ def keep_texts(job: Job, block: Block, texts: Sequence[bytes | Chat]) -> None:
     """Store what later tasks need of a block's texts: all of them to clean it, and a sample without --dedup."""
     if job.cleans:
         decoded = [each if isinstance(each, Chat) else each.decode() for each in texts]
-        job.scratch.write(f"{block.name}.texts", json.dumps(decoded).encode())
+        data = json.dumps(decoded, ensure_ascii=False).encode(errors="surrogatepass")
+        job.scratch.write(f"{block.name}.texts", data)
     if not job.dedup:
         sample = Duplication()
         sample.add(

@@ -4,7 +4,6 @@ import csv
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from pathlib import Path
 
 from apex_composer.data.convert.blocks import Block
@@ -23,7 +22,7 @@ _COLUMNS = ("file", "fate", "documents", "tokens", "skipped records", "removed d
 class Row:
     """What one file gave to one block. A block's rows and its documents are in the same order."""
 
-    source: int
+    source: int  # its number then, which changes if a file is removed before the conversion goes on
     file: str
     member: str | None = None
     is_code: bool = False
@@ -55,7 +54,7 @@ def load_rows(scratch: Scratch, block: Block) -> list[Row]:
 
 
 def write_list(
-    out: str, left_out: Sequence[LeftOut], sources: Sequence[Source], rows: Iterable[Row], is_draw: bool
+    out: str, left_out: Sequence[LeftOut], rows: Iterable[Row], unread: Sequence[Source], is_draw: bool
 ) -> None:
     """Write the list by way of a temporary file, since archives may have any number of members."""
     place = storage.join(out, FATES_FILE)
@@ -68,30 +67,34 @@ def write_list(
             writer = csv.writer(file)
             writer.writerow(_COLUMNS)
             writer.writerows(_cells(Row(0, location, reason=reason)) for location, reason in left_out)
-            writer.writerows(map(_cells, _of_each_file(rows, sources, is_draw)))
+            writer.writerows(map(_cells, _of_each_file(rows)))
+            for source in unread:
+                reason = "the draw took nothing of it" if is_draw and source.file.size != 0 else ""
+                writer.writerow(_cells(Row(0, source.file.location, reason=reason)))
         if storage.in_bucket(out):
             storage.upload(path, place, lambda: None)
         else:
             atomic.move_into_place(path, Path(place))
 
 
-def _of_each_file(rows: Iterable[Row], sources: Sequence[Source], is_draw: bool) -> Iterator[Row]:
-    unread = dict(enumerate(sources))
-    for (number, file), of_file in groupby(rows, lambda row: (row.source, row.file)):
-        total = Row(number, file)
-        for row in of_file:
+def _of_each_file(rows: Iterable[Row]) -> Iterator[Row]:
+    """Add up each file's rows. Those of its pages that were left out come before the sum."""
+    total = None
+    for row in rows:
+        if total and row.file == total.file:
             total.documents += row.documents
             total.tokens += row.tokens
             total.skipped += row.skipped
             total.removed += row.removed
             total.reason = total.reason or row.reason
-        unread.pop(number, None)
+        elif total and not row.documents and row.file.startswith(f"{total.file}, "):
+            yield row
+        else:
+            if total:
+                yield total
+            total = row
+    if total:
         yield total
-    for number, source in unread.items():
-        reason = ""
-        if is_draw and source.file.size != 0:
-            reason = "the draw took nothing of it"
-        yield Row(number, source.file.location, reason=reason)
 
 
 def _cells(row: Row) -> list[str | int]:

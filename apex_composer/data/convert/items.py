@@ -53,10 +53,10 @@ class OpenSlice:
         return len(self.lines.each)
 
     def identity(self) -> str | None:
-        """A value that changes with the content, or None if only the records can show a change."""
+        """A value that changes with the content and with a range's domain, or None if only the records show that."""
         source = self.slice.source
         if self.lines:
-            return xxhash.xxh3_64_hexdigest(b"".join(self.lines.each))
+            return xxhash.xxh3_64_hexdigest(b"".join([source.domain.encode(), *self.lines.each]))
         if storage.in_bucket(source.file.location):
             return storage.digest_of(source.file.stamp, 16)
         if storage.is_web(source.file.location):

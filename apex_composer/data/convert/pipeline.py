@@ -245,7 +245,8 @@ class _Conversion:
         rows = (
             row for each in workers.map(partial(fates.load_rows, job.scratch), cleaned.blocks) for row in each
         )
-        fates.write_list(job.out, self.inputs.left_out, self.sources, rows, is_draw=self.draw is not None)
+        unread = [each for number, each in enumerate(self.sources) if number not in read.with_records]
+        fates.write_list(job.out, self.inputs.left_out, rows, unread, is_draw=self.draw is not None)
 
         result = Manifest(
             seq_len=job.seq_len,

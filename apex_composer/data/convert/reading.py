@@ -28,6 +28,7 @@ class Read:
     tally: Tally = field(default_factory=Tally)
     blocks: list[Block] = field(default_factory=list)
     contents: dict[int, str] = field(default_factory=dict)
+    with_records: set[int] = field(default_factory=set)  # the numbers of the sources that gave any
 
 
 def read_all(
@@ -79,6 +80,8 @@ def read_all(
             piece = part.slices[index]
             files[piece.number] = piece
             contents[piece.number].append(taken.content)
+            if taken.records:
+                read.with_records.add(piece.number)
             if piece.spread:
                 lines[piece.number] += taken.lines
                 records[piece.number] += taken.records

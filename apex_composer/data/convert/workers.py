@@ -1,5 +1,6 @@
 """Running tasks in this process, in others on this machine, or on a Dask cluster."""
 
+import logging
 import multiprocessing
 import os
 import pickle
@@ -18,12 +19,15 @@ from typing import Any, TypeVar
 
 from apex_composer.errors import Outage, RunFailed, UserError
 
+log = logging.getLogger(__name__)
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _TRIES = 3
 _BATCHES_A_WORKER = 4
 _WAKE_SECONDS = 5
+_CONNECT_SECONDS = 5
 _KEEPS_DYING = (
     "A worker died each time that it ran one task, perhaps for lack of memory. Give each more, as by fewer "
     "--workers, and run the same command."
@@ -189,6 +193,8 @@ def _connected(address: str) -> Iterator[Any]:
             "--scheduler needs Dask. Install the extra `cluster`, here and on the workers."
         ) from None
     try:
+        # A client keeps its timeout for all later requests, which a busy scheduler may take longer to answer.
+        distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False).close()
         client = distributed.Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise UserError(
@@ -197,6 +203,8 @@ def _connected(address: str) -> Iterator[Any]:
     # A tokenizer is large enough for Dask to warn of it.
     with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
         try:
+            if not client.nthreads():
+                log.warning("The scheduler %s has no workers yet. Waiting for them.", address)
             yield client
         except distributed.KilledWorker:
             raise RunFailed(_KEEPS_DYING) from None

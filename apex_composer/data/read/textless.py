@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from apex_composer.data.read import names
 from apex_composer.data.read.conversations import ChatOptions, layout_of
 from apex_composer.data.read.decoding import NoText
-from apex_composer.data.read.fields import ABSENT, NAME_THE_FIELDS, BadRecord, MissingField, lookup, names_in
+from apex_composer.data.read.fields import ABSENT, NAME_THE_FIELDS, BadRecord, MissingField, lookup
 from apex_composer.data.read.turns import is_message
 
 T = TypeVar("T")
@@ -29,10 +29,9 @@ def unless_textless(
             return
     if not first:
         raise NoText("it holds no text")
-    record = first[0][1]
-    if isinstance(record, MissingField):
-        raise NoText(f"it has {record}")
-    raise NoText(f"it has no `{fields[0]}` field (found {names_in(record)}). {NAME_THE_FIELDS}")
+    # The reason is stored beside the shards, so it quotes nothing: the file may be a list of logins.
+    part = "column" if kind == "csv" else "field"
+    raise NoText(f"it has no `{fields[0]}` {part}. {NAME_THE_FIELDS}")
 
 
 def _may_hold_text(record: Any, fields: Sequence[str]) -> bool:

@@ -1,6 +1,7 @@
 """The text of a PDF, page by page."""
 
 import re
+import threading
 from contextlib import closing
 
 import pypdfium2 as pdfium
@@ -9,6 +10,7 @@ from pypdfium2 import raw
 from apex_composer.data.read.decoding import BadFile, NoText
 
 NEEDS_OCR = "Run OCR on it first"
+_ONE_AT_A_TIME = threading.Lock()  # PDFium is not thread-safe, and a Dask worker may have many threads.
 _MOST_STAMP_CHARS = 40  # A scanner may write its name or the date on each page.
 _BROKEN_WORD = re.compile(r"\b(\w*)\x02(\w*)")  # PDFium's mark for a hyphen at a line's end
 _NO_LETTER = re.compile(r"[\0-\x08\x0b-\x1f\ue000-\uf8ff\ufffd]")
@@ -18,7 +20,7 @@ _LIGATURES = str.maketrans({"ﬀ": "ff", "ﬁ": "fi", "ﬂ": "fl", "ﬃ": "ffi",
 def text_of_pdf(data: bytes) -> tuple[str, list[int]]:
     """Return the text, and the numbers of the pages that are only a picture."""
     try:
-        with closing(pdfium.PdfDocument(data)) as document:
+        with _ONE_AT_A_TIME, closing(pdfium.PdfDocument(data)) as document:
             document.init_forms()
             pages = [_page(document, index) for index in range(len(document))]
     except pdfium.PdfiumError as error:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from apex_composer.data.convert import packing, parts, pipeline, reading, workers
+from apex_composer.data.convert import packing, parts, reading, workers
 from apex_composer.data.convert.pipeline import convert
 from apex_composer.errors import RunFailed, UserError
 from apex_composer.files import storage
@@ -30,7 +30,7 @@ def job(tmp_path, model_dir, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(packing, "SHARD_TOKENS", 2048)
     monkeypatch.setattr(parts, "PART_BYTES", 2000)
-    monkeypatch.setattr(pipeline, "_REPORT_SECONDS", 0)
+    monkeypatch.setattr(reading, "_REPORT_SECONDS", 0)
     texts = [each + FOOTER for each in documents(200)]
     save(
         Path("in/a.jsonl"),

@@ -51,11 +51,6 @@ def count(job: Job, tally: Tally, document: Document, tokens: Tokens, place: str
             tally.first_markup = tally.first_markup or f"{place}, where {name.removeprefix(MARKUP)}"
 
 
-def check_now_and_then(job: Job, tally: Tally, domain: str) -> None:
-    if tally.attrition[domain]["conversations"] % CHECK_EVERY == 0:
-        check(job, tally, [domain])
-
-
 def check_large_domains(job: Job, tally: Tally) -> None:
     """Check the domains that have enough conversations to be judged before the input's end."""
     if large := [name for name, totals in tally.attrition.items() if totals["conversations"] >= CHECK_EVERY]:

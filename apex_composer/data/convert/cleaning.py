@@ -171,13 +171,8 @@ def _as_one(text: str | Chat) -> str:
 
 
 def _what_is_left(texts: Sequence[str | Chat], edits: dict[int, Cleaned]) -> dict[int, str | Chat]:
-    left = dict(enumerate(texts))
-    for index, edit in edits.items():
-        if edit.text is None:
-            del left[index]
-        else:
-            left[index] = edit.text
-    return left
+    left = dict(enumerate(texts)) | {index: edit.text for index, edit in edits.items()}
+    return {index: text for index, text in left.items() if text is not None}
 
 
 def _reason(removal: Removal) -> str:
@@ -198,12 +193,10 @@ def _record(record: Cleaning, removals: Iterable[Removal], is_gone: bool) -> Non
             removed = record.duplicates.setdefault(_DUPLICATES[removal.reason], Removed())
         took_it = is_gone and removal is last
         excerpt = removal.excerpt.encode(errors="replace").decode()
-        _add(
-            removed,
-            Removed(
-                documents=took_it, passages=not took_it, characters=removal.characters, examples=[excerpt]
-            ),
+        one = Removed(
+            documents=took_it, passages=not took_it, characters=removal.characters, examples=[excerpt]
         )
+        _add(removed, one)
 
 
 def _add(total: Removed, later: Removed) -> None:

@@ -148,8 +148,9 @@ class _Intake:
         if item.chat:
             place = f"{storage.file_name(piece.source.file.location)}, record {item.records}"
             attrition.count(job, tally, document, tokens, place)
-            if self.part.number == 0:  # Only its counts are those of all conversations so far.
-                attrition.check_now_and_then(job, tally, document.domain)
+            is_due = tally.attrition[document.domain]["conversations"] % attrition.CHECK_EVERY == 0
+            if is_due and self.part.number == 0:  # Only its counts are those of all conversations so far.
+                attrition.check(job, tally, [document.domain])
             kept = attrition.fitted(tokens, job.seq_len, counts)
             if kept is None:
                 row.skipped += 1
@@ -229,14 +230,15 @@ class _Intake:
 
             on_position(0)
             source = OpenSlice(self.job, piece)
-            opened = Taken(piece.stamp, source.identity(), source.count_lines())
+            opened = Taken(piece.stamp, source.identity(), len(source.lines.each) if source.lines else 0)
             if earlier := state.taken.get(index):
                 opened = state.taken[index] = replace(
                     opened, records=earlier.records, checksum=earlier.checksum
                 )
             stored = opened.records
             for item in source.items(state.tally, on_position):
-                if item.records <= stored and not self._ends_reading(item):
+                ends_reading = isinstance(item.content, Fault) and not item.content.skippable
+                if item.records <= stored and not ends_reading:
                     continue
                 if not self._is_met(piece, item):
                     yield _Queued(index, opened, item)
@@ -245,10 +247,6 @@ class _Intake:
                 if self._is_met(piece):
                     break
             yield _Queued(index, opened, None)
-
-    @staticmethod
-    def _ends_reading(item: Item) -> bool:
-        return isinstance(item.content, Fault) and not item.content.skippable
 
 
 def _text_of(queued: _Queued) -> str:

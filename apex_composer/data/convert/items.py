@@ -46,12 +46,6 @@ class OpenSlice:
             return None
         return self.slice.spread.lines(self.slice.start, self.slice.stop)
 
-    def count_lines(self) -> int:
-        """The number of lines in a range. That of a whole file is not needed."""
-        if self.lines is None:
-            return 0
-        return len(self.lines.each)
-
     def identity(self) -> str | None:
         """A value that changes with the content and with a range's domain, or None if only the records show that."""
         source = self.slice.source

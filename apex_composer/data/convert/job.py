@@ -26,7 +26,7 @@ class Job:
     val_tokens: int | None
     shard_tokens: int
     dedup: bool
-    decontaminate: bool
+    cleans: bool  # by --dedup or --decontaminate
 
     @property
     def scratch(self) -> Scratch:
@@ -42,10 +42,6 @@ class Job:
         if isinstance(self.encoder, ChatEncoder):
             return self.encoder.options.keys
         return None
-
-    @property
-    def cleans(self) -> bool:
-        return self.dedup or self.decontaminate
 
     @property
     def added_tokens(self) -> int:

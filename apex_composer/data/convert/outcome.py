@@ -112,11 +112,6 @@ def notes(job: Job, tally: Tally, found: Inputs, domains: Mapping[str, Domain]) 
             yield f"Domain {name} has too little text of its own to hold out more than {held:,} tokens."
 
 
-def notes_on_items(unfindable: Mapping[str, int]) -> Iterator[str]:
-    for name, count in unfindable.items():
-        yield f"{count:,} items of {name} are too short to tell from ordinary text, and were not sought."
-
-
 def notes_on_shares(
     job: Job, tally: Tally, domains: Mapping[str, Domain], shares: Mapping[str, float], asked: int | None
 ) -> Iterator[str]:

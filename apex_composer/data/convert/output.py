@@ -49,11 +49,8 @@ def locked(out: str) -> Iterator[None]:
     folder = Path(out)
     work = folder / WORK_FOLDER
     with explaining_os_errors(f"{out}: cannot write", "Put that right and run the same command."):
-        if (
-            folder.exists()
-            and not work.exists()
-            and (folder.is_file() or any(map(_is_visible, folder.iterdir())))
-        ):
+        names = {path.name for path in folder.glob("[!.]*")} - {"lost+found"}
+        if folder.is_file() or (names and not work.exists()):
             raise not_empty
         work.mkdir(parents=True, exist_ok=True)
         try:
@@ -63,10 +60,6 @@ def locked(out: str) -> Iterator[None]:
                 yield
         except Timeout:
             raise UserError(f"{out}: another conversion is writing there now.") from None
-
-
-def _is_visible(path: Path) -> bool:
-    return not path.name.startswith(".") and path.name != "lost+found"
 
 
 def begin(job: Job, digest_of_first: Callable[[int], str]) -> None:

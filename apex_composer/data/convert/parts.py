@@ -71,9 +71,7 @@ def whole_slices(job: Job, sources: Sequence[Source], draw: Mapping[str, float] 
     unknown_size = PART_BYTES * _MOST_PARTS_OF_UNKNOWN_SIZE // max(len(sources), _MOST_PARTS_OF_UNKNOWN_SIZE)
     slices = []
     for number, source in enumerate(sources):
-        size = source.file.size
-        if size is None:
-            size = unknown_size
+        size = unknown_size if source.file.size is None else source.file.size
         slices.append(Slice(number, source, size + _FILE_BYTES, allowed.get(number)))
     return slices
 
@@ -89,28 +87,20 @@ def ranges_of(job: Job, whole: Slice) -> list[Slice]:
     spread = spread_of(whole.source, job.options, 0)
     if spread is None or spread.size <= step or not spread.stamp:
         return [whole]
-    if _has_bare_returns(location) or _is_left_out(job, whole.source):
+    head = storage.read_range(location, 0, HEAD_BYTES)
+    if head and re.search(rb"\r[^\n]", head.data):  # No range can begin after a carriage return alone.
         return [whole]
     # A folder's file that seems to hold no text is left out. No range may judge that by its own first records.
+    if not whole.source.is_named:
+        with closing(read_records(whole.source, job.options, job.chat_keys)) as records:
+            first = next(records, None)
+        if isinstance(first, tuple) and isinstance(first[1], LeftOut):
+            return [whole]
     named = replace(whole, source=replace(whole.source, is_named=True), spread=spread)
     return [
         replace(named, size=min(step, spread.size - start), start=start, stop=min(start + step, spread.size))
         for start in range(0, spread.size, step)
     ]
-
-
-def _has_bare_returns(location: str) -> bool:
-    """Whether a file's lines end in a carriage return alone, at which no range can begin."""
-    head = storage.read_range(location, 0, HEAD_BYTES)
-    return bool(head and re.search(rb"\r[^\n]", head.data))
-
-
-def _is_left_out(job: Job, source: Source) -> bool:
-    if source.is_named:
-        return False
-    with closing(read_records(source, job.options, job.chat_keys)) as records:
-        first = next(records, None)
-    return isinstance(first, tuple) and isinstance(first[1], LeftOut)
 
 
 def divide(job: Job, slices: Sequence[Slice]) -> list[Part]:
@@ -141,10 +131,7 @@ def _by_domain(job: Job, slices: Sequence[Slice]) -> Iterator[list[Slice]]:
     """Each file of a draw makes up for what the earlier ones lack, so those that share a domain share a part."""
     groups: dict[str | None, list[Slice]] = defaultdict(list)
     for each in slices:
-        if job.options.domain_field:
-            groups[None].append(each)
-        else:
-            groups[each.source.domain].append(each)
+        groups[None if job.options.domain_field else each.source.domain].append(each)
     for group in groups.values():
         last = group[-1].allowance
         assert last is not None

@@ -2,7 +2,6 @@
 
 import json
 import math
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
@@ -25,7 +24,7 @@ from apex_composer.data.convert import (
 from apex_composer.data.convert.blocks import Block, numbered_segments
 from apex_composer.data.convert.candidates import most_held_out
 from apex_composer.data.convert.job import Job
-from apex_composer.data.convert.reading import Progress, Read, read_all
+from apex_composer.data.convert.reading import READING_SHARE, Progress, Read, read_all
 from apex_composer.data.convert.scratch import Scratch
 from apex_composer.data.convert.workers import Workers, started
 from apex_composer.data.read.conversations import ChatOptions
@@ -40,9 +39,6 @@ from apex_composer.data.tokenize.text import Encoder, usable_cores
 from apex_composer.errors import UserError
 from apex_composer.files import atomic, storage
 from apex_composer.files.storage import digest_of
-
-_REPORT_SECONDS = 0.2
-_READING_SHARE = 0.8  # of the progress bar
 
 
 @dataclass(frozen=True)
@@ -126,7 +122,7 @@ def convert(
         val_tokens=val_tokens,
         shard_tokens=packing.SHARD_TOKENS,
         dedup=dedup,
-        decontaminate=decontaminator is not None,
+        cleans=dedup or decontaminator is not None,
     )
     conversion = _Conversion(job, record, inputs, sources, draw, draw_tokens, decontaminator, progress)
 
@@ -177,7 +173,6 @@ class _Conversion:
     draw_tokens: Mapping[str, float] | None
     decontaminator: Decontaminator | None
     progress: Progress
-    reported_at: float = -math.inf
 
     def finished(self) -> Manifest | None:
         """Return the manifest if the folder holds this conversion, finished. Refuse if it holds another."""
@@ -206,7 +201,7 @@ class _Conversion:
         processes = min(cores, round(sum(part.size for part in divided) / parts.PART_BYTES))
         with started(processes, scheduler) as workers:
             changes.check_stored_parts(job, divided, workers)
-            read = read_all(job, divided, workers, cores, self._is_due, self._report_reading)
+            read = read_all(job, divided, workers, cores, self.progress)
             result = self._write(read, workers)
             storage.write_bytes(
                 storage.join(job.out, manifest.TOKENIZER_FILE), job.encoder.backend.to_str().encode()
@@ -239,7 +234,7 @@ class _Conversion:
         )
 
         def report(fraction: float) -> None:
-            self.progress(_READING_SHARE + (1 - _READING_SHARE) * fraction, sum(totals.values()))
+            self.progress(READING_SHARE + (1 - READING_SHARE) * fraction, sum(totals.values()))
 
         domains = writing.write_shards(job, later, tally, segments, held_out, workers, report)
         rows = (
@@ -267,7 +262,10 @@ class _Conversion:
         if isinstance(job.encoder, ChatEncoder):
             result.chat = job.encoder.chat_record()
         if self.decontaminator:
-            result.notes += outcome.notes_on_items(self.decontaminator.unfindable)
+            result.notes += [
+                f"{count:,} items of {name} are too short to tell from ordinary text, and were not sought."
+                for name, count in self.decontaminator.unfindable.items()
+            ]
         if self.draw:
             result.notes += outcome.notes_on_shares(job, tally, domains, self.draw.shares, self.draw.tokens)
             _set_shares(result, self.draw)
@@ -284,16 +282,6 @@ class _Conversion:
             output.delete_shards(self.job.out, workers)
             scratch.save("blocks.json", str, digest)
         return later
-
-    def _is_due(self) -> bool:
-        now = time.monotonic()
-        if now < self.reported_at + _REPORT_SECONDS:
-            return False
-        self.reported_at = now
-        return True
-
-    def _report_reading(self, fraction: float, tokens: int) -> None:
-        self.progress(_READING_SHARE * fraction, tokens)
 
 
 def _domain_tokens(

@@ -2,6 +2,7 @@
 
 import math
 import re
+import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,6 +21,9 @@ from apex_composer.files import storage
 # Called with the fraction of the work that is done, and the tokens so far.
 Progress = Callable[[float, int], None]
 
+READING_SHARE = 0.8  # of the progress bar
+_REPORT_SECONDS = 0.2
+
 
 @dataclass
 class Read:
@@ -31,25 +35,21 @@ class Read:
     with_records: set[int] = field(default_factory=set)  # the numbers of the sources that gave any
 
 
-def read_all(
-    job: Job,
-    parts: Sequence[Part],
-    workers: Workers,
-    cores: int,
-    is_due: Callable[[], bool],
-    progress: Progress,
-) -> Read:
+def read_all(job: Job, parts: Sequence[Part], workers: Workers, cores: int, progress: Progress) -> Read:
     """Read the parts, and raise the input's first fault, whichever worker met one first."""
     read = Read()
     total_bytes = sum(part.size for part in parts)
     done_bytes = 0
     done_parts = 0
+    reported_at = -math.inf
 
     def report(state: PartState | None = None) -> None:
-        if is_due():
+        nonlocal reported_at
+        if time.monotonic() >= reported_at + _REPORT_SECONDS:
+            reported_at = time.monotonic()
             state = state or job.scratch.get(state_name(parts[done_parts]), PartState) or PartState()
             tokens = read.tally.stream_tokens(job.added_tokens) + state.tally.stream_tokens(job.added_tokens)
-            progress((done_bytes + state.done_bytes) / total_bytes, tokens)
+            progress(READING_SHARE * (done_bytes + state.done_bytes) / total_bytes, tokens)
 
     function = partial(read_part, job)
     # A part that is much of the input, such as one large archive, keeps its share of the cores busy with threads.

@@ -8,7 +8,8 @@ import signal
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from concurrent import futures
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager, suppress
 from functools import lru_cache
@@ -95,9 +96,9 @@ class _Elsewhere(Workers):
             if not in_order:
                 return
             if in_order[0].done():
-                yield self._result(in_order.popleft())
+                yield in_order.popleft().result()
             else:
-                wait(running, _WAKE_SECONDS, FIRST_COMPLETED)
+                futures.wait(running, _WAKE_SECONDS, futures.FIRST_COMPLETED)
                 while_waiting()
 
     def _share(self, function: bytes) -> Any:
@@ -105,9 +106,6 @@ class _Elsewhere(Workers):
 
     def _submit(self, shared: Any, task: bytes) -> Future[Any]:
         raise NotImplementedError
-
-    def _result(self, future: Future[Any]) -> Any:
-        return future.result()
 
 
 class _Processes(_Elsewhere):
@@ -176,11 +174,6 @@ class _Cluster(_Elsewhere):
     def _submit(self, shared: Any, task: bytes) -> Future[Any]:
         return self._executor.submit(_call, shared, task)
 
-    def _result(self, future: Future[Any]) -> Any:
-        if future.cancelled():
-            raise ConnectionError
-        return future.result()
-
 
 @contextmanager
 def _connected(address: str) -> Iterator[Any]:
@@ -209,7 +202,8 @@ def _connected(address: str) -> Iterator[Any]:
         except distributed.KilledWorker:
             raise RunFailed(_KEEPS_DYING) from None
         except Exception as error:
-            if client.status == "running" and not isinstance(error, ConnectionError | CommClosedError):
+            is_lost = isinstance(error, ConnectionError | CommClosedError | futures.CancelledError)
+            if client.status == "running" and not is_lost:
                 raise
             raise Outage(
                 f"The scheduler {address} is gone. The same command goes on when it is back."

@@ -6,13 +6,11 @@ A document's place in the stream follows from counts alone, so a task can write 
 import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from apex_composer.data.convert import packing
 from apex_composer.data.convert.blocks import Segment, edges_of, numbered_segments
@@ -29,19 +27,6 @@ from apex_composer.data.tokenize.text import Tokens
 from apex_composer.files import storage
 
 SHORTEST_ROW = 2  # A last row of one token has nothing to predict, and is dropped.
-
-
-@dataclass(frozen=True)
-class _Layout:
-    """What a task needs of the job, which is large. `pack` is None for text."""
-
-    out: str
-    scratch: Scratch
-    later: Scratch
-    seq_len: int
-    bos: list[int]
-    eos: list[int]
-    pack: bool | None
 
 
 class _Stretch(NamedTuple):
@@ -74,9 +59,6 @@ def write_shards(
     progress: Callable[[float], None],
 ) -> dict[str, Domain]:
     """Write all shards and their indexes, and return the domains' counts in the order of their names."""
-    layout = _Layout(job.out, job.scratch, later, job.seq_len, job.encoder.bos, [job.encoder.eos], None)
-    if isinstance(job.encoder, ChatEncoder):
-        layout = _Layout(job.out, job.scratch, later, job.seq_len, [], [], job.encoder.options.pack)
     folders = _folders(tally)
     domains = {name: Domain(folder=folders[name], **vars(tally.domains[name])) for name in sorted(folders)}
     tasks: list[_Task] = []
@@ -92,7 +74,7 @@ def write_shards(
 
     entries: dict[str, dict[str, list]] = {"train": {}, "val": {}}
     for done, (task, shard) in enumerate(
-        zip(tasks, workers.map(partial(_write_once, layout), tasks), strict=True)
+        zip(tasks, workers.map(partial(_write_once, job, later), tasks), strict=True)
     ):
         progress(done / len(tasks))
         if shard is None:
@@ -159,57 +141,48 @@ def _tasks(job: Job, split: str, name: str, domain: Domain, stretches: Sequence[
     return tasks
 
 
-def _write_once(layout: _Layout, task: _Task) -> Shard | None:
+def _write_once(job: Job, later: Scratch, task: _Task) -> Shard | None:
+    """Write a shard, unless an earlier try has done so, or it is one of chat in which no conversation begins."""
     name = f"{task.path}.json"
-    shard = layout.later.get(name, Shard)
-    if shard and storage.describe(storage.join(layout.out, task.path)):
+    location = storage.join(job.out, task.path)
+    shard = later.get(name, Shard)
+    if shard and storage.describe(location):
         return shard
-    shard = _write(layout, task)
-    if shard:
-        layout.later.save(name, Shard, shard)
-    return shard
-
-
-def _write(layout: _Layout, task: _Task) -> Shard | None:
-    """Write a shard, unless it is one of chat in which no conversation begins."""
-    location = storage.join(layout.out, task.path)
-    found = [each for stretch in task.stretches for each in _documents(layout, stretch, task)]
-    if layout.pack is not None:
+    found = [each for stretch in task.stretches for each in _documents(job, stretch, task)]
+    if isinstance(job.encoder, ChatEncoder):
         sequences = [
             each for start, tokens in found if start >= task.start for each in packing.sequences_of(tokens)
         ]
         if not sequences:
             return None
-        return packing.write_chat_shard(location, sequences, layout.seq_len, layout.pack)
-    bos = np.array(layout.bos, np.int32)
-    eos = np.array(layout.eos, np.int32)
-    stream = np.concatenate([each for _, tokens in found for each in (bos, tokens, eos)])
-    starts = np.array([start for start, _ in found]) - task.start
-    stream = stream[-starts[0] :][: task.stop - task.start]
-    return packing.write_text_shard(location, stream, starts[starts >= 0], layout.seq_len)
+        shard = packing.write_chat_shard(location, sequences, job.seq_len, job.encoder.options.pack)
+    else:
+        bos = np.array(job.encoder.bos, np.int32)
+        eos = np.array([job.encoder.eos], np.int32)
+        stream = np.concatenate([each for _, tokens in found for each in (bos, tokens, eos)])
+        starts = np.array([start for start, _ in found]) - task.start
+        stream = stream[-starts[0] :][: task.stop - task.start]
+        shard = packing.write_text_shard(location, stream, starts[starts >= 0], job.seq_len)
+    later.save(name, Shard, shard)
+    return shard
 
 
-def _documents(layout: _Layout, stretch: _Stretch, task: _Task) -> Iterator[tuple[int, Tokens]]:
+def _documents(job: Job, stretch: _Stretch, task: _Task) -> Iterator[tuple[int, Tokens]]:
     """Yield the documents that reach into a task's part of the stream, each after its place there."""
-    starts, ends = _pieces(layout.scratch, stretch)
-    sizes = ends - starts + len(layout.bos) + len(layout.eos)
+    edges = edges_of(stretch.segment.read_table(job.scratch))
+    documents, cut_starts, cut_ends, _ = np.array(stretch.cuts, np.int64).reshape(-1, 4).T
+    offsets = edges[documents - stretch.segment.first]
+    edges = np.unique(np.concatenate([edges, offsets + cut_starts, offsets + cut_ends]))
+    is_kept = ~np.isin(edges[:-1], offsets + cut_starts)
+
+    sizes = (np.diff(edges) + job.added_tokens) * is_kept
     places = stretch.start + sizes.cumsum() - sizes
-    is_wanted = (places < task.stop) & (places + sizes > task.start)
-    starts = starts[is_wanted].tolist()
-    ends = ends[is_wanted].tolist()
-    tokens = stretch.segment.read_tokens(layout.scratch, starts[0], ends[-1])
+    is_wanted = is_kept & (places < task.stop) & (places + sizes > task.start)
+    starts = edges[:-1][is_wanted].tolist()
+    ends = edges[1:][is_wanted].tolist()
+    tokens = stretch.segment.read_tokens(job.scratch, starts[0], ends[-1])
     for place, start, end in zip(places[is_wanted].tolist(), starts, ends, strict=True):
         yield place, tokens[start - starts[0] : end - starts[0]]
-
-
-def _pieces(scratch: Scratch, stretch: _Stretch) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Where the documents start and end among a segment's tokens, once its cuts are taken out."""
-    edges = edges_of(stretch.segment.read_table(scratch))
-    documents, starts, ends, _ = np.array(stretch.cuts, np.int64).reshape(-1, 4).T
-    offsets = edges[documents - stretch.segment.first]
-    edges = np.unique(np.concatenate([edges, offsets + starts, offsets + ends]))
-    is_kept = ~np.isin(edges[:-1], offsets + starts)
-    return edges[:-1][is_kept], edges[1:][is_kept]
 
 
 def _write_indexes(split: str, of_folder: Mapping[str, list]) -> None:

@@ -207,6 +207,8 @@ def test_a_scheduler_that_is_not_there_is_named_soon(job, monkeypatch):
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
         with pytest.raises(UserError, match=rf"--scheduler {address}: .* after 0\.2 s"):
             converted("out", job, scheduler=address)
+        with pytest.raises(UserError, match="TLS configuration"):
+            converted("out", job, scheduler=address.replace("tcp", "tls"))
     assert not Path("out").exists()
 
 

@@ -1,42 +1,50 @@
 """Where the steps of deduplication leave arrays for one another."""
 
 import io
-from dataclasses import dataclass
+import shutil
+import tempfile
+from dataclasses import dataclass, field
 from itertools import accumulate
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
+from uuid import uuid4
 
 import numpy as np
 from numpy.typing import NDArray
 
-from apex_composer.files.atomic import write_bytes
+from apex_composer.files import storage
 
 Array = NDArray[Any]
 
 
-class Store(Protocol):
-    """Named arrays that every worker can reach. A store is pickled with each task."""
-
-    def save(self, name: str, array: Array) -> None:
-        """Store an array. A task that runs again saves the same array under the same name."""
-
-    def load(self, name: str) -> Array:
-        """Open an array. Most steps read only slices, so the bounds on memory hold if it is a memory map."""
-
-
 @dataclass(frozen=True)
-class FolderStore:
-    """Arrays as .npy files in a folder, which must exist."""
+class Store:
+    """Named arrays in a folder that every worker can reach. A task that runs again saves the same array again.
 
-    folder: Path
+    Many tasks read a slice of each, so a machine fetches one from a bucket once, into `copies` in its TMPDIR.
+    """
+
+    folder: str
+    copies: str = field(default_factory=lambda: f"apex-composer-{uuid4().hex}")
 
     def save(self, name: str, array: Array) -> None:
         content = io.BytesIO()
         np.save(content, array)
-        write_bytes(self.folder / f"{name}.npy", content.getvalue())
+        storage.write_bytes(storage.join(self.folder, f"{name}.npy"), content.getvalue())
 
     def load(self, name: str) -> Array:
-        return np.asarray(np.load(self.folder / f"{name}.npy", mmap_mode="r"))
+        """Map an array into memory. The bounds on memory rest on that."""
+        place = storage.join(self.folder, f"{name}.npy")
+        if storage.in_bucket(place):
+            copy = Path(tempfile.gettempdir(), self.copies, f"{name}.npy")
+            if not copy.exists():
+                copy.parent.mkdir(0o700, exist_ok=True)
+                storage.write_bytes(str(copy), storage.read_bytes(place))
+            place = str(copy)
+        return np.asarray(np.load(place, mmap_mode="r"))
+
+    def delete_copies(self) -> None:
+        shutil.rmtree(Path(tempfile.gettempdir(), self.copies), ignore_errors=True)
 
 
 @dataclass(frozen=True)

@@ -2,24 +2,17 @@
 
 import io
 import json
-import shutil
-import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
-from typing import Any
-from uuid import uuid4
 
 import numpy as np
-from numpy.typing import NDArray
 
 from apex_composer.data.clean import dedup
 from apex_composer.data.clean.estimate import Duplication
 from apex_composer.data.clean.quotations import Decontaminator
 from apex_composer.data.clean.removals import Cleaned, Removal
-from apex_composer.data.clean.store import FolderStore, Store
+from apex_composer.data.clean.store import Store
 from apex_composer.data.clean.survey import Chat
 from apex_composer.data.convert import fates
 from apex_composer.data.convert.blocks import Block, Encoded, marks_of, read_block, write_block
@@ -29,7 +22,6 @@ from apex_composer.data.convert.tally import Tally
 from apex_composer.data.convert.workers import Workers
 from apex_composer.data.shards.manifest import Cleaning, Removed
 from apex_composer.data.tokenize.chat import NEXT_ROW
-from apex_composer.files import storage
 
 MOST_EXAMPLES = 3
 _DUPLICATES = {"copy": "copies", "near-copy": "near-copies", "boilerplate": "boilerplate"}
@@ -84,7 +76,8 @@ def clean(
         total.record.duplicates = {kind: Removed() for kind in _DUPLICATES.values()}
     if decontaminator:
         total.record.benchmarks = {name: Removed() for name in decontaminator.benchmarks}
-    with _store_in(later.place("dedup"), workers) as store:
+    store = Store(later.place("dedup"))
+    try:
         list(workers.map(partial(_survey, job, later, store, decontaminator), enumerate(blocks)))
         if job.dedup and not later.get("decided.json", bool):
             dedup.decide(store, len(blocks), workers.map)
@@ -96,6 +89,8 @@ def clean(
                 _add(total.record.duplicates[name], removed)
             for name, removed in result.record.benchmarks.items():
                 _add(total.record.benchmarks[name], removed)
+    finally:
+        workers.on_each_machine(store.delete_copies)
     return total
 
 
@@ -204,39 +199,3 @@ def _add(total: Removed, later: Removed) -> None:
     total.passages += later.passages
     total.characters += later.characters
     total.examples = list(dict.fromkeys(total.examples + later.examples))[:MOST_EXAMPLES]
-
-
-@contextmanager
-def _store_in(folder: str, workers: Workers) -> Iterator[Store]:
-    if not storage.in_bucket(folder):
-        Path(folder).mkdir(parents=True, exist_ok=True)
-        yield FolderStore(Path(folder))
-        return
-    store = _BucketStore(Scratch(folder), f"apex-composer-{uuid4().hex}")
-    try:
-        yield store
-    finally:
-        workers.on_each_machine(store.delete_copies)
-
-
-@dataclass(frozen=True)
-class _BucketStore:
-    """Arrays in a bucket. Many tasks read a slice of each, so a machine fetches one once, into its TMPDIR."""
-
-    scratch: Scratch
-    copies: str
-
-    def save(self, name: str, array: NDArray[Any]) -> None:
-        file = io.BytesIO()
-        np.save(file, array)
-        self.scratch.write(f"{name}.npy", file.getvalue())
-
-    def load(self, name: str) -> NDArray[Any]:
-        folder = Path(tempfile.gettempdir(), self.copies)
-        if not (folder / f"{name}.npy").exists():
-            folder.mkdir(0o700, exist_ok=True)
-            storage.write_bytes(str(folder / f"{name}.npy"), self.scratch.read(f"{name}.npy"))
-        return FolderStore(folder).load(name)
-
-    def delete_copies(self) -> None:
-        shutil.rmtree(Path(tempfile.gettempdir(), self.copies), ignore_errors=True)

@@ -58,9 +58,7 @@ def write_list(
 ) -> None:
     """Write the list by way of a temporary file, since archives may have any number of members."""
     place = storage.join(out, FATES_FILE)
-    near = None
-    if not storage.in_bucket(out):
-        near = storage.join(out, WORK_FOLDER)
+    near = None if storage.in_bucket(out) else storage.join(out, WORK_FOLDER)
     with tempfile.TemporaryDirectory(dir=near) as folder:
         path = Path(folder, FATES_FILE)
         with path.open("w", encoding="utf-8", newline="") as file:

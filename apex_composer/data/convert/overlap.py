@@ -12,7 +12,7 @@ from apex_composer.data.convert.blocks import NO_MARK, Segment, edges_of
 from apex_composer.data.convert.packing import ids_of, sequences_of
 from apex_composer.data.convert.scratch import Scratch
 from apex_composer.data.convert.workers import Workers
-from apex_composer.data.shards.windows import PASSAGE_TOKENS, Mask, PassageIndex
+from apex_composer.data.shards.windows import PASSAGE_TOKENS, Mask, PassageIndex, covered
 from apex_composer.data.tokenize.text import Tokens
 
 # A passage or a sentence that occurs more often is boilerplate or a template, and says nothing of who is whose copy.
@@ -166,15 +166,15 @@ def _unseen(sequence: Counted, is_seen: Mask, is_chat: bool) -> Unseen:
     length = len(tokens)
     if not is_seen.any():
         return Unseen(tokens, np.ones(length, bool), 0)
-    rarely_seen = int(_covered(is_seen & (sequence.totals <= MOST_RARE), length).sum())
+    rarely_seen = int(covered(is_seen & (sequence.totals <= MOST_RARE), length).sum())
     if not is_chat:
-        is_new = ~_covered(is_seen, length)
+        is_new = ~covered(is_seen, length)
         # A shorter run between two seen passages is an edit of a near-copy, or a field of a form.
-        return Unseen(tokens, _covered(_in_each_passage(is_new) == PASSAGE_TOKENS, length), rarely_seen)
+        return Unseen(tokens, covered(_in_each_passage(is_new) == PASSAGE_TOKENS, length), rarely_seen)
     # A short answer after a template's words is known only if all before it is.
     is_known = np.logical_and.accumulate(is_seen)
     is_known |= is_seen & (_in_each_passage(tokens < 0) == PASSAGE_TOKENS)
-    tokens = np.where(_covered(is_known, length), ids_of(tokens), tokens)
+    tokens = np.where(covered(is_known, length), ids_of(tokens), tokens)
     has_answers = all((each < 0).any() for each in sequences_of(tokens))
     return Unseen(tokens, np.full(length, has_answers), rarely_seen)
 
@@ -183,12 +183,3 @@ def _in_each_passage(tokens: Mask) -> Numbers:
     """Count the marked tokens in the passage that begins at each token."""
     sums = np.append(0, tokens.cumsum())
     return sums[PASSAGE_TOKENS:] - sums[:-PASSAGE_TOKENS]
-
-
-def _covered(passages: Mask, length: int) -> Mask:
-    """Mark the tokens of the marked passages."""
-    starts = np.flatnonzero(passages)
-    steps = np.zeros(length + 1, np.int64)
-    steps[starts] += 1
-    steps[starts + PASSAGE_TOKENS] -= 1
-    return steps.cumsum()[:-1] > 0

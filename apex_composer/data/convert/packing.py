@@ -53,9 +53,7 @@ def write_text_shard(location: str, tokens: Tokens, starts: NDArray[np.int64], s
 def write_chat_shard(location: str, sequences: Sequence[Tokens], seq_len: int, pack: bool) -> Shard:
     """Write sequences that each fit a row, and have `~id` for a token with loss. None is ever split."""
     lengths = [len(each) for each in sequences]
-    groups = [[index] for index in range(len(sequences))]
-    if pack:
-        groups = best_fit(lengths, seq_len)
+    groups = best_fit(lengths, seq_len) if pack else [[index] for index in range(len(sequences))]
     rows = (_chat_row([sequences[index] for index in group]) for group in groups)
     counts = Split(documents=len(sequences), rows=len(groups), tokens_written=sum(lengths))
     counts.loss_tokens = int((np.concatenate(sequences) < 0).sum())

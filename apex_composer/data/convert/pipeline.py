@@ -218,9 +218,7 @@ class _Conversion:
         tally = read.tally
         outcome.check_size(job, tally)
         later = self._scratch_for(read.blocks, workers)
-        duplicated = None
-        if not job.dedup:
-            duplicated = cleaning.duplicated_share(job.scratch, read.blocks, workers)
+        duplicated = None if job.dedup else cleaning.duplicated_share(job.scratch, read.blocks, workers)
         cleaned = cleaning.Result(read.blocks)
         if job.cleans:
             cleaned = cleaning.clean(job, later, read.blocks, self.decontaminator, workers)

@@ -189,7 +189,7 @@ def _connected(address: str) -> Iterator[Any]:
         # A client keeps its timeout for all later requests, which a busy scheduler may take longer to answer.
         distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False).close()
         client = distributed.Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, TypeError) as error:  # The last is for TLS without certificates.
         raise UserError(
             f"--scheduler {address}: {error}. Give the address that `dask scheduler` prints, such as tcp://node1:8786."
         ) from None

@@ -85,14 +85,18 @@ class PassageIndex:
 
     def shared_tokens(self, found: Mask) -> list[Mask]:
         """Return for each sequence which of its tokens lie in one of the passages that were found."""
-        masks = []
-        for numbers, length in zip(self.numbers, self._lengths, strict=True):
-            starts = np.flatnonzero(found[numbers])
-            change = np.zeros(length + 1, np.int64)
-            change[starts] += 1
-            change[starts + PASSAGE_TOKENS] -= 1
-            masks.append(change.cumsum()[:-1] > 0)
-        return masks
+        return [
+            covered(found[each], length) for each, length in zip(self.numbers, self._lengths, strict=True)
+        ]
+
+
+def covered(passages: Mask, length: int) -> Mask:
+    """Mark the tokens of the marked passages, in a sequence of that `length`."""
+    starts = np.flatnonzero(passages)
+    steps = np.zeros(length + 1, np.int64)
+    steps[starts] += 1
+    steps[starts + PASSAGE_TOKENS] -= 1
+    return steps.cumsum()[:-1] > 0
 
 
 def _passage_hashes(tokens: Ids) -> NDArray[np.uint64]:

@@ -4,10 +4,9 @@ import random
 import tempfile
 from functools import cache
 from itertools import accumulate, pairwise
-from pathlib import Path
 
 from apex_composer.data.clean.dedup import Decisions, decide, survey
-from apex_composer.data.clean.store import FolderStore
+from apex_composer.data.clean.store import Store
 
 
 @cache
@@ -54,7 +53,7 @@ def deduplicated(documents, cuts=(), run=map):
     """What is left of each document, with parts that start at `cuts`."""
     parts = [documents[start:end] for start, end in pairwise([0, *cuts, len(documents)])]
     with tempfile.TemporaryDirectory() as folder:
-        store = FolderStore(Path(folder))
+        store = Store(folder)
         for number, part in reversed(list(enumerate(parts))):
             survey(store, number, iter(part))
         decide(store, len(parts), run)

@@ -175,6 +175,7 @@ WITHOUT_TEXT = {
     "sales.parquet": (parquet(["North"], "region"), "no `text` field"),
     "sales.json": ('[{"units": 12}]', "no `text` field"),
     "backup": (PRIVATE_KEY, "a key or a password"),
+    "backup.txt": (PRIVATE_KEY, "a key or a password"),
     "settings.py": ("DEBUG = 1\nAPI_KEY = 'f81d4fae7dec'\n", "line 2 seems to hold a key"),
 }
 

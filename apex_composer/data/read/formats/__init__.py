@@ -89,7 +89,7 @@ def _text(file: OpenFile) -> Records:
     is_code = names.is_code(name, source.format)
     # A key in a large file is one page of a crawl or a dump, which must not go for its sake.
     is_small = len(file.head) < decoding.HEAD_BYTES
-    if is_small and not (source.is_named and source.format):
+    if is_small and not (source.is_named and source.rules.format):  # The shell may have expanded a `*`.
         code_files.require_no_secret(decoding.as_utf8_text(file.head), is_code)
     if is_code:
         return text_files.plain_text(file.text())

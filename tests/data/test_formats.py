@@ -7,12 +7,15 @@ import pickle
 import subprocess
 import sys
 import tarfile
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from reportlab.pdfgen.canvas import Canvas
 
 from apex_composer.data.read import archives
 from apex_composer.data.read.documents import Document, Fault, ReadOptions, read_documents
+from apex_composer.data.read.formats import pdf_files
 from apex_composer.data.read.inputs import find_inputs
 from apex_composer.data.read.kinds import choose_chat
 from apex_composer.data.read.selection import EXCLUDED, SPLIT, LeftOut
@@ -132,6 +135,21 @@ def test_a_pdf_has_plain_line_ends_and_whole_words(tmp_path):
     assert read(save(tmp_path / "a.pdf", content)) == ["A well-known hyphen is well-known.\nAn X-ray.\n\nTwo"]
 
 
+def test_threads_take_turns_with_pdfium(monkeypatch):
+    inside = []
+
+    def page(document, index):
+        inside.append(document)
+        time.sleep(0.02)
+        others = len(inside) - 1
+        inside.remove(document)
+        return f"{others} others", False
+
+    monkeypatch.setattr(pdf_files, "_page", page)
+    with ThreadPoolExecutor(3) as threads:
+        assert list(threads.map(pdf_files.text_of_pdf, [pdf("A page.")] * 3)) == [("0 others", [])] * 3
+
+
 def test_a_pdf_form_gives_what_was_filled_in(tmp_path):
     canvas = Canvas(str(tmp_path / "a.pdf"))
     canvas.drawString(20, 700, "Name:")
@@ -157,6 +175,7 @@ WITHOUT_TEXT = {
     "sales.parquet": (parquet(["North"], "region"), "no `text` field"),
     "sales.json": ('[{"units": 12}]', "no `text` field"),
     "backup": (PRIVATE_KEY, "a key or a password"),
+    "backup.txt": (PRIVATE_KEY, "a key or a password"),
     "settings.py": ("DEBUG = 1\nAPI_KEY = 'f81d4fae7dec'\n", "line 2 seems to hold a key"),
 }
 

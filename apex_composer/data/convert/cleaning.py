@@ -2,24 +2,17 @@
 
 import io
 import json
-import shutil
-import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
-from typing import Any
-from uuid import uuid4
 
 import numpy as np
-from numpy.typing import NDArray
 
 from apex_composer.data.clean import dedup
 from apex_composer.data.clean.estimate import Duplication
 from apex_composer.data.clean.quotations import Decontaminator
 from apex_composer.data.clean.removals import Cleaned, Removal
-from apex_composer.data.clean.store import FolderStore, Store
+from apex_composer.data.clean.store import Store
 from apex_composer.data.clean.survey import Chat
 from apex_composer.data.convert import fates
 from apex_composer.data.convert.blocks import Block, Encoded, marks_of, read_block, write_block
@@ -29,7 +22,6 @@ from apex_composer.data.convert.tally import Tally
 from apex_composer.data.convert.workers import Workers
 from apex_composer.data.shards.manifest import Cleaning, Removed
 from apex_composer.data.tokenize.chat import NEXT_ROW
-from apex_composer.files import storage
 
 MOST_EXAMPLES = 3
 _DUPLICATES = {"copy": "copies", "near-copy": "near-copies", "boilerplate": "boilerplate"}
@@ -48,7 +40,8 @@ def keep_texts(job: Job, block: Block, texts: Sequence[bytes | Chat]) -> None:
     """Store what later tasks need of a block's texts: all of them to clean it, and a sample without --dedup."""
     if job.cleans:
         decoded = [each if isinstance(each, Chat) else each.decode() for each in texts]
-        job.scratch.write(f"{block.name}.texts", json.dumps(decoded).encode())
+        data = json.dumps(decoded, ensure_ascii=False).encode(errors="surrogatepass")
+        job.scratch.write(f"{block.name}.texts", data)
     if not job.dedup:
         sample = Duplication()
         sample.add(
@@ -83,7 +76,8 @@ def clean(
         total.record.duplicates = {kind: Removed() for kind in _DUPLICATES.values()}
     if decontaminator:
         total.record.benchmarks = {name: Removed() for name in decontaminator.benchmarks}
-    with _store_in(later.place("dedup"), workers) as store:
+    store = Store(later.place("dedup"))
+    try:
         list(workers.map(partial(_survey, job, later, store, decontaminator), enumerate(blocks)))
         if job.dedup and not later.get("decided.json", bool):
             dedup.decide(store, len(blocks), workers.map)
@@ -95,6 +89,8 @@ def clean(
                 _add(total.record.duplicates[name], removed)
             for name, removed in result.record.benchmarks.items():
                 _add(total.record.benchmarks[name], removed)
+    finally:
+        workers.on_each_machine(store.delete_copies)
     return total
 
 
@@ -170,13 +166,8 @@ def _as_one(text: str | Chat) -> str:
 
 
 def _what_is_left(texts: Sequence[str | Chat], edits: dict[int, Cleaned]) -> dict[int, str | Chat]:
-    left = dict(enumerate(texts))
-    for index, edit in edits.items():
-        if edit.text is None:
-            del left[index]
-        else:
-            left[index] = edit.text
-    return left
+    left = dict(enumerate(texts)) | {index: edit.text for index, edit in edits.items()}
+    return {index: text for index, text in left.items() if text is not None}
 
 
 def _reason(removal: Removal) -> str:
@@ -197,12 +188,10 @@ def _record(record: Cleaning, removals: Iterable[Removal], is_gone: bool) -> Non
             removed = record.duplicates.setdefault(_DUPLICATES[removal.reason], Removed())
         took_it = is_gone and removal is last
         excerpt = removal.excerpt.encode(errors="replace").decode()
-        _add(
-            removed,
-            Removed(
-                documents=took_it, passages=not took_it, characters=removal.characters, examples=[excerpt]
-            ),
+        one = Removed(
+            documents=took_it, passages=not took_it, characters=removal.characters, examples=[excerpt]
         )
+        _add(removed, one)
 
 
 def _add(total: Removed, later: Removed) -> None:
@@ -210,39 +199,3 @@ def _add(total: Removed, later: Removed) -> None:
     total.passages += later.passages
     total.characters += later.characters
     total.examples = list(dict.fromkeys(total.examples + later.examples))[:MOST_EXAMPLES]
-
-
-@contextmanager
-def _store_in(folder: str, workers: Workers) -> Iterator[Store]:
-    if not storage.in_bucket(folder):
-        Path(folder).mkdir(parents=True, exist_ok=True)
-        yield FolderStore(Path(folder))
-        return
-    store = _BucketStore(Scratch(folder), f"apex-composer-{uuid4().hex}")
-    try:
-        yield store
-    finally:
-        workers.on_each_machine(store.delete_copies)
-
-
-@dataclass(frozen=True)
-class _BucketStore:
-    """Arrays in a bucket. Many tasks read a slice of each, so a machine fetches one once, into its TMPDIR."""
-
-    scratch: Scratch
-    copies: str
-
-    def save(self, name: str, array: NDArray[Any]) -> None:
-        file = io.BytesIO()
-        np.save(file, array)
-        self.scratch.write(f"{name}.npy", file.getvalue())
-
-    def load(self, name: str) -> NDArray[Any]:
-        folder = Path(tempfile.gettempdir(), self.copies)
-        if not (folder / f"{name}.npy").exists():
-            folder.mkdir(0o700, exist_ok=True)
-            storage.write_bytes(str(folder / f"{name}.npy"), self.scratch.read(f"{name}.npy"))
-        return FolderStore(folder).load(name)
-
-    def delete_copies(self) -> None:
-        shutil.rmtree(Path(tempfile.gettempdir(), self.copies), ignore_errors=True)

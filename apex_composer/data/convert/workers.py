@@ -1,5 +1,6 @@
 """Running tasks in this process, in others on this machine, or on a Dask cluster."""
 
+import logging
 import multiprocessing
 import os
 import pickle
@@ -7,7 +8,8 @@ import signal
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from concurrent import futures
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager, suppress
 from functools import lru_cache
@@ -18,12 +20,15 @@ from typing import Any, TypeVar
 
 from apex_composer.errors import Outage, RunFailed, UserError
 
+log = logging.getLogger(__name__)
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _TRIES = 3
 _BATCHES_A_WORKER = 4
 _WAKE_SECONDS = 5
+_CONNECT_SECONDS = 5
 _KEEPS_DYING = (
     "A worker died each time that it ran one task, perhaps for lack of memory. Give each more, as by fewer "
     "--workers, and run the same command."
@@ -91,9 +96,9 @@ class _Elsewhere(Workers):
             if not in_order:
                 return
             if in_order[0].done():
-                yield self._result(in_order.popleft())
+                yield in_order.popleft().result()
             else:
-                wait(running, _WAKE_SECONDS, FIRST_COMPLETED)
+                futures.wait(running, _WAKE_SECONDS, futures.FIRST_COMPLETED)
                 while_waiting()
 
     def _share(self, function: bytes) -> Any:
@@ -101,9 +106,6 @@ class _Elsewhere(Workers):
 
     def _submit(self, shared: Any, task: bytes) -> Future[Any]:
         raise NotImplementedError
-
-    def _result(self, future: Future[Any]) -> Any:
-        return future.result()
 
 
 class _Processes(_Elsewhere):
@@ -172,11 +174,6 @@ class _Cluster(_Elsewhere):
     def _submit(self, shared: Any, task: bytes) -> Future[Any]:
         return self._executor.submit(_call, shared, task)
 
-    def _result(self, future: Future[Any]) -> Any:
-        if future.cancelled():
-            raise ConnectionError
-        return future.result()
-
 
 @contextmanager
 def _connected(address: str) -> Iterator[Any]:
@@ -189,19 +186,24 @@ def _connected(address: str) -> Iterator[Any]:
             "--scheduler needs Dask. Install the extra `cluster`, here and on the workers."
         ) from None
     try:
+        # A client keeps its timeout for all later requests, which a busy scheduler may take longer to answer.
+        distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False).close()
         client = distributed.Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, TypeError) as error:  # The last is for TLS without certificates.
         raise UserError(
             f"--scheduler {address}: {error}. Give the address that `dask scheduler` prints, such as tcp://node1:8786."
         ) from None
     # A tokenizer is large enough for Dask to warn of it.
     with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
         try:
+            if not client.nthreads():
+                log.warning("The scheduler %s has no workers yet. Waiting for them.", address)
             yield client
         except distributed.KilledWorker:
             raise RunFailed(_KEEPS_DYING) from None
         except Exception as error:
-            if client.status == "running" and not isinstance(error, ConnectionError | CommClosedError):
+            is_lost = isinstance(error, ConnectionError | CommClosedError | futures.CancelledError)
+            if client.status == "running" and not is_lost:
                 raise
             raise Outage(
                 f"The scheduler {address} is gone. The same command goes on when it is back."

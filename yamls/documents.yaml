@@ -1,5 +1,6 @@
 # Teaching an Instruct model your documents. Text alone would wear away its way of answering, so a quarter of the
 # rows are conversations that the model itself has written. Sample about a third as many tokens as you have.
+# That share is untested: docs/study.md measured an eighth, on a base model's text.
 #   apex-composer convert documents/ --tokenizer HuggingFaceTB/SmolLM2-135M-Instruct --seq-len 1024 --out shards
 #   apex-composer sample HuggingFaceTB/SmolLM2-135M-Instruct --tokens 1000000 --seq-len 1024 --out own-shards
 #   apex-composer train documents

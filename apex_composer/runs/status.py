@@ -11,7 +11,7 @@ from apex_composer.runs.checkpoints import CheckpointStore, batch_of
 from apex_composer.runs.folder import CONFIG, RunFolder, read_config
 from apex_composer.runs.lock import is_locked, lock_holder
 from apex_composer.runs.phase_list import PhaseList, read_phase_list, run_in
-from apex_composer.runs.verdict import comparable
+from apex_composer.runs.verdict import comparable, drift_of
 
 _RECENT_BATCHES = 50
 _SILENT_SECONDS = 600  # without file locks, a run that has logged nothing for this long is taken for dead
@@ -61,6 +61,8 @@ def run_status(folder: RunFolder) -> dict[str, Any]:
         "seconds_left": None,
         "model": None,
     }
+    if drift := drift_of(logs.read("evals")):
+        status["drift"] = drift.rise
     done = batch
     if state in ("paused", "dead"):
         status["reason"] = noted.get("reason")
@@ -134,6 +136,8 @@ def status_as_text(status: dict[str, Any]) -> str:
         rows["Held out"] = ", ".join(
             f"loss {each['loss']:.4f} at batch {each['batch']:,}" for each in measured
         )
+    if "drift" in status:
+        rows["Drift"] = f"{status['drift']:+.3f} nats a token, on what the base model wrote"
     if status["seconds_left"]:
         rows["Time left"] = f"about {_clock(status['seconds_left'])} of training"
         if phases:

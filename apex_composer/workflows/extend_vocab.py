@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from transformers import AddedToken, PretrainedConfig, PreTrainedModel, PreTrainedTokenizerFast
 
-from apex_composer.compat.huggingface_hub import explained
+from apex_composer.compat.huggingface_hub import explained, model_identity
 from apex_composer.compat.transformers.configs import load_config, load_generation_config
 from apex_composer.compat.transformers.models import load_model
 from apex_composer.compat.transformers.saving import save_model
@@ -28,6 +28,7 @@ from apex_composer.data.tokenize.vocabulary.sample import Sample, draw_sample
 from apex_composer.errors import UserError, printable
 from apex_composer.export.destination import vacant_folder, writing_model
 from apex_composer.files.atomic import user_path
+from apex_composer.training.model.extension import Extension, read_extension
 
 log = logging.getLogger(__name__)
 
@@ -89,6 +90,10 @@ def extend_vocab(
     blends = starting_blends(tokenizer.backend_tokenizer, special)
     add_marked_tokens(tokenizer, [AddedToken(each, special=True, normalized=False) for each in special])
 
+    # A second extension keeps the first one's record, as the tokens of both are untrained.
+    extension = read_extension(model)
+    if not extension:
+        extension = Extension(model=model, identity=model_identity(model), first_new_id=first)
     generation = load_generation_config(model, config)
     weights = _load_as_stored(model, config)
     parameters = weights.num_parameters()
@@ -96,6 +101,7 @@ def extend_vocab(
     add_rows(weights, untrained.tensors, first, [*(each.pieces for each in learnt), *blends])
     with writing_model(destination) as folder:
         save_model(weights, generation, tokenizer, untrained, folder)
+        extension.write(folder)
         if not tokenizer.sentencepiece_bytes:  # transformers 4 copies the old one
             (folder / "tokenizer.model").unlink(missing_ok=True)
     return {

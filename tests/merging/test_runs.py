@@ -14,7 +14,7 @@ from apex_composer.workflows.merge import run as workflow
 from tests.compat.families import multimodal_model
 from tests.merging.relatives import chatty, loaded, rewrite, stored, tuned
 from tests.merging.test_arithmetic import assert_weights
-from tests.tiny import save_tiny, tiny_tokenizer
+from tests.tiny import made_up_text, save_tiny, tiny_tokenizer
 from tests.vocabulary.folders import foreign_text
 
 SHORT = "max_duration=2ba", "eval_interval=1dur", "method={name: full}"
@@ -80,6 +80,40 @@ def test_a_run_names_its_base_and_a_chain_of_runs_the_instruct_model_s(merge, re
     out = merge(third, "--chat", instruct, "--base", base, out="named")
     z = loaded(third / "hf")
     assert_weights(loaded(out), {name: z[name] + i[name] - b[name] for name in b})
+
+
+def test_the_base_is_found_behind_an_extension(merge, refusal, cli, train, tmp_path):
+    base = save_tiny(tmp_path / "base")
+    instruct = chatty(base, tmp_path / "instruct")
+
+    def train_extended(model, name):
+        cli("extend-vocab", model, "--special", "<|mine|>", "--out", tmp_path / name)
+        text = tmp_path / "text.txt"
+        text.write_text(made_up_text(1, 300))
+        shards = tmp_path / f"{name}-shards"
+        convert([str(text)], tokenizer=str(tmp_path / name), seq_len=32, out=shards, workers=1)
+        return train(tmp_path / name, f"data.path={shards}")
+
+    first = train(base)
+    second = train_extended(first / "hf", "extended")
+    assert "This is a model made from out." in (second / "hf" / "README.md").read_text()
+    b, i, x, y = map(loaded, (base, instruct, first / "hf", second / "hf"))
+    chat = loaded(merge(second, "--chat", instruct))
+    half = loaded(merge(second, "--keep", 0.5, out="half"))
+    for name in b:
+        old = slice(len(b[name]))
+        assert_weights(chat[name][old], y[name][old] + i[name] - b[name])
+        assert_weights(half[name][old], (x[name] + y[name][old]) / 2)
+    assert "has that model's difference already" in refusal(
+        train_extended(instruct, "more"), "--chat", instruct
+    )
+
+
+def test_keep_is_measured_on_rows_of_the_run_s_length(cli, recipes):
+    run = recipes.new(*SHORT, "max_seq_len=16").train()
+    measured = json.loads(cli("merge", run.out, "--keep", "0,1", "--json").out)["measured"]
+    losses = [each["loss"] for each in run.log("evals")]
+    assert [each["loss"] for each in measured] == pytest.approx(losses, rel=1e-5)
 
 
 def test_records_decide_where_there_are_any(merge, refusal, train, tmp_path, monkeypatch):

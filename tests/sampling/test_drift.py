@@ -90,6 +90,7 @@ def test_a_small_drift_gets_no_warning_and_a_user_s_set_of_that_name_is_no_drift
     assert "worse on `drift`" in got_worse(evals())[0] and before_and_after(evals())[0].startswith("Watched")
 
 
+@pytest.mark.long
 def test_resumes_and_branches_measure_the_same_text_without_making_it_again(measured, recipes, s3):
     uploaded = recipes.new(*measured.overrides, ON, f"save_folder={s3}/run").train()
     assert drifts(uploaded) == drifts(measured)
@@ -179,6 +180,7 @@ def _train_all(runs, failing):
         failing.here()
 
 
+@pytest.mark.long
 def test_under_fsdp_the_sample_is_the_same_and_a_failure_to_make_it_changes_nothing(measured, recipes):
     keys = (*SHORT, "parallelism=fsdp")
     run, without, failing = recipes.new(*keys, ON), recipes.new(*keys), recipes.new(*keys, ON)

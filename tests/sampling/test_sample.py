@@ -1,6 +1,8 @@
 """The `sample` command with a model in this process."""
 
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -159,6 +161,25 @@ def test_a_stopped_command_goes_on_to_the_same_files(cli, model_dir, tmp_path, m
     assert "holds other shards" in cli("sample", model_dir, *FLAGS, "--seed", 1, "--out", out).err
     sample(str(model_dir), out=tmp_path / "other", seed=1, **SMALL)
     assert not set(map(tuple, ids_in(tmp_path / "other"))) & set(map(tuple, ids_in(out)))
+
+
+def test_an_extended_model_writes_only_the_tokens_that_it_has_learnt(cli, model_dir, recipes, tmp_path):
+    once, twice, own = tmp_path / "once", tmp_path / "twice", tmp_path / "own"
+    for source, out in [(model_dir, once), (once, twice)]:
+        special = [f"--special=<|{out.name}{number}|>" for number in range(20)]
+        assert cli("extend-vocab", source, *special, "--out", out).code == 0
+    sample(str(model_dir), out=tmp_path / "original", **SMALL)
+    sample(str(twice), out=own, **SMALL)
+    assert ids_in(own) == ids_in(tmp_path / "original")
+    keys = f"model.name_or_path={twice}", f"data.path={own}", "max_duration=1ba", "method={name: full}"
+    run = recipes.new(*keys, "measure_drift=true").train()
+    assert np.max(ids_in(run.out / "drift")) < VOCABULARY
+
+    shutil.copy(Path(__file__).parents[1] / "stored" / "v1-extension" / "extended_from.json", twice)
+    sample(str(twice), out=tmp_path / "stored", **SMALL)
+    assert ids_in(tmp_path / "stored") == ids_in(own)
+    (twice / "extended_from.json").write_text("{")
+    assert "extended_from.json is damaged" in cli("sample", twice, *FLAGS, "--out", tmp_path / "no").err
 
 
 def test_bad_input_is_refused_and_nothing_is_written(cli, model_dir, chat_model, tmp_path):

@@ -19,7 +19,7 @@ class ModelWriter:
     """
 
     model: Any
-    vocab_size: int  # the tokenizer's, since a head may have spare rows
+    vocab_size: int  # Only lower ids are drawn, since a head may have spare or untrained rows.
 
     @torch.no_grad()
     def complete(

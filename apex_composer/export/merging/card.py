@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from apex_composer.compat.transformers.tokenizers import spelling_of
-from apex_composer.export.card import CARD, _bullets, _last_part, _task, _text
+from apex_composer.export.card import CARD, bullets, escaped, model_name, task_of
 from apex_composer.runs.recipe.yaml_files import to_yaml
 from apex_composer.training.model.source import ModelSource
 
@@ -19,15 +19,18 @@ class Credit:
     revision: str | None = None  # of a hub model
     batch: int | None = None  # of a checkpoint
     trained_from: "Credit | None" = None
+    extended_from: "Credit | None" = None
 
     def __str__(self) -> str:
-        text = f'"{_last_part(self.place)}"'
+        text = f'"{model_name(self.place)}"'
         if self.revision:
             text = f"{self.place}, at revision {self.revision}"
         if self.batch is not None:
             text += f" after batch {self.batch:,}"
         if self.trained_from:
             text += f", which apex-composer trained from {self.trained_from}"
+        if self.extended_from:
+            text += f", which is {self.extended_from} with more tokens"
         return text
 
 
@@ -56,10 +59,10 @@ class Card:
 
         header: dict[str, Any] = {
             "library_name": "transformers",
-            "pipeline_tag": _task(source),
+            "pipeline_tag": task_of(source),
             "tags": ["apex-composer", "merge"],
         }
-        credits = [each for _, credit in roles for each in (credit, credit.trained_from) if each]
+        credits = [each for _, one in roles for each in (one, one.trained_from, one.extended_from) if each]
         if on_hub := [each.place for each in credits if each.revision]:
             header |= {"base_model": list(dict.fromkeys(on_hub)), "base_model_relation": "merge"}
         parts = [
@@ -67,7 +70,7 @@ class Card:
             "# A merge of models",
             "apex-composer worked these weights out from other models', with no training:",
             f"    {formula}",
-            _bullets(f"{role}: {credit}" for role, credit in roles),
+            bullets(f"{role}: {credit}" for role, credit in roles),
             f"{self._usage(source)} The licences of these models and of their data may limit its use.",
             "## Results",
             "What was measured on those models does not hold for this one. Any results of its own follow.",
@@ -84,4 +87,4 @@ class Card:
             lines.append("Its tokenizer has a chat template.")
         names = [spelling_of(source.tokenizer, each) for each in source.eos_ids]
         lines.append(f"Generation stops on {' or '.join(filter(None, names))}.")
-        return _text(" ".join(lines))
+        return escaped(" ".join(lines))

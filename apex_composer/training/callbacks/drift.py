@@ -32,6 +32,7 @@ from apex_composer.runs.recipe.eval_keys import DRIFT
 from apex_composer.runs.start import folder_of
 from apex_composer.training.callbacks.answers import for_generation
 from apex_composer.training.model.composer_model import logits_of_host_batch
+from apex_composer.training.model.extension import learnt_tokens
 from apex_composer.training.model.source import open_source
 from apex_composer.training.ranks import is_first, on_every_rank
 
@@ -125,16 +126,18 @@ class Drift(Callback):
         job = self._job
         recipe = job.start.recipe
         source = job.source
-        if (
-            job.corpus.chat
-        ):  # The run's tokenizer has the template of its data, which the base may never have seen.
+        # The run's tokenizer has the template of its data, which the base may never have seen.
+        if job.corpus.chat:
             source = on_every_rank(lambda: open_source(recipe.model, job.start.checkpoint))
         kind = own_kind(source.tokenizer, source.eos_ids, cut_questions=True)
         count, written = FULL_SIZE
         if job.timeline.total * recipe.global_train_batch_size * job.timeline.seq_len < SHORT_RUN_TOKENS:
             count, written = SHORT_CHAT if kind.chat else SHORT_TEXT
         length = min(kind.overhead + written, context_of(source.config))
-        writer = ModelWriter(self._model, kind.encoder.vocab_size)
+        vocab_size = kind.encoder.vocab_size
+        if not job.start.checkpoint:
+            vocab_size = on_every_rank(lambda: learnt_tokens(recipe.model.name_or_path, vocab_size))
+        writer = ModelWriter(self._model, vocab_size)
         with in_eval_mode(self._model), attending_with(self._model, for_generation(self._model)):
             rows = kind.rows(writer, count, length, seed=DRIFT)
         if not rows:

@@ -16,6 +16,7 @@ from apex_composer.export.card import CARD
 from apex_composer.files.atomic import user_path
 from apex_composer.runs.folder import CONFIG, StoredConfig, read_config
 from apex_composer.runs.phase_list import run_in
+from apex_composer.training.model.extension import read_extension
 from apex_composer.workflows.models import Subject
 
 log = logging.getLogger(__name__)
@@ -46,7 +47,7 @@ def record_of(subject: Subject) -> StoredConfig | None:
 
 
 def ancestors_of(subject: Subject) -> list[Ancestor]:
-    """List the model that a run began from, then the one that this began from if it is a run's export, and so on."""
+    """List the model that a run began from, then the one that this was trained or extended from, and so on."""
     ancestors: list[Ancestor] = []
     record = record_of(subject)
     while record:
@@ -54,6 +55,9 @@ def ancestors_of(subject: Subject) -> list[Ancestor]:
         if ancestor in ancestors:
             break
         ancestors.append(ancestor)
+        if (extension := read_extension(ancestor.place)) and ancestor.is_at_hand():
+            ancestor = Ancestor(extension.model, extension.identity)
+            ancestors.append(ancestor)
         export = user_path(ancestor.place).resolve()
         record = None
         config = run_in(export.parent) / CONFIG

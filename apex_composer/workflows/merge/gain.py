@@ -52,7 +52,12 @@ def yardstick_of(models: Sequence[Subject]) -> Yardstick:
     recipe = record.recipe
     tokenizer = subject.source.tokenizer
     try:
-        corpus = open_corpus(recipe.data, tokenizer, needs_manifests=record.began_with["needs_manifests"])
+        corpus = open_corpus(
+            recipe.data,
+            tokenizer,
+            seq_len=recipe.max_seq_len,
+            needs_manifests=record.began_with["needs_manifests"],
+        )
     except UserError as error:
         raise UserError(
             f"The data of {subject.name} is needed to measure several values of --keep, and its paths count from the "

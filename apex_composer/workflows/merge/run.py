@@ -17,6 +17,7 @@ from apex_composer.export.merging.arithmetic import Member, Merge, correlation
 from apex_composer.export.merging.card import Card, Credit
 from apex_composer.export.merging.weights import Weights, unpack
 from apex_composer.runs.recipe.keys import Model
+from apex_composer.training.model.extension import read_extension
 from apex_composer.workflows.merge.ancestry import Ancestry
 from apex_composer.workflows.merge.gain import Yardstick, gain_table, yardstick_of
 from apex_composer.workflows.models import Subject, opened
@@ -57,7 +58,7 @@ def merge(
             parent = open_model(base)
         elif keep or instruct:
             parent = open_model(ancestry.base())
-            log.info("The base is %s.", parent.name)
+            log.info("Base model: %s", parent.name)
         related = _related_by_record(
             ancestry, parent, is_named=base is not None, must_match=bool(keep) and not chat
         )
@@ -165,12 +166,16 @@ def _credit(subject: Subject, ancestry: Ancestry) -> Credit:
     if not Path(subject.place).is_dir():
         return Credit(subject.place, revision_of(subject.place))
     place = Path(subject.place).resolve()
-    if subject.run:
+    if subject.run and subject.checkpoint:
         place = subject.run.path
     trained_from = None
     if line := ancestry.lines.get(subject.name):
-        trained_from = Credit(line[0].place.removesuffix("/hf"), hub_revision_in(line[0].identity))
-    return Credit(str(place), batch=subject.described()["batch"], trained_from=trained_from)
+        trained_from = Credit(line[0].place, hub_revision_in(line[0].identity))
+    extended_from = None
+    if extension := read_extension(subject.place):
+        extended_from = Credit(extension.model, hub_revision_in(extension.identity))
+    batch = subject.described()["batch"]
+    return Credit(str(place), batch=batch, trained_from=trained_from, extended_from=extended_from)
 
 
 def _measure_each(

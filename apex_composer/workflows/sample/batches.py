@@ -16,6 +16,7 @@ import torch
 from apex_composer.errors import RunFailed, UserError
 from apex_composer.evaluation.own_text.drawing import ModelWriter
 from apex_composer.evaluation.own_text.rows import Conversations, Text, Writer, own_kind
+from apex_composer.training.model.extension import learnt_tokens
 from apex_composer.workflows.models import Subject, opened
 
 Batch = list[list[int]]
@@ -45,7 +46,7 @@ class Order:
 
 def loaded_writer(subject: Subject, kind: Text | Conversations) -> ModelWriter:
     try:
-        return ModelWriter(subject.load(), kind.encoder.vocab_size)
+        return ModelWriter(subject.load(), learnt_tokens(subject.place, kind.encoder.vocab_size))
     except torch.OutOfMemoryError:
         raise UserError(
             f"{subject.name} does not fit one GPU. Serve it on several, and pass --server."

@@ -67,7 +67,7 @@ def sample(
             if kind.chat:
                 eos_ids = [kind.chat.end_of_turn, *eos_ids]
             writer = ServerWriter(server, model, kind.encoder, eos_ids)
-        log.info("%s writes %s.", model, "conversations" if kind.chat else "text")
+        log.info("Sampling %s from the model %s.", "conversations" if kind.chat else "text", model)
         with _work_folder(out, origin) as work, progress_bar("Sampling", "tokens") as report:
             if _is_finished(out, settings):  # Another command may have ended meanwhile.
                 return

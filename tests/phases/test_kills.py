@@ -32,7 +32,7 @@ PLACES = {
     "in its export": ((model_folder, "write_card"), lambda recipe, logs, *rest: _exporting(logs)),
 }
 NAMES = ["embeddings", "main", "anneal", "long", "chat"]
-SOME_KILLS = [("embeddings", "before it is ended"), ("anneal", "in its last batch")]
+ONE_KILL = [("main", "in its last batch")]
 EVERY_KILL = [*list(product(NAMES, list(PLACES)[:4]))[2:-1], ("chat", "in its export")]
 
 
@@ -55,12 +55,22 @@ def _killed_at(run, name, place, marker):
 
 
 @pytest.mark.parametrize(
-    "kills", [SOME_KILLS, pytest.param(EVERY_KILL, marks=pytest.mark.long)], ids=["some", "all"]
+    ("kills", "left"),
+    [
+        (ONE_KILL, {"embeddings": [3], "main": [6, 7]}),
+        pytest.param(
+            EVERY_KILL,
+            {"embeddings": [3], "main": [7], "anneal": [10], "long": [13], "chat": [14, 16]},
+            marks=pytest.mark.long,
+        ),
+    ],
+    ids=["two phases", "five kinds of phase"],
 )
-def test_five_kinds_of_phase_survive_kills_in_and_between_them_on_two_ranks(
-    recipes, ranks, adaptation, tmp_path, kills
+def test_phases_survive_kills_in_and_between_them_on_two_ranks(
+    recipes, ranks, adaptation, tmp_path, kills, left
 ):
-    keys = (*adaptation.keys, "parallelism=fsdp", *SAVING)
+    listed = phases(*adaptation.listed[: len(left)])
+    keys = (*adaptation.common, listed, "parallelism=fsdp", "measure_drift=true", *SAVING)
     project = recipes.new(*keys)
     for number, (name, place) in enumerate(kills):
         marker = tmp_path / str(number)
@@ -70,8 +80,8 @@ def test_five_kinds_of_phase_survive_kills_in_and_between_them_on_two_ranks(
     project.train(2)
 
     assert_identical(whole(project), whole(recipes.finished(*keys, world=2)))
-    left = {name: phase(project, name).saved() for name in NAMES}
-    assert left == {"embeddings": [3], "main": [7], "anneal": [10], "long": [13], "chat": [14, 16]}
+    assert all("drift" in line["watch"] for line in whole(project).log("evals"))
+    assert {name: phase(project, name).saved() for name in left} == left
     assert list(project.out.rglob("model.safetensors")) == [project.out / "hf" / "model.safetensors"]
 
 
@@ -81,9 +91,10 @@ def paused(run, batch):
     return ending
 
 
-def test_a_project_resumes_from_its_bucket_on_an_empty_disk_at_each_place(recipes, s3, tmp_path):
+@pytest.mark.parametrize("first", [2, pytest.param(0, marks=pytest.mark.long)], ids=["once", "at each place"])
+def test_a_project_resumes_from_its_bucket_on_an_empty_disk(recipes, s3, tmp_path, first):
     project = recipes.new(TWO, *SAVING, f"save_folder={s3}/saved")
-    for batch, kept in [(3, ["a"]), (5, ["a"]), (8, ["a", "b"])]:
+    for batch, kept in [(3, ["a"]), (5, ["a"]), (8, ["a", "b"])][first:]:
         paused(project, batch)
         assert sorted(path.name for path in project.out.iterdir() if path.is_dir()) == kept
         seconds = whole(project).column("seconds")
@@ -152,6 +163,7 @@ def test_phases_are_added_to_a_finished_project_and_its_model_is_kept(recipes, c
         project.train()
 
 
+@pytest.mark.long
 def test_a_moved_project_needs_no_earlier_phase(recipes):
     project = recipes.new(TWO)
     paused(project, 7)

@@ -122,3 +122,14 @@ def test_a_change_to_a_later_phase_stretches_what_is_left_and_an_added_phase_beg
 def test_times_that_do_not_fit_their_phases_are_refused(read):
     with pytest.raises(UserError, match=r"Phase `long`: .* more than the 11 batches of `long` and `chat`"):
         laid_out(read("phases.long.scheduler.t_warmup=12ba"))
+
+
+def test_the_record_of_a_phase_holds_no_secret(read):
+    drafts = read(
+        "phases.chat.data.path=https://me:hush@example.org/chats?sig=hush",
+        "phases.main.data.watch.old.path=https://example.org/old?token=hush",
+        "phases.main.loggers.wandb.init_kwargs.anything=hush",
+    )
+    courses, _ = laid_out(drafts)
+    stored = str([course.record() for course in courses])
+    assert str(courses).count("hush") == 4 and "example.org/chats" in stored and "hush" not in stored

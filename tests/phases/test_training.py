@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from collections import Counter
 from pathlib import Path
 from unittest import mock
 
@@ -28,12 +27,15 @@ EVERY_BATCH = "eval_interval=1ba"
     ("keys", "cut", "world"),
     [
         ((DROPOUT, "optimizer.lr=auto", "scheduler.t_warmup=auto"), 5, 1),
-        (
+        pytest.param(
             ("method={name: relora, rank: 2, t_rewarm: 0.2dur}", "scheduler={name: wsd, t_decay: 0.5dur}"),
             4,
             1,
+            marks=pytest.mark.long,
         ),
-        (("parallelism=fsdp", "method.trainable=0.4", "optimizer.name=soap"), 7, 2),
+        pytest.param(
+            ("parallelism=fsdp", "method.trainable=0.4", "optimizer.name=soap"), 7, 2, marks=pytest.mark.long
+        ),
     ],
     ids=["apex, mid-stage", "relora, on a boundary", "a budget on two ranks"],
 )
@@ -73,7 +75,10 @@ def test_the_optimizers_state_goes_on_for_what_both_phases_train_and_the_rest_st
     assert set(steps_taken(phase(project, "scaled"), 10).values()) == {1}
 
 
-@pytest.mark.parametrize("method", [{"name": "lora", "rank": 2}, {"name": "apex", "trainable": 0.3}])
+@pytest.mark.parametrize(
+    "method",
+    [{"name": "lora", "rank": 2}, pytest.param({"name": "apex", "trainable": 0.3}, marks=pytest.mark.long)],
+)
 def test_a_phase_with_another_method_begins_at_the_model_that_the_one_before_left(recipes, tmp_path, method):
     idle = {"method": {"name": "pissa", "rank": 2}, "skip_batches": [5]}
     project = recipes.new("method={name: full}", phases(("a", 4, {"method": method}), ("b", 1, idle))).train()
@@ -84,6 +89,7 @@ def test_a_phase_with_another_method_begins_at_the_model_that_the_one_before_lef
     )
 
 
+@pytest.mark.long
 def test_auto_keeps_its_rate_on_other_data_and_finds_another_for_other_parameters(recipes, adaptation):
     with mock.patch("apex_composer.training.callbacks.rate_search.rate_for") as search:
         search.side_effect = [1e-2, 1e-3]
@@ -127,13 +133,14 @@ def test_an_adapter_goes_on_into_chat_where_the_unlearnt_tokens_join_it(recipes,
 
 
 def rows_read(*runs):
-    """Train, and return the stored rows of 32 tokens that were read, in order."""
+    """Train, and return the stored rows that were read, in order. All have 32 tokens but a domain's last."""
     read = []
     before_forward = Steps.before_forward
 
     def recording(steps, state, logger):
-        pieces = state.batch["labels"].reshape(-1, 32).tolist()
-        read.extend(tuple(piece[1:]) for piece in pieces if piece[-1] >= 0)
+        for piece in state.batch["labels"].reshape(-1, 32)[:, 1:]:
+            if learnt := piece[piece >= 0].tolist():
+                read.append(tuple(learnt))
         before_forward(steps, state, logger)
 
     with mock.patch.object(Steps, "before_forward", recording):
@@ -143,22 +150,25 @@ def rows_read(*runs):
 
 
 def assert_none_twice_while_its_domain_has_unread_ones(read, shards):
-    repeats = 0
+    repeats = found = 0
     for folder in (shards / "train").iterdir():
         if folder.is_dir():
             stored = {tuple(row["tokens"][1:].tolist()) for row in LocalDataset(str(folder))}
             own = [row for row in read if row in stored]
             assert len(set(own[: len(stored)])) == min(len(own), len(stored)) > 0
             repeats += len(own) > len(stored)
+            found += len(own)
+    assert found == len(read)
     assert repeats == 1  # The small domain runs out, and the large one does not.
 
 
 def test_no_phase_reads_a_row_twice_while_its_domain_has_unread_ones(recipes, adaptation):
     read = rows_read(recipes.new(*adaptation.common, phases(*adaptation.listed[:4])))
-    assert Counter(map(len, read)) == {31: len(read)} and len(read) >= 13 * 8 - 2
+    assert len(read) >= 13 * 8 - 2
     assert_none_twice_while_its_domain_has_unread_ones(read, adaptation.text)
 
 
+@pytest.mark.long
 def test_a_branch_changes_its_data_and_batch_and_goes_on_with_the_unread_rows(recipes, adaptation):
     parent = recipes.new(*adaptation.common, "max_duration=5ba")
     changes = ("data.weights={web: 1, good: 1}", "global_train_batch_size=12", f"load_path={parent.out}")

@@ -150,6 +150,7 @@ def test_a_stopped_command_goes_on_to_the_same_files(cli, model_dir, tmp_path, m
     out = tmp_path / "cut"
     with pytest.raises(KeyboardInterrupt):
         sample(str(model_dir), out=out, **SMALL)
+    assert "`sample` command again" in cli("inspect", out).err
     stored = files_in(out)
     assert "with other flags" in cli("sample", model_dir, *FLAGS, "--seed", 1, "--out", out).err
     with FileLock(out / ".unfinished" / "lock"):

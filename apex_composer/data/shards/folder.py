@@ -244,7 +244,7 @@ def _find_manifest(location: str) -> tuple[str, Manifest | None, list[str]]:
         if manifest := read_manifest(root):
             return root, manifest, inner
         if not storage.is_remote(root) and Path(root, WORK_FOLDER).exists():
-            raise UserError(f"{root}: the conversion is not finished. Run the same `convert` command again.")
+            raise UserError(f"{root} is not finished. Run the same `convert` or `sample` command again.")
     return location, None, []
 
 

@@ -13,7 +13,7 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from obstore.exceptions import BaseError, GenericError, UnauthenticatedError
+from obstore.exceptions import BaseError, GenericError, InvalidPathError, UnauthenticatedError
 from obstore.store import from_url
 
 from apex_composer.files.download import Reply
@@ -150,6 +150,11 @@ def _call(address: str, work: Callable[[], T]) -> T:
         return in_thread(work, "request").result()
     except RequestFailed as error:
         failure = error
+    except InvalidPathError as error:
+        name = str(error).partition('"')[2].partition('"')[0]
+        advice = "Rename or delete that object, with the provider's own tool."
+        reason = f"the name {name!r} has a control character, or an empty, `.` or `..` part"
+        raise RequestFailed(reason, 400, advice=advice) from None
     except (BaseError, OSError, ValueError) as error:
         failure = _failure(error)
     except BaseException as error:

@@ -44,7 +44,7 @@ class Checkpoint:
     """A checkpoint's folder, which has passed its checks or is being written."""
 
     path: Path
-    progress: dict[str, Any]  # batch, tokens, and each algorithm's and callback's state
+    progress: dict[str, Any]  # batch, tokens, the frozen weights' digest, and each callback's state
 
     @property
     def batch(self) -> int:
@@ -60,16 +60,6 @@ class Checkpoint:
 
     def tensor_folders(self) -> list[Path]:
         return upgrade.tensor_folders(self.path, (FROZEN, TRAINED, OPTIMIZER))
-
-    def link_parts(self, parts: Iterable[str], folder: Path) -> dict[str, str]:
-        """Give `folder` hard links to the files of these parts, and return the hashes that they were written with."""
-        prefixes = tuple(f"{part}/" for part in parts)
-        hashes = _read_index(self.path)["hashes"]
-        linked = {name: hashes[name] for name in hashes if name.startswith(prefixes)}
-        for name in linked:
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).hardlink_to(self.path / name)
-        return linked
 
 
 def checkpoint_name(batch: int) -> str:
@@ -254,6 +244,33 @@ class CheckpointStore:
             elif (original / INDEX).is_file() and (original / INDEX).read_bytes() == index:
                 open_checkpoint(original)
                 _remove_if_ours(link)
+
+    def link_unchanged(self, path: Path, frozen_digest: str, keep: Keep) -> dict[str, str]:
+        """Give `path`'s hidden folder hard links to an earlier checkpoint's unchanged parts, and return their hashes.
+
+        It shares no file with the checkpoint that would stand in for it, so that one damaged file cannot take both.
+        Successive checkpoints thus use two copies in turn.
+        """
+        listed = self.listed()
+        surplus = keep.surplus([each.name for each in (*listed, path)])
+        stand_in = next((each for each in reversed(listed) if each.name not in surplus), None)
+        donor = next((each for each in reversed(listed) if each != stand_in), None)
+        if not donor:
+            return {}
+        index = _read_index(donor)
+        parts = [f"{UNTRAINED}/"]
+        if index["progress"].get("frozen") == frozen_digest:
+            parts.append(f"{FROZEN}/")
+        linked = {name: value for name, value in index["hashes"].items() if name.startswith(tuple(parts))}
+        # The two can share files if the user has deleted the checkpoint between them.
+        taken = {file.stat().st_ino for file in stand_in.rglob("*")} if stand_in else set()
+        if any((donor / name).stat().st_ino in taken for name in linked):
+            return {}
+        for name in linked:
+            link = partial_path(path) / name
+            link.parent.mkdir(parents=True, exist_ok=True)
+            link.hardlink_to(donor / name)
+        return linked
 
     def publish(self, path: Path, progress: dict[str, Any], hashes: Mapping[str, str]) -> None:
         """Write the index of `path`'s hidden partial folder, and rename that folder to `path`.

@@ -9,7 +9,6 @@ from apex_composer.files.atomic import user_path
 from apex_composer.files.retries import known_to_exist
 from apex_composer.files.storage import in_bucket
 from apex_composer.runs.checkpoints import (
-    FROZEN,
     Checkpoint,
     CheckpointStore,
     DamagedCheckpoint,
@@ -274,6 +273,5 @@ def _newest_of_all(
 
 def _none_whole(place: object) -> DamagedCheckpoint:
     return DamagedCheckpoint(
-        f"Every checkpoint in {place} is damaged. Restore one from a copy, or delete them to train from the start. "
-        f"If the damage is to {FROZEN}, which they share, first see whether docs/long-runs.md can mend it."
+        f"Every checkpoint in {place} is damaged. Restore one from a copy, or delete them to train from the start."
     )

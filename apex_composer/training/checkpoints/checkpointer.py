@@ -1,7 +1,7 @@
 """Saving a run's checkpoints, and restoring one.
 
-Training waits only while a checkpoint's contents are copied to the host. Parts that have not changed since the last
-checkpoint are not copied at all: the new one gets hard links to their files, so each folder is whole by itself.
+Training waits only while a checkpoint's contents are copied to the host. Parts that an earlier checkpoint has
+too are not copied at all: the new one gets hard links to their files, so each folder is whole by itself.
 
 Composer's own saver writes in place, forgets older checkpoints across restarts, and has one format for DDP and
 another for FSDP.
@@ -18,7 +18,6 @@ from collections import ChainMap
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from composer import Callback, Logger, State, Timestamp
@@ -30,6 +29,7 @@ from apex_composer.compat.torch.distributed import plain_checkpoint_errors
 from apex_composer.compat.transformers.untrained import Untrained
 from apex_composer.errors import UserError
 from apex_composer.files.atomic import begin_folder, partial_path
+from apex_composer.files.storage import digest_of
 from apex_composer.parallel import local
 from apex_composer.runs.checkpoints import (
     FROZEN,
@@ -66,9 +66,8 @@ class _Save:
 
     checkpoint: Checkpoint
     records: dict[str, bytes]  # the config and the logs, on rank 0
-    linked: dict[str, str]  # the hash of each file that it shares with the checkpoint before
+    linked: dict[str, str]  # the hash of each file that it shares with an earlier checkpoint
     keys: set[str]  # of the tensors that the ranks must write between them
-    frozen_digest: str
     stopping: bool
 
 
@@ -96,14 +95,16 @@ class Checkpointer(Callback):
         self._keep = Keep.of(timeline)
         self._room = RoomForCopies()
         self._uploads: Uploads | None = None
-        self._previous: Checkpoint | None = None  # the run's newest, whose parts the next can share
-        self._frozen_digest: str | None = None  # of this rank's frozen weights in that one
+        self._store = CheckpointStore(folder.checkpoints)
+        self._may_link = True  # false from a damaged shared file until the next save has replaced it
         self._began: float | None = None  # when the save began that has not yet been waited for
         self._longest_save = 0.0
         self._open = False
 
     def restore(self, state: State, start: Start, checkpoint: Checkpoint) -> None:
-        on_every_rank(lambda: self._load_tensors(state, start, checkpoint))
+        on_every_rank(
+            lambda: load_tensors(start, StoredTensors(checkpoint), self._model, state.optimizers[0])
+        )
         if start.restored:
             for name, holder in self._stateful.items():
                 holder.load_state_dict(checkpoint.progress["state"][name])
@@ -119,16 +120,6 @@ class Checkpointer(Callback):
             sample_in_epoch=batch_in_epoch * size,
             token=checkpoint.progress["tokens"],
         )
-
-    def _load_tensors(self, state: State, start: Start, checkpoint: Checkpoint) -> None:
-        stored = StoredTensors(checkpoint)
-        load_tensors(start, stored, self._model, state.optimizers[0])
-        # A branch shares nothing with its parent, so damage to one run cannot reach the other.
-        if checkpoint.path.parent == self._folder.checkpoints.resolve():
-            self._previous = checkpoint
-            frozen = checkpoint_parts(self._model, state.optimizers[0])[FROZEN]
-            if stored.keys_in(FROZEN) == frozen.keys():
-                self._frozen_digest = frozen_digest(self._model, own_tensors(frozen))
 
     def fit_start(self, state: State, logger: Logger) -> None:
         recipe = self._timeline.recipe
@@ -179,7 +170,7 @@ class Checkpointer(Callback):
                 self._background.wait()
         except DamagedCheckpoint as damage:
             log.warning("%s", damage)
-            self._previous = None
+            self._may_link = False
             is_saved = False
         self._began = None
         return is_saved
@@ -212,24 +203,19 @@ class Checkpointer(Callback):
 
     def _begin(self, state: State, stopping: bool) -> tuple[_Save, dict[str, dict[str, Any]]]:
         """Make the checkpoint's hidden folder. Return what it is to hold, and the tensors that this rank writes."""
+        parts = checkpoint_parts(self._model, state.optimizers[0])
+        unreplicated = unreplicated_keys(self._model, state.optimizers[0])
+        own = {name: own_tensors(tensors, unreplicated) for name, tensors in parts.items()}
         batch = state.timestamp.batch.value
         progress = {
             "batch": batch,
             "tokens": state.timestamp.token.value,
+            "frozen": digest_of(self._background.gather(frozen_digest(self._model, own[FROZEN]))),
             "state": copy.deepcopy({name: holder.state_dict() for name, holder in self._stateful.items()}),
         }
         checkpoint = Checkpoint(self._folder.checkpoints / checkpoint_name(batch), progress)
-        parts = checkpoint_parts(self._model, state.optimizers[0])
-        unreplicated = unreplicated_keys(self._model, state.optimizers[0])
-        own = {name: own_tensors(tensors, unreplicated) for name, tensors in parts.items()}
-        digest = frozen_digest(self._model, own[FROZEN])
-        unchanged = [UNTRAINED]
-        if all(self._background.gather(digest == self._frozen_digest)):
-            unchanged.append(FROZEN)
         records = self._on_first_rank(self._folder.records)
-        linked = self._background.gather(self._on_first_rank(lambda: self._link(checkpoint.path, unchanged)))[
-            0
-        ]
+        linked = self._background.gather(self._on_first_rank(lambda: self._link(checkpoint)))[0]
         if not parts[FROZEN] or _has_part(linked, FROZEN):
             del own[FROZEN]
 
@@ -239,14 +225,15 @@ class Checkpointer(Callback):
 
         self._on_first_rank(make_folders)
         keys = {key for name in own for key in parts[name]}
-        return _Save(checkpoint, records, linked, keys, digest, stopping), own
+        return _Save(checkpoint, records, linked, keys, stopping), own
 
-    def _link(self, path: Path, unchanged: list[str]) -> dict[str, str]:
-        """Begin the hidden folder of `path` with the `unchanged` parts, and return the hashes of their files."""
-        folder = begin_folder(path)
-        if self._previous:
+    def _link(self, checkpoint: Checkpoint) -> dict[str, str]:
+        """Begin the checkpoint's hidden folder with the parts that it shares, and return the hashes of their files."""
+        path = checkpoint.path
+        begin_folder(path)
+        if self._may_link:
             try:
-                return self._previous.link_parts(unchanged, folder)
+                return self._store.link_unchanged(path, checkpoint.progress["frozen"], self._keep)
             except (OSError, UserError) as error:
                 log.warning("%s gets its own frozen weights, as hard links failed: %s", path, error)
                 begin_folder(path)
@@ -264,8 +251,7 @@ class Checkpointer(Callback):
             if is_first() and not is_lost(self._folder.path):
                 shutil.rmtree(partial_path(checkpoint.path), ignore_errors=True)
             raise
-        self._previous = checkpoint
-        self._frozen_digest = save.frozen_digest
+        self._may_link = True
         log.info("batch %d: saved %s", checkpoint.batch, checkpoint.path)
         if self._uploads:
             self._uploads.send(
@@ -284,7 +270,7 @@ class Checkpointer(Callback):
             check_hashes(folder, {name: save.linked[name] for name in share})
         except UserError:
             raise DamagedCheckpoint(
-                f"The frozen weights that the checkpoints in {folder.parent} share are damaged, so the run saves "
+                f"The frozen weights that some checkpoints in {folder.parent} share are damaged, so the run saves "
                 "again, with a new copy. Check the disk."
             ) from None
         own = {file.relative_to(folder).as_posix() for file in folder.glob(f"tensors/*/__{rank}_*")}
@@ -298,10 +284,9 @@ class Checkpointer(Callback):
         source.save(partial_path(path) / "model")
         for name, content in save.records.items():
             (partial_path(path) / name).write_bytes(content)
-        store = CheckpointStore(path.parent)
-        store.publish(path, save.checkpoint.progress, hashes)
+        self._store.publish(path, save.checkpoint.progress, hashes)
         self._folder.require_kept()
-        store.tidy(self._keep)
+        self._store.tidy(self._keep)
 
     def _on_first_rank(self, work: Callable[[], Any]) -> Any:
         """Do `work` in the run's folder on rank 0, which alone gets the result. A failure is raised on every rank."""

@@ -85,9 +85,6 @@ class StoredTensors:
         for key in self._shapes:
             self._spellings[place_of(key).key].append(key)
 
-    def keys_in(self, part: str) -> set[str]:
-        return set(self._parts.get(self._path / part, ()))
-
     def load_weights(self, model: nn.Module, without: tuple[str, ...] = ()) -> None:
         """Load the model's tensors, except those whose keys begin with one of `without`."""
         self.read_into(

@@ -14,6 +14,7 @@ from apex_composer.model.budgets import count
 from apex_composer.model.decoder import EXPERTS, RECURRENT, decoder_layers, find_decoder, other_kind
 from apex_composer.model.layout import layout_of
 from apex_composer.model.slices import ChosenUnits
+from apex_composer.runs.checkpoints import Keep
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.method_keys import Adapters
 from apex_composer.runs.recipe.timeline import Timeline
@@ -69,11 +70,19 @@ class Size:
     def frozen_bytes(self, timeline: Timeline, checkpoints: int) -> int:
         """The most that the frozen weights of so many checkpoints take. Each stage may change them."""
         recipe = timeline.recipe
+        width = 2 if "16" in str(self.config.dtype) else 4
         if timeline.stage_edges or recipe.method.splits_weights or recipe.load_path or timeline.begin:
             width = 4
-        else:
-            width = 2 if "16" in str(self.config.dtype) else 4
-        return width * self.frozen * min(checkpoints, max(1, len(timeline.stage_edges)))
+        size = width * self.frozen
+        # Training in fp32 writes the trained rows into their frozen weights, which then need all 32 bits.
+        if recipe.precision in ("auto", "fp32") and self.sliced_share:
+            size = 4 * self.frozen
+        elif recipe.precision in ("auto", "fp32") and self.token_vectors:
+            size += (4 - width) * self.outside_layers
+        copies = max(1, len(timeline.stage_edges))
+        if Keep.of(timeline) != Keep(1):  # Successive checkpoints use two copies in turn.
+            copies *= 2
+        return size * min(checkpoints, copies)
 
     @property
     def sliced_share(self) -> float:

@@ -123,9 +123,8 @@ def parse_index(data: bytes, place: object) -> dict[str, Any]:
 
 
 def _read_index(path: Path) -> dict[str, Any]:
-    if not (path / INDEX).is_file():
-        return parse_index(b"", path)
-    return parse_index((path / INDEX).read_bytes(), path)
+    file = path / INDEX
+    return parse_index(file.read_bytes() if file.is_file() else b"", path)
 
 
 def _damaged(place: object, how: str) -> DamagedCheckpoint:
@@ -160,10 +159,8 @@ def model_run(path: Path) -> Path:
     phases = read_phase_list(path)
     if not phases:
         return path
-    if RunFolder(
-        path / phases.current
-    ).has_ended:  # No earlier phase stands in for it, even if its weights are gone.
-        return path / phases.current
+    if RunFolder(path / phases.current).has_ended:
+        return path / phases.current  # No earlier phase stands in for it, even if its weights are gone.
     return phases.newest_with("checkpoints/ba*")
 
 
@@ -175,27 +172,22 @@ def find_checkpoint(given: str | Path, *, tensors: bool = True) -> Checkpoint:
     path = model_run(user_path(given))
     if (path / INDEX).exists() or (path / "tensors").is_dir():
         return open_checkpoint(path, tensors=tensors)
-    store = CheckpointStore(path)
-    if RunFolder(path).checkpoints.is_dir():
-        store = CheckpointStore(RunFolder(path).checkpoints)
+    folder = RunFolder(path)
+    store = CheckpointStore(folder.checkpoints if folder.checkpoints.is_dir() else path)
     while listed := store.listed():
         try:
             return open_checkpoint(listed[-1], tensors=tensors)
         except UserError:
             if listed[-1].exists():  # If not, a live run has just replaced it with a newer one.
                 raise
-    raise _no_checkpoint(given, path)
-
-
-def _no_checkpoint(given: str | Path, path: Path) -> UserError:
-    if RunFolder(path).kept_no_weights:
-        return UserError(
+    if folder.kept_no_weights:
+        raise UserError(
             f"{given} ran with `keep_weights: false`. Train it again, without that, in another folder."
         )
     problem = "holds no whole checkpoint" if path.exists() else "does not exist"
     if others := [entry.name for entry in CheckpointStore(path.parent).listed()]:
-        return UserError(f"{given} {problem}. Beside it are: {', '.join(others)}.")
-    return UserError(f"{given} {problem}. Give a run's `out_dir`, or a folder in its checkpoints/.")
+        raise UserError(f"{given} {problem}. Beside it are: {', '.join(others)}.")
+    raise UserError(f"{given} {problem}. Give a run's `out_dir`, or a folder in its checkpoints/.")
 
 
 def pass_over(damage: DamagedCheckpoint) -> None:

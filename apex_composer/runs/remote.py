@@ -24,6 +24,7 @@ from apex_composer.runs.checkpoints import (
     Checkpoint,
     DamagedCheckpoint,
     Keep,
+    batch_of,
     open_checkpoint,
     parse_index,
     pass_over,
@@ -50,9 +51,6 @@ class RemoteStore:
         self._check = check
         self._last_completed = ""
         self._passed_over: set[str] = set()
-
-    def read(self, name: str, file: str) -> bytes:
-        return storage.read_bytes(f"{self.url}/{name}/{file}")
 
     def names(self) -> Iterator[str]:
         """Yield the names of the complete checkpoints, newest first."""
@@ -112,7 +110,7 @@ class RemoteStore:
     def download_newest(self, folder: Path, *, after: int = -1) -> Checkpoint | None:
         """Download the newest whole checkpoint into `folder`, if there is one of a later batch than `after`."""
         for name in self.names():
-            if int(name[2:]) <= after:
+            if batch_of(name) <= after:
                 break
             log.info("Downloading %s/%s", self.url, name)
             try:
@@ -131,29 +129,24 @@ class RemoteStore:
         self.require_claim()
         self._upload(checkpoint, INDEX)
         # When all are kept, only a broken upload since the last complete one can be left to delete.
-        after = ""
-        if keep.newest <= 0:
-            after = min(self._last_completed, checkpoint.name)
+        after = min(self._last_completed, checkpoint.name) if keep.newest < 0 else ""
         found = self._sizes(after=after)
-        self._confirm(checkpoint, found.get(checkpoint.name, {}))
-        whole = [name for name, sizes in found.items() if INDEX in sizes or name == self._last_completed]
-        kept = set(whole) - set(keep.surplus(whole))
-        for name, sizes in found.items():
-            if name not in kept and int(name[2:]) < int(checkpoint.name[2:]):
-                for file in sorted(filter(_OWN_FILE.fullmatch, sizes), key=lambda file: file != INDEX):
-                    self._check()
-                    storage.delete(f"{self.url}/{name}/{file}")
-        self._last_completed = max(self._last_completed, checkpoint.name)
-
-    def _confirm(self, checkpoint: Path, sizes: dict[str, int]) -> None:
-        """Raise unless the bucket lists every file of a checkpoint. A gateway may accept an upload and drop it."""
+        # A gateway may accept an upload and drop it.
         for file in (INDEX, *json.loads((checkpoint / INDEX).read_bytes())["files"]):
-            if sizes.get(file) != (checkpoint / file).stat().st_size:
+            if found.get(checkpoint.name, {}).get(file) != (checkpoint / file).stat().st_size:
                 storage.delete(f"{self.url}/{checkpoint.name}/{INDEX}")
                 raise Outage(
                     f"{self.url} accepted {checkpoint.name}/{file}, but does not hold it. The same command goes on "
                     "when that server works again."
                 )
+        whole = [name for name, sizes in found.items() if INDEX in sizes or name == self._last_completed]
+        kept = set(whole) - set(keep.surplus(whole))
+        for name, sizes in found.items():
+            if name not in kept and batch_of(name) < batch_of(checkpoint.name):
+                for file in sorted(filter(_OWN_FILE.fullmatch, sizes), key=lambda file: file != INDEX):
+                    self._check()
+                    storage.delete(f"{self.url}/{name}/{file}")
+        self._last_completed = max(self._last_completed, checkpoint.name)
 
     def _sizes(self, only: str = "", after: str = "") -> dict[str, dict[str, int]]:
         """Map each checkpoint's name to the sizes of its uploaded files, oldest checkpoint first."""
@@ -162,15 +155,13 @@ class RemoteStore:
             name, _, file = each.location.removeprefix(f"{self.url}/").partition("/")
             if NAME.fullmatch(name) and file:
                 found.setdefault(name, {})[file] = each.size or 0
-        return dict(sorted(found.items(), key=lambda item: int(item[0][2:])))
+        return dict(sorted(found.items(), key=lambda item: batch_of(item[0])))
 
     def _index(self, name: str) -> dict[str, Any]:
         place = f"{self.url}/{name}"
-
-        def read() -> dict[str, Any]:
-            return parse_index(storage.read_if_present(f"{place}/{INDEX}") or b"", place)
-
-        return _with_a_second_try(read)
+        return _with_a_second_try(
+            lambda: parse_index(storage.read_if_present(f"{place}/{INDEX}") or b"", place)
+        )
 
     def _files(self, name: str, sizes: dict[str, int]) -> list[str]:
         """Return a checkpoint's files, after checking that `sizes` has all that its index lists."""
@@ -184,7 +175,7 @@ class RemoteStore:
     def _config(self, name: str) -> StoredConfig:
         place = f"{self.url}/{name}/{CONFIG}"
         data = storage.read_bytes(place)
-        if self._index(name).get("hashes", {}).get(CONFIG) not in (None, xxhash.xxh3_64_hexdigest(data)):
+        if self._index(name)["hashes"].get(CONFIG) not in (None, xxhash.xxh3_64_hexdigest(data)):
             raise DamagedCheckpoint(place)
         return parse_config(parse_yaml(data, place, STORED_ROOM), place)
 
@@ -223,9 +214,7 @@ def newest_phase(url: str) -> str | None:
     for each in storage.list_files(f"{url}/"):
         if match := _INDEX_OF_A_PHASE.fullmatch(each.location.removeprefix(f"{url}/")):
             found.append((int(match["batch"]), match["phase"]))
-    if not found:
-        return None
-    _, name = max(found)
+    _, name = max(found, default=(0, None))
     return name
 
 

@@ -45,9 +45,7 @@ class Start:
     @property
     def resumed(self) -> Checkpoint | None:
         """The checkpoint, unless only its weights are taken. Its optimizer state, data position and logs carry over."""
-        if self.weights_only:
-            return None
-        return self.checkpoint
+        return None if self.weights_only else self.checkpoint
 
     @property
     def restored(self) -> Checkpoint | None:
@@ -59,9 +57,7 @@ class Start:
     @property
     def parent(self) -> StoredConfig | None:
         """The config of the run that a branch or a phase goes on from, until it has a checkpoint of its own."""
-        if self.resumed and not self.own:
-            return self.stored
-        return None
+        return self.stored if self.resumed and not self.own else None
 
     @property
     def course(self) -> Course | None:
@@ -152,12 +148,6 @@ def find_start(resolved: Resolved, *, fetch: bool) -> Start:
 
     With `fetch`, the caller holds the folder's lock, and checkpoints may be downloaded or set aside as damaged.
     """
-    start = _own_start_or_branch(resolved, fetch=fetch)
-    require_secrets(start.recipe)
-    return start
-
-
-def _own_start_or_branch(resolved: Resolved, *, fetch: bool) -> Start:
     recipe, draft, stored = resolved
     folder = folder_of(recipe)
     if fetch and folder.stored() != stored:
@@ -169,17 +159,19 @@ def _own_start_or_branch(resolved: Resolved, *, fetch: bool) -> Start:
         store.mend_link()
     newest = store.newest(tensors=fetch)
     if fetch:
-        remote = None
-        if recipe.save_folder:
-            remote = RemoteStore(recipe.save_folder)
+        remote = RemoteStore(recipe.save_folder) if recipe.save_folder else None
+        if remote:
             recipe, draft, stored = _joined_with_remote(resolved, remote, has_checkpoint=newest is not None)
         newest = _newest_of_all(store, newest, remote)
     parent = recipe.load_path
     if isinstance(draft, Phase):
         parent = draft.after or parent
     if newest or not parent:
-        return Start(recipe, newest, stored=stored, own=newest is not None)
-    return _branch(Resolved(recipe, draft, stored), parent, fetch=fetch)
+        start = Start(recipe, newest, stored=stored, own=newest is not None)
+    else:
+        start = _branch(Resolved(recipe, draft, stored), parent, fetch=fetch)
+    require_secrets(start.recipe)
+    return start
 
 
 def _joined_with_remote(resolved: Resolved, remote: RemoteStore, *, has_checkpoint: bool) -> Resolved:
@@ -242,13 +234,10 @@ def _check_branch(recipe: Recipe, parents: Recipe, checkpoint: Checkpoint, *, is
             remedy = "Undo that."
         place = recipe.load_path or checkpoint.path
         raise UserError(f"Cannot branch from {place}: {'; '.join(conflicts.values())}. {remedy}")
+    if is_phase or recipe.load_weights_only:
+        return
     newly_skipped = set(recipe.skip_batches) - set(parents.skip_batches)
-    if (
-        newly_skipped
-        and not is_phase
-        and min(newly_skipped) <= checkpoint.batch
-        and not recipe.load_weights_only
-    ):
+    if newly_skipped and min(newly_skipped) <= checkpoint.batch:
         raise UserError(
             f"`skip_batches` has {min(newly_skipped)}, which {checkpoint.path} has already trained on. "
             "Give `load_path` an earlier checkpoint."
@@ -259,19 +248,14 @@ def _newest_of_all(
     store: CheckpointStore, newest: Checkpoint | None, remote: RemoteStore | None
 ) -> Checkpoint | None:
     """Prefer a newer copy in `remote` to the newest whole checkpoint here, and set the damaged ones aside."""
+    advice = "Restore one from a copy, or delete them to train from the start."
     has_copies = remote is not None and remote.newest() is not None
     if not newest and not has_copies and store.listed():
-        raise _none_whole(store.path)
+        raise DamagedCheckpoint(f"Every checkpoint in {store.path} is damaged. {advice}")
     batch = newest.batch if newest else -1
     store.set_aside(after=batch)
     if remote and has_copies:
         newest = remote.download_newest(store.path, after=batch) or newest
         if not newest:
-            raise _none_whole(remote.url)
+            raise DamagedCheckpoint(f"Every checkpoint in {remote.url} is damaged. {advice}")
     return newest
-
-
-def _none_whole(place: object) -> DamagedCheckpoint:
-    return DamagedCheckpoint(
-        f"Every checkpoint in {place} is damaged. Restore one from a copy, or delete them to train from the start."
-    )

@@ -30,9 +30,7 @@ def _elementwise(model: nn.Module) -> set[nn.Parameter]:
 def _weights(model: nn.Module, operators: Collection[Tensor], *, by_shape: bool = False) -> set[nn.Parameter]:
     """The trained parameters that decay."""
     weights = {p for p in model.parameters() if p.requires_grad and p.ndim >= 2 and p not in operators}
-    if by_shape:
-        return weights
-    return weights - _elementwise(model)
+    return weights if by_shape else weights - _elementwise(model)
 
 
 def _matrices(model: nn.Module, settings: Optimizer, weights: set[nn.Parameter]) -> list[nn.Parameter]:
@@ -61,18 +59,15 @@ def build_optimizer(
     groups: dict[tuple, dict[str, Any]] = {}
     trained = [p for p in model.parameters() if p.requires_grad]
     for p in sorted(trained, key=lambda p: p not in weights):
-        options: dict[str, Any] = {"weight_decay": 0.0, RATE_SCALE: scales.get(p, 1)}
-        if p in weights:
-            options["weight_decay"] = settings.weight_decay
+        decay = settings.weight_decay if p in weights else 0.0
+        options: dict[str, Any] = {"weight_decay": decay, RATE_SCALE: scales.get(p, 1)}
         if p in matrices:
             options["matrices"] = True
         # FSDP leaves the operators whole, and a fused step takes one kind of tensor.
         kind = (p in weights, p in matrices, p in operators, options[RATE_SCALE])
         groups.setdefault(kind, {"params": [], **options})["params"].append(p)
     betas = (settings.betas[0], settings.betas[1])
-    rate = 0.0  # `Steps` sets it before each batch
-    if settings.lr != "auto":
-        rate = settings.lr
+    rate = 0.0 if settings.lr == "auto" else settings.lr  # `Steps` sets it before each batch
     if settings.name == "adamw":  # Composer's AdamW would not scale the decay by the rate.
         return torch.optim.AdamW(list(groups.values()), rate, betas, settings.eps, fused=True)
     return MatrixOptimizer(groups.values(), settings.name, rate, betas, settings.eps)
@@ -115,7 +110,5 @@ def state_size(model: nn.Module, settings: Optimizer, operators: Collection[Tens
     matrices = _matrices(model, settings, _weights(model, operators))
     in_matrices = sum(p.numel() for p in matrices)
     others = sum(p.numel() for p in model.parameters() if p.requires_grad) - in_matrices
-    copies = 0
-    if matrices:
-        copies = RULES[settings.name].sharded_copies
-    return StateSize(8 * others + 4 * copies * in_matrices, list(matrices), settings.name)
+    copies = RULES[settings.name].sharded_copies if matrices else 0
+    return StateSize(8 * others + 4 * copies * in_matrices, matrices, settings.name)

@@ -24,10 +24,13 @@ def prepare_folder(folder: RunFolder, start: Start, corpus: Corpus, timeline: Ti
     """Claim `save_folder`, write the config and rewind the logs. Return the config's `began_with`."""
     recipe = start.recipe
     place = folder.path.resolve()
-    name = place.name
-    if start.phase:
-        name = f"{place.parent.name}-{name}"
-    began_with = _new_settings(start) | {"name": name, "id": uuid4().hex[:16]}
+    began_with: dict[str, Any] = {"groups": "by kind", "needs_manifests": True}
+    if start.resumed:  # A branch that continues its parent's optimizer has its parent's settings.
+        began_with = start.resumed.config().began_with
+        if start.found_rate is None:
+            began_with.pop("lr", None)
+    name = f"{place.parent.name}-{place.name}" if start.phase else place.name
+    began_with |= {"name": name, "id": uuid4().hex[:16]}
     if earlier := folder.stored():
         began_with |= earlier.began_with
         if not start.own:
@@ -47,16 +50,6 @@ def prepare_folder(folder: RunFolder, start: Start, corpus: Corpus, timeline: Ti
     folder.rewind_logs(start.resumed.path if start.resumed else None)
     CheckpointStore(folder.checkpoints).tidy(Keep.of(timeline))
     return began_with
-
-
-def _new_settings(start: Start) -> dict[str, Any]:
-    """Return what a new run begins with. A branch that continues its parent's optimizer has its parent's settings."""
-    if not start.resumed:
-        return {"groups": "by kind", "needs_manifests": True}
-    inherited = start.resumed.config().began_with
-    if start.found_rate is None:
-        inherited.pop("lr", None)
-    return inherited
 
 
 def _phase_records(start: Start) -> list[dict[str, Any]]:

@@ -15,7 +15,7 @@ import signal
 import sys
 import time
 from collections import ChainMap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -215,29 +215,28 @@ class Checkpointer(Callback):
         }
         checkpoint = Checkpoint(self._folder.checkpoints / checkpoint_name(batch), progress)
         records = self._on_first_rank(self._folder.records)
-        linked = self._background.gather(self._on_first_rank(lambda: self._link(checkpoint)))[0]
-        if not parts[FROZEN] or _has_part(linked, FROZEN):
+        if not parts[FROZEN]:
             del own[FROZEN]
-
-        def make_folders() -> None:
-            for name in own:
-                (partial_path(checkpoint.path) / name).mkdir(parents=True)
-
-        self._on_first_rank(make_folders)
+        linked = self._background.gather(self._on_first_rank(lambda: self._begin_folder(checkpoint, own)))[0]
+        if _has_part(linked, FROZEN):
+            del own[FROZEN]
         keys = {key for name in own for key in parts[name]}
         return _Save(checkpoint, records, linked, keys, stopping), own
 
-    def _link(self, checkpoint: Checkpoint) -> dict[str, str]:
-        """Begin the checkpoint's hidden folder with the parts that it shares, and return the hashes of their files."""
+    def _begin_folder(self, checkpoint: Checkpoint, parts: Iterable[str]) -> dict[str, str]:
+        """Make the hidden folder, with one for each part. Link the files that it shares, and return their hashes."""
         path = checkpoint.path
-        begin_folder(path)
+        folder = begin_folder(path)
+        linked: dict[str, str] = {}
         if self._may_link:
             try:
-                return self._store.link_unchanged(path, checkpoint.progress["frozen"], self._keep)
+                linked = self._store.link_unchanged(path, checkpoint.progress["frozen"], self._keep)
             except (OSError, UserError) as error:
                 log.warning("%s gets its own frozen weights, as hard links failed: %s", path, error)
                 begin_folder(path)
-        return {}
+        for name in parts:
+            (folder / name).mkdir(parents=True, exist_ok=True)
+        return linked
 
     def _complete(self, save: _Save, write: Callable[[], list[Metadata]], began: float) -> None:
         """Write, publish and upload a checkpoint. Beside training, this reads nothing that training changes."""

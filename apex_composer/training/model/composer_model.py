@@ -38,9 +38,8 @@ class CausalLM(ComposerModel):
         super().__init__()
         self.model = model
         autocast_the_experts()
-        self._head_loss: HeadLoss | None = None
-        if transform := find_logit_transform(model):
-            self._head_loss = HeadLoss(transform, fused=fused_loss)
+        transform = find_logit_transform(model)
+        self._head_loss = HeadLoss(transform, fused=fused_loss) if transform else None
         self._when_assessing = {}
         if "logits_to_keep" in inspect.signature(model.forward).parameters:
             self._when_assessing["logits_to_keep"] = 1

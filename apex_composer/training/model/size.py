@@ -22,6 +22,8 @@ from apex_composer.training.methods import method_of
 from apex_composer.training.model.token_vectors import attach_token_vectors
 from apex_composer.training.optimizer import StateSize, state_size
 
+_EXPERT_COUNTS = ("num_experts", "num_local_experts", "n_routed_experts")
+
 
 @dataclass(frozen=True)
 class Size:
@@ -89,9 +91,7 @@ class Size:
         """The share of the sites' units that train under a budget, or 0 without one."""
         trained = sum(site["trained"] * site["count"] for site in self.sites)
         units = sum(site["units"] * site["count"] for site in self.sites)
-        if trained == units:
-            return 0
-        return trained / units
+        return 0 if trained == units else trained / units
 
     def export_bytes(self, recipe: Recipe) -> int:
         return self.model * getattr(torch, recipe.export_dtype).itemsize * recipe.keep_weights
@@ -120,14 +120,6 @@ def config_size(config: Any, key: str) -> int:
     if isinstance(value, list | tuple):
         return sum(value) // len(value)
     return value
-
-
-def _idle_share(config: Any) -> float:
-    """The share of a mixture's experts that a token does not go to."""
-    experts = max(
-        1, *(config_size(config, key) for key in ("num_experts", "num_local_experts", "n_routed_experts"))
-    )
-    return max(0, 1 - (config_size(config, "num_experts_per_tok") or experts) / experts)
 
 
 def _norms(layer: nn.Module) -> dict[str, nn.Parameter]:
@@ -179,7 +171,9 @@ def measure(config: Any, recipe: Recipe, unlearnt: Sequence[int] = ()) -> Size:
     blocks = [(block, other_kind(block)) for layer in layers for block in layer.children()]
     experts = sum(count(getattr(block, "experts", block)) for block, kind in blocks if kind == EXPERTS)
     multiplied = plain - outside + model.get_output_embeddings().weight.numel()
-    multiplied -= round(experts * _idle_share(config))
+    choices = max(1, *(config_size(config, key) for key in _EXPERT_COUNTS))
+    idle_share = max(0, 1 - (config_size(config, "num_experts_per_tok") or choices) / choices)
+    multiplied -= round(experts * idle_share)
     method = method_of(recipe)
     others: Counter[tuple[str, str]] = Counter()
     if method.needs_sites:

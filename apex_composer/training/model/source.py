@@ -61,9 +61,8 @@ class ModelSource:
 
     def trained_on(self, corpus: "Corpus") -> "ModelSource":
         """A copy for a model trained on `corpus`. Chat data gives it the shards' template and end-of-turn token."""
-        chat = corpus.chat
         source = self
-        if chat:
+        if chat := corpus.chat:
             source = self._for_chat(chat.template, chat.end_of_turn, chat.end_of_call, chat.markers)
         return replace(source, data=corpus.described()).fitted_to_its_rows()
 
@@ -110,8 +109,7 @@ class ModelSource:
         config.eos_token_id = eos_ids if isinstance(getattr(config, "eos_token_id", None), list) else end
         # A template that writes `eos_token` must go on writing the same token once the EOS is another.
         before = {"eos_token": tokenizer.eos_token}
-        after = {"eos_token": spelling or ""}
-        tokenizer.chat_template = with_own_tokens(template, before, after)
+        tokenizer.chat_template = with_own_tokens(template, before, {"eos_token": spelling or ""})
         return replace(self, config=config, tokenizer=tokenizer, generation=generation)
 
 

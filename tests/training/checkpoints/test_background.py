@@ -18,6 +18,7 @@ import torch
 import torch.distributed.checkpoint.filesystem as dcp_files
 
 from apex_composer.errors import RunFailed, RunPaused, UserError
+from apex_composer.files import storage
 from apex_composer.runs.checkpoints import open_checkpoint
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.remote import RemoteStore
@@ -87,7 +88,7 @@ def test_training_goes_on_past_a_slow_save_which_still_holds_its_own_batch(
     kept = RunFolder(run.checkpoint(4))
     for name in ("metrics", "evals", "stages"):
         assert kept.read(name) == [line for line in run.log(name) if line["batch"] <= 4]
-    assert RemoteStore(f"{s3}/saved").read("ba000004", "metrics.jsonl") == kept.log("metrics").read_bytes()
+    assert storage.read_bytes(f"{s3}/saved/ba000004/metrics.jsonl") == kept.log("metrics").read_bytes()
     assert RemoteStore(f"{s3}/saved").newest() == "ba000012"
     assert_identical(cut_back(run, 4, recipes, "save_folder=null").train(world), run)
 

@@ -44,7 +44,7 @@ class Checkpoint:
     """A checkpoint's folder, which has passed its checks or is being written."""
 
     path: Path
-    progress: dict[str, Any]  # batch, tokens, and each algorithm's and callback's state
+    progress: dict[str, Any]  # batch, tokens, the frozen weights' digest, and each callback's state
 
     @property
     def batch(self) -> int:
@@ -60,16 +60,6 @@ class Checkpoint:
 
     def tensor_folders(self) -> list[Path]:
         return upgrade.tensor_folders(self.path, (FROZEN, TRAINED, OPTIMIZER))
-
-    def link_parts(self, parts: Iterable[str], folder: Path) -> dict[str, str]:
-        """Give `folder` hard links to the files of these parts, and return the hashes that they were written with."""
-        prefixes = tuple(f"{part}/" for part in parts)
-        hashes = _read_index(self.path)["hashes"]
-        linked = {name: hashes[name] for name in hashes if name.startswith(prefixes)}
-        for name in linked:
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).hardlink_to(self.path / name)
-        return linked
 
 
 def checkpoint_name(batch: int) -> str:
@@ -133,9 +123,8 @@ def parse_index(data: bytes, place: object) -> dict[str, Any]:
 
 
 def _read_index(path: Path) -> dict[str, Any]:
-    if not (path / INDEX).is_file():
-        return parse_index(b"", path)
-    return parse_index((path / INDEX).read_bytes(), path)
+    file = path / INDEX
+    return parse_index(file.read_bytes() if file.is_file() else b"", path)
 
 
 def _damaged(place: object, how: str) -> DamagedCheckpoint:
@@ -170,10 +159,8 @@ def model_run(path: Path) -> Path:
     phases = read_phase_list(path)
     if not phases:
         return path
-    if RunFolder(
-        path / phases.current
-    ).has_ended:  # No earlier phase stands in for it, even if its weights are gone.
-        return path / phases.current
+    if RunFolder(path / phases.current).has_ended:
+        return path / phases.current  # No earlier phase stands in for it, even if its weights are gone.
     return phases.newest_with("checkpoints/ba*")
 
 
@@ -185,27 +172,22 @@ def find_checkpoint(given: str | Path, *, tensors: bool = True) -> Checkpoint:
     path = model_run(user_path(given))
     if (path / INDEX).exists() or (path / "tensors").is_dir():
         return open_checkpoint(path, tensors=tensors)
-    store = CheckpointStore(path)
-    if RunFolder(path).checkpoints.is_dir():
-        store = CheckpointStore(RunFolder(path).checkpoints)
+    folder = RunFolder(path)
+    store = CheckpointStore(folder.checkpoints if folder.checkpoints.is_dir() else path)
     while listed := store.listed():
         try:
             return open_checkpoint(listed[-1], tensors=tensors)
         except UserError:
             if listed[-1].exists():  # If not, a live run has just replaced it with a newer one.
                 raise
-    raise _no_checkpoint(given, path)
-
-
-def _no_checkpoint(given: str | Path, path: Path) -> UserError:
-    if RunFolder(path).kept_no_weights:
-        return UserError(
+    if folder.kept_no_weights:
+        raise UserError(
             f"{given} ran with `keep_weights: false`. Train it again, without that, in another folder."
         )
     problem = "holds no whole checkpoint" if path.exists() else "does not exist"
     if others := [entry.name for entry in CheckpointStore(path.parent).listed()]:
-        return UserError(f"{given} {problem}. Beside it are: {', '.join(others)}.")
-    return UserError(f"{given} {problem}. Give a run's `out_dir`, or a folder in its checkpoints/.")
+        raise UserError(f"{given} {problem}. Beside it are: {', '.join(others)}.")
+    raise UserError(f"{given} {problem}. Give a run's `out_dir`, or a folder in its checkpoints/.")
 
 
 def pass_over(damage: DamagedCheckpoint) -> None:
@@ -254,6 +236,33 @@ class CheckpointStore:
             elif (original / INDEX).is_file() and (original / INDEX).read_bytes() == index:
                 open_checkpoint(original)
                 _remove_if_ours(link)
+
+    def link_unchanged(self, path: Path, frozen_digest: str, keep: Keep) -> dict[str, str]:
+        """Give `path`'s hidden folder hard links to an earlier checkpoint's unchanged parts, and return their hashes.
+
+        It shares no file with the checkpoint that would stand in for it, so that one damaged file cannot take both.
+        Successive checkpoints thus use two copies in turn.
+        """
+        listed = self.listed()
+        surplus = keep.surplus([each.name for each in (*listed, path)])
+        stand_in = next((each for each in reversed(listed) if each.name not in surplus), None)
+        donor = next((each for each in reversed(listed) if each != stand_in), None)
+        if not donor:
+            return {}
+        index = _read_index(donor)
+        parts = [f"{UNTRAINED}/"]
+        if index["progress"].get("frozen") == frozen_digest:
+            parts.append(f"{FROZEN}/")
+        linked = {name: value for name, value in index["hashes"].items() if name.startswith(tuple(parts))}
+        # The two can share files if the user has deleted the checkpoint between them.
+        taken = {file.stat().st_ino for file in stand_in.rglob("*")} if stand_in else set()
+        if any((donor / name).stat().st_ino in taken for name in linked):
+            return {}
+        for name in linked:
+            link = partial_path(path) / name
+            link.parent.mkdir(parents=True, exist_ok=True)
+            link.hardlink_to(donor / name)
+        return linked
 
     def publish(self, path: Path, progress: dict[str, Any], hashes: Mapping[str, str]) -> None:
         """Write the index of `path`'s hidden partial folder, and rename that folder to `path`.

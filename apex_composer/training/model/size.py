@@ -14,12 +14,15 @@ from apex_composer.model.budgets import count
 from apex_composer.model.decoder import EXPERTS, RECURRENT, decoder_layers, find_decoder, other_kind
 from apex_composer.model.layout import layout_of
 from apex_composer.model.slices import ChosenUnits
+from apex_composer.runs.checkpoints import Keep
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.method_keys import Adapters
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.training.methods import method_of
 from apex_composer.training.model.token_vectors import attach_token_vectors
 from apex_composer.training.optimizer import StateSize, state_size
+
+_EXPERT_COUNTS = ("num_experts", "num_local_experts", "n_routed_experts")
 
 
 @dataclass(frozen=True)
@@ -69,20 +72,26 @@ class Size:
     def frozen_bytes(self, timeline: Timeline, checkpoints: int) -> int:
         """The most that the frozen weights of so many checkpoints take. Each stage may change them."""
         recipe = timeline.recipe
+        width = 2 if "16" in str(self.config.dtype) else 4
         if timeline.stage_edges or recipe.method.splits_weights or recipe.load_path or timeline.begin:
             width = 4
-        else:
-            width = 2 if "16" in str(self.config.dtype) else 4
-        return width * self.frozen * min(checkpoints, max(1, len(timeline.stage_edges)))
+        size = width * self.frozen
+        # Training in fp32 writes the trained rows into their frozen weights, which then need all 32 bits.
+        if recipe.precision in ("auto", "fp32") and self.sliced_share:
+            size = 4 * self.frozen
+        elif recipe.precision in ("auto", "fp32") and self.token_vectors:
+            size += (4 - width) * self.outside_layers
+        copies = max(1, len(timeline.stage_edges))
+        if Keep.of(timeline) != Keep(1):  # Successive checkpoints use two copies in turn.
+            copies *= 2
+        return size * min(checkpoints, copies)
 
     @property
     def sliced_share(self) -> float:
         """The share of the sites' units that train under a budget, or 0 without one."""
         trained = sum(site["trained"] * site["count"] for site in self.sites)
         units = sum(site["units"] * site["count"] for site in self.sites)
-        if trained == units:
-            return 0
-        return trained / units
+        return 0 if trained == units else trained / units
 
     def export_bytes(self, recipe: Recipe) -> int:
         return self.model * getattr(torch, recipe.export_dtype).itemsize * recipe.keep_weights
@@ -111,14 +120,6 @@ def config_size(config: Any, key: str) -> int:
     if isinstance(value, list | tuple):
         return sum(value) // len(value)
     return value
-
-
-def _idle_share(config: Any) -> float:
-    """The share of a mixture's experts that a token does not go to."""
-    experts = max(
-        1, *(config_size(config, key) for key in ("num_experts", "num_local_experts", "n_routed_experts"))
-    )
-    return max(0, 1 - (config_size(config, "num_experts_per_tok") or experts) / experts)
 
 
 def _norms(layer: nn.Module) -> dict[str, nn.Parameter]:
@@ -170,7 +171,9 @@ def measure(config: Any, recipe: Recipe, unlearnt: Sequence[int] = ()) -> Size:
     blocks = [(block, other_kind(block)) for layer in layers for block in layer.children()]
     experts = sum(count(getattr(block, "experts", block)) for block, kind in blocks if kind == EXPERTS)
     multiplied = plain - outside + model.get_output_embeddings().weight.numel()
-    multiplied -= round(experts * _idle_share(config))
+    choices = max(1, *(config_size(config, key) for key in _EXPERT_COUNTS))
+    idle_share = max(0, 1 - (config_size(config, "num_experts_per_tok") or choices) / choices)
+    multiplied -= round(experts * idle_share)
     method = method_of(recipe)
     others: Counter[tuple[str, str]] = Counter()
     if method.needs_sites:

@@ -124,7 +124,7 @@ def _needs(plan: Plan) -> Iterator[Row]:
     disk = plan["disk"]
     on_disk = [f"up to {_bytes(disk['total'])}; a checkpoint is {_bytes(disk['checkpoint'])}"]
     if disk["frozen"]:
-        on_disk.append(f"checkpoints share up to {_bytes(disk['frozen'])} of frozen weights")
+        on_disk.append(f"a shared copy of the frozen weights is up to {_bytes(disk['frozen'])}")
     yield "Disk", on_disk
     if cache := plan["cache"]:
         shards = (

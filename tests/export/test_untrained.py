@@ -152,18 +152,18 @@ def test_a_run_keeps_the_tower_through_a_resume_and_a_branch_with_the_base_gone(
     (base / "preprocessor_config.json").write_text("{}")
     before = {name: tensor.clone() for name, tensor in weights(base).items()}
     run = recipes.new(
-        f"model.name_or_path={base}", "method.name=full", "max_duration=2ba", "save_interval=1ba"
+        f"model.name_or_path={base}", "method.name=full", "max_duration=3ba", "save_interval=1ba"
     )
     live = run.live_logits()
-    assert_close(logits_of(AutoModelForImageTextToText.from_pretrained(run.out / "hf")), live[2])
+    assert_close(logits_of(AutoModelForImageTextToText.from_pretrained(run.out / "hf")), live[3])
 
     shutil.rmtree(base)
     resumed = cut_back(run, 1, recipes).train()
     for each in (run, resumed):
-        first, second = (each.checkpoint(batch) / "model/untrained/tensors.safetensors" for batch in (1, 2))
-        assert first.samefile(second)
+        first, second, third = (each.checkpoint(n) / "model/untrained/tensors.safetensors" for n in (1, 2, 3))
+        assert first.samefile(third) and not second.samefile(third)
     assert_close(resumed.weights(), run.weights(), atol=0, rtol=0)
-    branch = recipes.new(*run.overrides, f"load_path={run.out}", "max_duration=3ba").train()
+    branch = recipes.new(*run.overrides, f"load_path={run.out}", "max_duration=4ba").train()
     assert (branch.out / "hf" / "preprocessor_config.json").exists()
     assert branch.weights().keys() == before.keys()
     for name, tensor in branch.weights().items():

@@ -86,7 +86,7 @@ class StateSize(NamedTuple):
     """An optimizer's state in bytes."""
 
     sharded: int  # the part that FSDP shards like the weights
-    matrices: list[torch.Tensor]  # on the meta device; one rank holds each one's further state
+    matrices: list[Any]  # on the meta device; one rank holds each one's further state
     name: str
 
     def _whole(self, matrix: torch.Tensor) -> int:

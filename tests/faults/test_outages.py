@@ -214,6 +214,8 @@ def test_a_silent_bucket_is_one_message(s3, proxy, monkeypatch):
 
 
 def test_ctrl_c_does_not_wait_for_a_silent_bucket(s3, proxy):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # An earlier test's Trainer leaves its own.
+
     def interrupt_and_stall(method, path):
         if not proxy.requests:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)

@@ -275,8 +275,8 @@ def _peak_bytes(cases):
 
 
 def test_memory_holds_two_tensors_and_one_file(ranks, recipes, tmp_path):
-    tensor, file, slack = 8 << 20, 16 << 20, 6 << 20
-    shape = dict(hidden_size=256, intermediate_size=8192, num_hidden_layers=4)  # twelve such tensors
+    tensor, file, slack = 16 << 20, 32 << 20, 12 << 20
+    shape = dict(hidden_size=256, intermediate_size=16384, num_hidden_layers=3)  # nine such tensors
     base = save_tiny(tmp_path / "base", **shape)
     keys = "max_duration=1ba", "global_train_batch_size=1", "eval_subset_num_batches=1"
     trained = recipes.new(f"model.name_or_path={base}", "method={name: lora, rank: 2}", *keys).train()
@@ -285,6 +285,6 @@ def test_memory_holds_two_tensors_and_one_file(ranks, recipes, tmp_path):
     cases = [(1 << 30, models), (file, [models[0]] * 3), (file, models)]
     cases = [(*case, {**flags, "out": str(tmp_path / f"out{n}")}) for n, case in enumerate(cases)]
     in_one_file, folders, checkpoint = ranks.run(_peak_bytes, cases, world=1)[0]
-    assert in_one_file > 12 * tensor  # So the measurement does see tensors.
+    assert in_one_file > 9 * tensor  # So the measurement does see tensors.
     assert folders < 2 * tensor + file + slack
     assert checkpoint < (3 + 2) * tensor + slack  # One layer is unpacked at a time.

@@ -137,8 +137,11 @@ def test_records_decide_where_there_are_any(merge, refusal, train, tmp_path, mon
 def loss_by_hand(folder, shards, rows):
     model = AutoModelForCausalLM.from_pretrained(folder)
     [held_out] = open_folder(str(shards), None).val.values()
-    ids = torch.stack([torch.from_numpy(held_out[row].tokens) for row in range(min(rows, len(held_out)))])
-    return model(ids, labels=ids).loss.item()
+    every = [torch.from_numpy(held_out[row].tokens)[None] for row in range(min(rows, len(held_out)))]
+    nats = sum(
+        model(ids, labels=ids).loss.item() * (ids.numel() - 1) for ids in every
+    )  # The last may be short.
+    return nats / sum(ids.numel() - 1 for ids in every)
 
 
 def test_several_values_of_keep_show_gain_against_drift(cli, recipes, shards, tmp_path):

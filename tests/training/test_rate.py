@@ -91,7 +91,7 @@ def test_on_little_data_no_row_is_used_twice_by_the_search(recipes):
 
 def test_the_search_shuffles_the_epoch_only_once_more(recipes):
     def shuffles(rate):
-        with mock.patch.object(Order, "epoch", autospec=True, side_effect=Order.epoch) as shuffle:
+        with mock.patch.object(Order, "_epoch", autospec=True, side_effect=Order._epoch) as shuffle:
             recipes.new(
                 *AUTO, "max_duration=3ba", "global_train_batch_size=2", f"optimizer.lr={rate}"
             ).train()

@@ -101,7 +101,7 @@ def test_frozen_weights_in_bf16_keep_their_exact_values_beside_the_vectors(recip
 
 
 def test_a_run_that_began_without_them_goes_on_without_them(recipes, base_keys):
-    with mock.patch.object(unlearnt, "unlearnt_tokens", return_value=()):
+    with mock.patch("apex_composer.workflows.checking.unlearnt_tokens", return_value=()):
         old = recipes.new(*base_keys(), LORA, "save_interval=3ba").train()
     resumed = cut_back(old, 3, recipes).train()
     assert_identical(resumed, old)

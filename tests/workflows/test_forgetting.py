@@ -60,10 +60,13 @@ def test_the_overall_figures_are_those_of_a_text_with_the_training_shares(mixed,
     model, nats, size = AutoModelForCausalLM.from_pretrained(mixed.run.out / "hf"), 0, 0
     for name, shards in (("text", mixed.new), ("old", recipes.shards)):
         (held_out,) = open_folder(str(shards), None).val.values()
-        ids = torch.stack([torch.from_numpy(held_out[row].tokens) for row in range(len(held_out))])
-        nats += SHARES[name] * model(ids, labels=ids).loss.item()
-        text = tiny_tokenizer().decode(ids[:, 1:].flatten(), skip_special_tokens=True)
-        size += SHARES[name] * len(text) / ids[:, 1:].numel()
+        rows = [torch.from_numpy(held_out[row].tokens)[None] for row in range(len(held_out))]
+        predicted = torch.cat([ids[0, 1:] for ids in rows])  # The last row may be short.
+        summed = sum(model(ids, labels=ids).loss.item() * (ids.numel() - 1) for ids in rows)
+        nats += SHARES[name] * summed / len(predicted)
+        size += (
+            SHARES[name] * len(tiny_tokenizer().decode(predicted, skip_special_tokens=True)) / len(predicted)
+        )
     last = mixed.run.log("evals")[-1]
     assert last["shares"] == pytest.approx(SHARES, abs=0.01)  # an epoch has a whole number of rows
     assert [last["loss"], last["bits_per_byte"]] == pytest.approx([nats, nats / math.log(2) / size], rel=0.01)

@@ -17,6 +17,7 @@ from apex_composer.runs.checkpoints import open_checkpoint
 from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.checkpoints.tensors import StoredTensors
 from tests import ranks
+from tests.data.bench import full_rows_only
 from tests.runner import Run, assert_equal_to_rounding, exported_logits
 from tests.stacks import PINNED, ROOT, other_python
 from tests.tiny import save_tiny
@@ -62,7 +63,8 @@ def _do(jobs):
 
 def as_the_other_stack():
     text, tokenizer, shards, jobs = pickle.load(sys.stdin.buffer)
-    convert([text], tokenizer=tokenizer, seq_len=32, out=shards, val_tokens=200, workers=1)
+    with full_rows_only():  # as the first stack's shards were made
+        convert([text], tokenizer=tokenizer, seq_len=32, out=shards, val_tokens=200, workers=1)
     _do(jobs)
 
 

@@ -193,6 +193,7 @@ def _streaming_rows(folder):
     return indexable_rows(loader)
 
 
+@pytest.mark.long
 def test_a_streaming_dataset_is_sampled_whole_on_every_rank(ranks, tmp_path):
     with MDSWriter(out=str(tmp_path), columns={"n": "int"}) as writer:
         for n in range(10):
@@ -259,7 +260,8 @@ def _resumes(folder, family, fsdp, names):
 
 
 @pytest.mark.parametrize(
-    ("world", "family", "fsdp"), [(1, "mistral", False), (2, "qwen3", False), (2, "llama", True)]
+    ("world", "family", "fsdp"),
+    [(1, "mistral", False), (2, "qwen3", False), pytest.param(2, "llama", True, marks=pytest.mark.long)],
 )
 def test_composers_own_checkpoints_resume_bit_for_bit(ranks, tmp_path, world, family, fsdp):
     names = ["ba/ep0-ba2", "ba/ep0-ba3", "ba/ep1-ba8", "ep/ep2-ba8"]

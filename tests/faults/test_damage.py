@@ -101,7 +101,10 @@ def test_a_run_goes_back_past_a_zeroed_checkpoint_and_is_refused_if_none_is_whol
     assert hopeless.saved() == [4, 8] and len(hopeless.log("metrics")) == 12
 
 
-@pytest.mark.parametrize("file", ["tensors/trained/__0_0.distcp", "config.yaml", "checkpoint.json"])
+@pytest.mark.parametrize(
+    "file",
+    ["tensors/trained/__0_0.distcp", pytest.param("config.yaml", marks=pytest.mark.long), "checkpoint.json"],
+)
 def test_a_damaged_copy_in_s3_is_passed_over(cli, recipes, s3, tmp_path, file):
     client, source = boto3.Session().client("s3"), cut_back(recipes.finished("save_interval=4ba"), 8, recipes)
     flip(source.checkpoint(8) / file, 0)

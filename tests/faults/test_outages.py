@@ -66,7 +66,9 @@ def _until_it_ends(run):
     return during(run, 1, lambda: None)
 
 
-@pytest.mark.parametrize(("world", "how"), [(1, "parallelism=ddp"), (2, "parallelism=fsdp")])
+@pytest.mark.parametrize(
+    ("world", "how"), [pytest.param(1, "parallelism=ddp", marks=pytest.mark.long), (2, "parallelism=fsdp")]
+)
 def test_past_the_patience_a_run_saves_pauses_and_later_resumes(
     recipes, ranks, remote_run, many_shards, proxy, monkeypatch, world, how
 ):
@@ -191,7 +193,15 @@ def test_a_gateways_page_is_not_taken_for_an_object(s3, proxy):
     assert json.loads(storage.read_bytes(f"{s3}/shards/manifest.json"))["seq_len"] == 32
 
 
-@pytest.mark.parametrize("file", ["__0_0.distcp", "checkpoint.json", "config.yaml", "writer.txt"])
+@pytest.mark.parametrize(
+    "file",
+    [
+        "__0_0.distcp",
+        pytest.param("checkpoint.json", marks=pytest.mark.long),
+        pytest.param("config.yaml", marks=pytest.mark.long),
+        "writer.txt",
+    ],
+)
 def test_a_bit_that_flips_on_the_way_down_does_not_condemn_the_only_copy(recipes, s3, proxy, tmp_path, file):
     remote, checkpoint = RemoteStore(f"{s3}/saved"), recipes.finished().checkpoint(12)
     remote.claim("a run")

@@ -39,7 +39,7 @@ def test_a_nodes_downloads_shrink_as_nodes_are_added(nodes):
     assert touched <= 1.25 * 467 / nodes
 
 
-@pytest.mark.parametrize("enough", [True, False])
+@pytest.mark.parametrize("enough", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_plan_and_train_warn_exactly_when_the_cache_would_thrash(cli, recipes, s3, proxy, tmp_path, enough):
     keys = (f"data.path={s3}/shards", f"data.cache_dir={tmp_path}", "max_duration=1ep", "method.name=full")
     run = recipes.new(*keys, "eval_interval=1dur")

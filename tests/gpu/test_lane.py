@@ -71,13 +71,17 @@ class Bug(NamedTuple):
 
 BUGS = {
     "a CPU tensor in a collective": Bug(
-        "fsdp", "method.handle:ApexHandle._votes", "self._device", "torch.device('cpu')", "device type cpu"
+        "fsdp",
+        "method.algorithm:ApexHandle._describe_sites",
+        "self._device",
+        "torch.device('cpu')",
+        "device type cpu",
     ),
     "mixed devices": Bug(
         "auto", "parallel:gathered", "values.device != tensor.device", "False", "same device"
     ),
     "a CPU generator": Bug(
-        "rmt", "algorithms.baselines.masking:GradientMask.apply", "(grads[0].device)", "()", "for generator"
+        "rmt", "training.methods.masking:Rmt.before_clipping", "(grads[0].device)", "()", "for generator"
     ),
     "numpy on the device": Bug(
         "one",

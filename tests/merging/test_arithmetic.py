@@ -274,6 +274,7 @@ def _peak_bytes(cases):
     return peaks
 
 
+@pytest.mark.long
 def test_memory_holds_two_tensors_and_one_file(ranks, recipes, tmp_path):
     tensor, file, slack = 16 << 20, 32 << 20, 12 << 20
     shape = dict(hidden_size=256, intermediate_size=16384, num_hidden_layers=3)  # nine such tensors

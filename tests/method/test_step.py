@@ -390,7 +390,9 @@ def _loops(how, cases):
 
 
 # Three ranks divide neither the features nor the units evenly.
-@pytest.mark.parametrize(("how", "world"), [("ddp", 2), ("fsdp", 2), ("fsdp", 3)])
+@pytest.mark.parametrize(
+    ("how", "world"), [("ddp", 2), ("fsdp", 2), pytest.param("fsdp", 3, marks=pytest.mark.long)]
+)
 def test_a_loop_under_ddp_or_its_own_sharding_equals_one_process(ranks, how, world):
     cases = list(zip(["qwen2", "llama-biases", "llama-mha", "qwen2", "llama-biases"], OPTIONS, strict=True))
     first, *others = ranks.run(_loops, how, cases, world=world)

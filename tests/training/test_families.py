@@ -51,7 +51,7 @@ def assert_invariants(recipes, tmp_path, folder, *keys):
     assert_identical(cut_back(run, 3, recipes).train(), run)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["apex", "lora", pytest.param("budget", marks=pytest.mark.long)])
 @pytest.mark.parametrize("family", OTHER_FAMILIES)
 def test_it_has_transformers_loss_learns_exports_and_resumes(recipes, tmp_path, family, method):
     assert_invariants(recipes, tmp_path, recipes.model(family), METHODS[method])

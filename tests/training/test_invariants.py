@@ -24,11 +24,11 @@ DROPOUT = "model.config_overrides.attention_dropout=0.1"
     ("family", "world", "how"),
     [
         ("llama", 1, DDP),
-        ("qwen2", 1, DDP),
+        pytest.param("qwen2", 1, DDP, marks=pytest.mark.long),
         ("llama-mha", 2, DDP),
-        ("mistral", 2, DDP),
+        pytest.param("mistral", 2, DDP, marks=pytest.mark.long),
         ("qwen2", 2, FSDP),
-        ("qwen3", 2, FSDP),
+        pytest.param("qwen3", 2, FSDP, marks=pytest.mark.long),
     ],
 )
 def test_the_export_of_any_checkpoint_gives_the_live_logits(recipes, tmp_path, family, world, how):
@@ -125,11 +125,11 @@ def test_k_zero_gives_plain_trainings_losses(recipes, family, world):
     [
         ("llama", 1, ["device_train_microbatch_size=2", "eval_interval=1ba"]),
         ("qwen3", 1, ["activation_checkpointing=true"]),
-        ("llama", 2, [DDP]),
+        pytest.param("llama", 2, [DDP], marks=pytest.mark.long),
         ("llama-mha", 2, [DDP, "activation_checkpointing=true", "device_train_microbatch_size=1"]),
         ("mistral", 2, [DDP, "eval_interval=1ba", "device_eval_batch_size=3"]),
-        ("qwen2", 2, [DDP, "device_train_microbatch_size=2"]),
-        ("qwen3", 2, [DDP]),
+        pytest.param("qwen2", 2, [DDP, "device_train_microbatch_size=2"], marks=pytest.mark.long),
+        pytest.param("qwen3", 2, [DDP], marks=pytest.mark.long),
         ("llama", 2, [FSDP]),
         (
             "qwen2",
@@ -148,7 +148,13 @@ def test_how_a_batch_is_computed_changes_nothing(recipes, family, world, changes
 
 @pytest.mark.parametrize(
     ("family", "world", "how"),
-    [("llama", 1, DDP), ("qwen3", 1, DDP), ("llama-mha", 2, DDP), ("mistral", 2, DDP), ("qwen2", 2, FSDP)],
+    [
+        ("llama", 1, DDP),
+        pytest.param("qwen3", 1, DDP, marks=pytest.mark.long),
+        ("llama-mha", 2, DDP),
+        pytest.param("mistral", 2, DDP, marks=pytest.mark.long),
+        ("qwen2", 2, FSDP),
+    ],
 )
 def test_a_resumed_run_equals_the_uninterrupted_one(recipes, family, world, how):
     whole = recipes.finished(how, DROPOUT, "save_interval=1ba", family=family, world=world)

@@ -68,7 +68,12 @@ def assert_alike(run, expected):
     assert ((ours - theirs).abs() > 1e-4).sum() <= allowed
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+QUICK = {*METHODS, "small budget", "the authors' code"} - {"pissa", "rmt"}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.long) for name in VARIANTS]
+)
 def test_it_learns_exports_resumes_and_shards(recipes, tmp_path, name):
     family, keys = VARIANTS[name]
     settings = (*COMMON, f"method={{{keys}}}")
@@ -93,7 +98,17 @@ def test_it_learns_exports_resumes_and_shards(recipes, tmp_path, name):
     assert_alike(recipes.new(*settings, *SHARDED, family=family).train(2), run)
 
 
-@pytest.mark.parametrize("name", ["small budget", "dora", "relora", "gradient", "gmt", "act_regu"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "small budget",
+        pytest.param("dora", marks=pytest.mark.long),
+        "relora",
+        pytest.param("gradient", marks=pytest.mark.long),
+        pytest.param("gmt", marks=pytest.mark.long),
+        pytest.param("act_regu", marks=pytest.mark.long),
+    ],
+)
 def test_it_moves_from_ddp_to_bf16_fsdp(recipes, name):
     family, keys = VARIANTS[name]
     settings = (*COMMON, f"method={{{keys}}}")

@@ -81,7 +81,9 @@ def test_a_base_model_learns_to_end_its_turn(recipes, base_keys, method):
 
 
 @pytest.mark.pinned
-@pytest.mark.parametrize(("method", "family"), [(LORA, "llama"), (BUDGET, "qwen2")])
+@pytest.mark.parametrize(
+    ("method", "family"), [(LORA, "llama"), pytest.param(BUDGET, "qwen2", marks=pytest.mark.long)]
+)
 def test_they_resume_exactly_and_train_alike_on_two_ranks(recipes, base_keys, method, family):
     keys = (*base_keys(family), method, "save_interval=3ba")
     run = recipes.finished(*keys)

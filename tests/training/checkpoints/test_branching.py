@@ -151,7 +151,9 @@ def objects(url):
     return [entry["Key"] for entry in listing["Contents"]]
 
 
-@pytest.mark.parametrize(("world", "how"), [(1, "parallelism=ddp"), (2, "parallelism=fsdp")])
+@pytest.mark.parametrize(
+    ("world", "how"), [pytest.param(1, "parallelism=ddp", marks=pytest.mark.long), (2, "parallelism=fsdp")]
+)
 def test_a_run_reads_its_shards_from_s3_and_resumes_from_there_on_an_empty_disk(
     recipes, ranks, s3, tmp_path, world, how
 ):

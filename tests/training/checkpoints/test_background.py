@@ -200,7 +200,12 @@ def test_a_refused_upload_on_one_rank_is_a_warning_and_the_next_one_arrives(reci
 def test_a_failure_of_the_save_in_flight_is_told_beside_the_one_that_ended_the_run(recipes, s3, caplog):
     run = recipes.new("save_interval=4ba", "max_bad_steps=1", f"save_folder={s3}/saved")
     bucket = boto3.Session().resource("s3").Bucket(s3.removeprefix("s3://"))
-    with held_up(run, 4, "upload", then=bucket.delete), pytest.raises(RunFailed, match="1 steps in a row"):
+
+    def delete():
+        bucket.objects.all().delete()  # The run has claimed its folder.
+        bucket.delete()
+
+    with held_up(run, 4, "upload", then=delete), pytest.raises(RunFailed, match="1 steps in a row"):
         planted(run, "loss", [5])
     assert "its upload failed" in caplog.text and "NoSuchBucket" in caplog.text
 

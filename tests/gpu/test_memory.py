@@ -16,10 +16,10 @@ LORA = "method={name: lora, rank: 16}"
 NO_PHASES = ("phases=null", "max_duration=1ep")
 CASES = {
     **{name: Case(name, 8) for name in shipped_recipes() if name != "documents"},
-    # Of a recipe with phases, the one that needs the most memory.
-    "new-language": Case("new-language", 8, (*NO_PHASES, "optimizer.name=soap")),
+    # Of a recipe with phases, the one that needs the most memory. Unwritten tensors can give no rate.
+    "new-language": Case("new-language", 8, (*NO_PHASES, "optimizer.name=soap", "optimizer.lr=1e-4")),
     "long-context": Case("long-context", 8, (*NO_PHASES, "max_seq_len=16384", "global_train_batch_size=32")),
-    "cpu": Case("cpu", 1),
+    "cpu": Case("cpu", 1, ("optimizer.lr=1e-4",)),
     "gemma2": Case("tinyllama-full", 8, (PAIRS,), "gemma-2-2b"),
     "gemma3": Case("tinyllama-apex", 8, (PAIRS,), "gemma-3-1b"),
     "mixture": Case("tinyllama-full", 16, (PAIRS, "activation_checkpointing=true"), "qwen3-30b-a3b"),

@@ -13,6 +13,7 @@ from pathlib import Path
 import torch
 from filelock import FileLock, Timeout
 
+from apex_composer.data.convert.candidates import most_held_out
 from apex_composer.data.read.progress import progress_bar
 from apex_composer.data.shards.folder import open_folder
 from apex_composer.data.shards.manifest import DEFAULT_DOMAIN, FILE, WORK_FOLDER, read_manifest
@@ -28,8 +29,6 @@ from apex_composer.workflows.sample.server import ServerWriter
 
 log = logging.getLogger(__name__)
 
-HELD_OUT_SHARE = 0.02
-MOST_HELD_OUT_TOKENS = 500_000
 LEAST_ROOM = 8  # tokens for a question and its answer
 MOST_UNUSABLE = 256  # So many tries without a usable row mean that the model cannot write one.
 
@@ -51,8 +50,7 @@ def sample(
     if is_remote(str(out)):
         raise UserError(f"--out {out}: sample into a local folder, then copy that to the bucket.")
     out = user_path(out)
-    if val_tokens is None:
-        val_tokens = min(MOST_HELD_OUT_TOKENS, max(1, int(tokens * HELD_OUT_SHARE)))
+    val_tokens = most_held_out(val_tokens, tokens)
     order = Order(seq_len, batch_size, seed, chat, pack)
     with opened([model]) as [subject]:
         kind = order.kind(subject)

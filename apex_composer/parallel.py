@@ -28,6 +28,7 @@ class Mesh:
 
     replicas: int  # the copies of the model
     shards: int = 1  # the ranks that share one copy
+    context: int = 1  # the ranks that share each row; they are neighbours too, and are among those above
 
     @classmethod
     def replicated(cls) -> Self:
@@ -37,12 +38,17 @@ class Mesh:
     @property
     def data_ranks(self) -> int:
         """The number of parts into which the rows of a batch are divided."""
-        return self.replicas * self.shards
+        return self.replicas * self.shards // self.context
 
     @property
     def data_rank(self) -> int:
         """The part of each batch that this process takes."""
-        return rank_and_count()[0]
+        return rank_and_count()[0] // self.context
+
+    @property
+    def context_rank(self) -> int:
+        """The part of each of its rows that this process takes."""
+        return rank_and_count()[0] % self.context
 
     def for_fsdp(self, device: torch.device) -> DeviceMesh:
         """Build the mesh that `fully_shard` takes. Every rank must call it."""

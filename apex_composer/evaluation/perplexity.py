@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -13,11 +13,30 @@ from torch.nn.functional import cross_entropy
 from torch.nn.utils.rnn import pad_sequence
 
 from apex_composer.compat.transformers.running import rope_by_document, with_fast_causal_mask
-from apex_composer.data.load.batches import NO_LOSS, Batch, collate, rank_shares
+from apex_composer.data.load.batches import NO_LOSS, Batch, collate, rank_shares, targets_of
 from apex_composer.evaluation.held_out import HeldOut
 from apex_composer.parallel import Mesh
 
 CHUNK = 512  # positions whose logits are widened to fp32 at a time
+
+
+class Predictions(NamedTuple):
+    """How well each position of a batch predicted its target, as (rows, length) on the model's device."""
+
+    nats: torch.Tensor  # in fp32, and 0 where there is no target
+    correct: torch.Tensor  # whether the target was the likeliest token
+
+
+Predict = Callable[[Batch], Predictions]  # runs a model on a batch that is still on the host
+
+
+def judged(logits: torch.Tensor, targets: torch.Tensor) -> Predictions:
+    """Compare (rows, length, vocabulary) logits with the (rows, length) tokens that they should predict."""
+    nats = []
+    for row_logits, row_targets in zip(logits, targets, strict=True):
+        for chunk, wanted in zip(row_logits.split(CHUNK), row_targets.split(CHUNK), strict=True):
+            nats.append(cross_entropy(chunk.float(), wanted, ignore_index=NO_LOSS, reduction="none"))
+    return Predictions(torch.cat(nats).view(targets.shape), logits.argmax(-1) == targets)
 
 
 @contextmanager
@@ -40,19 +59,18 @@ def evaluate(
     batch_size: int,
     max_rows: int | None = None,
     on_rows: Callable[[int], None] = lambda _: None,
-    logits_of: Callable[[Batch], torch.Tensor] | None = None,
+    predict: Predict | None = None,
     mesh: Mesh | None = None,
 ) -> dict[str, Any]:
     """`loss`, `perplexity`, `tokens`, `bits_per_byte` and `checksum`: overall, for `domains` and for `watch` sets.
 
     The overall figures pool the tokens of `domains`, and are None without any. Under torch.distributed
-    every rank must call this, and all get the same result. `logits_of` runs the model on a batch that is
-    still on the host; by default it runs a plain model on each document alone.
+    every rank must call this, and all get the same result. Without `predict`, the model is a plain one.
     """
     sets = [*held_out.domains.values(), *held_out.watch.values()]
     device = next(model.parameters()).device
     sums = torch.zeros(len(sets), 4, dtype=torch.float64, device=device)
-    logits_of = logits_of or partial(_logits_by_document, model)
+    predict = predict or partial(predict_plainly, model)
     mesh = mesh or Mesh.replicated()
     with in_eval_mode(model):
         for totals, rows in zip(sums, sets, strict=True):
@@ -62,12 +80,10 @@ def evaluate(
             ):
                 # A rank with no rows left still takes part in a sharded model's forward pass.
                 batch = collate([rows[row] for row in mine or [0]], mask_documents=held_out.mask_documents)
-                targets = batch.pop("labels")[:, 1:]
-                logits = logits_of(batch)
-                if mine:
-                    _add_sums(totals, logits, targets, held_out)
+                predictions = predict(batch)
+                if mine and mesh.context_rank == 0:  # The ranks that share these rows all have this result.
+                    _add_sums(totals, predictions, targets_of(batch), held_out)
                     on_rows(len(mine))
-                del logits  # before the next batch's are made
     if dist.is_initialized() and sets:
         dist.all_reduce(sums)
     domains, watched = sums.cpu().split([len(held_out.domains), len(held_out.watch)])
@@ -76,6 +92,12 @@ def evaluate(
         "domains": dict(zip(held_out.domains, map(_figures, domains), strict=True)),
         "watch": dict(zip(held_out.watch, map(_figures, watched), strict=True)),
     }
+
+
+def predict_plainly(model: Any, batch: Batch) -> Predictions:
+    """Run a plain transformers model on a batch that is still on the host."""
+    inputs = {name: each for name, each in batch.items() if name != "labels"}
+    return judged(_logits_by_document(model, inputs), targets_of(batch).to(model.device))
 
 
 def _plain_logits(model: Any, batch: Batch) -> torch.Tensor:
@@ -97,19 +119,9 @@ def _logits_by_document(model: Any, batch: Batch) -> torch.Tensor:
     return pad_sequence(rows, batch_first=True)
 
 
-def summed_loss(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
-    """Return a batch's nats, in fp64. `targets` are its labels without each row's first."""
-    nats = logits.new_zeros((), dtype=torch.float64)
-    for row_logits, row_targets in zip(logits, targets, strict=True):
-        for chunk, wanted in zip(row_logits[:-1].split(CHUNK), row_targets.split(CHUNK), strict=True):
-            losses = cross_entropy(chunk.float(), wanted, ignore_index=NO_LOSS, reduction="none")
-            nats += losses.sum(dtype=torch.float64)
-    return nats
-
-
-def _add_sums(sums: torch.Tensor, logits: torch.Tensor, targets: torch.Tensor, held_out: HeldOut) -> None:
+def _add_sums(sums: torch.Tensor, predictions: Predictions, targets: torch.Tensor, held_out: HeldOut) -> None:
     """Add a batch's nats, its predicted tokens, their bytes and their rows' checksums to `sums`."""
-    sums[0] += summed_loss(logits, targets.to(sums.device))
+    sums[0] += predictions.nats.sum(dtype=torch.float64)
     predicted = targets[targets != NO_LOSS].numpy()
     sums[1] += len(predicted)
     if held_out.byte_lengths is not None:

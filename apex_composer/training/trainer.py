@@ -105,7 +105,8 @@ def _run_trainer(
     stateful: dict[str, Any] = {"steps": steps}
     if method.has_state:
         stateful["method"] = method
-    drift = Drift(model, job)
+    composer_model = CausalLM(model, fused_loss=compiling)
+    drift = Drift(composer_model, job)
     if drift.has_state:
         stateful[DRIFT] = drift
     loader = job.corpus.train_loader(
@@ -118,9 +119,8 @@ def _run_trainer(
     prefetcher = Prefetcher(loader, job.corpus.held_out, assessed.rows if assessed else (), timeline, stop)
     checkpointer = Checkpointer(model, job.source, stateful, timeline, folder, stop)
     save_or_stop = SaveOrStop(checkpointer, timeline, stop, prefetcher)
-    search = RateSearch(model, steps, prefetcher, loader, layout, hardware, stop)
-    monitors = [*_monitors(job, model, steps, prefetcher, drift, began_with), LiveReport(timeline)]
-    composer_model = CausalLM(model, fused_loss=compiling)
+    search = RateSearch(composer_model, steps, prefetcher, loader, layout, hardware, stop)
+    monitors = [*_monitors(job, composer_model, steps, prefetcher, drift, began_with), LiveReport(timeline)]
     placement.shard(optimizer)
     with closing(loader):
         trainer = TrainerWithFewWaits(
@@ -205,7 +205,7 @@ def _assessed_rows(job: Job) -> AssessmentBatches | None:
 
 def _monitors(
     job: Job,
-    model: PreTrainedModel,
+    model: CausalLM,
     steps: Steps,
     prefetcher: Prefetcher,
     drift: Drift,
@@ -218,7 +218,7 @@ def _monitors(
     flops = job.size.flops_a_token(timeline.seq_len)
     monitors: list[Callback] = [Records(timeline, steps, prefetcher, flops, other_data)]
     if corpus.batch_format.documents and not job.start.own:  # A run that has begun goes on as it began.
-        monitors.append(LeakCheck(model, bf16=job.hardware.bf16))
+        monitors.append(LeakCheck(model.model, bf16=job.hardware.bf16))
     answers = None
     if timeline.recipe.prompts:
         answers = Answers(timeline.recipe, job.source, chat=bool(corpus.chat))

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 
 from apex_composer.data.shards.rows import Row
 
@@ -48,6 +49,11 @@ def collate(rows: Sequence[Row], *, mask_documents: bool) -> Batch:
 def real_tokens_of(batch: Mapping[str, torch.Tensor]) -> torch.Tensor | None:
     """Return a batch's mask, with 1 for real tokens and 0 for padding, or None if nothing is padded."""
     return batch.get("attention_mask", batch.get("real_tokens"))
+
+
+def targets_of(batch: Mapping[str, torch.Tensor]) -> torch.Tensor:
+    """Return the token that each position is to predict, or `NO_LOSS`: (rows, length)."""
+    return F.pad(batch["labels"][:, 1:], (0, 1), value=NO_LOSS)
 
 
 def rank_shares(count: int, *, batch_size: int, rank: int, world_size: int) -> Iterator[range]:

@@ -12,7 +12,6 @@ import numpy as np
 from composer import Callback, Logger, State
 from composer.core import get_precision_context
 from numpy.typing import NDArray
-from transformers import PreTrainedModel
 
 from apex_composer.compat.transformers.running import attending_with
 from apex_composer.data.shards.manifest import ChatRecord, read_manifest
@@ -31,7 +30,7 @@ from apex_composer.parallel import reshard
 from apex_composer.runs.recipe.eval_keys import DRIFT
 from apex_composer.runs.start import folder_of
 from apex_composer.training.callbacks.answers import for_generation
-from apex_composer.training.model.composer_model import logits_of_host_batch
+from apex_composer.training.model.composer_model import CausalLM
 from apex_composer.training.model.extension import learnt_tokens
 from apex_composer.training.model.source import open_source
 from apex_composer.training.ranks import is_first, on_every_rank
@@ -55,8 +54,9 @@ class Drift(Callback):
     It must come before the callback that evaluates. It uses none of the run's random numbers.
     """
 
-    def __init__(self, model: PreTrainedModel, job: "Job") -> None:
-        self._model = model
+    def __init__(self, model: CausalLM, job: "Job") -> None:
+        self._model = model.model
+        self._predict = model.predict
         self._job = job
         self._sample: dict[str, Any] = {"rows": [], "chat": None}
         self._wanted = job.start.recipe.measure_drift
@@ -118,7 +118,7 @@ class Drift(Callback):
                 HeldOut({}, {DRIFT: rows}, own.mask_documents, own.byte_lengths),
                 batch_size=max(1, batch_tokens // max(map(len, self.rows))),
                 mesh=job.hardware.mesh,
-                logits_of=partial(logits_of_host_batch, self._model, state.device),
+                predict=partial(self._predict, state.device),
             )
         return {DRIFT: {**result["watch"][DRIFT], "sampled": "conversations" if is_chat else "text"}}
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from composer import Callback, Logger, State
 from composer.core import get_precision_context
-from transformers import PreTrainedModel
 
 from apex_composer.evaluation.perplexity import evaluate
 from apex_composer.parallel import reshard
@@ -19,7 +18,7 @@ from apex_composer.runs.start import folder_of
 from apex_composer.training.callbacks.answers import Answers
 from apex_composer.training.callbacks.drift import Drift
 from apex_composer.training.hardware import Hardware
-from apex_composer.training.model.composer_model import logits_of_host_batch
+from apex_composer.training.model.composer_model import CausalLM
 from apex_composer.training.ranks import is_first
 
 log = logging.getLogger(__name__)
@@ -37,7 +36,7 @@ class HeldOutLoss(Callback):
 
     def __init__(
         self,
-        model: PreTrainedModel,
+        model: CausalLM,
         held_out: Any,
         hardware: Hardware,
         timeline: Timeline,
@@ -80,7 +79,7 @@ class HeldOutLoss(Callback):
                 batch_size=self._hardware.eval_batch,
                 mesh=self._hardware.mesh,
                 max_rows=self._max_rows,
-                logits_of=partial(logits_of_host_batch, self._model, state.device),
+                predict=partial(self._model.predict, state.device),
             )
         result["watch"] |= self._drift.measure(state)
         if self._by_shares:
@@ -98,7 +97,7 @@ class HeldOutLoss(Callback):
         log.info("batch %d: %s", batch, losses or "no held-out loss")
         if self._answers:
             with get_precision_context(state.precision):
-                result["answers"] = self._answers.of(self._model)
+                result["answers"] = self._answers.of(self._model.model)
         reshard(self._model)
         if is_first():
             # `tokens` means tokens trained on in every log, so the count of held-out ones takes another name.

@@ -11,12 +11,11 @@ from composer import Callback, Logger, State
 from composer.core import get_precision_context
 from composer.utils import dist
 from torch.nn.parallel import DistributedDataParallel
-from transformers import PreTrainedModel
 
 from apex_composer.data.load.batches import Batch
 from apex_composer.data.load.loader import TrainLoader
 from apex_composer.errors import RunFailed, RunPaused
-from apex_composer.evaluation.perplexity import in_eval_mode, summed_loss
+from apex_composer.evaluation.perplexity import in_eval_mode
 from apex_composer.parallel import local, reshard
 from apex_composer.runs.start import folder_of
 from apex_composer.training.callbacks.prefetcher import Prefetcher
@@ -24,7 +23,7 @@ from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import BatchFormat
-from apex_composer.training.model.composer_model import logits_of
+from apex_composer.training.model.composer_model import CausalLM
 from apex_composer.training.ranks import on_first_rank, true_on_any_rank
 from apex_composer.training.rate import Measured, Trial, longest_harmless, rate_for
 
@@ -38,7 +37,7 @@ _BATCHES = 2  # that give a step, and as many again that judge it
 class RateSearch(Callback):
     """Finds and stores the rate before the first batch, and leaves the run as if its recipe had given that rate."""
 
-    model: PreTrainedModel
+    model: CausalLM
     steps: Steps
     prefetcher: Prefetcher
     loader: TrainLoader
@@ -141,9 +140,8 @@ class RateSearch(Callback):
         with in_eval_mode(self.model), get_precision_context(state.precision):
             for batch in batches:
                 for microbatch in self.layout.split(batch, self.hardware.eval_batch):
-                    rows = state.device.batch_to_device(microbatch)
-                    sums[0] += summed_loss(logits_of(self.model, rows), rows["labels"][:, 1:])
-                    sums[1] += rows["tokens"]["loss_generating"]
+                    sums[1] += microbatch.pop("tokens")["loss_generating"]
+                    sums[0] += self.model.predict(state.device, microbatch).nats.sum(dtype=torch.float64)
         reshard(self.model)
         dist.all_reduce(sums)
         return (sums[0] / sums[1].clamp(min=1)).item()

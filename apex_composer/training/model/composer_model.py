@@ -20,7 +20,8 @@ from apex_composer.compat.transformers.running import (
     empty_model,
     rope_by_document,
 )
-from apex_composer.data.load.batches import NO_LOSS, Batch, real_tokens_of
+from apex_composer.data.load.batches import NO_LOSS, Batch, real_tokens_of, targets_of
+from apex_composer.evaluation.perplexity import Predictions, judged
 from apex_composer.runs.start import Start
 from apex_composer.training.attention.documents import Documents
 from apex_composer.training.attention.interface import PREFIX
@@ -47,7 +48,7 @@ class CausalLM(ComposerModel):
     def forward(self, batch: Mapping[str, Any]) -> Tensor:
         if not torch.is_grad_enabled():  # an assessment, which reads activations and needs no logits
             return logits_of(self.model, batch, **self._when_assessing)
-        targets = F.pad(batch["labels"][:, 1:], (0, 1), value=NO_LOSS)
+        targets = targets_of(batch)
         if self._head_loss:
             with self._head_loss.replacing_logits(self.model, targets):
                 output = _run(self.model, batch)
@@ -64,6 +65,11 @@ class CausalLM(ComposerModel):
 
     def loss(self, outputs: Tensor, batch: Mapping[str, Tensor]) -> Tensor:
         return outputs
+
+    def predict(self, device: Device, batch: Batch) -> Predictions:
+        """Move a batch to the device, and judge the model on it with the same attention as in training."""
+        rows = device.batch_to_device(with_documents(batch))
+        return judged(logits_of(self.model, rows), targets_of(rows))
 
 
 def logits_of(model: PreTrainedModel, batch: Mapping[str, Any], **options: Any) -> Tensor:

@@ -1,6 +1,7 @@
 """From a checkpoint of LoRA or its kin to an adapter that peft loads over the base model."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from transformers import PretrainedConfig
 
 from apex_composer.compat.huggingface_hub import hub_revision_in, identity_if_at_hand
 from apex_composer.compat.transformers.configs import config_values, load_config
-from apex_composer.compat.transformers.models import load_model
+from apex_composer.compat.transformers.models import load_model, weight_reader
 from apex_composer.compat.transformers.running import empty_model
 from apex_composer.compat.transformers.untrained import read_outer
 from apex_composer.compat.transformers.versions import with_os_errors
@@ -73,12 +74,13 @@ def save_adapter(checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.
         raise UserError(
             f"This adapter is worked out from the base model, and {base} is not at hand. {_REMEDY}"
         )
-    wanted = {key: each for key, each in model_tensors(trained).items() if needs_base or each.requires_grad}
-    StoredTensors(checkpoint).read_into(wanted)
-    merged = _merged_factors(trained, recipe, config, merges, follows_a_run) if needs_base else {}
+    tensors = StoredTensors(checkpoint)
+    tensors.read_into({key: each for key, each in model_tensors(trained).items() if each.requires_grad})
+    merged = _merged_factors(trained, tensors, recipe, merges, follows_a_run) if needs_base else {}
     adapted = _in_peft(trained, config, merged, list(tokens))
     # A folder's path is private, and peft would take its last name for a hub model's.
     options = adapted.peft_config[ADAPTER]
+    options.lora_dropout = recipe.method.dropout
     adapted.get_base_model().name_or_path = options.base_model_name_or_path = None
     if is_on_hub(base, base_now or base_then):
         options.base_model_name_or_path = base
@@ -141,9 +143,19 @@ def _check_config(recipe: Recipe, trained: PretrainedConfig) -> None:
             )
 
 
+def _base_weights(recipe: Recipe, config: PretrainedConfig) -> Iterator[tuple[str, Tensor]]:
+    """Yield the base model's parameters. The host of a run with a 4-bit base may have room for only one."""
+    if not recipe.method.quantised:
+        yield from load_model(recipe.model.name_or_path, config=config).named_parameters()
+        return
+    with weight_reader(recipe.model.name_or_path, config) as read:
+        for name, _ in empty_model(config, "meta").named_parameters():
+            yield name, read(name).float()
+
+
 @torch.no_grad()
 def _merged_factors(
-    trained: Any, recipe: Recipe, config: PretrainedConfig, merges: int, follows_a_run: bool
+    trained: Any, stored: StoredTensors, recipe: Recipe, merges: int, follows_a_run: bool
 ) -> Factors:
     """Factor the difference between each frozen projection and the base model's, as that of `merges` adapters.
 
@@ -151,11 +163,11 @@ def _merged_factors(
     """
     layers = adapters_of(trained)
     factors = {}
-    for key, base in load_model(recipe.model.name_or_path, config=config).named_parameters():
+    for key, base in _base_weights(recipe, trained.config):
         name, _, part = key.rpartition(".")
         module = trained.get_submodule(name)
-        holder = module.get_base_layer() if name in layers else module
-        change = getattr(holder, part) - base
+        holder = f"{name}.base_layer" if name in layers else name
+        change = stored.read(f"model.{holder}.{part}", base.shape) - base
         if vectors := vectors_of(module):
             change[vectors.index] = 0
         if merges and name in layers and part == "weight":

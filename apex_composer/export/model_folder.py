@@ -16,6 +16,7 @@ from apex_composer.compat.transformers.tokenizers import save_tokenizer
 from apex_composer.errors import UserError
 from apex_composer.export.card import write_card
 from apex_composer.export.destination import vacant_folder, writing_model
+from apex_composer.export.merging.weights import unpack
 from apex_composer.files.atomic import begin_folder, new_folder, user_path
 from apex_composer.files.storage import in_bucket
 from apex_composer.runs.checkpoints import INDEX, Checkpoint, find_checkpoint
@@ -49,6 +50,13 @@ def write_export(
             save_adapter(checkpoint, source.config, precision, folder)
             save_generation_config(source.generation, folder)
             save_tokenizer(source.tokenizer, folder)
+            share_weights(folder)
+        elif stored.recipe.method.quantised:  # Its host may have no room for the whole model.
+            source = source.with_untrained(stored.recipe.model, checkpoint)
+            outline = outline_of(source.config, stored.recipe.model.name_or_path).to(precision)
+            save_model(outline, source.generation, source.tokenizer, source.untrained, folder, weights=False)
+            (folder / "model.safetensors").unlink()
+            unpack(checkpoint, source, folder, precision)
             share_weights(folder)
         else:
             source = source.with_untrained(stored.recipe.model, checkpoint)

@@ -20,7 +20,7 @@ from apex_composer.runs.recipe.loading import RECORDS, Draft
 from apex_composer.runs.recipe.secrets import public_keys
 from apex_composer.runs.recipe.yaml_files import STORED_ROOM, read_yaml, to_yaml
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 CONFIG = "config.yaml"
 LOGS = ("metrics", "evals", "stages")
 # What each of a run's fingerprints identifies. Each watched set has one too, named `watch.NAME`.
@@ -151,6 +151,11 @@ class RunFolder:
         """The folder that holds the download of a remote `load_path` until it has been loaded."""
         return partial_path(self.path / "load_path")
 
+    @property
+    def originals(self) -> Path:
+        """The folder that holds the original weights while a job trains over a 4-bit base."""
+        return partial_path(self.path / "originals")
+
     def require_run(self) -> None:
         if not self.path.exists():
             raise UserError(f"{self.path} does not exist. Give a run's `out_dir`.")
@@ -261,7 +266,11 @@ class RunFolder:
         """Lock the folder against other jobs. If it is taken away in the block, that is the error, whatever failed."""
         with lock.locked(self.path):
             # Delete what a kill left half written, before anything checks the free disk space.
-            for leftover in (partial_path(self.export), *self.checkpoints.glob(".ba*.partial")):
+            for leftover in (
+                partial_path(self.export),
+                self.originals,
+                *self.checkpoints.glob(".ba*.partial"),
+            ):
                 shutil.rmtree(leftover, ignore_errors=True)
             try:
                 yield

@@ -2,7 +2,8 @@
 
 import logging
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ from apex_composer.compat.transformers.stored import (
     StoredWeights,
     find_text_weights,
     name_in,
+    outline_of,
 )
 from apex_composer.compat.transformers.versions import GET_VERSION_5, VERSION_5, quietly
 from apex_composer.errors import UserError
@@ -75,12 +77,62 @@ def load_model(
     model.generation_config = generation  # version 4 keeps a copy that lacks what its `generate` needs
     model.tie_weights()  # version 5 leaves a stored head untied, whatever the config says
     _check_report(name_or_path, report, as_saved)
+    _check_apex(name_or_path, tensors)
+    return model
+
+
+@contextmanager
+def weight_reader(name_or_path: str, config: PretrainedConfig) -> Iterator[Callable[[str], torch.Tensor]]:
+    """Make the checks of `load_model`, and yield a function that maps one tensor, by its name in that model.
+
+    It cannot serve a family whose layers transformers renames or regroups as it loads them.
+    """
+    stamp = model_stamp(name_or_path)
+    model = outline_of(config, name_or_path)
+    with explained(name_or_path, "weights", *DAMAGED):
+        stored = StoredWeights(name_or_path)
+        tensors = stored.read_all(stored.files)
+        stored.require_plain()
+    found = find_text_weights(tensors, model)
+    others = tensors.keys() - {found.head}
+    names = {found.plain_name(name): name for name in others if name.startswith(found.prefix)}
+    if config.model_type == config_values(name_or_path)["model_type"]:  # If not, the rest are other towers.
+        names |= {name: name for name in others if not name.startswith(found.prefix)}
+    if found.head:
+        names[name_in(model, model.get_output_embeddings())] = found.head
+        if getattr(config, "tie_word_embeddings", False):
+            names.setdefault(name_in(model, model.get_input_embeddings()), found.head)
+    own = model.state_dict(keep_vars=True)
+    first_names = {id(tensor): name for name, tensor in reversed(own.items())}  # A tied weight is read once.
+    for name in sorted(first_names.values()):
+        if name not in names or tensors[names[name]].shape != own[name].shape:
+            raise UserError(
+                f"{name_or_path} stores no {name} of shape {tuple(own[name].shape)}. Check the folder and "
+                "`model.config_overrides`. If the family stores it under another name, use `method.quantize=null`."
+            )
+    ignored = model._keys_to_ignore_on_load_unexpected or ()
+    unused = [
+        name for name in names.keys() - own.keys() if not any(re.search(each, name) for each in ignored)
+    ]
+    report = {"unexpected_keys": unused, "missing_keys": [], "mismatched_keys": []}
+    _check_report(name_or_path, report, outline_as_saved(name_or_path, config))
+    _check_apex(name_or_path, tensors)
+    del tensors
+
+    def read(name: str) -> torch.Tensor:
+        with explained(name_or_path, "weights", *DAMAGED):
+            return stored.read(names[name])
+
+    yield read
+    require_stamp(name_or_path, stamp)
+
+
+def _check_apex(name: str, tensors: dict[str, torch.Tensor]) -> None:
     if not _apex_is_folded_in(tensors):
         raise UserError(
-            f"{name_or_path} was saved with APEX operators attached, which would be lost. "
+            f"{name} was saved with APEX operators attached, which would be lost. "
             "Call `fuse_apex(model)` before `save_pretrained`."
         )
-    return model
 
 
 def _plain_names(names: Collection[str], model: PreTrainedModel, multimodal: bool) -> dict[str, str]:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import torch
 from safetensors.torch import save_file
-from torch import Tensor, nn
-from transformers import PretrainedConfig, PreTrainedModel
+from torch import Tensor
+from transformers import PretrainedConfig
 
 from apex_composer.compat.huggingface_hub import explained
 from apex_composer.compat.transformers.stored import (
@@ -20,8 +20,9 @@ from apex_composer.compat.transformers.stored import (
 )
 from apex_composer.compat.transformers.versions import with_os_errors
 from apex_composer.errors import UserError
+from apex_composer.model.decoder import decoder_layers
 from apex_composer.runs.checkpoints import Checkpoint
-from apex_composer.training.checkpoints.plain_model import plain_model
+from apex_composer.training.checkpoints.plain_model import plain_parts
 from apex_composer.training.model.source import ModelSource
 
 EMBEDDINGS = "the embeddings"
@@ -91,30 +92,29 @@ def write_index(files: dict[str, str], size: int, folder: Path) -> None:
     (folder / INDEX).write_text(json.dumps(index, indent=2), encoding="utf-8")
 
 
-def unpack(checkpoint: Checkpoint, source: ModelSource, folder: Path) -> None:
-    """Write the weights that a checkpoint's export would have into a new folder, with memory for one layer."""
-    folder.mkdir()
+def unpack(
+    checkpoint: Checkpoint, source: ModelSource, folder: Path, dtype: torch.dtype | None = None
+) -> None:
+    """Write the weights that a checkpoint's export would have into a folder, with memory for one layer."""
+    folder.mkdir(exist_ok=True)
     files: dict[str, str] = {}
     done: set[str] = set()
-    naming = replace(source.untrained, tensors={})
-
-    def write(tensors: dict[str, Tensor]) -> None:
-        filename = f"{len(files)}.safetensors"
-        write_file({name: _with_own_storage(tensor) for name, tensor in tensors.items()}, folder / filename)
-        files.update(dict.fromkeys(tensors, filename))
-
-    def unload(model: PreTrainedModel, part: nn.Module) -> None:
+    size = 0
+    dtype = dtype or getattr(torch, checkpoint.config().recipe.export_dtype)
+    for number, (model, part) in enumerate(plain_parts(checkpoint, source.config, dtype), 1):
         inside = {id(tensor) for tensor in part.state_dict(keep_vars=True).values()}
         names = {name for name, tensor in model.state_dict(keep_vars=True).items() if id(tensor) in inside}
-        write(naming.beside(model, only=names - done))
+        untrained = source.untrained if part is model else replace(source.untrained, tensors={})
+        tensors = untrained.beside(model, only=names - done)
+        filename = f"model-{number:05d}-of-{len(decoder_layers(model)) + 1:05d}.safetensors"
+        write_file({name: _with_own_storage(tensor) for name, tensor in tensors.items()}, folder / filename)
+        files.update(dict.fromkeys(tensors, filename))
+        size += sum(tensor.nbytes for tensor in tensors.values())
         done.update(names)
+        del tensors
         for parameter in part.parameters():
             parameter.data = parameter.new_empty(0)
-
-    dtype = getattr(torch, checkpoint.config().recipe.export_dtype)
-    plain_model(checkpoint, source.config, dtype, on_part=unload)
-    write(source.untrained.tensors)
-    write_index(files, sum(file.stat().st_size for file in folder.iterdir()), folder)
+    write_index(files, size, folder)
 
 
 def _with_own_storage(tensor: Tensor) -> Tensor:

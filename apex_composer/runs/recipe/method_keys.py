@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, PositiveFloat, PositiveInt, ValidationInfo, model_validator
+from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt, ValidationInfo, model_validator
 
 from apex_composer.method import settings
 from apex_composer.method.settings import Settings
@@ -53,6 +53,11 @@ class MethodSection(Section):
     @property
     def splits_weights(self) -> bool:
         """Whether attaching the method splits weights in two, which rounds the loss before training."""
+        return False
+
+    @property
+    def quantised(self) -> bool:
+        """Whether the frozen projections are held in 4 bits."""
         return False
 
 
@@ -116,16 +121,33 @@ class Full(MethodSection):
 
 
 class Adapters(MethodSection):
-    fixed_in_a_branch = ("name", "trainable", "rank", "alpha")
+    fixed_in_a_branch = ("name", "trainable", "rank", "alpha", "targets")
 
+    name: str
     trainable: Checked | None = None
     rank: PositiveInt | None = None
     alpha: PositiveFloat | None = None
+    dropout: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    targets: Annotated[list[str], Field(min_length=1)] | None = None
+    quantize: Literal["nf4"] | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _trainable_or_rank(cls, keys: Any) -> Any:
         return _one_of(keys, "trainable", "rank", _LORAS_SHARE)
+
+    @model_validator(mode="after")
+    def _only_lora_is_quantised(self) -> Self:
+        if self.quantize and self.name != "lora":
+            raise ValueError(
+                f"`{self.name}` rescales or rewrites the frozen weights, so they cannot be held in 4 bits. "
+                "Use `method.name=lora`, or `method.quantize=null`"
+            )
+        return self
+
+    @property
+    def quantised(self) -> bool:
+        return self.quantize is not None
 
 
 class Lora(Adapters):

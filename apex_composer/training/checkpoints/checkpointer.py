@@ -51,6 +51,7 @@ from apex_composer.training.checkpoints.background import Background
 from apex_composer.training.checkpoints.carry_over import load_tensors
 from apex_composer.training.checkpoints.frozen import frozen_digest
 from apex_composer.training.checkpoints.host_memory import RoomForCopies
+from apex_composer.training.checkpoints.originals import Originals
 from apex_composer.training.checkpoints.tensors import StoredTensors, checkpoint_parts, unreplicated_keys
 from apex_composer.training.checkpoints.uploads import Uploads
 from apex_composer.training.checkpoints.writing import own_tensors, start_writing, write_parts
@@ -207,10 +208,13 @@ class Checkpointer(Callback):
         unreplicated = unreplicated_keys(self._model, state.optimizers[0])
         own = {name: own_tensors(tensors, unreplicated) for name, tensors in parts.items()}
         batch = state.timestamp.batch.value
+        frozen = "originals"  # which never change
+        if not self._timeline.recipe.method.quantised:
+            frozen = digest_of(self._background.gather(frozen_digest(self._model, own[FROZEN])))
         progress = {
             "batch": batch,
             "tokens": state.timestamp.token.value,
-            "frozen": digest_of(self._background.gather(frozen_digest(self._model, own[FROZEN]))),
+            "frozen": frozen,
             "state": copy.deepcopy({name: holder.state_dict() for name, holder in self._stateful.items()}),
         }
         checkpoint = Checkpoint(self._folder.checkpoints / checkpoint_name(batch), progress)
@@ -219,7 +223,7 @@ class Checkpointer(Callback):
             del own[FROZEN]
         linked = self._background.gather(self._on_first_rank(lambda: self._begin_folder(checkpoint, own)))[0]
         if _has_part(linked, FROZEN):
-            del own[FROZEN]
+            own.pop(FROZEN, None)
         keys = {key for name in own for key in parts[name]}
         return _Save(checkpoint, records, linked, keys, stopping), own
 
@@ -281,6 +285,9 @@ class Checkpointer(Callback):
         if _has_part(save.linked, UNTRAINED):
             source = replace(source, untrained=Untrained())
         source.save(partial_path(path) / "model")
+        recipe = self._timeline.recipe
+        if recipe.method.quantised and not _has_part(save.linked, FROZEN):
+            hashes = hashes.new_child(Originals(recipe, source.config).add_to(partial_path(path)))
         for name, content in save.records.items():
             (partial_path(path) / name).write_bytes(content)
         self._store.publish(path, save.checkpoint.progress, hashes)

@@ -1,6 +1,6 @@
 """Reading a checkpoint into an ordinary transformers model, with the method's parameters merged in."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -16,17 +16,24 @@ from apex_composer.training.model.token_vectors import attach_token_vectors, mer
 
 
 def plain_model(
-    checkpoint: Checkpoint,
-    config: PretrainedConfig,
-    dtype: torch.dtype = torch.float32,
-    on_part: Callable[[PreTrainedModel, torch.nn.Module], None] = lambda model, part: None,
-    **options: Any,
+    checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.dtype = torch.float32, **options: Any
 ) -> PreTrainedModel:
     """Build an ordinary model on the CPU that gives the same outputs as the checkpoint's.
 
+    With a 4-bit base, it has the original weights in their place.
+    """
+    *_, (model, _) = plain_parts(checkpoint, config, dtype, **options)
+    vars(model).pop("peft_config", None)  # peft would warn of it when a later run adds its own adapters.
+    return model
+
+
+def plain_parts(
+    checkpoint: Checkpoint, config: PretrainedConfig, dtype: torch.dtype = torch.float32, **options: Any
+) -> Iterator[tuple[PreTrainedModel, torch.nn.Module]]:
+    """Yield that model with each finished layer, and last with the whole model as the part.
+
     Each layer is read, merged in fp32 and cast before the next, so memory holds one model in `dtype`:
     weights that are not yet filled take up none. What transformers keeps in fp32 under `dtype` stays in fp32.
-    `on_part` is called with the model and each finished layer, and last with the whole model as the part.
     """
     recipe = checkpoint.config().recipe
     model = empty_model(config, "cpu", **options)
@@ -47,6 +54,4 @@ def plain_model(
             if parameter.is_floating_point():
                 parameter.data = parameter.data.to(dtypes.get(name, dtype))
                 parameter.requires_grad_(True)
-        on_part(model, part)
-    vars(model).pop("peft_config", None)  # peft would warn of it when a later run adds its own adapters.
-    return model
+        yield model, part

@@ -23,6 +23,7 @@ from apex_composer.runs.checkpoints import FROZEN, OPTIMIZER, TRAINED, Checkpoin
 from apex_composer.runs.folder import CONFIG
 from apex_composer.runs.recipe.yaml_files import read_yaml
 from apex_composer.training.checkpoints.tensor_names import place_of, regrouped
+from apex_composer.training.model.four_bits import is_quantised
 
 
 def model_tensors(model: nn.Module) -> dict[str, Tensor]:
@@ -45,6 +46,8 @@ def checkpoint_parts(model: nn.Module, optimizer: Optimizer) -> dict[str, dict[s
     for prefix, parameter in _state_prefixes(model, optimizer):
         for name, value in optimizer.state.get(parameter, {}).items():
             state[f"{prefix}.{name}"] = value.detach()
+    if is_quantised(model):  # Its checkpoints get the originals.
+        frozen = {}
     return {FROZEN: frozen, TRAINED: trained, OPTIMIZER: state}
 
 
@@ -87,9 +90,11 @@ class StoredTensors:
 
     def load_weights(self, model: nn.Module, without: tuple[str, ...] = ()) -> None:
         """Load the model's tensors, except those whose keys begin with one of `without`."""
-        self.read_into(
-            {key: each for key, each in model_tensors(model).items() if not key.startswith(without)}
-        )
+        wanted = {key: each for key, each in model_tensors(model).items() if not key.startswith(without)}
+        if is_quantised(model):  # It has its frozen parameters already.
+            frozen = {parameter for parameter in model.parameters() if not parameter.requires_grad}
+            wanted = {key: each for key, each in wanted.items() if each not in frozen}
+        self.read_into(wanted)
         for parameter in model.parameters():
             if exact(parameter) is not parameter:
                 local(parameter.detach()).copy_(local(exact(parameter)))
@@ -127,6 +132,11 @@ class StoredTensors:
                 state.setdefault(index, {})[name] = value
         self.read_into(tensors)
         optimizer.load_state_dict({"state": state, "param_groups": optimizer.state_dict()["param_groups"]})
+
+    def read(self, key: str, shape: torch.Size, dtype: torch.dtype = torch.float32) -> Tensor:
+        tensor = torch.empty(shape, dtype=dtype)
+        self.read_into({key: tensor})
+        return tensor
 
     def read_into(self, tensors: dict[str, Tensor]) -> None:
         """Fill tensors, which are given by stored key and may be sharded, in place."""

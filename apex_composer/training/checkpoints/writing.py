@@ -12,8 +12,10 @@ from composer.utils import dist
 from torch import Tensor
 from torch.distributed import ProcessGroup
 from torch.distributed.checkpoint import Metadata, SavePlan, WriteItem
+from torch.distributed.checkpoint.metadata import MetadataIndex
 from torch.distributed.tensor import DTensor
 
+from apex_composer.compat.torch.distributed import plain_checkpoint_errors
 from apex_composer.runs.checkpoints import FROZEN
 
 Parts = Mapping[str, dict[str, Tensor]]
@@ -62,6 +64,21 @@ def write_parts(parts: Parts, folder: Path, group: ProcessGroup | None, *, fruga
         planner = _NarrowingPlanner(of_copies=False) if name == FROZEN else None
         written.append(dcp.save(tensors, storage_writer=writer, planner=planner, process_group=group))
     return written
+
+
+def write_as_read(outlines: dict[str, Tensor], read: Callable[[str, Tensor], Tensor], folder: Path) -> None:
+    """Write a frozen part from this rank alone, with memory for one tensor. `read` gets each key and its outline."""
+
+    class Reading(_NarrowingPlanner):
+        def lookup_object(self, index: MetadataIndex) -> Tensor:
+            return read(index.fqn, outlines[index.fqn])
+
+    writer = _PartWriter(folder, frugal=True)
+    try:
+        with plain_checkpoint_errors():
+            dcp.save(outlines, storage_writer=writer, planner=Reading(of_copies=False), no_dist=True)
+    except dcp.CheckpointException as failure:
+        raise failure.failures[0][0] from None
 
 
 def start_writing(parts: Parts, folder: Path, group: ProcessGroup | None) -> Callable[[], list[Metadata]]:

@@ -1,14 +1,15 @@
-"""LoRA, DoRA and PiSSA through peft, on every projection of the decoder layers."""
+"""LoRA, DoRA and PiSSA through peft, on the projections of the decoder layers."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from apex_composer.model.budgets import count
 from apex_composer.model.decoder import EXPERTS, RECURRENT, decoder_layers, other_kind
+from apex_composer.parallel import gathered
 from apex_composer.training.methods.base import Method
 
 ADAPTER = "default"
@@ -23,6 +24,8 @@ class Lora(Method):
         from peft import LoraConfig, inject_adapter_in_model
 
         linears = adaptable(model)
+        if self.keys.targets:
+            linears = _named(linears, self.keys.targets)
         rank = self.keys.rank or self._rank_that_fits(model, list(linears.values()))
         start: Any = True  # peft's usual one
         if self.keys.name == "pissa":
@@ -37,6 +40,7 @@ class Lora(Method):
         config = LoraConfig(
             r=rank,
             lora_alpha=self.keys.alpha or rank,
+            lora_dropout=self.keys.dropout,
             target_modules=list(linears),
             fan_in_fan_out=any(isinstance(linear, Conv1D) for linear in linears.values()),
             use_dora=self.keys.name == "dora",
@@ -45,7 +49,14 @@ class Lora(Method):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
             inject_adapter_in_model(config, model, ADAPTER)
-        return f"rank {rank}"
+        note = f"rank {rank}"
+        if self.keys.targets:
+            note += f" on {', '.join(self.keys.targets)}"
+        if self.keys.dropout:
+            note += f", dropout {self.keys.dropout:g}"
+        if self.keys.quantize:
+            note += f", over a 4-bit base ({self.keys.quantize})"
+        return note
 
     def _rank_that_fits(self, model: nn.Module, linears: Sequence[Any]) -> int:
         total = count(model)
@@ -85,6 +96,29 @@ def adaptable(model: Any) -> dict[str, Any]:
     if not chosen:
         raise ValueError("The model's layers have no linear projection to adapt. Use `method.name: full`.")
     return {name: module for name, module in model.named_modules() if module in chosen}
+
+
+def _named(linears: dict[str, Any], targets: Sequence[str]) -> dict[str, Any]:
+    """Return the projections whose names end in one of the `targets`, as peft reads a list of names."""
+    chosen = set()
+    for target in targets:
+        found = {name for name in linears if f".{name}".endswith(f".{target}")}
+        if not found:
+            names = dict.fromkeys(name.rpartition(".")[2] for name in linears)
+            raise ValueError(
+                f"targets has {target!r}, which names no projection that can be adapted. "
+                f"Choose from {', '.join(names)}, or leave `targets` out for all."
+            )
+        chosen |= found
+    return {name: linear for name, linear in linears.items() if name in chosen}
+
+
+def with_adapter(adapter: Any, weight: Tensor) -> Tensor:
+    """Return a projection's whole `weight` plus what its adapter, which may be sharded, has learnt."""
+    a = gathered(adapter.lora_A[ADAPTER].weight)
+    b = gathered(adapter.lora_B[ADAPTER].weight)
+    learnt = adapter.scaling[ADAPTER] * b @ a
+    return weight + (learnt.T if adapter.fan_in_fan_out else learnt)
 
 
 def adapters_of(model: nn.Module) -> dict[str, Any]:

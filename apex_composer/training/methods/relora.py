@@ -11,7 +11,7 @@ from torch import Tensor
 from apex_composer.model.moments import reset_moments
 from apex_composer.model.seeds import seeded
 from apex_composer.parallel import gathered, overwrite, reshard, update_all
-from apex_composer.training.methods.lora import ADAPTER, Lora, adapters_of
+from apex_composer.training.methods.lora import ADAPTER, Lora, adapters_of, with_adapter
 
 _PRUNED_SHARE = 0.99
 
@@ -31,7 +31,7 @@ class Relora(Lora):
         """Merge each adapter, draw a new A, zero B and prune the moments, as ReLoRA does. They may be sharded."""
         reshard(self.model)
         adapters = adapters_of(self.model).values()
-        update_all((each.get_base_layer().weight, partial(_with_adapter, each)) for each in adapters)
+        update_all((each.get_base_layer().weight, partial(with_adapter, each)) for each in adapters)
         for index, adapter in enumerate(adapters):
             a = adapter.lora_A[ADAPTER].weight
             b = adapter.lora_B[ADAPTER].weight
@@ -51,10 +51,3 @@ class Relora(Lora):
         kept = size > size.flatten().kthvalue(max(1, int(_PRUNED_SHARE * size.numel()))).values
         for moment in (state["exp_avg"], state["exp_avg_sq"]):
             overwrite(moment, gathered(moment) * kept)
-
-
-def _with_adapter(adapter: Any, weight: Tensor) -> Tensor:
-    a = gathered(adapter.lora_A[ADAPTER].weight)
-    b = gathered(adapter.lora_B[ADAPTER].weight)
-    learnt = adapter.scaling[ADAPTER] * b @ a
-    return weight + (learnt.T if adapter.fan_in_fan_out else learnt)

@@ -27,6 +27,10 @@ _FIRST_CAPABILITY = (8, 9)  # Ada; Hopper is (9, 0)
 def check_float8(hardware: Hardware, config: Any) -> None:
     """Refuse a method or a model that fp8 cannot serve. This needs neither the GPU nor torchao."""
     method = hardware.recipe.method
+    if method.quantised:
+        raise UserError(
+            "`precision: fp8` cannot multiply by a 4-bit base. Use `precision=auto`, or `method.quantize=null`."
+        )
     slices = METHODS[method.name].trains_slices
     if slices == "always" or (slices == "under a budget" and getattr(method, "trainable", 1) < 1):
         named = f"`method.name: {method.name}`"

@@ -39,6 +39,8 @@ class Placement(Callback):
         self._hardware = hardware
         self._kept = kept
         self._exact = narrow_frozen_weights(model) if hardware.bf16 else {}
+        if hardware.recipe.method.quantised:  # Its exact values are on disk.
+            self._exact = {}
         if hardware.ranks > 1:
             for layer in decoder_layers(model):
                 for block in layer.children():
@@ -138,7 +140,7 @@ def narrow_frozen_weights(model: nn.Module) -> dict[str, Tensor]:
     """
     exact = {}
     for name, parameter in model.named_parameters():
-        if not parameter.requires_grad:
+        if not parameter.requires_grad and parameter.is_floating_point():
             exact[name] = parameter.data
             parameter.data = parameter.data.bfloat16()
     return exact

@@ -3,11 +3,13 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import nn
 
+from apex_composer.compat.torchao_nf4 import empty_packed
 from apex_composer.compat.transformers.running import empty_model
 from apex_composer.errors import UserError
 from apex_composer.model.budgets import count
@@ -19,6 +21,8 @@ from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.method_keys import Adapters
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.training.methods import method_of
+from apex_composer.training.methods.lora import ADAPTER, adapters_of
+from apex_composer.training.model.four_bits import check_four_bits, to_quantise
 from apex_composer.training.model.token_vectors import attach_token_vectors
 from apex_composer.training.optimizer import StateSize, state_size
 
@@ -47,6 +51,23 @@ class Size:
     sites: list[dict[str, Any]]  # one entry for each kind
     left_out: list[dict[str, Any]]  # one entry for each kind of block in which the method finds no site
     note: str | None  # how the method met its budget, such as LoRA's rank
+    quantised: tuple[int, ...]  # the weights of each projection that is held in 4 bits
+    dropped_out: int  # the features of a token that the dropout of one layer's adapters takes in
+
+    @cached_property
+    def packed_bytes(self) -> int:
+        return sum(part.nbytes for weights in self.quantised for part in empty_packed(weights, "meta"))
+
+    def bytes_spared(self, number: int) -> int:
+        """What the 4 bits save, against `number` bytes a weight."""
+        return number * sum(self.quantised) - self.packed_bytes
+
+    def host_bytes_in_4_bits(self, number: int, loading_ranks: int) -> int:
+        """The most that a node's tensors take with a 4-bit base: as its ranks load the model, or in the export."""
+        table = self.config.vocab_size * self.config.hidden_size
+        reading = max(4 * table, 8 * max(self.quantised))  # as stored, and as it is used
+        model = number * self.frozen - self.bytes_spared(number) + 4 * self.trainable
+        return max(loading_ranks * (model + reading), 4 * max(self.outside_layers, self.layer) + reading)
 
     def attention_features(self, heads_key: str = "num_attention_heads") -> int:
         """The width of a layer's queries, or of its keys. A model without attention has none."""
@@ -79,7 +100,7 @@ class Size:
         # Training in fp32 writes the trained rows into their frozen weights, which then need all 32 bits.
         if recipe.precision in ("auto", "fp32") and self.sliced_share:
             size = 4 * self.frozen
-        elif recipe.precision in ("auto", "fp32") and self.token_vectors:
+        elif recipe.precision in ("auto", "fp32") and self.token_vectors and not self.quantised:
             size += (4 - width) * self.outside_layers
         copies = max(1, len(timeline.stage_edges))
         if Keep.of(timeline) != Keep(1):  # Successive checkpoints use two copies in turn.
@@ -178,12 +199,22 @@ def measure(config: Any, recipe: Recipe, unlearnt: Sequence[int] = ()) -> Size:
     others: Counter[tuple[str, str]] = Counter()
     if method.needs_sites:
         others = layout_of(find_decoder(model)).others
+    quantised: tuple[int, ...] = ()
     try:
+        if recipe.method.quantised:
+            check_four_bits(recipe, model)
+            quantised = tuple(linear.weight.numel() for linear in to_quantise(model).values())
         note = method.attach(model, fresh=False)
+    except UserError:
+        raise
     except ValueError as error:
         raise UserError(f"`method`: {error}") from None
     vectors = count(attach_token_vectors(model, unlearnt))
     operators = method.operators(model)
+    dropped_out = 0
+    if getattr(recipe.method, "dropout", 0):
+        inputs = sum(each.lora_A[ADAPTER].in_features for each in adapters_of(model).values())
+        dropped_out = inputs // len(layers)
     return Size(
         config=config,
         model=plain,
@@ -203,4 +234,6 @@ def measure(config: Any, recipe: Recipe, unlearnt: Sequence[int] = ()) -> Size:
         sites=_kinds_of_sites(model, expanded=bool(operators)),
         left_out=[{"block": block, "reason": reason, "count": n} for (block, reason), n in others.items()],
         note=note,
+        quantised=quantised,
+        dropped_out=dropped_out,
     )

@@ -28,7 +28,7 @@ class TokenVectors(nn.Module):
         super().__init__()
         self.register_buffer("index", torch.tensor(tokens, device=table.device))
         # Flat, so that FSDP gives each rank a part even if the tokens are fewer than the ranks.
-        self.values = nn.Parameter(rows_of(table.detach(), ROWS, self.index).flatten())
+        self.values = nn.Parameter(rows_of(table.detach(), ROWS, self.index).flatten().float())
         self.hooks: list[Any] = []
 
     def matrix(self) -> Tensor:

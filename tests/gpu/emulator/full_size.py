@@ -23,6 +23,7 @@ from apex_composer.training import trainer
 from apex_composer.training.attention.choice import Trial
 from apex_composer.training.callbacks import steps
 from apex_composer.training.checkpoints import background
+from apex_composer.training.checkpoints.originals import Originals
 from apex_composer.training.model import compilation, composer_model
 from apex_composer.workflows.train import train
 from tests.gpu.emulator import inductor
@@ -56,7 +57,8 @@ def train_at_full_size(recipe, keys, gpus, *, ptxas=False):
     seen, building = SimpleNamespace(), ExitStack()
 
     def build_model(original, start, config, attention, **options):
-        building.enter_context(_HollowHost())
+        if not start.recipe.method.quantised:  # That is done on the device, where it must be counted.
+            building.enter_context(_HollowHost())
         return original(start, config, attention, **options)
 
     def placement(original, model, hardware, kept):
@@ -100,6 +102,7 @@ def _do_without_values(gpus):
     """Replace the few steps that need real weights, real results or the other ranks."""
     for owner, name, replacement in (
         (composer_model, "load_model", lambda _, config, **options: empty_model(config, "cpu", **options)),
+        *((Originals, name, lambda *_: {}) for name in ("write", "read_into", "checked", "add_to")),
         (unlearnt, "_tables", lambda *_, **__: None),
         (background, "_gloo_group", lambda *_: None),
         (compilation, "_why_nothing_compiles", lambda *_: None),

@@ -249,10 +249,10 @@ def test_a_save_from_a_thread_warns_of_nothing(recipes):
 def test_a_run_is_stored_with_its_versions_and_a_newer_one_is_refused(recipes, tmp_path):
     path = Path(shutil.copytree(recipes.finished().checkpoint(12), tmp_path / "ba000012"))
     index, config = json.loads((path / "checkpoint.json").read_text()), (path / "config.yaml").read_text()
-    assert index["version"] == 5 and "format: 6" in config
+    assert index["version"] == 5 and "format: 7" in config
     checkpoint = open_checkpoint(path)
 
-    (path / "config.yaml").write_text(config.replace("format: 6", "format: 7"))
+    (path / "config.yaml").write_text(config.replace("format: 7", "format: 8"))
     with pytest.raises(UserError, match="Upgrade to open it"):
         checkpoint.config()
     (path / "checkpoint.json").write_text(json.dumps({"version": 6}))

@@ -1,0 +1,46 @@
+"""What the evaluations of a run with a 4-bit base measure, and the sentences that say so.
+
+Each has the key `quantize`. The first and the last measure the original weights with the adapters merged in, so that
+the run's gain is its export's over the real base. They have the 4-bit model's figures too, under `as_trained`.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+QUANTIZE = "quantize"
+AS_TRAINED = "as_trained"
+
+Figures = Mapping[str, Any]
+
+
+def measured_alike(evals: Sequence[Figures]) -> Sequence[Figures]:
+    """If the last evaluation has only the 4-bit model's figures, put those in place of the others' too."""
+    if QUANTIZE not in evals[-1] or AS_TRAINED in evals[-1]:
+        return evals
+    alike = []
+    for line in evals:
+        trained = line.get(AS_TRAINED, {})
+        alike.append({**line, **trained, "watch": line.get("watch", {}) | trained.get("watch", {})})
+    return alike
+
+
+def quantisation_notes(before: Figures, after: Figures) -> list[str]:
+    """Say what quantising and merging did to two evaluations' held-out loss, if either had a 4-bit base."""
+    if before["loss"] is None or after["loss"] is None:
+        return []
+    notes = []
+    if AS_TRAINED in before:
+        notes.append(
+            f"The loss before is that of the original weights. In 4 bits it was {before[AS_TRAINED]['loss']:.4f}."
+        )
+    elif QUANTIZE in before:
+        notes.append("The loss before was measured in 4 bits, so part of the gain only makes up for those.")
+    if AS_TRAINED in after:
+        trained = after[AS_TRAINED]["loss"]
+        notes.append(
+            f"Merging the adapters into the original weights took the held-out loss from {trained:.4f}, as trained "
+            f"over the 4-bit base, to {after['loss']:.4f} ({after['loss'] - trained:+.4f})."
+        )
+    elif QUANTIZE in after:
+        notes.append("The loss after was measured over the 4-bit base. An export's will differ.")
+    return notes

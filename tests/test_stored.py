@@ -3,7 +3,8 @@
 Each run was stopped after batch 3 of 6. `expected.safetensors` has what the release that made it got: the
 logits of the model at that batch, and the losses and the last logits of the run going on.
 
-`v5-parts` has the first checkpoint of version 5, whose frozen weights came in bf16.
+`v5-parts` has the first checkpoint of version 5, whose frozen weights came in bf16. `v7-nf4` trains over a
+4-bit base, so it also shows whether torchao still quantises as it did.
 
 `v1-scripts` has what users' own code saved in the middle of a stage: the three state dicts of a hand-written
 loop, and Composer's own checkpoints from one process and from two FSDP ranks.
@@ -24,6 +25,7 @@ from apex_composer.report.results import read_results
 from apex_composer.runs.folder import RunFolder
 from tests.algorithms.script import fit
 from tests.data.bench import upload
+from tests.four_bits import needs_nf4
 from tests.method.test_handle import step
 from tests.runner import Run
 from tests.tiny import random_ids, tiny_model
@@ -51,6 +53,7 @@ def logits(folder, ids):
         "v5/apex",
         "v5/tower",
         "v5-parts/lora",
+        pytest.param("v7-nf4/lora", marks=needs_nf4),
     ],
 )
 def test_a_stored_run_exports_resumes_and_reports(cli, tmp_path, monkeypatch, name):

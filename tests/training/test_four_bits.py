@@ -342,3 +342,12 @@ def test_compare_and_merge_go_by_the_original_weights(recipes, cli, tmp_path):
         for each in (recipes.model("llama"), tmp_path / "half")
     )
     assert_close(half, {name: (base[name] + weight) / 2 for name, weight in run.weights().items()})
+
+
+def test_the_shipped_recipe_plans_llama_8b_in_11_gb_and_40_gb_of_disk(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    planned = json.loads(cli("plan", "lora-one-gpu", "--gpus", 1, "--gpu-memory", 12, "--json").out)
+    assert (planned["parameters"]["model"], planned["seq_len"]) == (8_030_261_248, 2048)
+    assert planned["memory"]["total"] < 11e9 and planned["host_memory"] < 12e9
+    assert 4 * 8.03e9 < planned["disk"]["total"] < 40e9  # the original weights and the export, in bf16
+    assert not [warning for warning in planned["warnings"] if "too much" in warning]

@@ -75,16 +75,16 @@ class Originals:
     def load(self, model: PreTrainedModel, *, bf16: bool) -> None:
         """Quantise and fill in an empty model that has its adapters. One on the meta device gets only the shapes."""
         has_values = model.device.type != "meta"
-        for name, linear in to_quantise(model).items():
-            quantised = NF4Linear(linear)
-            model.set_submodule(name, quantised)
-            if has_values:
-                quantised.fill(self.weight_of(name, quantised))
-        packed = {part for each in model.modules() if isinstance(each, NF4Linear) for part in each.packed}
+        quantised = {name: NF4Linear(linear) for name, linear in to_quantise(model).items()}
+        for name, linear in quantised.items():
+            model.set_submodule(name, linear)
+        packed = {part for linear in quantised.values() for part in linear.packed}
         for parameter in model.parameters():
             if bf16 and not parameter.requires_grad and parameter not in packed:
                 parameter.data = torch.empty_like(parameter, dtype=torch.bfloat16)
         if has_values:
+            for name, linear in quantised.items():
+                linear.fill(self.weight_of(name, linear))
             self.read_into({key: each for key, each in _frozen(model).items() if each not in packed})
 
     def add_to(self, checkpoint: Path) -> dict[str, str]:

@@ -21,7 +21,7 @@ from apex_composer.planning import unlearnt
 from apex_composer.runs.recipe.loading import read_draft
 from apex_composer.training import trainer
 from apex_composer.training.attention.choice import Trial
-from apex_composer.training.callbacks import steps
+from apex_composer.training.callbacks import drift, rate_search, steps
 from apex_composer.training.checkpoints import background
 from apex_composer.training.checkpoints.originals import Originals
 from apex_composer.training.model import compilation, composer_model
@@ -107,6 +107,8 @@ def _do_without_values(gpus):
         (background, "_gloo_group", lambda *_: None),
         (compilation, "_why_nothing_compiles", lambda *_: None),
         (steps, "math", SimpleNamespace(nan=math.nan, isfinite=lambda _: True)),  # or the step is skipped
+        (rate_search, "dist", mock.Mock(wraps=rate_search.dist, all_reduce=lambda sums: sums.fill_(1))),
+        (drift, "SHORT_RUN_TOKENS", 0),  # so that it samples as much as in a run of full length
         # These two would fill gigabytes on the host.
         (parallel, "_land", lambda _, device: torch.cuda.synchronize(device)),
         (torch.Tensor, "pin_memory", _pinned_unless_large),

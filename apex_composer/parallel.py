@@ -1,7 +1,9 @@
 """The mesh of ranks, and reading and writing parameters that it may have sharded. Every rank makes the same calls."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, Self
 
 import torch
@@ -20,6 +22,48 @@ def rank_and_count() -> tuple[int, int]:
     if not dist.is_initialized():
         return 0, 1
     return dist.get_rank(), dist.get_world_size()
+
+
+class ContextGroup:
+    """The ranks that share each row, of which each takes an equal run of tokens. By default a rank is alone.
+
+    It is not a dataclass, because FSDP takes those apart when it finds them among a layer's arguments.
+    """
+
+    def __init__(self, group: dist.ProcessGroup | None = None) -> None:
+        self.group = group
+        self.size = 1
+        self.rank = 0
+        if group is not None:
+            self.size = group.size()
+            self.rank = group.rank()
+
+    def part_of(self, rows: Tensor) -> Tensor:
+        """Return this rank's tokens of (rows, length, ...), where the group's size divides the length."""
+        if self.size == 1:
+            return rows
+        return rows.unflatten(1, (self.size, -1))[:, self.rank].contiguous()
+
+    def joined(self, part: Tensor) -> Tensor:
+        """Undo `part_of`, so that every rank of the group has whole rows. No gradient passes."""
+        if self.size == 1:
+            return part
+        parts = part.new_empty(self.size, *part.shape)
+        dist.all_gather(list(parts), part.contiguous(), group=self.group)
+        return parts.movedim(0, 1).flatten(1, 2)
+
+    def summed(self, values: Tensor) -> Tensor:
+        """Return the sum over the group. Its gradient is right if all go on alike, and are then averaged."""
+        if self.size == 1:
+            return values
+        total = values.detach().clone()
+        dist.all_reduce(total, group=self.group)
+        if values.requires_grad:
+            return total + self.size * (values - values.detach())
+        return total
+
+
+ALONE = ContextGroup()
 
 
 @dataclass(frozen=True)
@@ -49,6 +93,16 @@ class Mesh:
     def context_rank(self) -> int:
         """The part of each of its rows that this process takes."""
         return rank_and_count()[0] % self.context
+
+    @contextmanager
+    def context_group(self, timeout: timedelta) -> Iterator[ContextGroup]:
+        """Form the groups that share rows, for the length of the block. Every rank must call it."""
+        if self.context == 1:
+            yield ALONE
+            return
+        group, _ = dist.new_subgroups(self.context, timeout=timeout)
+        yield ContextGroup(group)
+        dist.destroy_process_group(group)  # A failure skips this, since another rank may be in a collective.
 
     def for_fsdp(self, device: torch.device) -> DeviceMesh:
         """Build the mesh that `fully_shard` takes. Every rank must call it."""

@@ -32,8 +32,12 @@ class TrainerWithFewWaits(Trainer):
 
     One wait is for the ranks' tokens, which weigh the microbatches. The other is after the update, for the loss and
     the counts, so that a batch has ended when its callbacks time it. Every rank's loader must have as many batches,
-    and the optimizer must need no closure.
+    and the optimizer must need no closure. Composer takes each rank's rows for its own, so it is told of `ranks_a_row`.
     """
+
+    def __init__(self, *, ranks_a_row: int = 1, **options: Any) -> None:
+        self._ranks_a_row = ranks_a_row
+        super().__init__(**options)
 
     def _use_closures(self) -> bool:
         return False  # The closure reads the loss, which nothing uses.
@@ -63,7 +67,7 @@ class TrainerWithFewWaits(Trainer):
         loss, samples, tokens = torch.cat([self._loss.double(), counts.double()]).tolist()
         self.state.total_loss_dict = {_LOSS: loss / dist.get_world_size()}
         self.logger.log_metrics(self.state.total_loss_dict)
-        return int(samples), int(tokens), batch_time
+        return int(samples) // self._ranks_a_row, int(tokens) // self._ranks_a_row, batch_time
 
 
 class _SkippingNewerKeys(DefaultLoadPlanner):

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from apex_composer.model.energy import Packing, by_unit, energy, probe, real_tokens, watch
 from apex_composer.model.sites import Site
-from apex_composer.parallel import rank_and_count, read_all
+from apex_composer.parallel import ALONE, rank_and_count, read_all
 
 
 def _ranking(scores: Tensor) -> Tensor:
@@ -55,6 +55,7 @@ class Ballot:
 
     Attributes:
         packing: Each row votes, unless the caller says here, before a pass, which sequences the rows hold.
+        context: The ranks that share each row. They add up its energies, and the first of them casts its votes.
         has_counted: Whether this rank has tallied a pass since `clear`.
     """
 
@@ -75,6 +76,7 @@ class Ballot:
         self._counting = False
         self._real: Tensor | None = None
         self.packing: Packing | None = None
+        self.context = ALONE
         self._gradients: dict[nn.Module, Tensor | None] = {}
         self._probes: dict[str, Any] = {site.block: probe(decoder, site) for site in sites}
         for module in self._probes.values():
@@ -160,7 +162,9 @@ class Ballot:
         self.has_counted = True
         for kind, sites in self._kinds.items():
             features = torch.stack([energies[self._probes[site.block]] for site in sites])
-            units = by_unit(features, sites[0].units)
+            units = self.context.summed(by_unit(features, sites[0].units))
+            if self.context.rank > 0:
+                continue
             if self._selection == "mean":
                 scores = units.nan_to_num(0, 0).sum(-2, dtype=self._dtype)
             else:

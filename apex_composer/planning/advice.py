@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from apex_composer.errors import UserError
 from apex_composer.runs.recipe.method_keys import Adapters, Lora
+from apex_composer.training.attention.degrees import working_degrees
 from apex_composer.training.model.memory import Memory
 from apex_composer.training.model.size import measure
 
@@ -67,7 +68,7 @@ def _first_of_each(families: Iterable[Iterable[_Option]], room: float) -> list[_
 
 
 def _thriftier(option: _Option) -> Iterator[_Option]:
-    """Yield the same training in less memory, fastest first: smaller microbatches, sharding, checkpointing."""
+    """Yield the same training in less memory, fastest first: fewer rows, sharding, checkpointing, shared rows."""
     hardware = option.memory.hardware
     layouts = [option]
     if hardware.shards < hardware.ranks:
@@ -76,7 +77,15 @@ def _thriftier(option: _Option) -> Iterator[_Option]:
         layouts.append(option.with_key("parallelism", "auto"))
     if not hardware.recipe.activation_checkpointing:
         layouts += [each.with_key("activation_checkpointing", True) for each in layouts]
+    thriftiest = layouts[-1]
+    for degree in working_degrees(hardware, option.memory.size.config):
+        if (
+            degree > hardware.context
+            and hardware.recipe.global_train_batch_size * degree % hardware.ranks == 0
+        ):
+            layouts.append(thriftiest.with_key("context_parallel", degree))
     for layout in layouts:
+        hardware = layout.memory.hardware
         if hardware.eval_batch > hardware.microbatch:
             layout = layout.with_key("device_eval_batch_size", 1)
         if hardware.device_batch % hardware.microbatch == 0:
@@ -89,7 +98,7 @@ def _thriftier(option: _Option) -> Iterator[_Option]:
 def _with_more_gpus(option: _Option, node_gpus: int) -> Iterator[_Option]:
     hardware = option.memory.hardware
     gpus = 2 * hardware.ranks
-    while gpus <= _MOST_GPUS and hardware.recipe.global_train_batch_size % gpus == 0:
+    while gpus <= _MOST_GPUS and hardware.recipe.global_train_batch_size * hardware.context % gpus == 0:
         more = replace(hardware, ranks=gpus, node_ranks=min(gpus, node_gpus))
         yield _Option((*option.changes, f"`--gpus {gpus}`"), replace(option.memory, hardware=more))
         gpus *= 2

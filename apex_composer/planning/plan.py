@@ -1,5 +1,6 @@
 """What a recipe will do and need, worked out on the meta device."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -189,13 +190,15 @@ def _gpus(recipe: Recipe, assumed: Assumptions) -> int:
     if present := torch.cuda.device_count():
         return present
     # A recipe that insists on bf16 is meant for GPUs, even when it is planned on a laptop.
-    if recipe.precision in ("amp_bf16", "fp8") and recipe.global_train_batch_size % 8 == 0:
-        return 8
+    gpus = math.lcm(8, recipe.context_parallel)
+    groups = gpus // recipe.context_parallel
+    if recipe.precision in ("amp_bf16", "fp8") and recipe.global_train_batch_size % groups == 0:
+        return gpus
     return 0
 
 
 def _hardware(recipe: Recipe, gpus: int, assumed: Assumptions) -> Hardware:
-    ranks = max(gpus, 1)
+    ranks = gpus or recipe.context_parallel
     node_ranks = min(ranks, assumed.node_gpus)
     if recipe.parallelism == "hsdp" and ranks % node_ranks:
         raise UserError(

@@ -30,7 +30,7 @@ from apex_composer.runs.recipe.data_keys import RESERVED, DataConfig, Shards
 from apex_composer.runs.recipe.timeline import Timeline
 from apex_composer.runs.seen_file import read_seen_file
 from apex_composer.runs.start import Start
-from apex_composer.training.microbatches import BatchFormat, with_documents
+from apex_composer.training.microbatches import BatchFormat, divisible, with_documents
 
 ASSESS_SHARDS = 4
 
@@ -161,9 +161,7 @@ class Corpus:
         order, done = self._order(recipe.global_train_batch_size, recipe.seed)
         return node_traffic(order, shard_bytes, batches=done + timeline.length, nodes=nodes)
 
-    def assess_batches(
-        self, *, rows: int, seed: int, batch_size: int, rank: int, world_size: int
-    ) -> "AssessmentBatches":
+    def assess_batches(self, *, rows: int, seed: int, batch_size: int, mesh: Mesh) -> "AssessmentBatches":
         """Draw the rows on which APEX assesses its units, and return this rank's batches of them.
 
         They come from a few shards of each domain, since rows from anywhere would download the whole corpus.
@@ -180,8 +178,10 @@ class Corpus:
                 pool += range(edges[shard], edges[shard + 1])
             picked = random.choice(pool, min(counts[name], len(pool)), replace=False)
             chosen += [(part.source, row) for row in sorted(picked.tolist())]
-        shares = list(rank_shares(len(chosen), batch_size=batch_size, rank=rank, world_size=world_size))
-        return AssessmentBatches(chosen, shares, self.mask_documents)
+        shares = rank_shares(
+            len(chosen), batch_size=batch_size, rank=mesh.data_rank, world_size=mesh.data_ranks
+        )
+        return AssessmentBatches(chosen, list(shares), self.mask_documents, mesh.context)
 
 
 @dataclass(frozen=True)
@@ -191,6 +191,7 @@ class AssessmentBatches:
     rows: list[tuple[CutRows, int]]
     batches: list[range]
     mask_documents: bool
+    parts: int  # the ranks that share each row
 
     def __len__(self) -> int:
         return len(self.batches)
@@ -202,7 +203,7 @@ class AssessmentBatches:
             if not mine:
                 batch["attention_mask"] = torch.zeros_like(batch["input_ids"])
                 batch["labels"].fill_(NO_LOSS)
-            yield with_documents(batch)
+            yield with_documents(divisible(batch, self.parts))
 
 
 def corpus_of(start: Start, tokenizer: Any) -> Corpus:

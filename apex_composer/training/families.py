@@ -22,10 +22,29 @@ TUNED_FAMILIES = (
     *CAPPED_FAMILIES,
 )
 
+# These are tested with our attention too, and get it when ranks share their rows. They are not compiled by default.
+SHARING_FAMILIES = (
+    "cohere",
+    "cohere2",
+    "gemma",
+    "glm4",
+    "mixtral",
+    "olmo3",
+    "olmoe",
+    "qwen3_moe",
+    "starcoder2",
+)
 
-def is_tuned(config: Any) -> bool:
-    """Whether the model can train with our attention."""
-    return config.model_type in TUNED_FAMILIES and not getattr(config, "use_bidirectional_attention", False)
+
+def can_share_rows(config: Any) -> bool:
+    """Whether the model can train with our attention, which alone takes a part of each row."""
+    listed = config.model_type in (*TUNED_FAMILIES, *SHARING_FAMILIES)
+    return listed and not getattr(config, "use_bidirectional_attention", False)
+
+
+def has_our_attention(hardware: Hardware, config: Any) -> bool:
+    """Whether a run gives the model our attention, unless its recipe asks for `eager`."""
+    return can_share_rows(config) and (config.model_type in TUNED_FAMILIES or hardware.context > 1)
 
 
 def changes_scores(config: Any) -> bool:

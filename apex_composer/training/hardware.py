@@ -36,8 +36,13 @@ class Hardware:
         return 1
 
     @property
+    def context(self) -> int:
+        """The number of ranks that share each row."""
+        return self.recipe.context_parallel
+
+    @property
     def mesh(self) -> Mesh:
-        return Mesh(replicas=self.ranks // self.shards, shards=self.shards)
+        return Mesh(replicas=self.ranks // self.shards, shards=self.shards, context=self.context)
 
     @property
     def bf16(self) -> bool:
@@ -94,6 +99,8 @@ class Hardware:
             parts.append("FSDP")
         elif self.ranks > 1:
             parts.append("DDP")
+        if self.context > 1:
+            parts.append(f"{self.context} ranks to a row")
         if self.fp8:
             parts.append("fp8")
         elif self.bf16:
@@ -107,6 +114,11 @@ class Hardware:
         batch = self.recipe.global_train_batch_size
         size = self.recipe.device_train_microbatch_size
         parts = self.mesh.data_ranks
+        if batch % parts and self.context > 1:
+            raise UserError(
+                f"`global_train_batch_size` is {batch}, which does not divide among the {parts} groups that "
+                f"`context_parallel: {self.context}` makes of {self.ranks} ranks. Use a multiple of {parts}."
+            )
         if batch % parts:
             raise UserError(
                 f"`global_train_batch_size` is {batch}, which does not divide among {parts} ranks. "

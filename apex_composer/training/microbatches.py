@@ -8,8 +8,8 @@ saving. tests/gpu/test_waits.py holds these counts, and those of a stage's bound
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -34,6 +34,11 @@ class BatchFormat:
     seq_len: int
     padded: bool = False  # rows may be shorter than `seq_len`
     documents: bool = False  # a row may hold documents that must not see each other
+    parts: int = 1  # the ranks that share each row, whose length is padded to a multiple of this
+
+    def shared_by(self, ranks: int) -> Self:
+        """Return the format of these rows once they are padded for so many ranks to share."""
+        return replace(self, seq_len=self.seq_len + -self.seq_len % ranks, parts=ranks)
 
     def split(self, batch: Batch, size: int) -> list[dict[str, Any]]:
         """Split a batch on the host into microbatches of `size` rows, each about as long as its longest row.
@@ -50,6 +55,7 @@ class BatchFormat:
         microbatches = []
         for start in range(0, len(ids), size):
             rows = self._repadded({name: each[start : start + size] for name, each in batch.items()})
+            rows = divisible(rows, self.parts)
             rows = {name: _for_transfer(each, pinned) for name, each in rows.items()}
             microbatches.append(with_documents(rows) | {"tokens": count_tokens(rows)})
         return microbatches
@@ -62,8 +68,22 @@ class BatchFormat:
         longest = int(real.numpy().sum(1).max())
         rounded_up = math.ceil(longest / _LENGTH_STEP) * _LENGTH_STEP
         length = max(longest, min(self.seq_len, rounded_up))
-        change = 0, length - real.shape[1]
-        return {name: F.pad(each, change, value=_FILLERS.get(name, 0)) for name, each in rows.items()}
+        return _lengthened(rows, length - real.shape[1])
+
+
+def divisible(rows: Batch, parts: int) -> Batch:
+    """Pad rows on the right until they can be cut into so many equal parts."""
+    ids = rows["input_ids"]
+    missing = -ids.shape[1] % parts
+    if not missing:
+        return rows
+    if real_tokens_of(rows) is None:
+        rows = {**rows, "attention_mask": torch.ones_like(ids)}
+    return _lengthened(rows, missing)
+
+
+def _lengthened(rows: Batch, tokens: int) -> Batch:
+    return {name: F.pad(each, (0, tokens), value=_FILLERS.get(name, 0)) for name, each in rows.items()}
 
 
 def _for_transfer(tensor: Tensor, pinned: bool) -> Tensor:

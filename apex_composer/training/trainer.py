@@ -5,6 +5,7 @@ import shutil
 import time
 from contextlib import closing
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from typing import Any
 
 from composer import Callback, DataSpec
@@ -12,6 +13,7 @@ from transformers import PreTrainedModel
 
 from apex_composer.compat.composer import TrainerWithFewWaits, closing_trainer, without_tf32
 from apex_composer.compat.transformers.running import mend_rope_after_meta
+from apex_composer.parallel import ContextGroup
 from apex_composer.runs.checkpoints import Keep
 from apex_composer.runs.folder import RunFolder
 from apex_composer.runs.recipe.eval_keys import DRIFT
@@ -38,7 +40,7 @@ from apex_composer.training.checkpoints.uploads import upload_now
 from apex_composer.training.corpus import AssessmentBatches, Corpus
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.methods import method_of
-from apex_composer.training.microbatches import count_tokens
+from apex_composer.training.microbatches import BatchFormat, count_tokens
 from apex_composer.training.model.compilation import compile_layers, compiler
 from apex_composer.training.model.composer_model import CausalLM, build_model
 from apex_composer.training.model.float8 import use_float8
@@ -64,6 +66,10 @@ class Job:
     timeline: Timeline
     size: Size
 
+    @property
+    def batch_format(self) -> BatchFormat:
+        return self.corpus.batch_format.shared_by(self.hardware.context)
+
 
 def fit(job: Job, stop: StopRequest) -> float:
     """Train the batches that the run has left. Every rank calls this, while rank 0 holds the folder's lock.
@@ -80,22 +86,31 @@ def fit(job: Job, stop: StopRequest) -> float:
         upload_now(url, own, Keep.of(job.timeline))
     if start.resumed and start.resumed.batch >= job.timeline.total:
         return 0
-    with compiler(job.hardware, job.source.config, torch_device()) as compiling:
-        return _run_trainer(job, folder, began_with, stop, compiling)
+    with (
+        compiler(job.hardware, job.source.config, torch_device()) as compiling,
+        job.hardware.mesh.context_group(timedelta(seconds=start.recipe.dist_timeout)) as context,
+    ):
+        return _run_trainer(job, folder, began_with, stop, compiling, context)
 
 
 def _run_trainer(
-    job: Job, folder: RunFolder, began_with: dict[str, Any], stop: StopRequest, compiling: bool
+    job: Job,
+    folder: RunFolder,
+    began_with: dict[str, Any],
+    stop: StopRequest,
+    compiling: bool,
+    context: ContextGroup,
 ) -> float:
     """Build the model, the optimizer and the Trainer, restore the checkpoint if there is one, and train."""
     began = time.monotonic()
     recipe = job.start.recipe
     hardware = job.hardware
     timeline = job.timeline
-    layout = job.corpus.batch_format
+    layout = job.batch_format
     loggers = on_every_rank(lambda: build_loggers(recipe, began_with["id"]))
     model = _load_model(job, compiling)
     method = method_of(recipe)
+    method.context = context
     by_shape = began_with["groups"] == "by shape"
     optimizer = build_optimizer(model, recipe.optimizer, method.operators(model), by_shape=by_shape)
     assessed = _assessed_rows(job)
@@ -105,7 +120,7 @@ def _run_trainer(
     stateful: dict[str, Any] = {"steps": steps}
     if method.has_state:
         stateful["method"] = method
-    composer_model = CausalLM(model, fused_loss=compiling)
+    composer_model = CausalLM(model, fused_loss=compiling, context=context)
     drift = Drift(composer_model, job)
     if drift.has_state:
         stateful[DRIFT] = drift
@@ -125,6 +140,7 @@ def _run_trainer(
     with closing(loader):
         trainer = TrainerWithFewWaits(
             model=composer_model,
+            ranks_a_row=context.size,
             optimizers=optimizer,
             # Saving comes last, so that a checkpoint has the logs of its own batch.
             callbacks=[placement, steps, *monitors, search, checkpointer, save_or_stop],
@@ -166,9 +182,7 @@ def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
     recipe = start.recipe
     hardware = job.hardware
     config = job.source.config
-    attention = choose_attention(
-        hardware, config, job.corpus.batch_format, torch_device(), compiling=compiling
-    )
+    attention = choose_attention(hardware, config, job.batch_format, torch_device(), compiling=compiling)
     log.info(
         f"Training {recipe.model.name_or_path} with {recipe.method.name} for {job.timeline.length} batches of "
         f"{recipe.global_train_batch_size} x {job.timeline.seq_len} tokens on {hardware.describe()}"
@@ -198,8 +212,7 @@ def _assessed_rows(job: Job) -> AssessmentBatches | None:
         rows=rows,
         seed=job.start.recipe.seed,
         batch_size=job.hardware.eval_batch,
-        rank=job.hardware.mesh.data_rank,
-        world_size=job.hardware.mesh.data_ranks,
+        mesh=job.hardware.mesh,
     )
 
 

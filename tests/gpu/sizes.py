@@ -81,8 +81,11 @@ def _shards(data, model, length, *, chat):
             out, model, [[("user", each), ("assistant", "ba")] for each in texts], length, 40 * length
         )
     else:
-        lines = (json.dumps({"text": made_up_text(seed, length // 10)}) for seed in range(400))
+        held_out = min(40, 2**20 // length)  # rows, and about as many again to train on
+        lines = (json.dumps({"text": made_up_text(seed, length // 10)}) for seed in range(10 * held_out))
         out.with_suffix(".jsonl").write_text("\n".join(lines))
         inputs = [str(out.with_suffix(".jsonl"))]
-        convert(inputs, tokenizer=str(model), seq_len=length, out=out, val_tokens=40 * length, workers=1)
+        convert(
+            inputs, tokenizer=str(model), seq_len=length, out=out, val_tokens=held_out * length, workers=1
+        )
     return out

@@ -36,10 +36,15 @@ QUICK = {
     "one": Case(1, PROMPTS),
     "fsdp": Case(2, (BUDGET, *PROMPTS)),
     "hsdp": Case(4, ("parallelism=hsdp", "optimizer.name=muon"), nodes=2),
+    "shared rows": Case(2, ("context_parallel=2", "activation_checkpointing=true"), "packed"),
     "rmt": Case(1, ("method={name: rmt}",)),
 }
 CASES = {
     **QUICK,
+    "shared rows, compiled": Case(4, ("context_parallel=2", "parallelism=hsdp", "compile=auto"), "packed", 2),
+    "shared rows, fp8": Case(2, ("context_parallel=2", "precision=fp8", "compile=auto"), "chat"),
+    "shared rows, by gradient": Case(4, ("context_parallel=4", "method.selection=gradient"), "chat"),
+    "shared rows, lora": Case(2, ("context_parallel=2", "method={name: lora, rank: 4}", *PROMPTS)),
     "ddp": Case(2, ("parallelism=ddp", BUDGET)),
     "auto": Case(1, ("device_train_microbatch_size=auto", BUDGET)),
     "soap": Case(2, ("optimizer.name=soap",)),
@@ -159,7 +164,7 @@ def check(on_gpus, recipes, model, kinds, emulated):
     "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.long) for name in CASES]
 )
 def test_it_learns_and_resumes_and_no_microbatch_waits_for_the_device(check, name):
-    if name == "fp8" and torch.cuda.get_device_capability() < (8, 9):
+    if "fp8" in name and torch.cuda.get_device_capability() < (8, 9):
         pytest.skip("this GPU has no float8 products")
     check(name)
 

@@ -14,6 +14,13 @@ PAIRS = "device_train_microbatch_size=2"
 ONE_GPU = "parallelism=auto"
 LORA = "method={name: lora, rank: 16}"
 NO_PHASES = ("phases=null", "max_duration=1ep")
+LLAMA_8B = "meta-llama/Llama-3.1-8B"
+LONG_ROWS = (
+    "max_seq_len=131072",
+    "context_parallel=8",
+    "activation_checkpointing=true",
+    "device_train_microbatch_size=1",
+)
 CASES = {
     **{name: Case(name, 8) for name in shipped_recipes() if name != "documents"},
     # Of a recipe with phases, the one that needs the most memory. Unwritten tensors can give no rate.
@@ -26,6 +33,8 @@ CASES = {
     "sinks": Case("tinyllama-full", 16, (PAIRS, "activation_checkpointing=true"), "gpt-oss-20b"),
     "one GPU": Case("tinyllama-apex", 1, (ONE_GPU,)),
     "ddp": Case("tinyllama-full", 8, (PAIRS, "parallelism=ddp"), "qwen3-1.7b"),
+    "shared rows": Case("tinyllama-full", 8, (*LONG_ROWS, "global_train_batch_size=2"), LLAMA_8B),
+    "shared rows, apex": Case("tinyllama-apex", 16, (*LONG_ROWS, "global_train_batch_size=2"), LLAMA_8B),
     "lora": Case("tulu-llama3.1-8b", 1, (ONE_GPU, LORA, "device_train_microbatch_size=1")),
 }
 
@@ -65,6 +74,8 @@ def test_plan_is_between_the_peak_and_15_percent_more(
     record_property("gigabytes", (planned["memory"]["total"] / 1e9, run.peak / 1e9))
     assert planned["kept_between_microbatches"] == run.kept
     assert run.peak <= planned["memory"]["total"] <= 1.15 * run.peak
+    if name.startswith("shared rows"):
+        assert planned["memory"]["total"] < 50e9
 
 
 @pytest.mark.long

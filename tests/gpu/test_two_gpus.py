@@ -6,7 +6,7 @@ from unittest import mock
 import pytest
 
 from tests.gpu.closeness import assert_close_in_bf16, assert_same_run
-from tests.runner import cut_back
+from tests.runner import Run, assert_equal_to_rounding, cut_back
 from tests.training.test_invariants import BF16, DDP, FSDP, check_bf16_fsdp
 
 pytestmark = pytest.mark.gpu
@@ -22,6 +22,19 @@ def test_under_fsdp_each_layer_is_sharded_and_each_fuse_reaches_the_fp32_weights
 def test_two_ranks_follow_one(two_ranks, recipes, model, how):
     run = recipes.finished(model, how, "save_interval=2ba", *([BF16] if how == FSDP else []), world=2)
     assert_close_in_bf16(run, recipes.finished(model))
+
+
+@pytest.mark.parametrize("precision", ["fp32", "amp_bf16"])
+@pytest.mark.parametrize(("world", "data"), [(2, "text"), (4, "packed")])
+@pytest.mark.long
+def test_ranks_that_share_rows_follow_one(on_gpus, recipes, model, kinds, emulated, world, data, precision):
+    keys = model, *kinds[data], f"precision={precision}", "compile=false", "max_duration=6ba"
+    run = recipes.new(*keys, f"context_parallel={world}")
+    on_gpus(Run.here, run, world=world)
+    expected = recipes.finished(*keys)
+    assert_close_in_bf16(run, expected)
+    if precision == "fp32" and emulated:  # A real GPU's kernels add up in orders of their own.
+        assert_equal_to_rounding(run, expected)
 
 
 @pytest.mark.long

@@ -189,7 +189,7 @@ def test_the_regulariser_keeps_nothing_of_a_layer_that_checkpointing_ran_again(r
         "after_backward",
         create=True,
         new=lambda steps, state, logger: kept.append(
-            [name for name, module in state.model.named_modules() if hasattr(module, "variation")]
+            [name for name, module in state.model.named_modules() if hasattr(module, "unit_energies")]
         ),
     ):
         train(recipes, "name: act_regu", "activation_checkpointing=true", "max_duration=2ba")

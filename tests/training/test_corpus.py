@@ -4,6 +4,7 @@ import shutil
 import threading
 from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from streaming import MDSWriter
 
 from apex_composer.data.convert import packing
 from apex_composer.errors import UserError
+from apex_composer.parallel import Mesh
 from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.training.corpus import open_corpus
 from tests.data.bench import (
@@ -191,7 +193,8 @@ def test_the_assessment_sample_is_one_set_of_rows_in_equally_many_batches(folder
     corpus = corpus_of(folders[0], weights={"web": 2, "code": 1})
 
     def sample(rank, world_size, seed=0):
-        return corpus.assess_batches(rows=9, seed=seed, batch_size=2, rank=rank, world_size=world_size)
+        mesh = SimpleNamespace(data_rank=rank, data_ranks=world_size, context=1)
+        return corpus.assess_batches(rows=9, seed=seed, batch_size=2, mesh=mesh)
 
     def real(batches):
         return flat(
@@ -211,7 +214,7 @@ def test_s3_gives_the_local_batches_and_downloads_only_what_it_needs(folders, s3
     url = upload(folders[0], f"{s3}/shards")
     remote = corpus_of(url)
     assert remote.identity == corpus_of(folders[0]).identity and not cache.exists()
-    list(remote.assess_batches(rows=20, seed=0, batch_size=4, rank=0, world_size=1))
+    list(remote.assess_batches(rows=20, seed=0, batch_size=4, mesh=Mesh(1)))
     assert 0 < len(list(cache.rglob("*.cached"))) <= 8 < len(list(Path(folders[0]).glob("train/*/*.mds")))
     assert two_epochs({"path": url}) == two_epochs({"path": folders[0]})
 

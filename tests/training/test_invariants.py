@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from apex_composer.export.model_folder import export
 from apex_composer.method.expansion import Expansion
+from apex_composer.parallel import Mesh
 from apex_composer.runs.recipe.data_keys import DataConfig
 from apex_composer.training.corpus import open_corpus
 from tests import reference
@@ -59,7 +60,7 @@ def reference_run(family, shards, drawn):
     loader = corpus.train_loader(global_batch_size=8, seed=0)
     batches = [batch["input_ids"] for _ in range(3) for batch in loader][:12]
     loader.close()
-    (sample,) = corpus.assess_batches(rows=8, seed=0, batch_size=8, rank=0, world_size=1)
+    (sample,) = corpus.assess_batches(rows=8, seed=0, batch_size=8, mesh=Mesh(1))
     model, voter = tiny_model(family), tiny_model(family)
     weights, settings = dict(model.named_parameters()), {"betas": (0.9, 0.95), "eps": 1e-6, "weight_decay": 0}
     optimizers = [torch.optim.AdamW(weights.values(), **settings)]

@@ -99,11 +99,16 @@ def autocast_the_experts() -> None:
 
 
 @contextmanager
-def rope_by_document(model: PreTrainedModel, batch: Mapping[str, Any]) -> Iterator[None]:
+def rope_by_document(
+    model: PreTrainedModel,
+    batch: Mapping[str, Any],
+    part_of: Callable[[torch.Tensor], torch.Tensor] = lambda rows: rows,
+) -> Iterator[None]:
     """During the block, each document of the batch gets the RoPE frequencies that it would get alone.
 
     LongRoPE and dynamic scaling choose theirs by length. transformers takes that of the whole padded batch, and
     under dynamic scaling that of the longest batch so far. Finding the documents' lengths waits for the device.
+    If the model is given only some of each row's tokens, `part_of` picks those.
     """
     config = model.config
     scaling = str(getattr(config, "rope_parameters", None) or getattr(config, "rope_scaling", None))
@@ -131,7 +136,7 @@ def rope_by_document(model: PreTrainedModel, batch: Mapping[str, Any]) -> Iterat
             ):  # Llama 4 has complex numbers in place of a cosine and a sine
                 tables = [tables]
             pieces.append([F.pad(each[0], (0, 0, 0, with_padding - length)) for each in tables])
-        joined = tuple(torch.cat(each).unflatten(0, ids.shape) for each in zip(*pieces, strict=True))
+        joined = tuple(part_of(torch.cat(each).unflatten(0, ids.shape)) for each in zip(*pieces, strict=True))
         return joined[0] if isinstance(output, torch.Tensor) else joined
 
     with ExitStack() as hooks:

@@ -15,6 +15,7 @@ _HARMLESS = (
     "max_seq_len",  # the data's fingerprint checks it
     "device_train_microbatch_size",
     "parallelism",
+    "context_parallel",
     "activation_checkpointing",
     "compile",
     "dist_timeout",

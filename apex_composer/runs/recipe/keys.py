@@ -95,6 +95,7 @@ class Recipe(Section):
     train_only: list[Literal["embeddings"]] = Field(default_factory=list)
 
     parallelism: Literal["auto", "ddp", "fsdp", "hsdp"] = "auto"
+    context_parallel: PositiveInt = 1
     precision: Literal["auto", "fp32", "amp_bf16", "fp8"] = "auto"
     activation_checkpointing: bool = False
     compile: bool | Literal["auto"] = "auto"

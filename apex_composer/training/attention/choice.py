@@ -15,9 +15,10 @@ from apex_composer.compat.transformers.running import supports
 from apex_composer.errors import UserError
 from apex_composer.training.attention import kernels
 from apex_composer.training.attention.documents import Documents
+from apex_composer.training.attention.heads import kv_copies
 from apex_composer.training.attention.interface import Attention, run_kernel
 from apex_composer.training.attention.kernels import Kernel, Options
-from apex_composer.training.families import SINK_FAMILIES, changes_scores, is_tuned
+from apex_composer.training.families import SINK_FAMILIES, changes_scores, has_our_attention
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import BatchFormat
 from apex_composer.training.model.compilation import first_line
@@ -45,6 +46,7 @@ class Trial:
     length: int
     documents: bool = False
     window: int | None = None
+    context: int = 1  # the ranks among which the heads are divided
 
     def failure(self, kernel: Kernel, *, compiled: bool = False, varying: bool = False) -> str | None:
         """Return why the kernel cannot be used, or None if its output and its gradients are right."""
@@ -74,6 +76,8 @@ class Trial:
         heads = config.num_attention_heads
         kv_heads = getattr(config, "num_key_value_heads", None) or heads
         head_size = getattr(config, "head_dim", None) or config.hidden_size // heads
+        kv_heads = kv_heads * kv_copies(kv_heads, self.context) // self.context
+        heads //= self.context
         generator = torch.Generator(self.device).manual_seed(0)
         shapes = [(self.rows, self.length, n, head_size) for n in (heads, kv_heads, kv_heads, heads)]
         drawn = (torch.randn(shape, generator=generator, device=self.device).bfloat16() for shape in shapes)
@@ -101,7 +105,7 @@ def choose_attention(
 ) -> Choice:
     """Try the kernels that the recipe allows, at the run's shapes. Every rank must call it, and all agree."""
     wanted = hardware.recipe.model.attn_implementation
-    tuned = is_tuned(config)
+    tuned = has_our_attention(hardware, config)
     if wanted == "sdpa" and not tuned and not supports(config, "sdpa"):
         raise UserError(
             f"`model.attn_implementation` is sdpa, which transformers lacks for `{config.model_type}`. Use `auto`."
@@ -109,7 +113,7 @@ def choose_attention(
     if wanted == "eager" or (wanted == "sdpa" and not tuned):
         return Choice(wanted, f"{wanted} (as the recipe asks)")
     rows = min(hardware.microbatch, max(1, _TRIAL_TOKENS // batch_format.seq_len))
-    trial = Trial(config, device, rows, batch_format.seq_len)
+    trial = Trial(config, device, rows, batch_format.seq_len, context=hardware.context)
     if not hardware.gpu:
         reason = "flash-attn needs a GPU, as cuDNN does"
     elif not hardware.bf16:

@@ -8,7 +8,9 @@ from torch import Tensor, nn
 from transformers import AttentionInterface
 
 from apex_composer.model.slices import compute_dtype
+from apex_composer.parallel import ALONE, ContextGroup
 from apex_composer.training.attention.documents import Documents
+from apex_composer.training.attention.heads import with_all_heads, with_whole_rows
 from apex_composer.training.attention.kernels import ONE_BY_ONE, SDPA, Kernel, Options
 
 PREFIX = "apex_composer"
@@ -46,14 +48,19 @@ class Attention:
         dropout: float = 0.0,
         sliding_window: int | None = None,
         documents: Documents | None = None,
+        context_group: ContextGroup = ALONE,
         softcap: float | None = None,
         s_aux: Tensor | None = None,
         **unused: Any,
     ) -> tuple[Tensor, None]:
         """Attend for transformers, from (rows, heads, length, head size) to (rows, length, heads, head size)."""
-        length = query.shape[2]
-        if key.shape[2] != length:
+        if key.shape[2] != query.shape[2]:
             raise ValueError("The attention for training takes no cache. Generate with the exported model.")
+        if context_group.size > 1:
+            query, key, value = with_whole_rows(*_narrowed(query, key, value), context_group)
+            if s_aux is not None:
+                s_aux = s_aux.chunk(context_group.size)[context_group.rank]
+        length = query.shape[2]
         # Comparing with `seq_len` first sends short and long batches down one path, so they share one graph.
         if sliding_window is not None and sliding_window >= self.seq_len and sliding_window >= length:
             sliding_window = None
@@ -64,10 +71,18 @@ class Attention:
         else:
             kernel = SDPA
         options = Options(scaling, dropout, documents, sliding_window, softcap, s_aux)
-        return run_kernel(kernel, query, key, value, options), None
+        output = run_kernel(kernel, query, key, value, options)
+        if context_group.size > 1:
+            output = with_all_heads(output, context_group)
+        return output, None
 
 
 def run_kernel(kernel: Kernel, query: Tensor, key: Tensor, value: Tensor, options: Options) -> Tensor:
-    """Run a kernel with all inputs in the compute dtype. Under autocast, RoPE leaves the queries and keys in fp32."""
+    """Run a kernel with all inputs in the compute dtype."""
+    return kernel.run(*_narrowed(query, key, value), options)
+
+
+def _narrowed(query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Give all three the compute dtype. Under autocast, RoPE leaves the queries and keys in fp32."""
     dtype = compute_dtype(value)
-    return kernel.run(query.to(dtype), key.to(dtype), value.to(dtype), options)
+    return query.to(dtype), key.to(dtype), value.to(dtype)

@@ -48,20 +48,22 @@ class ActRegu(S2ft):
         self._in_forward_pass = True
         self._real = real_tokens_of(microbatch)
         if self._real is not None:
-            self._real = self._real.bool()
+            self._real = self.context.part_of(self._real).bool()
 
     def training_loss(self, loss: Tensor, microbatch: Mapping[str, Any]) -> Tensor:
         self._in_forward_pass = False
         weights = (microbatch["labels"][:, 1:] >= 0).sum(1)
-        variation = torch.stack([vars(module).pop("variation") for module in self._probes]).mean(0)
+        energies = [vars(module).pop("unit_energies") for module in self._probes]
+        norms = self.context.summed(torch.cat(energies, -1)).clamp(min=1e-20).sqrt()
+        sites = norms.split([each.shape[-1] for each in energies], -1)
+        variation = torch.stack([site.std(-1, correction=0) / site.mean(-1) for site in sites]).mean(0)
         term = (variation * weights).sum() / weights.sum().clamp(min=1)
         return loss + self.keys.strength * (term - term.detach())
 
     def _measure(self, units: int, module: nn.Module, activation: Tensor) -> None:
         if torch.is_grad_enabled():
-            norms = by_unit(energy(activation, self._real), units).clamp(min=1e-20).sqrt()
-            variation = norms.std(-1, correction=0) / norms.mean(-1)
+            energies = by_unit(energy(activation, self._real), units)
             # A layer that checkpointing runs again must do the same sums, but keeping them would keep its graph.
             # Compiled, it must run the same graph, and checkpointing stops it before anything is kept.
             if torch.compiler.is_compiling() or self._in_forward_pass:
-                module.variation = variation
+                module.unit_energies = energies

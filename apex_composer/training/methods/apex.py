@@ -61,6 +61,7 @@ class Apex(Method):
     def prepare(self, model: nn.Module, optimizer: Optimizer, timeline: Timeline) -> None:
         super().prepare(model, optimizer, timeline)
         self._handle = ApexHandle(model, self._settings(), self.seed)
+        self._handle.ballot.context = self.context
         self._driver = StageDriver(self._handle)
         self._start, *self._boundaries, self._end = timeline.stage_edges
         keep_from_ddp(model, replicated_tensors(model))

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from apex_composer.parallel import ALONE
 from apex_composer.runs.recipe.timeline import Timeline
 
 WhenSliced = Literal["never", "under a budget", "always"]
@@ -21,6 +22,7 @@ class Method:
     def __init__(self, keys: Any, seed: int) -> None:
         self.keys = keys  # the recipe's `method` section
         self.seed = seed
+        self.context = ALONE  # the ranks that share each row, which the trainer sets before `prepare`
 
     def freezes_embeddings(self) -> bool:
         """Return whether the embeddings and the head stay frozen. Unlearnt tokens then train beside the method."""

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 from apex_composer.compat.transformers.running import supports
+from apex_composer.training.attention.heads import kv_copies
 from apex_composer.training.attention.kernels import QUERY_BLOCK
-from apex_composer.training.families import changes_scores, is_tuned
+from apex_composer.training.families import changes_scores, has_our_attention
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.microbatches import BatchFormat
 from apex_composer.training.model.size import Size, config_size
@@ -58,7 +59,7 @@ def _attention(
     length = batch_format.seq_len
     heads = config_size(config, "num_attention_heads")
     wanted = hardware.recipe.model.attn_implementation
-    tuned = is_tuned(config)
+    tuned = has_our_attention(hardware, config)
     eager = heads and (wanted == "eager" or (wanted == "auto" and not tuned and not supports(config, "sdpa")))
     windowed = 0 < config_size(config, "sliding_window") < length
     masked = not tuned and wanted != "flash_attention_2" and (windowed or batch_format.documents)
@@ -66,10 +67,14 @@ def _attention(
     # Q, K, V and the heads' output. Only a GPU's 16-bit kernels take fewer KV heads than there are queries.
     queries = size.attention_features()
     keys = size.attention_features("num_key_value_heads")
+    if hardware.context > 1:
+        keys *= kv_copies(config_size(config, "num_key_value_heads") or heads, hardware.context)
     written_out = changes_scores(config) and not compiled
     if written_out or eager or masked or not (hardware.gpu and hardware.bf16):
         keys = queries
     saved = round(number * (2 * queries + 2 * keys + size.sliced_share * queries))  # O's slices keep a part
+    if hardware.context > 1:  # The kernel keeps its output, and O the one that arrives from the other ranks.
+        saved += number * queries
     passing = 0
     if eager:  # transformers' eager attention keeps its weights
         score_bytes = 4 + 2 if hardware.bf16 else 4
@@ -79,7 +84,9 @@ def _attention(
         passing = 8 * heads * length  # the scores in fp32, and their gradient
     elif masked:  # transformers gives SDPA a length-squared mask
         saved += length * number
-    block = 6 * 4 * heads * min(QUERY_BLOCK, length) * length if changes_scores(config) else 0
+    block = 0
+    if changes_scores(config):
+        block = 6 * 4 * heads // hardware.context * min(QUERY_BLOCK, length) * length
     return saved, passing, block
 
 

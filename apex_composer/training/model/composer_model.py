@@ -22,22 +22,29 @@ from apex_composer.compat.transformers.running import (
 )
 from apex_composer.data.load.batches import NO_LOSS, Batch, real_tokens_of, targets_of
 from apex_composer.evaluation.perplexity import Predictions, judged
+from apex_composer.parallel import ALONE, ContextGroup
 from apex_composer.runs.start import Start
 from apex_composer.training.attention.documents import Documents
 from apex_composer.training.attention.interface import PREFIX
 from apex_composer.training.checkpoints.plain_model import plain_model
 from apex_composer.training.methods import attach
-from apex_composer.training.microbatches import with_documents
+from apex_composer.training.microbatches import divisible, with_documents
 from apex_composer.training.model.logits import find_logit_transform
 from apex_composer.training.model.loss import HeadLoss
 
 
 class CausalLM(ComposerModel):
-    """Wraps a transformers model. It returns only the loss, as Composer would keep logits through the next pass."""
+    """Wraps a transformers model. It returns only the loss, as Composer would keep logits through the next pass.
 
-    def __init__(self, model: PreTrainedModel, *, fused_loss: bool = False) -> None:
+    The ranks of a `context` are all given the same whole rows, and each runs the model on its own part of them.
+    """
+
+    def __init__(
+        self, model: PreTrainedModel, *, fused_loss: bool = False, context: ContextGroup = ALONE
+    ) -> None:
         super().__init__()
         self.model = model
+        self._context = context
         autocast_the_experts()
         transform = find_logit_transform(model)
         self._head_loss = HeadLoss(transform, fused=fused_loss) if transform else None
@@ -46,17 +53,20 @@ class CausalLM(ComposerModel):
             self._when_assessing["logits_to_keep"] = 1
 
     def forward(self, batch: Mapping[str, Any]) -> Tensor:
+        context = self._context
         if not torch.is_grad_enabled():  # an assessment, which reads activations and needs no logits
-            return logits_of(self.model, batch, **self._when_assessing)
-        targets = targets_of(batch)
+            return _run(self.model, batch, context, **self._when_assessing).logits
+        all_targets = targets_of(batch)
+        targets = context.part_of(all_targets)
         if self._head_loss:
             with self._head_loss.replacing_logits(self.model, targets):
-                output = _run(self.model, batch)
+                output = _run(self.model, batch, context)
             total = output.logits
         else:
-            output = _run(self.model, batch)
+            output = _run(self.model, batch, context)
             total = F.cross_entropy(output.logits.flatten(0, 1).float(), targets.flatten(), reduction="sum")
-        loss = total / (targets != NO_LOSS).sum().clamp(min=1)
+        # The ranks' losses and gradients are averaged, so the mean of these over a group is its rows' loss.
+        loss = context.size * total / (all_targets != NO_LOSS).sum().clamp(min=1)
         # A mixture of experts gives its balancing loss if its config has `output_router_logits`.
         balance = getattr(output, "aux_loss", None)
         if isinstance(balance, Tensor):
@@ -67,14 +77,17 @@ class CausalLM(ComposerModel):
         return outputs
 
     def predict(self, device: Device, batch: Batch) -> Predictions:
-        """Move a batch to the device, and judge the model on it with the same attention as in training."""
-        rows = device.batch_to_device(with_documents(batch))
-        return judged(logits_of(self.model, rows), targets_of(rows))
+        """Judge the model on a batch from the host, with the attention of training. Each rank gets whole rows."""
+        context = self._context
+        length = batch["input_ids"].shape[1]
+        rows = device.batch_to_device(with_documents(divisible(batch, context.size)))
+        mine = judged(_run(self.model, rows, context).logits, context.part_of(targets_of(rows)))
+        return Predictions(*(context.joined(each)[:, :length] for each in mine))
 
 
-def logits_of(model: PreTrainedModel, batch: Mapping[str, Any], **options: Any) -> Tensor:
+def logits_of(model: PreTrainedModel, batch: Mapping[str, Any]) -> Tensor:
     """Run the model on a batch that is on its device. Its `attention_mask` says which tokens are real."""
-    return _run(model, batch, **options).logits
+    return _run(model, batch, ALONE).logits
 
 
 def logits_of_host_batch(model: PreTrainedModel, device: Device, batch: Batch) -> Tensor:
@@ -82,10 +95,19 @@ def logits_of_host_batch(model: PreTrainedModel, device: Device, batch: Batch) -
     return logits_of(model, device.batch_to_device(with_documents(batch)))
 
 
-def _run(model: PreTrainedModel, batch: Mapping[str, Any], **options: Any) -> Any:
+def _run(model: PreTrainedModel, batch: Mapping[str, Any], context: ContextGroup, **options: Any) -> Any:
+    """Run the model on this rank's part of each row. Only its attention and its RoPE know of whole rows."""
     inputs = {key: batch[key] for key in ("input_ids", "position_ids") if key in batch}
-    with decoder_given(model, _for_attention(attention_of(model), batch)), rope_by_document(model, batch):
-        return model(**inputs, attention_mask=real_tokens_of(batch), use_cache=False, **options)
+    if (real := real_tokens_of(batch)) is not None:
+        inputs["attention_mask"] = real
+    arguments = _for_attention(attention_of(model), batch)
+    if context.size > 1:
+        ids = batch["input_ids"]
+        inputs.setdefault("position_ids", torch.arange(ids.shape[1], device=ids.device)[None])
+        inputs = {name: context.part_of(each) for name, each in inputs.items()}
+        arguments["context_group"] = context
+    with decoder_given(model, arguments), rope_by_document(model, batch, context.part_of):
+        return model(**inputs, use_cache=False, **options)
 
 
 def _for_attention(implementation: str, batch: Mapping[str, Any]) -> dict[str, Any]:

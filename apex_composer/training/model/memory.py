@@ -39,6 +39,11 @@ class Memory:
     batch_format: BatchFormat
     compiled: bool
 
+    @property
+    def _own_tokens(self) -> int:
+        """The tokens of a row that one rank has."""
+        return math.ceil(self.batch_format.seq_len / self.hardware.context)
+
     def kept(self) -> Kept:
         """Keep as much unsharded as memory allows. Weights come first, as they save more traffic in less memory."""
         capacity = self.hardware.memory
@@ -118,7 +123,7 @@ class Memory:
         config = size.config
         hardware = self.hardware
         number = hardware.number_bytes
-        tokens = hardware.microbatch * self.batch_format.seq_len
+        tokens = hardware.microbatch * self._own_tokens
         saved = config.num_hidden_layers * tokens * layer.saved
         passing = tokens * layer.passing
         if not self.compiled:  # Attention's block of scores and the FFN's temporaries never exist at once.
@@ -158,7 +163,7 @@ class Memory:
     def _in_evaluation(self, layer: Activations) -> int:
         """An evaluation has all of a batch's logits, and a second copy while the model scales or caps them."""
         config = self.size.config
-        length = self.batch_format.seq_len
+        length = self._own_tokens
         tokens = self.hardware.eval_batch * length
         logits = tokens * config.vocab_size * self.hardware.number_bytes
         working = 8 * min(CHUNK, length) * config.vocab_size

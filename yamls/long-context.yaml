@@ -3,6 +3,7 @@
 # Shards of any length that divides 8,192 serve both steps. The documents themselves must be long, as books are.
 #   apex-composer convert books/ --tokenizer TinyLlama/TinyLlama-1.1B-intermediate-step-1431k-3T --seq-len 2048 --out shards
 #   composer -n 8 -m apex_composer.train long-context
+# For each step, the report shows the loss by position and a passkey test, before and after.
 # For another model, begin from the `rope_theta` and the context in its config.json.
 out_dir: runs/long-context
 model:

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 from apex_composer.compat.transformers.running import rope_by_document, with_fast_causal_mask
 from apex_composer.data.load.batches import NO_LOSS, Batch, collate, rank_shares, targets_of
 from apex_composer.evaluation.held_out import HeldOut
+from apex_composer.evaluation.positions import LossByPosition
 from apex_composer.parallel import Mesh
 
 CHUNK = 512  # positions whose logits are widened to fp32 at a time
@@ -61,19 +62,22 @@ def evaluate(
     on_rows: Callable[[int], None] = lambda _: None,
     predict: Predict | None = None,
     mesh: Mesh | None = None,
+    position_edges: Sequence[int] = (),
 ) -> dict[str, Any]:
     """`loss`, `perplexity`, `tokens`, `bits_per_byte` and `checksum`: overall, for `domains` and for `watch` sets.
 
     The overall figures pool the tokens of `domains`, and are None without any. Under torch.distributed
     every rank must call this, and all get the same result. Without `predict`, the model is a plain one.
+    With `position_edges`, the result also has the loss of `domains` in those bins, `by_position`.
     """
     sets = [*held_out.domains.values(), *held_out.watch.values()]
     device = next(model.parameters()).device
     sums = torch.zeros(len(sets), 4, dtype=torch.float64, device=device)
     predict = predict or partial(predict_plainly, model)
     mesh = mesh or Mesh.replicated()
+    by_position = LossByPosition(position_edges)
     with in_eval_mode(model):
-        for totals, rows in zip(sums, sets, strict=True):
+        for number, rows in enumerate(sets):
             count = len(rows) if max_rows is None else min(len(rows), max_rows)
             for mine in rank_shares(
                 count, batch_size=batch_size, rank=mesh.data_rank, world_size=mesh.data_ranks
@@ -82,16 +86,21 @@ def evaluate(
                 batch = collate([rows[row] for row in mine or [0]], mask_documents=held_out.mask_documents)
                 predictions = predict(batch)
                 if mine and mesh.context_rank == 0:  # The ranks that share these rows all have this result.
-                    _add_sums(totals, predictions, targets_of(batch), held_out)
+                    _add_sums(sums[number], predictions, targets_of(batch), held_out)
+                    if position_edges and number < len(held_out.domains):
+                        by_position.add(batch, predictions.nats)
                     on_rows(len(mine))
     if dist.is_initialized() and sets:
         dist.all_reduce(sums)
     domains, watched = sums.cpu().split([len(held_out.domains), len(held_out.watch)])
-    return {
+    result = {
         **_figures(domains.sum(0)),
         "domains": dict(zip(held_out.domains, map(_figures, domains), strict=True)),
         "watch": dict(zip(held_out.watch, map(_figures, watched), strict=True)),
     }
+    if position_edges:
+        result["by_position"] = by_position.bins(device)
+    return result
 
 
 def predict_plainly(model: Any, batch: Batch) -> Predictions:

@@ -29,6 +29,7 @@ class Series:
     points: Sequence[tuple[float, float | None]]
     style: int = 0  # picks the colour and dashes, which stay the same across charts
     flagged: Sequence[Point] = ()
+    dashed: bool = False
 
 
 @dataclass
@@ -129,6 +130,8 @@ def _line(series: Series, points: Sequence[Point], x_axis: "_Axis", y_axis: "_Ax
 
     line = Line(series.name, COLOURS[series.style % len(COLOURS)], placed(thinned(points)))
     line.dashes = _DASHES[series.style // len(COLOURS) % len(_DASHES)]
+    if series.dashed:
+        line.dashes = _DASHES[1]
     line.flagged = placed(thinned(series.flagged, 200))
     if len(points) <= _DOTS_UP_TO:
         line.dots = line.points

@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from apex_composer.errors import UserError, explaining_os_errors, redacted
 from apex_composer.files.atomic import write_text
-from apex_composer.report import answers, charts, stages, studies, training
+from apex_composer.report import answers, charts, long_context, stages, studies, training
 from apex_composer.report.run import read_runs
 from apex_composer.report.tables import Result, Table, benchmark_table
 from apex_composer.report.texts import texts_of
@@ -60,6 +60,7 @@ def write_report(
     all_warnings = list(warnings)
     phases = []
     domains = []
+    lengthened: list[Section] = []
     answered: list[Section] = []
     staged: list[Section] = []
     for run in runs:
@@ -70,6 +71,7 @@ def write_report(
         all_warnings += [prefix + text for text in (*training.warnings(run), *stages.warnings(run))]
         phases.append(training.phase_table(run, suffix))
         domains += training.by_domain(run, suffix, keys.get(run.name, "perplexity"))
+        lengthened += long_context.sections(run, suffix)
         answered.append((f"Answers{suffix}", answers.blocks(run)))
         staged.append((f"Stages{suffix}", stages.blocks(run)))
 
@@ -78,7 +80,7 @@ def write_report(
     curves: list[Any] = [*phases, *training.curves(runs), *domains]
     if tables:
         curves.insert(0, summary)
-    parts = [*sections, ("Training", curves), *answered, *staged]
+    parts = [*sections, ("Training", curves), *lengthened, *answered, *staged]
     parts.append(("Benchmarks", [benchmark_table(*group) for group in studies.grouped(runs, "benchmarks")]))
     for settings, results in studies.grouped(runs, "analyses"):
         parts.append((studies.analysis_title(settings), studies.analysis_blocks(results)))

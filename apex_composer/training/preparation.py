@@ -8,6 +8,7 @@ from uuid import uuid4
 from composer.utils import dist
 
 from apex_composer.compat.huggingface_hub import model_identity, require_source, revision_of, use_revision
+from apex_composer.compat.transformers.configs import declared_context
 from apex_composer.errors import UserError
 from apex_composer.runs.checkpoints import CheckpointStore, Keep
 from apex_composer.runs.folder import CONFIG, RunFolder, StoredConfig
@@ -42,6 +43,7 @@ def prepare_folder(folder: RunFolder, start: Start, corpus: Corpus, timeline: Ti
         ),
         "batches_before": start.batches_before,
         "phases": _phase_records(start),
+        "base_context": _base_context(start),
     }
     if recipe.save_folder:
         RemoteStore(recipe.save_folder).claim(began_with["id"])
@@ -50,6 +52,19 @@ def prepare_folder(folder: RunFolder, start: Start, corpus: Corpus, timeline: Ti
     folder.rewind_logs(start.resumed.path if start.resumed else None)
     CheckpointStore(folder.checkpoints).tidy(Keep.of(timeline))
     return began_with
+
+
+def _base_context(start: Start) -> int | None:
+    """Return the context of the model that the run, or the first run before it, began from, without overrides.
+
+    A run that began without recording it goes on without. To a later run, that one's checkpoint is the base.
+    """
+    if not start.checkpoint:
+        return declared_context(start.recipe.model.name_or_path)
+    recorded = start.checkpoint.config().began_with.get("base_context")
+    if recorded or start.own:
+        return recorded
+    return declared_context(str(start.checkpoint.model))
 
 
 def _phase_records(start: Start) -> list[dict[str, Any]]:

@@ -6,12 +6,13 @@ import pytest
 from torch.testing import assert_close
 from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 
-from apex_composer.compat.transformers.configs import load_config, save_configs
+from apex_composer.compat.transformers.configs import declared_context, load_config, save_configs
 from apex_composer.compat.transformers.context import fit_context
 from apex_composer.compat.transformers.models import load_model
 from apex_composer.errors import UserError
 from tests.compat.families import LINEAR, logits_of, model_of
 from tests.runner import assert_identical, cut_back
+from tests.stacks import PINNED
 from tests.tiny import save_tiny
 
 YARN = {"rope_type": "yarn", "factor": 4.0}
@@ -46,7 +47,8 @@ def test_an_override_of_the_context_changes_no_output_nor_does_it_a_second_time(
 
 @pytest.mark.pinned
 @pytest.mark.parametrize(
-    ("scaling", "context"), [(None, 16), (LINEAR, 16), (YARN, 16), (DYNAMIC, 8), (LONG, 8)]
+    ("scaling", "context"),
+    [(None, 16), (LINEAR, 16), (YARN, 16), (DYNAMIC, 8), (LONG, 32), ({**LONG, "factor": None}, 8)],
 )
 def test_fitting_the_context_to_the_rows_changes_no_output(tmp_path, scaling, context):
     expected = model_of("llama", scaling=scaling, max_position_embeddings=8)
@@ -55,6 +57,33 @@ def test_fitting_the_context_to_the_rows_changes_no_output(tmp_path, scaling, co
     fit_context(config, 16)
     assert config.max_position_embeddings == context
     assert_close(logits_of(load_model(str(tmp_path), config=config)), logits_of(expected))
+
+
+@pytest.mark.skipif(PINNED, reason="version 4 needs the factor")
+def test_yarn_keeps_a_factor_that_only_its_context_gave(tmp_path):
+    scaling = {**YARN, "factor": None, "original_max_position_embeddings": 4}
+    expected = model_of("llama", scaling=scaling, max_position_embeddings=8)
+    expected.save_pretrained(tmp_path)
+    config = load_config(str(tmp_path))
+    fit_context(config, 16)
+    assert config.max_position_embeddings == 16
+    assert_close(logits_of(load_model(str(tmp_path), config=config)), logits_of(expected))
+
+
+@pytest.mark.pinned
+@pytest.mark.parametrize(
+    ("values", "context"),
+    [
+        ({"model_type": "llama", "max_position_embeddings": 64.0, "rope_scaling": DYNAMIC}, 64),
+        ({"model_type": "phi3", "max_position_embeddings": 64, "original_max_position_embeddings": 8}, 64),
+        ({"model_type": "gemma3", "text_config": {"model_type": "gemma3_text"}}, 131072),
+        ({"model_type": "gpt2", "n_positions": 48}, 48),
+        ({"model_type": "mamba"}, None),
+    ],
+)
+def test_a_base_s_context_is_the_one_that_its_config_declares(tmp_path, values, context):
+    (tmp_path / "config.json").write_text(json.dumps(values))
+    assert declared_context(str(tmp_path)) == context
 
 
 def test_dynamic_scaling_takes_no_other_context(tmp_path):

@@ -90,6 +90,20 @@ def config_values(name_or_path: str) -> dict[str, Any]:
         return {**PretrainedConfig.get_config_dict(folder)[0]}
 
 
+def declared_context(name_or_path: str) -> int | None:
+    """The `max_position_embeddings` of a model's config.json, which need not be valid without overrides.
+
+    With a RoPE scaling that is the length after scaling, or for `dynamic` the one up to which nothing is scaled.
+    """
+    values = _text_model(config_values(name_or_path), name_or_path)
+    defaults = CONFIG_MAPPING[values["model_type"]]()
+    key = defaults.attribute_map.get("max_position_embeddings", "max_position_embeddings")
+    context = values.get(key) or getattr(defaults, key, None)
+    if not context or context < 0:
+        return None
+    return int(context)
+
+
 def read_json(name_or_path: str | Path, filename: str) -> dict[str, Any]:
     """The contents of a model's JSON file, which are empty if it has no such file."""
     if path := model_file(str(name_or_path), filename):

@@ -31,16 +31,25 @@ def set_context(config: PretrainedConfig, length: int, name: str) -> None:
 
 
 def fit_context(config: PretrainedConfig, length: int) -> None:
-    """Raise the context of a model with a RoPE to `length`, where that leaves all its outputs as they are."""
+    """Raise the context of a model with a RoPE to `length`, where that leaves all its outputs as they are.
+
+    LongRoPE gets the length that its `factor` stands for, since version 4 works the factor out from the context.
+    """
     has_rope = hasattr(config, "rope_theta") or hasattr(config, "rope_parameters")
     context = getattr(config, "max_position_embeddings", None)
     if not has_rope or not context or length <= context:
         return
     for scaling in _scalings(config):
         kind = kind_of(scaling)
-        # These work their factor out from the context.
-        if kind in ("dynamic", "longrope") or (kind == "yarn" and not scaling.get("factor")):
+        original = scaling.get(ORIGINAL_LENGTH, context)
+        if kind == "dynamic":
             return
+        if kind == "longrope":
+            if not scaling.get("factor") or original != context or hasattr(config, ORIGINAL_LENGTH):
+                return
+            length = round(scaling["factor"] * context)
+        if kind == "yarn" and not scaling.get("factor"):  # It would be worked out from the new context.
+            scaling["factor"] = context / original
     set_context(config, length, config.name_or_path)
 
 

@@ -1,4 +1,7 @@
-"""Held-out loss and the answers to `prompts`: before the first batch, at intervals and at the end."""
+"""Held-out loss and the answers to `prompts`: before the first batch, at intervals and at the end.
+
+Rows beyond the base model's context add the loss by position, and a passkey test at the start and at the end.
+"""
 
 import logging
 from collections.abc import Mapping
@@ -8,9 +11,12 @@ from typing import Any
 from composer import Callback, Logger, State
 from composer.core import get_precision_context
 
+from apex_composer.data.tokenize.text import Encoder
+from apex_composer.evaluation.passkey import passkey_lengths, passkey_test
 from apex_composer.evaluation.perplexity import evaluate
+from apex_composer.evaluation.positions import bin_edges
 from apex_composer.parallel import reshard
-from apex_composer.runs import upgrade
+from apex_composer.runs import long_context, upgrade
 from apex_composer.runs.pooling import pooled
 from apex_composer.runs.recipe.keys import Recipe
 from apex_composer.runs.recipe.timeline import Timeline
@@ -43,6 +49,9 @@ class HeldOutLoss(Callback):
         answers: Answers | None,
         drift: Drift,
         anew: bool,
+        *,
+        base_context: int | None = None,
+        tokenizer: Any = None,
     ) -> None:
         recipe = timeline.recipe
         self._model = model
@@ -55,22 +64,28 @@ class HeldOutLoss(Callback):
         self._interval = timeline.batches(recipe.eval_interval)
         self._last = timeline.total
         self._max_rows = max_eval_rows(recipe)
+        self._length = timeline.seq_len
+        self._base_context = base_context or self._length
+        self._tokenizer = tokenizer
+        self._edges = []  # of the bins of positions, if the rows are longer than the base's context
+        if self._length > self._base_context:
+            self._edges = bin_edges(self._base_context, self._length)
 
     def fit_start(self, state: State, logger: Logger) -> None:
         earlier = self._folder.read("evals") if is_first() else []
         self._by_shares = upgrade.pools_by_shares(earlier)
         if state.timestamp.batch.value == 0:
-            self._evaluate(state, logger)
+            self._evaluate(state, logger, passkeys=True)
         elif self._anew:
-            self._evaluate(state, logger, at_start=True)
+            self._evaluate(state, logger, passkeys=True, at_start=True)
 
     def batch_end(self, state: State, logger: Logger) -> None:
         batch = state.timestamp.batch.value
         if batch % self._interval == 0 or batch == self._last:
-            self._evaluate(state, logger)
+            self._evaluate(state, logger, passkeys=batch == self._last)
 
-    def _evaluate(self, state: State, logger: Logger, **marks: bool) -> None:
-        if not (self._held_out or self._answers or self._drift.rows):
+    def _evaluate(self, state: State, logger: Logger, *, passkeys: bool, **marks: bool) -> None:
+        if not (self._held_out or self._answers or self._drift.rows or (self._edges and passkeys)):
             return
         with get_precision_context(state.precision):
             result = evaluate(
@@ -80,6 +95,7 @@ class HeldOutLoss(Callback):
                 mesh=self._hardware.mesh,
                 max_rows=self._max_rows,
                 predict=partial(self._model.predict, state.device),
+                position_edges=self._edges,
             )
         result["watch"] |= self._drift.measure(state)
         if self._by_shares:
@@ -92,6 +108,9 @@ class HeldOutLoss(Callback):
         for name, figures in sets.items():
             metrics[f"eval/{name}/loss"] = figures["loss"]
             metrics[f"eval/{name}/perplexity"] = figures["perplexity"]
+        if self._edges:
+            result[long_context.KEY] = self._on_long_rows(state, result.pop("by_position"), passkeys)
+            metrics |= long_context.for_trackers(result[long_context.KEY])
         logger.log_metrics(metrics)
         losses = "; ".join(f"{name} loss {figures['loss']:.4f}" for name, figures in sets.items())
         log.info("batch %d: %s", batch, losses or "no held-out loss")
@@ -103,6 +122,19 @@ class HeldOutLoss(Callback):
             # `tokens` means tokens trained on in every log, so the count of held-out ones takes another name.
             counts = {"tokens": state.timestamp.token.value, "held_out_tokens": result["tokens"]}
             self._folder.append("evals", {"batch": batch, **marks, **result, **counts})
+
+    def _on_long_rows(self, state: State, bins: list[dict[str, Any]], passkeys: bool) -> dict[str, Any]:
+        figures = {"base_context": self._base_context, "length": self._length, "by_position": bins}
+        if passkeys:
+            with get_precision_context(state.precision):
+                figures["passkey"] = passkey_test(
+                    self._model,
+                    Encoder(self._tokenizer),
+                    passkey_lengths(self._base_context, self._length),
+                    predict=partial(self._model.predict, state.device),
+                    mesh=self._hardware.mesh,
+                )
+        return figures
 
 
 def _named_sets(result: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:

@@ -38,7 +38,9 @@ def sections(run: Run, suffix: str) -> list[tuple[str, list[Any]]]:
 
 def _blocks(stretch: Stretch) -> list[Any]:
     context = stretch.before["base_context"]
-    text = verdict_of(stretch) or "This training has not reached its end, where the passkeys are tested again."
+    text = (
+        verdict_of(stretch) or "This training has not reached its end, where the passkeys are tested again."
+    )
     positions = None
     if mean_loss(stretch.before, context) is not None:
         positions = _by_position(stretch)
@@ -53,8 +55,9 @@ def _blocks(stretch: Stretch) -> list[Any]:
     )
     blocks: list[Any] = [Paragraph(text), positions]
     notes = {
-        "before": "A five-digit key lies in filler text, and is asked for at the end. Depth 0% is the text's start.",
-        "after": "A cell has the keys found, over a key's loss in nats. A blind guess costs about 11.",
+        "before": "A five-digit key lies in filler text, and is asked for at the end. Depth 0% is the text's start. "
+        "The base's context ends at the dashed line.",
+        "after": "Under the count of keys found is a key's loss, in nats. A blind guess costs about 11.",
     }
     for (when, note), figures in zip(notes.items(), (stretch.before, stretch.after), strict=True):
         if cells := figures.get("passkey"):

@@ -1,7 +1,6 @@
 """Whether training on rows beyond the base model's context took, from the `long_context` of a run's evaluations."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from apex_composer.runs.verdict import Evals, Figures
@@ -9,8 +8,9 @@ from apex_composer.runs.verdict import Evals, Figures
 KEY = "long_context"
 # The loss at the new positions may be this many nats above that just within the base's context, as texts vary.
 LOSS_MARGIN = 0.1
-# The longest rows must yield this part of the best share of passkeys, unless even that is below the second.
+# The longest prompts must yield this part of the best share of passkeys, before or after, short or long.
 KEPT_SHARE = 0.75
+# If even that best share is below this, the passkeys say nothing about the context.
 TELLING_SHARE = 0.5
 
 
@@ -82,10 +82,14 @@ def _by_passkeys(before: Figures, after: Figures) -> tuple[bool | None, str]:
     if not hidden:
         return None, "the rows are too short for a passkey"
     text = f"the passkeys found in {length:,} tokens went from {first} to {last} of {hidden}"
-    within = [keys_found(each, 0, after["base_context"]) for each in (before, after)]
-    best = max(found / keys for found, keys in (*within, (first, hidden), (last, hidden)) if keys)
+    short_before = keys_found(before, 0, after["base_context"])
+    short_found, short_hidden = keys_found(after, 0, after["base_context"])
+    counts = short_before, (short_found, short_hidden), (first, hidden), (last, hidden)
+    best = max(found / keys for found, keys in counts if keys)
+    if short_hidden:
+        text += f" ({short_found} of {short_hidden} within the base's context)"
     if best < TELLING_SHARE:
-        return None, f"{text} (few are found within the base's context either)"
+        return None, text
     return last / hidden >= KEPT_SHARE * best, text
 
 
@@ -97,7 +101,7 @@ def verdict_of(stretch: Stretch) -> str | None:
     by_keys, keys = _by_passkeys(stretch.before, stretch.after)
     opening = {
         (True, True): "The longer context took",
-        (True, None): "Going by the loss alone, the longer context took",
+        (True, None): "The longer context took for the loss, but nothing shows that the model uses it",
         (None, True): "Going by the passkeys alone, the longer context took",
         (True, False): "The longer context took only in part",
         (False, True): "The longer context took only in part",
@@ -106,7 +110,7 @@ def verdict_of(stretch: Stretch) -> str | None:
     return f"{opening}: {losses}, and {keys}."
 
 
-def closing_verdict(evals: Evals) -> Sequence[str]:
+def closing_verdict(evals: Evals) -> list[str]:
     """Return the sentence on a finished run's last stretch, if it has one."""
     for stretch in reversed(stretches(evals)):
         if sentence := verdict_of(stretch):

@@ -10,7 +10,7 @@ from apex_composer.compat.transformers.configs import declared_context, load_con
 from apex_composer.compat.transformers.context import fit_context
 from apex_composer.compat.transformers.models import load_model
 from apex_composer.errors import UserError
-from tests.compat.families import LINEAR, logits_of, model_of
+from tests.compat.families import LINEAR, config_of, logits_of, model_of
 from tests.runner import assert_identical, cut_back
 from tests.stacks import PINNED
 from tests.tiny import save_tiny
@@ -48,7 +48,7 @@ def test_an_override_of_the_context_changes_no_output_nor_does_it_a_second_time(
 @pytest.mark.pinned
 @pytest.mark.parametrize(
     ("scaling", "context"),
-    [(None, 16), (LINEAR, 16), (YARN, 16), (DYNAMIC, 8), (LONG, 32), ({**LONG, "factor": None}, 8)],
+    [(None, 16), (LINEAR, 16), (YARN, 16), (DYNAMIC, 8), (LONG, 32)],
 )
 def test_fitting_the_context_to_the_rows_changes_no_output(tmp_path, scaling, context):
     expected = model_of("llama", scaling=scaling, max_position_embeddings=8)
@@ -57,6 +57,13 @@ def test_fitting_the_context_to_the_rows_changes_no_output(tmp_path, scaling, co
     fit_context(config, 16)
     assert config.max_position_embeddings == context
     assert_close(logits_of(load_model(str(tmp_path), config=config)), logits_of(expected))
+
+
+@pytest.mark.pinned
+def test_longrope_keeps_a_context_that_gives_its_factor():
+    config = config_of("phi3")
+    fit_context(config, 256)
+    assert config.max_position_embeddings == 64
 
 
 @pytest.mark.skipif(PINNED, reason="version 4 needs the factor")

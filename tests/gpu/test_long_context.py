@@ -5,7 +5,7 @@ import pytest
 from tests.runner import Run
 from tests.training.test_long_context import assert_same_figures, figures_of
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.long]
 
 
 def test_two_gpus_get_one_s_loss_by_position_and_passkeys(on_gpus, recipes, model):

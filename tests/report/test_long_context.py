@@ -34,7 +34,7 @@ def line(batch, beyond, found=None):
         ((6.0, (10, 0)), (3.2, (10, 1)), "The longer context did not take:"),
         ((2.0, (0, 0)), (3.0, (0, 0)), "The longer context did not take:"),
         ((6.0, (0, 0)), (float("nan"), (0, 0)), "The longer context did not take:"),
-        ((6.0, (1, 0)), (2.9, (2, 2)), "Going by the loss alone, the longer context took:"),
+        ((6.0, (1, 0)), (2.9, (2, 2)), "The longer context took for the loss, but nothing shows"),
         ((None, (10, 0)), (None, (10, 9)), "Going by the passkeys alone, the longer context took:"),
         ((None, (0, 0)), (None, (0, 0)), "Nothing shows whether the longer context took:"),
     ],
@@ -61,7 +61,10 @@ def test_the_report_has_both_measures_of_each_run_that_has_them(tmp_path):
     done, live, short = sections.values()
     assert list(sections) == ["done", "&lt;b&gt;live", "short"]
 
-    assert "went from 6.00 to 3.00 (3.00 just within them)" in done and "from 0 to 8 of 10" in done
+    assert (
+        "went from 6.00 to 3.00 (3.00 just within them)" in done
+        and "from 0 to 8 of 10 (10 of 10 within" in done
+    )
     chart = figure(done, "Held-out loss by position")
     assert f'class="boundary" d="M{LEFT + (RIGHT - LEFT) / 4} ' in chart
     before, after = re.findall("<polyline[^>]*>", chart)

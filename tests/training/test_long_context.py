@@ -17,7 +17,7 @@ from apex_composer.runs.long_context import mean_loss, stretches
 from tests.compat.test_context import DYNAMIC, LONG, YARN
 from tests.data.bench import documents, shards_of, tokens_in
 from tests.phases.projects import phases, whole
-from tests.runner import assert_identical, cut_back, exported_logits
+from tests.runner import assert_identical, cut_back
 from tests.tiny import random_ids, save_tiny
 
 LLAMA3 = {
@@ -153,6 +153,11 @@ def test_a_run_that_began_without_the_figures_goes_on_without(recipes, tmp_path)
     assert yaml.safe_load((run.out / "config.yaml").read_text())["began_with"]["base_context"] is None
 
 
+def logits_after_a_long_row(model):
+    model(random_ids(1, 32))  # Dynamic scaling keeps this row's frequencies, as in the model that trained.
+    return model(random_ids(2)).logits
+
+
 def long(*values):
     return pytest.param(*values, marks=pytest.mark.long)
 
@@ -181,7 +186,12 @@ def test_each_kind_of_export_has_the_new_length_and_the_trained_logits(
     assert cli("merge", run.out, "--keep", 1, "--out", tmp_path / "merged").code == 0
     for folder in (run.out / "hf", tmp_path / "exported", tmp_path / "merged"):
         assert lengths_in(folder) == (context, 32)
-        assert_close(exported_logits(folder), trained, atol=2e-5, rtol=1e-5)
+        assert_close(
+            logits_after_a_long_row(AutoModelForCausalLM.from_pretrained(folder)),
+            trained,
+            atol=2e-5,
+            rtol=1e-5,
+        )
     adapter = tmp_path / "adapter"
     assert cli("export", run.out, "--adapter", "--out", adapter).code == 0
     config = AutoConfig.from_pretrained(adapter, subfolder="base_config")
@@ -189,5 +199,5 @@ def test_each_kind_of_export_has_the_new_length_and_the_trained_logits(
     assert AutoTokenizer.from_pretrained(adapter).model_max_length == 32
     model = AutoModelForCausalLM.from_pretrained(tmp_path / "base", config=config)
     assert_close(
-        PeftModel.from_pretrained(model, adapter)(random_ids(2)).logits, trained, atol=2e-5, rtol=1e-5
+        logits_after_a_long_row(PeftModel.from_pretrained(model, adapter)), trained, atol=2e-5, rtol=1e-5
     )

@@ -145,6 +145,7 @@ def test_phases_and_branches_keep_the_base_s_context_and_shorter_rows_shrink_not
     assert [each["base_context"] for each in figures_of(branch.train())] == [8, 8]
 
 
+@pytest.mark.long
 def test_a_run_that_began_without_the_figures_goes_on_without(recipes, tmp_path):
     keys = base_of(tmp_path, 8), "method={name: full}", "max_duration=2ba", "save_interval=1ba"
     with mock.patch("apex_composer.training.preparation.declared_context", return_value=None):

@@ -1,7 +1,8 @@
 """The model families that get training's own attention, and that are compiled by default.
 
 To add one, put its `model_type` in `TUNED_FAMILIES`, or in the list for capped scores or for sinks. A family on these
-lists is trusted to keep a row's documents apart, so test that first.
+lists is trusted to keep a row's documents apart, so test that first. `context_parallel` needs only `SHARING_FAMILIES`,
+and a case in tests/training/context/test_attention.py.
 """
 
 from typing import Any
@@ -23,17 +24,9 @@ TUNED_FAMILIES = (
 )
 
 # These are tested with our attention too, and get it when ranks share their rows. They are not compiled by default.
-SHARING_FAMILIES = (
-    "cohere",
-    "cohere2",
-    "gemma",
-    "glm4",
-    "mixtral",
-    "olmo3",
-    "olmoe",
-    "qwen3_moe",
-    "starcoder2",
-)
+SHARING_FAMILIES = ["cohere", "cohere2", "gemma", "glm4", "mixtral", "olmo3", "qwen3_moe", "starcoder2"]
+if VERSION_5:  # Version 4's takes no attention but its own.
+    SHARING_FAMILIES.append("olmoe")
 
 
 def can_share_rows(config: Any) -> bool:

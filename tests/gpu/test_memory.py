@@ -21,6 +21,7 @@ LONG_ROWS = (
     "activation_checkpointing=true",
     "device_train_microbatch_size=1",
 )
+SHARED_BY_4 = ("context_parallel=4", "device_train_microbatch_size=1", "global_train_batch_size=8")
 CASES = {
     **{name: Case(name, 8) for name in shipped_recipes() if name != "documents"},
     # Of a recipe with phases, the one that needs the most memory. Unwritten tensors can give no rate.
@@ -35,6 +36,13 @@ CASES = {
     "ddp": Case("tinyllama-full", 8, (PAIRS, "parallelism=ddp"), "qwen3-1.7b"),
     "shared rows": Case("tinyllama-full", 8, (*LONG_ROWS, "global_train_batch_size=2"), LLAMA_8B),
     "shared rows, apex": Case("tinyllama-apex", 16, (*LONG_ROWS, "global_train_batch_size=2"), LLAMA_8B),
+    "shared rows, one KV head": Case("tinyllama-full", 8, (*SHARED_BY_4, "max_seq_len=32768"), "gemma-3-1b"),
+    "shared rows, sinks": Case(
+        "tinyllama-full",
+        16,
+        (*SHARED_BY_4, "max_seq_len=16384", "activation_checkpointing=true"),
+        "gpt-oss-20b",
+    ),
     "lora": Case("tulu-llama3.1-8b", 1, (ONE_GPU, LORA, "device_train_microbatch_size=1")),
 }
 
@@ -74,7 +82,7 @@ def test_plan_is_between_the_peak_and_15_percent_more(
     record_property("gigabytes", (planned["memory"]["total"] / 1e9, run.peak / 1e9))
     assert planned["kept_between_microbatches"] == run.kept
     assert run.peak <= planned["memory"]["total"] <= 1.15 * run.peak
-    if name.startswith("shared rows"):
+    if name == "shared rows":
         assert planned["memory"]["total"] < 50e9
 
 

@@ -211,9 +211,16 @@ def advice(plan, recipe, *arguments):
         ),
         ("tulu-llama3.1-8b", 1, 24, ["method={name: full}"], [["--gpus"], ["method={name: lora, rank: 16}"]]),
         # The sharded state is small here, so more GPUs would not help.
-        ("tulu-llama3.1-8b", 128, 80, ["max_seq_len=262144"], [["max_seq_len=65536"]]),
+        ("tulu-llama3.1-8b", 128, 80, ["max_seq_len=262144"], [["context_parallel=4"]]),
+        (
+            "tulu-llama3.1-8b",
+            128,
+            80,
+            ["max_seq_len=8388608"],
+            [["max_seq_len=2097152", "context_parallel=32"]],
+        ),
     ],
-    ids=["microbatch", "checkpointing", "sharding", "a small card", "long rows"],
+    ids=["microbatch", "checkpointing", "sharding", "a small card", "long rows", "too long to share"],
 )
 def test_the_advice_on_memory_names_the_cheapest_changes_and_each_fits(
     plan, recipe, gpus, gigabytes, keys, expected

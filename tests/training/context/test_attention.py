@@ -22,8 +22,6 @@ from tests.stacks import PINNED
 from tests.tiny import FAMILIES, OTHER_FAMILIES, random_ids, tiny_model
 from tests.training.speed.test_attention import MODELS, SCORED, loss_alone
 
-pytestmark = pytest.mark.pinned
-
 _EXPERTS = dict(num_experts=4, num_local_experts=4, num_experts_per_tok=2, moe_intermediate_size=16)
 _MIXED = dict(sliding_window=6, layer_types=["sliding_attention", "full_attention"])
 _SHARING = {
@@ -33,7 +31,6 @@ _SHARING = {
     "glm4": dict(head_dim=8),
     "mixtral": dict(sliding_window=6, **_EXPERTS),
     "olmo3": _MIXED,
-    "olmoe": _EXPERTS,
     "qwen3_moe": dict(use_sliding_window=True, sliding_window=6, **_EXPERTS),
     "starcoder2": dict(sliding_window=6),
 }
@@ -58,6 +55,7 @@ CASES = {
     ),
 }
 if not PINNED:
+    CASES["olmoe"] = ("llama", dict(model_type="olmoe", pad_token_id=None, **_EXPERTS))
     _yarn = dict(rope_type="yarn", rope_theta=300.0, factor=4.0, original_max_position_embeddings=8)
     CASES["queries scaled by position"] = (
         "ministral3",
@@ -128,7 +126,7 @@ def _failures(degree, names, kinds):
 @pytest.mark.parametrize(
     ("degree", "names", "kinds"),
     [
-        pytest.param(2, CASES, ["packed"], id="every family"),
+        pytest.param(2, CASES, ["packed"], id="every family", marks=pytest.mark.pinned),
         pytest.param(
             4, ["mistral", "three KV heads for twelve", "gpt_oss", "LongRoPE"], ROWS, id="every row"
         ),

@@ -4,6 +4,7 @@ import json
 import signal
 
 import pytest
+from torch.testing import assert_close
 
 from tests.data.chats import chat_shards, conversations
 from tests.runner import assert_equal_to_rounding, assert_identical, cut_back
@@ -43,7 +44,6 @@ def packed(tmp_path_factory, model_dir):
     return f"data.path={out}"
 
 
-@pytest.mark.pinned
 def test_four_ranks_give_one_ranks_losses_gradient_norms_and_votes(recipes, ranks, packed):
     cases = [  # the family, what is trained, and how the ranks do it
         ("mistral", ["global_train_batch_size=3"], ["context_parallel=4", FSDP, CHECKPOINTING]),
@@ -127,6 +127,14 @@ def test_a_run_resumes_with_another_degree(recipes):
     assert run.column("seconds")[:3] == expected.column("seconds")[:3]
     assert_like_one_rank(run, expected)
     assert_like_one_rank(cut_back(run, 7, recipes, "context_parallel=1").train(), expected)
+
+
+@pytest.mark.long
+def test_each_phase_has_its_own_degree(recipes):
+    phases = "phases=[{name: a, max_duration: 5ba, context_parallel: 2}, {name: b, max_duration: 4ba}, "
+    phases += "{name: c, max_duration: 3ba, context_parallel: 4}]"
+    project = recipes.new("max_duration=null", phases, FSDP).train(4)
+    assert_close(project.weights(), recipes.finished().weights(), atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

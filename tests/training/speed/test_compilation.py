@@ -110,6 +110,15 @@ def test_one_graph_serves_every_layer_length_stage_and_evaluation(recipes, data,
 
 
 @LONG
+@pytest.mark.parametrize(("kind", "family"), [("mixed", "mistral"), ("chat", "llama-biases")])
+def test_one_graph_holds_the_exchange_of_heads_for_every_length(recipes, ranks, data, kind, family):
+    keys = short(*data[kind])
+    run = recipes.new(*keys, "context_parallel=2", FSDP, CHECKPOINTING, family=family)
+    assert ranks.run(compiled_run, run, "aot_eager") == [{"trial": 1, 1: 1, "loss": 1}] * 2
+    assert_equal_to_rounding(run, recipes.finished(*keys, family=family))
+
+
+@LONG
 @pytest.mark.parametrize("family", ["gemma3", "smollm3"])
 def test_a_family_with_two_kinds_of_layer_has_two_graphs(recipes, data, family):
     keys = short(*data["packed"])

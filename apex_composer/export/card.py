@@ -119,6 +119,8 @@ def _origin(recipe: Recipe, logs: RunFolder, base: str, revision: str | None, *,
         text = f"This is a peft adapter for {escaped(base)}"
     if revision:
         text += f", at revision {revision}"
+    if adapter:
+        text += ", which takes the config in `base_config`"
     last = {"batch": 0, "tokens": 0}
     if metrics := logs.read("metrics"):
         last = metrics[-1]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from apex_composer.compat.transformers.configs import save_generation_config
+from apex_composer.compat.transformers.configs import save_configs, save_generation_config
 from apex_composer.compat.transformers.saving import save_model, share_weights
 from apex_composer.compat.transformers.stored import outline_of
 from apex_composer.compat.transformers.tokenizers import save_tokenizer
@@ -47,6 +47,8 @@ def write_export(
             from apex_composer.export.adapter import save_adapter  # peft takes long to import
 
             save_adapter(checkpoint, source.config, precision, folder)
+            # Beside the adapter, transformers would take a config.json for that of a whole model.
+            save_configs(source.config, source.generation, folder / "base_config")
             save_generation_config(source.generation, folder)
             save_tokenizer(source.tokenizer, folder)
             share_weights(folder)

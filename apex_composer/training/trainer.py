@@ -236,7 +236,15 @@ def _monitors(
     if timeline.recipe.prompts:
         answers = Answers(timeline.recipe, job.source, chat=bool(corpus.chat))
     held_out = HeldOutLoss(
-        model, corpus.held_out, job.hardware, timeline, answers, drift, _measures_anew(job)
+        model,
+        corpus.held_out,
+        job.hardware,
+        timeline,
+        answers,
+        drift,
+        _measures_anew(job),
+        base_context=began_with["base_context"],
+        tokenizer=job.source.tokenizer,
     )
     monitors += [drift, held_out]
     return monitors

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from apex_composer.errors import RunFailed, UserError
 from apex_composer.runs.checkpoints import checkpoint_name, open_checkpoint
 from apex_composer.runs.folder import CONFIG, RunFolder
+from apex_composer.runs.long_context import closing_verdict
 from apex_composer.runs.project import Project
 from apex_composer.runs.recipe.changes import resume_conflicts
 from apex_composer.runs.recipe.keys import Recipe
@@ -143,7 +144,7 @@ def _revisit(folder: RunFolder, resolved: Resolved, project: Project | None) -> 
 def _score_and_report(folder: RunFolder, recipe: Recipe) -> None:
     """Print the held-out losses, then run missing benchmarks and write the report, even if one of the two fails."""
     evals = folder.read("evals")
-    for line in before_and_after(evals):
+    for line in (*before_and_after(evals), *closing_verdict(evals)):
         print(line)
     if folder.export.exists():
         print(f"The model is in {folder.export}")

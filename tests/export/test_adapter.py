@@ -76,7 +76,7 @@ def test_an_adapter_is_written_only_while_it_fits_the_base_and_names_no_folder(c
 
     (base / "chat_template.jinja").write_text("A change that leaves the outputs alone")
     assert export("harmless").code == 0
-    for file in (tmp_path / "harmless").iterdir():
+    for file in (tmp_path / "harmless").rglob("*.*"):
         assert str(tmp_path).encode() not in file.read_bytes()
     tiny_model(seed=1).save_pretrained(base)
     assert "the base model has changed" in export("weights").err

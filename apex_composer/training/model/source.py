@@ -17,6 +17,7 @@ from apex_composer.compat.transformers.untrained import Untrained, find_untraine
 from apex_composer.data.shards.manifest import with_own_tokens
 from apex_composer.data.tokenize.text import match_specials_as_written
 from apex_composer.runs.checkpoints import Checkpoint
+from apex_composer.runs.folder import CONFIG
 from apex_composer.runs.recipe.keys import Model
 from apex_composer.training.model.token_vectors import TOKENS_FILE
 
@@ -123,7 +124,13 @@ def open_source(
     """Open the checkpoint's files if there is one, so that a resume or an export needs no network or original model."""
     place = str(checkpoint.model) if checkpoint else model.name_or_path
     stamps = {} if checkpoint else {place: model_stamp(place)}
-    config = load_config(place, model.config_overrides)
+    overrides = dict(model.config_overrides)
+    if checkpoint and (checkpoint.path / CONFIG).exists():
+        # An inherited context is in the checkpoint's config already, and longer rows may have raised it since.
+        earlier = checkpoint.config().recipe.model.config_overrides
+        if overrides.get("max_position_embeddings") == earlier.get("max_position_embeddings"):
+            overrides.pop("max_position_embeddings", None)
+    config = load_config(place, overrides)
     if check:
         check(config)  # An unsupported architecture is reported before an unreadable tokenizer.
     record = Path(place, _DATA_FILE)

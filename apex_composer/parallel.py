@@ -53,7 +53,10 @@ class ContextGroup:
         return parts.movedim(0, 1).flatten(1, 2)
 
     def summed(self, values: Tensor) -> Tensor:
-        """Return the sum over the group. Its gradient is right if all go on alike, and are then averaged."""
+        """Return the sum over the group, from which every rank must compute the same loss, if any.
+
+        Each rank differentiates only its own term. Training averages the ranks' gradients, which `size` undoes.
+        """
         if self.size == 1:
             return values
         total = values.detach().clone()

@@ -5,12 +5,12 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch.nn.functional import cross_entropy
-from torch.nn.utils.rnn import pad_sequence
 
 from apex_composer.compat.transformers.running import rope_by_document, with_fast_causal_mask
 from apex_composer.data.load.batches import NO_LOSS, Batch, collate, rank_shares, targets_of
@@ -104,28 +104,30 @@ def evaluate(
 
 
 def predict_plainly(model: Any, batch: Batch) -> Predictions:
-    """Run a plain transformers model on a batch that is still on the host."""
+    """Run a plain transformers model on a batch from the host.
+
+    Each of a row's documents runs alone, since many families cannot hide them from each other in one pass.
+    """
+    targets = targets_of(batch).to(model.device)
     inputs = {name: each for name, each in batch.items() if name != "labels"}
-    return judged(_logits_by_document(model, inputs), targets_of(batch).to(model.device))
+    if "position_ids" not in batch:
+        return judged(_plain_logits(model, inputs), targets)
+    ids = batch["input_ids"]
+    result = Predictions(torch.zeros_like(targets, dtype=torch.float32), torch.zeros_like(targets).bool())
+    for row, length in enumerate(batch.get("real_tokens", torch.ones_like(ids)).sum(1).tolist()):
+        starts = (batch["position_ids"][row] == 0).nonzero()[:, 0].tolist()
+        for start, end in pairwise([*starts, length]):
+            at = slice(row, row + 1), slice(start, end)
+            result.nats[at], result.correct[at] = judged(
+                _plain_logits(model, {"input_ids": ids[at]}), targets[at]
+            )
+    return result
 
 
 def _plain_logits(model: Any, batch: Batch) -> torch.Tensor:
     inputs = {name: each.to(model.device) for name, each in batch.items()}
     with rope_by_document(model, batch):
         return model(**with_fast_causal_mask(inputs), use_cache=False).logits
-
-
-def _logits_by_document(model: Any, batch: Batch) -> torch.Tensor:
-    """Run each of a row's documents alone, since many families cannot hide them from each other in one pass."""
-    if "position_ids" not in batch:
-        return _plain_logits(model, batch)
-    ids = batch["input_ids"]
-    lengths = batch.get("real_tokens", torch.ones_like(ids)).sum(1)
-    rows = []
-    for row, positions, length in zip(ids, batch["position_ids"], lengths.tolist(), strict=True):
-        documents = row[:length].tensor_split((positions == 0).nonzero()[1:, 0])
-        rows.append(torch.cat([_plain_logits(model, {"input_ids": each[None]})[0] for each in documents]))
-    return pad_sequence(rows, batch_first=True)
 
 
 def _add_sums(sums: torch.Tensor, predictions: Predictions, targets: torch.Tensor, held_out: HeldOut) -> None:

@@ -48,7 +48,7 @@ def choose(scores: Tensor, k: int, trained: int, *, rest_from_top: bool = False)
 
 
 class Ballot:
-    """Hooks a decoder, and adds up this rank's `tally` of each pass in a stage, with no host sync or collective.
+    """Hooks a decoder, and adds up this rank's `tally` of each pass in a stage, without waiting for the device.
 
     The scores are not buffers, which DDP would overwrite with rank 0's. They are votes on the activations'
     energies; with `selection` "gradient", on those of their gradients; with "mean", the summed energies.

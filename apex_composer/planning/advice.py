@@ -79,13 +79,12 @@ def _thriftier(option: _Option) -> Iterator[_Option]:
         layouts += [each.with_key("activation_checkpointing", True) for each in layouts]
     thriftiest = layouts[-1]
     for degree in working_degrees(hardware, option.memory.size.config):
-        if (
-            degree > hardware.context
-            and hardware.recipe.global_train_batch_size * degree % hardware.ranks == 0
-        ):
+        if degree > hardware.context:
             layouts.append(thriftiest.with_key("context_parallel", degree))
     for layout in layouts:
         hardware = layout.memory.hardware
+        if hardware.recipe.global_train_batch_size % hardware.mesh.data_ranks:
+            continue
         if hardware.eval_batch > hardware.microbatch:
             layout = layout.with_key("device_eval_batch_size", 1)
         if hardware.device_batch % hardware.microbatch == 0:
@@ -98,7 +97,7 @@ def _thriftier(option: _Option) -> Iterator[_Option]:
 def _with_more_gpus(option: _Option, node_gpus: int) -> Iterator[_Option]:
     hardware = option.memory.hardware
     gpus = 2 * hardware.ranks
-    while gpus <= _MOST_GPUS and hardware.recipe.global_train_batch_size * hardware.context % gpus == 0:
+    while gpus <= _MOST_GPUS:
         more = replace(hardware, ranks=gpus, node_ranks=min(gpus, node_gpus))
         yield _Option((*option.changes, f"`--gpus {gpus}`"), replace(option.memory, hardware=more))
         gpus *= 2

@@ -16,7 +16,8 @@ def cache_needs(
 ) -> dict[str, Any] | None:
     """Return a node's `downloads`, `working_set` and cache `limit` in bytes, or None if no shard is cached."""
     nodes = hardware.ranks // (hardware.node_ranks or hardware.ranks)
-    traffic = corpus.traffic(timeline, nodes=nodes)
+    # The nodes of a group that shares rows all read the same ones.
+    traffic = corpus.traffic(timeline, nodes=min(nodes, hardware.mesh.data_ranks))
     if traffic is None:
         return None
     data = start.recipe.data

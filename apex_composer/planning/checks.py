@@ -20,7 +20,7 @@ from apex_composer.runs.folder import FINGERPRINTS, StoredConfig
 from apex_composer.runs.recipe.changes import rows_named
 from apex_composer.runs.recipe.timeline import Timeline, counts_epochs
 from apex_composer.runs.start import Start, folder_of
-from apex_composer.training.attention.degrees import check_degree
+from apex_composer.training.attention.degrees import check_degree, working_degrees
 from apex_composer.training.attention.documents import describe_leak
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.methods import METHODS
@@ -80,7 +80,7 @@ def check_run(
     recipe = start.recipe
     warnings: list[str] = []
     check_degree(hardware, config)
-    hardware.check()
+    hardware.check(working_degrees(hardware, config))
     if hardware.fp8:
         check_float8(hardware, config)
     if tokenizer is not None and largest_id(tokenizer) >= config.vocab_size:

@@ -51,6 +51,9 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
 def plan_phases(project: Project, first: Start, assumed: Assumptions) -> dict[str, Any]:
     """Check the phases that have work left, from `first` on, and return each one's plan and their sums."""
     starts = project.starts_from(first)
+    assumed = replace(
+        assumed, gpus=_gpus([start.recipe for start in starts], assumed)
+    )  # One job trains them all.
     alone = []
     for start in starts:
         with naming(start):
@@ -93,7 +96,7 @@ def _open(start: Start, notes: list[str]) -> tuple[Any, Any, "Corpus | None"]:
 def _plan(start: Start, assumed: Assumptions, earlier: Sequence[Checked]) -> tuple[dict[str, Any], Checked]:
     recipe = start.recipe
     notes: list[str] = []
-    gpus = _gpus(recipe, assumed)
+    gpus = _gpus([recipe], assumed)
     hardware = _hardware(recipe, gpus, assumed)
     config, tokenizer, corpus = _open(start, notes)
     checked = check_run(start, hardware, config, tokenizer, corpus, earlier=earlier)
@@ -184,17 +187,17 @@ def _plan(start: Start, assumed: Assumptions, earlier: Sequence[Checked]) -> tup
     return plan, checked
 
 
-def _gpus(recipe: Recipe, assumed: Assumptions) -> int:
+def _gpus(recipes: Sequence[Recipe], assumed: Assumptions) -> int:
     if assumed.gpus is not None:
         return assumed.gpus
     if present := torch.cuda.device_count():
         return present
     # A recipe that insists on bf16 is meant for GPUs, even when it is planned on a laptop.
-    gpus = math.lcm(8, recipe.context_parallel)
-    groups = gpus // recipe.context_parallel
-    if recipe.precision in ("amp_bf16", "fp8") and recipe.global_train_batch_size % groups == 0:
-        return gpus
-    return 0
+    if not any(recipe.precision in ("amp_bf16", "fp8") for recipe in recipes):
+        return 0
+    least = math.lcm(*(recipe.context_parallel for recipe in recipes))
+    sharing_a_batch = (recipe.global_train_batch_size * recipe.context_parallel for recipe in recipes)
+    return math.lcm(least, math.gcd(8, *sharing_a_batch))
 
 
 def _hardware(recipe: Recipe, gpus: int, assumed: Assumptions) -> Hardware:

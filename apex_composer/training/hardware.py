@@ -1,6 +1,7 @@
 """What the recipe's `auto` values mean on given hardware."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from apex_composer.errors import UserError
@@ -109,20 +110,24 @@ class Hardware:
             parts.append("fp32")
         return ", ".join(parts)
 
-    def check(self) -> None:
-        """Refuse a recipe whose batch sizes or precision this hardware cannot run."""
+    def check(self, degrees: Sequence[int] = ()) -> None:
+        """Refuse batch sizes or a precision that cannot run here. `degrees` are the usable `context_parallel`s."""
         batch = self.recipe.global_train_batch_size
         size = self.recipe.device_train_microbatch_size
         parts = self.mesh.data_ranks
-        if batch % parts and self.context > 1:
-            raise UserError(
-                f"`global_train_batch_size` is {batch}, which does not divide among the {parts} groups that "
-                f"`context_parallel: {self.context}` makes of {self.ranks} ranks. Use a multiple of {parts}."
-            )
         if batch % parts:
+            among = f"{parts} ranks"
+            if self.context > 1:
+                among = (
+                    f"the {parts} groups that `context_parallel: {self.context}` makes of {self.ranks} ranks"
+                )
+            remedy = f"Use a multiple of {parts}, or a number of ranks that divides {batch * self.context}."
+            if dividing := [degree for degree in degrees if batch * degree % self.ranks == 0]:
+                remedy += (
+                    f" For long rows, `context_parallel: {dividing[0]}` lets these ranks share this batch."
+                )
             raise UserError(
-                f"`global_train_batch_size` is {batch}, which does not divide among {parts} ranks. "
-                f"Use a multiple of {parts}, or a number of ranks that divides {batch}."
+                f"`global_train_batch_size` is {batch}, which does not divide among {among}. {remedy}"
             )
         if self.device_batch % self.microbatch:
             fitting = max(n for n in range(1, self.microbatch) if self.device_batch % n == 0)

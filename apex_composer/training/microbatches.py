@@ -61,12 +61,13 @@ class BatchFormat:
         return microbatches
 
     def _repadded(self, rows: Batch) -> Batch:
-        """The rows with their padding cut or lengthened to the first multiple of 16 that holds them."""
+        """The rows with their padding cut or lengthened to the first multiple of 16 a rank that holds them."""
         real = real_tokens_of(rows)
         if real is None:
             return rows
         longest = int(real.numpy().sum(1).max())
-        rounded_up = math.ceil(longest / _LENGTH_STEP) * _LENGTH_STEP
+        step = _LENGTH_STEP * self.parts
+        rounded_up = math.ceil(longest / step) * step
         length = max(longest, min(self.seq_len, rounded_up))
         return _lengthened(rows, length - real.shape[1])
 

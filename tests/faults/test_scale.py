@@ -39,6 +39,17 @@ def test_a_nodes_downloads_shrink_as_nodes_are_added(nodes):
     assert touched <= 1.25 * 467 / nodes
 
 
+def test_each_node_of_a_group_that_shares_rows_downloads_all_of_them(cli, recipes, s3, proxy):
+    def downloads(*keys):
+        done = cli(
+            "plan", recipes.new().recipe, f"data.path={s3}/shards", "max_duration=1ep", *keys, "--json"
+        )
+        return json.loads(done.out)["cache"]["downloads"]
+
+    two_nodes = "--gpus", 8, "--gpus-per-node", 4
+    assert downloads("context_parallel=8", *two_nodes) == downloads("--gpus", 8) > downloads(*two_nodes)
+
+
 @pytest.mark.parametrize("enough", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_plan_and_train_warn_exactly_when_the_cache_would_thrash(cli, recipes, s3, proxy, tmp_path, enough):
     keys = (f"data.path={s3}/shards", f"data.cache_dir={tmp_path}", "max_duration=1ep", "method.name=full")

@@ -219,8 +219,23 @@ def advice(plan, recipe, *arguments):
             ["max_seq_len=8388608"],
             [["max_seq_len=2097152", "context_parallel=32"]],
         ),
+        (
+            "tulu-llama3.1-8b",
+            8,
+            80,
+            ["max_seq_len=1048576", "global_train_batch_size=8"],
+            [["--gpus", "16", "context_parallel=16"], ["max_seq_len=524288"]],
+        ),
     ],
-    ids=["microbatch", "checkpointing", "sharding", "a small card", "long rows", "too long to share"],
+    ids=[
+        "microbatch",
+        "checkpointing",
+        "sharding",
+        "a small card",
+        "long rows",
+        "too long to share",
+        "more GPUs than rows",
+    ],
 )
 def test_the_advice_on_memory_names_the_cheapest_changes_and_each_fits(
     plan, recipe, gpus, gigabytes, keys, expected

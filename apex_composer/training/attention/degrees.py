@@ -38,7 +38,8 @@ def check_degree(hardware: Hardware, config: Any) -> None:
     if hardware.ranks % degree:
         raise UserError(
             f"{problem}, so the job needs a multiple of {degree} ranks, and it has {hardware.ranks}. Change their "
-            f"number (`composer -n`, or --gpus for `plan`), or use {_either(working_degrees(hardware, config))}."
+            "number (`composer -n`, --gpus for `plan`, --ranks for `compare`), "
+            f"or use {_either(working_degrees(hardware, config))}."
         )
 
 
@@ -54,7 +55,10 @@ def _obstacle(hardware: Hardware, config: Any) -> str | None:
     if hardware.auto_microbatch:
         return "the ranks of a row must agree on `device_train_microbatch_size`. Give a number in place of `auto`."
     if getattr(config, "output_router_logits", False):
-        return "the experts' balancing loss needs whole rows. Set `model.config_overrides.output_router_logits=false`."
+        return (
+            "the experts' balancing loss needs whole rows. Use `context_parallel: 1`, or begin a run without that "
+            "loss: `model.config_overrides.output_router_logits=false`."
+        )
     return None
 
 

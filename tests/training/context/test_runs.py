@@ -1,6 +1,7 @@
 """`context_parallel` through `train`, against one rank that has whole rows."""
 
 import json
+import re
 import signal
 
 import pytest
@@ -15,6 +16,7 @@ from tests.training.test_methods import COMMON, VARIANTS, assert_alike
 FSDP, HSDP, DDP = (f"parallelism={name}" for name in ("fsdp", "hsdp", "ddp"))
 CHECKPOINTING = "activation_checkpointing=true"
 SHORT = "max_duration=6ba"
+ODD = "global_train_batch_size=3"  # which two or four ranks can train only by sharing rows
 
 
 def _train_all(runs):
@@ -46,7 +48,7 @@ def packed(tmp_path_factory, model_dir):
 
 def test_four_ranks_give_one_ranks_losses_gradient_norms_and_votes(recipes, ranks, packed):
     cases = [  # the family, what is trained, and how the ranks do it
-        ("mistral", ["global_train_batch_size=3"], ["context_parallel=4", FSDP, CHECKPOINTING]),
+        ("mistral", [ODD], ["context_parallel=4", FSDP, CHECKPOINTING]),
         ("llama", [packed], ["context_parallel=2", HSDP, "device_train_microbatch_size=2"]),
     ]
     runs = [recipes.new(SHORT, *what, *how, family=family) for family, what, how in cases]
@@ -57,7 +59,7 @@ def test_four_ranks_give_one_ranks_losses_gradient_norms_and_votes(recipes, rank
 
 
 def test_drift_answers_and_the_found_rate_are_those_of_one_rank(recipes):
-    keys = SHORT, "optimizer.lr=auto", "measure_drift=true", "prompts=[ba]", "max_answer_tokens=3"
+    keys = SHORT, ODD, "optimizer.lr=auto", "measure_drift=true", "prompts=[ba]", "max_answer_tokens=3"
     run = recipes.new(*keys, "context_parallel=2", DDP).train(2)
     expected = recipes.finished(*keys)
     assert run.column("lr") == expected.column("lr")
@@ -85,7 +87,7 @@ SUMMING = ["act_regu", "gradient", "mean"]
     ],
 )
 def test_every_method_trains_as_on_one_rank(recipes, ranks, names):
-    cases = [(VARIANTS[name][0], (*COMMON, f"method={{{VARIANTS[name][1]}}}")) for name in names]
+    cases = [(VARIANTS[name][0], (*COMMON, ODD, f"method={{{VARIANTS[name][1]}}}")) for name in names]
     runs = [recipes.new(*keys, "context_parallel=2", FSDP, CHECKPOINTING, family=f) for f, keys in cases]
     ranks.run(_train_all, runs)
     for run, (family, keys) in zip(runs, cases, strict=True):
@@ -95,7 +97,7 @@ def test_every_method_trains_as_on_one_rank(recipes, ranks, names):
 @pytest.mark.long
 @pytest.mark.parametrize("optimizer", ["muon", "soap"])
 def test_the_matrix_optimizers_train_as_on_whole_rows(recipes, optimizer):
-    keys = SHORT, f"optimizer.name={optimizer}"
+    keys = SHORT, ODD, f"optimizer.name={optimizer}"
     run = recipes.new(*keys, "context_parallel=2", FSDP).train(2)
     assert run.column("loss") == pytest.approx(recipes.finished(*keys).column("loss"), rel=1e-3)
 
@@ -104,14 +106,14 @@ def test_the_matrix_optimizers_train_as_on_whole_rows(recipes, optimizer):
 @pytest.mark.parametrize("data", ["text", "packed"])
 @pytest.mark.parametrize("method", ["apex", "act_regu"])
 def test_compiled_layers_train_as_on_one_rank(recipes, packed, data, method):
-    keys = (*COMMON, f"method={{{VARIANTS[method][1]}}}", *([packed] if data == "packed" else []))
+    keys = (*COMMON, ODD, f"method={{{VARIANTS[method][1]}}}", *([packed] if data == "packed" else []))
     run = recipes.new(*keys, "context_parallel=2", FSDP, CHECKPOINTING, "compile=true").train(2)
     assert_alike(run, recipes.finished(*keys))
 
 
 @pytest.mark.parametrize("world", [2, pytest.param(4, marks=pytest.mark.long)])
 def test_a_kill_resumes_bit_for_bit(recipes, ranks, tmp_path, world):
-    keys = SHORT, f"context_parallel={world}", FSDP, DROPOUT, "method.stages=2", "save_interval=2ba"
+    keys = SHORT, ODD, f"context_parallel={world}", FSDP, DROPOUT, "method.stages=2", "save_interval=2ba"
     run, whole = recipes.new(*keys), recipes.new(*keys)
     assert -signal.SIGKILL in ranks.Job(_killed_at, run, "step", tmp_path / "killed", world=world).wait()
     assert run.saved() == [2]  # in the middle of a stage, with votes to keep
@@ -122,7 +124,7 @@ def test_a_kill_resumes_bit_for_bit(recipes, ranks, tmp_path, world):
 
 
 def test_a_run_resumes_with_another_degree(recipes):
-    expected = recipes.finished("save_interval=1ba")
+    expected = recipes.finished(ODD, "save_interval=1ba")
     run = cut_back(expected, 3, recipes, "context_parallel=2", FSDP).train(2)
     assert run.column("seconds")[:3] == expected.column("seconds")[:3]
     assert_like_one_rank(run, expected)
@@ -131,10 +133,12 @@ def test_a_run_resumes_with_another_degree(recipes):
 
 @pytest.mark.long
 def test_each_phase_has_its_own_degree(recipes):
-    phases = "phases=[{name: a, max_duration: 5ba, context_parallel: 2}, {name: b, max_duration: 4ba}, "
-    phases += "{name: c, max_duration: 3ba, context_parallel: 4}]"
+    phases = "phases=[{name: a, max_duration: 5ba, context_parallel: 2, global_train_batch_size: 6}, "
+    phases += "{name: b, max_duration: 4ba}, "
+    phases += "{name: c, max_duration: 3ba, context_parallel: 4, global_train_batch_size: 3}]"
     project = recipes.new("max_duration=null", phases, FSDP).train(4)
-    assert_close(project.weights(), recipes.finished().weights(), atol=1e-4, rtol=1e-4)
+    on_one_rank = recipes.new("max_duration=null", re.sub(r"context_parallel: \d, ", "", phases)).train()
+    assert_close(project.weights(), on_one_rank.weights(), atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -150,6 +154,12 @@ def test_each_phase_has_its_own_degree(recipes):
         ("llama", ["context_parallel=4"], 6, "a multiple of 4 ranks, and it has 6"),
         ("llama", ["context_parallel=4"], 6, "or use 1 or 2."),
         ("llama", ["context_parallel=2", "global_train_batch_size=3"], 4, "among the 2 groups"),
+        (
+            "llama",
+            ["global_train_batch_size=4"],
+            16,
+            "`context_parallel: 4` lets these ranks share this batch",
+        ),
         ("llama", ["context_parallel=2", "device_train_microbatch_size=auto"], 2, "Give a number"),
         ("llama", ["context_parallel=2", "model.attn_implementation=eager"], 2, "Use `auto`"),
         (
@@ -190,3 +200,15 @@ def test_plan_divides_the_batch_among_the_groups(cli, recipes):
         "microbatch": 1,
     }
     assert plan["batch_tokens"] == 2 * 32
+
+
+@pytest.mark.parametrize(
+    ("keys", "gpus"),
+    [
+        (["phases.16k.context_parallel=16"], 16),
+        (["context_parallel=2", "phases.16k.global_train_batch_size=2"], 4),
+    ],
+)
+def test_without_gpus_plan_assumes_one_job_that_can_train_every_phase(cli, keys, gpus):
+    plan = json.loads(cli("plan", "long-context", *keys, "--json").out)
+    assert [phase["hardware"]["gpus"] for phase in plan["phases"]] == [gpus, gpus]

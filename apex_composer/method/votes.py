@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from apex_composer.model.energy import Packing, by_unit, energy, probe, real_tokens, watch
 from apex_composer.model.sites import Site
-from apex_composer.parallel import rank_and_count, read_all
+from apex_composer.parallel import ALONE, rank_and_count, read_all
 
 
 def _ranking(scores: Tensor) -> Tensor:
@@ -48,13 +48,14 @@ def choose(scores: Tensor, k: int, trained: int, *, rest_from_top: bool = False)
 
 
 class Ballot:
-    """Hooks a decoder, and adds up this rank's `tally` of each pass in a stage, with no host sync or collective.
+    """Hooks a decoder, and adds up this rank's `tally` of each pass in a stage, without waiting for the device.
 
     The scores are not buffers, which DDP would overwrite with rank 0's. They are votes on the activations'
     energies; with `selection` "gradient", on those of their gradients; with "mean", the summed energies.
 
     Attributes:
         packing: Each row votes, unless the caller says here, before a pass, which sequences the rows hold.
+        context: The ranks that share each row. They add up its energies, and the first of them casts its votes.
         has_counted: Whether this rank has tallied a pass since `clear`.
     """
 
@@ -75,6 +76,7 @@ class Ballot:
         self._counting = False
         self._real: Tensor | None = None
         self.packing: Packing | None = None
+        self.context = ALONE
         self._gradients: dict[nn.Module, Tensor | None] = {}
         self._probes: dict[str, Any] = {site.block: probe(decoder, site) for site in sites}
         for module in self._probes.values():
@@ -160,7 +162,9 @@ class Ballot:
         self.has_counted = True
         for kind, sites in self._kinds.items():
             features = torch.stack([energies[self._probes[site.block]] for site in sites])
-            units = by_unit(features, sites[0].units)
+            units = self.context.summed(by_unit(features, sites[0].units))
+            if self.context.rank > 0:
+                continue
             if self._selection == "mean":
                 scores = units.nan_to_num(0, 0).sum(-2, dtype=self._dtype)
             else:

@@ -1,7 +1,8 @@
 """The model families that get training's own attention, and that are compiled by default.
 
 To add one, put its `model_type` in `TUNED_FAMILIES`, or in the list for capped scores or for sinks. A family on these
-lists is trusted to keep a row's documents apart, so test that first.
+lists is trusted to keep a row's documents apart, so test that first. `context_parallel` needs only `SHARING_FAMILIES`,
+and a case in tests/training/context/test_attention.py.
 """
 
 from typing import Any
@@ -22,10 +23,21 @@ TUNED_FAMILIES = (
     *CAPPED_FAMILIES,
 )
 
+# These are tested with our attention too, and get it when ranks share their rows. They are not compiled by default.
+SHARING_FAMILIES = ["cohere", "cohere2", "gemma", "glm4", "mixtral", "olmo3", "qwen3_moe", "starcoder2"]
+if VERSION_5:  # Version 4's takes no attention but its own.
+    SHARING_FAMILIES.append("olmoe")
 
-def is_tuned(config: Any) -> bool:
-    """Whether the model can train with our attention."""
-    return config.model_type in TUNED_FAMILIES and not getattr(config, "use_bidirectional_attention", False)
+
+def can_share_rows(config: Any) -> bool:
+    """Whether the model can train with our attention, which alone takes a part of each row."""
+    listed = config.model_type in (*TUNED_FAMILIES, *SHARING_FAMILIES)
+    return listed and not getattr(config, "use_bidirectional_attention", False)
+
+
+def has_our_attention(hardware: Hardware, config: Any) -> bool:
+    """Whether a run gives the model our attention, unless its recipe asks for `eager`."""
+    return can_share_rows(config) and (config.model_type in TUNED_FAMILIES or hardware.context > 1)
 
 
 def changes_scores(config: Any) -> bool:

@@ -15,11 +15,13 @@ from transformers import AutoModelForCausalLM, GPT2Config
 
 from apex_composer.errors import RunFailed
 from apex_composer.export.model_folder import export
+from apex_composer.runs.verdict import before_and_after, got_worse
 from apex_composer.training.checkpoints.checkpointer import Checkpointer
 from apex_composer.training.model import four_bits, unquantised
 from apex_composer.training.model.four_bits import NF4Linear
 from tests.four_bits import LORA, NF4, dequantised_copy, needs_nf4, plain_loss, round_trip
 from tests.runner import assert_equal_to_rounding, assert_identical, cut_back, exported_logits
+from tests.test_stored import STORED
 from tests.tiny import VOCABULARY, random_ids, save_tiny, tiny_tokenizer
 
 pytestmark = needs_nf4
@@ -105,6 +107,49 @@ def test_the_summary_the_card_and_the_report_say_what_merging_did(recipes, cli, 
     assert f"(loss {first['loss']:.4f} to {last['loss']:.4f})" in summary
     export(str(run.checkpoint(4)), tmp_path / "early", None)
     assert "was measured over the 4-bit base" in (tmp_path / "early/README.md").read_text()
+
+
+def test_a_run_under_way_is_not_said_to_be_worse_for_its_4_bits_alone():
+    first = {"batch": 0, "loss": 3.0, "quantize": "nf4", "as_trained": {"loss": 3.3}}
+    assert not got_worse([first, {"batch": 1, "loss": 3.2, "quantize": "nf4"}])
+    assert got_worse([first, {"batch": 1, "loss": 3.4, "quantize": "nf4"}])
+    assert got_worse([first, {"batch": 1, "loss": 3.05, "quantize": "nf4", "as_trained": {"loss": 2.9}}])
+
+
+@pytest.mark.long
+def test_a_model_that_works_between_its_layers_says_that_its_losses_are_in_4_bits(recipes):
+    def doubling(layer, hidden, *args, **kwargs):
+        return torch.nn.Module.__call__(layer, hidden * 2, *args, **kwargs)
+
+    with mock.patch("transformers.models.llama.modeling_llama.LlamaDecoderLayer.__call__", doubling):
+        evals = recipes.new(*NF4).train().log("evals")
+    assert not any("as_trained" in line for line in evals)
+    assert "part of the gain only makes up for those" in " ".join(before_and_after(evals))
+
+
+@pytest.mark.long
+def test_a_multimodal_model_keeps_its_tower(recipes, tmp_path):
+    export(str(STORED / "v5/tower"), tmp_path / "base", None)
+    keys = (
+        f"model.name_or_path={tmp_path / 'base'}",
+        f"data.path={STORED / 'v1/shards'}",
+        "global_train_batch_size=4",
+    )
+    run = recipes.new(*NF4, *keys).train()
+    check_the_ends(run, tmp_path / "base")
+    base, weights = load_file(tmp_path / "base/model.safetensors"), run.weights()
+    assert weights.keys() == base.keys()
+    changed = {name for name in base if not torch.equal(base[name], weights[name])}
+    assert changed and not any("vision" in name for name in changed)
+
+
+@pytest.mark.long
+def test_it_resumes_from_its_bucket_on_an_empty_disk(recipes, s3):
+    run = recipes.new(*NF4, f"save_folder={s3}/run")
+    with before_each_save(lambda batch: 1 / (4 - batch)), pytest.raises(ZeroDivisionError):
+        run.train()
+    shutil.rmtree(run.out)
+    assert_identical(run.train(), recipes.finished(*NF4))
 
 
 def test_it_resumes_and_exports_without_its_base_even_if_that_goes_before_the_first_save(recipes, tmp_path):
@@ -249,7 +294,12 @@ def test_drift_prompts_and_the_rate_search_are_those_of_the_4_bit_model(recipes,
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("keys", "world", "nodes"),
-    [(["parallelism=ddp"], 2, 1), (["parallelism=fsdp"], 3, 1), (["parallelism=hsdp"], 4, 2)],
+    [
+        (["parallelism=ddp"], 2, 1),
+        (["parallelism=fsdp", "context_parallel=2"], 2, 1),
+        (["parallelism=fsdp"], 3, 1),
+        (["parallelism=hsdp"], 4, 2),
+    ],
 )
 def test_any_layout_of_ranks_follows_one(recipes, ranks, keys, world, nodes):
     common = (*NF4, "global_train_batch_size=12")

@@ -32,8 +32,8 @@ def plain_parts(
 ) -> Iterator[tuple[PreTrainedModel, torch.nn.Module]]:
     """Yield that model with each finished layer, and last with the whole model as the part.
 
-    Each layer is read, merged in fp32 and cast before the next, so memory holds one model in `dtype`.
-    What transformers keeps in fp32 under `dtype` stays in fp32.
+    Each layer is read, merged in fp32 and cast before the next, so memory holds one model in `dtype`:
+    weights that are not yet filled take up none. What transformers keeps in fp32 under `dtype` stays in fp32.
     """
     recipe = checkpoint.config().recipe
     model = empty_model(config, "cpu", **options)
@@ -41,16 +41,17 @@ def plain_parts(
     attach_token_vectors(model, read_tokens(checkpoint.model))
     stored = StoredTensors(checkpoint)
     unread = model_tensors(model)
-    # Each part is allocated in its turn, so that it can reuse the memory of those that the caller has dropped.
-    for parameter in model.parameters():
-        parameter.data = parameter.new_empty(()).expand(parameter.shape)
+    if recipe.method.quantised:  # Allocated in its turn, a part reuses the memory of those that were dropped.
+        for parameter in model.parameters():
+            parameter.data = parameter.new_empty(()).expand(parameter.shape)
     dtypes = parameter_dtypes(config, dtype)
     prefixes = {module: name for name, module in model.named_modules()}
     for part in (*decoder_layers(model), model):
+        for parameter in part.parameters():
+            if 0 in parameter.stride():
+                parameter.data = parameter.new_empty(parameter.shape)
         own = {id(tensor) for tensor in part.state_dict(keep_vars=True).values()}
         keys = [key for key, tensor in unread.items() if id(tensor) in own]
-        for key in keys:
-            unread[key].data = unread[key].new_empty(unread[key].shape)
         stored.read_into({key: unread.pop(key) for key in keys})
         if part is model:
             merge_token_vectors(model)

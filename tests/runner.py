@@ -50,7 +50,9 @@ class Run:
         return [line[key] for line in self.log("metrics")]
 
     def weights(self):
-        return load_file(self.out / "hf" / "model.safetensors")
+        files = sorted((self.out / "hf").glob("model*.safetensors"))
+        assert files
+        return {name: tensor for file in files for name, tensor in load_file(file).items()}
 
     def checkpoint(self, batch):
         return self.out / "checkpoints" / f"ba{batch:06d}"

@@ -23,3 +23,4 @@ _SHAPES = {
 KNOWN_MODELS: dict[str, dict[str, Any]] = {
     name: dict(zip(_KEYS, shape, strict=True), tie_word_embeddings=False) for name, shape in _SHAPES.items()
 }
+KNOWN_MODELS["meta-llama/Llama-3.1-8B"]["dtype"] = "bfloat16"  # which halves its frozen weights on disk

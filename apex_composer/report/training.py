@@ -7,6 +7,7 @@ from apex_composer.report.charts import Chart, Series, chart, minus_first, short
 from apex_composer.report.run import Lines, Run
 from apex_composer.report.tables import NOTHING, Table
 from apex_composer.report.texts import UNITS, Text, texts_of
+from apex_composer.runs.quantised import quantisation_notes
 from apex_composer.runs.verdict import (
     DRIFT_NOTE,
     Figures,
@@ -47,6 +48,9 @@ def summary(runs: Sequence[Run]) -> Table:
             row.append(drifts.get(run.name, NOTHING))
         rows.append(row)
     notes = _pooling(runs)
+    for run in runs:
+        if evals := comparable(run.evals):
+            notes += [f"{run.name}: {note}" for note in quantisation_notes(evals[0], evals[-1])]
     if drifts:
         notes.append(DRIFT_NOTE)
     if len(texts) > 1:

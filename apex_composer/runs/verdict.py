@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from apex_composer.runs.quantised import measured_alike, quantisation_notes
 from apex_composer.runs.recipe.data_keys import RESERVED
 from apex_composer.runs.recipe.eval_keys import DRIFT
 
@@ -95,7 +96,7 @@ def before_and_after(evals: Evals) -> list[str]:
             f"Drift: {drift.rise:+.3f} nats a token on the base model's own {drift.kind} "
             f"(loss {drift.before:.4f} to {drift.after:.4f})"
         )
-    return lines
+    return lines + quantisation_notes(before_of(evals), evals[-1])
 
 
 def in_phase(evals: Evals, begin: int, end: int) -> Evals:
@@ -109,6 +110,7 @@ def got_worse(evals: Evals) -> list[str]:
     """Return a warning if the held-out loss has risen, one for each set whose loss has, and one for drift."""
     if len(evals) < 2:
         return []
+    evals = measured_alike(evals)
     warnings = []
     before = before_of(evals)["loss"]
     now = evals[-1]["loss"]

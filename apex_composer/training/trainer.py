@@ -36,6 +36,7 @@ from apex_composer.training.callbacks.save_or_stop import SaveOrStop
 from apex_composer.training.callbacks.steps import Steps
 from apex_composer.training.callbacks.stopping import StopRequest
 from apex_composer.training.checkpoints.checkpointer import Checkpointer
+from apex_composer.training.checkpoints.originals import Originals, originals_at_hand
 from apex_composer.training.checkpoints.uploads import upload_now
 from apex_composer.training.corpus import AssessmentBatches, Corpus
 from apex_composer.training.hardware import Hardware
@@ -87,6 +88,7 @@ def fit(job: Job, stop: StopRequest) -> float:
     if start.resumed and start.resumed.batch >= job.timeline.total:
         return 0
     with (
+        originals_at_hand(start, job.source.config),
         compiler(job.hardware, job.source.config, torch_device()) as compiling,
         job.hardware.mesh.context_group(timedelta(seconds=start.recipe.dist_timeout)) as context,
     ):
@@ -200,6 +202,8 @@ def _load_model(job: Job, compiling: bool) -> PreTrainedModel:
         log.info("Taking the weights of %s", start.checkpoint.path)
     meta = hardware.fsdp and not is_first()
     model = on_every_rank(lambda: build_model(start, config, attention.implementation, meta=meta))
+    if recipe.method.quantised:
+        on_every_rank(lambda: Originals(recipe, config).load(model, bf16=hardware.bf16))
     if hardware.fp8:
         use_float8(model, hardware)
     return model

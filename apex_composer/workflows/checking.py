@@ -12,6 +12,7 @@ from apex_composer.planning.unlearnt import describe_unlearnt, unlearnt_tokens
 from apex_composer.runs.start import Start
 from apex_composer.training.corpus import Corpus, corpus_of
 from apex_composer.training.model.float8 import check_machine_for_float8
+from apex_composer.training.model.four_bits import check_machine_for_four_bits
 from apex_composer.training.model.source import ModelSource, open_source
 from apex_composer.training.preparation import agree_on_revision
 from apex_composer.training.ranks import find_hardware, is_first, on_every_rank, on_first_rank
@@ -37,6 +38,8 @@ def check_job(
     """Make every check that needs no weights. The export is rehearsed in `scratch`, a folder that this job holds."""
     recipe = start.recipe
     hardware = find_hardware(recipe)
+    if recipe.method.quantised:
+        on_every_rank(partial(check_machine_for_four_bits, hardware))
     config = source.config
     tokenizer = source.tokenizer
     unlearnt = on_first_rank(lambda: unlearnt_tokens(start, config, tokenizer, corpus, download=True)) or ()

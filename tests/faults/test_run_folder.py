@@ -52,7 +52,7 @@ def test_an_older_run_that_has_lost_its_weights_is_not_trained_again(cli, recipe
     run = cut_back(recipes.finished(), 0, recipes)
     (run.out / "status.json").unlink()
     config = run.out / "config.yaml"
-    config.write_text(config.read_text().partition("began_with:")[0].replace("format: 6", "format: 3"))
+    config.write_text(config.read_text().partition("began_with:")[0].replace("format: 7", "format: 3"))
     result = cli("train", run.recipe)
     assert (
         result.code == 2 and "its weights are no longer there" in result.err and len(run.log("metrics")) == 12

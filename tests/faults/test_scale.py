@@ -89,7 +89,7 @@ def test_an_older_run_and_its_branches_keep_the_order_that_they_began_with(recip
     index = run.checkpoint(5) / "checkpoint.json"
     stored = {key: json.loads(index.read_text())[key] for key in ("files", "progress")}
     for config in (run.out / "config.yaml", run.checkpoint(5) / "config.yaml"):
-        config.write_text(config.read_text().partition("began_with:")[0].replace("format: 6", "format: 3"))
+        config.write_text(config.read_text().partition("began_with:")[0].replace("format: 7", "format: 3"))
     stored["files"]["config.yaml"] = config.stat().st_size
     index.write_text(json.dumps({"version": 2, **stored}))
 

@@ -28,6 +28,7 @@ CASES = {
     "new-language": Case("new-language", 8, (*NO_PHASES, "optimizer.name=soap", "optimizer.lr=1e-4")),
     "long-context": Case("long-context", 8, (*NO_PHASES, "max_seq_len=16384", "global_train_batch_size=32")),
     "cpu": Case("cpu", 1, ("optimizer.lr=1e-4",)),
+    "lora-one-gpu": Case("lora-one-gpu", 1, ("optimizer.lr=1e-4",)),
     "gemma2": Case("tinyllama-full", 8, (PAIRS,), "gemma-2-2b"),
     "gemma3": Case("tinyllama-apex", 8, (PAIRS,), "gemma-3-1b"),
     "mixture": Case("tinyllama-full", 16, (PAIRS, "activation_checkpointing=true"), "qwen3-30b-a3b"),
@@ -42,6 +43,13 @@ CASES = {
         16,
         (*SHARED_BY_4, "max_seq_len=16384", "activation_checkpointing=true"),
         "gpt-oss-20b",
+    ),
+    "4 bits sharded": Case("lora-one-gpu", 8, ("optimizer.lr=1e-4",), "qwen3-1.7b"),
+    "dropout": Case(
+        "lora-one-gpu",
+        1,
+        ("optimizer.lr=1e-4", "activation_checkpointing=false", "method.dropout=0.1"),
+        "qwen3-1.7b",
     ),
     "lora": Case("tulu-llama3.1-8b", 1, (ONE_GPU, LORA, "device_train_microbatch_size=1")),
 }

@@ -11,6 +11,7 @@ import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+from apex_composer.compat.torchao_nf4 import has_nf4
 from apex_composer.compat.transformers.configs import config_from
 from apex_composer.data.convert.pipeline import convert
 from apex_composer.planning.known_models import KNOWN_MODELS
@@ -179,6 +180,8 @@ def test_every_shipped_recipe_passes_plan_and_trains_a_tiny_model(plan, recipes,
     tiny = [f"model.name_or_path={recipes.model('qwen2')}"]
     planned = plan(name, *(tiny if name == "cpu" else []))  # That one's config needs the network.
     assert planned["parameters"]["trainable"] > 0
+    if recipe.method.quantised and not has_nf4():
+        pytest.skip("needs the current stack's torchao")
 
     tiny += [f"data.path={recipes.shards}", "max_seq_len=32", "global_train_batch_size=8", "max_duration=4ba"]
     if getattr(recipe.method, "boundaries", None):

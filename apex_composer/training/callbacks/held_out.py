@@ -25,6 +25,7 @@ from apex_composer.training.callbacks.answers import Answers
 from apex_composer.training.callbacks.drift import Drift
 from apex_composer.training.hardware import Hardware
 from apex_composer.training.model.composer_model import CausalLM
+from apex_composer.training.model.unquantised import QuantisedEvaluation
 from apex_composer.training.ranks import is_first
 
 log = logging.getLogger(__name__)
@@ -63,6 +64,7 @@ class HeldOutLoss(Callback):
         self._folder = folder_of(recipe)
         self._interval = timeline.batches(recipe.eval_interval)
         self._last = timeline.total
+        self._timeline = timeline
         self._max_rows = max_eval_rows(recipe)
         self._length = timeline.seq_len
         self._base_context = base_context or self._length
@@ -87,8 +89,13 @@ class HeldOutLoss(Callback):
     def _evaluate(self, state: State, logger: Logger, *, passkeys: bool, **marks: bool) -> None:
         if not (self._held_out or self._answers or self._drift.rows or (self._edges and passkeys)):
             return
+        measure: Any = evaluate
+        if self._hardware.recipe.method.quantised:
+            measure = QuantisedEvaluation(
+                self._hardware, self._timeline, state.timestamp.batch.value, **marks
+            )
         with get_precision_context(state.precision):
-            result = evaluate(
+            result = measure(
                 self._model,
                 self._held_out,
                 batch_size=self._hardware.eval_batch,

@@ -44,9 +44,12 @@ def layer_activations(
         inputs = 5 * config.hidden_size  # Autocast makes each projection a copy of its own.
     if adapters_cast:
         inputs += size.attention_features()  # O's
+    if size.dropped_out:  # Each adapter has an input of its own.
+        inputs = 5 * config.hidden_size + size.attention_features()
 
     attention, scores, block = _attention(size, hardware, batch_format, compiled)
     ffn, widest = _ffn(size, number, compiled)
+    ffn += size.dropped_out  # the adapters' masks
     return Activations(stream, norms + number * inputs + attention + ffn, widest + scores, block)
 
 

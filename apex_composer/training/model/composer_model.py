@@ -136,7 +136,7 @@ def _for_attention(implementation: str, batch: Mapping[str, Any]) -> dict[str, A
 def build_model(start: Start, config: PretrainedConfig, attention: str, *, meta: bool) -> PreTrainedModel:
     """Build the model to train. With `meta` it has no weights yet, and gets its shards from rank 0 to save memory."""
     options: dict[str, Any] = {"attn_implementation": attention}
-    if meta or start.restored:
+    if meta or start.restored or start.recipe.method.quantised:
         model = empty_model(config, "meta" if meta else "cpu", **options)
     elif start.checkpoint:
         model = plain_model(start.checkpoint, config, **options)

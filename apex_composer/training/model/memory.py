@@ -81,6 +81,8 @@ class Memory:
         if hardware.recipe.optimizer.lr == "auto":  # for the trained weights, and the signs of two gradients
             searching = 6 * size.trainable * ranks // hardware.shards
         most = max(loading, exact + max(searching, saving), size.export_bytes(hardware.recipe))
+        if size.quantised:
+            most = size.host_bytes_in_4_bits(hardware.number_bytes, 1 if hardware.fsdp else ranks)
         return round(most + ranks * _PROCESS)
 
     def _at_peak(self, kept: Kept) -> dict[str, int]:
@@ -88,15 +90,22 @@ class Memory:
         hardware = self.hardware
         number = hardware.number_bytes
         gradients = 4 * size.trainable // hardware.shards
+        spared = size.bytes_spared(number)
         buckets = 0  # DDP's copy of the gradients
         if hardware.ranks > 1 and not hardware.fsdp:
             buckets = 4 * size.trainable
         if not hardware.fsdp:  # Autocast rounds the weights that train.
             copies = buckets + (2 * size.trainable if hardware.bf16 else 0)
         elif kept.weights:  # FSDP gathers them. A layer arrives in a buffer, from which it is copied out.
-            copies = number * (size.model + size.added + size.layer)
+            copies = number * (size.model + size.added + size.layer) - spared
         else:
-            copies = number * (size.outside_layers + 3 * size.layer)
+            copies = (
+                number * (size.outside_layers + 3 * size.layer) - 3 * spared // size.config.num_hidden_layers
+            )
+        merging = 0  # With a 4-bit base, an evaluation holds one layer's original weights.
+        if size.quantised:
+            merging = copies + number * size.layer + 12 * max(size.quantised)
+            copies += 6 * max(size.quantised)  # as a projection is dequantised
 
         in_the_step = size.optimizer.working(hardware.ranks, hardware.shards)
         if size.sites:  # APEX copies the chosen rows, and a boundary holds whole matrices.
@@ -106,9 +115,10 @@ class Memory:
             *self._in_training(kept, layer, gradients, buckets, copies),
             _Moment(gradients, 0, in_the_step + buckets),
             _Moment(gradients, self._in_evaluation(layer), copies),
+            _Moment(gradients, 0, merging),
         )
         parts = {
-            "weights": (4 * size.trainable + number * size.frozen) // hardware.shards,
+            "weights": (4 * size.trainable + number * size.frozen - spared) // hardware.shards,
             "optimizer": size.optimizer.on_one_rank(hardware.ranks, hardware.shards),
             **max(moments, key=sum)._asdict(),
         }

@@ -11,6 +11,7 @@ from apex_composer.comparison.yardstick import DIVERGED, Losses, Yardstick
 from apex_composer.errors import UserError
 from apex_composer.runs import upgrade
 from apex_composer.runs.folder import RunFolder
+from apex_composer.runs.quantised import as_trained
 from apex_composer.runs.recipe.keys import Recipe
 
 # How far two runs' first losses may differ by rounding, on other hardware too.
@@ -88,7 +89,10 @@ def read_outcome(recipe: Recipe, identity: Identity, yardstick: Yardstick) -> Ou
             steady_hours=len(hours) * fmean(hours[1:] or hours),
             gpu="gpus" in metrics[-1],
             moved=sum(moves) / len(moves) if moves else None,
-            progress={line["batch"] / metrics[-1]["batch"]: yardstick.losses(line).test for line in evals},
+            progress={
+                line["batch"] / metrics[-1]["batch"]: yardstick.losses(line).test
+                for line in as_trained(evals)
+            },
             rows=identity.rows,
             start=recipe.model_dump_json(include=_START),
             rounding=_SPLIT_ROUNDING if recipe.method.splits_weights else _ROUNDING,

@@ -104,16 +104,28 @@ def _with_more_gpus(option: _Option, node_gpus: int) -> Iterator[_Option]:
 
 
 def _with_lora(option: _Option) -> list[_Option]:
+    """Return LoRA, and then LoRA over a 4-bit base, as far as the run lacks them and its model allows them."""
     memory = option.memory
-    if isinstance(memory.hardware.recipe.method, Adapters):
-        return []
-    recipe = memory.hardware.recipe.model_copy(update={"method": Lora(name="lora", rank=_LORA_RANK)})
-    try:
-        size = measure(memory.size.config, recipe)
-    except UserError:  # The model has nothing to adapt.
-        return []
-    memory = replace(memory, size=size, hardware=replace(memory.hardware, recipe=recipe))
-    return [_Option((*option.changes, f"`'method={{name: lora, rank: {_LORA_RANK}}}'`"), memory)]
+    method = memory.hardware.recipe.method
+    methods: dict[str, Any] = {}
+    if not isinstance(method, Adapters):
+        keys = f"name: lora, rank: {_LORA_RANK}"
+        methods[f"'method={{{keys}}}'"] = Lora(name="lora", rank=_LORA_RANK)
+        methods[f"'method={{{keys}, quantize: nf4}}'"] = Lora(name="lora", rank=_LORA_RANK, quantize="nf4")
+    elif method.name == "lora" and not method.quantised:
+        methods["method.quantize=nf4"] = method.model_copy(update={"quantize": "nf4"})
+    options = []
+    for change, other in methods.items():
+        if other.quantised and memory.hardware.fp8:
+            continue
+        recipe = memory.hardware.recipe.model_copy(update={"method": other})
+        try:
+            size = measure(memory.size.config, recipe)
+        except UserError:  # The model has nothing to adapt, or cannot be held in 4 bits.
+            continue
+        changed = replace(memory, size=size, hardware=replace(memory.hardware, recipe=recipe))
+        options.append(_Option((*option.changes, f"`{change}`"), changed))
+    return options
 
 
 def _with_shorter_rows(option: _Option, has_length: Callable[[int], bool]) -> Iterator[_Option]:

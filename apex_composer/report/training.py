@@ -7,7 +7,7 @@ from apex_composer.report.charts import Chart, Series, chart, minus_first, short
 from apex_composer.report.run import Lines, Run
 from apex_composer.report.tables import NOTHING, Table
 from apex_composer.report.texts import UNITS, Text, texts_of
-from apex_composer.runs.quantised import quantisation_notes
+from apex_composer.runs.quantised import AS_TRAINED, as_trained, measured_alike, quantisation_notes
 from apex_composer.runs.verdict import (
     DRIFT_NOTE,
     Figures,
@@ -68,7 +68,7 @@ def phase_table(run: Run, suffix: str) -> Table | None:
     rows = []
     for phase in run.phases:
         recipe = phase.recipe
-        before, after = _ends(in_phase(run.evals, phase.begin, phase.end))
+        before, after = _ends(measured_alike(in_phase(run.evals, phase.begin, phase.end)))
         figures = " → ".join(_figure(each, "perplexity") for each in (before, after) if each)
         trains = " and ".join(recipe.train_only) or recipe.method.name
         batches = f"{phase.begin + 1:,} to {phase.end:,}"
@@ -137,11 +137,14 @@ def curves(runs: Sequence[Run]) -> list[Chart | None]:
 
     def held_out(text: Text) -> Chart | None:
         series = (
-            Series(run.name, _logged(run.evals, text.key), style)
+            Series(run.name, _logged(as_trained(run.evals), text.key), style)
             for style, run in enumerate(runs)
             if run.name in text.runs
         )
-        return chart(text.title, "tokens", series, marks=marks, log=None)
+        note = ""
+        if any(AS_TRAINED in line for run in runs for line in run.evals):
+            note = "Over a 4-bit base, the curves are those of the model in 4 bits."
+        return chart(text.title, "tokens", series, marks=marks, note=note, log=None)
 
     return [
         *map(training_loss, dict.fromkeys(run.data for run in runs)),
@@ -179,7 +182,7 @@ def by_domain(run: Run, suffix: str, key: str) -> list[Table | Chart | None]:
     series: list[Series] = []
     for group, mark in (("domains", ""), ("watch", " (watched)")):
         for name in run.evals[-1].get(group, {}):
-            history = [figures_in(line, group, name) for line in run.evals]
+            history = [figures_in(line, group, name) for line in as_trained(run.evals)]
             before, after = _compared(run.evals, group, name)
             losses = [_figure(before, "loss"), _figure(after, "loss")]
             figures = [_figure(before, key), _figure(after, key)]

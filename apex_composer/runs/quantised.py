@@ -13,15 +13,21 @@ AS_TRAINED = "as_trained"
 Figures = Mapping[str, Any]
 
 
+def as_trained(evals: Sequence[Figures]) -> list[Figures]:
+    """Return the evaluations of the model as it trains, which make one curve. Without 4 bits, nothing changes."""
+    lines: list[Figures] = []
+    for line in map(dict, evals):
+        if trained := line.pop(AS_TRAINED, None):
+            line |= trained | {"watch": line.get("watch", {}) | trained.get("watch", {})}
+        lines.append(line)
+    return lines
+
+
 def measured_alike(evals: Sequence[Figures]) -> Sequence[Figures]:
     """If the last evaluation has only the 4-bit model's figures, put those in place of the others' too."""
-    if QUANTIZE not in evals[-1] or AS_TRAINED in evals[-1]:
-        return evals
-    alike = []
-    for line in evals:
-        trained = line.get(AS_TRAINED, {})
-        alike.append({**line, **trained, "watch": line.get("watch", {}) | trained.get("watch", {})})
-    return alike
+    if evals and QUANTIZE in evals[-1] and AS_TRAINED not in evals[-1]:
+        return as_trained(evals)
+    return evals
 
 
 def quantisation_notes(before: Figures, after: Figures) -> list[str]:

@@ -63,6 +63,7 @@ def comparable(evals: Evals, group: str | None = None, name: str = "") -> Evals:
     """Return the evaluations from that one on."""
     if not evals:
         return evals
+    evals = measured_alike(evals)
     return evals[evals.index(before_of(evals, group, name)) :]
 
 
@@ -81,6 +82,7 @@ def before_and_after(evals: Evals) -> list[str]:
     """Return a line on the change in the held-out loss, one for each domain and watched set, and the drift."""
     if len(evals) < 2:
         return []
+    evals = measured_alike(evals)
     pairs = []
     if None not in (before_of(evals)["loss"], evals[-1]["loss"]):
         pairs.append(("Held-out", before_of(evals), evals[-1]))

@@ -193,6 +193,10 @@ def test_every_shipped_recipe_passes_plan_and_trains_a_tiny_model(plan, recipes,
     assert len(run.column("loss")) == 4 and run.log("evals")[-1]["loss"] < run.log("evals")[0]["loss"]
 
 
+SMALL_ROWS = "max_seq_len=2048"
+IN_4_BITS = "method={name: lora, rank: 16, quantize: nf4}"
+
+
 def advice(plan, recipe, *arguments):
     """For each way that `plan` says would fit, its arguments."""
     warning = next(line for line in plan(recipe, *arguments)["warnings"] if "too much" in line)
@@ -213,6 +217,8 @@ def advice(plan, recipe, *arguments):
             [["parallelism=fsdp", "device_train_microbatch_size=2"]],
         ),
         ("tulu-llama3.1-8b", 1, 24, ["method={name: full}"], [["--gpus"], ["method={name: lora, rank: 16}"]]),
+        ("tulu-llama3.1-8b", 1, 12, [SMALL_ROWS, "method={name: full}"], [["--gpus"], [IN_4_BITS]]),
+        ("lora-one-gpu", 1, 12, ["method.quantize=null"], [["--gpus"], ["method.quantize=nf4"]]),
         # The sharded state is small here, so more GPUs would not help.
         ("tulu-llama3.1-8b", 128, 80, ["max_seq_len=262144"], [["context_parallel=4"]]),
         (
@@ -235,6 +241,8 @@ def advice(plan, recipe, *arguments):
         "checkpointing",
         "sharding",
         "a small card",
+        "a smaller card",
+        "LoRA on a small card",
         "long rows",
         "too long to share",
         "more GPUs than rows",

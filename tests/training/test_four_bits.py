@@ -15,6 +15,8 @@ from transformers import AutoModelForCausalLM, GPT2Config
 
 from apex_composer.errors import RunFailed
 from apex_composer.export.model_folder import export
+from apex_composer.report import training
+from apex_composer.report.run import read_runs
 from apex_composer.runs.verdict import before_and_after, got_worse
 from apex_composer.training.checkpoints.checkpointer import Checkpointer
 from apex_composer.training.model import four_bits, unquantised
@@ -107,6 +109,21 @@ def test_the_summary_the_card_and_the_report_say_what_merging_did(recipes, cli, 
     assert f"(loss {first['loss']:.4f} to {last['loss']:.4f})" in summary
     export(str(run.checkpoint(4)), tmp_path / "early", None)
     assert "was measured over the 4-bit base" in (tmp_path / "early/README.md").read_text()
+
+
+def test_the_status_and_the_curves_of_a_run_under_way_are_all_in_4_bits(recipes, cli):
+    finished = recipes.finished(*NF4)
+    first, middle, last = finished.log("evals")
+    in_4_bits = [first["as_trained"], middle, last["as_trained"]]
+    [run] = read_runs([finished.out])
+    with mock.patch.object(training, "chart", lambda title, _, series, **options: (title, list(series))):
+        [curve] = dict(filter(None, training.curves([run])))["Held-out perplexity"]
+    assert [value for _, value in curve.points] == [each["perplexity"] for each in in_4_bits]
+
+    under_way = cut_back(finished, 4, recipes)
+    (under_way.out / "evals.jsonl").write_text("".join(f"{json.dumps(line)}\n" for line in (first, middle)))
+    status = json.loads(cli("status", under_way.out, "--json").out)
+    assert [each["loss"] for each in status["held_out"]] == [each["loss"] for each in in_4_bits[:2]]
 
 
 def test_a_run_under_way_is_not_said_to_be_worse_for_its_4_bits_alone():

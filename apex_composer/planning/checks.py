@@ -110,6 +110,11 @@ def check_run(
         warnings.append(
             "`optimizer.embedding_lr_scale` changes nothing, as this method freezes the embeddings."
         )
+    if recipe.benchmarks and size.quantised and hardware.gpu and 2 * size.model > hardware.memory:
+        raise UserError(
+            f"`benchmarks` would load the whole export, of {2 * size.model / 1e9:.0f} GB, which this GPU cannot hold. "
+            "Use `benchmarks=null`, and later run `apex-composer eval` on a larger one."
+        )
     share = (size.trainable - size.token_vectors) / size.model
     wanted = getattr(recipe.method, "trainable", None)
     if wanted and share < 1 and abs(share - wanted) > 0.05 * wanted:

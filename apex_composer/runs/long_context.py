@@ -71,7 +71,12 @@ def _by_loss(before: Figures, after: Figures) -> tuple[bool | None, str]:
     within = mean_loss(after, context // 2, context)
     if within is None:
         return None, text
-    return last <= min(first, within) + LOSS_MARGIN, f"{text} ({within:.2f} just within them)"
+    text += f" ({within:.2f} just within them)"
+    short_first = mean_loss(before, 0, context)
+    short_last = mean_loss(after, 0, context)
+    if short_first and short_last and short_last > short_first + LOSS_MARGIN:
+        return False, f"{text}, while at the old positions it rose from {short_first:.2f} to {short_last:.2f}"
+    return last <= min(first, within) + LOSS_MARGIN, text
 
 
 def _by_passkeys(before: Figures, after: Figures) -> tuple[bool | None, str]:

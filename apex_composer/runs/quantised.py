@@ -13,6 +13,11 @@ AS_TRAINED = "as_trained"
 Figures = Mapping[str, Any]
 
 
+def is_in_4_bits(line: Figures, *, drift: bool = False) -> bool:
+    """Tell whether an evaluation's losses, or its `drift`, are those of a model in 4 bits."""
+    return QUANTIZE in line and (drift or AS_TRAINED not in line)
+
+
 def as_trained(evals: Sequence[Figures]) -> list[Figures]:
     """Return the evaluations of the model as it trains, which make one curve. Without 4 bits, nothing changes."""
     lines: list[Figures] = []
@@ -25,7 +30,7 @@ def as_trained(evals: Sequence[Figures]) -> list[Figures]:
 
 def measured_alike(evals: Sequence[Figures]) -> Sequence[Figures]:
     """If the last evaluation has only the 4-bit model's figures, put those in place of the others' too."""
-    if evals and QUANTIZE in evals[-1] and AS_TRAINED not in evals[-1]:
+    if evals and is_in_4_bits(evals[-1]):
         return as_trained(evals)
     return evals
 

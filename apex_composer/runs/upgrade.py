@@ -46,7 +46,9 @@ def with_tracker_names(began_with: Record, folder: Path, recipe: Recipe) -> Reco
     if began_with["id"]:
         return began_with
     place = folder.resolve()
-    digest = hashlib.sha256(f"{place} {recipe.model} {recipe.method}".encode()).hexdigest()
+    later_keys = ("dropout", "targets", "quantize")
+    method = " ".join(f"{key}={value!r}" for key, value in recipe.method if key not in later_keys)
+    digest = hashlib.sha256(f"{place} {recipe.model} {method}".encode()).hexdigest()
     return {**began_with, "name": place.name, "id": digest[:16]}
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from apex_composer.runs.quantised import measured_alike, quantisation_notes
+from apex_composer.runs.quantised import is_in_4_bits, measured_alike, quantisation_notes
 from apex_composer.runs.recipe.data_keys import RESERVED
 from apex_composer.runs.recipe.eval_keys import DRIFT
 
@@ -35,6 +35,8 @@ def drift_of(evals: Evals) -> Drift | None:
     measured = [line.get("watch", {}).get(DRIFT, {}) for line in evals]
     if len(measured) < 2 or "sampled" not in measured[0] or "sampled" not in measured[-1]:
         return None
+    if is_in_4_bits(evals[0], drift=True) != is_in_4_bits(evals[-1], drift=True):
+        return None  # What the 4 bits cost would pass for drift.
     return Drift(measured[0]["sampled"], measured[0]["loss"], measured[-1]["loss"])
 
 
@@ -53,7 +55,7 @@ def before_of(evals: Evals, group: str | None = None, name: str = "") -> Figures
 
     def measured(line: Figures) -> tuple[Any, ...]:
         figures = figures_in(line, group, name)
-        return figures.get("checksum"), figures.get("shares")
+        return figures.get("checksum"), figures.get("shares"), is_in_4_bits(line, drift="sampled" in figures)
 
     starts = [evals[0], *(line for line in evals if line.get("at_start"))]
     return next((line for line in starts if measured(line) == measured(evals[-1])), starts[-1])

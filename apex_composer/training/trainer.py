@@ -262,7 +262,8 @@ def _measures_anew(job: Job) -> bool:
 
     def settings(recipe: Recipe) -> tuple[Any, ...]:
         data = recipe.data
-        return recipe.model.config_overrides, max_eval_rows(recipe), data.mask_documents, data.reserve
+        of_the_model = recipe.model.config_overrides, recipe.method.quantised
+        return *of_the_model, max_eval_rows(recipe), data.mask_documents, data.reserve
 
     has_new_sets = job.start.recipe.data.watch.keys() - parent.recipe.data.watch.keys()
     if has_new_sets or parent.changed(job.corpus.fingerprints):

@@ -44,6 +44,13 @@ def test_the_verdict_needs_both_the_loss_and_the_passkeys_where_they_can_tell(be
     assert sentence.startswith(opening)
 
 
+def test_a_model_that_has_lost_its_old_positions_did_not_take_a_longer_context():
+    after = line(12, 3.0, (0, 0))
+    after["long_context"]["by_position"][0]["loss"] = 5.0
+    [sentence] = closing_verdict([line(0, 6.0, (0, 0)), after])
+    assert sentence.startswith("The longer context did not take:") and "from 3.50 to 4.00" in sentence
+
+
 def test_the_report_has_both_measures_of_each_run_that_has_them(tmp_path):
     logs = {
         "done": [line(0, 6.0, (10, 0)), line(12, 3.0, (10, 8))],

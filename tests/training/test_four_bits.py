@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 from unittest import mock
@@ -11,13 +12,14 @@ import torch
 from peft import PeftModel
 from safetensors.torch import load_file, save_file
 from torch.testing import assert_close
-from transformers import AutoModelForCausalLM, GPT2Config
+from transformers import AutoConfig, AutoModelForCausalLM, GPT2Config
 
 from apex_composer.errors import RunFailed
 from apex_composer.export.model_folder import export
 from apex_composer.report import training
 from apex_composer.report.run import read_runs
-from apex_composer.runs.verdict import before_and_after, got_worse
+from apex_composer.runs.verdict import before_and_after, drift_of, got_worse
+from apex_composer.training.checkpoints import originals
 from apex_composer.training.checkpoints.checkpointer import Checkpointer
 from apex_composer.training.model import four_bits, unquantised
 from apex_composer.training.model.four_bits import NF4Linear
@@ -372,6 +374,68 @@ def test_damaged_originals_are_replaced_from_the_other_copy_or_the_base(recipes,
             assert_identical(run.train(), recipes.finished(*NF4))
 
 
+def test_a_run_outlives_the_deletion_of_its_hidden_folder(recipes):
+    run = recipes.new(*NF4, "save_num_checkpoints_to_keep=1")
+    with before_each_save(lambda batch: shutil.rmtree(run.out / ".originals.partial")):
+        assert_identical(run.train(), recipes.finished(*NF4))
+
+
+def test_a_start_from_merged_weights_writes_each_layer_before_it_reads_the_next(recipes):
+    parent = recipes.finished(*NF4)
+    parts, read_when_written = [], {}
+    plain_parts, write_as_read = originals.plain_parts, originals.write_as_read
+
+    def counting(*arguments):
+        for part in plain_parts(*arguments):
+            parts.append(part)
+            yield part
+
+    def noting(outlines, read, folder):
+        def reading(key, like):
+            tensor = read(key, like)
+            read_when_written[key] = len(parts)
+            return tensor
+
+        write_as_read(outlines, reading, folder)
+
+    with mock.patch.multiple(originals, plain_parts=counting, write_as_read=noting):
+        recipes.new(*NF4, f"load_path={parent.out}", "load_weights_only=true", "max_duration=1ba").train()
+    for layer in (0, 1):
+        assert {count for key, count in read_when_written.items() if f".layers.{layer}." in key} == {
+            layer + 1
+        }
+
+
+def test_what_4_bits_cost_is_neither_drift_nor_harm_when_a_phase_takes_them_up(recipes):
+    phases = "[{name: a, max_duration: 1ba}, {name: b, max_duration: 2ba, method: {quantize: nf4}}]"
+    keys = (
+        "max_duration=null",
+        f"phases={phases}",
+        "optimizer.lr=1e-12",
+        "measure_drift=true",
+        "eval_interval=1ba",
+    )
+    project = recipes.new(*LORA, *keys).train()
+    evals = [json.loads(line) for line in (project.out / "b/evals.jsonl").read_text().splitlines()]
+    assert evals[-2]["loss"] != pytest.approx(evals[0]["loss"], abs=1e-3)  # so the 4 bits show
+    for so_far in (evals[:-1], evals):
+        assert drift_of(so_far) is None
+        before, after = re.search(r"loss (\S+) to (\S+)\)", before_and_after(so_far)[0]).groups()
+        assert before == after
+
+
+@pytest.mark.long
+def test_a_model_that_passes_a_view_from_layer_to_layer_is_measured_as_merged(recipes, tmp_path):
+    shape = dict(vocab_size=VOCABULARY, hidden_size=32, intermediate_size=40, num_hidden_layers=4, head_dim=8)
+    shape |= dict(num_attention_heads=4, num_key_value_heads=4, global_head_dim=8, num_kv_shared_layers=2)
+    shape |= dict(vocab_size_per_layer_input=VOCABULARY, hidden_size_per_layer_input=8, initializer_range=0.1)
+    shape |= dict(layer_types=["sliding_attention", "full_attention"] * 2, bos_token_id=0, eos_token_id=1)
+    torch.manual_seed(0)
+    AutoModelForCausalLM.from_config(AutoConfig.for_model("gemma4_text", **shape)).save_pretrained(tmp_path)
+    tiny_tokenizer().save_pretrained(tmp_path)
+    check_the_ends(recipes.new(*NF4, f"model.name_or_path={tmp_path}", "max_duration=2ba").train(), tmp_path)
+
+
 @pytest.mark.long
 def test_branches_and_phases_may_take_up_or_give_up_the_4_bits(recipes, cli, tmp_path):
     parent = recipes.finished(*NF4)
@@ -418,3 +482,9 @@ def test_the_shipped_recipe_plans_llama_8b_in_11_gb_and_40_gb_of_disk(cli, tmp_p
     assert planned["memory"]["total"] < 11e9 and planned["host_memory"] < 12e9
     assert 4 * 8.03e9 < planned["disk"]["total"] < 40e9  # the original weights and the export, in bf16
     assert not [warning for warning in planned["warnings"] if "too much" in warning]
+
+
+def test_benchmarks_that_the_card_could_not_hold_are_refused_before_training(cli):
+    keys = "plan", "lora-one-gpu", "benchmarks={suite: pretrain}", "--gpus", 1, "--gpu-memory", 12
+    done = cli(*keys)
+    assert done.code == 2 and "whole export, of 16 GB" in " ".join(done.err.split())

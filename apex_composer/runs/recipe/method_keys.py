@@ -1,6 +1,6 @@
 """The `method:` section of a recipe. docs/methods.md explains each key."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt, ValidationInfo, model_validator
 
@@ -123,7 +123,8 @@ class Full(MethodSection):
 class Adapters(MethodSection):
     fixed_in_a_branch = ("name", "trainable", "rank", "alpha", "targets")
 
-    name: str
+    if TYPE_CHECKING:  # Each variant has its own.
+        name: str
     trainable: Checked | None = None
     rank: PositiveInt | None = None
     alpha: PositiveFloat | None = None

@@ -5,7 +5,6 @@ job begins by putting them into a hidden folder, a tensor at a time. The model i
 checkpoints link to the same files.
 """
 
-import json
 import logging
 import shutil
 from collections.abc import Callable, Iterator
@@ -21,6 +20,7 @@ from apex_composer.compat.huggingface_hub import identity_if_at_hand
 from apex_composer.compat.transformers.models import weight_reader
 from apex_composer.compat.transformers.running import empty_model
 from apex_composer.errors import RunFailed, UserError
+from apex_composer.model.decoder import decoder_layers
 from apex_composer.runs.checkpoints import FROZEN, Checkpoint, CheckpointStore, check_hashes, file_hashes
 from apex_composer.runs.folder import CONFIG, read_config
 from apex_composer.runs.lock import is_lost
@@ -35,7 +35,8 @@ from apex_composer.training.ranks import is_first, on_first_rank, torch_device
 
 log = logging.getLogger(__name__)
 
-_HASHES = "hashes.json"
+# Rank 0 remembers the hashes of each hidden folder, so that it can mend even one that someone has deleted.
+_HASHES: dict[Path, dict[str, str]] = {}
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Originals:
         else:
             self._write_the_base()
         names = [f"{FROZEN}/{file.name}" for file in (self.path / FROZEN).iterdir()]
-        (self.path / _HASHES).write_text(json.dumps(file_hashes(self.path, names)), encoding="utf-8")
+        _HASHES[self.path] = file_hashes(self.path, names)
 
     def read_into(self, tensors: dict[str, Tensor]) -> None:
         StoredTensors(Checkpoint(self.path, {})).read_into(tensors)
@@ -97,7 +98,7 @@ class Originals:
 
     def checked(self) -> dict[str, str]:
         """Return the files' hashes. Damaged files are first replaced from a checkpoint, or else from the base model."""
-        hashes = json.loads((self.path / _HASHES).read_bytes())
+        hashes = _HASHES[self.path]
         if _is_whole(self.path, hashes):
             return hashes
         folder = folder_of(self.recipe)
@@ -123,8 +124,11 @@ class Originals:
     def _write(self, read: Callable[[str, Tensor], Tensor]) -> None:
         outline = empty_model(self.config, "meta")
         attach(self.recipe, outline)
+        # The layers come first, as they do in `plain_parts`, so that `_merged_reader` need not hold them all.
+        in_layers = {id(each) for layer in decoder_layers(outline) for each in layer.parameters()}
+        in_order = sorted(_frozen(outline).items(), key=lambda item: id(item[1]) not in in_layers)
         (self.path / FROZEN).mkdir(parents=True)
-        write_as_read(_frozen(outline), read, self.path / FROZEN)
+        write_as_read(dict(in_order), read, self.path / FROZEN)
 
 
 @contextmanager

@@ -130,7 +130,7 @@ def _trace(layers: Sequence[nn.Module], predict: Predict, batch: Batch) -> tuple
         hidden, *others = args or [kwargs.pop("hidden_states")]
         if not calls:
             seen["input"] = hidden.to("cpu", copy=True)
-        elif hidden is not seen.get("output"):
+        elif not hidden.is_set_to(seen["output"]):  # Gemma 4 passes on a view of it.
             seen["changed"] = hidden
         calls.append(_Call(others, kwargs))
 

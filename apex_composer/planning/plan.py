@@ -51,9 +51,8 @@ def make_plan(start: Start, assumed: Assumptions) -> dict[str, Any]:
 def plan_phases(project: Project, first: Start, assumed: Assumptions) -> dict[str, Any]:
     """Check the phases that have work left, from `first` on, and return each one's plan and their sums."""
     starts = project.starts_from(first)
-    assumed = replace(
-        assumed, gpus=_gpus([start.recipe for start in starts], assumed)
-    )  # One job trains them all.
+    # One job trains them all, so they have one number of GPUs.
+    assumed = replace(assumed, gpus=_gpus([start.recipe for start in starts], assumed))
     alone = []
     for start in starts:
         with naming(start):

@@ -107,7 +107,7 @@ def warnings(run: Run) -> list[str]:
     return found
 
 
-def _logged(lines: Lines, key: str) -> list[tuple[float, float | None]]:
+def _logged(lines: Sequence[Figures], key: str) -> list[tuple[float, float | None]]:
     """A figure of a log, against the tokens trained so far."""
     return [(line["tokens"], line.get(key)) for line in lines]
 

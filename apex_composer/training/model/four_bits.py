@@ -54,9 +54,8 @@ class NF4Linear(nn.Module):
 
     def forward(self, input: Tensor) -> Tensor:
         input = input.to(compute_dtype(input))
-        if (
-            torch.compiler.is_compiling()
-        ):  # It would merge `_Product`'s two dequantisings, and keep the result.
+        if torch.compiler.is_compiling():
+            # The compiler would merge `_Product`'s two dequantisings, and keep the result.
             output = input @ checkpoint(self.matrix, input.dtype, *self.packed, use_reentrant=False)
         else:
             output = _Product.apply(input, self, *self.packed)

@@ -180,9 +180,10 @@ def by_domain(run: Run, suffix: str, key: str) -> list[Table | Chart | None]:
         return []
     rows = []
     series: list[Series] = []
+    charted = as_trained(run.evals)
     for group, mark in (("domains", ""), ("watch", " (watched)")):
         for name in run.evals[-1].get(group, {}):
-            history = [figures_in(line, group, name) for line in as_trained(run.evals)]
+            history = [figures_in(line, group, name) for line in charted]
             before, after = _compared(run.evals, group, name)
             losses = [_figure(before, "loss"), _figure(after, "loss")]
             figures = [_figure(before, key), _figure(after, key)]

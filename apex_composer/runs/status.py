@@ -45,7 +45,8 @@ def run_status(folder: RunFolder) -> dict[str, Any]:
     total = noted.get("batches")
     if folder.finished and not total:
         total = batch
-    evals = list(comparable(logs.read("evals")))
+    all_evals = logs.read("evals")
+    evals = list(comparable(all_evals))
     del evals[1:-1]
     status = {
         "state": state,
@@ -61,7 +62,7 @@ def run_status(folder: RunFolder) -> dict[str, Any]:
         "seconds_left": None,
         "model": None,
     }
-    if drift := drift_of(logs.read("evals")):
+    if drift := drift_of(all_evals):
         status["drift"] = drift.rise
     done = batch
     if state in ("paused", "dead"):

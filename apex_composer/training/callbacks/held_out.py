@@ -51,8 +51,8 @@ class HeldOutLoss(Callback):
         drift: Drift,
         anew: bool,
         *,
-        base_context: int | None = None,
-        tokenizer: Any = None,
+        base_context: int | None,
+        tokenizer: Any,
     ) -> None:
         recipe = timeline.recipe
         self._model = model
@@ -63,7 +63,6 @@ class HeldOutLoss(Callback):
         self._anew = anew  # whether a phase or a branch measures other tokens than the run before it
         self._folder = folder_of(recipe)
         self._interval = timeline.batches(recipe.eval_interval)
-        self._last = timeline.total
         self._timeline = timeline
         self._max_rows = max_eval_rows(recipe)
         self._length = timeline.seq_len
@@ -83,8 +82,9 @@ class HeldOutLoss(Callback):
 
     def batch_end(self, state: State, logger: Logger) -> None:
         batch = state.timestamp.batch.value
-        if batch % self._interval == 0 or batch == self._last:
-            self._evaluate(state, logger, passkeys=batch == self._last)
+        is_last = batch == self._timeline.total
+        if batch % self._interval == 0 or is_last:
+            self._evaluate(state, logger, passkeys=is_last)
 
     def _evaluate(self, state: State, logger: Logger, *, passkeys: bool, **marks: bool) -> None:
         if not (self._held_out or self._answers or self._drift.rows or (self._edges and passkeys)):

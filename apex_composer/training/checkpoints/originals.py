@@ -10,6 +10,7 @@ import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import torch
@@ -64,8 +65,12 @@ class Originals:
         names = [f"{FROZEN}/{file.name}" for file in (self.path / FROZEN).iterdir()]
         _HASHES[self.path] = file_hashes(self.path, names)
 
+    @cached_property
+    def _stored(self) -> StoredTensors:
+        return StoredTensors(Checkpoint(self.path, {}))
+
     def read_into(self, tensors: dict[str, Tensor]) -> None:
-        StoredTensors(Checkpoint(self.path, {})).read_into(tensors)
+        self._stored.read_into(tensors)
 
     def weight_of(self, name: str, linear: NF4Linear) -> Tensor:
         """Read a projection's weight onto this rank's device, in fp32."""

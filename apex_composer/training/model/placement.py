@@ -38,9 +38,10 @@ class Placement(Callback):
         self._model: Any = model
         self._hardware = hardware
         self._kept = kept
-        self._exact = narrow_frozen_weights(model) if hardware.bf16 else {}
-        if hardware.recipe.method.quantised:  # Its exact values are on disk.
-            self._exact = {}
+        self._exact = {}
+        # A 4-bit base is narrow when it has loaded, and its exact values are on disk.
+        if hardware.bf16 and not hardware.recipe.method.quantised:
+            self._exact = narrow_frozen_weights(model)
         if hardware.ranks > 1:
             for layer in decoder_layers(model):
                 for block in layer.children():
@@ -140,7 +141,7 @@ def narrow_frozen_weights(model: nn.Module) -> dict[str, Tensor]:
     """
     exact = {}
     for name, parameter in model.named_parameters():
-        if not parameter.requires_grad and parameter.is_floating_point():
+        if not parameter.requires_grad:
             exact[name] = parameter.data
             parameter.data = parameter.data.bfloat16()
     return exact
